@@ -1,0 +1,49 @@
+"""Random dynamical systems: cocycles, random attractors and Lyapunov exponents."""
+
+from rds.analysis.exponents import lyapunov_spectrum
+from rds.analysis.pullback import PullbackAttractor
+from rds.errors import AccuracyWarning, DivergenceError, TraceError
+from rds.noise.wiener import WienerShift
+from rds.results.estimates import Spectrum
+from rds.results.sets import Cloud
+from rds.systems.equation import Equation
+from rds.systems.scheme import Increment, Scheme
+from rds.systems.sde import ItoSDE, StratonovichSDE
+from rds.systems.traced_conjugacy import TracedConjugacy
+from rds.theory.attractor import RandomAttractor
+from rds.theory.cocycle import Cocycle
+from rds.theory.conjugacy import Conjugacy
+from rds.theory.noise import MetricDynamicalSystem, Samples
+from rds.theory.sets import Box, hausdorff_distance, semidistance
+from rds.theory.space import Angle, Space
+from rds.threads import use_threads
+from rds.version import VERSION as __version__
+
+__all__ = [
+    "AccuracyWarning",
+    "Angle",
+    "Box",
+    "Cloud",
+    "Cocycle",
+    "Conjugacy",
+    "DivergenceError",
+    "Equation",
+    "Increment",
+    "ItoSDE",
+    "MetricDynamicalSystem",
+    "PullbackAttractor",
+    "RandomAttractor",
+    "Samples",
+    "Scheme",
+    "Space",
+    "Spectrum",
+    "StratonovichSDE",
+    "TraceError",
+    "TracedConjugacy",
+    "WienerShift",
+    "__version__",
+    "hausdorff_distance",
+    "lyapunov_spectrum",
+    "semidistance",
+    "use_threads",
+]

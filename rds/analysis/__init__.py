@@ -1,0 +1,1 @@
+"""Attractors, exponents and their errors, for any `Cocycle`."""

@@ -1,0 +1,65 @@
+"""Averages along many independent paths: how they start, and what their errors are."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import checks
+from rds.checks import Array
+from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
+from rds.theory.noise import Samples
+from rds.theory.run import orthonormalised
+from rds.theory.sets import Box
+from rds.theory.time import check_time, duration, nearest_time
+
+
+def launch(phi: Cocycle, x0: ArrayLike | Box, paths: int, seed: int) -> tuple[Samples, Array]:
+    """Return a sample of the noise and a start for each path."""
+    check_cocycle_type(phi)
+    omega = phi.base.samples(checks.whole("paths", paths), seed)
+    starts = x0.sample(phi.space, len(omega), seed) if isinstance(x0, Box) else x0
+    return omega, pair(phi.space, omega, starts, "x0")[0]
+
+
+def spans(phi: Cocycle, time: float, transient: float | None) -> tuple[float, float]:
+    """Return the measured time, and the transient before it: a tenth of it by default."""
+    time = duration(time, phi.dt)
+    if transient is None:
+        return time, nearest_time(time / 10, phi.dt)
+    return time, check_time(transient, phi.dt, "transient")
+
+
+def random_frames(paths: int, count: int, dim: int, seed: int) -> Array:
+    """Return orthonormal frames in general position. More paths or vectors keep the first ones."""
+    checks.fits_in_memory(
+        f"{count} tangent vectors on {paths:,} paths", 6 * paths * count * dim, "Use fewer paths."
+    )
+    generators = [np.random.default_rng([seed, vector]) for vector in range(count)]
+    return orthonormalised(np.stack([g.standard_normal((paths, dim)) for g in generators], 1))[0]
+
+
+def mean_and_error(samples: Array) -> tuple[Any, Any]:
+    """Return the mean over the first axis and its standard error, which is NaN for one sample."""
+    mean = samples.mean(axis=0)
+    if len(samples) == 1:
+        return mean, np.full_like(mean, np.nan)
+    with np.errstate(invalid="ignore"):
+        error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    return mean, np.where(np.isinf(mean), 0.0, error)
+
+
+def rate_and_error(totals: Array, times: Array, ends: Array) -> tuple[Any, Any]:
+    """Return the mean rate of `totals`, shape (times, paths, ...), and its standard error.
+
+    The error comes from the spread between paths. That says nothing if there is one path, or if
+    all are the same orbit, as without noise; it then comes from 16 stretches of time.
+    """
+    mean, error = mean_and_error(totals[-1] / times[-1])
+    if (ends == ends[0]).all() and len(times) > 1:
+        cuts = np.unique(np.linspace(-1, len(times) - 1, 17).round().astype(int)[1:].clip(0))
+        with np.errstate(invalid="ignore"):
+            gains = np.diff(totals[cuts].mean(axis=1), axis=0, prepend=0)
+            in_time = mean_and_error((gains.T / np.diff(times[cuts], prepend=0)).T)[1]
+            error = np.where((error > in_time / 3) | np.isinf(mean), error, in_time)
+    return mean, error

@@ -1,0 +1,103 @@
+"""Turn what people type into clean numbers, or refuse it with the cause and the remedy."""
+
+import difflib
+import math
+import numbers
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+
+SPLIT_COMPLEX = "Split it into its real and imaginary parts, as two real numbers."
+
+
+def real(name: str, value: Any) -> float:
+    """Return `value` as a finite float."""
+    if type(value) is not float:
+        if np.ndim(value) == 0 and hasattr(value, "item"):
+            value = value.item()
+        if isinstance(value, complex):
+            raise TypeError(f"{name}={value!r} is complex. {SPLIT_COMPLEX}")
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    number = real(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {value}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an integer of at least `least`. A float such as 1e5 is accepted."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        value = real(name, value)
+        if not value.is_integer():
+            raise ValueError(f"{name} must be a whole number, not {value}.")
+        value = int(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return operator.index(value)
+
+
+def seed(value: Any) -> int:
+    """Return `value` as a seed: an integer in [0, 2⁶⁴)."""
+    number = whole("seed", value, least=0)
+    if number >= 2**64:
+        raise ValueError(f"seed must be below 2**64, not {number}.")
+    return number
+
+
+def reals(name: str, value: Any) -> Array:
+    """Return `value` as a float64 array of finite numbers. It may share memory with `value`."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. {SPLIT_COMPLEX}")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.getmaskarray(value).any():
+        raise ValueError(f"{name} has masked entries. Fill them or drop their rows.")
+    if array.dtype.kind == "O":
+        array = np.array([real(name, entry) for entry in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.80}.")
+    array = array.astype(np.float64, copy=False)
+    if not np.isfinite(array).all():
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        place = f" at index {list(where)}" if where else ""
+        raise ValueError(f"{name} must be finite, but holds {array[where]}{place}.")
+    return array
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> ValueError:
+    """Return the error for a name that is not among `choices`, with the nearest one offered."""
+    lowered = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+    listing = ", ".join(list(lowered.values())[:24]) or "none"
+    return ValueError(f"Unknown {kind} {name!r}.{hint} The choices are: {listing}.")
+
+
+def fits_in_memory(what: str, floats: float, alternative: str) -> None:
+    """Refuse at once a request for more float64 values than the machine can hold."""
+    if floats < 1e7:
+        return
+    import psutil
+
+    needed, total = 8 * floats, psutil.virtual_memory().total
+    if needed > 0.8 * total:
+        raise ValueError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{total / 1e9:,.1f} GB. {alternative}"
+        )

@@ -1,0 +1,45 @@
+"""The ``rds`` command: parsing and printing only."""
+
+import warnings
+from typing import Any
+
+import click
+
+import rds
+from rds.cli import analyses
+
+
+class _Commands(click.Group):
+    """Shows a user's mistake as a message, not a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            ctx.exit(130)
+        except BrokenPipeError:
+            raise
+        except (ValueError, TypeError, ArithmeticError, OSError, MemoryError) as error:
+            if ctx.params["traceback"]:
+                raise
+            # The validators of attrs put the message first, then objects for programs.
+            is_text = error.args and isinstance(error.args[0], str)
+            raise click.ClickException(error.args[0] if is_text else str(error)) from None
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(rds.__version__, prog_name="rds")
+@click.option("--traceback", is_flag=True, help="Show where in the code an error arose.")
+def main(traceback: bool) -> None:
+    """Random attractors and Lyapunov exponents of random dynamical systems."""
+
+
+main.add_command(analyses.attractor)
+main.add_command(analyses.lyapunov)

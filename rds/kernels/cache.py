@@ -1,0 +1,68 @@
+"""Where compiled code is kept between processes."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+_DIGEST_SIZE = hashlib.sha256().digest_size
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """Return this CPU's name and features, as LLVM spells them."""
+    from llvmlite import binding
+
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return binding.get_host_cpu_name(), features
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Hash all that compiled code depends on, since clusters share home directories."""
+    import llvmlite
+
+    digest = hashlib.sha256(repr((processor(), llvmlite.__version__, sys.version)).encode())
+    package = Path(__file__).parent.parent
+    for source in sorted([*package.glob("kernels/*.py"), *package.glob("noise/*.py")]):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def directory() -> Path | None:
+    """Return the cache's folder for this machine and version, or None if it is not writable."""
+    import platformdirs
+
+    root = os.environ.get("RDS_CACHE_DIR") or platformdirs.user_cache_dir("rds", appauthor=False)
+    folder = Path(root) / _fingerprint()
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def read(key: str) -> bytes | None:
+    """Return what was stored under `key`, unless it is missing or damaged."""
+    if (folder := directory()) is None:
+        return None
+    try:
+        stored = (folder / key).read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+    return content if hashlib.sha256(content).digest() == checksum else None
+
+
+def write(key: str, content: bytes) -> None:
+    """Store `content` atomically. A failure costs only a later compilation, so it is ignored."""
+    if (folder := directory()) is None:
+        return
+    with contextlib.suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        os.replace(file.name, folder / key)

@@ -1,0 +1,80 @@
+"""A compiled function of rows: each column of the output comes from that column of the input."""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rds.checks import Array
+from rds.kernels import native
+from rds.kernels.emitter import Function
+from rds.kernels.graph import Expr
+from rds.kernels.program import Program
+
+_ARGUMENTS = "ptr %rows, ptr %parameters, i64 %count"
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
+
+class Pass(NamedTuple):
+    """One loop over the columns: a program from ``"x"`` to ``"y"``, and the rows of each."""
+
+    program: Program
+    reads: Sequence[int]
+    writes: Sequence[int]
+
+
+def compile_rows(passes: Sequence[Pass], width: int) -> int:
+    """Return the address of ``void kernel(rows, parameters, count)``, which runs the `passes`.
+
+    `rows` is a table of addresses. Each row must have room for `count` rounded up to a multiple
+    of `width`. Several short passes keep a CPU busier than one long chain does.
+    """
+
+    def write() -> str:
+        f = Function(width)
+        groups = f.line(f"udiv i64 {f.line(f'add i64 %count, {width - 1}')}, {width}")
+        for program, reads, writes in passes:
+            table = [f.offset("%rows", row) for row in (*reads, *writes)]
+            rows = [f.load(entry, "ptr", uniform=True).name for entry in table]
+            p = {i: f.load(f.offset("%parameters", i), uniform=True) for i in program.reads("p")}
+            stage = f.stage(program, p=p)
+            with f.loop(groups) as group:
+                places = [f.offset(row, group.index, width) for row in rows]
+                x = [f.load(place) for place in places[: len(reads)]]
+                for place, y in zip(places[len(x) :], stage.given(x=x).output("y"), strict=True):
+                    f.store(place, y)
+        return f.module("body", _ARGUMENTS) + native.entry(_ARGUMENTS, flush=False)
+
+    parts = [(program.digest, [*reads], [*writes]) for program, reads, writes in passes]
+    return native.load(("rows", parts, width), write)
+
+
+class Elementwise:
+    """The map from `inputs` to `outputs`, applied to each row of an array of shape (n, inputs)."""
+
+    def __init__(self, inputs: Sequence[Expr], outputs: Sequence[Expr]) -> None:
+        self.program = Program.of({"x": inputs}, {"y": outputs})
+        self._sizes = len(inputs), len(outputs)
+        self._parameters = np.array([value for _, value in self.program.parameters])
+        self._kernel: Any = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_kernel": None}
+
+    def __call__(self, x: Array) -> Array:
+        (given, made), width = self._sizes, native.register_width()
+        if self._kernel is None:
+            only = Pass(self.program, range(given), range(given, given + made))
+            self._kernel = _SIGNATURE(compile_rows([only], width))
+        result = np.empty((len(x), made))
+        length = min(-(-len(x) // width) * width, 1024) or width
+        rows = np.zeros((given + made, length))
+        start = native.address(rows)
+        table = (ctypes.c_uint64 * len(rows))(*range(start, start + rows.nbytes, 8 * length))
+        for first in range(0, len(x), length):
+            count = min(length, len(x) - first)
+            rows[:given, :count] = x[first : first + count].T
+            self._kernel(table, native.address(self._parameters), count)
+            result[first : first + count] = rows[given:, :count].T
+        return result

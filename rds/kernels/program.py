@@ -1,0 +1,142 @@
+"""A graph flattened into numbered instructions, with repeated subexpressions merged."""
+
+import functools
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+
+from rds.errors import TraceError
+from rds.kernels.graph import Expr, walk
+
+#: Beyond this many operations LLVM needs many minutes.
+MAX_INSTRUCTIONS = 60_000
+
+_INFIX = {
+    "add": "{} + {}",
+    "subtract": "{} - {}",
+    "multiply": "{} * {}",
+    "divide": "{} / {}",
+    "negative": "-{}",
+    "less": "{} < {}",
+    "less_equal": "{} <= {}",
+    "equal": "{} == {}",
+    "not_equal": "{} != {}",
+}
+
+
+class Instruction(NamedTuple):
+    """An operation on earlier instructions. An input's value is its group and its index there."""
+
+    op: str
+    args: tuple[int, ...]
+    value: Any
+
+
+@attrs.frozen(slots=False)
+class Program:
+    """Straight-line code from named groups of inputs to named groups of outputs.
+
+    Parameters are the input group ``"p"``. Their values are no part of a program's identity,
+    which is why changing one compiles nothing.
+    """
+
+    instructions: tuple[Instruction, ...]
+    outputs: Mapping[str, tuple[int, ...]]
+    parameters: tuple[tuple[str, float], ...] = attrs.field(eq=False)
+
+    @classmethod
+    def of(
+        cls, inputs: Mapping[str, Sequence[Expr]], outputs: Mapping[str, Sequence[Expr]]
+    ) -> "Program":
+        """Flatten the graph between `inputs` and `outputs`."""
+        places = {
+            leaf: (group, index)
+            for group, leaves in inputs.items()
+            for index, leaf in enumerate(leaves)
+        }
+        fused = _fuse([node for nodes in outputs.values() for node in nodes])
+        roots = {group: [fused[node] for node in nodes] for group, nodes in outputs.items()}
+        parameters: list[tuple[str, float]] = []
+        table: dict[Instruction, int] = {}
+        numbers: dict[Expr, int] = {}
+        for node in walk(root for nodes in roots.values() for root in nodes):
+            op, value = node.op, node.value
+            if op == "parameter":
+                op, value = "input", ("p", len(parameters))
+                parameters.append(node.value)
+            elif op == "input":
+                value = places[node]
+            elif op == "unknown":
+                value = len(table)
+            elif op == "constant":
+                value = repr(value)
+            instruction = Instruction(op, tuple(numbers[arg] for arg in node.args), value)
+            numbers[node] = table.setdefault(instruction, len(table))
+        if len(table) > MAX_INSTRUCTIONS:
+            raise TraceError(
+                f"One step takes {len(table):,} operations, and at most {MAX_INSTRUCTIONS:,} can "
+                "be compiled. Use a simpler scheme, write sparse couplings with slices or np.roll "
+                "instead of a dense matrix, or subclass rds.Cocycle with plain NumPy."
+            )
+        results = {group: tuple(numbers[node] for node in nodes) for group, nodes in roots.items()}
+        return cls(tuple(table), results, tuple(parameters))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the code, without the parameters' values."""
+        text = repr((list(map(tuple, self.instructions)), dict(self.outputs)))
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @functools.cached_property
+    def sources(self) -> list[frozenset[str]]:
+        """For each instruction, the groups of inputs that it depends on."""
+        found: list[frozenset[str]] = []
+        for op, args, value in self.instructions:
+            own = {value[0]} if op == "input" else {op} if op == "unknown" else set()
+            groups = frozenset(own).union(*(found[arg] for arg in args))
+            found.append(groups - {"unknown"} if op == "loop" else groups)
+        return found
+
+    def reads(self, group: str) -> list[int]:
+        """Return the indices of the inputs in `group` that the program uses, in order."""
+        found = (value for op, _, value in self.instructions if op == "input")
+        return sorted(index for name, index in found if name == group)
+
+    def listing(self, names: Mapping[str, Sequence[str]]) -> str:
+        """Return the code as text, calling the inputs and outputs by `names`."""
+        names = {**names, "p": [name for name, _ in self.parameters]}
+        texts: list[str] = []
+        lines: list[str] = []
+        for op, args, value in self.instructions:
+            if op in ("input", "constant"):
+                texts.append(names[value[0]][value[1]] if op == "input" else value)
+                continue
+            operands = [texts[arg] for arg in args] + ([str(value)] if op == "result" else [])
+            call = f"{op}({', '.join(operands)})"
+            texts.append(f"_{len(lines) + 1}")
+            lines.append(f"{texts[-1]} = {_INFIX[op].format(*operands) if op in _INFIX else call}")
+        for group, results in self.outputs.items():
+            lines += [f"next_{n} = {texts[i]}" for n, i in zip(names[group], results, strict=True)]
+        return "\n".join(lines)
+
+
+def _fuse(outputs: list[Expr]) -> dict[Expr, Expr]:
+    """Turn a·b ± c into a fused multiply-add.
+
+    The rule looks at nothing but the node, so every kernel of a model rounds alike. It leaves
+    a·b ± c·d alone: fusing one side would break the exact cancellation of equal terms, on which
+    invariant subspaces depend.
+    """
+    new: dict[Expr, Expr] = {}
+    for node in walk(outputs):
+        args = tuple(new[arg] for arg in node.args)
+        new[node] = Expr(node.op, args, node.value) if args else node
+        if node.op in ("add", "subtract"):
+            (a, b), minus = args, node.op == "subtract"
+            if a.op == "multiply" and b.op != "multiply":
+                new[node] = Expr("fma", (*a.args, -b if minus else b))
+            elif b.op == "multiply" and a.op != "multiply":
+                new[node] = Expr("fma", (-b.args[0] if minus else b.args[0], b.args[1], a))
+    return new

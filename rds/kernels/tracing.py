@@ -1,0 +1,135 @@
+"""Call a user's method on stand-ins, and make sure that the record means what the code means."""
+
+import copy
+import inspect
+import itertools
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+
+from rds.errors import TraceError
+from rds.kernels import graph
+from rds.kernels.arrays import traced
+from rds.kernels.graph import Expr
+
+_Owner = TypeVar("_Owner")
+_INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+
+
+def fields(owner: Any) -> dict[str, Any]:
+    """Return the attributes that an attrs class, a dataclass or a plain instance was given."""
+    if attrs.has(kind := type(owner)):
+        return {field.name: getattr(owner, field.name) for field in attrs.fields(kind)}
+    given = getattr(owner, "__dict__", {})
+    return {name: value for name, value in given.items() if not name.startswith("_")}
+
+
+def declared_types(owner: object) -> dict[str, Any]:
+    """Return the annotations of a class and its bases."""
+    bases = reversed(type(owner).__mro__)
+    return {name: kind for base in bases for name, kind in inspect.get_annotations(base).items()}
+
+
+def with_parameters(owner: _Owner, prefix: str = "") -> _Owner:
+    """Return a copy of `owner` whose real-valued fields are run-time parameters.
+
+    An integer stays what it is, since it may be a size, unless its field is declared a float.
+    """
+    clone = copy.copy(owner)
+    declared = declared_types(owner)
+    for name, value in fields(owner).items():
+        is_real = "float" in str(declared.get(name, ""))
+        object.__setattr__(clone, name, _stand_in(prefix + name, value, is_real))
+    return clone
+
+
+def _stand_in(name: str, value: Any, is_real: bool) -> Any:
+    kinds = "fiu" if is_real else "f"
+    if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
+        return Expr("parameter", value=(name, float(value)))
+    if isinstance(value, np.ndarray) and value.dtype.kind in kinds:
+        leaves = [_stand_in(f"{name}{list(i)}", value[i], True) for i in np.ndindex(value.shape)]
+        return traced(leaves).reshape(value.shape)
+    if type(value) in (tuple, list):
+        return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
+    if getattr(type(value), "_traces_parameters", False):
+        return with_parameters(value, f"{name}.")
+    return value
+
+
+def trace(owner: Any, symbolic: Any, method: str, args: Sequence[Any]) -> Any:
+    """Return ``owner.method(*args)`` as an array of nodes.
+
+    `symbolic` is `with_parameters` of `owner`. If the code does something with a parameter that
+    needs a plain number, it is traced on `owner` itself, and the values are compiled in.
+    """
+    label = f"{type(owner).__name__}.{method}"
+    try:
+        function = getattr(symbolic, method)
+        result = record(label, function, args)
+    except TraceError:
+        function = getattr(owner, method)
+        result = record(label, function, args)
+    if graph.flatten([*result.flat]) != graph.flatten([*record(label, function, args).flat]):
+        raise TraceError(
+            f"{label} gave different results on two calls. A model must not draw random numbers "
+            "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`."
+        )
+    _compare(label, getattr(owner, method), args, result)
+    return result
+
+
+def record(label: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
+    try:
+        result = function(*(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args))
+    except Exception as error:
+        raise TraceError(_explain(label, error)) from error
+    if result is None:
+        raise TraceError(f"{label} returned None. Is its `return` missing?")
+    try:
+        return traced(result)
+    except (TraceError, ValueError) as error:
+        raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
+
+
+def _explain(label: str, error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_INTERNAL)]
+    place = f"\n  {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}" if own else ""
+    cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
+    reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
+    if not isinstance(cause, TraceError) and "Expr" in reason:
+        reason += "\nBuild arrays with np.stack or np.zeros_like(x), and use NumPy's functions."
+    return f"{label} cannot be compiled.{place}\n{reason}"
+
+
+def _compare(label: str, function: Callable[..., Any], args: Sequence[Any], result: Any) -> None:
+    """Check the record against the method itself, on numbers."""
+    given: dict[Expr, float] = {}
+    numbers: Iterator[float] = (0.2 + 0.6 * (i * 0.618034 % 1) for i in itertools.count(1))
+
+    def probe(arg: Any) -> Any:
+        if isinstance(arg, Expr):
+            # An input named k… is a category, which the code may use as an index.
+            return given.setdefault(arg, 0 if arg.value.startswith("k") else next(numbers))
+        entries = [probe(entry) for entry in arg]
+        return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)
+
+    plain = [probe(arg) for arg in args]
+    try:
+        with np.errstate(all="ignore"):
+            expected = np.asarray(function(*plain), dtype=float)
+    except Exception as error:
+        raise TraceError(_explain(label, error)) from error
+    found = np.array(graph.evaluate([*result.flat], given), dtype=float).reshape(result.shape)
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
+    if expected.shape != found.shape or not np.allclose(found, expected, 1e-6, 1e-9 * size, True):
+        raise TraceError(
+            f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. "
+            "It must not depend on the type of its argument, draw random numbers or keep state."
+        )

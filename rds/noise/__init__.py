@@ -1,0 +1,1 @@
+"""Concrete metric dynamical systems: noise as a function of a key and a time."""

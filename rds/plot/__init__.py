@@ -1,0 +1,1 @@
+"""Pictures of results. Importing a module of this package imports matplotlib."""

@@ -1,0 +1,84 @@
+"""Pictures of clouds of points."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.colors import ListedColormap, LogNorm
+
+from rds import checks
+from rds.checks import Array
+from rds.plot.labels import label_axes
+from rds.results.sets import Cloud
+from rds.theory.space import Space, axes
+
+#: Starts at a colour that shows on white paper, so that a lone point can be seen.
+COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
+
+
+def usual_axes(space: Space) -> list[int]:
+    """Return the coordinates to show by default: an angle and the next, else the first two."""
+    first = next((axis for axis, period in enumerate(space.periods[:-1]) if period), 0)
+    return [first, first + 1][: space.dim]
+
+
+def limits(values: Array, period: float) -> tuple[float, float]:
+    """Return a range that holds all of `values`, even if they are all the same."""
+    low, high = float(values.min()), float(values.max())
+    if period and high - low > period / 2:
+        return -period / 2, period / 2
+    collapsed = high - low < 1e-6 * max(abs(low), abs(high), 1e-3)
+    margin = max(0.1 * abs(low), 0.1) if collapsed else 0.03 * (high - low)
+    return low - margin, high + margin
+
+
+def show_counts(ax: Any, counts: Array, edges: list[Array], label: str | None) -> Any:
+    """Show a 2-D histogram on a logarithmic scale, with a colour bar if it has a `label`."""
+    filled = counts[counts > 0]
+    least = filled.min() if filled.size else 1
+    style = {"cmap": COLOURS, "norm": LogNorm(least, filled.max(initial=10 * least))}
+    extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
+    shown = np.ma.masked_equal(counts.T, 0)
+    image = ax.imshow(
+        shown, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+    )
+    if filled.size <= 100:
+        # A set that has collapsed would be a few specks.
+        centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+        across, up = np.nonzero(counts)
+        ax.scatter(centres[0][across], centres[1][up], 20, filled, **style)
+    if label:
+        ax.figure.colorbar(image, ax=ax, label=label)
+    return image
+
+
+def draw_cloud(
+    cloud: Cloud, ax: Any, coordinates: Any = None, bins: int = 400, colorbar: bool = True
+) -> None:
+    """Draw the density of every point of `cloud`."""
+    space, bins = cloud.space, checks.whole("bins", bins)
+    chosen = usual_axes(space) if coordinates is None else axes(space, coordinates)
+    if len(chosen) > 3 or (len(chosen) == 3) != (ax.name == "3d"):
+        raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
+    points = space.wrap(cloud.points)[:, chosen]
+    ranges = [limits(values, space.periods[a]) for values, a in zip(points.T, chosen, strict=True)]
+    if len(chosen) == 3:
+        _scatter(ax, points, ranges)
+    elif len(chosen) == 2:
+        counts, edges = np.histogramdd(points, bins, ranges)
+        show_counts(ax, counts, list(edges), "points per bin" if colorbar else None)
+    else:
+        counts, edge = np.histogram(points, min(bins, 200), ranges[0])
+        ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
+        ax.set(yscale="log", ylabel="points per bin", ylim=(0.5, None))
+    label_axes(ax, space, chosen)
+
+
+def _scatter(ax: Any, points: Array, ranges: list[tuple[float, float]]) -> None:
+    low, high = np.transpose(ranges)
+    cells = np.minimum((points - low) / (high - low) * 100, 99).astype(int) @ [1, 100, 10_000]
+    crowding = np.bincount(cells)[cells]
+    size, norm = (0.3 if len(np.unique(cells)) > 100 else 20), LogNorm(1, max(crowding.max(), 10))
+    style = {"linewidths": 0, "depthshade": False, "rasterized": True}
+    ax.scatter(*points.T, s=size, c=crowding, cmap=COLOURS, norm=norm, **style)
+    ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])

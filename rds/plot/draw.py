@@ -1,0 +1,54 @@
+"""Which picture each kind of result gets."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rds.plot import curves, density
+from rds.plot.labels import symbol
+from rds.results.base import Result
+from rds.results.estimates import Spectrum
+from rds.results.sets import Cloud
+
+_PAINTERS: dict[type, Callable[..., None]] = {
+    Cloud: density.draw_cloud,
+    Spectrum: curves.draw_spectrum,
+}
+
+
+def draw(result: Result, ax: Axes | None, **options: Any) -> Axes:
+    """Draw `result` on `ax`, or on a new figure of pyplot's."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        chosen = options.get("coordinates")
+        solid = isinstance(chosen, list | tuple) and len(chosen) == 3
+        figure = pyplot.figure(layout="constrained", dpi=130)
+        ax = figure.add_subplot(projection="3d" if solid else None)
+    _PAINTERS[type(result)](result, ax, **options)
+    return ax
+
+
+def page(result: Result) -> Figure:
+    """Return a whole figure of `result`, titled with what made it. It needs no display."""
+    panels: list[dict[str, Any]] = [{}]
+    if isinstance(result, Cloud) and result.space.dim > 2:
+        second = (0, 2) if result.space.dim == 3 else (2, 3)
+        panels = [{"coordinates": (0, 1)}, {"coordinates": second}]
+    figure = Figure(figsize=(1 + 5.8 * len(panels), 5.2), dpi=200, layout="constrained")
+    for ax, options in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        draw(result, ax, **options)
+    figure.suptitle(_title(result.provenance), fontsize="medium", wrap=True)
+    return figure
+
+
+def _title(record: Any) -> str:
+    numbers = {k: v for k, v in record.get("parameters", {}).items() if isinstance(v, int | float)}
+    settings = {k: record[k] for k in ("step", "time", "seed") if record.get(k) is not None}
+    texts = [
+        ", ".join(f"{symbol(name)} = {value:.6g}" for name, value in group.items())
+        for group in (numbers, settings)
+    ]
+    return f"{record.get('model', '')}   {texts[0]}\n{texts[1]}"

@@ -1,0 +1,84 @@
+"""One progress bar for long work: shown in a terminal or a notebook, silent in a pipe.
+
+The outermost `Task` owns the bar. Runs report to it in points × model time, so an analysis
+states its total once and need not pass anything down.
+"""
+
+import contextvars
+import os
+import sys
+import threading
+import time
+import warnings
+from typing import Any
+
+_DELAY = 0.5
+_active: contextvars.ContextVar["Task | None"] = contextvars.ContextVar("task", default=None)
+
+
+class Task:
+    """A ``with`` block of `total` units of work, or of an unknown amount if `total` is None.
+
+    With ``manual=True`` it counts only its own calls of `add`, not the runs inside it.
+    """
+
+    def __init__(self, label: str, total: float | None, *, manual: bool = False) -> None:
+        self.label, self.total, self.manual = label, total, manual
+        self._done = 0.0
+        self._bar: Any = None
+        self._due = time.monotonic() + _DELAY
+        self._lock = threading.Lock()
+        self._token: contextvars.Token[Task | None] | None = None
+
+    def __enter__(self) -> "Task":
+        if _active.get() is None:
+            self._token = _active.set(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._token is not None:
+            _active.reset(self._token)
+        if self._bar is not None:
+            self._bar.close()
+
+    def add(self, amount: float) -> None:
+        """Count `amount` as done."""
+        if self._token is None:
+            return
+        with self._lock:
+            self._done += amount
+            if time.monotonic() < self._due:
+                return
+            if self._bar is None:
+                if not _has_audience():
+                    self._due = float("inf")
+                    return
+                self._bar = _open_bar(self.label, self.total, self._shown())
+            self._bar.update(self._shown() - self._bar.n)
+
+    def _shown(self) -> float:
+        return min(self._done, self.total) if self.total else self._done
+
+
+def report(amount: float) -> None:
+    """Count `amount` of points × model time towards the task in progress, if there is one."""
+    task = _active.get()
+    if task is not None and not task.manual:
+        task.add(amount)
+
+
+def _has_audience() -> bool:
+    if os.environ.get("RDS_PROGRESS") == "0":
+        return False
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _open_bar(label: str, total: float | None, done: float) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets, tqdm warns and then falls back to a text bar, which serves.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {elapsed}, {remaining} left" if total else "{desc}: {elapsed}"
+    return tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)

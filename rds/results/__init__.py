@@ -1,0 +1,1 @@
+"""Small immutable results that carry their errors and say what made them."""

@@ -1,0 +1,64 @@
+"""What all results share: provenance, read-only arrays with named dimensions, and a picture."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from rds.theory.cocycle import Cocycle
+from rds.version import VERSION
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def provenance(phi: Cocycle, **settings: Any) -> dict[str, Any]:
+    """Return the record of a result that was computed from `phi` with `settings`."""
+    return {**phi.describe(), **settings, "version": VERSION}
+
+
+@attrs.frozen(eq=False, repr=False)
+class Result:
+    """The base of all results.
+
+    Attributes
+    ----------
+    provenance
+        The model, its parameters, the scheme, the step, the seed, the settings and the version.
+    """
+
+    provenance: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        for name in dimensions(type(self)):
+            if (value := getattr(self, name)) is not None:
+                view = np.asarray(value).view()
+                view.flags.writeable = False
+                object.__setattr__(self, name, view if view.ndim else view.item())
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw this on `ax`, or on a new figure, and return the axes."""
+        from rds.plot.draw import draw
+
+        return draw(self, ax, **options)
+
+
+def dimensions(kind: type[Result]) -> dict[str, tuple[str, ...]]:
+    """Return the array fields, which are declared as ``Annotated[Array, "dimension", ...]``."""
+    annotated = [field for field in attrs.fields(kind) if hasattr(field.type, "__metadata__")]
+    return {field.name: field.type.__metadata__ for field in annotated}
+
+
+def with_error(value: float, error: float) -> str:
+    """Return text such as ``0.1234 ± 0.0006``, with the digits that the error justifies."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.10g} ± {error:g}"
+    error = max(error, 1e-15 * abs(value))
+    place = math.floor(math.log10(error / 1.95))
+    if -9 <= place <= 5:
+        value, error = round(value, -place) + 0.0, round(error, -place)
+        return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
+    digits = math.floor(math.log10(abs(value))) - place + 1 if value else 1
+    return f"{value:.{min(max(digits, 1), 12)}g} ± {error:.1e}"

@@ -1,0 +1,1 @@
+"""What users subclass, the schemes that turn it into a random map, and the compiled cocycle."""

@@ -1,0 +1,115 @@
+"""What every model has: a state space, parameters, and equations that can be traced."""
+
+import abc
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rds import checks
+from rds.errors import TraceError
+from rds.kernels import graph, tracing
+from rds.kernels.arrays import traced
+from rds.theory.sets import Box, box_about_zero
+from rds.theory.space import Space
+
+#: Compilation time grows faster than the dimension, and beyond this it takes minutes.
+MAX_DIMENSION = 512
+
+
+class Model(abc.ABC):
+    """The base of `ItoSDE`, `StratonovichSDE`, `RandomMap` and `RandomODE`."""
+
+    _traces_parameters: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space:
+        """The state space. A class attribute will do, unless it depends on a parameter."""
+
+    @property
+    def box(self) -> Box:
+        """Where the command draws its starting points. By default ±2, and all round an angle."""
+        return box_about_zero(self.space, 2)
+
+    def __attrs_post_init__(self) -> None:
+        _check_parameters(self)
+
+
+def _check_parameters(model: object) -> None:
+    declared = tracing.declared_types(model)
+    for name, value in tracing.fields(model).items():
+        is_numeric = isinstance(value, float | complex | np.number | np.ndarray)
+        if (is_numeric and np.asarray(value).dtype.kind in "fc") or (
+            declared.get(name) in (float, "float") and value is not None
+        ):
+            checks.reals(name, value)
+
+
+def parameters(model: object) -> dict[str, Any]:
+    """Return a model's fields in types that JSON can hold."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return plain(value.tolist())
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        if value is None or isinstance(value, int | float | str):
+            return value
+        return getattr(value, "__qualname__", None) or repr(value)
+
+    return {name: plain(value) for name, value in tracing.fields(model).items()}
+
+
+@dataclasses.dataclass
+class Tracer:
+    """Traces the methods of one model, on one set of stand-ins for its state and parameters."""
+
+    model: Any
+    space: Space
+
+    def __post_init__(self) -> None:
+        self.name = type(self.model).__name__
+        if not isinstance(self.space, Space):
+            raise TypeError(
+                f"{self.name} needs a space such as rds.Space('q', 'p'), not {self.space!r:.80}."
+            )
+        if self.space.dim > MAX_DIMENSION:
+            raise ValueError(
+                f"{self.name} has {self.space.dim} coordinates, and at most {MAX_DIMENSION} can "
+                "be compiled. For more, subclass rds.Cocycle with plain NumPy."
+            )
+        _check_parameters(self.model)
+        self.symbolic = tracing.with_parameters(self.model)
+        self.x = traced(graph.inputs("x", self.space.dim))
+        self.t = graph.inputs("t", 1)[0]
+
+    def call(self, method: str, *extra: Any, optional: Sequence[Any] = ()) -> Any:
+        """Trace ``method(x, *extra)``, passing the `optional` arguments too if it takes them."""
+        args = [self.x, *extra]
+        if takes(getattr(self.model, method), len(args) + len(optional)):
+            args += optional
+        return tracing.trace(self.model, self.symbolic, method, args)
+
+    def vector(self, method: str, *extra: Any, optional: Sequence[Any] = ()) -> Any:
+        """Like `call`, for a method that returns one entry for each coordinate."""
+        result, dim = self.call(method, *extra, optional=optional), self.space.dim
+        if result.shape != (dim,) and not (dim == 1 == result.size):
+            raise TraceError(
+                f"{self.name}.{method} returned shape {result.shape}, but the space has {dim} "
+                f"coordinates. Return a flat list of {dim} entries."
+            )
+        return result.reshape(dim)
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Return whether `function` has `count` positional parameters, the last required or `t`."""
+    names = list(inspect.signature(function).parameters.values())
+    if (
+        not 0 < count <= len(names)
+        or names[count - 1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD
+    ):
+        return False
+    return names[count - 1].default is inspect.Parameter.empty or names[count - 1].name == "t"

@@ -1,0 +1,77 @@
+"""Stochastic differential equations, as users write them."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from rds.systems.discretization import discretization
+from rds.systems.model import Model
+from rds.systems.scheme import Scheme
+from rds.theory.cocycle import Cocycle
+from rds.theory.time import check_step
+
+
+class SDE(Model):
+    """What `ItoSDE` and `StratonovichSDE` share."""
+
+    _stratonovich: ClassVar[bool]
+    #: The scheme that `discretize` uses unless it is given one.
+    default_scheme: ClassVar[str | Scheme] = "heun"
+
+    if TYPE_CHECKING:
+        # Either method may or may not take the time, which no one signature can say.
+        drift: Any
+        diffusion: Any
+    else:
+
+        @abc.abstractmethod
+        def drift(self, x):
+            """Return f(x), one entry for each coordinate. Write ``drift(self, x, t)`` for f(x, t)."""
+
+        def diffusion(self, x):
+            """Return g(x): a row for each coordinate, a column for each Wiener process.
+
+            Leave it out for an ordinary differential equation.
+            """
+            return []
+
+    def discretize(self, dt: float, scheme: str | Scheme | None = None) -> Cocycle:
+        """Return the discrete cocycle of a scheme, whose times are the multiples of `dt`.
+
+        The equations are read now, so the cocycle does not follow later changes to them.
+        """
+        dt = check_step(dt)
+        return discretization(self, self.default_scheme if scheme is None else scheme, dt, dt)
+
+
+class ItoSDE(SDE):
+    """The equation dX = f(X) dt + g(X) dW in Itô's sense.
+
+    A subclass gives its `space`, and `drift` and `diffusion` in NumPy's style, for one state.
+
+    Examples
+    --------
+    >>> import attrs, rds
+    >>> @attrs.frozen
+    ... class Duffing(rds.ItoSDE):
+    ...     damping: float = 0.25
+    ...     sigma: float = 0.5
+    ...
+    ...     space = rds.Space("q", "p")
+    ...
+    ...     def drift(self, x):
+    ...         q, p = x
+    ...         return [p, q - q**3 - self.damping * p]
+    ...
+    ...     def diffusion(self, x):
+    ...         return [[0], [self.sigma]]
+    >>> Duffing().discretize(0.01)
+    Duffing(damping=0.25, sigma=0.5).discretize(0.01, scheme='heun')
+    """
+
+    _stratonovich = False
+
+
+class StratonovichSDE(SDE):
+    """The equation dX = f(X) dt + g(X) ∘ dW in Stratonovich's sense, written like an `ItoSDE`."""
+
+    _stratonovich = True

@@ -1,0 +1,1 @@
+"""The definitions: noise and its shift, cocycles, conjugacies, attractors, spaces and sets."""

@@ -1,0 +1,177 @@
+"""The model of the system: a cocycle φ over the shift θ."""
+
+import abc
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import checks, progress
+from rds.checks import Array
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.rows import central_differences
+from rds.theory.run import Run
+from rds.theory.space import Space, as_states
+from rds.theory.time import check_time, check_times
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Cocycle(abc.ABC):
+    """A map φ(t, ω, x) with φ(0, ω) = id and φ(t + s, ω) = φ(t, θₛω) ∘ φ(s, ω).
+
+    A subclass gives `base`, `space` and `evolve`, and `dt` if its time is discrete. Every
+    analysis then works on it.
+
+    In every method `x` is one state of shape (d,) or n of them, shape (n, d). `omega` is one
+    sample, under which all the states move, or a batch from ``base.samples``, one for each row.
+    """
+
+    @property
+    @abc.abstractmethod
+    def base(self) -> MetricDynamicalSystem:
+        """The noise that drives the system."""
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space:
+        """The state space."""
+
+    #: Times are whole multiples of this, or any t ≥ 0 if it is None.
+    dt: float | None = None
+
+    @abc.abstractmethod
+    def evolve(self, t: float, omega: Sample, x: Array) -> ArrayLike:
+        """Return φ(t, ω, x) for a valid t > 0, a single ω and states of shape (n, d)."""
+
+    def linearize(self, t: float, omega: Sample, x: Array) -> ArrayLike:
+        """Return the derivative of `evolve` in x, shape (n, d, d). By default, by differences."""
+        return central_differences(functools.partial(self.evolve, t, omega), x, self.space)
+
+    def __call__(self, t: float, omega: Sample, x: ArrayLike) -> Array:
+        """Return φ(t, ω, x): where `x` is after a time `t`."""
+        t, (states, single) = check_time(t, self.dt), pair(self.space, omega, x)
+        states = self._moved(t, omega, states, None).states if t else states.copy()
+        return states[0] if single else states
+
+    def pullback(self, t: float, omega: Sample, x: ArrayLike) -> Array:
+        """Return φ(t, θ₋ₜω, x): where `x`, released `t` ago, is now."""
+        return self(t, self.base.shift(-check_time(t, self.dt), omega), x)
+
+    def orbit(self, times: ArrayLike, omega: Sample, x: ArrayLike) -> "xarray.DataArray":
+        """Return φ(t, ω, x) for each of `times`, with time first and the coordinates last."""
+        import xarray
+
+        states, single = pair(self.space, omega, x)
+        size = len(times) if isinstance(times, range) else np.size(times)
+        checks.fits_in_memory(
+            f"An orbit of {size * len(states):,} saved states",
+            size * (2 * states.size + 4),
+            "Save fewer times (the step is unaffected), or call the cocycle for one at a time.",
+        )
+        times = check_times(times, self.dt)
+        with progress.Task("Running", len(states) * times[-1]):
+            values = self._run(omega, states, None).record(times)
+        dims = ["time", "path" if isinstance(omega, Samples) else "point", "coordinate"]
+        labels = {"time": times, "coordinate": list(self.space.names)}
+        if single:
+            return xarray.DataArray(values[:, 0], labels, dims[::2])
+        return xarray.DataArray(values, labels, dims)
+
+    def tangent(self, t: float, omega: Sample, x: ArrayLike, v: ArrayLike) -> Array:
+        """Return Dφ(t, ω, x) v: where the tangent vector `v` at `x` is after a time `t`."""
+        (states, single), (vectors, one) = pair(self.space, omega, x), as_states(self.space, v, "v")
+        if len(vectors) not in (1, len(states)):
+            raise ValueError(f"There are {len(states)} states but {len(vectors)} rows in v.")
+        moved = self._derivative(t, omega, states, vectors[:, None])[:, 0]
+        return moved[0] if single and one else moved
+
+    def jacobian(self, t: float, omega: Sample, x: ArrayLike) -> Array:
+        """Return the matrix Dφ(t, ω, x), shape (d, d) or (n, d, d)."""
+        states, single = pair(self.space, omega, x)
+        matrices = self._derivative(t, omega, states, np.eye(self.space.dim)[None]).swapaxes(1, 2)
+        return matrices[0] if single else matrices
+
+    @property
+    def step(self) -> float | None:
+        """The step of the scheme that approximates a continuous system, if there is one."""
+        return None
+
+    def with_step(self, step: float) -> "Cocycle":
+        """Return the same system, on the same noise paths, at another `step`."""
+        raise TypeError(
+            f"{self!r} has no step to change. Use a cocycle from an SDE's discretize() or flow(), "
+            "or define `step` and `with_step` in your subclass."
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Return what results record about this cocycle, in types that JSON can hold."""
+        return {"model": type(self).__name__, "dt": self.dt}
+
+    def source(self, *, tangent: bool = False) -> str:
+        """Return the code of one compiled step, with its derivative if `tangent`, for reading."""
+        raise TypeError(f"{self!r} is not compiled, so it has no generated code.")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on {self.space!r:.80}, dt={self.dt}>"
+
+    def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
+        """Start a run. This is the one hook through which analyses reach a cocycle."""
+        return Run(self, omega, x, frames)
+
+    def _moved(self, t: float, omega: Sample, x: Array, frames: Array | None) -> Run:
+        run = self._run(omega, x, frames)
+        with progress.Task("Running", len(x) * t):
+            run.advance(t)
+        return run
+
+    def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:
+        frames = np.broadcast_to(frames, (len(x), *frames.shape[1:])).copy()
+        moved = self._moved(check_time(t, self.dt), omega, x, frames).frames
+        if not np.isfinite(moved).all():
+            raise ValueError(
+                f"The derivative over t={t} is not finite. Use a shorter time, or "
+                "rds.lyapunov_spectrum, which renormalises as it goes."
+            )
+        return moved
+
+
+class DerivedCocycle(Cocycle):
+    """A cocycle that is defined by its own kind of `Run`."""
+
+    @abc.abstractmethod
+    def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run: ...
+
+    def evolve(self, t: float, omega: Sample, x: Array) -> Array:
+        return self(t, omega, x)
+
+    def linearize(self, t: float, omega: Sample, x: Array) -> Array:
+        return self.jacobian(t, omega, x)
+
+
+def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
+    """Return `x` with a row for each sample in `omega`, and whether the result is one state."""
+    states, single = as_states(space, x, name)
+    if not isinstance(omega, Samples):
+        return states, single
+    if single:
+        what = f"{len(omega):,} paths"
+        checks.fits_in_memory(what, 4 * len(omega) * space.dim, "Run slices of the batch in turn.")
+        return np.repeat(states, len(omega), axis=0), False
+    if len(states) != len(omega):
+        raise ValueError(
+            f"There are {len(omega)} samples of the noise but {len(states)} rows in {name}. Give "
+            "one state for all the samples, or one for each."
+        )
+    return states, False
+
+
+def check_cocycle_type(phi: object) -> None:
+    """Refuse anything but a `Cocycle`, with a pointer for those who passed the model."""
+    if not isinstance(phi, Cocycle):
+        raise TypeError(
+            f"Expected a cocycle, not {phi!r:.80}. Pass model.discretize(dt) or model.flow() for "
+            "an SDE, and model.cocycle() for a random map."
+        )

@@ -1,0 +1,40 @@
+"""Apply a user's function of one ω to a batch, and differentiate it numerically."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rds.checks import Array
+from rds.theory.noise import Sample, Samples
+from rds.theory.space import Space
+
+
+def for_each_sample(
+    function: Callable[[Sample, Array], Any], omega: Sample, x: Array, shape: tuple[int, ...]
+) -> Array:
+    """Return ``function(omega, x)``, whose rows have `shape`, pairing a batch of ω with rows."""
+    if isinstance(omega, Samples):
+        rows = zip(omega, x, strict=True)
+        return np.concatenate([for_each_sample(function, w, row[None], shape) for w, row in rows])
+    result = np.asarray(function(omega, x.copy()))
+    name = getattr(getattr(function, "func", function), "__qualname__", "The function")
+    if result.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must return real numbers, not {result.dtype} ones.")
+    if result.shape != (len(x), *shape):
+        raise ValueError(
+            f"{name} returned shape {result.shape} for {len(x)} states. It receives an array of "
+            f"shape {x.shape}, one state a row, and must return shape {(len(x), *shape)}."
+        )
+    return result.astype(np.float64)
+
+
+def central_differences(function: Callable[[Array], Any], x: Array, space: Space | None) -> Array:
+    """Return the Jacobians (n, d, d) at the rows of `x`, of a function with values in `space`."""
+    count, dim = x.shape
+    sizes = 1e-6 * np.maximum(np.abs(x), 1)
+    offsets = sizes[:, :, None] * np.eye(dim)
+    points = np.stack([x[:, None] + offsets, x[:, None] - offsets])
+    ahead, behind = np.asarray(function(points.reshape(-1, dim))).reshape(2, count, dim, -1)
+    change = ahead - behind if space is None else space.difference(ahead, behind)
+    return np.asarray(change / (2 * sizes[:, :, None])).swapaxes(1, 2)

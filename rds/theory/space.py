@@ -1,0 +1,128 @@
+"""State spaces: products of lines and circles, with named coordinates."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import checks
+from rds.checks import Array
+
+
+def _period(value: float) -> float:
+    return checks.positive("period", value)
+
+
+@attrs.frozen
+class Angle:
+    """A periodic coordinate. Its values are kept within half a `period` of zero."""
+
+    name: str
+    period: float = attrs.field(default=2 * math.pi, converter=_period)
+
+
+@attrs.frozen(init=False, repr=False)
+class Space:
+    """A state space, given by its coordinates: a name for a line, an `Angle` for a circle.
+
+    Examples
+    --------
+    >>> cylinder = Space(Angle("theta", period=360), "speed")
+    >>> cylinder.distance([350, 0], [10, 0]).item()
+    20.0
+    """
+
+    names: tuple[str, ...]
+    #: The period of each coordinate, or 0 for a line.
+    periods: tuple[float, ...]
+
+    def __init__(self, *coordinates: str | Angle) -> None:
+        if not coordinates or not all(isinstance(c, str | Angle) for c in coordinates):
+            raise TypeError(
+                f"A space needs one name or Angle for each coordinate, not {coordinates!r:.80}. "
+                'Write Space("q", "p"), or Space(*names) for a list.'
+            )
+        names = tuple(c if isinstance(c, str) else c.name for c in coordinates)
+        if len(set(names)) < len(names) or not all(names):
+            raise ValueError(f"The coordinates need distinct names, not {names}.")
+        periods = tuple(0.0 if isinstance(c, str) else c.period for c in coordinates)
+        object.__setattr__(self, "names", names)
+        object.__setattr__(self, "periods", periods)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return len(self.names)
+
+    def index(self, coordinate: str | int) -> int:
+        """Return the position of a coordinate, given by name or by position."""
+        if coordinate in self.names:
+            return self.names.index(coordinate)
+        if isinstance(coordinate, int | np.integer) and -self.dim <= coordinate < self.dim:
+            return int(coordinate) % self.dim
+        raise checks.unknown("coordinate", coordinate, self.names)
+
+    def wrap(self, x: ArrayLike) -> Array:
+        """Return a copy of `x` with each angle within half a period of zero."""
+        wrapped = np.array(x, dtype=np.float64)
+        for axis, period in enumerate(self.periods):
+            if period:
+                # A remainder would round −1e-17 to 0 and put the point on an invariant plane.
+                wrapped[..., axis] -= period * np.rint(wrapped[..., axis] / period)
+        return wrapped
+
+    def difference(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """Return x − y, going the short way round each circle."""
+        return self.wrap(np.subtract(x, y))
+
+    def distance(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """Return the distance between states, along the last axis."""
+        return np.asarray(np.hypot.reduce(self.difference(x, y), axis=-1, initial=0))
+
+    def __repr__(self) -> str:
+        return f"Space({', '.join(map(repr, coordinates(self)))})"
+
+
+def coordinates(space: Space) -> list[str | Angle]:
+    """Return the arguments that make `space`."""
+    return [Angle(n, p) if p else n for n, p in zip(space.names, space.periods, strict=True)]
+
+
+def euclidean(dim: int) -> Space:
+    """Return ℝᵈ, for points that came without a space."""
+    return Space(*(f"x{axis + 1}" for axis in range(dim)))
+
+
+def axes(space: Space, chosen: str | int | Iterable[str | int]) -> list[int]:
+    """Return the positions of one or several distinct coordinates."""
+    names = [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else [*chosen]
+    found = [space.index(name) for name in names]
+    if not found or len(set(found)) < len(found):
+        raise ValueError(f"Choose at least one coordinate, and none twice, not {names}.")
+    return found
+
+
+def subspace(space: Space, chosen: Iterable[int]) -> Space:
+    """Return the space of the coordinates at the `chosen` positions."""
+    return Space(*(coordinates(space)[axis] for axis in chosen))
+
+
+def as_states(space: Space, x: Any, name: str = "x") -> tuple[Array, bool]:
+    """Return `x` with shape (n, d), and whether it was given as a single state."""
+    states, dim = checks.reals(name, x), space.dim
+    if states.ndim == 0 and dim == 1:
+        return states.reshape(1, 1), True
+    if states.ndim in (1, 2) and states.shape[-1] == dim:
+        return states.reshape(-1, dim), states.ndim == 1
+    hint = ""
+    if states.ndim == 2 and len(states) == dim:
+        hint = f" It looks transposed: pass {name}.T."
+    elif states.ndim == 1 and dim == 1:
+        hint = f" For several points on a line, pass {name}[:, None]."
+    raise ValueError(
+        f"{name} has shape {states.shape}, but states of {space!r:.80} have shape ({dim},), or "
+        f"(n, {dim}) for n of them.{hint}"
+    )

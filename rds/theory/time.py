@@ -1,0 +1,104 @@
+"""Time as whole ticks of 10⁻¹⁸, and as whole steps.
+
+An error of 1e-16 in a time moves a Wiener path by 1e-8, so times must add exactly. A float is
+therefore read as a decimal of 15 significant digits: 0.1 + 0.2 is three steps of 0.1.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rds import checks
+from rds.checks import Array
+
+SECOND = 10**18
+SMALLEST_STEP = 1e-12
+
+
+def to_ticks(t: float) -> int:
+    """Return the time `t` in ticks."""
+    digits, _, exponent = f"{t:.14e}".partition("e")
+    whole, power = int(digits.replace(".", "")), int(exponent) + 4
+    ticks: int = whole * 10**power if power >= 0 else round(whole, power) // 10**-power
+    return ticks
+
+
+def check_step(dt: Any) -> float:
+    """Return `dt` as a valid step size."""
+    step = checks.positive("dt", dt)
+    if not SMALLEST_STEP <= step <= 1e12:
+        raise ValueError(f"dt={step} is outside [1e-12, 1e12]. Choose another unit of time.")
+    return step
+
+
+def _is_whole(ratio: Any, nearest: Any) -> Any:
+    # Sums of many steps drift by about 1e-11 of their length.
+    error = abs(ratio - nearest)
+    return (error <= 1e-14 + 1e-11 * abs(nearest)) & (error <= 1e-3)
+
+
+def whole_steps(t: float, dt: float) -> int | None:
+    """Return `t` / `dt` if that is a whole number up to rounding, else None."""
+    ratio = t / dt
+    return round(ratio) if abs(ratio) < 2**62 and _is_whole(ratio, round(ratio)) else None
+
+
+def check_time(t: Any, dt: float | None, name: str = "t") -> float:
+    """Return `t` if a cocycle of step `dt` can run for that long."""
+    time = checks.real(name, t)
+    if dt is not None and whole_steps(time, dt) == 0:
+        return 0.0
+    if time < 0:
+        raise ValueError(
+            f"{name}={time} is negative, and a cocycle runs forward only. For a start in the "
+            f"past, use pullback({-time}, omega, x)."
+        )
+    if time >= 1e15 or (dt is not None and time / dt >= 2**62):
+        raise ValueError(f"{name}={time} is too long to run. Choose a shorter time.")
+    if dt is not None and whole_steps(time, dt) is None:
+        below = math.floor(time / dt)
+        raise ValueError(
+            f"{name}={time} is not a whole number of steps of {dt}. Use {name}={below * dt:.15g} "
+            f"or {name}={(below + 1) * dt:.15g}, or model.flow() for arbitrary times."
+        )
+    return time
+
+
+def check_times(times: Any, dt: float | None, name: str = "times") -> Array:
+    """Return `times` if they are in order and a cocycle of step `dt` can stop at each."""
+    array = checks.reals(name, times)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a list of at least one time, not shape {array.shape}.")
+    if (np.diff(array) < 0).any():
+        raise ValueError(f"{name} must not decrease. Sort them.")
+    suspects = [array[0], array[-1]]
+    if dt is not None:
+        suspects += [*array[~_is_whole(array / dt, np.rint(array / dt))][:1]]
+    for time in suspects:
+        check_time(time, dt)
+    return np.maximum(array, 0)
+
+
+def duration(t: Any, dt: float | None, name: str = "time") -> float:
+    """Return `t` if it is positive and a cocycle of step `dt` can run for that long."""
+    return check_time(checks.positive(name, t), dt, name)
+
+
+def nearest_time(t: float, dt: float | None) -> float:
+    """Return a positive time near `t` at which a cocycle of step `dt` can stop cheaply."""
+    return float(f"{t:.2g}") if dt is None else max(round(t / dt), 1) * dt
+
+
+def divide(t: float, dt: float | None, parts: int) -> Array:
+    """Return at most `parts` about evenly spaced stopping times, of which `t` is the last."""
+    unit = dt or 10.0 ** math.floor(math.log10(t / parts / 10))
+    inner = np.unique(np.rint(np.arange(1, parts) * (t / parts / unit))) * unit
+    return np.append(inner[(inner > 0) & (inner < t - unit / 2)], t)
+
+
+def elapsed(start: float, end: float, dt: float | None) -> float:
+    """Return `end` − `start`, free of the rounding of a subtraction."""
+    if dt is None:
+        return (to_ticks(end) - to_ticks(start)) / SECOND
+    return (round(end / dt) - round(start / dt)) * dt

@@ -1,0 +1,88 @@
+"""How many threads the kernels use, and a way to spread work over them."""
+
+import contextlib
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from rds import checks
+
+_Task = TypeVar("_Task")
+_Item = TypeVar("_Item")
+_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    """Return the count set by `use_threads`, else by RDS_NUM_THREADS, else the usable cores."""
+    if (limit := _limit.get()) is not None:
+        return limit
+    if text := os.environ.get("RDS_NUM_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise ValueError(f"RDS_NUM_THREADS must be a whole number above 0, not {text!r}.")
+        return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def use_threads(count: int) -> Iterator[None]:
+    """Run the body of a ``with`` statement on at most `count` threads.
+
+    Results are the same bit for bit for any count. The default is the environment variable
+    ``RDS_NUM_THREADS``, or else every core that the process may use.
+    """
+    token = _limit.set(checks.whole("count", count))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def spread(
+    work: Callable[[_Task], Iterable[_Item]], tasks: Sequence[_Task], *, parallel: bool = True
+) -> None:
+    """Exhaust the generator ``work(task)`` for each task, on a pool made for this call.
+
+    A generator yields between short pieces of work, which is where an error or Ctrl-C stops it.
+    Of several errors, the earliest task's is raised. No pool outlives the call, since one that
+    did would hang after a fork.
+    """
+    workers = min(thread_count(), len(tasks)) if parallel and len(tasks) > 1 else 1
+    if workers == 1:
+        for task in tasks:
+            for _ in work(task):
+                pass
+        return
+
+    from concurrent.futures import ThreadPoolExecutor
+
+    stop = threading.Event()
+    queue = iter(list(enumerate(tasks)))
+    errors: dict[int, Exception] = {}
+
+    def serve() -> None:
+        for index, task in queue:
+            try:
+                for _ in work(task):
+                    if stop.is_set() or (errors and min(list(errors)) < index):
+                        return
+            except Exception as error:
+                errors[index] = error
+                return
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            futures = [pool.submit(contextvars.copy_context().run, serve) for _ in range(workers)]
+            for future in futures:
+                # A wait with a timeout can be interrupted on every platform.
+                while not future.done():
+                    with contextlib.suppress(TimeoutError):
+                        future.result(timeout=0.1)
+                future.result()
+        finally:
+            stop.set()
+    if errors:
+        raise errors[min(errors)]
