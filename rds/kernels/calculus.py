@@ -32,6 +32,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "log1p": lambda y, a: (1 / (1 + a),),
     "sin": lambda y, a: (make("cos", a),),
     "cos": lambda y, a: (-make("sin", a),),
+    "sin_of_angle": lambda y, a: (make("cos_of_angle", a),),
+    "cos_of_angle": lambda y, a: (-make("sin_of_angle", a),),
     "tan": lambda y, a: (1 + y * y,),
     "sinh": lambda y, a: (make("cosh", a),),
     "cosh": lambda y, a: (make("sinh", a),),

@@ -275,6 +275,10 @@ class Stage:
         stage._emit(i for i, sources in enumerate(self.program.sources) if sources <= have)
         return stage
 
+    def knowing(self, values: Mapping[int, Value]) -> "Stage":
+        """Take the results of some instructions as computed elsewhere."""
+        return attrs.evolve(self, values={**self.values, **values})
+
     def output(self, group: str) -> list[Value]:
         """Return a group of outputs."""
         return [self.values[index] for index in self.program.outputs[group]]

@@ -61,36 +61,49 @@ def _unless(rare: Expr, name: str, x: Expr, usual: Expr) -> Expr:
     return Expr("rare", (rare, x, usual), name)
 
 
+def _sine(r: Expr, *, positive: bool = False) -> Expr:
+    """Return sin r for |r| ≤ π/2."""
+    square = r * r
+    y = make("fma", r * square, polynomial(square, _SIN), r)
+    # Rounding may overshoot by an ulp at the crest, and √(1 − sin²) must not become NaN.
+    y = make("where", y > 1, 1, y)
+    return y if positive else make("where", y < -1, -1, y)
+
+
 def _sine_of_rest(x: Expr, turns: Expr, rounded: Expr) -> Expr:
     """Return ±sin(x − turns·π), negated if the integer in `rounded` is odd."""
     for part in _PI:
         x = make("fma", turns, -part, x)
-    r = flip(x, on_words("shl", bits(rounded), 63))
-    square = r * r
-    return make("fma", r * square, polynomial(square, _SIN), r)
-
-
-def _within_one(x: Expr) -> Expr:
-    # Rounding may overshoot by an ulp at the crest, and √(1 − sin²) must not become NaN.
-    x = make("where", x > 1, 1, x)
-    return make("where", x < -1, -1, x)
+    return _sine(flip(x, on_words("shl", bits(rounded), 63)))
 
 
 def sin(x: Expr) -> Expr:
     """Return sin x."""
     rounded = make("fma", x, 1 / math.pi, _ROUNDER)
-    usual = _within_one(_sine_of_rest(x, rounded - _ROUNDER, rounded))
-    return _unless(abs(x) > _LARGEST_ANGLE, "sin", x, usual)
+    return _unless(abs(x) > _LARGEST_ANGLE, "sin", x, _sine_of_rest(x, rounded - _ROUNDER, rounded))
 
 
 def cos(x: Expr) -> Expr:
     """Return cos x."""
     size = abs(x)
     rounded = make("fma", size, 1 / math.pi, 0.5) + _ROUNDER
-    usual = _within_one(_sine_of_rest(size, (rounded - _ROUNDER) - 0.5, rounded))
+    usual = _sine_of_rest(size, (rounded - _ROUNDER) - 0.5, rounded)
     # Near 0 the reduced angle is rounded twice, which would cost the last digit.
     usual = make("where", size < 1e-4, make("fma", size * size, -0.5, 1), usual)
     return _unless(size > _LARGEST_ANGLE, "cos", x, usual)
+
+
+def sin_of_angle(x: Expr) -> Expr:
+    """Return sin x for |x| ≤ π, which needs only a reflection."""
+    size = abs(x)
+    mirrored = (_PI[0] - size) + _PI[1]
+    nearer = make("where", mirrored < size, mirrored, size)
+    return flip(_sine(nearer, positive=True), on_words("and", bits(x), 2**63))
+
+
+def cos_of_angle(x: Expr) -> Expr:
+    """Return cos x for |x| ≤ π."""
+    return _sine((_PI[0] / 2 - abs(x)) + _PI[1] / 2)
 
 
 def exp(x: Expr) -> Expr:
@@ -142,6 +155,8 @@ def _remainder(a: Expr, b: Expr) -> Expr:
 DEFINITIONS: dict[str, Callable[..., Expr]] = {
     "sin": sin,
     "cos": cos,
+    "sin_of_angle": sin_of_angle,
+    "cos_of_angle": cos_of_angle,
     "exp": exp,
     "log": log,
     "tanh": tanh,

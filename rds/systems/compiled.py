@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.kernels.graph import Expr, make
+from rds.kernels.graph import Expr
 from rds.kernels.iterated import IteratedMap
 from rds.noise.keyed import KeyedShift, unpack
 from rds.systems.drive import Drive
@@ -43,13 +43,8 @@ class System:
         drive: Drive,
         facts: Mapping[str, Any],
     ) -> "System":
-        """Make the system of the map (x, noise) ↦ `following`, with its angles wrapped."""
-        wrapped = list(following)
-        for axis, period in enumerate(space.periods):
-            if period:
-                turns = make("rint", wrapped[axis] * (1 / period))
-                wrapped[axis] = make("fma", turns, -period, wrapped[axis])
-        iterated = IteratedMap([*x], noise, dt, wrapped, space.dim)
+        """Make the system of the map (x, noise) ↦ `following`."""
+        iterated = IteratedMap([*x], noise, dt, [*following], space.periods)
         named = {"model": type(model).__name__, "parameters": parameters(model), **facts}
         title = repr(model) if type(model).__repr__ is not object.__repr__ else named["model"]
         return cls(space, iterated, drive, title, named, tuple(leaf.value for leaf in noise))
@@ -116,6 +111,10 @@ class _CompiledRun(Run):
         first, indices = unpack(omega, system.drive.kind)
         self._origin = self._position = first.ticks
         self._march = March(system.map, system.drive, first, indices if len(x) else ())
+        if any(phi.space.periods):
+            # An angle that a kernel left a hair beyond the seam must keep its bits.
+            outside = np.abs(x) > np.multiply(phi.space.periods, 0.5 + 1e-9)
+            self._x = x = np.where(outside, phi.space.wrap(x), x)
         if (passengers := system.drive.passengers(omega)) is not None:
             self._x = np.hstack([x, np.broadcast_to(passengers, (len(x), passengers.shape[-1]))])
 

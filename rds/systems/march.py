@@ -64,7 +64,7 @@ class March:
         """
         count, vectors = frames.shape[:2]
         results = np.empty(x.shape), np.empty(frames.shape), np.empty((count, vectors + 1))
-        width = self.map.width(count, tangent=vectors > 0)
+        width = self.map.width(count)
         cost = len(self.map.program.instructions) * (1 + vectors)
         shared = len(self.indices) == 1
         # Tiles do not depend on the number of threads, so neither does an error's message.

@@ -27,10 +27,10 @@ class Heun(Scheme):
     weak_orders: ClassVar[_Orders] = {"additive": 2.0, "general": 1.0}
 
     def step(self, sde: Equation, x: Any, h: Increment) -> Any:
-        f, g = sde.stratonovich_drift(x, h.t), sde.diffusion(x, h.t)
-        guess, end = x + f * h.dt + g @ h.dW, h.t + h.dt
-        drifts = f + sde.stratonovich_drift(guess, end)
-        return x + drifts * (h.dt / 2) + (g + sde.diffusion(guess, end)) @ (h.dW / 2)
+        dt, dW, end = h.dt / 2, h.dW / 2, h.t + h.dt
+        half = sde.stratonovich_drift(x, h.t) * dt + sde.diffusion(x, h.t) @ dW
+        guess = x + 2 * half
+        return x + (half + sde.diffusion(guess, end) @ dW + sde.stratonovich_drift(guess, end) * dt)
 
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Euler(), Heun())}

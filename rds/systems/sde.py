@@ -25,7 +25,7 @@ class SDE(Model):
 
         @abc.abstractmethod
         def drift(self, x):
-            """Return f(x), one entry for each coordinate. Write ``drift(self, x, t)`` for f(x, t)."""
+            """Return f(x), an entry for each coordinate. For f(x, t), add an argument `t`."""
 
         def diffusion(self, x):
             """Return g(x): a row for each coordinate, a column for each Wiener process.

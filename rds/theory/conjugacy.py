@@ -70,6 +70,9 @@ class Conjugacy(abc.ABC):
 
         return CarriedAttractor(self, attractor)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
     def _apply(self, method: str, omega: Sample, x: Array) -> Array:
         """Call `forward`, `inverse` or `jacobian` on rows, which may each have their own ω."""
         if self.deterministic and isinstance(omega, Samples):

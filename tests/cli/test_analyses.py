@@ -1,0 +1,75 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rds
+from rds.models import Autoparametric
+
+
+def test_attractor_writes_a_picture_and_says_what_it_did(command):
+    done = command("attractor autoparametric --points 1e3 --dt 1/1000 --time 2 --set sigma=1.5")
+    assert done.exit_code == 0
+    assert "1,000 points over T = 2 at step 0.001" in done.stdout
+    assert done.stderr == ""
+    assert Path("attractor.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_lyapunov_prints_what_the_library_computes(command):
+    done = command("lyapunov autoparametric --set sigma=1 --dt 0.01 --time 200 --paths 8 --seed 3")
+    model = Autoparametric(sigma=1)
+    expected = rds.lyapunov_spectrum(model.discretize(0.01), model.box, time=200, paths=8, seed=3)
+    assert done.stdout.startswith(repr(expected))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("autoparametrik", "Did you mean 'autoparametric'"),
+        ("autoparametric --set sigma=1,5", "decimals with a point"),
+        ("autoparametric --set Sigma=2", "Did you mean 'sigma'"),
+        ("autoparametric --set sigma", "like sigma=1.5"),
+        ("autoparametric --set sigma=nan", "finite"),
+        ("autoparametric --set gamma=1.5", "'gamma' must be < 1"),
+        ("autoparametric --dt 0", "positive"),
+        ("autoparametric --dt 1/0", "not a number"),
+        ("autoparametric --dt 0.3 --time 1", "time=0.9 or time=1.2"),
+        ("autoparametric --points 0", "at least 1"),
+        ("autoparametric --points 2.5", "whole number"),
+        ("autoparametric --seed -1", "at least 0"),
+        ("autoparametric --output missing/a.png", "no folder"),
+        ("autoparametric --output a.doc", "must end in"),
+        ("autoparametric --output taken.png", "Cannot write"),
+        ("autoparametric --scheme euler --dt 1 --points 9 --time 500", "infinite or NaN"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_writes_nothing(command, line, message):
+    Path("taken.png").mkdir()
+    done = command(f"attractor {line}")
+    assert done.exit_code != 0
+    assert message in done.stderr
+    assert os.listdir() == ["taken.png"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_the_run(tmp_path):
+    import termios
+
+    ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    line = [sys.executable, "-m", "rds", "attractor", "autoparametric", "--time", "1e6"]
+    with subprocess.Popen(line, cwd=tmp_path, stderr=theirs) as process:
+        os.close(theirs)
+        try:
+            seen = b""
+            while b"%|" not in seen:
+                seen += os.read(ours, 1000)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=60) == 130
+            assert b"Traceback" not in os.read(ours, 100_000)
+        finally:
+            process.kill()
+            os.close(ours)

@@ -1,0 +1,105 @@
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import rds
+from examples import sde
+from rds.kernels import graph
+from rds.kernels.arrays import traced
+from rds.kernels.calculus import jacobian
+from rds.kernels.elementwise import Elementwise
+from rds.theory.rows import central_differences
+
+A = np.array([[1.0, 2, 0], [0, -1, 3], [0.5, 0, 0]])
+UNARY = "sin cos tan exp log sqrt tanh sinh cosh arcsin arccos arctan arcsinh arctanh expm1 log1p"
+UNARY += " cbrt log2 log10 exp2 square reciprocal deg2rad floor ceil rint trunc sign"
+
+
+def filled(x):
+    result = np.zeros_like(x)
+    result[0], result[1:] = x[2], x[:2] ** 2
+    result += 1
+    result[0] *= x[0]
+    return result
+
+
+FUNCTIONS = {
+    "unary": lambda x: [getattr(np, name)(x[0]) for name in UNARY.split()],
+    "binary": lambda x: [np.arctan2(*x[:2]), np.hypot(*x[:2]), x[0] ** x[1], 2 ** x[0], x[0] % 0.3],
+    "powers": lambda x: [x[0] ** p for p in (0, 1, 2, 3, 7, -2, 0.5, 1.5, -2.5, 0.3, 20)],
+    "where": lambda x: np.where((x > 0.5) & ~(x >= 0.8) | (x < 0.2), x**2, -x),
+    "masks": lambda x: (x > 0.5) * x + np.heaviside(x - 0.4, 0.5) + np.arccosh(2 + x),
+    "kinks": lambda x: (
+        abs(x - 0.5) + np.maximum(x, 0.4) * np.minimum(0.6, x[0]) + np.clip(x, 0.3, 0.7)
+    ),
+    "select": lambda x: np.select([x < 0.3, x < 0.6], [x, 2 * x], -x),
+    "matrices": lambda x: A @ x + x @ A + np.dot(A, x) + np.outer(x, x) @ x + np.cross(x, A[0]),
+    "solve": lambda x: np.linalg.solve(A[::-1] * 0.1 + np.diag(x - 0.5) + 2 * np.eye(3)[::-1], x),
+    "inverse": lambda x: np.linalg.inv(np.outer(x, x) + A) @ x,
+    "shuffles": lambda x: np.roll(x, 1) * x[::-1] + np.concatenate([x[1:], [1.0]]) + x[[0, 0, 1]],
+    "sums": lambda x: [
+        x.sum(),
+        sum(x),
+        np.mean(x),
+        np.prod(x),
+        x.max(),
+        np.cumsum(x)[1],
+        np.diff(x)[0],
+    ],
+    "norms": lambda x: [
+        np.linalg.norm(x),
+        np.linalg.norm(x - 0.5, 1),
+        np.linalg.norm([x[0], x[1]]),
+    ],
+    "stacks": lambda x: np.sin(np.stack([x[0], x[1]])) + np.cos(np.array([x[1], x[2]])) * x[0],
+    "lists": lambda x: x[0] * np.array([1, 2]) + np.array([[0, x[1]], [1, 0]]) @ x[:2],
+    "pairs": lambda x: np.sin(x[:, None] - x).sum(axis=1) + special.expit(x),
+    "filled": filled,
+}
+
+
+@pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
+def test_values_and_derivatives_match_numpy(function):
+    x, points = graph.inputs("x", 3), np.random.default_rng(1).uniform(0.1, 0.9, (37, 3))
+    outputs = [*traced(function(traced(x)))]
+
+    def plain(rows):
+        return np.array([function(row) for row in rows], dtype=float)
+
+    assert_allclose(Elementwise(x, outputs)(points), plain(points), rtol=1e-12, atol=1e-14)
+    exact = Elementwise(x, [entry for row in jacobian(outputs, x) for entry in row])(points)
+    numeric = central_differences(plain, points, None)
+    assert_allclose(exact.reshape(numeric.shape), numeric, rtol=1e-6, atol=1e-7)
+
+
+def fills_plain_zeros(x):
+    result = np.zeros(1)
+    result[0] = x[0]
+    return result
+
+
+@pytest.mark.parametrize(
+    ("drift", "message"),
+    [
+        (lambda x: [1 if x[0] > 0 else -1], r"1 if x\[0\] > 0.*\n.*np\.where"),
+        (lambda x: [1 if x[0] == 0 else -1], r"np\.where"),
+        (lambda x: [max(x[0], 0)], r"np\.maximum"),
+        (lambda x: [math.sin(x[0])], r"np\.sin for math\.sin"),
+        (fills_plain_zeros, r"result\[0\] = x\[0\]\n.*zeros_like"),
+        (lambda x: x[x > 0], r"np\.where"),
+        (lambda x: x * np.random.default_rng().normal(), "random numbers"),
+        (lambda x: np.where(x > 9, np.random.default_rng().normal(), x), "random numbers"),
+        (lambda x: x if x.dtype == float else 2 * x, "on numbers but"),
+        (lambda x: 1j * x, "real and imaginary"),
+        (lambda x: special.jv(0, x), "jv cannot be compiled"),
+        (lambda x: None, "return"),
+        (lambda x: [x[0], x[0]], "1 coordinates"),
+        (lambda x: [x[3]], "IndexError"),
+    ],
+)
+def test_what_cannot_be_traced_shows_the_line_and_the_remedy(drift, message):
+    with pytest.raises(rds.TraceError, match=message):
+        sde(drift).discretize(0.1)

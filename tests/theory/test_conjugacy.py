@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rds
+from examples import Duffing, Shear
+from rds.models import Autoparametric
+
+PHI = Duffing().discretize(0.01)
+OMEGA, X = PHI.base.sample(1), np.array([[0.3, -1.0], [2.0, 0.5]])
+
+
+class Swap(rds.TracedConjugacy):
+    domain = rds.Space("q", "p")
+
+    def transform(self, x):
+        return [np.sinh(x[1]), x[0]]
+
+    def untransform(self, y):
+        return [y[1], np.arcsinh(y[0])]
+
+
+def test_composition_applies_the_right_one_first():
+    h, g = Shear(), Swap()
+    assert_allclose((h @ g).forward(OMEGA, X), h.forward(OMEGA, g.forward(OMEGA, X)))
+    assert_allclose((h @ g).inverse(OMEGA, (h @ g).forward(OMEGA, X)), X)
+    numeric = rds.Conjugacy.jacobian(h @ g, OMEGA, X)
+    assert_allclose((h @ g).jacobian(OMEGA, X), numeric, atol=1e-8)
+
+
+def test_inverse_undoes_maps_jacobians_and_cocycles():
+    h = Shear() @ Swap()
+    back = h.inverted()
+    assert back.inverted() is h
+    assert_allclose(back.forward(OMEGA, h.forward(OMEGA, X)), X)
+    product = back.jacobian(OMEGA, h.forward(OMEGA, X)) @ h.jacobian(OMEGA, X)
+    assert_allclose(product, [np.eye(2)] * 2, atol=1e-8)
+    assert_allclose(back.conjugate(h.conjugate(PHI))(1, OMEGA, X), PHI(1, OMEGA, X), atol=1e-12)
+
+
+def test_a_carried_attractor_belongs_to_the_conjugated_cocycle():
+    attractor = rds.PullbackAttractor(PHI, rds.Box(-1, 1), points=50, time=3)
+    carried = Shear().carry(attractor)
+    assert_allclose(carried(OMEGA).points, Shear().forward(OMEGA, attractor(OMEGA).points))
+    start = Shear().forward(PHI.base.shift(-3, OMEGA), rds.Box(-1, 1).sample(PHI.space, 50))
+    assert_allclose(carried.cocycle.pullback(3, OMEGA, start), carried(OMEGA).points, atol=1e-11)
+
+
+def test_mismatched_spaces_are_refused():
+    model = Autoparametric()
+    with pytest.raises(ValueError, match="inverted"):
+        model.J.conjugate(model.discretize(0.01))
+    with pytest.raises(ValueError, match="inverted"):
+        model.J @ model.J

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import rds
+
+CYLINDER = rds.Space(rds.Angle("theta"), "y")
+
+
+def test_the_seam_of_an_angle():
+    circle = rds.Space(rds.Angle("theta"))
+    a, b = rds.Cloud([[np.pi - 0.01]], circle), rds.Cloud([[-np.pi + 0.01]], circle)
+    assert rds.semidistance(a, b) == pytest.approx(0.02)
+    assert rds.semidistance(a.points, b) == pytest.approx(0.02)
+    assert rds.semidistance(a.points, b.points) == pytest.approx(2 * np.pi - 0.02)
+
+
+def test_wrapping_keeps_tiny_angles():
+    assert CYLINDER.wrap([-1e-300, 7]).tolist() == [-1e-300, 7]
+    assert CYLINDER.wrap([7, 7]) == pytest.approx([7 - 2 * np.pi, 7])
+
+
+@pytest.mark.parametrize("shape", ["scattered", "curve", "point"])
+def test_distances_equal_brute_force(shape):
+    generator = np.random.default_rng(0)
+    a, b = generator.normal(size=(300, 2)) * [9, 1], generator.normal(size=(5000, 2)) * [9, 1]
+    if shape != "scattered":
+        b = np.stack([b[:, 0], np.sin(b[:, 0])], axis=1) * (shape == "curve")
+    gaps = a[:, None] - b
+    table = np.hypot(np.angle(np.exp(1j * gaps[..., 0])), gaps[..., 1])
+    one_way, other_way = table.min(axis=1).max(), table.min(axis=0).max()
+    assert rds.semidistance(a, b, CYLINDER) == pytest.approx(one_way, abs=1e-13)
+    assert rds.semidistance(b, a, CYLINDER) == pytest.approx(other_way, abs=1e-13)
+    assert rds.hausdorff_distance(a, b, CYLINDER) == pytest.approx(max(one_way, other_way))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rds.semidistance(np.empty((0, 2)), [[0, 0]]), "empty"),
+        (lambda: rds.semidistance([[0, 0]], [[0, 0, 0]]), "shape"),
+        (lambda: rds.semidistance([[np.nan]], [[0]]), "finite"),
+        (lambda: rds.semidistance([0, 1], [2, 3]), "ambiguous"),
+        (
+            lambda: rds.semidistance(rds.Cloud([0, 0], CYLINDER), [[0, 0]], rds.Space("a", "b")),
+            "differ",
+        ),
+        (lambda: rds.Box([0, 1], [1, 0]), "empty"),
+        (lambda: rds.Box([0, 0], [1, 1, 1]), "length"),
+        (lambda: rds.Box([0, 0, 0], 1).sample(CYLINDER, 5), "3 coordinates"),
+        (lambda: rds.Space("x", "x"), "distinct"),
+        (lambda: rds.Space(["x", "y"]), r"\*names"),
+        (lambda: rds.Angle("x", period=0), "positive"),
+        (lambda: CYLINDER.index("Theta"), "Did you mean 'theta'"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
