@@ -3,10 +3,14 @@
 from rds.analysis.exponents import lyapunov_spectrum
 from rds.analysis.pullback import PullbackAttractor
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
+from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
+from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.results.estimates import Spectrum
 from rds.results.sets import Cloud
 from rds.systems.equation import Equation
+from rds.systems.random_map import RandomMap
+from rds.systems.random_ode import RandomODE
 from rds.systems.scheme import Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
 from rds.systems.traced_conjugacy import TracedConjugacy
@@ -22,7 +26,9 @@ from rds.version import VERSION as __version__
 __all__ = [
     "AccuracyWarning",
     "Angle",
+    "BernoulliShift",
     "Box",
+    "Categorical",
     "Cloud",
     "Cocycle",
     "Conjugacy",
@@ -31,15 +37,20 @@ __all__ = [
     "Increment",
     "ItoSDE",
     "MetricDynamicalSystem",
+    "Normal",
     "PullbackAttractor",
     "RandomAttractor",
+    "RandomMap",
+    "RandomODE",
     "Samples",
     "Scheme",
     "Space",
     "Spectrum",
+    "StationaryOU",
     "StratonovichSDE",
     "TraceError",
     "TracedConjugacy",
+    "Uniform",
     "WienerShift",
     "__version__",
     "hausdorff_distance",

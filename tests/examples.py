@@ -65,3 +65,13 @@ def has_mean(samples, mean):
     samples = np.asarray(samples)
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     assert np.all(np.abs(samples.mean(axis=0) - mean) <= 4 * error), (samples.mean(axis=0), mean)
+
+
+class Rotation(rds.MetricDynamicalSystem):
+    """An irrational rotation of the circle: noise that is no noise at all."""
+
+    def draw(self, seed, index):
+        return np.random.default_rng([seed, index]).random()
+
+    def translate(self, t, omega):
+        return (omega + t * (5**0.5 - 1) / 2) % 1

@@ -38,8 +38,13 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 @click.version_option(rds.__version__, prog_name="rds")
 @click.option("--traceback", is_flag=True, help="Show where in the code an error arose.")
 def main(traceback: bool) -> None:
-    """Random attractors and Lyapunov exponents of random dynamical systems."""
+    """Random attractors and Lyapunov exponents of random dynamical systems.
+
+    A MODEL is a name from `rds models`, or path/to/file.py:ClassName.
+    """
 
 
 main.add_command(analyses.attractor)
 main.add_command(analyses.lyapunov)
+main.add_command(analyses.check)
+main.add_command(analyses.gallery)

@@ -17,7 +17,7 @@ from rds.kernels import graph
 from rds.kernels.maths import DEFINITIONS
 from rds.kernels.program import Instruction, Program
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 300
 _ARITHMETIC = {
     "add": "fadd",
     "subtract": "fsub",
@@ -266,7 +266,7 @@ class Stage:
     function: Function
     program: Program
     inputs: Mapping[str, Sequence[Value] | Mapping[int, Value]] = attrs.field(factory=dict)
-    values: dict[int, Value] = attrs.field(factory=dict)
+    values: dict[int | tuple[int, int], Value] = attrs.field(factory=dict)
 
     def given(self, **inputs: Sequence[Value] | Mapping[int, Value]) -> "Stage":
         """Emit, here, everything that these further inputs make computable."""
@@ -277,7 +277,7 @@ class Stage:
 
     def knowing(self, values: Mapping[int, Value]) -> "Stage":
         """Take the results of some instructions as computed elsewhere."""
-        return attrs.evolve(self, values={**self.values, **values})
+        return attrs.evolve(self, values=self.values | dict(values.items()))
 
     def output(self, group: str) -> list[Value]:
         """Return a group of outputs."""
@@ -296,4 +296,26 @@ class Stage:
             return constant(float(value))
         if op == "word":
             return Value(str(value - 2**64 * (value >= 2**63)), "i64", uniform=True)
+        if op == "loop":
+            return self._iterate(index, args)
+        if op == "result":
+            return self.values[args[0], value]
         return self.function.apply(op, [self.values[arg] for arg in args], value)
+
+    def _iterate(self, index: int, args: Sequence[int]) -> Value:
+        """Emit `graph.iterate`. A lane that is done stands still, whatever the others need."""
+        f, size = self.function, len(args) // 3
+        unknowns, guesses, updates = (args[i * size : (i + 1) * size] for i in range(3))
+        needed, stack = set[int](), [*updates, args[-1]]
+        while stack:
+            if (node := stack.pop()) not in needed and node not in self.values:
+                needed.add(node)
+                stack += self.program.instructions[node].args
+        with f.loop(_MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
+            body = self.knowing(dict(zip(unknowns, loop.values, strict=True)))
+            body._emit(sorted(needed))
+            done, pairs = body.values[args[-1]], zip(loop.values, updates, strict=True)
+            loop.following = [f.apply("where", [done, old, body.values[new]]) for old, new in pairs]
+            loop.again = f.any_lane(f.apply("logical_not", [done]))
+        self.values.update({(index, place): value for place, value in enumerate(loop.values)})
+        return loop.values[0]

@@ -40,7 +40,7 @@ _FLOAT_REMEDY = (
     "An expression of the state was converted to a plain number. Write np.sin for math.sin and "
     "its kin, fill np.zeros_like(x) instead of np.zeros(d), and drop float() and dtype=float."
 )
-_INDEX_REMEDY = (
+INDEX_REMEDY = (
     "An expression was used as an index. Write np.choose(k, [a, b, ...]) or np.where, or make "
     "the array a parameter of the model, which can be indexed."
 )
@@ -48,6 +48,9 @@ _INDEX_REMEDY = (
 
 def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Any], Any]:
     def method(self: "Expr", other: Any) -> Any:
+        # Sparse matrices are mostly zeros, so those are worth a short cut.
+        if (other is ZERO or self is ZERO) and op in ("add", "multiply") and type(other) is Expr:
+            return ZERO if op == "multiply" else other if self is ZERO else self
         pair = (other, self) if swap else (self, other)
         if isinstance(other, np.ndarray | list | tuple):
             return getattr(np, op)(*pair)
@@ -103,10 +106,10 @@ class Expr:
         return float(self._number(_FLOAT_REMEDY))
 
     def __int__(self) -> int:
-        return int(self._number(_INDEX_REMEDY))
+        return int(self._number(INDEX_REMEDY))
 
     def __index__(self) -> int:
-        raise TraceError(_INDEX_REMEDY)
+        raise TraceError(INDEX_REMEDY)
 
     def _number(self, remedy: str) -> Any:
         # Every model is traced anew, so its code may branch on the values of its parameters.
@@ -144,7 +147,7 @@ def as_expr(value: Any) -> Expr:
         return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return as_expr(value.item())
-    if isinstance(value, numbers.Real | np.bool_):
+    if isinstance(value, (float, int, numbers.Real, np.bool_)):
         return ZERO if value == 0 else ONE if value == 1 else Expr("constant", value=float(value))
     if isinstance(value, numbers.Complex):
         raise TraceError(f"The number {value} is complex. {SPLIT_COMPLEX}")
@@ -230,10 +233,23 @@ def _numpy(op: str) -> Any:
     return (lambda a, b, c: a * b + c) if op == "fma" else getattr(np, op)
 
 
+def iterate(
+    update: Callable[[list[Expr]], tuple[Sequence[Any], Expr]], guess: Sequence[Any]
+) -> list[Expr]:
+    """Return y after y ← update(y)[0] has been repeated until update(y)[1], or for too long.
+
+    The result counts as a constant in derivatives. Loops cannot be nested.
+    """
+    unknowns = [Expr("unknown") for _ in guess]
+    following, done = update(unknowns)
+    loop = Expr("loop", (*unknowns, *map(as_expr, guess), *map(as_expr, following), done))
+    return [Expr("result", (loop,), index) for index in range(len(unknowns))]
+
+
 def walk(outputs: Iterable[Expr]) -> list[Expr]:
     """Return every node that `outputs` need, each once and after its arguments."""
     order: dict[Expr, None] = {}
-    stack = [(node, False) for node in reversed(list(outputs))]
+    stack = [(node, False) for node in reversed(dict.fromkeys(outputs))]
     while stack:
         node, ready = stack.pop()
         if ready:

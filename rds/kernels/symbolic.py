@@ -56,10 +56,5 @@ def _number(value: float) -> Any:
 
 def vanishes(outputs: Sequence[Expr]) -> bool:
     """Return whether all of `outputs` are proved to be 0, for any inputs and parameters."""
-    leaves = [node for node in graph.walk(outputs) if node.op in ("input", "parameter")]
-    probe = np.random.default_rng(0).uniform(0.2, 0.8, len(leaves))
-    # One clearly non-zero value settles most cases without the cost of a proof.
-    if (np.abs(graph.evaluate(outputs, dict(zip(leaves, probe, strict=True)))) > 1e-6).any():
-        return False
     exact = (sympy.nsimplify(term, rational=True) for term in to_sympy(outputs))
     return all(sympy.expand(term) == 0 or sympy.simplify(term) == 0 for term in exact)

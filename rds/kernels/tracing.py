@@ -103,7 +103,9 @@ def _explain(label: str, error: Exception) -> str:
     place = f"\n  {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}" if own else ""
     cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
     reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
-    if not isinstance(cause, TraceError) and "Expr" in reason:
+    if isinstance(cause, IndexError) and "valid indices" in reason:
+        reason = graph.INDEX_REMEDY
+    elif not isinstance(cause, TraceError) and "Expr" in reason:
         reason += "\nBuild arrays with np.stack or np.zeros_like(x), and use NumPy's functions."
     return f"{label} cannot be compiled.{place}\n{reason}"
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rds import checks
 from rds.checks import Array
 from rds.noise.keyed import KeyedSample, KeyedShift, keys_of
-from rds.theory.time import SECOND, check_step, to_ticks, whole_steps
+from rds.theory.time import check_step, split_ticks, to_ticks, whole_steps
 
 
 @attrs.frozen(repr=False)
@@ -30,8 +30,7 @@ class WienerPath(KeyedSample):
             "Ask for fewer at once: the values do not depend on how they are grouped.",
         )
         bridge.check_range(self.time + times.min(initial=0), self.time + times.max(initial=0))
-        ticks = [self.ticks, *(self.ticks + to_ticks(time) for time in times.ravel().tolist())]
-        pairs = np.array([divmod(each, SECOND) for each in ticks]).T
+        pairs = split_ticks(np.append(0, times), self.ticks)
         path = bridge.values(keys_of(self, indices, self.dim).T.ravel(), pairs)
         return np.reshape(path[1:] - path[0], (*times.shape, len(indices), self.dim))
 

@@ -77,7 +77,7 @@ class CompiledCocycle(DerivedCocycle):
     def with_step(self, step: float) -> Cocycle:
         if self.step is None:
             return super().with_step(step)
-        step = check_step(step)
+        step = check_step(step, "step")
         return CompiledCocycle(self._system, step, self.dt and step)
 
     def describe(self) -> dict[str, Any]:
@@ -91,12 +91,10 @@ class CompiledCocycle(DerivedCocycle):
         return program.listing(inputs | {"v": [f"d_{name}" for name in names]})
 
     def __repr__(self) -> str:
-        if self.step is None:
-            return f"{self._system.title}.cocycle()"
-        method = "flow" if self.dt is None else "discretize"
-        return (
-            f"{self._system.title}.{method}({self.step}, scheme={self._system.facts['scheme']!r})"
-        )
+        parts = [f"{'Cocycle' if self.dt else 'Flow'} of {self._system.title}"]
+        if self.step is not None:
+            parts.append(f"by {self._system.facts['scheme']!r} at step {self.step}")
+        return f"<{' '.join(parts)}>"
 
     def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
         return _CompiledRun(self, omega, x, frames)
@@ -115,7 +113,7 @@ class _CompiledRun(Run):
             # An angle that a kernel left a hair beyond the seam must keep its bits.
             outside = np.abs(x) > np.multiply(phi.space.periods, 0.5 + 1e-9)
             self._x = x = np.where(outside, phi.space.wrap(x), x)
-        if (passengers := system.drive.passengers(omega)) is not None:
+        if (passengers := system.drive.passengers(omega, phi._step)) is not None:
             self._x = np.hstack([x, np.broadcast_to(passengers, (len(x), passengers.shape[-1]))])
 
     @property

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from rds.errors import TraceError
-from rds.kernels import graph
+from rds.kernels import graph, linear
 from rds.kernels.arrays import traced
-from rds.kernels.calculus import differentiate
+from rds.kernels.calculus import differentiate, jacobian
 from rds.kernels.graph import ZERO
 from rds.systems.model import Tracer
 
@@ -55,6 +55,34 @@ class Equation:
         placed = graph.substitute(rates, dict(zip(leaves, x.flat, strict=True)))
         return traced(placed).reshape(value.shape)
 
+    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
+        """Return the root of `residual` near `guess`, by Newton's method with backtracking.
+
+        Its derivative is that of the exact root. It is NaN if no root is found, which a run then
+        reports.
+        """
+        leaves = graph.inputs("y", len(guess))
+        errors = [*traced(residual(traced(leaves)))]
+        change = linear.solve(traced(jacobian(errors, leaves)), traced(errors), pivot=False)
+        scale = np.sum(abs(traced(leaves))) + np.sum(abs(traced(guess)))
+        far = np.sum(abs(traced(change))) > 1e-11 * scale + 1e-300
+        terms = [*change, far, np.sum(abs(traced(errors)))]
+
+        def at(y: Any, terms: list[Any] = terms) -> list[Any]:
+            return graph.substitute(terms, dict(zip(leaves, y, strict=True)))
+
+        def update(unknowns: list[Any]) -> tuple[list[Any], graph.Expr]:
+            *y, damping = unknowns
+            *change, far, error = at(y)
+            trial = traced(y) - damping * traced(change)
+            better = at(trial, terms[-1:])[0] < error
+            return [*np.where(better, trial, y), np.where(better, 1, damping / 3)], ~far
+
+        root = graph.iterate(update, [*guess, 1])[:-1]
+        # One more step, outside the loop, carries the derivative of the implicit function.
+        *change, far, _ = at(root)
+        return traced(root) - traced(change) + np.where(far, np.nan, 0)
+
     @functools.cached_property
     def noise(self) -> NoiseKind:
         """The narrowest kind that the noise is of, whatever the values of the parameters.
@@ -81,7 +109,8 @@ class Equation:
     @functools.cached_property
     def _correction(self) -> Any:
         total = traced(np.zeros(len(self._x)))
-        for j in range(self._diffusion.shape[1]):
+        is_constant = not graph.depends(self._diffusion.flat, self._x)
+        for j in range(0 if is_constant else self._diffusion.shape[1]):
             for i, term in enumerate(self._along(j, j)):
                 total[i] = total[i] + term
         return 0.5 * total
@@ -99,9 +128,15 @@ class Equation:
 def _equal(first: list[graph.Expr], second: list[graph.Expr]) -> bool:
     if all(a is b for a, b in zip(first, second, strict=True)):
         return True
+    gaps = [a - b for a, b in zip(first, second, strict=True)]
+    leaves = [node for node in graph.walk(gaps) if node.op in ("input", "parameter")]
+    probe = dict(zip(leaves, np.random.default_rng(0).uniform(0.2, 0.8, len(leaves)), strict=True))
+    # One clearly non-zero value settles most cases without the cost of a proof.
+    if (np.abs(graph.evaluate(gaps, probe)) > 1e-6).any():
+        return False
     from rds.kernels.symbolic import vanishes
 
-    return vanishes([a - b for a, b in zip(first, second, strict=True)])
+    return vanishes(gaps)
 
 
 def _as_matrix(tracer: Tracer, g: Any) -> Any:

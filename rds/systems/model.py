@@ -3,8 +3,10 @@
 import abc
 import dataclasses
 import inspect
+import pickle
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, SupportsIndex
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from rds.theory.space import Space
 
 #: Compilation time grows faster than the dimension, and beyond this it takes minutes.
 MAX_DIMENSION = 512
+#: How many equations a notebook shows.
+SHOWN = 8
 
 
 class Model(abc.ABC):
@@ -36,6 +40,51 @@ class Model(abc.ABC):
 
     def __attrs_post_init__(self) -> None:
         _check_parameters(self)
+
+    @abc.abstractmethod
+    def _equations(self, tracer: "Tracer", show: Callable[[Any], str]) -> list[str]:
+        """Return the first `SHOWN` equations in LaTeX, given a way to `show` a traced number."""
+
+    def _repr_latex_(self) -> str | None:
+        import sympy
+
+        from rds.kernels.symbolic import to_sympy
+
+        def show(node: Any) -> str:
+            return str(sympy.latex(to_sympy([node], names)[0]))
+
+        try:
+            tracer = Tracer(self, self.space)
+            names = {**dict(zip(tracer.x, self.space.names, strict=True)), tracer.t: "t"}
+            lines = self._equations(tracer, show) + [r"&\;\;\vdots"] * (self.space.dim > SHOWN)
+        except (TypeError, ValueError):
+            # The plain repr will do. Running the model explains what is wrong with it.
+            return None
+        numbers = {k: v for k, v in parameters(self).items() if isinstance(v, int | float)}
+        values = [f"{sympy.latex(sympy.Symbol(name))} = {v:.6g}" for name, v in numbers.items()]
+        lines += ["&" + r",\quad ".join(values)] * bool(values)
+        return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
+
+    def __copy__(self) -> Self:
+        clone = object.__new__(type(self))
+        for name, value in (vars(self) | tracing.fields(self)).items():
+            object.__setattr__(clone, name, value)
+        return clone
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # Another process cannot import a class from a notebook or a script, so it goes along.
+        kind, usual = type(self), super().__reduce_ex__(2)
+        if kind.__module__ == "__main__" or kind is not getattr(
+            sys.modules.get(kind.__module__), kind.__qualname__, None
+        ):
+            import cloudpickle
+
+            return _blank, (cloudpickle.dumps(kind),), *usual[2:]
+        return usual
+
+
+def _blank(pickled_class: bytes) -> object:
+    return object.__new__(pickle.loads(pickled_class))
 
 
 def _check_parameters(model: object) -> None:

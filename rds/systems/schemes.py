@@ -1,7 +1,10 @@
 """The schemes that come with the library."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
+
+import numpy as np
 
 from rds.systems.equation import Equation
 from rds.systems.scheme import Increment, Scheme
@@ -33,4 +36,65 @@ class Heun(Scheme):
         return x + (half + sde.diffusion(guess, end) @ dW + sde.stratonovich_drift(guess, end) * dt)
 
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Euler(), Heun())}
+class Milstein(Scheme):
+    """Euler's step with the second-order noise term, which needs commutative noise."""
+
+    name = "milstein"
+    orders: ClassVar[_Orders] = {"commutative": 1.0}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        def kick(y: Any) -> Any:
+            return sde.diffusion(y, h.t) @ h.dW
+
+        bend = sde.derivative(kick, x, kick(x))
+        return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
+
+
+class TamedEuler(Scheme):
+    """Euler's step with the drift divided by 1 + dt‖f‖, for a drift that grows superlinearly.
+
+    From Hutzenthaler, Jentzen and Kloeden. The diffusion must still grow at most linearly.
+    """
+
+    name = "tamed"
+    orders: ClassVar[_Orders] = Euler.orders
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        f = sde.drift(x, h.t)
+        return x + f * (h.dt / (1 + h.dt * np.linalg.norm(f))) + sde.diffusion(x, h.t) @ h.dW
+
+
+class ImplicitEuler(Scheme):
+    """Euler's step with the drift taken at its end, for a stiff drift."""
+
+    name = "implicit"
+    orders: ClassVar[_Orders] = Euler.orders
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        kicked = x + sde.diffusion(x, h.t) @ h.dW
+        return sde.solve(lambda y: y - kicked - sde.drift(y, h.t + h.dt) * h.dt, kicked)
+
+
+class Taylor(Scheme):
+    """The Itô–Taylor scheme of strong order 1.5, for additive noise and a smooth drift."""
+
+    name = "taylor"
+    orders: ClassVar[_Orders] = {"none": 2.0, "additive": 1.5}
+    weak_orders: ClassVar[_Orders] = {"additive": 2.0}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        f, g, half_square = sde.drift(x, h.t), sde.diffusion(x, h.t), h.dt * h.dt / 2
+
+        def slope(y: Any, v: Any) -> Any:
+            return sde.derivative(lambda z: sde.drift(z, h.t), y, v)
+
+        ageing = sde.derivative(lambda t: sde.drift(x, t), h.t, half_square)
+        ageing += sde.derivative(lambda t: sde.diffusion(x, t), h.t, 1) @ (h.dW * h.dt - h.dZ)
+        curvature = sum(sde.derivative(functools.partial(slope, v=v), x, v) for v in g.T)
+        corrections = slope(x, f * half_square + g @ h.dZ) + curvature * (half_square / 2) + ageing
+        return x + (f * h.dt + g @ h.dW + corrections)
+
+
+SCHEMES: dict[str, Scheme] = {
+    kind.name: kind() for kind in (Euler, Milstein, Heun, TamedEuler, ImplicitEuler, Taylor)
+}

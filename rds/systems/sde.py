@@ -1,13 +1,16 @@
 """Stochastic differential equations, as users write them."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from rds.kernels.graph import ZERO
 from rds.systems.discretization import discretization
-from rds.systems.model import Model
+from rds.systems.equation import Equation
+from rds.systems.model import SHOWN, Model, Tracer
 from rds.systems.scheme import Scheme
 from rds.theory.cocycle import Cocycle
-from rds.theory.time import check_step
+from rds.theory.time import FINE_STEP, check_step
 
 
 class SDE(Model):
@@ -42,6 +45,29 @@ class SDE(Model):
         dt = check_step(dt)
         return discretization(self, self.default_scheme if scheme is None else scheme, dt, dt)
 
+    def flow(self, step: float = FINE_STEP, scheme: str | Scheme | None = None) -> Cocycle:
+        """Return the continuous cocycle, for any real t ≥ 0, computed at a fine `step`.
+
+        Its ``error(t, omega, x)`` estimates how far it is from the exact solution.
+        """
+        chosen = self.default_scheme if scheme is None else scheme
+        return discretization(self, chosen, check_step(step, "step"), None)
+
+    def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
+        sde, lines = Equation(tracer, stratonovich=self._stratonovich), []
+        drift = (sde.stratonovich_drift if self._stratonovich else sde.drift)(tracer.x, tracer.t)
+        product = r"\circ" if self._stratonovich else ""
+        for x, f, g in zip(
+            tracer.x[:SHOWN], drift, sde.diffusion(tracer.x, tracer.t), strict=False
+        ):
+            terms = [(f, r"\,dt")] + [
+                (entry, rf"\,{product} dW" + f"_{{{j + 1}}}" * (len(g) > 1))
+                for j, entry in enumerate(g)
+            ]
+            shown = [rf"\left({show(term)}\right){by}" for term, by in terms if term is not ZERO]
+            lines.append(f"d{show(x)} &= {' + '.join(shown) or 0}")
+        return lines
+
 
 class ItoSDE(SDE):
     """The equation dX = f(X) dt + g(X) dW in Itô's sense.
@@ -65,7 +91,7 @@ class ItoSDE(SDE):
     ...     def diffusion(self, x):
     ...         return [[0], [self.sigma]]
     >>> Duffing().discretize(0.01)
-    Duffing(damping=0.25, sigma=0.5).discretize(0.01, scheme='heun')
+    <Cocycle of Duffing(damping=0.25, sigma=0.5) by 'heun' at step 0.01>
     """
 
     _stratonovich = False

@@ -106,6 +106,14 @@ class Cocycle(abc.ABC):
             "or define `step` and `with_step` in your subclass."
         )
 
+    def error(self, t: float, omega: Sample, x: ArrayLike) -> Array:
+        """Estimate the distance of φ(t, ω, x) from the exact solution, for each state.
+
+        It is the distance from a run at a tenth of the `step`, so it costs eleven runs.
+        """
+        finer = self.with_step((self.step or 0) / 10)
+        return self.space.distance(self(t, omega, x), finer(t, omega, x))[()]
+
     def describe(self) -> dict[str, Any]:
         """Return what results record about this cocycle, in types that JSON can hold."""
         return {"model": type(self).__name__, "dt": self.dt}

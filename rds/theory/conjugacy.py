@@ -73,6 +73,10 @@ class Conjugacy(abc.ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
+    def _on_grid(self, step: float) -> "Conjugacy":
+        """Return this map with the functions of ω in it computed on a flow's grid of `step`."""
+        return self
+
     def _apply(self, method: str, omega: Sample, x: Array) -> Array:
         """Call `forward`, `inverse` or `jacobian` on rows, which may each have their own ω."""
         if self.deterministic and isinstance(omega, Samples):
@@ -140,6 +144,9 @@ class _Inverted(DerivedConjugacy):
     def inverted(self) -> Conjugacy:
         return self.original
 
+    def _on_grid(self, step: float) -> Conjugacy:
+        return self.original._on_grid(step).inverted()
+
     def __repr__(self) -> str:
         return f"{self.original!r}.inverted()"
 
@@ -156,6 +163,9 @@ class _Composed(DerivedConjugacy):
             return self.first._apply(method, omega, self.second._apply(method, omega, x))
         result = self.second._apply(method, omega, self.first._apply("forward", omega, x))
         return result if method == "forward" else result @ self.first._apply(method, omega, x)
+
+    def _on_grid(self, step: float) -> Conjugacy:
+        return self.second._on_grid(step) @ self.first._on_grid(step)
 
     def __repr__(self) -> str:
         return f"({self.second!r} @ {self.first!r})"
@@ -180,7 +190,10 @@ class ConjugatedCocycle(DerivedCocycle):
         return self.inner.step
 
     def with_step(self, step: float) -> Cocycle:
-        return ConjugatedCocycle(self.conjugacy, self.inner.with_step(step))
+        inner = self.inner.with_step(step)
+        return ConjugatedCocycle(
+            self.conjugacy if self.dt else self.conjugacy._on_grid(step), inner
+        )
 
     def describe(self) -> dict[str, Any]:
         return self.inner.describe() | {"coordinates": list(self.space.names)}

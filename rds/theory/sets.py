@@ -119,6 +119,11 @@ class Neighbours:
         return self._space.distance(x, self._points[nearest])
 
 
+def nearest_distances(x: Array, y: Array, space: Space, most: int = 2000) -> Array:
+    """Return the distances to the set `y` from at most `most` evenly chosen rows of `x`."""
+    return Neighbours(y, space).distances(x[:: -(-len(x) // most)])
+
+
 def semidistance(a: Any, b: Any, space: Space | None = None) -> float:
     """Return the Hausdorff semi-distance: sup over x in `a` of inf over y in `b` of d(x, y).
 

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from rds import checks
-from rds.checks import Array
+from rds.checks import Array, Indices
 
 SECOND = 10**18
-SMALLEST_STEP = 1e-12
+#: The default step of continuous cocycles, and of the functions of ω that they use.
+FINE_STEP = 1e-4
 
 
 def to_ticks(t: float) -> int:
@@ -24,11 +25,24 @@ def to_ticks(t: float) -> int:
     return ticks
 
 
-def check_step(dt: Any) -> float:
+def split_ticks(times: Array, offset: int) -> Indices:
+    """Return `offset` plus each of `times` in ticks, as a row of seconds and a row of the rest."""
+    # Most times are whole nanoseconds, and for those the decimal reading needs no text.
+    nanoseconds = np.rint(times * 1e9)
+    easy = (np.abs(times * 1e9 - nanoseconds) <= 3.3e-16 * np.abs(nanoseconds)) & (abs(times) < 1e6)
+    pairs = np.array(np.divmod(np.where(easy, nanoseconds, 0).astype(np.int64), 10**9))
+    pairs[1] *= 10**9
+    for index in np.flatnonzero(~easy):
+        pairs[:, index] = divmod(to_ticks(times[index]), SECOND)
+    carry, rest = np.divmod(pairs[1] + offset % SECOND, SECOND)
+    return np.stack([pairs[0] + carry + offset // SECOND, rest])
+
+
+def check_step(dt: Any, name: str = "dt") -> float:
     """Return `dt` as a valid step size."""
-    step = checks.positive("dt", dt)
-    if not SMALLEST_STEP <= step <= 1e12:
-        raise ValueError(f"dt={step} is outside [1e-12, 1e12]. Choose another unit of time.")
+    step = checks.positive(name, dt)
+    if not 1e-12 <= step <= 1e12:
+        raise ValueError(f"{name}={step} is outside [1e-12, 1e12]. Choose another unit of time.")
     return step
 
 

@@ -1,0 +1,32 @@
+"""The Duffing–van der Pol oscillator with a noisy stiffness."""
+
+from typing import Any
+
+import attrs
+
+import rds
+
+
+@attrs.frozen
+class DuffingVanDerPol(rds.ItoSDE):
+    r"""The standard example of a stochastic Hopf bifurcation.
+
+    .. math:: \ddot x = \alpha x + \beta \dot x - x^3 - x^2 \dot x + \sigma x \dot W
+
+    Exactly: the exponents of the origin sum to β. With α = −1 and σ = 1 the top one is −0.134381
+    at β = −0.5, and 0.060438 at β = −0.1, where the attractor holds the origin's unstable curve.
+    From Schenk-Hoppé, *Bifurcation scenarios of the noisy Duffing–van der Pol oscillator*.
+    """
+
+    alpha: float = -1.0
+    beta: float = -0.1
+    sigma: float = 1.0
+
+    space = rds.Space("x", "x_dot")
+
+    def drift(self, state: Any) -> Any:
+        x, v = state
+        return [v, self.alpha * x + self.beta * v - x**2 * (x + v)]
+
+    def diffusion(self, state: Any) -> Any:
+        return [[0], [self.sigma * state[0]]]

@@ -1,0 +1,33 @@
+"""A damped rotor that is kicked at random phases."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import rds
+
+
+@attrs.frozen
+class KickedRotor(rds.RandomMap):
+    r"""Zaslavsky's map with a phase ξ that is uniform on the circle.
+
+    .. math::
+
+        \theta' &= \theta + y\,(1 - e^{-a})/a \\
+        y' &= e^{-a} y + k \sin(\theta' + \xi)
+
+    Exactly: the exponents sum to −a. For large k the top one tends to ln(k(1 − e⁻ᵃ)/(2a)). From
+    Yu, Ott and Chen, *Transition to chaos for random dynamical systems*.
+    """
+
+    a: float = attrs.field(default=0.5, validator=attrs.validators.gt(0))
+    k: float = 2.5
+
+    space = rds.Space(rds.Angle("theta"), "y")
+    noise = rds.Uniform(-np.pi, np.pi)
+
+    def step(self, x: Any, phase: Any) -> Any:
+        theta, y = x
+        theta = theta + y * (1 - np.exp(-self.a)) / self.a
+        return [theta, np.exp(-self.a) * y + self.k * np.sin(theta + phase)]

@@ -1,0 +1,34 @@
+"""Lorenz's ring of n sites, with additive noise."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import ge, instance_of
+
+import rds
+
+
+@attrs.frozen
+class Lorenz96(rds.ItoSDE):
+    r"""Advection, damping and forcing on a ring, with independent noise at each site.
+
+    .. math:: dx_i = \big((x_{i+1} - x_{i-2})\,x_{i-1} - x_i + F\big)\,dt + \sigma\,dW_i
+
+    Exactly: the exponents sum to −n. Without noise, at n = 40 and F = 8, thirteen are positive.
+    After Lorenz, *Predictability: a problem partly solved*.
+    """
+
+    n: int = attrs.field(default=40, validator=[instance_of((int, np.integer)), ge(4)])
+    forcing: float = 8.0
+    sigma: float = 0.5
+
+    @property
+    def space(self) -> rds.Space:
+        return rds.Space(*(f"x{site + 1}" for site in range(self.n)))
+
+    def drift(self, x: Any) -> Any:
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + self.forcing
+
+    def diffusion(self, x: Any) -> Any:
+        return np.diag([self.sigma] * self.n)

@@ -1,0 +1,104 @@
+"""The pitchfork with multiplicative noise, its explicit attractor and its random ODE."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import rds
+
+_LINE = rds.Space("x")
+_RESCALED = rds.Space("y")
+
+
+@attrs.frozen
+class MultiplicativePitchfork(rds.StratonovichSDE):
+    r"""A pitchfork whose bifurcation survives the noise.
+
+    .. math:: dX = (aX - X^3)\,dt + \sigma X \circ dW
+
+    Exactly: for a > 0 the attractor is the interval [−d(ω), d(ω)], with
+
+    .. math:: d(\omega) = \Big(2\int_{-\infty}^0 e^{2at + 2\sigma W(t)}\,dt\Big)^{-1/2},
+
+    and the exponent is −2a at ±d and a at 0. For a ≤ 0 the attractor is {0}. See Arnold, *Random
+    Dynamical Systems*.
+    """
+
+    a: float = 1.0
+    sigma: float = 0.5
+
+    space = _LINE
+
+    def drift(self, x: Any) -> Any:
+        return self.a * x - x**3
+
+    def diffusion(self, x: Any) -> Any:
+        return [self.sigma * x]
+
+    def attractor(self) -> rds.RandomAttractor:
+        """Return the explicit attractor of `flow`, as 1,001 evenly spaced points."""
+        return _Interval(self)
+
+    def ou_conjugacy(self, alpha: float = 1.0) -> rds.Conjugacy:
+        """Return y = x exp(−σz(ω)), which turns `flow` into that of `random_ode`."""
+        return _Rescaling(self.sigma, alpha)
+
+    def random_ode(self, alpha: float = 1.0) -> rds.RandomODE:
+        """Return y′ = (a + σαz) y − exp(2σz) y³."""
+        return _RescaledPitchfork(self.a, self.sigma, alpha)
+
+
+@attrs.frozen
+class _Interval(rds.RandomAttractor):
+    model: MultiplicativePitchfork
+
+    @property
+    def cocycle(self) -> rds.Cocycle:
+        return self.model.flow()
+
+    def __call__(self, omega: Any) -> rds.Cloud:
+        a, sigma, end = self.model.a, abs(self.model.sigma), 0.0
+        if a > 0:
+            # Beyond this horizon at exceeds 18 + 6σ√t, and the integrand is below rounding.
+            horizon = ((3 * sigma + np.sqrt(9 * sigma**2 + 18 * a)) / a) ** 2
+            step = max(10 ** np.ceil(np.log10(horizon / 1e6)), 1e-4 / max(a, 1))
+            t = -step * np.arange(np.ceil(horizon / step))
+            integrand = np.exp(2 * a * t + 2 * self.model.sigma * omega(t)[:, 0])
+            end = (2 * np.trapezoid(integrand, dx=step)) ** -0.5
+        return rds.Cloud(np.linspace(-end, end, 1001)[:, None], _LINE)
+
+
+@attrs.frozen
+class _Rescaling(rds.TracedConjugacy):
+    sigma: float
+    alpha: float
+
+    domain = _LINE
+    codomain = _RESCALED
+
+    @property
+    def variable(self) -> rds.StationaryOU:
+        return rds.StationaryOU(alpha=self.alpha)
+
+    def transform(self, x: Any, z: Any) -> Any:
+        return x * np.exp(-self.sigma * z)
+
+    def untransform(self, y: Any, z: Any) -> Any:
+        return y * np.exp(self.sigma * z)
+
+
+@attrs.frozen
+class _RescaledPitchfork(rds.RandomODE):
+    a: float
+    sigma: float
+    alpha: float
+
+    space = _RESCALED
+
+    @property
+    def variable(self) -> rds.StationaryOU:
+        return rds.StationaryOU(alpha=self.alpha)
+
+    def field(self, y: Any, z: Any) -> Any:
+        return (self.a + self.sigma * self.alpha * z) * y - np.exp(2 * self.sigma * z) * y**3

@@ -1,0 +1,34 @@
+"""A limit cycle on the cylinder, with shear."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import rds
+
+
+@attrs.frozen
+class ShearedCycle(rds.StratonovichSDE):
+    r"""A limit cycle whose speed depends on the amplitude.
+
+    .. math::
+
+        dy &= -y\,dt + \sigma(\cos\theta \circ dW_1 + \sin\theta \circ dW_2) \\
+        d\theta &= (1 + by)\,dt
+
+    Exactly: the exponents sum to −1, and the top one depends on bσ alone. It is −0.11215 at
+    bσ = 1, 0 at 1.88205 and 0.375135 at 5. After Engel, Lamb and Rasmussen, *Bifurcation analysis
+    of a stochastically driven limit cycle*.
+    """
+
+    b: float = 5.0
+    sigma: float = 1.0
+
+    space = rds.Space(rds.Angle("theta"), "y")
+
+    def drift(self, x: Any) -> Any:
+        return [1 + self.b * x[1], -x[1]]
+
+    def diffusion(self, x: Any) -> Any:
+        return [[0, 0], [self.sigma * np.cos(x[0]), self.sigma * np.sin(x[0])]]

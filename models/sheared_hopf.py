@@ -1,0 +1,36 @@
+"""The Hopf normal form with shear and additive noise."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import rds
+
+
+@attrs.frozen
+class ShearedHopf(rds.ItoSDE):
+    r"""An oscillator that shear and noise together make chaotic. With z = x + iy,
+
+    .. math:: dz = \big((\alpha + i\beta) z - (a - ib)|z|^2 z\big)\,dt + \sigma (dW_1 + i\,dW_2)
+
+    Exactly: the exponents sum to 2α − 4a E|z|² for every b, which is −3.1503998838 at the
+    defaults. The top one is −0.62918053 at b = 2 and 0.37467387 at b = 8. From Doan, Engel, Lamb
+    and Rasmussen, *Hopf bifurcation with additive noise*.
+    """
+
+    alpha: float = 1.0
+    beta: float = 1.0
+    a: float = attrs.field(default=1.0, validator=attrs.validators.gt(0))
+    b: float = 8.0
+    sigma: float = 1.0
+
+    space = rds.Space("x", "y")
+
+    def drift(self, z: Any) -> Any:
+        x, y = z
+        growth, turning = self.alpha - self.a * (z @ z), self.beta + self.b * (z @ z)
+        return [growth * x - turning * y, turning * x + growth * y]
+
+    def diffusion(self, z: Any) -> Any:
+        return self.sigma * np.eye(2)

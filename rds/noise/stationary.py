@@ -1,0 +1,92 @@
+"""The stationary Ornstein–Uhlenbeck variable."""
+
+import functools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from rds import checks
+from rds.checks import Array
+from rds.noise.keyed import keys_of, unpack
+from rds.noise.wiener import WienerPath
+from rds.theory.noise import Sample, Samples
+from rds.theory.time import FINE_STEP, SECOND, check_step, to_ticks
+
+#: The past beyond so many relaxation times weighs less than rounding.
+_HORIZON = 37
+_LANES = 128
+
+
+def transition(alpha: Any, dt: Any) -> tuple[Any, Any]:
+    """Return the a and b of z′ = a z + b ΔW, which is exact if W is linear within the step."""
+    return np.exp(-alpha * dt), -np.expm1(-alpha * dt) / (alpha * dt)
+
+
+@attrs.frozen
+class StationaryOU:
+    """z(ω) = ∫ exp(αs) dω(s) over s < 0, so that z(θₜω) solves dz = −αz dt + dW for all t.
+
+    Call it with a Wiener sample for shape (dim,), or with a batch for (n, dim). Each component is
+    normal with variance 1/(2α).
+
+    Parameters
+    ----------
+    dim
+        How many of ω's Wiener processes to take.
+    alpha
+        The rate of relaxation. A first value on a path reads 37/(α·step) increments.
+    step
+        The integral runs over a grid of this step, which does not move when ω is shifted.
+    """
+
+    dim: int = 1
+    alpha: float = 1.0
+    step: float = FINE_STEP
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "dim", checks.whole("dim", self.dim, least=0))
+        if checks.positive("alpha", self.alpha) * check_step(self.step, "step") < 1e-8:
+            raise ValueError(
+                f"alpha={self.alpha} with step={self.step} would read billions of increments "
+                "for each value. Raise either."
+            )
+
+    def __call__(self, omega: Sample) -> Array:
+        """Return z(ω)."""
+        first, indices = unpack(omega, WienerPath)
+        keys = keys_of(first, indices, self.dim).T.ravel()
+        tiles = (keys[start : start + _LANES].tobytes() for start in range(0, len(keys), _LANES))
+        z = np.concatenate([[], *(_value(self, tile, first.ticks) for tile in tiles)])
+        return z.reshape(len(indices), self.dim) if isinstance(omega, Samples) else z
+
+
+@functools.lru_cache(maxsize=1024)
+def _value(variable: StationaryOU, keys: bytes, ticks: int) -> Array:
+    """Sum the past in blocks that are fixed to the key, so that nearby times share the work."""
+    alpha, step = variable.alpha, to_ticks(variable.step)
+    length = math.ceil(0.5 / (alpha * variable.step))
+    (steps, rest), span = divmod(ticks, step), alpha * length * variable.step
+    block, extra = divmod(steps, length)
+    z = np.zeros(len(keys) // 8)
+    for past in range(block - math.ceil(_HORIZON / span), block):
+        z = math.exp(-span) * z + _response(alpha, keys, past * length * step, step, length)
+    for start, size, count in ((block * length * step, step, extra), (ticks - rest, rest, 1)):
+        if size and count:
+            decay = math.exp(-alpha * count * size / SECOND)
+            z = decay * z + _response(alpha, keys, start, size, count)
+    return z
+
+
+@functools.lru_cache(maxsize=16_384)
+def _response(alpha: float, keys: bytes, start: int, step: int, count: int) -> Array:
+    """Return z after `count` steps from z = 0."""
+    from rds.noise import bridge, relaxation
+
+    (decay, gain), lanes = transition(alpha, step / SECOND), np.frombuffer(keys, np.uint64).copy()
+    z, length = np.zeros(len(lanes)), 2**17 // len(lanes)
+    for done in range(0, count, length):
+        dW = bridge.increments(lanes, start + done * step, step, min(length, count - done))
+        relaxation.relax(z, dW, decay, gain)
+    return z

@@ -1,0 +1,164 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
+
+import rds
+from examples import Duffing, agrees, sde
+from rds.models import AdditivePitchfork, GeometricBrownianMotion, ShearedCycle
+
+GENERAL = ["euler", "heun", "tamed", "implicit"]
+COMMUTATIVE = [*GENERAL, "milstein"]
+
+
+class Hyperbolic(rds.ItoSDE):
+    """Nonlinear noise. The solution is sinh(asinh x − t/2 + W)."""
+
+    space = rds.Space("x")
+
+    def drift(self, x):
+        return (x - np.sqrt(1 + x**2)) / 2
+
+    def diffusion(self, x):
+        return [np.sqrt(1 + x**2)]
+
+
+class Fading(rds.ItoSDE):
+    """Additive noise that depends on time. The solution is (x + sin t + W)/(1 + t)."""
+
+    space = rds.Space("x")
+
+    def drift(self, x, t):
+        return (np.cos(t) - x) / (1 + t)
+
+    def diffusion(self, x, t):
+        return [[1 / (1 + t)]]
+
+
+TWO_NOISES = sde(lambda x: -x, lambda x: np.outer(x, [0.6, 0.8]), "xy", rds.StratonovichSDE)
+LEVY_AREA = sde(lambda x: [0, -x[1]], lambda x: [[1, 0], [0, x[0]]], "xy")
+SINE = sde(lambda x: -2 * np.sin(x), lambda x: [[1]])
+
+
+def fine(model, scheme):
+    return lambda omega: model.discretize(1e-5, scheme)(1, omega, [0.5] * model.space.dim)
+
+
+# Each case has a model, its solution at t = 1 from 0.5, and the schemes that are measured on it.
+CASES = {
+    "linear": (GeometricBrownianMotion(-0.5, 1), lambda w: 0.5 * np.exp(w(1) - 0.5), COMMUTATIVE),
+    "nonlinear": (Hyperbolic(), lambda w: np.sinh(np.arcsinh(0.5) - 0.5 + w(1)), COMMUTATIVE),
+    "commutative": (TWO_NOISES, lambda w: 0.5 * np.exp(w(1) @ [[0.6], [0.8]] - 1), COMMUTATIVE),
+    "forced": (Fading(), lambda w: (0.5 + np.sin(1) + w(1)) / 2, ["tamed", "milstein", "euler"]),
+    "additive": (SINE, fine(SINE, "heun"), [*COMMUTATIVE, "taylor"]),
+    "general": (LEVY_AREA, fine(LEVY_AREA, "euler"), GENERAL),
+    "none": (sde(lambda x: -(x**2)), lambda w: 1 / 3, [*COMMUTATIVE, "taylor"]),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_scheme_has_the_strong_order_that_it_declares(case):
+    model, solution, schemes = CASES[case]
+    omega, steps = model.discretize(1).base.samples(1000, seed=1), [0.01, 0.0025, 0.0004]
+    exact = solution(omega)
+    for scheme in schemes:
+        cocycles = [model.discretize(dt, scheme) for dt in steps]
+        errors = [np.abs(phi(1, omega, [0.5] * phi.space.dim) - exact).mean() for phi in cocycles]
+        order = np.polyfit(np.log(steps), np.log(errors), 1)[0]
+        assert order == pytest.approx(cocycles[0].describe()["order"], abs=0.15), scheme
+        assert scheme in repr(cocycles[0])
+
+
+def test_taylor_has_the_terms_for_time_dependence():
+    class Pulsing(rds.ItoSDE):
+        """The solution is (x + sin t + W) exp(sin 2t)."""
+
+        space = rds.Space("x")
+
+        def drift(self, x, t):
+            return 2 * np.cos(2 * t) * x + np.cos(t) * np.exp(np.sin(2 * t))
+
+        def diffusion(self, x, t):
+            return [[np.exp(np.sin(2 * t))]]
+
+    omega, steps = rds.WienerShift().samples(300), [0.01, 0.0025, 0.0004]
+    exact = (0.5 + np.sin(1) + omega(1)) * np.exp(np.sin(2))
+    errors = [
+        np.abs(Pulsing().discretize(dt, "taylor")(1, omega, 0.5) - exact).mean() for dt in steps
+    ]
+    # The terms in ∫W dt cancel for this equation, which leaves an error of order 2.
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("scheme", COMMUTATIVE)
+@pytest.mark.parametrize(("kind", "exponent"), [(rds.ItoSDE, -0.25), (rds.StratonovichSDE, 0.25)])
+def test_no_scheme_changes_the_calculus(scheme, kind, exponent):
+    phi = sde(lambda x: 0.25 * x, lambda x: [x], kind=kind).discretize(0.005, scheme)
+    agrees(rds.lyapunov_spectrum(phi, 0, time=400), exponent, bias=0.005)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "kind"),
+    [
+        (lambda x: [], "none"),
+        (lambda x: np.zeros((2, 3)), "none"),
+        (lambda x: [[1, 2], [0, 3]], "additive"),
+        (lambda x: np.diag(np.sin(x)), "diagonal"),
+        (lambda x: [[x[1]], [x[0] ** 2]], "commutative"),
+        (lambda x: [[x[0], -0.3 * x[1]], [x[1], 0.3 * x[0]]], "commutative"),
+        (lambda x: np.diag(x[::-1]), "general"),
+        (lambda x: [[1, 0], [0, np.maximum(x[0] - 5, 0)]], "general"),
+    ],
+)
+def test_the_kind_of_noise_is_detected(diffusion, kind):
+    assert sde(lambda x: -x, diffusion, "xy").discretize(0.1).describe()["noise"] == kind
+
+
+def test_a_scheme_that_would_be_wrong_is_refused():
+    with pytest.raises(ValueError, match=r"for commutative noise.*general.*euler, heun"):
+        LEVY_AREA.discretize(0.1, "milstein")
+    with pytest.raises(ValueError, match="for additive noise"):
+        ShearedCycle().discretize(0.1, "taylor")
+
+
+def test_taming_and_implicitness_survive_where_euler_explodes():
+    omega = rds.WienerShift().sample(1)
+    with pytest.raises(rds.DivergenceError, match="tamed"):
+        AdditivePitchfork().discretize(0.1, "euler")(300, omega, 1e3)
+    for scheme, start in [("tamed", 1e3), ("implicit", 1e9)]:
+        phi = AdditivePitchfork().discretize(0.1, scheme)
+        assert phi(300, omega, start) == pytest.approx(phi(300, omega, 0), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "drift", [lambda x: -1e6 * x, lambda x: -1000 * np.tanh(x), lambda x: x - x**5]
+)
+def test_the_implicit_step_solves_its_equation_and_has_the_implicit_derivative(drift):
+    phi, x = sde(drift).discretize(0.1, "implicit"), np.linspace(-30, 30, 41)[:, None]
+    omega = phi.base.sample()
+    roots = [brentq(lambda y, x=x: y - 0.1 * drift(y) - x, -99, 99, xtol=1e-20) for (x,) in x]
+    assert_allclose(phi(0.1, omega, x)[:, 0], roots, rtol=1e-12, atol=1e-15)
+    slopes = drift(np.array(roots) + 1e-20j).imag / 1e-20
+    assert_allclose(phi.jacobian(0.1, omega, x)[:, 0, 0], 1 / (1 - 0.1 * slopes), rtol=1e-8)
+    assert_array_equal(phi(0.1, omega, x)[3], phi(0.1, omega, x[3]))
+
+
+def test_an_implicit_step_without_a_root_is_an_error():
+    phi = sde(lambda x: x**2).discretize(1, "implicit")
+    with pytest.raises(rds.DivergenceError, match="smaller dt"):
+        phi(1, phi.base.sample(), 3)
+
+
+def test_a_users_scheme_that_solves_another_equation_is_refused():
+    class Naive(rds.Scheme):
+        name, orders = "naive", {"general": 0.5}
+
+        def step(self, sde, x, h):
+            return x + sde.stratonovich_drift(x, h.t) * h.dt + sde.diffusion(x, h.t) @ h.dW
+
+    phi, omega = Duffing().discretize(0.1, Naive()), rds.WienerShift().sample()
+    assert_array_equal(phi(1, omega, [1, 0]), Duffing().discretize(0.1, "euler")(1, omega, [1, 0]))
+    with pytest.raises(ValueError, match="does not solve the equation"):
+        GeometricBrownianMotion().discretize(0.1, Naive())
+    with pytest.raises(TypeError, match="instance"):
+        Duffing().discretize(0.1, Naive)

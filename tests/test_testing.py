@@ -1,0 +1,94 @@
+"""Each law check passes on a sound example and fails on a broken one."""
+
+import attrs
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rds
+from examples import Duffing, ExactGrowth, Rotation, Shear
+from rds import testing
+from rds.models import Autoparametric, MultiplicativePitchfork
+
+PHI = Duffing().discretize(0.01)
+
+
+def broken(kind, **methods):
+    return type("Broken", (kind,), methods)()
+
+
+def test_check_shift():
+    testing.check_shift(Rotation())
+    for law, methods in {
+        "θₜ₊ₛω": {"translate": lambda _, t, omega: (omega + t * t) % 1},
+        "θ₀ω": {"translate": lambda _, t, omega: (omega + t + 0.1) % 1},
+        "preserves": {"translate": lambda _, t, omega: omega + t},
+        "a seed": {"draw": lambda *_: np.random.default_rng().random()},
+    }.items():
+        with pytest.raises(AssertionError, match=law):
+            testing.check_shift(broken(Rotation, **methods))
+
+
+def test_check_cocycle():
+    def forgets_the_shift(self, t, omega, x):
+        for _ in range(round(t / self.dt)):
+            x = x * np.exp(omega(self.dt))
+        return x
+
+    testing.check_cocycle(ExactGrowth())
+    for law, methods in {
+        r"φ\(t \+ s": {"evolve": forgets_the_shift, "dt": 0.1},
+        "alone and in a batch": {"evolve": lambda _, t, omega, x: x + t * len(x)},
+        "Jacobian": {"linearize": lambda _, t, omega, x: [np.eye(2)] * len(x)},
+    }.items():
+        with pytest.raises(AssertionError, match=law):
+            testing.check_cocycle(broken(ExactGrowth, **methods))
+
+
+def test_check_conjugacy():
+    model = Autoparametric()
+    testing.check_conjugacy(Shear(), PHI, Shear().conjugate(PHI))
+    testing.check_conjugacy(model.J.inverted(), model.discretize(0.01))
+    with pytest.raises(AssertionError, match="h⁻¹"):
+        testing.check_conjugacy(broken(Shear, inverse=Shear.forward), PHI)
+    with pytest.raises(AssertionError, match="ignores ω"):
+        testing.check_conjugacy(broken(Shear, deterministic=True), PHI)
+    with pytest.raises(AssertionError, match="ψ"):
+        testing.check_conjugacy(Shear(), PHI, PHI)
+
+
+def test_check_attractor():
+    @attrs.frozen
+    class Claimed(rds.RandomAttractor):
+        points: object
+        cocycle = MultiplicativePitchfork().discretize(0.001)
+
+        def __call__(self, omega):
+            return self.points(omega)
+
+    true, chaotic = MultiplicativePitchfork().attractor(), Autoparametric().discretize(0.01)
+    cloud = rds.PullbackAttractor(chaotic, Autoparametric().box, points=2000, time=50)
+    testing.check_attractor(cloud)
+    testing.check_attractor(Claimed(true), examples=1)
+    for law, claim in {
+        "⊂": Claimed(lambda omega: np.linspace(-1, 1, 1000)[:, None]),
+        "attracts": Claimed(lambda omega: [[0]]),
+    }.items():
+        with pytest.raises(AssertionError, match=law):
+            testing.check_attractor(claim)
+    unshifted = broken(
+        rds.RandomAttractor, cocycle=chaotic, __call__=lambda *_: cloud(PHI.base.sample())
+    )
+    with pytest.raises(AssertionError, match="⊂"):
+        testing.check_attractor(unshifted)
+
+
+@given(
+    omega=testing.samples(PHI.base),
+    times=st.tuples(*[testing.times(PHI)] * 2),
+    x=testing.states(PHI.space),
+)
+def test_the_strategies_give_valid_input(omega, times, x):
+    s, t = times
+    assert (PHI(t + s, omega, x) == PHI(t, PHI.base.shift(s, omega), PHI(s, omega, x))).all()
