@@ -15,6 +15,7 @@ from rds.kernels.graph import ZERO
 from rds.systems.model import Tracer
 
 NoiseKind: TypeAlias = Literal["none", "additive", "diagonal", "commutative", "general"]
+_KINKS = {"where", "maximum", "minimum", "absolute", "sign", "floor", "ceil", "rint", "remainder"}
 
 
 class Equation:
@@ -105,6 +106,15 @@ class Equation:
         if all(_equal(self._along(j, k), self._along(k, j)) for j, k in pairs):
             return "commutative"
         return "general"
+
+    @functools.cached_property
+    def rough(self) -> bool:
+        """Whether this is an Itô equation whose g has a kink or a jump, as √max(x, 0) has.
+
+        The Stratonovich form does not hold at such points.
+        """
+        kinks = [node for node in graph.walk(self._diffusion.flat) if node.op in _KINKS]
+        return not self._stratonovich and graph.depends(kinks, self._x)
 
     @functools.cached_property
     def _correction(self) -> Any:

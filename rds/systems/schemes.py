@@ -23,7 +23,11 @@ class Euler(Scheme):
 
 
 class Heun(Scheme):
-    """The trapezoid rule with an Euler predictor, applied to the Stratonovich form."""
+    """The trapezoid rule with an Euler predictor, applied to the Stratonovich form.
+
+    Where that form fails, at a kink of an Itô diffusion, it would bias every mean. The noise is
+    then taken as in Milstein's scheme, and the trapezoid rule is kept for the drift.
+    """
 
     name = "heun"
     orders: ClassVar[_Orders] = {"none": 2.0, "commutative": 1.0, "general": 0.5}
@@ -31,6 +35,9 @@ class Heun(Scheme):
 
     def step(self, sde: Equation, x: Any, h: Increment) -> Any:
         dt, dW, end = h.dt / 2, h.dW / 2, h.t + h.dt
+        if sde.rough:
+            guess = Euler().step(sde, x, h)
+            return Milstein().step(sde, x, h) + (sde.drift(guess, end) - sde.drift(x, h.t)) * dt
         half = sde.stratonovich_drift(x, h.t) * dt + sde.diffusion(x, h.t) @ dW
         guess = x + 2 * half
         return x + (half + sde.diffusion(guess, end) @ dW + sde.stratonovich_drift(guess, end) * dt)

@@ -101,6 +101,8 @@ def test_leaving_the_domain_is_an_error_with_a_remedy_that_works(scheme):
         sde(lambda x: 0.1 - x, lambda x: [np.sqrt(x)]).discretize(0.01, scheme)(5, paths, 0.1)
     guarded = sde(lambda x: 0.1 - x, lambda x: [np.sqrt(np.maximum(x, 0))]).discretize(0.01, scheme)
     assert np.isfinite(guarded.jacobian(5, paths, 0.1)).all()
+    x = guarded(5, guarded.base.samples(20_000), 0.1)
+    has_mean(np.hstack([x, (x - 0.1) ** 2]), [0.1, 0.05])
 
 
 def test_too_many_coordinates_are_refused_before_tracing():
