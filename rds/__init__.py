@@ -1,12 +1,15 @@
 """Random dynamical systems: cocycles, random attractors and Lyapunov exponents."""
 
+from rds import plot
+from rds.analysis.evidence import absorption, step_convergence
 from rds.analysis.exponents import lyapunov_spectrum
 from rds.analysis.pullback import PullbackAttractor
+from rds.analysis.steps import exponent_bias, second_moments, strong_error
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
 from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
-from rds.results.estimates import Spectrum
+from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 from rds.systems.equation import Equation
 from rds.systems.random_map import RandomMap
@@ -34,6 +37,7 @@ __all__ = [
     "Conjugacy",
     "DivergenceError",
     "Equation",
+    "Estimate",
     "Increment",
     "ItoSDE",
     "MetricDynamicalSystem",
@@ -53,8 +57,14 @@ __all__ = [
     "Uniform",
     "WienerShift",
     "__version__",
+    "absorption",
+    "exponent_bias",
     "hausdorff_distance",
     "lyapunov_spectrum",
+    "plot",
+    "second_moments",
     "semidistance",
+    "step_convergence",
+    "strong_error",
     "use_threads",
 ]

@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
@@ -13,6 +14,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.differing_executors],
 )
 settings.load_profile("rds")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """Test processes share the cores, and BLAS threads that wait for each other are very slow."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The paper's changes of coordinates."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -11,6 +12,8 @@ import rds
 PHYSICAL = rds.Space("v1", "v2", rds.Angle("u1"), "u2")
 #: The variables of the scheme, in which the kinetic energy is a sum of squares.
 BARRED = rds.Space("v1_bar", "v2_bar", rds.Angle("u1_bar"), "u2_bar")
+#: The positions and their momenta, in which the noise is additive.
+MOMENTA = rds.Space("v", "x", rds.Angle("u"), "y")
 
 
 @attrs.frozen
@@ -31,3 +34,46 @@ class J(rds.TracedConjugacy):
         v1, v2, u1, u2 = physical
         s = np.sin(u1)
         return [v1, v2 - self.gamma * u2 * s, u1, u2 * np.sqrt(1 - self.gamma * s**2)]
+
+
+@attrs.frozen
+class T(rds.TracedConjugacy):
+    """𝒯, from the physical variables to those in which the noise is additive."""
+
+    gamma: float
+
+    domain = PHYSICAL
+    codomain = MOMENTA
+
+    def transform(self, physical: Any) -> Any:
+        v1, v2, u1, u2 = physical
+        return [v1, v2 - self.gamma * u2 * np.sin(u1), u1, u2 - v2 * np.sin(u1)]
+
+    def untransform(self, momenta: Any) -> Any:
+        v, x, u, y = momenta
+        s, mass = np.sin(u), 1 - self.gamma * np.sin(u) ** 2
+        return [v, (x + self.gamma * y * s) / mass, u, (x * s + y) / mass]
+
+
+@attrs.frozen
+class JTilde(rds.TracedConjugacy):
+    """𝒥̃ = 𝒯 ∘ 𝒥, from the barred variables to those in which the noise is additive."""
+
+    gamma: float
+
+    domain = BARRED
+    codomain = MOMENTA
+
+    def transform(self, barred: Any) -> Any:
+        v, x, u, y = barred
+        return [v, x, u, y * np.sqrt(1 - self.gamma * np.sin(u) ** 2) - x * np.sin(u)]
+
+    def untransform(self, momenta: Any) -> Any:
+        v, x, u, y = momenta
+        return [v, x, u, (y + x * np.sin(u)) / np.sqrt(1 - self.gamma * np.sin(u) ** 2)]
+
+
+@functools.lru_cache(maxsize=64)
+def shared(kind: Any, gamma: float) -> Any:
+    """Return the one map of a kind for `gamma`, which is traced once and cancels its inverse."""
+    return kind(gamma)

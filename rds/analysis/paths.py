@@ -9,7 +9,6 @@ from rds import checks
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
 from rds.theory.noise import Samples
-from rds.theory.run import orthonormalised
 from rds.theory.sets import Box
 from rds.theory.time import check_time, duration, nearest_time
 
@@ -28,15 +27,6 @@ def spans(phi: Cocycle, time: float, transient: float | None) -> tuple[float, fl
     if transient is None:
         return time, nearest_time(time / 10, phi.dt)
     return time, check_time(transient, phi.dt, "transient")
-
-
-def random_frames(paths: int, count: int, dim: int, seed: int) -> Array:
-    """Return orthonormal frames in general position. More paths or vectors keep the first ones."""
-    checks.fits_in_memory(
-        f"{count} tangent vectors on {paths:,} paths", 6 * paths * count * dim, "Use fewer paths."
-    )
-    generators = [np.random.default_rng([seed, vector]) for vector in range(count)]
-    return orthonormalised(np.stack([g.standard_normal((paths, dim)) for g in generators], 1))[0]
 
 
 def mean_and_error(samples: Array) -> tuple[Any, Any]:

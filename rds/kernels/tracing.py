@@ -34,7 +34,7 @@ def declared_types(owner: object) -> dict[str, Any]:
     return {name: kind for base in bases for name, kind in inspect.get_annotations(base).items()}
 
 
-def with_parameters(owner: _Owner, prefix: str = "") -> _Owner:
+def with_parameters(owner: _Owner) -> _Owner:
     """Return a copy of `owner` whose real-valued fields are run-time parameters.
 
     An integer stays what it is, since it may be a size, unless its field is declared a float.
@@ -43,7 +43,7 @@ def with_parameters(owner: _Owner, prefix: str = "") -> _Owner:
     declared = declared_types(owner)
     for name, value in fields(owner).items():
         is_real = "float" in str(declared.get(name, ""))
-        object.__setattr__(clone, name, _stand_in(prefix + name, value, is_real))
+        object.__setattr__(clone, name, _stand_in(name, value, is_real))
     return clone
 
 
@@ -57,7 +57,7 @@ def _stand_in(name: str, value: Any, is_real: bool) -> Any:
     if type(value) in (tuple, list):
         return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
     if getattr(type(value), "_traces_parameters", False):
-        return with_parameters(value, f"{name}.")
+        return with_parameters(value)
     return value
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -40,6 +40,8 @@ class StationaryOU:
     step
         The integral runs over a grid of this step, which does not move when ω is shifted.
     """
+
+    _traces_parameters: ClassVar[bool] = True
 
     dim: int = 1
     alpha: float = 1.0

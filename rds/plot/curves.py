@@ -2,8 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from rds.checks import Array
-from rds.results.estimates import Spectrum
+from rds.plot.labels import symbol
+from rds.results.base import with_error
+from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments
+from rds.results.estimates import Estimate, Spectrum
 
 
 def band(ax: Any, x: Array, value: Array, stderr: Array, **style: Any) -> Any:
@@ -29,3 +34,59 @@ def draw_spectrum(spectrum: Spectrum, ax: Any) -> None:
     if len(spectrum.value) <= 10:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     ax.set(xlabel="time", ylabel="running estimate ± 2 standard errors")
+
+
+def draw_estimate(estimate: Estimate, ax: Any) -> None:
+    """Draw a number with a bar of two standard errors."""
+    ax.errorbar([0], [estimate.value], [2 * estimate.stderr], fmt="o", capsize=4)
+    ax.set(xticks=[], ylabel=estimate.name, title=repr(estimate))
+
+
+def draw_curve(curve: Curve, ax: Any, **style: Any) -> None:
+    """Draw a curve within a band of two standard errors."""
+    shown = np.isfinite(curve.value)
+    style = {"marker": "o", "markersize": 3} | style if len(curve.x) <= 25 else style
+    band(ax, curve.x[shown], curve.value[shown], curve.stderr[shown], **style)
+    ax.set(xlabel=symbol(curve.x_name), ylabel=symbol(curve.name))
+
+
+def draw_moments(moments: Moments, ax: Any, **style: Any) -> None:
+    """Draw a moment, and mark when the first path had diverged."""
+    draw_curve(moments, ax, **style)
+    if moments.diverged.any():
+        label = f"paths diverge: {moments.diverged[-1]:.1%} by the end"
+        ax.axvline(moments.x[moments.diverged > 0][0], color="C3", linestyle=":", label=label)
+        ax.legend(frameon=False)
+
+
+def draw_convergence(study: Convergence, ax: Any, **style: Any) -> None:
+    """Draw errors on logarithmic axes, with the fitted power."""
+    size = np.abs(study.value)
+    bars = ax.errorbar(study.x, size, 2 * study.stderr, fmt="o", capsize=3, **style)
+    if np.isfinite(study.order):
+        line, label = study.x**study.order, f"order {with_error(study.order, study.order_stderr)}"
+        level = np.median(size / line)
+        ax.plot(study.x, level * line, color=bars[0].get_color(), linewidth=0.8, label=label)
+        ax.legend(frameon=False)
+    name = f"|{study.name}|" if (study.value < 0).any() else study.name
+    ax.set(xscale="log", yscale="log" if size.any() else "linear", xlabel="step", ylabel=name)
+
+
+def draw_distances(found: Distances, ax: Any) -> None:
+    """Draw both distances, each with its sampling floor dashed."""
+    ax.plot(found.x, found.semidistance, "s-", color="C1", markersize=4, label="semi-distance")
+    ax.plot(found.x, found.semidistance_floor, "--", color="C1", label="its floor")
+    draw_curve(found, ax, color="C0", label="mean distance")
+    ax.plot(found.x, found.floor, "--", color="C0", label="its floor")
+    ax.set(yscale="log" if found.value.any() else "linear", ylabel="distance")
+    ax.set_xscale("log" if found.x_name == "step" else "linear")
+    ax.legend(frameon=False, ncols=2)
+
+
+def draw_absorption(found: Absorption, ax: Any) -> None:
+    """Draw the reach of each box against the time of the pullback."""
+    for radius, reach in zip(found.radii, found.reach, strict=True):
+        ax.semilogy(found.times, reach, "o-", markersize=3, label=f"±{radius:g}")
+    ax.axhline(found.ball, color="0.5", linestyle="--", linewidth=0.8, label="absorbing ball")
+    ax.set(xlabel="time of the pullback", ylabel="largest norm")
+    ax.legend(frameon=False)

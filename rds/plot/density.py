@@ -42,6 +42,7 @@ def show_counts(ax: Any, counts: Array, edges: list[Array], label: str | None) -
     image = ax.imshow(
         shown, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
     )
+    ax.autoscale_view()
     if filled.size <= 100:
         # A set that has collapsed would be a few specks.
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
@@ -82,3 +83,4 @@ def _scatter(ax: Any, points: Array, ranges: list[tuple[float, float]]) -> None:
     style = {"linewidths": 0, "depthshade": False, "rasterized": True}
     ax.scatter(*points.T, s=size, c=crowding, cmap=COLOURS, norm=norm, **style)
     ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])
+    ax.locator_params(nbins=5)

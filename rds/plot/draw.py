@@ -7,27 +7,30 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rds.plot import curves, density
-from rds.plot.labels import symbol
+from rds.plot.labels import axes_or_new, symbol
 from rds.results.base import Result
-from rds.results.estimates import Spectrum
+from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments
+from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 
 _PAINTERS: dict[type, Callable[..., None]] = {
     Cloud: density.draw_cloud,
+    Absorption: curves.draw_absorption,
+    Convergence: curves.draw_convergence,
+    Curve: curves.draw_curve,
+    Distances: curves.draw_distances,
+    Estimate: curves.draw_estimate,
+    Moments: curves.draw_moments,
     Spectrum: curves.draw_spectrum,
 }
 
 
 def draw(result: Result, ax: Axes | None, **options: Any) -> Axes:
     """Draw `result` on `ax`, or on a new figure of pyplot's."""
-    if ax is None:
-        from matplotlib import pyplot
-
-        chosen = options.get("coordinates")
-        solid = isinstance(chosen, list | tuple) and len(chosen) == 3
-        figure = pyplot.figure(layout="constrained", dpi=130)
-        ax = figure.add_subplot(projection="3d" if solid else None)
-    _PAINTERS[type(result)](result, ax, **options)
+    chosen = options.get("coordinates")
+    ax = axes_or_new(ax, solid=isinstance(chosen, list | tuple) and len(chosen) == 3)
+    painter = next(_PAINTERS[kind] for kind in type(result).__mro__ if kind in _PAINTERS)
+    painter(result, ax, **options)
     return ax
 
 

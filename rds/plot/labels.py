@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from rds.theory.space import Space
@@ -14,6 +15,22 @@ _GREEK = (
     "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
 _ACCENTS = ("bar", "tilde", "dot")
+
+
+def axes_or_new(ax: Axes | None, *, solid: bool = False) -> Axes:
+    """Return `ax`, or the axes of a new figure of pyplot's, which are 3-D if `solid`."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained", dpi=130).add_subplot(
+        projection="3d" if solid else None
+    )
+
+
+def quantity(variable: Any) -> str:
+    """Return the label of a variable of a dataset."""
+    return symbol(str(variable.attrs.get("long_name", variable.name)))
 
 
 def symbol(name: str) -> str:

@@ -1,7 +1,7 @@
 """What all results share: provenance, read-only arrays with named dimensions, and a picture."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -46,9 +46,12 @@ class Result:
 
 
 def dimensions(kind: type[Result]) -> dict[str, tuple[str, ...]]:
-    """Return the array fields, which are declared as ``Annotated[Array, "dimension", ...]``."""
+    """Return the numeric fields, declared as ``Annotated[Array, "dimension", ...]``.
+
+    A single number has the one dimension "".
+    """
     annotated = [field for field in attrs.fields(kind) if hasattr(field.type, "__metadata__")]
-    return {field.name: field.type.__metadata__ for field in annotated}
+    return {field.name: tuple(filter(None, field.type.__metadata__)) for field in annotated}
 
 
 def with_error(value: float, error: float) -> str:
@@ -62,3 +65,13 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
     digits = math.floor(math.log10(abs(value))) - place + 1 if value else 1
     return f"{value:.{min(max(digits, 1), 12)}g} ± {error:.1e}"
+
+
+def table(*columns: tuple[str, Iterable[Any]]) -> str:
+    """Return columns, each a heading and its cells, as aligned text. A long middle is left out."""
+    texts = []
+    for heading, cells in columns:
+        shown = [cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells]
+        texts.append([heading, *(shown if len(shown) <= 16 else [*shown[:7], "…", *shown[-7:]])])
+    rows = zip(*([cell.ljust(max(map(len, text))) for cell in text] for text in texts), strict=True)
+    return "\n".join("   ".join(row).rstrip() for row in rows)

@@ -12,6 +12,31 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @attrs.frozen(eq=False, repr=False)
+class Estimate(Result):
+    """A number with its error. It converts to a float, and prints as ``0.1234 ± 0.0006``.
+
+    Attributes
+    ----------
+    value
+        The number.
+    stderr
+        Its standard error, or for a method without sampling an estimate of its error.
+    name
+        What it is.
+    """
+
+    value: Annotated[float, ""]
+    stderr: Annotated[float, ""]
+    name: str = "value"
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        return f"{self.name} = {with_error(self.value, self.stderr)}"
+
+
+@attrs.frozen(eq=False, repr=False)
 class Spectrum(Result):
     """Lyapunov exponents, largest first. ``plot()`` shows how the estimates settle in time.
 

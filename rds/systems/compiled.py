@@ -1,7 +1,7 @@
 """The cocycle of a compiled random map. Every traced model runs through it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -45,7 +45,8 @@ class System:
     ) -> "System":
         """Make the system of the map (x, noise) ↦ `following`."""
         iterated = IteratedMap([*x], noise, dt, [*following], space.periods)
-        named = {"model": type(model).__name__, "parameters": parameters(model), **facts}
+        subject = getattr(model, "_subject", model)
+        named = {"model": type(subject).__name__, "parameters": parameters(subject), **facts}
         title = repr(model) if type(model).__repr__ is not object.__repr__ else named["model"]
         return cls(space, iterated, drive, title, named, tuple(leaf.value for leaf in noise))
 
@@ -119,6 +120,10 @@ class _CompiledRun(Run):
     @property
     def states(self) -> Array:
         return self._x[:, : self.cocycle.space.dim]
+
+    def lenient(self) -> Self:
+        self._march = attrs.evolve(self._march, strict=False)
+        return super().lenient()
 
     def _legs(self, time: float) -> list[Leg]:
         """Return the stretches of equal steps that lead to `time`, and move the clock there."""

@@ -40,6 +40,7 @@ class March:
     drive: Drive
     omega: KeyedSample
     indices: Any
+    strict: bool = True
 
     def rows(self, chosen: Indices) -> "March":
         """Return the march of some of the states."""
@@ -97,7 +98,7 @@ class March:
                 else:
                     counts = _blocks(steps, every or steps)
                 self.map(states, noise, counts, leg.dt, record=record, frames=moving, growth=growth)
-                if not np.isfinite(states).all():
+                if self.strict and not np.isfinite(states).all():
                     raise self._divergence(leg, done, first, before, states, noise)
                 if record is not None and orbit is not None:
                     saved = record[:-1, :, : orbit.shape[2]].swapaxes(2, 3)

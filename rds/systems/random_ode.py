@@ -51,7 +51,7 @@ class RandomODE(Model):
         following = tracer.x + (half + traced(graph.substitute(field, dict(ends))) * (dt / 2))
         clock = graph.depends(field, [tracer.t])
         drive = StationaryDrive(variable.dim, clock=clock, alpha=variable.alpha)
-        facts = {"scheme": "heun", "order": 1.0, "weak_order": 1.0}
+        facts = {"scheme": "heun", "order": 1.0, "weak_order": 1.0, "alpha": variable.alpha}
         state, channels = [*tracer.x, *z], [*dW, *[tracer.t][:clock]]
         system = System.build(
             self, self.space, state, channels, dt, [*following, *later], drive, facts

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from rds.kernels.graph import ZERO
+from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
 from rds.systems.discretization import discretization
 from rds.systems.equation import Equation
 from rds.systems.model import SHOWN, Model, Tracer
+from rds.systems.random_ode import RandomODE
 from rds.systems.scheme import Scheme
 from rds.theory.cocycle import Cocycle
+from rds.theory.conjugacy import Conjugacy
 from rds.theory.time import FINE_STEP, check_step
 
 
@@ -52,6 +55,17 @@ class SDE(Model):
         """
         chosen = self.default_scheme if scheme is None else scheme
         return discretization(self, chosen, check_step(step, "step"), None)
+
+    def ou_conjugacy(self, alpha: float = 1.0) -> Conjugacy:
+        """Return x ↦ x − g z(ω), which turns `flow` into that of `random_ode`.
+
+        The noise g must be additive. z is the `StationaryOU` variable of rate `alpha`.
+        """
+        return NoiseShift(self, variable_of(self, alpha))
+
+    def random_ode(self, alpha: float = 1.0) -> RandomODE:
+        """Return y′ = f(y + g z) + α g z, the equation for y = x − g z(θₜω)."""
+        return ShiftedEquation(self, variable_of(self, alpha))
 
     def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
         sde, lines = Equation(tracer, stratonovich=self._stratonovich), []

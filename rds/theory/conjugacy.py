@@ -62,6 +62,8 @@ class Conjugacy(abc.ABC):
         """Return the cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹."""
         check_cocycle_type(phi)
         _check_meets(phi.space, self)
+        if isinstance(phi, ConjugatedCocycle) and phi.conjugacy is self.inverted():
+            return phi.inner
         return ConjugatedCocycle(self, phi)
 
     def carry(self, attractor: "RandomAttractor") -> "RandomAttractor":
@@ -227,8 +229,14 @@ class _ConjugatedRun(Run):
 
     def _image(self, method: str, time: float, x: Array) -> Array:
         omega = self.omega if self._h.deterministic else self.cocycle.base.shift(time, self.omega)
-        image = _finite(self._h, self._h._apply(method, omega, x), x)
-        return self.cocycle.space.wrap(image) if method == "forward" else image
+        with np.errstate(all="ignore"):
+            image = self._h._apply(method, omega, x)
+            image = _finite(self._h, image, x) if self.strict else image
+            return self.cocycle.space.wrap(image) if method == "forward" else image
+
+    def lenient(self) -> Self:
+        self._inner.lenient()
+        return super().lenient()
 
     @property
     def states(self) -> Array:

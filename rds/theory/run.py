@@ -33,6 +33,9 @@ class Run:
     the start. Arrays are replaced and never changed, so a `fork` is cheap.
     """
 
+    #: If False, a point that diverges just stays infinite or NaN.
+    strict = True
+
     def __init__(self, cocycle: "Cocycle", omega: Sample, x: Array, frames: Array | None) -> None:
         self.cocycle, self.omega, self.time = cocycle, omega, 0.0
         self._x = x
@@ -48,6 +51,11 @@ class Run:
     def frames(self) -> Array:
         """The tangent vectors now."""
         return self._frames
+
+    def lenient(self) -> Self:
+        """Let points diverge without an error from now on, and return this run."""
+        self.strict = False
+        return self
 
     def fork(self) -> Self:
         """Return a run that goes on from here on its own."""
@@ -65,7 +73,7 @@ class Run:
         omega = phi.base.shift(self.time, self.omega)
         with np.errstate(all="ignore"):
             x = for_each_sample(functools.partial(phi.evolve, t), omega, self._x, (dim,))
-            if not np.isfinite(x).all():
+            if self.strict and not np.isfinite(x).all():
                 point = int(np.argmin(np.isfinite(x).all(axis=1)))
                 raise DivergenceError(
                     f"Point {point} became infinite or NaN between t={self.time:.6g} and "
@@ -77,7 +85,7 @@ class Run:
                 linearize = functools.partial(phi.linearize, t)
                 jacobians = for_each_sample(linearize, omega, self._x, (dim, dim))
                 self._frames = self._frames @ jacobians.swapaxes(1, 2)
-        self._x, self.time = phi.space.wrap(x), time
+            self._x, self.time = phi.space.wrap(x), time
         progress.report(len(x) * t)
 
     def record(self, times: Array) -> Array:

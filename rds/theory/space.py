@@ -65,6 +65,13 @@ class Space:
             return int(coordinate) % self.dim
         raise checks.unknown("coordinate", coordinate, self.names)
 
+    def split(self, x: ArrayLike) -> tuple[Array, ...]:
+        """Return one array for each coordinate of `x`, whose last axis must hold the states."""
+        states = checks.reals("x", x)
+        if states.shape[-1:] != (self.dim,):
+            raise ValueError(f"x has shape {states.shape}, but its last axis must be {self!r:.80}.")
+        return tuple(np.moveaxis(states, -1, 0))
+
     def wrap(self, x: ArrayLike) -> Array:
         """Return a copy of `x` with each angle within half a period of zero."""
         wrapped = np.array(x, dtype=np.float64)

@@ -1,0 +1,122 @@
+"""Stability of the single mode, in which the block moves and the pendulum hangs still."""
+
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+import rds
+from rds.models.autoparametric import spectral
+from rds.models.autoparametric.parameters import Parameters
+
+#: For each method, the coordinate of `Linearised` whose rate it takes.
+_TOTALS = {"growth": "log_norm", "average": "integral"}
+
+
+class _LinearisedScheme(rds.Scheme):
+    """The paper's scheme, linearised about the single mode and put in polar form."""
+
+    name = "semi-implicit"
+    orders: ClassVar[Mapping[str, float]] = {"commutative": 1.0}
+
+    def step(self, sde: rds.Equation, x: Any, h: rds.Increment) -> Any:
+        model, tau, kick = sde.model, h.dt, sde.model.sigma * h.dW[0]
+        eta, speed, psi, log_norm, integral = x
+        slowing = 1 + tau * (tau * model.kappa1 + 2 * model.zeta1)
+        speed = (speed + kick - tau * model.kappa1 * eta) * (1 / slowing)
+        eta = eta + tau * speed
+        stiffness = model.kappa2 + 2 * model.zeta1 * speed + model.kappa1 * eta
+        rate = (np.sin(psi) + (kick - tau * stiffness) * np.cos(psi)) / (1 + 2 * tau * model.zeta2)
+        beta = np.cos(psi) + tau * rate
+        growth, q = np.log(beta**2 + rate**2) / 2, sde.drift(x, h.t)[4]
+        return [eta, speed, np.arctan(rate / beta), log_norm + growth, integral + tau * q]
+
+
+@attrs.frozen
+class Linearised(Parameters):
+    """The block (η, η′) and a small swing B = ‖B‖(cos ψ, sin ψ), with ln ‖B‖ and ∫Q dt."""
+
+    space = rds.Space("eta", "eta_dot", rds.Angle("psi", np.pi), "log_norm", "integral")
+    default_scheme = _LinearisedScheme()
+
+    def drift(self, x: Any) -> Any:
+        eta, speed, psi = x[:3]
+        sin, cos, force = np.sin(psi), np.cos(psi), -self.kappa1 * eta - 2 * self.zeta1 * speed
+        excess, square = 1 - self.kappa2 + force, self.sigma**2 * cos**2
+        q = excess * sin * cos - 2 * self.zeta2 * sin**2 + square * (cos**2 - sin**2) / 2
+        h = -1 + excess * cos**2 - (2 * self.zeta2 + square) * sin * cos
+        return [speed, force, h, q, q]
+
+    def diffusion(self, x: Any) -> Any:
+        sin, cos = np.sin(x[2]), np.cos(x[2])
+        return [[0], [self.sigma], [self.sigma * cos**2], [self.sigma * sin * cos], [0]]
+
+
+def sampled_exponent(
+    model: Linearised, dt: float, method: str, time: float, paths: int, seed: int
+) -> rds.Estimate:
+    """Return the mean rate of one of the two totals, after a transient of a tenth of `time`."""
+    if method not in _TOTALS:
+        raise ValueError(f"Unknown method {method!r}. Use 'growth' or 'average'.")
+    if paths < 2 or not time > 0:
+        raise ValueError(f"An error bar needs time > 0 and paths ≥ 2, not {time} and {paths}.")
+    phi = model.discretize(dt)
+    omega, transient = phi.base.samples(paths, seed), dt * math.ceil(time / dt / 10)
+    settled = phi.pullback(transient, omega, [0, 0, 0, 0, 0])
+    rates = (phi(time, omega, settled) - settled)[:, phi.space.index(_TOTALS[method])] / time
+    record = phi.describe() | {"model": "Autoparametric", "method": method, "time": time}
+    record |= {"transient": transient, "paths": paths, "seed": seed, "version": rds.__version__}
+    error = rates.std(ddof=1) / math.sqrt(paths)
+    return rds.Estimate(rates.mean(), error, "λ^τ", provenance=record)
+
+
+def _mode(parameters: Mapping[str, float], inverted: bool = False) -> spectral.SingleMode:
+    mode = spectral.SingleMode(*(float(parameters[name]) for name in spectral.SingleMode._fields))
+    return mode._replace(kappa2=-mode.kappa2) if inverted else mode
+
+
+def exact_exponent(
+    parameters: Mapping[str, float], tolerance: float, inverted: bool
+) -> rds.Estimate:
+    """Return λ₀ by the spectral method."""
+    if not 0 < tolerance < math.inf:
+        raise ValueError(f"tolerance must be positive and finite, not {tolerance}.")
+    value, error, basis = spectral.exponent(_mode(parameters, inverted), tolerance)
+    if error > tolerance:
+        warnings.warn(
+            f"λ₀ has not converged: in the largest basis its error is about {error:.1g}, above "
+            f"the tolerance {tolerance:g}. Accept that, or check it with discrete_exponent().",
+            rds.AccuracyWarning,
+            stacklevel=3,
+        )
+    record = {"model": "Autoparametric", "parameters": dict(parameters), "inverted": inverted}
+    record |= {"basis": list(basis), "converged": error <= tolerance, "version": rds.__version__}
+    return rds.Estimate(value, error, "λ₀", provenance=record)
+
+
+def critical_sigma(parameters: Mapping[str, float]) -> float:
+    """Find the root of λ₀ in a small basis, then correct it with an accurate value."""
+    from scipy.optimize import brentq
+
+    mode = _mode(parameters)
+    if mode.zeta2 == 0:
+        return 0.0
+
+    @functools.cache
+    def rough(sigma: float) -> float:
+        return spectral.galerkin(mode._replace(sigma=sigma), *spectral.BASES[3])
+
+    low = high = 1.0
+    while rough(high) < 0:
+        low, high = high, 2 * high
+        if high > 1e4:
+            raise ValueError("The single mode is stable up to sigma=1e4. Lower zeta2.")
+    while rough(low) > 0:
+        low, high = low / 2, low
+    root: float = brentq(rough, low, high, rtol=1e-9)
+    slope = (rough(root * 1.001) - rough(root * 0.999)) / (0.002 * root)
+    return root - exact_exponent({**parameters, "sigma": root}, 1e-5, False).value / slope

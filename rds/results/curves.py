@@ -1,0 +1,148 @@
+"""Quantities that depend on a step, a time or a parameter, each with its error."""
+
+from typing import Annotated, Any
+
+import attrs
+import numpy as np
+
+from rds.checks import Array
+from rds.results.base import Result, table, with_error
+
+
+@attrs.frozen(eq=False, repr=False)
+class Curve(Result):
+    """The quantity `name` against `x_name`.
+
+    Attributes
+    ----------
+    x, value, stderr
+        Where it was measured, the values, and their standard errors.
+    """
+
+    x: Annotated[Array, "x"]
+    value: Annotated[Array, "x"]
+    stderr: Annotated[Array, "x"]
+    x_name: str
+    name: str
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+    def _table(self, *more: tuple[str, Any]) -> str:
+        values = map(with_error, self.value, self.stderr)
+        return table((self.x_name, self.x), (self.name, values), *more)
+
+    def __repr__(self) -> str:
+        return self._table()
+
+
+@attrs.frozen(eq=False, repr=False)
+class Convergence(Curve):
+    """An error against the step, with the power of the step that fits it.
+
+    Attributes
+    ----------
+    order, order_stderr
+        The slope on logarithmic axes, and its standard error. NaN if the error cannot be told
+        from zero at two steps.
+    """
+
+    order: Annotated[float, ""]
+    order_stderr: Annotated[float, ""]
+
+    def __repr__(self) -> str:
+        return f"{self._table()}\norder = {with_error(self.order, self.order_stderr)}"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Bias(Convergence):
+    """The error of an exponent against the step.
+
+    Attributes
+    ----------
+    exact
+        The exponent of the continuous system.
+    """
+
+    exact: Annotated[float, ""]
+
+    @property
+    def sign_preserved(self) -> Any:
+        """For each step, whether the exponent has the sign of `exact` by two standard errors."""
+        return np.sign(self.exact) * (self.exact + self.value) > 2 * self.stderr
+
+    def __repr__(self) -> str:
+        kept = ("sign preserved", ["yes" if each else "no" for each in self.sign_preserved])
+        return f"{self._table(kept)}\norder = {with_error(self.order, self.order_stderr)}"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Moments(Curve):
+    """A mean over paths against time. It is infinite once a path has diverged.
+
+    Attributes
+    ----------
+    diverged
+        The fraction of the paths that had become infinite or NaN.
+    """
+
+    diverged: Annotated[Array, "x"]
+
+    def __repr__(self) -> str:
+        return self._table(("diverged", self.diverged))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Distances(Curve):
+    """Distances from clouds to a reference cloud, each beside what sampling alone would give.
+
+    Attributes
+    ----------
+    value, stderr
+        The mean distance to the nearest point of the reference.
+    semidistance
+        The largest such distance. A few outliers set it, so it may not fall when the mean does.
+    floor, semidistance_floor
+        The same two between two independent samples of the reference.
+    """
+
+    semidistance: Annotated[Array, "x"]
+    floor: Annotated[Array, "x"]
+    semidistance_floor: Annotated[Array, "x"]
+
+    def __repr__(self) -> str:
+        largest = ("semi-distance", self.semidistance), ("its floor", self.semidistance_floor)
+        return self._table(("its floor", self.floor), *largest)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Absorption(Result):
+    """How far from zero ever larger boxes still reach, after ever longer pullbacks.
+
+    Attributes
+    ----------
+    radii, times
+        The half-widths of the boxes, and how long ago they were released.
+    reach
+        The largest norm among each box's points, which is infinite if one diverged.
+    """
+
+    radii: Annotated[Array, "radius"]
+    times: Annotated[Array, "time"]
+    reach: Annotated[Array, "radius", "time"]
+
+    @property
+    def ball(self) -> float:
+        """The absorbing radius: twice the reach of the first box after the longest time."""
+        return 2 * float(self.reach[0, -1])
+
+    @property
+    def absorbed_by(self) -> Array:
+        """For each box, the time from which on it stays within `ball`, or infinity."""
+        inside = np.isfinite(self.reach) & (self.reach <= self.ball)
+        stays = np.logical_and.accumulate(inside[:, ::-1], axis=1)[:, ::-1]
+        return np.asarray(np.where(stays, self.times, np.inf).min(axis=1))
+
+    def __repr__(self) -> str:
+        within = f"within {self.ball:.3g} from time"
+        return table(("box", self.radii), (within, self.absorbed_by), ("reach", self.reach[:, -1]))
