@@ -1,9 +1,22 @@
 """Random dynamical systems: cocycles, random attractors and Lyapunov exponents."""
 
 from rds import plot
-from rds.analysis.evidence import absorption, step_convergence
+from rds.analysis.boxes import BoxAttractor
+from rds.analysis.clouds import film, sample_measure, synchronisation
+from rds.analysis.dimensions import correlation_dimension, kaplan_yorke_dimension
+from rds.analysis.evidence import (
+    absorption,
+    invariance_defect,
+    pullback_convergence,
+    step_convergence,
+)
 from rds.analysis.exponents import lyapunov_spectrum
+from rds.analysis.finite_time import finite_time_exponents, finite_time_field
+from rds.analysis.moments import moment_exponent
+from rds.analysis.oseledets import oseledets_vectors
 from rds.analysis.pullback import PullbackAttractor
+from rds.analysis.rotation import rotation_number
+from rds.analysis.stationary import stationary_density, stationary_mean
 from rds.analysis.steps import exponent_bias, second_moments, strong_error
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
@@ -21,7 +34,7 @@ from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.noise import MetricDynamicalSystem, Samples
-from rds.theory.sets import Box, hausdorff_distance, semidistance
+from rds.theory.sets import Box, diameter, hausdorff_distance, semidistance
 from rds.theory.space import Angle, Space
 from rds.threads import use_threads
 from rds.version import VERSION as __version__
@@ -31,6 +44,7 @@ __all__ = [
     "Angle",
     "BernoulliShift",
     "Box",
+    "BoxAttractor",
     "Categorical",
     "Cloud",
     "Cocycle",
@@ -58,13 +72,28 @@ __all__ = [
     "WienerShift",
     "__version__",
     "absorption",
+    "correlation_dimension",
+    "diameter",
     "exponent_bias",
+    "film",
+    "finite_time_exponents",
+    "finite_time_field",
     "hausdorff_distance",
+    "invariance_defect",
+    "kaplan_yorke_dimension",
     "lyapunov_spectrum",
+    "moment_exponent",
+    "oseledets_vectors",
     "plot",
+    "pullback_convergence",
+    "rotation_number",
+    "sample_measure",
     "second_moments",
     "semidistance",
+    "stationary_density",
+    "stationary_mean",
     "step_convergence",
     "strong_error",
+    "synchronisation",
     "use_threads",
 ]

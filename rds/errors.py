@@ -1,5 +1,8 @@
 """The exceptions and the warning that the library raises, beside ValueError and TypeError."""
 
+import inspect
+import warnings
+
 
 class TraceError(TypeError):
     """A model's method does something that cannot be compiled."""
@@ -24,3 +27,11 @@ class DivergenceError(ArithmeticError):
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is evidence that its error bar understates its error."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the first caller outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "rds":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array
+from rds.errors import warn
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
 from rds.theory.noise import Samples
 from rds.theory.sets import Box
@@ -53,3 +54,38 @@ def rate_and_error(totals: Array, times: Array, ends: Array) -> tuple[Any, Any]:
             in_time = mean_and_error((gains.T / np.diff(times[cuts], prepend=0)).T)[1]
             error = np.where((error > in_time / 3) | np.isinf(mean), error, in_time)
     return mean, error
+
+
+def diagnose(totals: Array, times: Array, stderr: Array, name: str, least: float = 0) -> None:
+    """Warn if `totals`, shape (times, paths, k), do not look like one stationary process.
+
+    Differences in a total below `least` are ignored: bounded terms can make those, such as the
+    wobble of a tangent vector's norm as it turns. Each test fires by chance once in 10⁶.
+    """
+    from scipy import special
+
+    count, finite = totals.shape[1], np.isfinite(totals[-1]).all(axis=0)
+    if len(times) < 8 or count < 2 or not finite.any():
+        return
+    totals, stderr, time = totals[:, :, finite], stderr[finite], times[-1]
+    rates, least = totals[-1] / time, max(least, 1e-9 * np.abs(totals[-1]).max())
+    middle, early = np.searchsorted(times, [time / 2, time / 8])
+    # Were the halves of a path independent, their sum and their difference would spread alike.
+    between = totals[-1].var(axis=0)
+    within = (totals[middle] * (time / times[middle]) - totals[-1]).var(axis=0)
+    apart = between > np.maximum(special.fdtri(count - 1, count - 1, 1 - 1e-6) * within, least**2)
+    later = (totals[-1] - totals[early]) / (time - times[early])
+    shift, error = mean_and_error(rates - later)
+    chance = special.stdtrit(count - 1, 1 - 1e-6) * error
+    if apart.any():
+        low, high = np.sort(rates[:, np.argmax(apart)])[[0, -1]]
+        warn(
+            f"The paths disagree more than chance allows: the {name} ranges from {low:.3g} to "
+            f"{high:.3g}. There may be several stationary measures, or a slow switch between "
+            "states. Start in one of them, or use a longer time."
+        )
+    elif (np.abs(shift) > np.maximum(np.maximum(chance, stderr), least / 6 / time)).any():
+        warn(
+            f"The transient was too short: leaving out the first eighth of the time moves the "
+            f"{name} by {np.abs(shift).max():.2g}, more than its error. Raise `transient`."
+        )

@@ -56,7 +56,8 @@ class _PlaneRun(Run):
     """Holds states on the plane, which rounding would leave if it is unstable and not at 0.
 
     The derivative is block triangular there. To measure across the plane, a basis of it goes
-    first in each frame, so that QR measures the other vectors modulo the plane.
+    first in each frame, so that QR measures the other vectors modulo the plane. It moves by
+    `stretch` alone.
     """
 
     def __init__(
@@ -67,8 +68,10 @@ class _PlaneRun(Run):
         self._free = [axis for axis in range(phi.space.dim) if axis not in chosen.fixed]
         self._leading = self._free if chosen.measured == chosen.fixed else []
 
-    def advance(self, time: float) -> None:
-        raise NotImplementedError("On a plane, only `stretch` is defined.")
+    @property
+    def clonable(self) -> bool:
+        # It starts afresh from its states at each interval, so those must hold all the memory.
+        return self.cocycle._run(self.omega, self._x, None).markov
 
     def stretch(self, time: float) -> Array:
         phi, growth = self.cocycle, np.zeros(self._frames.shape[:2])

@@ -57,6 +57,8 @@ def attractor(
 @click.option("--time", type=NUMBER, help="How long each path is measured.  [default: 1000]")
 @click.option("--paths", type=NUMBER, default=64, show_default=True, help="How many noise paths.")
 @click.option("--count", type=NUMBER, help="How many exponents, from the top.  [default: all]")
+@click.option("--tolerance", type=NUMBER, help="Run on until the standard errors are this small.")
+@click.option("--extrapolate", is_flag=True, help="Also run at half the step, and remove its bias.")
 @click.option("--start", metavar="X1,X2,...", help="The first state.  [default: drawn from a box]")
 @click.option("--output", "path", type=Path, help="A picture of the running estimates.")
 def lyapunov(
@@ -68,6 +70,8 @@ def lyapunov(
     time: float | None,
     paths: int,
     count: int | None,
+    tolerance: float | None,
+    extrapolate: bool,
     start: str | None,
     path: Path | None,
 ) -> None:
@@ -78,9 +82,19 @@ def lyapunov(
     phi = models.cocycle(model, dt, scheme, _STEP)
     time = nearest_time(1000, phi.dt) if time is None else time
     x0 = models.box(model) if start is None else numbers(start)
-    spectrum = rds.lyapunov_spectrum(phi, x0, time=time, paths=paths, seed=seed, count=count)
+    spectrum = rds.lyapunov_spectrum(
+        phi,
+        x0,
+        time=time,
+        paths=paths,
+        seed=seed,
+        count=count,
+        tolerance=tolerance,
+        extrapolate=extrapolate,
+    )
     click.echo(repr(spectrum))
-    work = paths * (time + spectrum.provenance["transient"])
+    time = spectrum.provenance["time"]
+    work = paths * (time + spectrum.provenance["transient"]) * (3 if extrapolate else 1)
     _report(phi, f"{paths:,.0f} paths", time, seed, work, started)
     output.write(spectrum, path)
 

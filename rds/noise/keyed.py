@@ -111,6 +111,7 @@ class KeyedShift(MetricDynamicalSystem):
     """A metric dynamical system whose shift adds to an offset, so it is exact and costs O(1)."""
 
     _kind: ClassVar[type[KeyedSample]]
+    white = True
 
     @abc.abstractmethod
     def _ticks(self, t: float) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from rds.checks import Array
 from rds.plot.labels import symbol
 from rds.results.base import with_error
-from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments
-from rds.results.estimates import Estimate, Spectrum
+from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments, Synchronisation
+from rds.results.estimates import Distribution, Estimate, OseledetsVectors, Scaling, Spectrum
 
 
 def band(ax: Any, x: Array, value: Array, stderr: Array, **style: Any) -> Any:
@@ -90,3 +90,45 @@ def draw_absorption(found: Absorption, ax: Any) -> None:
     ax.axhline(found.ball, color="0.5", linestyle="--", linewidth=0.8, label="absorbing ball")
     ax.set(xlabel="time of the pullback", ylabel="largest norm")
     ax.legend(frameon=False)
+
+
+def draw_synchronisation(found: Synchronisation, ax: Any) -> None:
+    """Draw the diameter and the mean distance on a logarithmic scale."""
+    ax.plot(found.x, found.diameter, label="diameter")
+    draw_curve(found, ax, label="mean distance")
+    ax.set(yscale="log" if found.diameter.any() else "linear", ylabel="distance")
+    ax.legend(frameon=False)
+
+
+def draw_distribution(found: Distribution, ax: Any, bins: Any = 50) -> None:
+    """Draw the histogram of the samples, with their mean."""
+    finite = found.samples[np.isfinite(found.samples)]
+    ax.hist(finite.round(12), bins, density=True, histtype="stepfilled", alpha=0.7)
+    ax.axvline(found.value, color="k", label=f"mean {with_error(found.value, found.stderr)}")
+    ax.set(xlabel=found.name, ylabel="density")
+    ax.legend(frameon=False)
+
+
+def draw_scaling(found: Scaling, ax: Any) -> None:
+    """Draw the correlation sum, with the fitted power over its range."""
+    seen = found.share > 0
+    ax.loglog(found.radii[seen], found.share[seen], ".")
+    inside = (found.radii >= found.fitted[0]) & (found.radii <= found.fitted[1])
+    level = np.median(found.share[inside] / found.radii[inside] ** found.value)
+    slope = f"slope {with_error(found.value, found.stderr)}"
+    ax.plot(found.fitted, level * found.fitted**found.value, label=slope)
+    ax.axvspan(*found.fitted, color="0.92", zorder=0, label="scaling range")
+    ax.set(xlabel="radius", ylabel="share of pairs")
+    ax.legend(frameon=False)
+
+
+def draw_vectors(found: OseledetsVectors, ax: Any) -> None:
+    """Draw the angle between each vector and the next, or a lone vector's components."""
+    cosines = np.abs(np.sum(found.vectors[:, 1:] * found.vectors[:, :-1], axis=2))
+    for index, angles in enumerate(np.degrees(np.arccos(np.minimum(cosines, 1))).T):
+        ax.plot(found.times, angles, ".-", markersize=2, label=f"{index + 1} and {index + 2}")
+    if not cosines.size:
+        for name, part in zip(found.space.names, found.vectors[:, 0].T, strict=True):
+            ax.plot(found.times, part, ".-", markersize=2, label=symbol(name))
+    ax.set(xlabel="time", ylabel="angle, degrees" if cosines.size else "component")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

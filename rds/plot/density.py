@@ -4,22 +4,19 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm
 
 from rds import checks
 from rds.checks import Array
+from rds.plot.curves import band
 from rds.plot.labels import label_axes
-from rds.results.sets import Cloud
-from rds.theory.space import Space, axes
+from rds.results.grids import Field, Histogram
+from rds.results.sets import BoxCover, Cloud
+from rds.theory.space import axes, usual_axes
 
 #: Starts at a colour that shows on white paper, so that a lone point can be seen.
 COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
-
-
-def usual_axes(space: Space) -> list[int]:
-    """Return the coordinates to show by default: an angle and the next, else the first two."""
-    first = next((axis for axis, period in enumerate(space.periods[:-1]) if period), 0)
-    return [first, first + 1][: space.dim]
 
 
 def limits(values: Array, period: float) -> tuple[float, float]:
@@ -73,6 +70,43 @@ def draw_cloud(
         ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
         ax.set(yscale="log", ylabel="points per bin", ylim=(0.5, None))
     label_axes(ax, space, chosen)
+
+
+def draw_cover(cover: BoxCover, ax: Any, coordinates: Any = None) -> None:
+    """Draw the boxes of a cover, projected on one or two coordinates."""
+    chosen = usual_axes(cover.space) if coordinates is None else axes(cover.space, coordinates)
+    if len(chosen) > 2:
+        draw_cloud(cover, ax, coordinates)
+        return
+    centres, sides = np.unique(cover.points[:, chosen], axis=0), cover.sides[chosen]
+    if len(chosen) == 1:
+        centres, sides = np.hstack([centres, 0 * centres]), np.append(sides, 1)
+        ax.set(yticks=[], ylim=(-4, 4))
+    squares = centres[:, None] + sides / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    ax.add_collection(PolyCollection(squares, color=COLOURS(0.7), linewidth=0.3, rasterized=True))
+    ax.autoscale_view()
+    label_axes(ax, cover.space, chosen)
+
+
+def draw_histogram(histogram: Histogram, ax: Any) -> None:
+    """Draw a density: a curve within two standard errors, or an image on a logarithmic scale."""
+    if histogram.space.dim == 1:
+        band(ax, histogram.centres[0], histogram.value, histogram.stderr)
+        ax.set(ylabel="density", ylim=(0, None))
+    else:
+        show_counts(ax, histogram.value, histogram.edges, "density")
+    label_axes(ax, histogram.space, list(range(histogram.space.dim)))
+
+
+def draw_field(field: Field, ax: Any) -> None:
+    """Draw a function of one or two coordinates."""
+    if field.space.dim == 1:
+        ax.plot(field.centres[0], field.value)
+        ax.set_ylabel(field.name)
+    else:
+        mesh = ax.pcolormesh(*field.edges, field.value.T, cmap="viridis", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=field.name)
+    label_axes(ax, field.space, list(range(field.space.dim)))
 
 
 def _scatter(ax: Any, points: Array, ranges: list[tuple[float, float]]) -> None:

@@ -6,22 +6,29 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rds.plot import curves, density
+from rds.plot import curves, density, film
 from rds.plot.labels import axes_or_new, symbol
+from rds.results import curves as studies
+from rds.results import estimates, grids, sets
 from rds.results.base import Result
-from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments
-from rds.results.estimates import Estimate, Spectrum
-from rds.results.sets import Cloud
 
-_PAINTERS: dict[type, Callable[..., None]] = {
-    Cloud: density.draw_cloud,
-    Absorption: curves.draw_absorption,
-    Convergence: curves.draw_convergence,
-    Curve: curves.draw_curve,
-    Distances: curves.draw_distances,
-    Estimate: curves.draw_estimate,
-    Moments: curves.draw_moments,
-    Spectrum: curves.draw_spectrum,
+_PAINTERS: dict[type, Callable[..., Any]] = {
+    estimates.Distribution: curves.draw_distribution,
+    estimates.Estimate: curves.draw_estimate,
+    estimates.OseledetsVectors: curves.draw_vectors,
+    estimates.Scaling: curves.draw_scaling,
+    estimates.Spectrum: curves.draw_spectrum,
+    grids.Field: density.draw_field,
+    grids.Histogram: density.draw_histogram,
+    sets.BoxCover: density.draw_cover,
+    sets.Cloud: density.draw_cloud,
+    sets.Film: film.draw_frame,
+    studies.Absorption: curves.draw_absorption,
+    studies.Convergence: curves.draw_convergence,
+    studies.Curve: curves.draw_curve,
+    studies.Distances: curves.draw_distances,
+    studies.Moments: curves.draw_moments,
+    studies.Synchronisation: curves.draw_synchronisation,
 }
 
 
@@ -37,7 +44,7 @@ def draw(result: Result, ax: Axes | None, **options: Any) -> Axes:
 def page(result: Result) -> Figure:
     """Return a whole figure of `result`, titled with what made it. It needs no display."""
     panels: list[dict[str, Any]] = [{}]
-    if isinstance(result, Cloud) and result.space.dim > 2:
+    if isinstance(result, sets.Cloud) and result.space.dim > 2:
         second = (0, 2) if result.space.dim == 3 else (2, 3)
         panels = [{"coordinates": (0, 1)}, {"coordinates": second}]
     figure = Figure(figsize=(1 + 5.8 * len(panels), 5.2), dpi=200, layout="constrained")

@@ -146,3 +146,24 @@ class Absorption(Result):
     def __repr__(self) -> str:
         within = f"within {self.ball:.3g} from time"
         return table(("box", self.radii), (within, self.absorbed_by), ("reach", self.reach[:, -1]))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Synchronisation(Curve):
+    """How close points under one noise path come, against time.
+
+    Attributes
+    ----------
+    value, stderr
+        The mean distance between two of the points.
+    diameter
+        The largest such distance.
+    together
+        The share of pairs that are within the tolerance.
+    """
+
+    diameter: Annotated[Array, "x"]
+    together: Annotated[Array, "x"]
+
+    def __repr__(self) -> str:
+        return self._table(("diameter", self.diameter), ("pairs together", self.together))

@@ -7,6 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.results.base import Result, with_error
+from rds.theory.space import Space
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -48,6 +49,9 @@ class Spectrum(Result):
         The estimate from each path, shape (paths, exponents).
     times, running, running_stderr
         The estimates and their errors as they stood at earlier times.
+    bias
+        If extrapolated, how far the half step's exponents are from `value`, which as a rule
+        exceeds the step's error that is left. Otherwise None.
     """
 
     value: Annotated[Array, "exponent"]
@@ -56,12 +60,80 @@ class Spectrum(Result):
     times: Annotated[Array, "time"]
     running: Annotated[Array, "time", "exponent"]
     running_stderr: Annotated[Array, "time", "exponent"]
+    bias: Annotated[Array | None, "exponent"] = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.value, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            f"λ{str(index + 1).translate(_SUBSCRIPTS)} = {with_error(value, error)}"
-            for index, (value, error) in enumerate(zip(self.value, self.stderr, strict=True))
-        )
+        lines = [with_error(*pair) for pair in zip(self.value, self.stderr, strict=True)]
+        if self.bias is not None:
+            pairs = zip(lines, self.bias, strict=True)
+            lines = [f"{line} (sampling) ± {abs(bias):.1g} (step)" for line, bias in pairs]
+        numbers = (str(index + 1).translate(_SUBSCRIPTS) for index in range(len(lines)))
+        return "\n".join(f"λ{number} = {line}" for number, line in zip(numbers, lines, strict=True))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Distribution(Estimate):
+    """A random quantity. `value` is its mean, and ``plot()`` its histogram.
+
+    Attributes
+    ----------
+    samples
+        Its value on each path.
+    """
+
+    samples: Annotated[Array, "path"] = attrs.field(kw_only=True)
+
+    def __repr__(self) -> str:
+        low, high = np.quantile(self.samples, [0.05, 0.95], method="inverted_cdf")
+        spread = f"90% of {len(self.samples):,} paths in [{low:.3g}, {high:.3g}]"
+        return f"mean {Estimate.__repr__(self)}; {spread}, {np.mean(self.samples > 0):.1%} above 0"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Scaling(Estimate):
+    """A correlation dimension. ``plot()`` shows the correlation sum and the fitted range.
+
+    Attributes
+    ----------
+    radii, share
+        Distances, and the share of the pairs that are at most so far apart.
+    fitted
+        The smallest and the largest radius of the fit.
+    """
+
+    radii: Annotated[Array, "radius"] = attrs.field(kw_only=True)
+    share: Annotated[Array, "radius"] = attrs.field(kw_only=True)
+    fitted: Annotated[Array, "end"] = attrs.field(kw_only=True)
+
+    def __repr__(self) -> str:
+        low, high = self.fitted
+        return f"{Estimate.__repr__(self)}, for radii from {low:.2g} to {high:.2g}"
+
+
+@attrs.frozen(eq=False, repr=False)
+class OseledetsVectors(Result):
+    """Covariant directions along an orbit. ``plot()`` shows the angles between neighbouring ones.
+
+    Attributes
+    ----------
+    times, states
+        The orbit.
+    vectors
+        Unit vectors, shape (times, exponents, d), from the fastest growing down. Signs are
+        arbitrary.
+    error
+        The sine of the angle to a second computation from other random frames.
+    """
+
+    times: Annotated[Array, "time"]
+    states: Annotated[Array, "time", "coordinate"]
+    vectors: Annotated[Array, "time", "exponent", "coordinate"]
+    error: Annotated[Array, "time", "exponent"]
+    space: Space
+
+    def __repr__(self) -> str:
+        times, count, _ = self.vectors.shape
+        return f"<{count} Oseledets vectors at {times} times, within {self.error.max():.1g} rad>"

@@ -1,8 +1,13 @@
 """Sets of states, as attractors return them."""
 
+import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rds.checks import Array
 from rds.results.base import Result
@@ -41,3 +46,67 @@ class Cloud(Result, PointSet):
 
     def __repr__(self) -> str:
         return f"<Cloud of {len(self):,} points in {self.space!r:.80}>"
+
+
+@attrs.frozen(eq=False, repr=False)
+class BoxCover(Cloud):
+    """Equal boxes that cover a set. ``plot(ax=None, coordinates=None)`` draws them.
+
+    Attributes
+    ----------
+    points
+        Their centres.
+    sides
+        Their size in each coordinate, which is the cover's resolution.
+    """
+
+    sides: Annotated[Array, "coordinate"]
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume that is covered."""
+        return len(self) * float(np.prod(self.sides))
+
+    def contains(self, x: ArrayLike) -> Any:
+        """Return whether each state lies in one of the boxes."""
+        states, single = as_states(self.space, x)
+        periods = np.rint(self.space.periods / self.sides).astype(int).tolist()
+
+        def cells(points: Array) -> Iterator[tuple[int, ...]]:
+            for row in np.rint((points - self.points[0]) / self.sides).astype(int).tolist():
+                yield tuple(
+                    i % count if count else i for i, count in zip(row, periods, strict=True)
+                )
+
+        covered = set(cells(self.points))
+        found = np.array([cell in covered for cell in cells(states)], dtype=bool)
+        return bool(found[0]) if single else found
+
+    def __repr__(self) -> str:
+        size = " × ".join(f"{side:.3g}" for side in self.sides)
+        return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Film(Result):
+    """A cloud at a series of times. ``plot(ax=None, frame=-1)`` draws one of them.
+
+    Attributes
+    ----------
+    times, points
+        The times, and the cloud at each in the film's coordinates, in single precision.
+    """
+
+    times: Annotated[Array, "time"]
+    points: Annotated[NDArray[np.float32], "time", "point", "coordinate"]
+    space: Space
+
+    def write(self, path: str | os.PathLike[str], *, fps: int = 20, bins: int = 300) -> None:
+        """Write the film as a ``.gif``, or as an ``.mp4`` if ffmpeg is installed."""
+        from rds.plot.film import write
+
+        write(self, Path(path), fps, bins)
+
+    def __repr__(self) -> str:
+        frames, points, _ = self.points.shape
+        return f"<Film of {points:,} points: {frames} frames up to t={self.times[-1]:g}>"

@@ -69,7 +69,7 @@ class March:
         cost = len(self.map.program.instructions) * (1 + vectors)
         shared = len(self.indices) == 1
         # Tiles do not depend on the number of threads, so neither does an error's message.
-        lanes = min(count // 16, 2048) if shared or leg.count < 64 else 0
+        lanes = min(count // 16, 2048 if shared else _NOISE // leg.count)
         lanes = width * max(-(-lanes // width), 1 if vectors > 4 else 32 // width, 1)
 
         def tile(first: int) -> Iterator[None]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks
-from rds.checks import Array
+from rds.checks import Array, Indices
 from rds.errors import DivergenceError
 from rds.theory.cocycle import Cocycle, DerivedCocycle, check_cocycle_type, pair
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -255,6 +255,13 @@ class _ConjugatedRun(Run):
 
     def combine(self, weights: Array) -> None:
         self._inner.combine(weights)
+
+    @property
+    def markov(self) -> bool:
+        return self._inner.markov and self._h.deterministic
+
+    def select(self, rows: Indices) -> None:
+        self._inner.select(rows)
 
     def advance(self, time: float) -> None:
         self._inner.advance(time)

@@ -43,6 +43,9 @@ class MetricDynamicalSystem(abc.ABC):
     A subclass defines `draw` and `translate`. Users call `sample`, `samples` and `shift`.
     """
 
+    #: True if the noise after time 0 is independent of that before it, as white noise is.
+    white: bool = False
+
     @abc.abstractmethod
     def draw(self, seed: int, index: int) -> Sample:
         """Return one ω distributed as ℙ, independent of that of any other `seed` or `index`."""

@@ -7,14 +7,13 @@ any; the compiled and the conjugated cocycle have their own.
 import copy
 import functools
 import math
-import warnings
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from rds import progress
-from rds.checks import Array
-from rds.errors import AccuracyWarning, DivergenceError
+from rds.checks import Array, Indices
+from rds.errors import DivergenceError, warn
 from rds.theory.noise import Sample
 from rds.theory.rows import for_each_sample
 from rds.theory.time import elapsed, nearest_time
@@ -64,6 +63,20 @@ class Run:
     def combine(self, weights: Array) -> None:
         """Replace each frame by ``weights @ frame``."""
         self._frames = weights @ self._frames
+
+    @property
+    def markov(self) -> bool:
+        """Whether `states` are all that the future needs to know of the past noise."""
+        return self.cocycle.base.white and self._x.shape == self.states.shape
+
+    @property
+    def clonable(self) -> bool:
+        """Whether `select` gives each copy the right law."""
+        return self.cocycle.base.white
+
+    def select(self, rows: Indices) -> None:
+        """Give each place the state and frame of one of `rows`, with its own noise from now on."""
+        self._x, self._frames = self._x[rows], self._frames[rows]
 
     def advance(self, time: float) -> None:
         """Move on to `time`."""
@@ -130,12 +143,10 @@ class Run:
             vars(self).update(vars(trial), _frames=frames, _interval=self._interval)
             growth += logs
         if unresolved > 0.1 * span > 0:
-            warnings.warn(
+            warn(
                 f"One step contracts some direction over 1e{digits} times more than another, "
                 "which is below the derivative's accuracy. The lowest exponents may be upper "
-                "bounds only (−∞ if the step is singular). Ask for fewer, with `count`.",
-                AccuracyWarning,
-                stacklevel=2,
+                "bounds only (−∞ if the step is singular). Ask for fewer, with `count`."
             )
         return growth
 

@@ -35,9 +35,13 @@ class Box:
 
     def sample(self, space: Space, n: int, seed: int = 0) -> Array:
         """Return `n` uniformly distributed states of `space`. The i-th does not depend on `n`."""
-        n, (low, high) = checks.whole("n", n), corners(self, space)
+        return self._sample(space, 0, checks.whole("n", n), seed)
+
+    def _sample(self, space: Space, first: int, n: int, seed: int) -> Array:
+        low, high = corners(self, space)
         checks.fits_in_memory(f"{n:,} points", n * space.dim, "Draw them from several seeds.")
-        points = np.random.default_rng(checks.seed(seed)).random((n, space.dim))
+        stream = np.random.PCG64(checks.seed(seed)).advance(first * space.dim)
+        points = np.random.Generator(stream).random((n, space.dim))
         points *= high - low
         points += low
         return points
@@ -153,3 +157,21 @@ def semidistance(a: Any, b: Any, space: Space | None = None) -> float:
 def hausdorff_distance(a: Any, b: Any, space: Space | None = None) -> float:
     """Return the Hausdorff distance: the larger of the two semi-distances."""
     return max(semidistance(a, b, space), semidistance(b, a, space))
+
+
+def diameter(points: Any, space: Space | None = None) -> float:
+    """Return the largest distance between two points of a cloud or an array, exactly."""
+    x, _, space = common_space(points, points, space)
+    # No pair can beat the best so far unless its distances from a centre add up to more.
+    ends = x[np.argmax(space.distance(x, x[0]))]
+    other = x[np.argmax(space.distance(x, ends))]
+    best = float(space.distance(ends, other))
+    radii = space.distance(x, ends + space.difference(other, ends) / 2)
+    x, radii = x[np.argsort(-radii)], np.sort(radii)[::-1]
+    first = 0
+    while first < len(x) and 2 * radii[first] > best:
+        last = np.searchsorted(-radii, radii[first] - best)
+        rows = x[first : first + max(2**18 // int(last - first), 1)]
+        best = max(best, float(space.distance(rows[:, None], x[first:last]).max()))
+        first += len(rows)
+    return best

@@ -16,12 +16,16 @@ def _period(value: float) -> float:
     return checks.positive("period", value)
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Angle:
     """A periodic coordinate. Its values are kept within half a `period` of zero."""
 
     name: str
     period: float = attrs.field(default=2 * math.pi, converter=_period)
+
+    def __repr__(self) -> str:
+        period = "" if self.period == 2 * math.pi else f", period={self.period}"
+        return f"Angle({self.name!r}{period})"
 
 
 @attrs.frozen(init=False, repr=False)
@@ -87,7 +91,13 @@ class Space:
 
     def distance(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Return the distance between states, along the last axis."""
-        return np.asarray(np.hypot.reduce(self.difference(x, y), axis=-1, initial=0))
+        gaps = self.difference(x, y)
+        with np.errstate(all="ignore"):
+            lengths = np.asarray(np.sqrt(np.einsum("...i,...i", gaps, gaps)))
+        # Squares overflow and underflow where lengths do not.
+        extreme = (lengths < 1e-150) | (lengths > 1e150)
+        lengths[extreme] = np.hypot.reduce(gaps[extreme], axis=-1, initial=0)
+        return lengths
 
     def __repr__(self) -> str:
         return f"Space({', '.join(map(repr, coordinates(self)))})"
@@ -110,6 +120,12 @@ def axes(space: Space, chosen: str | int | Iterable[str | int]) -> list[int]:
     if not found or len(set(found)) < len(found):
         raise ValueError(f"Choose at least one coordinate, and none twice, not {names}.")
     return found
+
+
+def usual_axes(space: Space) -> list[int]:
+    """Return the coordinates to show by default: an angle and the next, else the first two."""
+    first = next((axis for axis, period in enumerate(space.periods[:-1]) if period), 0)
+    return [first, first + 1][: space.dim]
 
 
 def subspace(space: Space, chosen: Iterable[int]) -> Space:

@@ -68,3 +68,25 @@ def threads():
     assert np.array_equal(results[1], results[2])
     ours, theirs = (seconds[count] / 4e8 * 1e9 for count in (2, 1))
     compare("10⁵ points, two threads", SYSTEMS[0].name, "one thread", ours, theirs, 1.8)
+
+
+def exponents():
+    """The top exponent and the full spectrum over 64 paths."""
+    one_spectrum(SYSTEMS[0], "top exponent, 64 paths", 1)
+    for system in SYSTEMS:
+        one_spectrum(system, "full spectrum, 64 paths", len(system.start))
+
+
+def one_spectrum(system, work, count, steps=200_000):
+    phi, starts = system.model.discretize(DT), system.to_scheme([system.start] * 64)
+    options = {"time": steps * DT, "transient": 0, "count": count}
+    seconds, results = race(
+        {
+            "rds": lambda: rds.lyapunov_spectrum(phi, system.start, **options).samples,
+            "numba": lambda: peer_numba.exponents(system, starts, steps, DT, count),
+        },
+        rounds=5,
+    )
+    same_law(results["rds"], results["numba"])
+    ours, theirs = (seconds[name] / (64 * steps) * 1e9 for name in ("rds", "numba"))
+    compare(work, system.name, "numba loop with QR", ours, theirs, 4)

@@ -1,0 +1,92 @@
+"""Functions of the state, and histograms of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from rds import checks
+from rds.checks import Array, Indices
+from rds.results.grids import Histogram
+from rds.theory.space import Space, axes, subspace
+
+#: Coordinates by name, or a function of the state that is written like a model's drift.
+Observable: TypeAlias = str | Sequence[str] | Callable[[Any], Any]
+
+
+def observe(observable: Observable, space: Space, states: Array) -> tuple[Array, Space]:
+    """Return one row of values for each of `states`, and the space of those values."""
+    if not callable(observable):
+        chosen = axes(space, observable)
+        return space.wrap(states)[:, chosen], subspace(space, chosen)
+    # With as many states as coordinates, x[:, 0] would be mistaken for x[0].
+    padded = np.vstack([states, states[:1]]) if len(states) == space.dim else states.copy()
+    with np.errstate(all="ignore"):
+        found = np.asarray(observable(padded.T))
+    if found.ndim not in (1, 2) or found.shape[-1] != len(padded):
+        raise ValueError(
+            f"The observable returned shape {found.shape}. It receives the coordinates as rows, so "
+            "x[0] is the first of many states, and must return a value for each: sum with axis=0."
+        )
+    values = checks.reals("The observable's value", found * 1).reshape(-1, len(padded)).T
+    name = getattr(observable, "__name__", "").replace("<lambda>", "") or "f"
+    names = [name] if values.shape[1] == 1 else [f"{name}{i + 1}" for i in range(values.shape[1])]
+    return values[: len(states)], Space(*names)
+
+
+@attrs.frozen(eq=False)
+class Bins:
+    """A regular grid of `shape` between `low` and `high`."""
+
+    low: Array
+    high: Array
+    shape: tuple[int, ...]
+    space: Space
+
+    @classmethod
+    def around(cls, values: Array, space: Space, bins: Any, limits: Any) -> "Bins":
+        """Return the grid within `limits`, or else one with room around a first batch."""
+        if space.dim > 2:
+            raise ValueError(f"A histogram takes one or two values, not {space.dim}. Choose fewer.")
+        shape = tuple(checks.whole("bins", count) for count in np.broadcast_to(bins, space.dim))
+        checks.fits_in_memory(
+            f"A grid of {shape}", 40 * np.prod(shape, dtype=float), "Use fewer bins."
+        )
+        if limits is None:
+            low, high, half = values.min(axis=0), values.max(axis=0), np.divide(space.periods, 2)
+            margin = np.maximum(0.15 * (high - low), 1e-6 * np.maximum(np.abs(low), 1e-100))
+            whole = (half > 0) & (high - low > half)
+            return cls(
+                np.where(whole, -half, low - margin),
+                np.where(whole, half, high + margin),
+                shape,
+                space,
+            )
+        ends = checks.reals("limits", limits)
+        if ends.size != 2 * space.dim or (np.diff(ends.reshape(-1, 2)) <= 0).any():
+            raise ValueError(f"limits must be a rising (low, high) for each of {space.names}.")
+        return cls(ends.ravel()[::2], ends.ravel()[1::2], shape, space)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return int(np.prod(self.shape))
+
+    def cells(self, values: Array) -> Indices:
+        """Return the flat index of each row's cell, or `size` for a row outside the grid."""
+        index, inside = np.zeros(len(values), dtype=np.int64), np.ones(len(values), dtype=bool)
+        for axis, count in enumerate(self.shape):
+            offset, period = values[:, axis] - self.low[axis], self.space.periods[axis]
+            share = (offset % period if period else offset) / (self.high[axis] - self.low[axis])
+            inside &= (share >= 0) & (share <= 1)
+            index = index * count + np.clip(share * count, 0, count - 1).astype(np.int64)
+        return np.where(inside, index, self.size)
+
+    def histogram(self, shares: Array, errors: Array, record: Any) -> Histogram:
+        """Return the result for the probability of each cell, and last of the outside."""
+        volume = np.prod(self.high - self.low) / self.size
+        value, stderr = (each[:-1].reshape(self.shape) / volume for each in (shares, errors))
+        return Histogram(
+            value, self.low, self.high, self.space, stderr, shares[-1], provenance=record
+        )

@@ -1,0 +1,57 @@
+"""Films of a moving cloud."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import animation
+from matplotlib.figure import Figure
+
+from rds import checks, progress
+from rds.plot import density
+from rds.plot.labels import label_axes
+from rds.results.sets import Film
+
+_WRITERS: dict[str, Any] = {".gif": animation.PillowWriter, ".mp4": animation.FFMpegWriter}
+
+
+def _ranges(film: Film) -> list[tuple[float, float]]:
+    columns = zip(np.moveaxis(film.points, 2, 0), film.space.periods, strict=True)
+    return [density.limits(values, period) for values, period in columns]
+
+
+def draw_frame(film: Film, ax: Any, frame: int = -1, bins: int = 300, ranges: Any = None) -> None:
+    """Draw one frame, on axes that hold them all."""
+    counts, edges = np.histogramdd(film.points[frame], bins, ranges or _ranges(film))
+    if film.space.dim == 1:
+        ax.stairs(counts, edges[0], fill=True, color=density.COLOURS(0.6))
+        ax.set(yscale="log", ylabel="points per bin", ylim=(0.5, 2 * film.points.shape[1]))
+    else:
+        # One scale for all frames, so that colours do not flicker.
+        image = density.show_counts(ax, counts, list(edges), None)
+        image.set_clim(1, max(film.points.shape[1] / 100, 10))
+    label_axes(ax, film.space, list(range(film.space.dim)))
+    ax.set_title(f"t = {film.times[frame]:.2f}", fontfamily="monospace")
+
+
+def write(film: Film, path: Path, fps: int, bins: int) -> None:
+    """Write `film` in the format of its name."""
+    if (kind := _WRITERS.get(path.suffix.lower())) is None:
+        raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
+    if not kind.isAvailable():
+        raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}. Create it.")
+    figure, writer = Figure(figsize=(6.4, 5.6)), kind(fps=checks.whole("fps", fps))
+    ax, ranges, bins = (
+        figure.add_axes((0.12, 0.1, 0.84, 0.83)),
+        _ranges(film),
+        checks.whole("bins", bins),
+    )
+    task = progress.Task("Writing", len(film.times), manual=True)
+    with task, writer.saving(figure, path, dpi=100):
+        for frame in range(len(film.times)):
+            ax.clear()
+            draw_frame(film, ax, frame, bins, ranges)
+            writer.grab_frame()
+            task.add(1)

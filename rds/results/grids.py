@@ -1,0 +1,75 @@
+"""Functions on a regular grid over one or two coordinates."""
+
+from typing import Annotated, Any
+
+import attrs
+import numpy as np
+
+from rds.checks import Array
+from rds.results.base import Result
+from rds.theory.space import Space
+
+
+@attrs.frozen(eq=False, repr=False)
+class Grid(Result):
+    """`value` on equal cells between `low` and `high`, with an axis for each coordinate."""
+
+    value: Annotated[Array, "first", "second"]
+    low: Annotated[Array, "coordinate"]
+    high: Annotated[Array, "coordinate"]
+    space: Space
+
+    @property
+    def edges(self) -> list[Array]:
+        """The edges of the cells, for each coordinate."""
+        sides = zip(self.low, self.high, self.value.shape, strict=True)
+        return [np.linspace(low, high, count + 1) for low, high, count in sides]
+
+    @property
+    def centres(self) -> list[Array]:
+        """The centres of the cells, for each coordinate."""
+        return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+    def _size(self) -> str:
+        return f"{' × '.join(map(str, self.value.shape))} cells in {', '.join(self.space.names)}"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Histogram(Grid):
+    """A probability density, averaged over each cell.
+
+    Attributes
+    ----------
+    value, stderr
+        The density and its standard error.
+    outside
+        The probability beyond the grid. With it, the density integrates to 1.
+    """
+
+    stderr: Annotated[Array, "first", "second"]
+    outside: Annotated[float, ""]
+
+    def __repr__(self) -> str:
+        return f"<Density on {self._size()}; {self.outside:.2g} of the mass lies outside>"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Field(Grid):
+    """The quantity `name` at the centre of each cell.
+
+    Attributes
+    ----------
+    step_error
+        The mean change at half the step, over a hundred of the cells. NaN if there is no step.
+    """
+
+    name: str
+    step_error: Annotated[float, ""]
+
+    def __repr__(self) -> str:
+        error = f" ± {self.step_error:.1g} (step)" if np.isfinite(self.step_error) else ""
+        span = f"{self.value.min():.3g} to {self.value.max():.3g}"
+        return f"<{self.name} on {self._size()}: {span}{error}>"
