@@ -33,8 +33,9 @@ from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
+from rds.theory.distances import diameter, hausdorff_distance, semidistance
 from rds.theory.noise import MetricDynamicalSystem, Samples
-from rds.theory.sets import Box, diameter, hausdorff_distance, semidistance
+from rds.theory.sets import Box
 from rds.theory.space import Angle, Space
 from rds.threads import use_threads
 from rds.version import VERSION as __version__

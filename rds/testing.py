@@ -19,9 +19,10 @@ from rds.checks import Array
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.conjugacy import Conjugacy
+from rds.theory.distances import nearest_distances
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.rows import central_differences
-from rds.theory.sets import Box, box_about_zero, corners, nearest_distances
+from rds.theory.sets import Box, box_about_zero, corners
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
 

@@ -17,8 +17,9 @@ from rds.results.grids import Histogram
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.distances import diameter
 from rds.theory.noise import Sample
-from rds.theory.sets import Box, diameter
+from rds.theory.sets import Box
 from rds.theory.space import Space, as_states, usual_axes
 from rds.theory.time import check_times
 

@@ -9,7 +9,7 @@ from rds import checks
 from rds.checks import Array
 from rds.errors import warn
 from rds.results.estimates import Estimate, Scaling, Spectrum
-from rds.theory.sets import Neighbours, common_space
+from rds.theory.distances import Neighbours, common_space
 from rds.theory.space import Space
 from rds.version import VERSION
 

@@ -15,8 +15,9 @@ from rds.results.base import provenance
 from rds.results.curves import Absorption, Distances
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.distances import nearest_distances, semidistance
 from rds.theory.noise import Sample
-from rds.theory.sets import box_about_zero, nearest_distances, semidistance
+from rds.theory.sets import box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import check_times, divide
 

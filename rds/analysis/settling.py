@@ -7,8 +7,9 @@ from rds.analysis.paths import mean_and_error
 from rds.checks import Array
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
+from rds.theory.distances import nearest_distances
 from rds.theory.noise import Sample
-from rds.theory.sets import Box, corners, nearest_distances
+from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
 

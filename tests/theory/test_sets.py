@@ -56,3 +56,12 @@ def test_distances_equal_brute_force(shape):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_collapsed_set_against_a_curve():
+    generator = np.random.default_rng(1)
+    speck, along = 1e-12 * generator.normal(size=(20_000, 2)), generator.uniform(-3, 3, 50_000)
+    curve = np.stack([along, 2 + np.sin(along)], axis=1)
+    assert rds.semidistance(speck, curve) == pytest.approx(np.hypot(*curve.T).min(), abs=1e-11)
+    ring = np.stack([np.cos(2 * along), np.sin(2 * along)], axis=1)
+    assert 2 * (1 - 1e-4) <= rds.diameter(ring) <= 2
