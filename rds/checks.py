@@ -58,6 +58,13 @@ def seed(value: Any) -> int:
     return number
 
 
+def all_finite(array: Array) -> bool:
+    """Return whether no entry is infinite or NaN. On a few, Python is faster than NumPy."""
+    if array.size <= 16:
+        return all(map(math.isfinite, array.ravel().tolist()))
+    return bool(np.isfinite(array).all())
+
+
 def reals(name: str, value: Any) -> Array:
     """Return `value` as a float64 array of finite numbers. It may share memory with `value`."""
     try:
@@ -73,7 +80,7 @@ def reals(name: str, value: Any) -> Array:
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {value!r:.80}.")
     array = array.astype(np.float64, copy=False)
-    if not np.isfinite(array).all():
+    if not all_finite(array):
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         place = f" at index {list(where)}" if where else ""
         raise ValueError(f"{name} must be finite, but holds {array[where]}{place}.")

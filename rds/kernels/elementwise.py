@@ -56,25 +56,32 @@ class Elementwise:
     def __init__(self, inputs: Sequence[Expr], outputs: Sequence[Expr]) -> None:
         self.program = Program.of({"x": inputs}, {"y": outputs})
         self._sizes = len(inputs), len(outputs)
-        self._parameters = np.array([value for _, value in self.program.parameters])
         self._kernel: Any = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_kernel": None}
 
+    def _load(self) -> Any:
+        given, made = self._sizes
+        only = Pass(self.program, range(given), range(given, given + made))
+        kernel = _SIGNATURE(compile_rows([only], native.register_width()))
+        length = 8 * max(2**11 // (given + made), 1)
+
+        def workspace() -> tuple[Array, Array, Any]:
+            rows = native.aligned(given + made, length)
+            table = (ctypes.c_uint64 * len(rows))(*map(native.address, rows))
+            return rows[:given].T, rows[given:].T, table
+
+        return kernel, self.program.values(), native.Pool(workspace)
+
     def __call__(self, x: Array) -> Array:
-        (given, made), width = self._sizes, native.register_width()
-        if self._kernel is None:
-            only = Pass(self.program, range(given), range(given, given + made))
-            self._kernel = _SIGNATURE(compile_rows([only], width))
-        result = np.empty((len(x), made))
-        length = min(-(-len(x) // width) * width, 1024) or width
-        rows = np.zeros((given + made, length))
-        start = native.address(rows)
-        table = (ctypes.c_uint64 * len(rows))(*range(start, start + rows.nbytes, 8 * length))
-        for first in range(0, len(x), length):
-            count = min(length, len(x) - first)
-            rows[:given, :count] = x[first : first + count].T
-            self._kernel(table, native.address(self._parameters), count)
-            result[first : first + count] = rows[given:, :count].T
+        kernel, parameters, pool = self._kernel = self._kernel or self._load()
+        inputs, outputs, table = workspace = pool.take()
+        result = np.empty((len(x), self._sizes[1]))
+        for first in range(0, len(x), len(inputs)):
+            part = x[first : first + len(inputs)]
+            inputs[: len(part)] = part
+            kernel(table, parameters, len(part))
+            result[first : first + len(part)] = outputs[: len(part)]
+        pool.give(workspace)
         return result

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from rds.checks import Array, Indices
 from rds.kernels import graph, loops, native, rewrites
 from rds.kernels.calculus import differentiate
@@ -36,7 +34,7 @@ class IteratedMap:
         self.program = Program.of({"x": x, "w": noise, "dt": [dt]}, {"x": following})
         # The graph is kept flat, since deep chains of nodes do not pickle.
         self._graph = graph.flatten([*x, *noise, dt, *following])
-        self._kernels: dict[tuple[int, bool, bool], tuple[Any, Array]] = {}
+        self._kernels: dict[tuple[int, bool, bool], tuple[Any, Any]] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_kernels": {}}
@@ -50,12 +48,12 @@ class IteratedMap:
         inputs = {"x": x, "w": noise[: self.channels], "dt": [noise[self.channels]], "v": v}
         return Program.of(inputs, {"x": following, "v": moved})
 
-    def width(self, lanes: int) -> int:
+    def width(self, lanes: int, vectors: int) -> int:
         """Return the best number of lanes for a group, given how many are wanted in all."""
         register = native.register_width()
         # Long chains through sines, roots and divisions need more independent work in flight.
         wide = self._has_long_chain and lanes > 2 * register
-        return 1 if lanes == 1 else 4 * register if wide else register
+        return 1 if lanes == 1 else (2 if vectors else 4) * register if wide else register
 
     @functools.cached_property
     def _has_long_chain(self) -> bool:
@@ -82,7 +80,7 @@ class IteratedMap:
         states
             Shape (groups, size, width).
         noise
-            Shape (steps, channels) if the lanes share it, else (steps, channels, groups·width).
+            Shape (steps, channels, groups·width), or (steps, channels, 1) if the lanes share it.
         record
             Shape (blocks, groups, size, width). It receives the states after each block.
         frames
@@ -92,18 +90,16 @@ class IteratedMap:
             each block, as `orthonormalise` describes.
         """
         groups, _, width = states.shape
-        variant = width, noise.ndim == 2, frames is not None
+        variant = width, noise.shape[2] == 1, frames is not None
         if variant not in self._kernels:
             self._kernels[variant] = self._load(*variant)
-        kernel, values = self._kernels[variant]
-        parameters = values.copy()
-        parameters[-1] = dt
-        arrays = parameters, states, noise, counts, record, frames, growth
+        kernel, parameters = self._kernels[variant]
+        arrays = states, noise, counts, record, frames, growth
         vectors = 0 if frames is None else frames.shape[1]
-        kernel(*map(native.address, arrays), groups, len(counts), vectors)
+        kernel(parameters, *map(native.address, arrays), groups, len(counts), vectors, dt)
 
-    def _load(self, width: int, shared: bool, tangent: bool) -> tuple[Any, Array]:
+    def _load(self, width: int, shared: bool, tangent: bool) -> tuple[Any, Any]:
         program = self.tangent_program if tangent else self.program
         identity = "iterated", program.digest, self.channels, width, shared
         found = native.load(identity, lambda: loops.write(program, self.channels, width, shared))
-        return loops.SIGNATURE(found), np.array([*(value for _, value in program.parameters), 0.0])
+        return loops.SIGNATURE(found), program.values()

@@ -14,9 +14,11 @@ from rds.kernels.program import Program
 
 _POINTERS = ("parameters", "states", "noise", "counts", "record", "frames", "growth")
 _INTEGERS = ("groups", "blocks", "vectors")
-_ARGUMENTS = ", ".join([f"ptr %{p}" for p in _POINTERS] + [f"i64 %{i}" for i in _INTEGERS])
+_ARGUMENTS = ", ".join(
+    [f"ptr %{p}" for p in _POINTERS] + [f"i64 %{i}" for i in _INTEGERS] + ["double %dt"]
+)
 SIGNATURE = ctypes.CFUNCTYPE(
-    None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS)
+    None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS), ctypes.c_double
 )
 FUNCTIONS = {"sin", "cos", "sin_of_angle", "cos_of_angle", "exp", "log", "tanh"}
 
@@ -46,9 +48,9 @@ class _Writer:
         self.lanes = "1" if shared else f.line(f"mul i64 %groups, {f.width}")
 
     def write(self) -> None:
-        f, places = self.f, range(len(self.program.parameters) + 1)
-        *p, dt = (f.load(f.offset("%parameters", place), uniform=True) for place in places)
-        outside = f.stage(self.program, p=p, dt=[dt])
+        f, places = self.f, range(len(self.program.parameters))
+        p = [f.load(f.offset("%parameters", place), uniform=True) for place in places]
+        outside = f.stage(self.program, p=p, dt=[Value("%dt", uniform=True)])
         bundles = f.line(f"udiv i64 {f.line(f'add i64 %groups, {self.bundle - 1}')}, {self.bundle}")
         with f.loop(bundles) as bundle:
             self.first = f.line(f"mul i64 {bundle.index}, {self.bundle}")

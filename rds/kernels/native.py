@@ -8,14 +8,16 @@ import os
 import platform
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rds.kernels import cache
 
+_Item = TypeVar("_Item")
 _lock = threading.RLock()
+_view = ctypes.c_char.from_buffer
 _loaded: dict[str, tuple[int, Any]] = {}
 #: The keys of the kernels that this process had to compile, rather than load.
 compiled: list[str] = []
@@ -34,12 +36,10 @@ def register_width() -> int:
 
 
 def address(array: NDArray[Any] | None) -> int:
-    """Return where a contiguous array's data starts, or 0. ``array.ctypes.data`` is slower."""
+    """Return where a writable, contiguous array starts, or 0. ``array.ctypes.data`` is slower."""
     if array is None or not array.size:
         return 0
-    if not array.flags.writeable:
-        return array.ctypes.data
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return ctypes.addressof(_view(array))  # type: ignore[arg-type]
 
 
 def aligned(*shape: int) -> NDArray[np.float64]:
@@ -48,6 +48,21 @@ def aligned(*shape: int) -> NDArray[np.float64]:
     room = np.zeros(size + 8)
     skip = -address(room) % 64 // 8
     return room[skip : skip + size].reshape(shape)
+
+
+class Pool(Generic[_Item]):
+    """Spare objects that any thread may take and give back. One that is not given back is lost."""
+
+    def __init__(self, make: Callable[[], _Item]) -> None:
+        self._make, self._spare = make, list[_Item]()
+        self.give = self._spare.append
+
+    def take(self) -> _Item:
+        """Return a spare object, or a new one."""
+        try:
+            return self._spare.pop()
+        except IndexError:
+            return self._make()
 
 
 def entry(arguments: str, *, flush: bool, machine: str = platform.machine()) -> str:

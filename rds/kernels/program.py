@@ -1,5 +1,6 @@
 """A graph flattened into numbered instructions, with repeated subexpressions merged."""
 
+import ctypes
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -98,6 +99,10 @@ class Program:
             groups = frozenset(own).union(*(found[arg] for arg in args))
             found.append(groups - {"unknown"} if op == "loop" else groups)
         return found
+
+    def values(self) -> Any:
+        """Return the parameters as a C array."""
+        return (ctypes.c_double * len(self.parameters))(*(value for _, value in self.parameters))
 
     def reads(self, group: str) -> list[int]:
         """Return the indices of the inputs in `group` that the program uses, in order."""

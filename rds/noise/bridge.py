@@ -12,7 +12,6 @@ formulas, so W(t) does not depend on what else is asked for.
 
 import functools
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -41,7 +40,6 @@ _LANES = 128
 _KEY, _TAG, _TICK, _LEFT, _RIGHT, _INNER, _SCALE, _ROWS = 0, 1, 2, 3, 4, 5, 9, 10
 _ROW = _BATCH + 40
 _WORKSPACE = "i8[::1], f8[::1], i8[::1], f8[::1]"
-_local = threading.local()
 
 
 def _compile_split(parts: int) -> int:
@@ -76,16 +74,22 @@ def _splits() -> tuple[int, int]:
     return _compile_split(2), _compile_split(5)
 
 
-def _workspace(values: int) -> tuple[Indices, Array, Indices, Array]:
-    """Return this thread's addresses, rows as floats and as words, and room for `values` twice."""
-    if not hasattr(_local, "values"):
-        _local.rows = native.aligned(_ROWS * _ROW)
-        starts = native.address(_local.rows) + 8 * _ROW * np.arange(_ROWS)
-        _local.table = np.array([*starts, *_splits()])
-        _local.values = np.zeros(0)
-    if len(_local.values) < 2 * (values + _ROW):
-        _local.values = native.aligned(16 * (values // 8 + _ROW))
-    return _local.table, _local.rows, _local.rows.view(np.int64), _local.values
+class _Workspace:
+    """The memory that the walks use. It is reused, since fresh pages cost more than the noise."""
+
+    def __init__(self) -> None:
+        self._rows, self.values = native.aligned(_ROWS * _ROW), np.zeros(0)
+        starts = native.address(self._rows) + 8 * _ROW * np.arange(_ROWS)
+        self._fixed = np.array([*starts, *_splits()]), self._rows, self._rows.view(np.int64)
+
+    def arrays(self, count: int) -> tuple[Indices, Array, Indices, Array]:
+        """Return addresses, the rows as floats and as words, and room for `count` values twice."""
+        if len(self.values) < 2 * (count + _ROW):
+            self.values = native.aligned(16 * (count // 8 + _ROW))
+        return *self._fixed, self.values
+
+
+_workspaces = native.Pool(_Workspace)
 
 
 @helper
@@ -137,7 +141,8 @@ def _cover(
     batch = _BATCH // lanes
     for at in range(batch * lanes):
         words[np.uint64(at)] = words[np.uint64(at - lanes)] if at >= lanes else keys[at]
-    _fill(words, _TICK * _ROW, 3 * _ROW, 0)
+    for row in (_TICK, _LEFT, _RIGHT):
+        _fill(words, row * _ROW, 2 * lanes, 0)
     _fill(words, _TAG * _ROW, lanes, 2 * _ROOT_TAG - 256)
     _fill(words, _TAG * _ROW + lanes, lanes, 2 * _ROOT_TAG)
     _split(table, rows, 0, 2 * lanes)
@@ -229,39 +234,45 @@ def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> Iterator[tuple[
 
 def check_range(earliest: float, latest: float) -> None:
     """Refuse times outside the tree."""
-    if earliest <= -_SECONDS[0] or latest >= _SECONDS[0]:
+    if earliest <= -1e15 or latest >= 1e15:
         raise ValueError("The noise is defined for times within ±1e15. Use a larger unit of time.")
 
 
 def values(keys: NDArray[np.uint64], times: Indices) -> Array:
     """Return W for each key at `times`, a row of seconds and a row of ticks: (times, keys)."""
-    out = np.empty((times.shape[1], len(keys)))
+    out, workspace = np.empty((times.shape[1], len(keys))), _workspaces.take()
     for row, some, part in _tiles(keys, out, 1):
         seconds, ticks = wanted = np.ascontiguousarray(times[:, row : row + len(part)])
         low, high = int(seconds.min()), int(seconds.max())
         check_range(low, high)
         span = low, int(ticks[seconds == low].min()), high, int(ticks[seconds == high].max())
         depth = _depth(math.gcd(int(np.gcd.reduce(ticks)), _SECOND))
-        space = _workspace((5 * len(part) + 16) * len(some))
+        space = workspace.arrays((5 * len(part) + 16) * len(some))
         _descend(*space, _cover(*space, some, span, depth, len(part) + 1), depth, wanted, part)
+    _workspaces.give(workspace)
     return out
 
 
-def increments(keys: NDArray[np.uint64], start: int, step: int, count: int) -> Array:
+def increments(
+    keys: NDArray[np.uint64], start: int, step: int, count: int, out: Array | None = None
+) -> Array:
     """Return `count` increments of W from `start` ticks on, for each key: (count, keys)."""
+    out = np.empty((count, len(keys))) if out is None else out
     check_range(start // _SECOND, (start + count * step) // _SECOND)
     depth = _depth(math.gcd(start, step, _CELLS[0]))
     stride = step // _CELLS[depth]
     if stride > 10:
-        return np.diff(values(keys, grid(start, step, count + 1)), axis=0)
-    out = np.empty((count, len(keys)))
+        path = values(keys, grid(start, step, count + 1))
+        return np.subtract(path[1:], path[:-1], out=out)
+    workspace = _workspaces.take()
     for row, some, part in _tiles(keys, out, stride):
         begin, cells = start + row * step, len(part) * stride
-        span = *divmod(begin, _SECOND), *divmod(begin + len(part) * step, _SECOND)
-        space = _workspace((cells + 16) * len(some))
+        span = *divmod(begin, _SECOND), *divmod(begin + len(part) * step - 1, _SECOND)
+        space = workspace.arrays((cells + 16) * len(some))
         at = _cover(*space, some, span, depth, 2**62)[3]
         path = space[3][at : at + (cells + 1) * len(some)].reshape(-1, len(some))[::stride]
         np.subtract(path[1:], path[:-1], out=part)
+    _workspaces.give(workspace)
     return out
 
 

@@ -110,10 +110,11 @@ class _CompiledRun(Run):
         first, indices = unpack(omega, system.drive.kind)
         self._origin = self._position = first.ticks
         self._march = March(system.map, system.drive, first, indices if len(x) else ())
-        if any(phi.space.periods):
+        for axis, period in enumerate(phi.space.periods):
             # An angle that a kernel left a hair beyond the seam must keep its bits.
-            outside = np.abs(x) > np.multiply(phi.space.periods, 0.5 + 1e-9)
-            self._x = x = np.where(outside, phi.space.wrap(x), x)
+            if period and np.count_nonzero(outside := abs(x[:, axis]) > period * (0.5 + 1e-9)):
+                self._x = x = x.copy()
+                x[outside, axis] = phi.space.wrap(x[outside])[:, axis]
         if (passengers := system.drive.passengers(omega, phi._step)) is not None:
             self._x = np.hstack([x, np.broadcast_to(passengers, (len(x), passengers.shape[-1]))])
 
@@ -129,14 +130,16 @@ class _CompiledRun(Run):
         """Return the stretches of equal steps that lead to `time`, and move the clock there."""
         phi, start = self.cocycle, self._position
         end, step = self._origin + phi.base._ticks(time), phi._ticks
-        first = start if phi.dt else min(start + -start % step, end)
+        self._position, self.time = end, time
+        if phi.dt:
+            return [Leg(start, step, phi.dt, (end - start) // step)] if end > start else []
+        first = min(start + -start % step, end)
         count, rest = divmod(end - first, step)
         legs = [
             Leg(start, first - start, (first - start) / SECOND, int(first > start)),
             Leg(first, step, phi._step, count),
             Leg(end - rest, rest, rest / SECOND, int(rest > 0)),
         ]
-        self._position, self.time = end, time
         return [leg for leg in legs if leg.count > 0]
 
     def advance(self, time: float) -> None:

@@ -98,7 +98,7 @@ def _check_consistent(
     ends = np.repeat(start, len(kicks), axis=0)
     for end, dW in zip(ends, kicks, strict=True):
         noise = np.array([[*dW, *(dW * dt / 2)[: processes * drive.area], *[t][: drive.clock]]])
-        system.map(end.reshape(1, -1, 1), noise, np.ones(1, dtype=np.int64), dt)
+        system.map(end.reshape(1, -1, 1), noise[:, :, None], np.ones(1, dtype=np.int64), dt)
     ends = ends if conjugacy is None else conjugacy._apply("forward", omega, ends)
     moves = tracer.space.difference(ends, x)
     errors = [moves.mean(axis=0) / dt - f, (moves.T @ kicks / (len(kicks) * dt) - g) * scale**0.5]

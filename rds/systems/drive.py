@@ -1,13 +1,15 @@
 """What a kernel reads at each step, computed from the keys of the noise."""
 
 import abc
-from typing import ClassVar
+import functools
+import importlib
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array, Indices
+from rds.checks import Array
 from rds.noise.bernoulli import BernoulliSequence, BernoulliShift, Law, draws
 from rds.noise.keyed import KeyedSample, KeyedShift
 from rds.noise.stationary import StationaryOU
@@ -29,8 +31,8 @@ class Drive(abc.ABC):
         """Return the metric dynamical system of a cocycle of step `dt`."""
 
     @abc.abstractmethod
-    def __call__(self, keys: Keys, start: int, step: int, count: int) -> Array:
-        """Return shape (count, channels, lanes) for steps of `step` ticks from `start` on."""
+    def __call__(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        """Fill `out`, shape (steps, channels, lanes), for steps of `step` ticks from `start` on."""
 
     def passengers(self, omega: Sample, step: float) -> Array | None:
         """Return the functions of ω that a kernel carries beside the state, if there are any."""
@@ -50,15 +52,15 @@ class WienerDrive(Drive):
     def base(self, dt: float | None) -> KeyedShift:
         return WienerShift(self.components, dt)
 
-    def __call__(self, keys: Keys, start: int, step: int, count: int) -> Array:
-        from rds.noise import bridge
-
-        parts = [bridge.increments(keys.ravel(), start, step, count).reshape(count, *keys.shape)]
+    def __call__(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        bridge, count, flat = _bridge(), len(out), keys.ravel()
+        bridge.increments(flat, start, step, count, out.reshape(count, -1)[:, : len(flat)])
         if self.area:
-            parts.append(bridge.areas(keys.ravel(), start, step, count).reshape(parts[0].shape))
+            areas = bridge.areas(flat, start, step, count).reshape(count, *keys.shape)
+            out[:, self.components : 2 * self.components] = areas
         if self.clock:
-            parts.append(_clock(bridge.grid(start, step, count), keys.shape[1]))
-        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+            seconds, ticks = bridge.grid(start, step, count)
+            out[:, -1] = (seconds + ticks / 1e18)[:, None]
 
 
 @attrs.frozen
@@ -87,14 +89,14 @@ class BernoulliDrive(Drive):
     def base(self, dt: float | None) -> KeyedShift:
         return BernoulliShift(*self.laws)
 
-    def __call__(self, keys: Keys, start: int, step: int, count: int) -> Array:
-        times = start // SECOND + np.arange(count)
-        values = draws(self.laws, keys, times)
-        if not self.clock:
-            return values
-        return np.concatenate([values, _clock(np.stack([times, 0 * times]), keys.shape[1])], axis=1)
+    def __call__(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        times = start // SECOND + np.arange(len(out))
+        out[:, : self.components] = draws(self.laws, keys, times)
+        if self.clock:
+            out[:, -1] = times[:, None]
 
 
-def _clock(times: Indices, lanes: int) -> Array:
-    """Return a row of seconds and a row of ticks as one channel of floats."""
-    return np.repeat(times[0] + times[1] / 1e18, lanes).reshape(-1, 1, lanes)
+@functools.cache
+def _bridge() -> Any:
+    # It imports numba, which is slow, so it waits until noise is needed.
+    return importlib.import_module("rds.noise.bridge")

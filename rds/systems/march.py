@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from rds import progress, threads
+from rds import checks, progress, threads
 from rds.checks import Array, Indices
 from rds.errors import DivergenceError
 from rds.kernels import native
 from rds.kernels.iterated import IteratedMap
 from rds.noise.keyed import KeyedSample, keys_of
-from rds.systems.drive import Drive
+from rds.systems.drive import Drive, Keys
 from rds.theory.time import SECOND
 
 #: Operations in one call of a kernel: some 20 ms, so that Ctrl-C and the progress bar are prompt.
@@ -21,6 +21,7 @@ _SLICE = 4e8
 _NOISE = 2**16
 #: Less work than this is not worth starting threads for.
 _THREADED = 3e7
+_rooms = native.Pool(lambda: native.aligned(_NOISE))
 
 
 class Leg(NamedTuple):
@@ -64,68 +65,111 @@ class March:
         vector and one that marks lost accuracy.
         """
         count, vectors = frames.shape[:2]
-        results = np.empty(x.shape), np.empty(frames.shape), np.empty((count, vectors + 1))
-        width = self.map.width(count)
+        width, shared = self.map.width(count, vectors), len(self.indices) == 1
         cost = len(self.map.program.instructions) * (1 + vectors)
-        shared = len(self.indices) == 1
+        job = _Job(self, leg, width, cost, x, frames, stops, orbit, every)
         # Tiles do not depend on the number of threads, so neither does an error's message.
         lanes = min(count // 16, 2048 if shared else _NOISE // leg.count)
         lanes = width * max(-(-lanes // width), 1 if vectors > 4 else 32 // width, 1)
-
-        def tile(first: int) -> Iterator[None]:
-            rows = slice(first, min(first + lanes, count))
-            states, size = _pack(x[rows], width), rows.stop - first
-            moving = _pack(frames[rows], width) if vectors else None
-            growth = native.aligned(len(states), vectors + 1, width) if every else None
-            padded = len(states) * width
-            keys = keys_of(
-                self.omega, self.indices if shared else self.indices[rows], self.drive.components
-            )
-            if not shared and padded > size:
-                keys = keys[:, np.minimum(np.arange(padded), size - 1)]
-            length = _SLICE / (cost * max(padded, 16) * (1 if stops is None else 4))
-            length = int(min(length, _NOISE / (max(self.map.channels, 1) * keys.shape[1])))
-            length = max(length - length % (every or 1), every or 1)
-            for done in range(0, leg.count, length):
-                steps = min(length, leg.count - done)
-                noise = self.drive(keys, leg.start + done * leg.step, leg.step, steps)
-                noise = noise[:, :, 0] if shared else noise
-                before, record = states.copy(), None
-                if stops is not None and orbit is not None:
-                    low, high = np.searchsorted(stops, [done + 1, done + steps + 1])
-                    counts = np.diff(stops[low:high], prepend=done, append=done + steps)
-                    record = np.empty((len(counts), *states.shape))
-                else:
-                    counts = _blocks(steps, every or steps)
-                self.map(states, noise, counts, leg.dt, record=record, frames=moving, growth=growth)
-                if self.strict and not np.isfinite(states).all():
-                    raise self._divergence(leg, done, first, before, states, noise)
-                if record is not None and orbit is not None:
-                    saved = record[:-1, :, : orbit.shape[2]].swapaxes(2, 3)
-                    orbit[low:high, rows] = saved.reshape(-1, padded, orbit.shape[2])[:, :size]
-                progress.report(size * steps * leg.dt)
-                yield
-            for result, packed in zip(results, (states, moving, growth), strict=True):
-                if packed is not None:
-                    result[rows] = _unpack(packed, size)
-
+        tiles = [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
         parallel = (cost + 100 * (not shared)) * count * leg.count > _THREADED
-        threads.spread(tile, range(0, count, lanes), parallel=parallel)
-        return results
+        threads.spread(job.run, tiles, parallel=parallel)
+        return job.results
+
+
+@attrs.define(eq=False)
+class _Job:
+    """One call of a `March`. Each tile of rows goes through the whole leg on its own."""
+
+    march: March
+    leg: Leg
+    width: int
+    cost: int
+    x: Array
+    frames: Array
+    stops: Indices | None
+    orbit: Array | None
+    every: int
+    results: tuple[Array, Array, Array] = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        count, vectors, _ = self.frames.shape
+        growth = np.empty((count, vectors + 1))
+        self.results = np.empty(self.x.shape), np.empty(self.frames.shape), growth
+
+    def run(self, rows: slice) -> Iterator[None]:
+        march, leg, width, every = self.march, self.leg, self.width, self.every
+        size, vectors, channels = rows.stop - rows.start, self.frames.shape[1], march.map.channels
+        states, frames = _pack(self.x[rows], width), None
+        if vectors:
+            frames = _pack(self.frames[rows], width)
+        growth = native.aligned(len(states), vectors + 1, width) if every else None
+        keys = self._keys(rows, len(states) * width)
+        length = _SLICE / (
+            self.cost * max(len(states) * width, 16) * (1 if self.stops is None else 4)
+        )
+        length = int(min(length, _NOISE / (max(channels, 1) * keys.shape[1])))
+        length = max(length - length % (every or 1), every or 1)
+        room = _rooms.take()
+        if len(room) < length * channels * keys.shape[1]:
+            room = native.aligned(length * channels * keys.shape[1])
+        for done in range(0, leg.count, length):
+            steps = min(length, leg.count - done)
+            noise = room[: steps * channels * keys.shape[1]].reshape(steps, channels, keys.shape[1])
+            march.drive(keys, leg.start + done * leg.step, leg.step, noise)
+            before = states.copy()
+            if self.stops is None:
+                march.map(
+                    states, noise, _blocks(steps, every), leg.dt, frames=frames, growth=growth
+                )
+            else:
+                self._record(rows, done, states, noise, frames)
+            if march.strict and not checks.all_finite(states):
+                raise self._divergence(done, rows.start, before, states, noise)
+            progress.report(size * steps * leg.dt)
+            yield
+        _rooms.give(room)
+        for result, packed in zip(self.results, (states, frames, growth), strict=True):
+            if packed is not None:
+                result[rows] = _unpack(packed, size)
+
+    def _keys(self, rows: slice, lanes: int) -> Keys:
+        omega, indices, components = (
+            self.march.omega,
+            self.march.indices,
+            self.march.drive.components,
+        )
+        if len(indices) == 1:
+            return keys_of(omega, indices, components)
+        keys = keys_of(omega, indices[rows], components)
+        return keys.take(np.arange(lanes), axis=1, mode="clip")
+
+    def _record(
+        self, rows: slice, done: int, states: Array, noise: Array, frames: Array | None
+    ) -> None:
+        assert self.stops is not None and self.orbit is not None
+        end, dim = done + len(noise), self.orbit.shape[2]
+        low, high = np.searchsorted(self.stops, [done + 1, end + 1])
+        counts = np.diff(self.stops[low:high], prepend=done, append=end)
+        record = np.empty((len(counts), *states.shape))
+        self.march.map(states, noise, counts, self.leg.dt, record=record, frames=frames)
+        saved = record[:-1, :, :dim].swapaxes(2, 3).reshape(-1, len(states) * self.width, dim)
+        self.orbit[low:high, rows] = saved[:, : rows.stop - rows.start]
 
     def _divergence(
-        self, leg: Leg, done: int, first: int, before: Array, after: Array, noise: Array
+        self, done: int, first: int, before: Array, after: Array, noise: Array
     ) -> DivergenceError:
         """Replay the slice for a group that failed, to find the step at which it did."""
         group, width = int(np.argmin(np.isfinite(after).all(axis=(1, 2)))), after.shape[2]
-        if noise.ndim == 3:
+        leg, kernel = self.leg, self.march.map
+        if noise.shape[2] > 1:
             noise = np.ascontiguousarray(noise[:, :, group * width : (group + 1) * width])
         record = np.empty((len(noise) + 1, 1, *after.shape[1:]))
         counts = np.minimum(np.arange(len(record)), 1)
-        self.map(before[group : group + 1], noise, counts, leg.dt, record=record)
+        kernel(before[group : group + 1], noise, counts, leg.dt, record=record)
         step, lane = np.argwhere(~np.isfinite(record[:, 0]).all(axis=1))[0].tolist()
-        last = record[step - 1, 0, : self.map.active, lane]
-        time = (leg.start + (done + step) * leg.step - self.omega.ticks) / SECOND
+        last = record[step - 1, 0, : kernel.active, lane]
+        time = (leg.start + (done + step) * leg.step - self.march.omega.ticks) / SECOND
         point = first + group * width + lane
         if np.abs(last).max() > 1e10:
             remedy = (
@@ -147,6 +191,8 @@ class March:
 
 
 def _blocks(steps: int, every: int) -> Indices:
+    if not every:
+        return np.array([steps], dtype=np.int64)
     counts = np.full(-(-steps // every), every, dtype=np.int64)
     counts[-1] -= -steps % every
     return counts
@@ -159,11 +205,12 @@ def _pack(rows: Array, width: int) -> Array:
     if spare := -len(rows) % width:
         rows = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
     packed = native.aligned(len(rows) // width, *rows.shape[1:], width)
-    packed[...] = np.moveaxis(rows.reshape(-1, width, *rows.shape[1:]), 1, -1)
+    packed.reshape(len(packed), -1, width)[...] = rows.reshape(len(packed), width, -1).mT
     return packed
 
 
 def _unpack(packed: Array, count: int) -> Array:
     if packed.shape[-1] == 1:
         return packed[..., 0]
-    return np.moveaxis(packed, -1, 1).reshape(-1, *packed.shape[1:-1])[:count]
+    lanes = packed.reshape(len(packed), -1, packed.shape[-1]).mT
+    return lanes.reshape(-1, *packed.shape[1:-1])[:count]

@@ -1,6 +1,7 @@
 """Random changes of coordinates, and the cocycles that they carry."""
 
 import abc
+import contextlib
 import copy
 from typing import TYPE_CHECKING, Any, Self
 
@@ -114,7 +115,7 @@ class DerivedConjugacy(Conjugacy):
 
 
 def _finite(h: Conjugacy, result: Array, x: Array) -> Array:
-    if not np.isfinite(result).all():
+    if not checks.all_finite(result):
         row = int(np.argmin(np.isfinite(result).reshape(len(x), -1).all(axis=1)))
         raise DivergenceError(
             f"{h!r:.80} is not finite at the point {x[row]}. Keep to where it is defined.",
@@ -229,7 +230,7 @@ class _ConjugatedRun(Run):
 
     def _image(self, method: str, time: float, x: Array) -> Array:
         omega = self.omega if self._h.deterministic else self.cocycle.base.shift(time, self.omega)
-        with np.errstate(all="ignore"):
+        with contextlib.nullcontext() if self.strict else np.errstate(all="ignore"):
             image = self._h._apply(method, omega, x)
             image = _finite(self._h, image, x) if self.strict else image
             return self.cocycle.space.wrap(image) if method == "forward" else image

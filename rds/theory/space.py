@@ -80,9 +80,9 @@ class Space:
         """Return a copy of `x` with each angle within half a period of zero."""
         wrapped = np.array(x, dtype=np.float64)
         for axis, period in enumerate(self.periods):
-            if period:
-                # A remainder would round −1e-17 to 0 and put the point on an invariant plane.
-                wrapped[..., axis] -= period * np.rint(wrapped[..., axis] / period)
+            # A remainder would round −1e-17 to 0 and put the point on an invariant plane.
+            if period and not _within(angles := wrapped[..., axis], period / 2):
+                angles -= period * np.rint(angles / period)
         return wrapped
 
     def difference(self, x: ArrayLike, y: ArrayLike) -> Array:
@@ -101,6 +101,10 @@ class Space:
 
     def __repr__(self) -> str:
         return f"Space({', '.join(map(repr, coordinates(self)))})"
+
+
+def _within(angles: Array, bound: float) -> bool:
+    return angles.size == 1 and abs(angles.item()) <= bound
 
 
 def coordinates(space: Space) -> list[str | Angle]:

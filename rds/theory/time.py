@@ -4,6 +4,7 @@ An error of 1e-16 in a time moves a Wiener path by 1e-8, so times must add exact
 therefore read as a decimal of 15 significant digits: 0.1 + 0.2 is three steps of 0.1.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,7 @@ SECOND = 10**18
 FINE_STEP = 1e-4
 
 
+@functools.lru_cache(maxsize=256)
 def to_ticks(t: float) -> int:
     """Return the time `t` in ticks."""
     digits, _, exponent = f"{t:.14e}".partition("e")
@@ -61,8 +63,13 @@ def whole_steps(t: float, dt: float) -> int | None:
 def check_time(t: Any, dt: float | None, name: str = "t") -> float:
     """Return `t` if a cocycle of step `dt` can run for that long."""
     time = checks.real(name, t)
-    if dt is not None and whole_steps(time, dt) == 0:
-        return 0.0
+    if (
+        dt is not None
+        and (steps := whole_steps(time, dt)) is not None
+        and steps >= 0
+        and time < 1e15
+    ):
+        return time if steps else 0.0
     if time < 0:
         raise ValueError(
             f"{name}={time} is negative, and a cocycle runs forward only. For a start in the "
@@ -70,7 +77,7 @@ def check_time(t: Any, dt: float | None, name: str = "t") -> float:
         )
     if time >= 1e15 or (dt is not None and time / dt >= 2**62):
         raise ValueError(f"{name}={time} is too long to run. Choose a shorter time.")
-    if dt is not None and whole_steps(time, dt) is None:
+    if dt is not None:
         below = math.floor(time / dt)
         raise ValueError(
             f"{name}={time} is not a whole number of steps of {dt}. Use {name}={below * dt:.15g} "
