@@ -18,12 +18,15 @@ from rds.analysis.pullback import PullbackAttractor
 from rds.analysis.rotation import rotation_number
 from rds.analysis.stationary import stationary_density, stationary_mean
 from rds.analysis.steps import exponent_bias, second_moments, strong_error
+from rds.analysis.sweeps.sweep import load, sweep
+from rds.analysis.thresholds import threshold
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
 from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
+from rds.storage import save
 from rds.systems.equation import Equation
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
@@ -82,6 +85,7 @@ __all__ = [
     "hausdorff_distance",
     "invariance_defect",
     "kaplan_yorke_dimension",
+    "load",
     "lyapunov_spectrum",
     "moment_exponent",
     "oseledets_vectors",
@@ -89,12 +93,15 @@ __all__ = [
     "pullback_convergence",
     "rotation_number",
     "sample_measure",
+    "save",
     "second_moments",
     "semidistance",
     "stationary_density",
     "stationary_mean",
     "step_convergence",
     "strong_error",
+    "sweep",
     "synchronisation",
+    "threshold",
     "use_threads",
 ]

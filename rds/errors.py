@@ -1,7 +1,10 @@
 """The exceptions and the warning that the library raises, beside ValueError and TypeError."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
+from collections.abc import Iterator
 
 
 class TraceError(TypeError):
@@ -28,10 +31,28 @@ class DivergenceError(ArithmeticError):
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is evidence that its error bar understates its error."""
 
+    @classmethod
+    def issue(cls, message: str) -> None:
+        """Warn the first caller outside the library. In a sweep, note it in the cell instead."""
+        if (messages := _collector.get()) is not None:
+            messages.append(message)
+            return
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "rds":
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, cls, stacklevel=level)
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the first caller outside the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "rds":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+warn = AccuracyWarning.issue
+_collector: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's accuracy warnings in a list, instead of issuing them."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)

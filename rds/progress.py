@@ -4,12 +4,14 @@ The outermost `Task` owns the bar. Runs report to it in points × model time, so
 states its total once and need not pass anything down.
 """
 
+import contextlib
 import contextvars
 import os
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 _DELAY = 0.5
@@ -65,6 +67,16 @@ def report(amount: float) -> None:
     task = _active.get()
     if task is not None and not task.manual:
         task.add(amount)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Show no bar for the work inside."""
+    token = _active.set(Task("", None, manual=True))
+    try:
+        yield
+    finally:
+        _active.reset(token)
 
 
 def _has_audience() -> bool:

@@ -1,12 +1,10 @@
 """Figures 1 to 5 of the paper."""
 
 import functools
-import itertools
 from typing import Any
 
 import attrs
 import numpy as np
-import xarray
 from matplotlib.figure import Figure
 
 import rds
@@ -52,19 +50,8 @@ def figure(number: int, *, full: bool = False) -> Figure:
     return page
 
 
-def _study(analysis: Any, grid: dict[str, Any]) -> xarray.Dataset:
-    cells = [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
-    results, shape = (
-        [analysis(attrs.evolve(_MODEL, **cell)) for cell in cells],
-        [*map(len, grid.values())],
-    )
-    if isinstance(results[0], rds.Cloud):
-        points = ((*grid, "point", "coordinate"), [cloud.points for cloud in results])
-        return xarray.Dataset({"points": points}, {**grid, "coordinate": list(_MODEL.space.names)})
-    columns = {
-        name: np.reshape([getattr(r, name) for r in results], shape) for name in ("value", "stderr")
-    }
-    return xarray.Dataset({name: (list(grid), column) for name, column in columns.items()}, grid)
+def _study(analysis: Any, grid: dict[str, Any]) -> Any:
+    return rds.sweep(analysis, _MODEL, grid)
 
 
 def _top_exponent(model: Autoparametric, dt: float, time: float, paths: int) -> rds.Spectrum:
@@ -75,8 +62,10 @@ def _top_exponent(model: Autoparametric, dt: float, time: float, paths: int) -> 
 @functools.cache
 def _thresholds(time: float) -> tuple[float, float]:
     """Return where the single mode turns unstable, and where the motion off it turns chaotic."""
-    near = _study(lambda m: _top_exponent(m, 0.002, time, 128), {"sigma": [0.65, 0.7, 0.75]})
-    return _MODEL.critical_sigma(), float(np.interp(0, near["value"], near["sigma"]))
+    chaos = rds.threshold(
+        lambda m: _top_exponent(m, 0.002, time, 128), _MODEL, "sigma", (0.55, 0.9)
+    )
+    return _MODEL.critical_sigma(), chaos.value
 
 
 def _mark_regimes(ax: Any, time: float) -> None:
@@ -115,12 +104,17 @@ def _exponents(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     left.plot([], [], "k", label=r"$\lambda^\tau = 0$")
     left.legend(loc="upper left")
 
-    single = _study(lambda m: m.discrete_exponent(dt, time=time, paths=16), {"sigma": sigmas})
-    whole = _study(lambda m: _top_exponent(m, dt, time, 16), {"sigma": sigmas})
-    exact = _study(lambda m: m.single_mode_exponent(1e-3), {"sigma": sigmas})
-    rds.plot.curve(single, ax=right, label=r"single mode, $\lambda^\tau$")
-    rds.plot.curve(whole, ax=right, label="four-dimensional system", linestyle="--")
-    right.plot(sigmas, exact["value"], "k.", label=r"single mode, spectral $\lambda_0$")
+    curves = _study(
+        lambda model: {
+            "single": model.discrete_exponent(dt, time=time, paths=16),
+            "whole": _top_exponent(model, dt, time, 16),
+            "exact": model.single_mode_exponent(1e-3),
+        },
+        {"sigma": sigmas},
+    )
+    rds.plot.curve(curves, "single", right, label=r"single mode, $\lambda^\tau$")
+    rds.plot.curve(curves, "whole", right, label="four-dimensional system", linestyle="--")
+    right.plot(sigmas, curves["exact"], "k.", label=r"single mode, spectral $\lambda_0$")
     _mark_regimes(right, time)
     right.set(xlim=(0, 2), ylabel=r"top exponent at $\zeta_2 = 0.1$")
     right.legend(loc="lower right")

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -87,11 +86,9 @@ def exact_exponent(
         raise ValueError(f"tolerance must be positive and finite, not {tolerance}.")
     value, error, basis = spectral.exponent(_mode(parameters, inverted), tolerance)
     if error > tolerance:
-        warnings.warn(
+        rds.AccuracyWarning.issue(
             f"λ₀ has not converged: in the largest basis its error is about {error:.1g}, above "
-            f"the tolerance {tolerance:g}. Accept that, or check it with discrete_exponent().",
-            rds.AccuracyWarning,
-            stacklevel=3,
+            f"the tolerance {tolerance:g}. Accept that, or check it with discrete_exponent()."
         )
     record = {"model": "Autoparametric", "parameters": dict(parameters), "inverted": inverted}
     record |= {"basis": list(basis), "converged": error <= tolerance, "version": rds.__version__}

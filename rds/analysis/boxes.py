@@ -10,11 +10,11 @@ from rds import checks, progress
 from rds.analysis.pullback import noise_record
 from rds.analysis.settling import warn_if_outside
 from rds.checks import Array, Indices
-from rds.results.base import provenance
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 from rds.theory.time import duration, elapsed, nearest_time

@@ -11,7 +11,6 @@ from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import mean_and_error
 from rds.analysis.pullback import PullbackAttractor, check_pullback, noise_record
 from rds.checks import Array
-from rds.results.base import provenance
 from rds.results.curves import Synchronisation
 from rds.results.grids import Histogram
 from rds.results.sets import Film
@@ -19,6 +18,7 @@ from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import diameter
 from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space, as_states, usual_axes
 from rds.theory.time import check_times

@@ -11,12 +11,12 @@ from rds.analysis.paths import mean_and_error
 from rds.analysis.pullback import PullbackAttractor, check_pullback, noise_record
 from rds.analysis.steps import at_steps
 from rds.checks import Array
-from rds.results.base import provenance
 from rds.results.curves import Absorption, Distances
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import nearest_distances, semidistance
 from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
 from rds.theory.sets import box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import check_times, divide

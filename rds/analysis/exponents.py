@@ -11,9 +11,9 @@ from rds.analysis.paths import diagnose, launch, mean_and_error, rate_and_error,
 from rds.analysis.tangents import Directions
 from rds.checks import Array
 from rds.errors import warn
-from rds.results.base import provenance
 from rds.results.estimates import Spectrum
 from rds.theory.cocycle import Cocycle
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.time import divide, elapsed, nearest_time
 

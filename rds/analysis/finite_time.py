@@ -10,11 +10,11 @@ from rds.analysis.paths import launch, mean_and_error
 from rds.analysis.pullback import noise_record
 from rds.checks import Array
 from rds.errors import DivergenceError
-from rds.results.base import provenance
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import subspace
 from rds.theory.time import check_time, duration, nearest_time

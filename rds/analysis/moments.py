@@ -11,10 +11,10 @@ from rds.analysis.paths import launch, mean_and_error, spans
 from rds.analysis.tangents import Directions
 from rds.checks import Array, Indices
 from rds.errors import warn
-from rds.results.base import provenance
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
+from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import divide, elapsed, nearest_time

@@ -10,10 +10,10 @@ from rds.analysis.pullback import noise_record
 from rds.analysis.tangents import Directions
 from rds.checks import Array
 from rds.errors import warn
-from rds.results.base import provenance
 from rds.results.estimates import OseledetsVectors
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import as_states
 from rds.theory.time import check_times, duration, elapsed, nearest_time
@@ -75,7 +75,7 @@ def oseledets_vectors(
         )
     record = provenance(phi, transient=transient, **record)
     return OseledetsVectors(
-        times, np.array(states[:-1]), first, error, phi.space, provenance=record
+        times, first, np.array(states[:-1]), error, phi.space, provenance=record
     )
 
 

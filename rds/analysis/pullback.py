@@ -5,11 +5,11 @@ from typing import Any
 from rds import checks, progress
 from rds.analysis.settling import settling_time
 from rds.checks import Array
-from rds.results.base import provenance
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import Sample, Samples
+from rds.theory.provenance import describe_noise, provenance
 from rds.theory.sets import Box, corners
 from rds.theory.time import duration
 
@@ -105,4 +105,4 @@ def noise_record(omega: Sample) -> dict[str, Any]:
     """Return what a result records of the single ω that it belongs to."""
     if isinstance(omega, Samples):
         raise TypeError("This belongs to one noise path. Pass base.sample(seed), or omega[i].")
-    return {"omega": repr(omega)[:200], "seed": getattr(omega, "seed", None)}
+    return describe_noise(omega)

@@ -11,9 +11,9 @@ from rds.analysis.paths import diagnose, launch, rate_and_error, spans
 from rds.analysis.tangents import Directions
 from rds.checks import Array
 from rds.errors import warn
-from rds.results.base import provenance
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
+from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes

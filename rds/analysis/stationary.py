@@ -10,10 +10,10 @@ from rds import progress
 from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import diagnose, launch, mean_and_error, rate_and_error, spans
 from rds.checks import Array
-from rds.results.base import provenance
 from rds.results.estimates import Estimate
 from rds.results.grids import Histogram
 from rds.theory.cocycle import Cocycle
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space
 

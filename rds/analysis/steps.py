@@ -9,9 +9,9 @@ from rds import checks, progress
 from rds.analysis.exponents import lyapunov_spectrum
 from rds.analysis.paths import launch, mean_and_error
 from rds.checks import Array
-from rds.results.base import provenance
 from rds.results.curves import Bias, Convergence, Moments
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.time import check_times, duration
 

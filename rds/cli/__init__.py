@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import rds
-from rds.cli import analyses, paper
+from rds.cli import analyses, paper, studies
 
 
 class _Commands(click.Group):
@@ -46,6 +46,8 @@ def main(traceback: bool) -> None:
 
 main.add_command(analyses.attractor)
 main.add_command(analyses.lyapunov)
+main.add_command(studies.sweep)
+main.add_command(studies.plot)
 main.add_command(paper.paper)
 main.add_command(analyses.check)
 main.add_command(analyses.gallery)

@@ -6,7 +6,7 @@ import re
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 import rds
 from rds import checks
-from rds.cli.values import NUMBER, number
+from rds.cli.values import number
 from rds.systems.model import Model
 from rds.theory.sets import box_about_zero
 
@@ -73,7 +73,7 @@ def build(name: str, settings: Sequence[str]) -> Any:
     """Return the model `name`, with parameters from texts such as ``sigma=1.5``."""
     kind, values = find(name), {}
     for setting in settings:
-        key, text = split_setting(kind, setting)
+        key, text = split_setting(setting, inspect.signature(kind).parameters)
         if key in values:
             raise ValueError(f"{key} is set twice. Keep one.")
         try:
@@ -97,15 +97,13 @@ def _value(text: str, default: Any) -> Any:
     return number(text)
 
 
-def split_setting(kind: type, setting: str) -> tuple[str, str]:
-    """Return the parameter and the text of ``name=text``."""
+def split_setting(setting: str, names: Collection[str]) -> tuple[str, str]:
+    """Return the name and the text of ``name=text``, if the name is among `names`."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals:
         raise ValueError(f"{setting!r} has no value. Write it like sigma=1.5.")
-    if key not in inspect.signature(kind).parameters:
-        raise checks.unknown(
-            f"parameter of {kind.__name__}:", key, inspect.signature(kind).parameters
-        )
+    if key not in names:
+        raise checks.unknown("parameter", key, names)
     return key, text
 
 
@@ -124,23 +122,3 @@ def cocycle(model: Any, dt: float | None, scheme: str | None, usual: float) -> r
 def box(model: Any) -> rds.Box:
     """Return where a model's starting points are drawn."""
     return getattr(model, "box", None) or box_about_zero(model.space, 2)
-
-
-def model_options(dt: float) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Add the argument and the options that choose a model, its step and its noise."""
-    options = [
-        click.argument("name", metavar="MODEL"),
-        click.option(
-            "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter."
-        ),
-        click.option("--dt", type=NUMBER, help=f"The step of an SDE.  [default: {dt:g}]"),
-        click.option("--scheme", help="The scheme, if not the model's default."),
-        click.option("--seed", type=NUMBER, default=0, show_default=True, help="The noise's seed."),
-    ]
-
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate

@@ -6,6 +6,7 @@ from time import perf_counter
 import click
 
 from rds.cli import output
+from rds.files import atomic
 
 
 @click.command()
@@ -26,9 +27,9 @@ def paper(numbers: tuple[int, ...], full: bool, folder: Path, suffix: str) -> No
     except OSError as error:
         raise ValueError(f"Cannot make the folder {folder}: {error.strerror}.") from None
     paths = {number: folder / f"figure{number}.{suffix}" for number in numbers or range(1, 6)}
-    for path in paths.values():
-        output.check(path)
+    output.check(list(paths.values()))
     for number, path in paths.items():
         started = perf_counter()
-        figure(number, full=full).savefig(path)
+        with atomic(path) as temporary:
+            figure(number, full=full).savefig(temporary)
         click.echo(f"Wrote {path} in {perf_counter() - started:.1f} s")

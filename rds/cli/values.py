@@ -1,10 +1,13 @@
 """Numbers as people type them."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
 import click
+
+from rds import checks
 
 
 def number(text: str) -> int | float:
@@ -31,14 +34,30 @@ def numbers(text: str) -> list[int | float]:
     return [number(part) for part in text.split(",")]
 
 
-class _Number(click.ParamType):  # type: ignore[type-arg]
-    name = "number"
+def grid_values(text: str) -> list[int | float]:
+    """Read a list such as 0.05,0.1, or FIRST:LAST:COUNT."""
+    if ":" not in text:
+        return numbers(text)
+    if text.count(":") != 2:
+        raise ValueError("A range is FIRST:LAST:COUNT, such as 0:2:21.")
+    first, last, count = map(number, text.split(":"))
+    count = checks.whole("The range's COUNT", count, least=2)
+    checks.fits_in_memory(f"{count:,} values", 200 * count, "Use fewer.")
+    # Exact decimals make a value the same float in every range, so that a store finds it again.
+    start, end = Fraction(repr(first)), Fraction(repr(last))
+    values = [start + (end - start) * index / (count - 1) for index in range(count)]
+    return [int(value) if value.denominator == 1 else float(value) for value in values]
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         try:
-            return number(value) if isinstance(value, str) else value
+            return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(str(error), param, ctx)
 
 
-NUMBER = _Number()
+NUMBER, NUMBERS = _Parsed("number", number), _Parsed("x1,x2,...", numbers)

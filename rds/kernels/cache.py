@@ -6,6 +6,7 @@ import hashlib
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -44,6 +45,19 @@ def directory() -> Path | None:
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return folder if os.access(folder, os.W_OK) else None
+
+
+@contextlib.contextmanager
+def turn(key: str) -> Iterator[None]:
+    """Wait for any process that is compiling `key`, so that a sweep's workers compile it once."""
+    with contextlib.ExitStack() as stack:
+        if (folder := directory()) is not None:
+            from filelock import FileLock
+
+            # Without the lock, which some file systems lack, the work is merely done twice.
+            with contextlib.suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(folder / f"{key}.lock", timeout=60))
+        yield
 
 
 def read(key: str) -> bytes | None:

@@ -41,12 +41,18 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
 
 def _compile(function: Callable[..., Any], signature: str) -> Any:
     if (folder := cache.directory()) is not None:
+        files = f"*/*.{function.__name__}-*"
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
-            return numba.njit(signature, cache=True, **_OPTIONS)(function)
+            with (
+                contextlib.nullcontext()
+                if any(folder.glob(f"{files}.nbc"))
+                else cache.turn("numba")
+            ):
+                return numba.njit(signature, cache=True, **_OPTIONS)(function)
         except Exception:
             # A damaged or full cache fails in many ways. The next process will rebuild it.
-            for damaged in folder.glob(f"*/*.{function.__name__}-*"):
+            for damaged in folder.glob(files):
                 with contextlib.suppress(OSError):
                     damaged.unlink()
         finally:

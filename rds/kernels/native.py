@@ -1,5 +1,6 @@
 """Compile LLVM code for this machine, once, and load it."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -103,7 +104,8 @@ def load(identity: object, write: Callable[[], str]) -> int:
     key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32] + ".o"
     with _lock:
         if key not in _loaded:
-            _loaded[key] = _build(key, write)
+            with contextlib.nullcontext() if cache.read(key) else cache.turn(key):
+                _loaded[key] = _build(key, write)
         return _loaded[key][0]
 
 

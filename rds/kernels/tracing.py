@@ -8,24 +8,16 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-import attrs
 import numpy as np
 
 from rds.errors import TraceError
 from rds.kernels import graph
 from rds.kernels.arrays import traced
 from rds.kernels.graph import Expr
+from rds.parameters import fields
 
 _Owner = TypeVar("_Owner")
 _INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
-
-
-def fields(owner: Any) -> dict[str, Any]:
-    """Return the attributes that an attrs class, a dataclass or a plain instance was given."""
-    if attrs.has(kind := type(owner)):
-        return {field.name: getattr(owner, field.name) for field in attrs.fields(kind)}
-    given = getattr(owner, "__dict__", {})
-    return {name: value for name, value in given.items() if not name.startswith("_")}
 
 
 def declared_types(owner: object) -> dict[str, Any]:

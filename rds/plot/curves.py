@@ -8,7 +8,14 @@ from rds.checks import Array
 from rds.plot.labels import symbol
 from rds.results.base import with_error
 from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments, Synchronisation
-from rds.results.estimates import Distribution, Estimate, OseledetsVectors, Scaling, Spectrum
+from rds.results.estimates import (
+    Distribution,
+    Estimate,
+    OseledetsVectors,
+    Scaling,
+    Spectrum,
+    Threshold,
+)
 
 
 def band(ax: Any, x: Array, value: Array, stderr: Array, **style: Any) -> Any:
@@ -132,3 +139,13 @@ def draw_vectors(found: OseledetsVectors, ax: Any) -> None:
             ax.plot(found.times, part, ".-", markersize=2, label=symbol(name))
     ax.set(xlabel="time", ylabel="angle, degrees" if cosines.size else "component")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+
+
+def draw_threshold(found: Threshold, ax: Any) -> None:
+    """Draw the evaluations, with the confidence interval of the zero."""
+    places, values, errors = found.evaluations.T
+    ax.errorbar(places, values, 2 * errors, fmt="o", markersize=3, capsize=2)
+    ax.axvspan(*found.interval, color="C1", alpha=0.4, label=with_error(found.value, found.stderr))
+    zero_line(ax)
+    ax.set(xlabel=symbol(found.name), ylabel="result")
+    ax.legend(frameon=False)

@@ -8,6 +8,7 @@ from matplotlib import animation
 from matplotlib.figure import Figure
 
 from rds import checks, progress
+from rds.files import atomic
 from rds.plot import density
 from rds.plot.labels import label_axes
 from rds.results.sets import Film
@@ -40,8 +41,6 @@ def write(film: Film, path: Path, fps: int, bins: int) -> None:
         raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
     if not kind.isAvailable():
         raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}. Create it.")
     figure, writer = Figure(figsize=(6.4, 5.6)), kind(fps=checks.whole("fps", fps))
     ax, ranges, bins = (
         figure.add_axes((0.12, 0.1, 0.84, 0.83)),
@@ -49,7 +48,7 @@ def write(film: Film, path: Path, fps: int, bins: int) -> None:
         checks.whole("bins", bins),
     )
     task = progress.Task("Writing", len(film.times), manual=True)
-    with task, writer.saving(figure, path, dpi=100):
+    with task, atomic(path) as temporary, writer.saving(figure, temporary, dpi=100):
         for frame in range(len(film.times)):
             ax.clear()
             draw_frame(film, ax, frame, bins, ranges)

@@ -12,17 +12,22 @@ if TYPE_CHECKING:
 
 
 def _variable(study: "xarray.Dataset", name: str, dims: int) -> tuple[Any, Any]:
-    """Return a variable and its error, of the top exponent if there are several."""
+    """Return a variable and its error: of the top exponent, and averaged over spare seeds."""
     if name not in study.data_vars:
         raise checks.unknown("variable", name, map(str, study.data_vars))
     error = "stderr" if name == "value" else f"{name}_stderr"
     pair = [study[name], study[error] if error in study else 0 * study[name]]
-    pair = [each.isel(exponent=0, missing_dims="ignore").squeeze() for each in pair]
+    top = {dim: 0 for dim in pair[0].dims if str(dim).endswith("exponent")}
+    pair = [each.isel(top).squeeze() for each in pair]
+    if pair[0].ndim > dims and "seed" in pair[0].dims:
+        spread = (pair[1] ** 2).mean("seed") if error in study else pair[0].var("seed", ddof=1)
+        pair = [pair[0].mean("seed"), (spread / pair[0].count("seed")) ** 0.5]
     if pair[0].ndim != dims:
         raise ValueError(
             f"This picture needs {dims} varied parameter(s), but {name} has the dimensions "
             f"{pair[0].dims}. Select with .sel(...) first."
         )
+    pair[0].attrs = study[name].attrs
     value, stderr = (each.sortby(list(each.dims)) for each in pair)
     return value, stderr
 
@@ -77,10 +82,11 @@ def bifurcation_diagram(
 
     from rds.plot import density, labels
 
-    names = [str(each) for each in study.coords.get("coordinate", np.array([])).data]
+    dim = name.removesuffix("points") + "coordinate"
+    names = [str(each) for each in study.coords.get(dim, np.array([])).data]
     if coordinate not in names:
         raise checks.unknown("coordinate", coordinate, names)
-    clouds = _variable(study.sel(coordinate=coordinate), name, 2)[0].transpose(..., "point")
+    clouds = _variable(study.sel({dim: coordinate}), name, 2)[0]
     ax = labels.axes_or_new(ax)
     finite = clouds.values[np.isfinite(clouds.values)]
     edges = np.linspace(*density.limits(finite, 0), checks.whole("bins", bins) + 1)

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from rds.theory.cocycle import Cocycle
-from rds.version import VERSION
+from rds.checks import Array
+from rds.files import PathLike
+from rds.parameters import fields
+from rds.results.tables import write_csv
+from rds.theory.provenance import attributes, to_json
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
 
-
-def provenance(phi: Cocycle, **settings: Any) -> dict[str, Any]:
-    """Return the record of a result that was computed from `phi` with `settings`."""
-    return {**phi.describe(), **settings, "version": VERSION}
+#: The fields that label a dimension, with its name.
+AXES = {"times": "time", "radii": "radius", "x": "x"}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -43,6 +45,49 @@ class Result:
         from rds.plot.draw import draw
 
         return draw(self, ax, **options)
+
+    def to_numpy(self) -> Array:
+        """Return the main field: the values, or a set's points. ``np.asarray`` gives the same."""
+        return np.array(next(iter(self._layout()[0].values()))[1])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_numpy(), dtype=dtype)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return every field, with labelled dimensions, and the provenance as attributes."""
+        import xarray
+
+        numeric = {*dimensions(type(self)), "provenance"}
+        others = {name: value for name, value in fields(self).items() if name not in numeric}
+        if space := others.get("space"):
+            others["space"] = list(zip(space.names, space.periods, strict=True))
+        described = attributes(self.provenance) | {"rds_fields": to_json(others)}
+        return xarray.Dataset(*self._layout(), described)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the main field, with those that fit beside it, as a table."""
+        write_csv(self.to_xarray(), path)
+
+    def _layout(self) -> tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]:
+        """Return the variables with their dimensions, the main one first, and the labels."""
+        variables, labels, renamed = {}, {}, self._dimension_names()
+        for name, declared in dimensions(type(self)).items():
+            value = getattr(self, name)
+            dims = tuple(renamed.get(dim, dim) for dim in declared[: np.ndim(value)])
+            if name in AXES:
+                labels[dims[0]] = value
+            elif value is not None:
+                variables[name] = dims, value
+        if space := getattr(self, "space", None):
+            labels["coordinate"] = list(space.names)
+        return variables, labels
+
+    def _dimension_names(self) -> dict[str, str]:
+        """Return better names for some of the declared dimensions."""
+        return {}
+
+    def _long_name(self) -> str:
+        return str(getattr(self, "name", ""))
 
 
 def dimensions(kind: type[Result]) -> dict[str, tuple[str, ...]]:

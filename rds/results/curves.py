@@ -25,8 +25,8 @@ class Curve(Result):
     x_name: str
     name: str
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.value, dtype=dtype, copy=copy)
+    def _dimension_names(self) -> dict[str, str]:
+        return {"x": self.x_name}
 
     def _table(self, *more: tuple[str, Any]) -> str:
         values = map(with_error, self.value, self.stderr)

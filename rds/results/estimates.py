@@ -1,6 +1,6 @@
 """Numbers with their errors."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import attrs
 import numpy as np
@@ -62,8 +62,8 @@ class Spectrum(Result):
     running_stderr: Annotated[Array, "time", "exponent"]
     bias: Annotated[Array | None, "exponent"] = None
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.value, dtype=dtype, copy=copy)
+    def _long_name(self) -> str:
+        return "Lyapunov exponent"
 
     def __repr__(self) -> str:
         lines = [with_error(*pair) for pair in zip(self.value, self.stderr, strict=True)]
@@ -114,6 +114,28 @@ class Scaling(Estimate):
 
 
 @attrs.frozen(eq=False, repr=False)
+class Threshold(Estimate):
+    """The parameter `name` at which a quantity changes sign.
+
+    Attributes
+    ----------
+    interval
+        The ends of the confidence interval.
+    evaluations
+        A row for each run of the analysis: the parameter, the result and its standard error.
+    """
+
+    interval: Annotated[Array, "end"] = attrs.field(kw_only=True)
+    evaluations: Annotated[Array, "evaluation", "column"] = attrs.field(kw_only=True)
+
+    def __repr__(self) -> str:
+        (low, high), confidence = self.interval, self.provenance.get("confidence", 0)
+        return (
+            f"{Estimate.__repr__(self)}; in [{low:.5g}, {high:.5g}] with confidence {confidence:g}"
+        )
+
+
+@attrs.frozen(eq=False, repr=False)
 class OseledetsVectors(Result):
     """Covariant directions along an orbit. ``plot()`` shows the angles between neighbouring ones.
 
@@ -129,8 +151,8 @@ class OseledetsVectors(Result):
     """
 
     times: Annotated[Array, "time"]
-    states: Annotated[Array, "time", "coordinate"]
     vectors: Annotated[Array, "time", "exponent", "coordinate"]
+    states: Annotated[Array, "time", "coordinate"]
     error: Annotated[Array, "time", "exponent"]
     space: Space
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.results.base import Result
+from rds.results.base import Result, dimensions
 from rds.theory.space import Space
 
 
@@ -30,8 +30,14 @@ class Grid(Result):
         """The centres of the cells, for each coordinate."""
         return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.value, dtype=dtype, copy=copy)
+    def _dimension_names(self) -> dict[str, str]:
+        taken = (*dimensions(type(self)), "coordinate")
+        names = [name.replace("/", "_") + "_" * (name in taken) for name in self.space.names]
+        return dict(zip(("first", "second"), names, strict=False))
+
+    def _layout(self) -> tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]:
+        variables, labels = super()._layout()
+        return variables, labels | dict(zip(variables["value"][0], self.centres, strict=True))
 
     def _size(self) -> str:
         return f"{' × '.join(map(str, self.value.shape))} cells in {', '.join(self.space.names)}"

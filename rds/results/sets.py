@@ -1,6 +1,5 @@
 """Sets of states, as attractors return them."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds.checks import Array
+from rds.files import PathLike
 from rds.results.base import Result
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states
@@ -101,7 +101,7 @@ class Film(Result):
     points: Annotated[NDArray[np.float32], "time", "point", "coordinate"]
     space: Space
 
-    def write(self, path: str | os.PathLike[str], *, fps: int = 20, bins: int = 300) -> None:
+    def write(self, path: PathLike, *, fps: int = 20, bins: int = 300) -> None:
         """Write the film as a ``.gif``, or as an ``.mp4`` if ffmpeg is installed."""
         from rds.plot.film import write
 

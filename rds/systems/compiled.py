@@ -10,9 +10,9 @@ from rds.checks import Array
 from rds.kernels.graph import Expr
 from rds.kernels.iterated import IteratedMap
 from rds.noise.keyed import KeyedShift, unpack
+from rds.parameters import parameters
 from rds.systems.drive import Drive
 from rds.systems.march import Leg, March
-from rds.systems.model import parameters
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run

@@ -14,6 +14,7 @@ from rds import checks
 from rds.errors import TraceError
 from rds.kernels import graph, tracing
 from rds.kernels.arrays import traced
+from rds.parameters import fields, parameters
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 
@@ -67,7 +68,7 @@ class Model(abc.ABC):
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))
-        for name, value in (vars(self) | tracing.fields(self)).items():
+        for name, value in (vars(self) | fields(self)).items():
             object.__setattr__(clone, name, value)
         return clone
 
@@ -89,27 +90,12 @@ def _blank(pickled_class: bytes) -> object:
 
 def _check_parameters(model: object) -> None:
     declared = tracing.declared_types(model)
-    for name, value in tracing.fields(model).items():
+    for name, value in fields(model).items():
         is_numeric = isinstance(value, float | complex | np.number | np.ndarray)
         if (is_numeric and np.asarray(value).dtype.kind in "fc") or (
             declared.get(name) in (float, "float") and value is not None
         ):
             checks.reals(name, value)
-
-
-def parameters(model: object) -> dict[str, Any]:
-    """Return a model's fields in types that JSON can hold."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return plain(value.tolist())
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        if value is None or isinstance(value, int | float | str):
-            return value
-        return getattr(value, "__qualname__", None) or repr(value)
-
-    return {name: plain(value) for name, value in tracing.fields(model).items()}
 
 
 @dataclasses.dataclass

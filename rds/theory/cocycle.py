@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from rds import checks, progress
 from rds.checks import Array
+from rds.parameters import parameters
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.provenance import attributes, describe_noise, provenance
 from rds.theory.rows import central_differences
 from rds.theory.run import Run
 from rds.theory.space import Space, as_states
@@ -76,9 +78,10 @@ class Cocycle(abc.ABC):
             values = self._run(omega, states, None).record(times)
         dims = ["time", "path" if isinstance(omega, Samples) else "point", "coordinate"]
         labels = {"time": times, "coordinate": list(self.space.names)}
+        record = attributes(provenance(self, **describe_noise(omega)))
         if single:
-            return xarray.DataArray(values[:, 0], labels, dims[::2])
-        return xarray.DataArray(values, labels, dims)
+            return xarray.DataArray(values[:, 0], labels, dims[::2], "state", record)
+        return xarray.DataArray(values, labels, dims, "state", record)
 
     def tangent(self, t: float, omega: Sample, x: ArrayLike, v: ArrayLike) -> Array:
         """Return Dφ(t, ω, x) v: where the tangent vector `v` at `x` is after a time `t`."""
@@ -116,7 +119,7 @@ class Cocycle(abc.ABC):
 
     def describe(self) -> dict[str, Any]:
         """Return what results record about this cocycle, in types that JSON can hold."""
-        return {"model": type(self).__name__, "dt": self.dt}
+        return {"model": type(self).__name__, "parameters": parameters(self), "dt": self.dt}
 
     def source(self, *, tangent: bool = False) -> str:
         """Return the code of one compiled step, with its derivative if `tangent`, for reading."""

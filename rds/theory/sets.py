@@ -1,7 +1,6 @@
 """Sets of states: boxes, and finite sets of points."""
 
 import abc
-from typing import Any
 
 import attrs
 import numpy as np
@@ -62,7 +61,7 @@ def box_about_zero(space: Space, radius: float) -> Box:
 
 
 class PointSet(abc.ABC):
-    """A finite set of states that knows its space."""
+    """A finite set of states that knows its space. NumPy reads it as its `points`."""
 
     points: Array
     space: Space
@@ -73,6 +72,3 @@ class PointSet(abc.ABC):
 
     def __len__(self) -> int:
         return len(self.points)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.points, dtype=dtype, copy=copy)

@@ -1,0 +1,1 @@
+"""One analysis over a grid of parameters: on any executor, and resumable."""

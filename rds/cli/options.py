@@ -1,0 +1,47 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from rds.cli.values import NUMBER, NUMBERS
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def _all(*options: Any) -> Decorator:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def model(dt: str) -> Decorator:
+    """Add the argument and the options that choose a model, its step and its noise."""
+    return _all(
+        click.argument("name", metavar="MODEL"),
+        click.option(
+            "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter."
+        ),
+        click.option("--dt", type=NUMBER, help=f"The step of an SDE.  [default: {dt}]"),
+        click.option("--scheme", help="The scheme, if not the model's default."),
+        click.option("--seed", type=NUMBER, default=0, show_default=True, help="The noise's seed."),
+    )
+
+
+def exponents(count: str) -> Decorator:
+    """Add the options of the Lyapunov exponents."""
+    return _all(
+        click.option(
+            "--paths", type=NUMBER, default=64, show_default=True, help="How many noise paths."
+        ),
+        click.option("--count", type=NUMBER, help=f"How many exponents.  [default: {count}]"),
+        click.option("--start", type=NUMBERS, help="The first state.  [default: from a box]"),
+        click.option("--tolerance", type=NUMBER, help="Run on until the errors are this small."),
+        click.option(
+            "--extrapolate", is_flag=True, help="Halve the step too, and remove its bias."
+        ),
+    )

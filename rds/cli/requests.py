@@ -1,0 +1,58 @@
+"""The two analyses that the command offers, as functions of a model that a sweep can send."""
+
+from typing import Any
+
+import attrs
+
+import rds
+from rds.cli import models
+from rds.theory.time import nearest_time
+
+ATTRACTOR_STEP, EXPONENT_STEP = 5e-4, 1e-3
+
+
+@attrs.frozen
+class Attractor:
+    """Pull a cloud back under the noise of a seed."""
+
+    dt: float | None
+    scheme: str | None
+    seed: int
+    time: float | None
+    points: int
+
+    def __call__(self, model: Any, **varied: Any) -> rds.Cloud:
+        own = attrs.evolve(self, **varied)
+        phi = models.cocycle(model, own.dt, own.scheme, ATTRACTOR_STEP)
+        time = nearest_time(50, phi.dt) if own.time is None else own.time
+        attractor = rds.PullbackAttractor(phi, models.box(model), own.points, time)
+        return attractor(phi.base.sample(own.seed))
+
+
+@attrs.frozen
+class Exponents:
+    """Estimate Lyapunov exponents, from `start` or else from the model's box."""
+
+    dt: float | None
+    scheme: str | None
+    seed: int
+    time: float | None
+    paths: int
+    count: int | None
+    start: list[float] | None
+    tolerance: float | None
+    extrapolate: bool
+
+    def __call__(self, model: Any, **varied: Any) -> rds.Spectrum:
+        own = attrs.evolve(self, **varied)
+        phi = models.cocycle(model, own.dt, own.scheme, EXPONENT_STEP)
+        return rds.lyapunov_spectrum(
+            phi,
+            models.box(model) if own.start is None else own.start,
+            time=nearest_time(1000, phi.dt) if own.time is None else own.time,
+            paths=own.paths,
+            seed=own.seed,
+            count=own.count,
+            tolerance=own.tolerance,
+            extrapolate=own.extrapolate,
+        )

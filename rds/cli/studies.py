@@ -1,0 +1,119 @@
+"""The commands for parameter studies and their files."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import click
+
+import rds
+from rds.analysis.sweeps.store import FILE
+from rds.cli import models, options, output, requests
+from rds.cli.values import NUMBER, grid_values
+from rds.parameters import parameters
+from rds.results.tables import main_table
+
+
+@click.command()
+@options.model(f"{requests.EXPONENT_STEP:g}, or {requests.ATTRACTOR_STEP:g} for attractors")
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    help="A parameter, seed or dt, with FIRST:LAST:COUNT or a list such as 0.05,0.1.",
+)
+@click.option(
+    "--analysis",
+    type=click.Choice(["lyapunov", "attractor"]),
+    default="lyapunov",
+    show_default=True,
+)
+@click.option("--time", type=NUMBER, help="How long to run.  [default: 1000, or 50 for attractors]")
+@options.exponents("1")
+@click.option(
+    "--points", type=NUMBER, default=1000, show_default=True, help="Points of an attractor."
+)
+@click.option(
+    "--store", type=Path, help="Keep the cells here.  [default: beside the output, until done]"
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@output.options()
+def sweep(
+    name: str,
+    settings: Sequence[str],
+    vary: Sequence[str],
+    analysis: str,
+    store: Path | None,
+    scheduler: str | None,
+    files: Sequence[Path],
+    force: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Compute the top exponent, or attractors, over a grid. Repeat the command to resume it."""
+    output.check(files, force=force)
+    model, given["count"] = models.build(name, settings), given["count"] or 1
+    grid = _grid(model, vary)
+    if sum(len(v) > 1 for k, v in grid.items() if k != "seed") > (
+        2 if analysis == "lyapunov" else 1
+    ):
+        output.check(files, force=force, kinds=output.DATA)
+    kind: Any = requests.Exponents if analysis == "lyapunov" else requests.Attractor
+    request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
+    temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
+    with _client(scheduler) if scheduler else contextlib.nullcontext() as executor:
+        study = rds.sweep(request, model, grid, executor, store or temporary)
+    if (study["status"] == "failed").all():
+        _discard(temporary)
+        raise ValueError(f"Every cell failed. {study['reason'].values.flat[0]}")
+    shown = [key for key in ("value", "stderr", "bias", "status", "reason") if key in study]
+    if as_json:
+        output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
+    elif analysis == "lyapunov":
+        click.echo(main_table(study[shown[:-1]]).to_string(max_rows=60, float_format="%.5g"))
+    output.write(study, files, quiet=as_json)
+    _discard(temporary)
+
+
+def _discard(store: Path | None) -> None:
+    if store is not None:
+        (store / FILE).unlink()
+        with contextlib.suppress(OSError):
+            store.rmdir()
+
+
+def _grid(model: Any, vary: Sequence[str]) -> dict[str, list[float]]:
+    grid = {}
+    for setting in vary:
+        key, text = models.split_setting(setting, [*parameters(model), "seed", "dt"])
+        if key in grid:
+            raise ValueError(f"{key} is varied twice. Give all its values at once.")
+        try:
+            grid[key] = grid_values(text)
+        except ValueError as error:
+            raise ValueError(f"--vary {setting}: {error}") from None
+    return grid
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
+    return Client(address, timeout=10)
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, path_type=Path))
+@click.option(
+    "--output", "files", type=Path, multiple=True, help="What to write.  [default: FILE.png]"
+)
+@click.option("--force", is_flag=True, help="Replace an existing data file.")
+def plot(file: Path, files: Sequence[Path], force: bool) -> None:
+    """Draw a saved result, or the finished cells of a store. It also converts them to .csv."""
+    files = files or [file.with_suffix(".png")]
+    output.check(files, force=force)
+    output.write(rds.load(file), files)

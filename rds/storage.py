@@ -1,0 +1,105 @@
+"""Results as netCDF files, which plain xarray opens too."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from rds.files import PathLike, atomic
+from rds.results import curves, estimates, grids, sets
+from rds.results.base import AXES, Result, dimensions
+from rds.results.tables import write_csv
+from rds.theory.space import Angle, Space
+from rds.version import VERSION
+
+#: Raise this when the layout changes, and teach `read` to read the older ones.
+FORMAT = 1
+
+_KINDS = {
+    name: kind
+    for module in (curves, estimates, grids, sets)
+    for name, kind in vars(module).items()
+    if isinstance(kind, type) and issubclass(kind, Result) and kind.__module__ == module.__name__
+}
+
+
+def save(result: Any, path: PathLike) -> None:
+    """Write a result, a sweep or an orbit to a netCDF file, or its main table to a ``.csv``.
+
+    A file that is already there is replaced, and only once the new one is complete.
+    """
+    import xarray
+
+    if isinstance(result, Result):
+        kind, dataset = type(result).__name__, result.to_xarray()
+    elif isinstance(result, xarray.DataArray):
+        kind, dataset = "DataArray", result.to_dataset(name=result.name or "value")
+        dataset.attrs = dict(result.attrs)
+    elif isinstance(result, xarray.Dataset):
+        kind, dataset = "Dataset", result
+    else:
+        raise TypeError(
+            f"Cannot save {result!r:.80}. Pass a result, a sweep or an orbit, then a path."
+        )
+    if Path(path).suffix.lower() == ".csv":
+        write_csv(dataset, path)
+        return
+    dataset = dataset.drop_encoding().assign_attrs(
+        rds_format=FORMAT, rds_kind=kind, rds_version=VERSION
+    )
+    numeric = (
+        name for name, v in dataset.variables.items() if v.dtype.kind in "fiu" and v.ndim and v.size
+    )
+    with atomic(path) as temporary:
+        dataset.to_netcdf(
+            temporary, engine="h5netcdf", encoding={n: {"fletcher32": True} for n in numeric}
+        )
+
+
+def read(path: PathLike) -> Any:
+    """Read what `save` wrote. No code in it is run."""
+    import xarray
+
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
+    try:
+        dataset = xarray.load_dataset(
+            path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        )
+    except Exception as error:
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}). Copy or compute it again."
+        ) from error
+    written, kind, version = (
+        dataset.attrs.pop(f"rds_{key}", None) for key in ("format", "kind", "version")
+    )
+    if written is None:
+        raise ValueError(f"{path} was not written by rds.save. Open it with xarray.open_dataset.")
+    if str(written) != str(FORMAT) or kind not in (*_KINDS, "Dataset", "DataArray"):
+        raise ValueError(
+            f"{path} holds a {kind} in format {written}, from rds {version}. "
+            f"This is rds {VERSION}, "
+            f"which reads format {FORMAT}: upgrade to a newer version."
+        )
+    try:
+        if kind == "DataArray":
+            return next(iter(dataset.data_vars.values()))
+        return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset)
+    except (KeyError, TypeError, ValueError, StopIteration) as error:
+        raise ValueError(
+            f"{path} is not a whole {kind} ({error!r}). If it was edited, open it with xarray."
+        ) from error
+
+
+def _rebuild(kind: type[Result], dataset: Any) -> Result:
+    values, numeric = json.loads(dataset.attrs["rds_fields"]), dimensions(kind)
+    for field in attrs.fields(kind):
+        name = values.get("x_name") if field.name == "x" else AXES.get(field.name, field.name)
+        if field.name in numeric and (name in dataset or field.default is not None):
+            values[field.name] = dataset[name].values
+    if "space" in values:
+        values["space"] = Space(*(Angle(n, p) if p else n for n, p in values["space"]))
+    return kind(**values, provenance=json.loads(dataset.attrs["provenance"]))

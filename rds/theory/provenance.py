@@ -1,0 +1,39 @@
+"""The record of what made a result."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from rds.theory.noise import Sample
+from rds.version import VERSION
+
+if TYPE_CHECKING:
+    from rds.theory.cocycle import Cocycle
+
+
+def provenance(phi: "Cocycle", **settings: Any) -> dict[str, Any]:
+    """Return the record of a result that was computed from `phi` with `settings`."""
+    return {**phi.describe(), **settings, "version": VERSION}
+
+
+def describe_noise(omega: Sample) -> dict[str, Any]:
+    """Return what a result records of its ω."""
+    return {
+        "omega": repr(omega)[:200],
+        "seed": getattr(getattr(omega, "template", omega), "seed", None),
+    }
+
+
+def to_json(value: Any) -> str:
+    """Return `value` as JSON, with NumPy's numbers and arrays as plain ones."""
+    return json.dumps(value, default=lambda v: v.tolist() if hasattr(v, "tolist") else repr(v))
+
+
+def attributes(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record as netCDF attributes: whole as JSON, and its main entries for reading."""
+    main = ("model", "parameters", "scheme", "step", "seed", "version")
+    shown = {name: record[name] for name in main if record.get(name) is not None}
+    plain = {
+        name: v if isinstance(v, str | float | int) else to_json(v) for name, v in shown.items()
+    }
+    return {**plain, "provenance": to_json(dict(record))}
