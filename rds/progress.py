@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any
 
 _DELAY = 0.5
+_lock = threading.Lock()
 _active: contextvars.ContextVar["Task | None"] = contextvars.ContextVar("task", default=None)
 
 
@@ -29,7 +30,6 @@ class Task:
         self._done = 0.0
         self._bar: Any = None
         self._due = time.monotonic() + _DELAY
-        self._lock = threading.Lock()
         self._token: contextvars.Token[Task | None] | None = None
 
     def __enter__(self) -> "Task":
@@ -47,7 +47,7 @@ class Task:
         """Count `amount` as done."""
         if self._token is None:
             return
-        with self._lock:
+        with _lock:
             self._done += amount
             if time.monotonic() < self._due:
                 return

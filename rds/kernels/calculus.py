@@ -72,6 +72,8 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Any]) -> lis
 
 def _rate(node: Expr, rates: list[Expr]) -> Expr:
     args = node.args
+    if node.op in ("add", "subtract") and rates[0].op == "multiply":
+        return make("fma", *rates[0].args, rates[1] if node.op == "add" else -rates[1])
     if node.op in ("add", "subtract", "negative"):
         return make(node.op, *rates)
     if node.op == "where":

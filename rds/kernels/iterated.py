@@ -95,8 +95,9 @@ class IteratedMap:
             self._kernels[variant] = self._load(*variant)
         kernel, parameters = self._kernels[variant]
         arrays = states, noise, counts, record, frames, growth
+        addresses = [0 if array is None else native.address(array) for array in arrays]
         vectors = 0 if frames is None else frames.shape[1]
-        kernel(parameters, *map(native.address, arrays), groups, len(counts), vectors, dt)
+        kernel(parameters, *addresses, groups, len(counts), vectors, dt)
 
     def _load(self, width: int, shared: bool, tangent: bool) -> tuple[Any, Any]:
         program = self.tangent_program if tangent else self.program

@@ -36,11 +36,9 @@ def register_width() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
-def address(array: NDArray[Any] | None) -> int:
+def address(array: NDArray[Any]) -> int:
     """Return where a writable, contiguous array starts, or 0. ``array.ctypes.data`` is slower."""
-    if array is None or not array.size:
-        return 0
-    return ctypes.addressof(_view(array))  # type: ignore[arg-type]
+    return ctypes.addressof(_view(array)) if array.size else 0  # type: ignore[arg-type]
 
 
 def aligned(*shape: int) -> NDArray[np.float64]:

@@ -54,6 +54,18 @@ def _cheapen(x: Sequence[Expr], angles: set[Expr], following: Sequence[Expr]) ->
                 factor, rest = sorted(rest.args, key=moving.__contains__)
                 if factor not in moving:
                     new[node] = Expr("multiply", (rest, factor * scale))
+        elif node.op in ("add", "subtract") and all(arg.op == "multiply" for arg in args):
+            new[node] = _fused(new[node], moving)
         if not moving.isdisjoint(args):
             moving.add(new[node])
     return [new[node] for node in following]
+
+
+def _fused(total: Expr, moving: set[Expr]) -> Expr:
+    """Fuse a·b ± c·d if one term does not involve the state, and so cannot mirror the other."""
+    (first, second), minus = total.args, total.op == "subtract"
+    if first not in moving:
+        return Expr("fma", (-second.args[0] if minus else second.args[0], second.args[1], first))
+    if second not in moving:
+        return Expr("fma", (*first.args, -second if minus else second))
+    return total

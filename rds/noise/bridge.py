@@ -12,7 +12,7 @@ formulas, so W(t) does not depend on what else is asked for.
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -156,6 +156,7 @@ def _cover(
         seconds, ticks = _floor(level, span[0], span[1])
         cells = _between(level, span[2], span[3], seconds, ticks) + 1
         if level == depth or cells > budget:
+            table[_LEFT], table[_RIGHT] = table[0] + 8 * _LEFT * _ROW, table[0] + 8 * _RIGHT * _ROW
             return level, seconds, ticks, at
         parts, to = 2 + 3 * (level % 2), half * (at < half)
         tag, tick = 256 * seconds + 2 * level, ticks
@@ -170,18 +171,22 @@ def _cover(
                 tag, tick = tag + 256 * _SECONDS[level], tick + _TICKS[level]
                 if tick == _SECOND:
                     tag, tick = tag + 256, 0
-            _copy(rows, _LEFT * _ROW, values, at + first * lanes, count * lanes)
-            _copy(rows, _RIGHT * _ROW, values, at + (first + 1) * lanes, count * lanes)
+            # The split reads the ends of the cells where they lie.
+            table[_LEFT] = values.ctypes.data + 8 * (at + first * lanes)
+            table[_RIGHT] = table[_LEFT] + 8 * lanes
             _split(table, rows, level, count * lanes)
             for part in range(parts):
-                source = (_INNER + part - 1 if part else _LEFT) * _ROW
+                source = (_INNER + part - 1) * _ROW if part else at + first * lanes
+                points = rows if part else values
                 target = to + (first * parts + part) * lanes
                 if lanes == 1:
                     for cell in range(count):
-                        values[np.uint64(target + cell * parts)] = rows[np.uint64(source + cell)]
+                        values[np.uint64(target + cell * parts)] = points[np.uint64(source + cell)]
                     continue
                 for cell in range(count):
-                    _copy(values, target + cell * parts * lanes, rows, source + cell * lanes, lanes)
+                    _copy(
+                        values, target + cell * parts * lanes, points, source + cell * lanes, lanes
+                    )
         _copy(values, to + cells * parts * lanes, values, at + cells * lanes, lanes)
         level, at = level + 1, to
 
@@ -223,13 +228,17 @@ def _depth(divisor: int) -> int:
     return next(level for level, cell in enumerate(_CELLS) if divisor % cell == 0)
 
 
-def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> Iterator[tuple[int, Any, Array]]:
-    """Cut `out` into parts that fit the second cache: yield a first row, keys and a part."""
+def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> list[tuple[int, Any, Array]]:
+    """Cut `out` into parts that fit the second cache: each a first row, keys and a part."""
+    if 0 < len(keys) <= _LANES and out.size * stride <= 2**16:
+        return [(0, keys.view(np.int64), out)]
+    tiles = []
     for column in range(0, len(keys), _LANES):
         some = keys[column : column + _LANES].view(np.int64)
         length = 2**16 // (len(some) * stride)
-        for row in range(0, len(out), length):
-            yield row, some, out[row : row + length, column : column + _LANES]
+        columns = out[:, column : column + _LANES]
+        tiles += [(row, some, columns[row : row + length]) for row in range(0, len(out), length)]
+    return tiles
 
 
 def check_range(earliest: float, latest: float) -> None:

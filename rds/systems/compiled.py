@@ -16,7 +16,7 @@ from rds.systems.march import Leg, March
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import Space
+from rds.theory.space import Space, within
 from rds.theory.time import SECOND, check_step, to_ticks
 
 
@@ -112,7 +112,8 @@ class _CompiledRun(Run):
         self._march = March(system.map, system.drive, first, indices if len(x) else ())
         for axis, period in enumerate(phi.space.periods):
             # An angle that a kernel left a hair beyond the seam must keep its bits.
-            if period and np.count_nonzero(outside := abs(x[:, axis]) > period * (0.5 + 1e-9)):
+            if period and not within(x[:, axis], bound := period * (0.5 + 1e-9)):
+                outside = abs(x[:, axis]) > bound
                 self._x = x = x.copy()
                 x[outside, axis] = phi.space.wrap(x[outside])[:, axis]
         if (passengers := system.drive.passengers(omega, phi._step)) is not None:

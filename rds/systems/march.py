@@ -18,7 +18,7 @@ from rds.theory.time import SECOND
 #: Operations in one call of a kernel: some 20 ms, so that Ctrl-C and the progress bar are prompt.
 _SLICE = 4e8
 #: Values of the noise in one call, few enough to stay in the cache.
-_NOISE = 2**16
+_NOISE = 2**17
 #: Less work than this is not worth starting threads for.
 _THREADED = 3e7
 _rooms = native.Pool(lambda: native.aligned(_NOISE))
@@ -33,7 +33,7 @@ class Leg(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class March:
     """A kernel under the samples `indices` of ω's seed: one that all states share, or one each."""
 
@@ -71,6 +71,10 @@ class March:
         # Tiles do not depend on the number of threads, so neither does an error's message.
         lanes = min(count // 16, 2048 if shared else _NOISE // leg.count)
         lanes = width * max(-(-lanes // width), 1 if vectors > 4 else 32 // width, 1)
+        if count <= lanes:
+            for _ in job.run(slice(0, count)) if count else ():
+                pass
+            return job.results
         tiles = [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
         parallel = (cost + 100 * (not shared)) * count * leg.count > _THREADED
         threads.spread(job.run, tiles, parallel=parallel)

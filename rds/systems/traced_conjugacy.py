@@ -63,7 +63,7 @@ class TracedConjugacy(DerivedConjugacy):
         self, method: str, variable: StationaryOU | None, omega: Sample, x: Array
     ) -> Array:
         # The instance may be frozen, so its kernels go straight into its dictionary.
-        kernels, (count, dim) = vars(self).setdefault("_kernels", {}), x.shape
+        kernels, (count, dim) = self.__dict__.setdefault("_kernels", {}), x.shape
         if method not in kernels:
             kernels[method] = self._trace(method)
         if variable is not None:

@@ -134,8 +134,12 @@ class Cocycle(abc.ABC):
 
     def _moved(self, t: float, omega: Sample, x: Array, frames: Array | None) -> Run:
         run = self._run(omega, x, frames)
-        with progress.Task("Running", len(x) * t):
+        if self.dt and len(x) * t < 1000 * self.dt:
+            # For a few steps, even a bar that is never shown is a good part of the cost.
             run.advance(t)
+        else:
+            with progress.Task("Running", len(x) * t):
+                run.advance(t)
         return run
 
     def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:

@@ -1,7 +1,6 @@
 """Random changes of coordinates, and the cocycles that they carry."""
 
 import abc
-import contextlib
 import copy
 from typing import TYPE_CHECKING, Any, Self
 
@@ -230,10 +229,11 @@ class _ConjugatedRun(Run):
 
     def _image(self, method: str, time: float, x: Array) -> Array:
         omega = self.omega if self._h.deterministic else self.cocycle.base.shift(time, self.omega)
-        with contextlib.nullcontext() if self.strict else np.errstate(all="ignore"):
-            image = self._h._apply(method, omega, x)
-            image = _finite(self._h, image, x) if self.strict else image
-            return self.cocycle.space.wrap(image) if method == "forward" else image
+        finish = self.cocycle.space.wrap if method == "forward" else np.asarray
+        if self.strict:
+            return finish(_finite(self._h, self._h._apply(method, omega, x), x))
+        with np.errstate(all="ignore"):
+            return finish(self._h._apply(method, omega, x))
 
     def lenient(self) -> Self:
         self._inner.lenient()

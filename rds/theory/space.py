@@ -81,7 +81,7 @@ class Space:
         wrapped = np.array(x, dtype=np.float64)
         for axis, period in enumerate(self.periods):
             # A remainder would round −1e-17 to 0 and put the point on an invariant plane.
-            if period and not _within(angles := wrapped[..., axis], period / 2):
+            if period and not within(angles := wrapped[..., axis], period / 2):
                 angles -= period * np.rint(angles / period)
         return wrapped
 
@@ -103,8 +103,9 @@ class Space:
         return f"Space({', '.join(map(repr, coordinates(self)))})"
 
 
-def _within(angles: Array, bound: float) -> bool:
-    return angles.size == 1 and abs(angles.item()) <= bound
+def within(angles: Array, bound: float) -> bool:
+    """Return whether all of `angles` are within ±`bound`, quickly if there is just one."""
+    return bool(abs(angles.item()) <= bound if angles.size == 1 else (abs(angles) <= bound).all())
 
 
 def coordinates(space: Space) -> list[str | Angle]:

@@ -1,24 +1,47 @@
 """Run the benchmarks: ``python tests/benchmarks [NAME ...]``, on an otherwise idle machine."""
 
+import contextlib
+import os
 import sys
 import warnings
 
+import costs
 import races
 from timing import header
 
 import rds
 
-RACES = {
-    race.__name__: race for race in (races.ensemble, races.exponents, races.noise, races.threads)
-}
+ON_ONE_CORE = (
+    races.ensemble,
+    races.paths,
+    races.orbit,
+    races.adaptive,
+    races.exponents,
+    races.noise,
+)
+RACES = {race.__name__: race for race in (*ON_ONE_CORE, races.threads)}
+COSTS = {c.__name__: c for c in (costs.latency, costs.sweeps, costs.distances, costs.growth)}
+
+
+@contextlib.contextmanager
+def one_core():
+    """Hold the peers to one core too. Threads that start inside stay on it."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    yield
+    os.sched_setaffinity(0, cores)
+
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(RACES)
-    if unknown := set(names) - set(RACES):
-        sys.exit(f"Unknown benchmarks {sorted(unknown)}. Choose from: {', '.join(RACES)}.")
+    names = sys.argv[1:] or [*RACES, *COSTS]
+    if unknown := set(names) - {*RACES, *COSTS}:
+        sys.exit(f"Unknown benchmarks {sorted(unknown)}. Choose from: {', '.join(RACES | COSTS)}.")
     # The runs have no transient, on purpose.
     warnings.simplefilter("ignore", rds.AccuracyWarning)
-    header("work", "system", "peer", "rds, ns", "peer, ns", "ratio", "target")
-    with rds.use_threads(1):
-        for name in names:
-            RACES[name]()
+    if set(names) & set(RACES):
+        header("work", "system", "peer", "rds, ns", "peer, ns", "ratio", "target")
+    for name, benchmark in (RACES | COSTS).items():
+        if name in names:
+            pinned = benchmark in ON_ONE_CORE and hasattr(os, "sched_setaffinity")
+            with rds.use_threads(1), one_core() if pinned else contextlib.nullcontext():
+                benchmark()

@@ -48,3 +48,10 @@ SYSTEMS = [
     System("autoparametric", Autoparametric(), (0.5, 0.0, 1.0, 0.0)),
     System("lorenz", Lorenz(), (1.0, 1.0, 20.0)),
 ]
+
+
+def slowed(system):
+    """Return Lorenz's system with parameters at which a step of 2π/100 is stable."""
+    if system is SYSTEMS[0]:
+        return system
+    return System(system.name, Lorenz(0.1, 1.0, 2.8, 0.3), (1.0, 1.0, 2.0))

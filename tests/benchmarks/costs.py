@@ -1,0 +1,127 @@
+"""Costs that have no peer: latency, start-up, compilation, sweeps, and growth with size."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from systems import SYSTEMS
+from timing import figure, header, race, row
+
+import rds
+from rds.models import Autoparametric, Lorenz96
+
+FIRST_RESULT = """
+from rds.models import {name}
+phi = (model := {name}()).discretize(0.01)
+phi(1, phi.base.sample(), model.box.sample(model.space, 100))
+"""
+
+
+def limit(what, value, unit, most=None):
+    goal = (
+        "" if most is None else f"under {most:g} {unit}" + ("" if value < most else " **missed**")
+    )
+    row(what, f"{figure(value)} {unit}", goal)
+
+
+def process(*arguments, cold=False):
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | ({"RDS_CACHE_DIR": empty} if cold else {})
+        start = time.perf_counter()
+        subprocess.run(
+            [sys.executable, *arguments], env=environment, check=True, capture_output=True
+        )
+        return time.perf_counter() - start
+
+
+def latency():
+    """Small calls, and whole processes with Python's own start-up."""
+    header("what", "cost", "target")
+    for system in SYSTEMS:
+        phi = system.model.discretize(1e-3)
+        call = partial(phi, 1e-3, phi.base.sample(), np.array(system.start))
+        limit(
+            f"one step on one point, {system.name}",
+            min(timeit.repeat(call, number=100, repeat=100)) * 1e4,
+            "µs",
+            100,
+        )
+    paper, ring = (FIRST_RESULT.format(name=name) for name in ("Autoparametric", "Lorenz96"))
+    for what, arguments, cold, most in [
+        ("`import rds`", ["-c", "import rds"], False, 0.5),
+        ("`rds --help`", ["-m", "rds", "--help"], False, 0.5),
+        ("a second process, to its first result", ["-c", paper], False, 2),
+        ("the same with an empty cache", ["-c", paper], True, 5),
+        ("the same for Lorenz 96 with 40 sites", ["-c", ring], True, 30),
+    ]:
+        limit(what, min(process(*arguments, cold=cold) for _ in range(2 if cold else 5)), "s", most)
+
+
+def one_second(model):
+    phi = model.discretize(1e-3)
+    return rds.lyapunov_spectrum(phi, model.box, time=1500, count=1)
+
+
+def sweeps():
+    """Two workers beside one, and the cost of a cell."""
+    header("what", "cost", "target")
+
+    def timed(analysis, cells, workers, store=None):
+        start = time.perf_counter()
+        with rds.use_threads(workers):
+            rds.sweep(analysis, Autoparametric(), {"sigma": np.linspace(1, 2, cells)}, store=store)
+        return time.perf_counter() - start
+
+    one, two = timed(one_second, 24, 1), timed(one_second, 24, 2)
+    goal = "1.7 ×" + ("" if one / two >= 1.7 else " **missed**")
+    row(f"24 cells of {one / 24:.1f} s, two workers against one", f"{figure(one / two)} ×", goal)
+    for cells in (10_000, 100_000):
+        with tempfile.TemporaryDirectory() as store:
+            seconds = timed(lambda model: model.sigma, cells, 2, store)
+        limit(f"each of {cells:,} trivial cells, with a store", seconds / cells * 1e3, "ms", 5)
+
+
+def distances():
+    """The semi-distance between clouds of 10⁶ points in four dimensions."""
+    header("what", "cost", "target")
+    generator = np.random.default_rng(0)
+    cloud, other = generator.normal(size=(2, 10**6, 4))
+    s = generator.uniform(-3, 3, 10**6)
+    targets = {
+        "another": other,
+        "a curve": np.stack([np.cos(s), np.sin(s), s, s * s], 1),
+        "a point": 0 * other,
+    }
+    for name, target in targets.items():
+        seconds = race({0: partial(rds.semidistance, cloud, target)}, rounds=1)[0][0]
+        limit(f"semi-distance from 10⁶ scattered points to {name}", seconds, "s")
+
+
+def growth():
+    """Time and memory at ten times the points, the time and the dimension."""
+    header("model", "points", "steps", "seconds", "peak of arrays, MB")
+    for model, points, steps in [
+        (Autoparametric(), 10**4, 10**3),
+        (Autoparametric(), 10**5, 10**3),
+        (Autoparametric(), 10**6, 10**3),
+        (Autoparametric(), 10**4, 10**4),
+        (Autoparametric(), 10**4, 10**5),
+        (Lorenz96(n=4), 10**4, 10**3),
+        (Lorenz96(n=40), 10**4, 10**3),
+        (Lorenz96(n=400), 10**4, 10**3),
+    ]:
+        phi = model.discretize(1e-3)
+        run = partial(phi, steps * 1e-3, phi.base.sample(), model.box.sample(model.space, points))
+        seconds = race({0: run}, rounds=1)[0][0]
+        tracemalloc.start()
+        run()
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        name = f"{type(model).__name__}, d = {model.space.dim}"
+        row(name, f"{points:,}", f"{steps:,}", figure(seconds), figure(peak))
