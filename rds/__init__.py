@@ -2,7 +2,7 @@
 
 from rds import plot
 from rds.analysis.boxes import BoxAttractor
-from rds.analysis.clouds import film, sample_measure, synchronisation
+from rds.analysis.clouds import film, sample_measure, synchronization
 from rds.analysis.dimensions import correlation_dimension, kaplan_yorke_dimension
 from rds.analysis.evidence import (
     absorption,
@@ -101,7 +101,14 @@ __all__ = [
     "step_convergence",
     "strong_error",
     "sweep",
-    "synchronisation",
+    "synchronization",
     "threshold",
     "use_threads",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # These build on the names above, so they are imported when they are first used.
+    if name in ("models", "testing"):
+        return __import__(f"rds.{name}", fromlist=["__all__"])
+    raise AttributeError(f"module 'rds' has no attribute {name!r}")

@@ -42,7 +42,7 @@ MAKERS = {
     "OseledetsVectors": lambda: rds.oseledets_vectors(PHI, OMEGA, [0, 0], [0, 1], transient=10),
     "Scaling": lambda: rds.correlation_dimension(np.linspace(0, 1, 500)[:, None]),
     "Spectrum": lambda: rds.lyapunov_spectrum(PHI, BOX, extrapolate=True, **SHORT),
-    "Synchronisation": lambda: rds.synchronisation(PHI, OMEGA, BOX, [0, 1], points=4),
+    "Synchronization": lambda: rds.synchronization(PHI, OMEGA, BOX, [0, 1], points=4),
     "Threshold": lambda: rds.threshold(lambda m: m.b - 2, ShearedCycle(), "b", (0, 5)),
 }
 

@@ -11,7 +11,7 @@ from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import mean_and_error
 from rds.analysis.pullback import PullbackAttractor, check_pullback, noise_record
 from rds.checks import Array
-from rds.results.curves import Synchronisation
+from rds.results.curves import Synchronization
 from rds.results.grids import Histogram
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, points_at
@@ -100,7 +100,7 @@ def film(
     return Film(times, frames, space, provenance=provenance(phi, **record))
 
 
-def synchronisation(
+def synchronization(
     phi: Cocycle,
     omega: Sample,
     x0: ArrayLike | Box,
@@ -109,7 +109,7 @@ def synchronisation(
     points: int = 1000,
     tolerance: float = 1e-6,
     seed: int = 0,
-) -> Synchronisation:
+) -> Synchronization:
     """Follow the diameter of a set of points under one ω, and the distances between its pairs.
 
     `x0` is the points, or a `Box` to draw `points` of them from. Pairs within `tolerance` count
@@ -133,6 +133,6 @@ def synchronisation(
             )
     value, stderr, largest, together = np.array(rows).T
     record = provenance(phi, points=len(x), tolerance=tolerance, **record)
-    return Synchronisation(
+    return Synchronization(
         times, value, stderr, "time", "mean distance", largest, together, provenance=record
     )

@@ -7,7 +7,7 @@ import numpy as np
 from rds.checks import Array
 from rds.plot.labels import symbol
 from rds.results.base import with_error
-from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments, Synchronisation
+from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments, Synchronization
 from rds.results.estimates import (
     Distribution,
     Estimate,
@@ -99,7 +99,7 @@ def draw_absorption(found: Absorption, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def draw_synchronisation(found: Synchronisation, ax: Any) -> None:
+def draw_synchronization(found: Synchronization, ax: Any) -> None:
     """Draw the diameter and the mean distance on a logarithmic scale."""
     ax.plot(found.x, found.diameter, label="diameter")
     draw_curve(found, ax, label="mean distance")

@@ -28,7 +28,7 @@ _PAINTERS: dict[type, Callable[..., Any]] = {
     studies.Curve: curves.draw_curve,
     studies.Distances: curves.draw_distances,
     studies.Moments: curves.draw_moments,
-    studies.Synchronisation: curves.draw_synchronisation,
+    studies.Synchronization: curves.draw_synchronization,
 }
 
 

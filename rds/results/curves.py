@@ -149,7 +149,7 @@ class Absorption(Result):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Synchronisation(Curve):
+class Synchronization(Curve):
     """How close points under one noise path come, against time.
 
     Attributes

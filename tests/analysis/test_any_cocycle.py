@@ -59,7 +59,7 @@ def test_attractors(phi):
         == 0.25
     )
     assert_allclose(rds.film(attractor, omega, [2]).points[0, 0], phi(2, omega, point), atol=1e-6)
-    assert rds.synchronisation(phi, omega, BOX, [50], points=20).together[0] == 1
+    assert rds.synchronization(phi, omega, BOX, [50], points=20).together[0] == 1
     assert rds.absorption(phi, omega, [1, 1e3], [0, 50], points=9).absorbed_by[1] == 50
     assert rds.correlation_dimension(attractor(omega)).value == 0
 

@@ -150,7 +150,7 @@ def test_a_film_follows_one_forward_run(tmp_path, ax, monkeypatch):
 
 def test_synchronisation_of_a_linear_flow(ax):
     times = np.array([0, 5, 20])
-    found = rds.synchronisation(OU, OMEGA, rds.Box(0, 1), times, points=4000)
+    found = rds.synchronization(OU, OMEGA, rds.Box(0, 1), times, points=4000)
     agrees(found, np.exp(-times) / 3)
     assert_allclose(found.diameter, found.diameter[0] * np.exp(-times), rtol=1e-4)
     assert_array_equal(found.together, [0, 0, 1])
@@ -160,7 +160,7 @@ def test_synchronisation_of_a_linear_flow(ax):
 @pytest.mark.parametrize(("sigma", "together"), [(0.1, 1), (0.5, 0.5), (2, 0)])
 def test_the_three_regimes_of_the_block_and_pendulum(sigma, together):
     phi = models.Autoparametric(sigma=sigma).discretize(0.01)
-    found = rds.synchronisation(phi, OMEGA, ROOMY, [1500], points=400)
+    found = rds.synchronization(phi, OMEGA, ROOMY, [1500], points=400)
     assert found.together[0] == pytest.approx(
         together, abs=4 * np.sqrt(together * (1 - together) / 200)
     )

@@ -5,13 +5,15 @@ It solves for Y = X exp(−σW) instead, with W as a fourth coordinate. The nois
 which is its best case.
 """
 
+import contextlib
 import functools
+import tempfile
 
 import numpy as np
 import symengine
 from jitcsde import jitcsde, y
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-5  # its default
 
 
 @functools.cache
@@ -25,7 +27,9 @@ def solver(system):
         0,
     ]
     built = jitcsde(drift, [0, 0, 0, 1], additive=True, verbose=False)
-    built.compile_C()
+    # It builds with setuptools, which would read the pyproject.toml of the current folder.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        built.compile_C()
     return built
 
 
@@ -48,6 +52,6 @@ def ends(system, time, count):
 def error(system):
     """Return its median error at t = 1, against a tight solve on the same finely pinned noise."""
     pairs = [
-        [solve(system, 1, seed, tol, 50_000) for tol in (TOLERANCE, 1e-6)] for seed in range(50)
+        [solve(system, 1, seed, tol, 50_000) for tol in (TOLERANCE, 1e-7)] for seed in range(50)
     ]
     return np.median([np.linalg.norm(rough - fine) for rough, fine in pairs])

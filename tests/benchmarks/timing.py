@@ -23,11 +23,14 @@ def race(contestants, rounds=ROUNDS):
     return best, results
 
 
-def same_values(space, ours, theirs, tolerance=1e-8):
-    """Stop unless two runs on the same increments ended in the same states."""
-    gap = space.distance(ours, theirs).max()
-    if not gap < tolerance:
-        raise SystemExit(f"The peer computed something else: the states differ by {gap:.3g}.")
+def same_values(space, ours, theirs):
+    """Stop unless two runs on the same increments ended in the same states.
+
+    Rounding grows without bound on the rare orbits that pass a saddle, so those get more room.
+    """
+    gaps = space.distance(ours, theirs)
+    if not (np.quantile(gaps, 0.99) < 1e-9 and gaps.max() < 1e-5):
+        raise SystemExit(f"The peer computed something else: states differ by {gaps.max():.3g}.")
 
 
 def same_law(ours, theirs):
