@@ -36,14 +36,15 @@ _ROOT_TAG = 127
 #: Cells times lanes for one call of a split, small enough to stay in the first cache.
 _BATCH = 256
 _LANES = 128
-# The rows of a split: key, counter (two), a cell's ends, its inner points (four), its scale.
-_KEY, _TAG, _TICK, _LEFT, _RIGHT, _INNER, _SCALE, _ROWS = 0, 1, 2, 3, 4, 5, 9, 10
+# The rows of a split: key, counter (two), a cell's ends, its inner points (four), its scale,
+# and the part of the cell that a time is in.
+_KEY, _TAG, _TICK, _LEFT, _RIGHT, _INNER, _SCALE, _PART, _ROWS = 0, 1, 2, 3, 4, 5, 9, 10, 11
 _ROW = _BATCH + 40
 _WORKSPACE = "i8[::1], f8[::1], i8[::1], f8[::1]"
 
 
-def _compile_split(parts: int) -> int:
-    """Compile the bridge that puts `parts` − 1 points between the ends of each cell."""
+def _compile_split(parts: int, points: int) -> int:
+    """Compile the bridge that draws the first `points` inner points of cells cut in `parts`."""
 
     def one_pass(reads: list[int], writes: Sequence[int], body: Callable[..., Any]) -> Pass:
         x = graph.inputs("x", len(reads))
@@ -54,14 +55,14 @@ def _compile_split(parts: int) -> int:
         return [on_words("real", word) for word in philox(key, on_words("or", tag, call), ticks)]
 
     def bridge(left: Expr, right: Expr, *draws: Expr) -> list[Expr]:
-        root, points = Expr("parameter", value=("root of a child's length", 0.0)), [left]
-        for rest, draw in zip(range(parts, 1, -1), draws, strict=True):
-            mean = make("fma", right - points[-1], 1 / rest, points[-1])
-            points.append(make("fma", root * math.sqrt(1 - 1 / rest), draw, mean))
-        return points[1:]
+        root, path = Expr("parameter", value=("root of a child's length", 0.0)), [left]
+        for rest, draw in zip(range(parts, 1, -1), draws, strict=False):
+            mean = make("fma", right - path[-1], 1 / rest, path[-1])
+            path.append(make("fma", root * math.sqrt(1 - 1 / rest), draw, mean))
+        return path[1:]
 
-    passes, inner = [], range(_INNER, _INNER + parts - 1)
-    for call in range(parts // 2):
+    passes, inner = [], range(_INNER, _INNER + points)
+    for call in range((points + 1) // 2):
         pair = [_INNER + 2 * call, _INNER + 2 * call + 1]
         passes.append(one_pass([_KEY, _TAG, _TICK], pair, functools.partial(words, call)))
         passes.append(one_pass(pair, pair, lambda *pair: normals(*map(maths.bits, pair))))
@@ -70,8 +71,8 @@ def _compile_split(parts: int) -> int:
 
 
 @functools.cache
-def _splits() -> tuple[int, int]:
-    return _compile_split(2), _compile_split(5)
+def _splits() -> tuple[int, int, int]:
+    return _compile_split(2, 1), _compile_split(5, 4), _compile_split(5, 2)
 
 
 class _Workspace:
@@ -123,10 +124,12 @@ def _copy(target: Any, to: int, source: Any, start: int, count: int) -> None:
 
 
 @helper
-def _split(table: Any, rows: Any, level: int, count: int) -> None:
-    """Compute the inner points of the first `count` columns of `rows`."""
+def _split(table: Any, rows: Any, level: int, count: int, last: int) -> None:
+    """Compute the inner points of the first `count` columns, as far as the `last` part needs."""
     rows[_SCALE * _ROW] = _ROOTS[level + 1]
-    call_rows(table[_ROWS + level % 2], table.ctypes.data, table[_SCALE], count)
+    call_rows(
+        table[_ROWS + level % 2 * (1 if last > 1 else 2)], table.ctypes.data, table[_SCALE], count
+    )
 
 
 @jit(f"UniTuple(i8, 4)({_WORKSPACE}, i8[::1], UniTuple(i8, 4), i8, i8)")
@@ -145,7 +148,7 @@ def _cover(
         _fill(words, row * _ROW, 2 * lanes, 0)
     _fill(words, _TAG * _ROW, lanes, 2 * _ROOT_TAG - 256)
     _fill(words, _TAG * _ROW + lanes, lanes, 2 * _ROOT_TAG)
-    _split(table, rows, 0, 2 * lanes)
+    _split(table, rows, 0, 2 * lanes, 1)
     for lane in range(lanes):
         # The bridge over a root's length, from 0 to 0, has half the deviation of W(root).
         values[lane], values[lanes + lane] = 2 * rows[_INNER * _ROW + lane], 0.0
@@ -174,7 +177,7 @@ def _cover(
             # The split reads the ends of the cells where they lie.
             table[_LEFT] = values.ctypes.data + 8 * (at + first * lanes)
             table[_RIGHT] = table[_LEFT] + 8 * lanes
-            _split(table, rows, level, count * lanes)
+            _split(table, rows, level, count * lanes, parts - 1)
             for part in range(parts):
                 source = (_INNER + part - 1) * _ROW if part else at + first * lanes
                 points = rows if part else values
@@ -197,22 +200,25 @@ def _descend(
 ) -> None:
     """Write W at each of `times`, which lie on the level `depth`, starting from a `cover`."""
     lanes, (top, origin, origin_ticks, at) = out.shape[1], cover
-    for first in range(0, len(out), _BATCH // lanes):
-        count = min(_BATCH // lanes, len(out) - first)
+    # With many lanes one time fills the vectors, and then half of a split can often be skipped.
+    batch = 1 if lanes == _LANES else _BATCH // lanes
+    for first in range(0, len(out), batch):
+        count = min(batch, len(out) - first)
         for i in range(count):
             cell = _between(top, times[0, first + i], times[1, first + i], origin, origin_ticks)
             _copy(rows, _LEFT * _ROW + i * lanes, values, at + cell * lanes, lanes)
             _copy(rows, _RIGHT * _ROW + i * lanes, values, at + (cell + 1) * lanes, lanes)
         for level in range(top, depth):
+            last = 0
             for i in range(count):
                 seconds, ticks = _floor(level, times[0, first + i], times[1, first + i])
                 _fill(words, _TAG * _ROW + i * lanes, lanes, 256 * seconds + 2 * level)
                 _fill(words, _TICK * _ROW + i * lanes, lanes, ticks)
-            _split(table, rows, level, count * lanes)
-            for i in range(count):
-                at_i = i * lanes
-                seconds, ticks = words[_TAG * _ROW + at_i] >> 8, words[_TICK * _ROW + at_i]
                 part = _between(level + 1, times[0, first + i], times[1, first + i], seconds, ticks)
+                words[_PART * _ROW + i], last = part, max(last, part)
+            _split(table, rows, level, count * lanes, last)
+            for i in range(count):
+                part, at_i = words[_PART * _ROW + i], i * lanes
                 if part > 0:
                     _copy(rows, _LEFT * _ROW + at_i, rows, (_INNER + part - 1) * _ROW + at_i, lanes)
                 if part < 1 + 3 * (level % 2):

@@ -69,7 +69,7 @@ class March:
         cost = len(self.map.program.instructions) * (1 + vectors)
         job = _Job(self, leg, width, cost, x, frames, stops, orbit, every)
         # Tiles do not depend on the number of threads, so neither does an error's message.
-        lanes = min(count // 16, 2048 if shared else _NOISE // leg.count)
+        lanes = min(count // 16, 2048) if shared else min(count // 8, max(_NOISE // leg.count, 128))
         lanes = width * max(-(-lanes // width), 1 if vectors > 4 else 32 // width, 1)
         if count <= lanes:
             for _ in job.run(slice(0, count)) if count else ():
