@@ -43,19 +43,19 @@ __all__ = [
 def check_shift(
     base: MetricDynamicalSystem,
     *,
-    observe: Callable[[Sample], ArrayLike] | None = None,
+    observable: Callable[[Sample], ArrayLike] | None = None,
     examples: int = 10,
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> None:
     """Check that θ₀ = id, θₜ₊ₛ = θₜ ∘ θₛ and θₜ preserves ℙ, and that samples repeat and pickle.
 
-    `observe` turns a sample into numbers to compare. By default they are its values at two
+    `observable` turns a sample into numbers to compare. By default they are its values at two
     times if it can be called, else its fields. Times are multiples of ``base.dt``, if there is one.
     """
     from scipy.stats import ks_2samp
 
-    look, theta = observe or _observe, base.shift
+    look, theta = observable or _observe, base.shift
     unit, generator = getattr(base, "dt", None) or 0.001, np.random.default_rng(seed)
 
     def same(law: str, first: Sample, second: Sample, case: str) -> None:
@@ -216,7 +216,7 @@ def _observe(omega: Sample) -> ArrayLike:
     try:
         return np.asarray(omega, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError(f"Cannot compare samples like {omega!r:.80}. Pass `observe`.") from None
+        raise TypeError(f"Cannot compare samples like {omega!r:.80}. Pass `observable`.") from None
 
 
 def _require(

@@ -1,0 +1,37 @@
+"""Build with ``sphinx-build -W docs docs/_build``. That runs the tutorials and the gallery."""
+
+import os
+import re
+
+import rds
+
+project, version = "rds", rds.__version__
+html_title, html_theme, html_show_copyright = "rds", "furo", False
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_click",
+    "sphinx_copybutton",
+]
+if os.environ.get("RDS_DOCS_OFFLINE"):
+    # This needs the package sphinx-mathjax-offline. Otherwise MathJax comes from its CDN.
+    extensions.append("sphinx-mathjax-offline")
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+default_role = "code"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_raise_on_error = nb_execution_in_temp = True
+nb_execution_timeout = 600
+os.environ["RDS_PROGRESS"] = "0"
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+napoleon_use_ivar = True
+
+
+def keep_bars(app, what, name, thing, options, lines):
+    """Docstrings write |x| for an absolute value, which reStructuredText takes for markup."""
+    lines[:] = [line if "\\" in line else re.sub(r"\|", r"\\|", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_bars)
