@@ -17,7 +17,7 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
-from rds.theory.time import duration, elapsed, nearest_time
+from rds.theory.time import About, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
@@ -47,7 +47,9 @@ class BoxAttractor(RandomAttractor):
         How long ago the cover starts, T.
     """
 
-    def __init__(self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = 50) -> None:
+    def __init__(
+        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = About(50)
+    ) -> None:
         check_cocycle_type(phi)
         if (dim := phi.space.dim) > 3:
             raise ValueError(

@@ -15,7 +15,7 @@ from rds.results.estimates import Spectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box
-from rds.theory.time import divide, elapsed, nearest_time
+from rds.theory.time import About, divide, elapsed, nearest_time
 
 _CHECKPOINTS = 32
 #: How many times `time` a tolerance may cost before it counts as a slip.
@@ -26,7 +26,7 @@ def lyapunov_spectrum(
     phi: Cocycle,
     x0: ArrayLike | Box,
     *,
-    time: float = 1000,
+    time: float = About(1000),
     paths: int = 64,
     seed: int = 0,
     count: int | None = None,

@@ -17,7 +17,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.theory.time import divide, elapsed, nearest_time
+from rds.theory.time import About, divide, elapsed, nearest_time
 
 #: Independent populations, whose spread gives the error, and stretches of time in each.
 _POPULATIONS, _STRETCHES = 8, 8
@@ -28,7 +28,7 @@ def moment_exponent(
     x0: ArrayLike | Box,
     p: ArrayLike,
     *,
-    time: float = 200,
+    time: float = About(200),
     paths: int = 4000,
     seed: int = 0,
     transient: float | None = None,

@@ -14,25 +14,34 @@ from rds.theory.space import Space, axes, subspace
 #: Coordinates by name, or a function of the state that is written like a model's drift.
 Observable: TypeAlias = str | Sequence[str] | Callable[[Any], Any]
 
+_AS_ROWS = (
+    "It receives the coordinates as rows, so x[0] is the first of many states, and must return a "
+    "value for each: give sums, means and norms axis=0."
+)
+
 
 def observe(observable: Observable, space: Space, states: Array) -> tuple[Array, Space]:
     """Return one row of values for each of `states`, and the space of those values."""
     if not callable(observable):
         chosen = axes(space, observable)
         return space.wrap(states)[:, chosen], subspace(space, chosen)
+    values = _call(observable, states)
+    if not np.allclose(_call(observable, states[-1:]), values[-1:], 0, 1e-9 * np.abs(values).max()):
+        raise ValueError(f"The observable's value for one state depends on the others. {_AS_ROWS}")
+    name = getattr(observable, "__name__", "").replace("<lambda>", "") or "f"
+    names = [name] if values.shape[1] == 1 else [f"{name}{i + 1}" for i in range(values.shape[1])]
+    return values, Space(*names)
+
+
+def _call(observable: Callable[[Any], Any], states: Array) -> Array:
     # With as many states as coordinates, x[:, 0] would be mistaken for x[0].
-    padded = np.vstack([states, states[:1]]) if len(states) == space.dim else states.copy()
+    padded = np.vstack([states, states[:1]]) if len(states) == states.shape[1] else states.copy()
     with np.errstate(all="ignore"):
         found = np.asarray(observable(padded.T))
     if found.ndim not in (1, 2) or found.shape[-1] != len(padded):
-        raise ValueError(
-            f"The observable returned shape {found.shape}. It receives the coordinates as rows, so "
-            "x[0] is the first of many states, and must return a value for each: sum with axis=0."
-        )
-    values = checks.reals("The observable's value", found * 1).reshape(-1, len(padded)).T
-    name = getattr(observable, "__name__", "").replace("<lambda>", "") or "f"
-    names = [name] if values.shape[1] == 1 else [f"{name}{i + 1}" for i in range(values.shape[1])]
-    return values[: len(states)], Space(*names)
+        raise ValueError(f"The observable returned shape {found.shape}. {_AS_ROWS}")
+    values = checks.reals("The observable's value", found * 1)
+    return values.reshape(-1, len(padded)).T[: len(states)]
 
 
 @attrs.frozen(eq=False)

@@ -16,7 +16,7 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import as_states
-from rds.theory.time import check_times, duration, elapsed, nearest_time
+from rds.theory.time import About, check_times, duration, elapsed, nearest_time
 
 
 def oseledets_vectors(
@@ -25,7 +25,7 @@ def oseledets_vectors(
     x0: ArrayLike,
     times: ArrayLike = (0,),
     *,
-    transient: float = 200,
+    transient: float = About(200),
     count: int | None = None,
 ) -> OseledetsVectors:
     """Return the directions Eᵢ with Dφ(t, ω, x) Eᵢ(ω, x) = Eᵢ(θₜω, φ(t, ω, x)), along one orbit.

@@ -17,7 +17,7 @@ from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
-from rds.theory.time import divide, elapsed
+from rds.theory.time import About, divide, elapsed
 
 
 def rotation_number(
@@ -25,7 +25,7 @@ def rotation_number(
     x0: ArrayLike | Box,
     angle: str | Sequence[str] | None = None,
     *,
-    time: float = 1000,
+    time: float = About(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
@@ -66,14 +66,27 @@ def rotation_number(
                     interval *= 2
     totals = np.cumsum(turns, axis=0)
     value, stderr = rate_and_error(totals, times, run.states)
-    if jumps * period / time > stderr[0] + 1e-12:
+    if jumps * period / time > stderr[0] + 1e-12 or (chosen and _laps(run, chosen, period)):
         warn(
-            "The angle often turns by nearly half its period in one step, "
-            "so turns may be miscounted."
+            "The angle often turns by nearly half its period or more in one step, "
+            "so turns may be miscounted. Use a smaller step."
         )
     diagnose(totals, times, stderr, "rotation number", least=3 * period)
     record = provenance(phi, time=time, transient=transient, paths=len(omega), seed=int(seed))
     return Estimate(value[0], stderr[0], "rotation number", provenance=record)
+
+
+def _laps(run: Run, chosen: list[int], period: float) -> bool:
+    """Return whether a finer step shows most paths going over half way round within one step."""
+    phi = run.cocycle
+    # A flow's step is fine already, and refining its functions of ω would be slow.
+    if phi.step is None or phi.dt is None or phi.step < 1e-10:
+        return False
+    finer = phi.with_step(phi.step / 100)._run(
+        phi.base.shift(run.time, run.omega), run.states, None
+    )
+    moves = np.diff(_angles(finer, np.linspace(0, phi.step, 101)[1:], chosen), axis=0) / period
+    return bool(np.median(np.abs((moves - np.rint(moves)).sum(axis=0))) > 0.5)
 
 
 def _choose(space: Space, angle: str | Sequence[str] | None) -> tuple[list[int], float]:

@@ -16,6 +16,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space
+from rds.theory.time import About
 
 #: How often a path is looked at, at most, and in how many stretches.
 _LOOKS, _STRETCHES = 20_000, 32
@@ -58,7 +59,7 @@ def stationary_mean(
     x0: ArrayLike | Box,
     observable: Observable,
     *,
-    time: float = 1000,
+    time: float = About(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
@@ -88,7 +89,7 @@ def stationary_density(
     *,
     bins: int | Sequence[int] = 100,
     limits: ArrayLike | None = None,
-    time: float = 1000,
+    time: float = About(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,

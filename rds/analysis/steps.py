@@ -13,7 +13,7 @@ from rds.results.curves import Bias, Convergence, Moments
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box
-from rds.theory.time import check_times, duration
+from rds.theory.time import About, check_times, duration
 
 
 def at_steps(phi: Cocycle, steps: ArrayLike, time: float) -> tuple[Array, list[Cocycle]]:
@@ -71,7 +71,7 @@ def exponent_bias(
     steps: ArrayLike,
     exact: Any,
     *,
-    time: float = 1000,
+    time: float = About(1000),
     **options: Any,
 ) -> Bias:
     """Measure λ(step) − `exact` for the top exponent, fit its order, and see if the sign holds.

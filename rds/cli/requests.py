@@ -6,7 +6,7 @@ import attrs
 
 import rds
 from rds.cli import models
-from rds.theory.time import nearest_time
+from rds.theory.time import About
 
 ATTRACTOR_STEP, EXPONENT_STEP = 5e-4, 1e-3
 
@@ -24,7 +24,7 @@ class Attractor:
     def __call__(self, model: Any, **varied: Any) -> rds.Cloud:
         own = attrs.evolve(self, **varied)
         phi = models.cocycle(model, own.dt, own.scheme, ATTRACTOR_STEP)
-        time = nearest_time(50, phi.dt) if own.time is None else own.time
+        time = About(50) if own.time is None else own.time
         attractor = rds.PullbackAttractor(phi, models.box(model), own.points, time)
         return attractor(phi.base.sample(own.seed))
 
@@ -49,7 +49,7 @@ class Exponents:
         return rds.lyapunov_spectrum(
             phi,
             models.box(model) if own.start is None else own.start,
-            time=nearest_time(1000, phi.dt) if own.time is None else own.time,
+            time=About(1000) if own.time is None else own.time,
             paths=own.paths,
             seed=own.seed,
             count=own.count,

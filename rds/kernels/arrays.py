@@ -14,15 +14,13 @@ from rds.kernels.graph import LIBRARY, PREDICATES, Expr, as_expr, make
 _DIRECT = {
     *("add", "subtract", "multiply", "divide", "floor_divide", "remainder", "negative"),
     *("absolute", "sign", "maximum", "minimum", "rint", "floor", "ceil", "trunc"),
+    *("bitwise_and", "bitwise_or", "invert"),
     *("sqrt", "sin", "cos", "exp", "log", "tanh", *LIBRARY, *PREDICATES),
 }
 _UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(make, name) for name in _DIRECT},
     "greater": lambda a, b: make("less", b, a),
     "greater_equal": lambda a, b: make("less_equal", b, a),
-    "bitwise_and": functools.partial(make, "logical_and"),
-    "bitwise_or": functools.partial(make, "logical_or"),
-    "invert": functools.partial(make, "logical_not"),
     "fabs": functools.partial(make, "absolute"),
     "float_power": functools.partial(make, "power"),
     "positive": as_expr,
@@ -53,6 +51,7 @@ class TracedArray(np.ndarray[Any, np.dtype[np.object_]]):
     def __getitem__(self, key: Any) -> Any:
         first, *rest = key if isinstance(key, tuple) and key else (key,)
         if isinstance(first, Expr):
+            first = make("where", first < 0, first + len(self), first)
             return _choose(first, [self[index, *rest] for index in range(len(self))])
         if isinstance(first, TracedArray):
             raise TraceError("A mask cannot select entries in a compiled model. Use np.where.")
@@ -143,10 +142,14 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     x = traced(x)
     if ord is not None and x.ndim > 1 and not isinstance(axis, int):
         raise TraceError("Only the Frobenius norm of a matrix can be compiled. Leave out `ord`.")
-    if ord == math.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
+    if ord in (math.inf, -math.inf):
+        return (np.max if ord > 0 else np.min)(abs(x), axis=axis, keepdims=keepdims)
     order = 2 if ord is None else ord
     return np.sum((x if order == 2 else abs(x)) ** order, axis, keepdims=keepdims) ** (1 / order)
+
+
+def _refuse_nan_to_num(*args: Any, **options: Any) -> None:
+    raise TraceError("np.nan_to_num would hide a divergence. Guard the cause with np.where.")
 
 
 def _filled(value: float) -> Callable[..., Any]:
@@ -167,5 +170,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.zeros_like: _filled(0),
     np.empty_like: _filled(0),
     np.ones_like: _filled(1),
+    np.full_like: lambda a, fill_value: traced(np.broadcast_to(_plain(fill_value), np.shape(a))),
+    np.nan_to_num: _refuse_nan_to_num,
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
 }

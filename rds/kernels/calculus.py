@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from rds.kernels.graph import ONE, PREDICATES, ZERO, Expr, as_expr, make, walk
+from rds.kernels.graph import LOGIC, ONE, PREDICATES, ZERO, Expr, as_expr, make, walk
 
 _FLAT = {"sign", "rint", "floor", "ceil", "trunc", "loop", "result", *PREDICATES}
 
@@ -19,7 +19,6 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "fma": lambda y, a, b, c: (b, a, 1),
     "divide": lambda y, a, b: (1 / b, -y * (1 / b)),
     "remainder": lambda y, a, b: (1, -(a // b)),
-    "absolute": lambda y, a: (make("sign", a),),
     "sqrt": lambda y, a: (_unless_zero(y, 0.5 / y),),
     "cbrt": lambda y, a: (_unless_zero(y, 1 / (3 * y * y)),),
     "power": lambda y, a, b: (
@@ -61,26 +60,49 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Any]) -> lis
     derivatives do not involve `direction`, so a kernel computes them once for all its vectors.
     """
     rates = {leaf: as_expr(rate) for leaf, rate in direction.items()}
+    ahead: dict[Expr, Expr] = {}
     for node in walk(outputs):
-        moving = [rates[arg] for arg in node.args]
-        if node.op in _FLAT or all(rate is ZERO for rate in moving):
+        moving, args = [rates[arg] for arg in node.args], [ahead[arg] for arg in node.args]
+        is_still = all(rate is ZERO for rate in moving)
+        ahead[node] = _just_ahead(node, args, moving, is_still)
+        if node.op in _FLAT or is_still:
             rates.setdefault(node, ZERO)
         else:
-            rates[node] = _rate(node, moving)
+            rates[node] = _rate(node, args, moving)
     return [rates[node] for node in outputs]
 
 
-def _rate(node: Expr, rates: list[Expr]) -> Expr:
-    args = node.args
+def _just_ahead(node: Expr, args: list[Expr], rates: list[Expr], is_still: bool) -> Expr:
+    """Return the value that a sign or a comparison takes on as soon as the inputs move.
+
+    Fixed points tend to sit exactly on kinks. Breaking each tie by the direction of motion gives
+    a smooth function its true slope there, even if it is written like sign(x)·tanh |x|.
+    """
+    if node.op == "sign" and not is_still:
+        return make("sign", make("where", node.args[0] == 0, rates[0], node.args[0]))
+    if node.op in ("less", "less_equal") and not is_still:
+        a, b = node.args
+        return make("logical_or", a < b, (a == b) & make(node.op, *rates))
+    is_factor = node.op in ("multiply", "negative", *LOGIC) or (node.op == "where" and is_still)
+    if is_factor and any(new is not old for new, old in zip(args, node.args, strict=True)):
+        return make(node.op, *args)
+    return node
+
+
+def _rate(node: Expr, args: list[Expr], rates: list[Expr]) -> Expr:
     if node.op in ("add", "subtract") and rates[0].op == "multiply":
         return make("fma", *rates[0].args, rates[1] if node.op == "add" else -rates[1])
     if node.op in ("add", "subtract", "negative"):
         return make(node.op, *rates)
     if node.op == "where":
         return make("where", args[0], *rates[1:])
+    if node.op == "absolute":
+        return make("where", args[0] == 0, abs(rates[0]), make("sign", args[0]) * rates[0])
     if node.op in ("maximum", "minimum"):
         first = args[0] > args[1] if node.op == "maximum" else args[0] < args[1]
-        return make("where", first, *rates)
+        return make(
+            "where", args[0] == args[1], make(node.op, *rates), make("where", first, *rates)
+        )
     if node.op == "multiply" and args[0] is args[1]:
         return make("multiply", args[0] + args[0], rates[0])
     total = ZERO

@@ -28,6 +28,7 @@ LIBRARY = {
     "power": "pow",
 }
 LOGIC = {"logical_and", "logical_or", "logical_not"}
+_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 PREDICATES = {"less", "less_equal", "equal", "not_equal", *LOGIC}
 WORD_OPERATIONS = {"word", "bits", "plus", "times", "and", "or", "xor", "shl", "shr"}
 
@@ -84,8 +85,8 @@ class Expr:
     __lt__, __gt__ = _binary("less"), _binary("less", swap=True)
     __le__, __ge__ = _binary("less_equal"), _binary("less_equal", swap=True)
     __eq__, __ne__ = _binary("equal"), _binary("not_equal")
-    __and__ = __rand__ = _binary("logical_and")
-    __or__ = __ror__ = _binary("logical_or")
+    __and__ = __rand__ = _binary("bitwise_and")
+    __or__ = __ror__ = _binary("bitwise_or")
 
     def __neg__(self) -> "Expr":
         return make("negative", self)
@@ -97,7 +98,7 @@ class Expr:
         return make("absolute", self)
 
     def __invert__(self) -> "Expr":
-        return make("logical_not", self)
+        return make("invert", self)
 
     def __bool__(self) -> bool:
         return bool(self._number(_IF_REMEDY))
@@ -180,6 +181,12 @@ def _as_truth(node: Expr) -> Expr:
 def make(op: str, *operands: Any) -> Expr:
     """Return the node `op` of `operands`, dropping zeros and ones but reordering nothing."""
     nodes = [as_expr(operand) for operand in operands]
+    if op in _BITWISE:
+        if not all(node.op in PREDICATES or node is ZERO or node is ONE for node in nodes):
+            raise TraceError(
+                "&, | and ~ are for comparisons only. Put each in brackets: (a > 0) & (b < 1)."
+            )
+        op = _BITWISE[op]
     truths = len(nodes) if op in LOGIC else 1 if op == "where" else 0
     args = (*map(_as_truth, nodes[:truths]), *map(_as_number, nodes[truths:]))
     if op not in PREDICATES and all(arg.op == "constant" for arg in args):

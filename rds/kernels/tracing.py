@@ -3,6 +3,7 @@
 import copy
 import inspect
 import itertools
+import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from rds.parameters import fields
 
 _Owner = TypeVar("_Owner")
 _INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+_PROBES = (0.2, 0.8), (-3, 3), (2, 9), (-9, -2)
 
 
 def declared_types(owner: object) -> dict[str, Any]:
@@ -84,9 +86,11 @@ def record(label: str, function: Callable[..., Any], args: Sequence[Any]) -> Any
     if result is None:
         raise TraceError(f"{label} returned None. Is its `return` missing?")
     try:
-        return traced(result)
+        nodes = traced(result)
     except (TraceError, ValueError) as error:
         raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
+    nodes.flat[:] = [node * 1 if node.op in graph.PREDICATES else node for node in nodes.flat]
+    return nodes
 
 
 def _explain(label: str, error: Exception) -> str:
@@ -97,33 +101,44 @@ def _explain(label: str, error: Exception) -> str:
     reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
     if isinstance(cause, IndexError) and "valid indices" in reason:
         reason = graph.INDEX_REMEDY
-    elif not isinstance(cause, TraceError) and "Expr" in reason:
-        reason += "\nBuild arrays with np.stack or np.zeros_like(x), and use NumPy's functions."
+    elif re.search(r"Expr|dtype\('O'\)|loop of ufunc", reason):
+        reason += (
+            "\nBuild arrays with np.stack or np.zeros_like(x), not np.array, and keep to the "
+            "functions that the manual lists as traceable."
+        )
     return f"{label} cannot be compiled.{place}\n{reason}"
 
 
 def _compare(label: str, function: Callable[..., Any], args: Sequence[Any], result: Any) -> None:
-    """Check the record against the method itself, on numbers."""
-    given: dict[Expr, float] = {}
-    numbers: Iterator[float] = (0.2 + 0.6 * (i * 0.618034 % 1) for i in itertools.count(1))
+    """Check the record against the method itself, on numbers of several sizes and signs."""
+    for trial, (low, high) in enumerate(_PROBES):
+        given: dict[Expr, float] = {}
+        numbers = (low + (high - low) * (i * 0.618034 % 1) for i in itertools.count(1 + trial))
+        plain = [_probe(arg, given, numbers, trial) for arg in args]
+        try:
+            with np.errstate(all="ignore"):
+                expected = np.asarray(function(*plain), dtype=float)
+        except Exception as error:
+            # Later probes may lie outside the model's domain, or its categories.
+            if trial:
+                continue
+            raise TraceError(_explain(label, error)) from error
+        found = np.array(graph.evaluate([*result.flat], given), dtype=float).reshape(result.shape)
+        finite = np.isfinite(expected)
+        room = 1e-9 * np.abs(expected[finite]).max(initial=1.0)
+        if expected.shape != found.shape or not np.allclose(
+            found[finite], expected[finite], 1e-6, room
+        ):
+            raise TraceError(
+                f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. It "
+                "must not depend on the type of its argument or keep state. To do arithmetic on a "
+                "comparison, multiply it by 1.0 first."
+            )
 
-    def probe(arg: Any) -> Any:
-        if isinstance(arg, Expr):
-            # An input named k… is a category, which the code may use as an index.
-            return given.setdefault(arg, 0 if arg.value.startswith("k") else next(numbers))
-        entries = [probe(entry) for entry in arg]
-        return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)
 
-    plain = [probe(arg) for arg in args]
-    try:
-        with np.errstate(all="ignore"):
-            expected = np.asarray(function(*plain), dtype=float)
-    except Exception as error:
-        raise TraceError(_explain(label, error)) from error
-    found = np.array(graph.evaluate([*result.flat], given), dtype=float).reshape(result.shape)
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
-    if expected.shape != found.shape or not np.allclose(found, expected, 1e-6, 1e-9 * size, True):
-        raise TraceError(
-            f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. "
-            "It must not depend on the type of its argument, draw random numbers or keep state."
-        )
+def _probe(arg: Any, given: dict[Expr, float], numbers: Iterator[float], category: int) -> Any:
+    if isinstance(arg, Expr):
+        # An input named k… is a category, which the code may use as an index.
+        return given.setdefault(arg, category if arg.value.startswith("k") else next(numbers))
+    entries = [_probe(entry, given, numbers, category) for entry in arg]
+    return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)

@@ -1,5 +1,6 @@
 """An SDE as a scheme sees it: both calculi, derivatives on demand, and the kind of its noise."""
 
+import difflib
 import functools
 import itertools
 from collections.abc import Callable
@@ -151,6 +152,9 @@ def _equal(first: list[graph.Expr], second: list[graph.Expr]) -> bool:
 
 def _as_matrix(tracer: Tracer, g: Any) -> Any:
     dim = tracer.space.dim
+    methods = [name for name in dir(type(tracer.model)) if name != "diffusion"]
+    if not g.size and (meant := difflib.get_close_matches("diffusion", methods, 1, cutoff=0.85)):
+        raise TraceError(f"{tracer.name} has no noise, but has `{meant[0]}`. Name it `diffusion`.")
     if g.size == 0 or (g.ndim == 2 and len(g) == dim) or dim == 1 == g.size:
         return g.reshape(dim, g.size // dim)
     if g.shape == (dim,):

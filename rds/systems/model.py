@@ -22,6 +22,7 @@ from rds.theory.space import Space
 MAX_DIMENSION = 512
 #: How many equations a notebook shows.
 SHOWN = 8
+_TIME = ("t", "time")
 
 
 class Model(abc.ABC):
@@ -123,7 +124,17 @@ class Tracer:
 
     def call(self, method: str, *extra: Any, optional: Sequence[Any] = ()) -> Any:
         """Trace ``method(x, *extra)``, passing the `optional` arguments too if it takes them."""
-        args = [self.x, *extra]
+        args, declared = [self.x, *extra], inspect.signature(getattr(self.model, method)).parameters
+        times = [i for i, each in enumerate(declared.values()) if each.name in _TIME]
+        if (
+            optional
+            and times
+            and (times[0] != len(args) or not takes(getattr(self.model, method), len(args) + 1))
+        ):
+            raise TraceError(
+                f"{self.name}.{method} takes ({', '.join(declared)}). The state comes first and "
+                f"the time last, as an ordinary argument: {method}(self, x, t)."
+            )
         if takes(getattr(self.model, method), len(args) + len(optional)):
             args += optional
         return tracing.trace(self.model, self.symbolic, method, args)
@@ -140,11 +151,11 @@ class Tracer:
 
 
 def takes(function: Callable[..., Any], count: int) -> bool:
-    """Return whether `function` has `count` positional parameters, the last required or `t`."""
+    """Return whether `function` has `count` positional parameters, the last required or a time."""
     names = list(inspect.signature(function).parameters.values())
     if (
         not 0 < count <= len(names)
         or names[count - 1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD
     ):
         return False
-    return names[count - 1].default is inspect.Parameter.empty or names[count - 1].name == "t"
+    return names[count - 1].default is inspect.Parameter.empty or names[count - 1].name in _TIME

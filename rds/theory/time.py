@@ -18,6 +18,10 @@ SECOND = 10**18
 FINE_STEP = 1e-4
 
 
+class About(float):
+    """A default duration. The user did not choose it, so it is rounded to whole steps."""
+
+
 @functools.lru_cache(maxsize=256)
 def to_ticks(t: float) -> int:
     """Return the time `t` in ticks."""
@@ -103,6 +107,8 @@ def check_times(times: Any, dt: float | None, name: str = "times") -> Array:
 
 def duration(t: Any, dt: float | None, name: str = "time") -> float:
     """Return `t` if it is positive and a cocycle of step `dt` can run for that long."""
+    if isinstance(t, About):
+        return nearest_time(t, dt)
     return check_time(checks.positive(name, t), dt, name)
 
 

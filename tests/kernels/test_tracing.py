@@ -103,3 +103,48 @@ def fills_plain_zeros(x):
 def test_what_cannot_be_traced_shows_the_line_and_the_remedy(drift, message):
     with pytest.raises(rds.TraceError, match=message):
         sde(drift).discretize(0.1)
+
+
+@pytest.mark.parametrize(
+    "identity",
+    [
+        lambda x: np.sign(x) * np.tanh(abs(x)),
+        lambda x: 2 * np.sign(x) * np.minimum(abs(x), 1) / 2,
+        lambda x: np.maximum(x, 0) + np.minimum(0, x),
+        lambda x: np.maximum(x, 0) - np.maximum(-x, 0),
+        lambda x: np.where(x > 0, x, 0) + (x < 0) * x,
+        lambda x: np.where(x >= 0, x, 0) + np.where(x <= 0, x, 0),
+    ],
+)
+def test_a_smooth_function_made_of_kinks_has_its_true_slope_on_them(identity):
+    phi = sde(lambda x: -identity(x)).discretize(0.001)
+    assert_allclose(rds.lyapunov_spectrum(phi, 0, time=1, paths=8).samples, -1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"drift": lambda self, t, x: -x}, "state comes first"),
+        ({"drift": lambda self, x, *, t=0: t - x}, "state comes first"),
+        ({"difusion": lambda self, x: [x]}, "Name it `diffusion`"),
+        ({"drift": lambda self, x: ((x > 1) + (x > 2)) * 1.0}, "multiply it by 1.0"),
+        ({"drift": lambda self, x: x & 2}, "comparisons only"),
+        ({"drift": lambda self, x: np.nan_to_num(x)}, r"np\.where"),
+        ({"drift": lambda self, x: np.exp(np.array([x[0], 1.0]))[0]}, r"np\.stack"),
+    ],
+)
+def test_slips_that_would_give_another_equation_are_refused(methods, message):
+    members = {"space": rds.Space("x"), "drift": lambda self, x: -x} | methods
+    with pytest.raises(rds.TraceError, match=message):
+        type("Slip", (rds.ItoSDE,), members)().discretize(0.1)
+
+
+def test_a_map_may_return_a_comparison_and_index_from_the_end():
+    class Switch(rds.RandomMap):
+        space, noise = rds.Space("on", "level"), rds.Categorical([0, 1])
+
+        def step(self, x, k, time=0):
+            return [time > x[0], np.full_like(x, 2.0)[0] * x[-k]]
+
+    phi = Switch().cocycle()
+    assert phi(2, phi.base.sample(), [0, 1]).tolist() == [1, 4]

@@ -90,7 +90,8 @@ def test_memory_does_not_grow_with_time():
         phi.orbit(np.linspace(0, time, 101), omega, 0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.1 * peaks[1] < 5e6
+    # Buffers are reused, so both peaks are small. One byte kept for each step would add 9 MB.
+    assert max(peaks[1:]) < 1e5
 
 
 def test_the_generated_code_can_be_read():

@@ -15,7 +15,9 @@ import attrs
 import numpy as np
 
 from rds import errors, progress
+from rds.parameters import parameters
 from rds.results.base import Result
+from rds.theory.provenance import to_json
 from rds.threads import use_threads
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]
@@ -44,15 +46,26 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
         return attrs.evolve(model, **values)
     if dataclasses.is_dataclass(model) and not isinstance(model, type):
         return dataclasses.replace(model, **values)
-    if (
-        set(values)
-        <= (accepted := set(inspect.signature(type(model)).parameters))
-        <= set(vars(model))
-    ):
-        return type(model)(**{name: values.get(name, getattr(model, name)) for name in accepted})
-    clone = copy.copy(model)
-    vars(clone).update(values)
-    return clone
+    if "__init__" not in {name for base in type(model).__mro__[:-1] for name in vars(base)}:
+        clone = copy.copy(model)
+        vars(clone).update(values)
+        return clone
+    accepted = inspect.signature(type(model)).parameters
+    return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))
+
+
+def check_copies(model: Any) -> None:
+    """Refuse a model that its own attributes do not build again, as each cell must."""
+    try:
+        is_same = to_json(parameters(with_values(model, {}))) == to_json(parameters(model))
+    except (AttributeError, TypeError):
+        is_same = False
+    if not is_same:
+        raise TypeError(
+            f"{type(model).__name__} cannot be copied with other parameters. Keep each argument of "
+            "its constructor unchanged, under its own name, as @attrs.frozen does, and compute "
+            "derived values in properties."
+        )
 
 
 @attrs.frozen

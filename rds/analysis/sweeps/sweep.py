@@ -13,7 +13,7 @@ import numpy as np
 
 from rds import checks, progress, storage
 from rds.analysis.sweeps.assemble import assemble, check_size
-from rds.analysis.sweeps.cells import Job, Outcome
+from rds.analysis.sweeps.cells import Job, Outcome, check_copies
 from rds.errors import warn
 from rds.files import PathLike
 from rds.parameters import parameters
@@ -114,6 +114,7 @@ def make_job(analysis: Any, model: Any, names: Any) -> Job:
         raise TypeError(
             f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
         )
+    check_copies(model)
     own = parameters(model)
     extra = frozenset(name for name in names if name not in own)
     try:

@@ -197,3 +197,25 @@ def test_the_three_pictures(serial, ax):
     assert sorted(shares.get_array().compressed()) == [0.5, 0.5, 1]
     with pytest.raises(ValueError, match=r"\.sel"):
         rds.plot.curve(plane, ax=ax)
+
+
+def test_a_plain_class_is_built_anew_for_each_cell_or_refused(serial):
+    class Faithful:
+        def __init__(self, a=1.0, tau=2.0):
+            self.a, self.tau, self.rate = a, tau, a / tau
+
+    class Forgetful:
+        def __init__(self, a=1.0, tau=2.0):
+            self.a, self.rate = a, a / tau
+
+    class Doubling:
+        def __init__(self, a=1.0, rate=1.0):
+            self.a, self.rate = a, 2 * rate
+
+    assert rds.sweep(lambda m: m.rate, Faithful(), {"a": [1, 2]})["value"].values.tolist() == [
+        0.5,
+        1,
+    ]
+    for kind in (Forgetful, Doubling):
+        with pytest.raises(TypeError, match="cannot be copied"):
+            rds.sweep(lambda m: m.rate, kind(), {"a": [1, 2]})
