@@ -48,6 +48,10 @@ def save(result: Any, path: PathLike) -> None:
     dataset = dataset.drop_encoding().assign_attrs(
         rds_format=FORMAT, rds_kind=kind, rds_version=VERSION
     )
+    for name, variable in dict(dataset.variables).items():
+        # Not every pairing of xarray and pandas can write text that is held as objects.
+        if variable.dtype == object and all(isinstance(text, str) for text in variable.values.flat):
+            dataset[name] = variable.copy(data=variable.values.astype(str))
     numeric = (
         name for name, v in dataset.variables.items() if v.dtype.kind in "fiu" and v.ndim and v.size
     )

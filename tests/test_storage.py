@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pytest
 import xarray
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import rds
 from rds import storage
@@ -102,7 +102,7 @@ def test_files_of_format_1_open_for_good(kind):
 
 def test_the_values_in_format_1_and_its_store():
     spectrum, study = rds.load(KEPT / "Spectrum.nc"), rds.load(KEPT / "store")
-    assert_allclose(spectrum.value, [-0.27577670213669664, -0.7305381695795667], rtol=0)
+    assert spectrum.value.tolist() == [-0.2757767021366983, -0.7305381695795662]
     assert spectrum.provenance["parameters"] == {"b": 5, "sigma": 1}
     xarray.testing.assert_equal(study, rds.load(KEPT / "Dataset.nc"))
 

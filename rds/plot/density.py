@@ -17,6 +17,8 @@ from rds.theory.space import axes, usual_axes
 
 #: Starts at a colour that shows on white paper, so that a lone point can be seen.
 COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
+#: A set that fills no more bins than this has collapsed, and is drawn with markers.
+_FEW = 100
 
 
 def limits(values: Array, period: float) -> tuple[float, float]:
@@ -40,8 +42,7 @@ def show_counts(ax: Any, counts: Array, edges: list[Array], label: str | None) -
         shown, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
     )
     ax.autoscale_view()
-    if filled.size <= 100:
-        # A set that has collapsed would be a few specks.
+    if filled.size <= _FEW:
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         across, up = np.nonzero(counts)
         ax.scatter(centres[0][across], centres[1][up], 20, filled, **style)
@@ -65,6 +66,10 @@ def draw_cloud(
     elif len(chosen) == 2:
         counts, edges = np.histogramdd(points, bins, ranges)
         show_counts(ax, counts, list(edges), "points per bin" if colorbar else None)
+        if np.count_nonzero(counts) <= _FEW:
+            # Two clusters would otherwise hide in opposite corners.
+            ax.use_sticky_edges = False
+            ax.margins(0.2)
     else:
         counts, edge = np.histogram(points, min(bins, 200), ranges[0])
         ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
@@ -113,7 +118,7 @@ def _scatter(ax: Any, points: Array, ranges: list[tuple[float, float]]) -> None:
     low, high = np.transpose(ranges)
     cells = np.minimum((points - low) / (high - low) * 100, 99).astype(int) @ [1, 100, 10_000]
     crowding = np.bincount(cells)[cells]
-    size, norm = (0.3 if len(np.unique(cells)) > 100 else 20), LogNorm(1, max(crowding.max(), 10))
+    size, norm = (0.3 if len(np.unique(cells)) > _FEW else 20), LogNorm(1, max(crowding.max(), 10))
     style = {"linewidths": 0, "depthshade": False, "rasterized": True}
     ax.scatter(*points.T, s=size, c=crowding, cmap=COLOURS, norm=norm, **style)
     ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])
