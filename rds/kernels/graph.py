@@ -30,7 +30,6 @@ LIBRARY = {
 LOGIC = {"logical_and", "logical_or", "logical_not"}
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 PREDICATES = {"less", "less_equal", "equal", "not_equal", *LOGIC}
-WORD_OPERATIONS = {"word", "bits", "plus", "times", "and", "or", "xor", "shl", "shr"}
 
 _IF_REMEDY = (
     "Python asked whether an expression of the state is true, which a compiled model cannot "
@@ -166,7 +165,7 @@ def word(value: int) -> Expr:
 
 
 def on_words(op: str, *args: Expr | int) -> Expr:
-    """Apply one of `WORD_OPERATIONS`, or ``real``, which undoes ``bits``."""
+    """Apply plus, times, and, or, xor, shl or shr to words; or ``bits``, or ``real`` to undo it."""
     return Expr(op, tuple(word(arg) if isinstance(arg, int) else arg for arg in args))
 
 

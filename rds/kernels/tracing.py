@@ -15,10 +15,12 @@ from rds.errors import TraceError
 from rds.kernels import graph
 from rds.kernels.arrays import traced
 from rds.kernels.graph import Expr
+from rds.kernels.program import MAX_INSTRUCTIONS
 from rds.parameters import fields
 
 _Owner = TypeVar("_Owner")
 _INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+_SMALL_ARRAY = 1024
 _PROBES = (0.2, 0.8), (-3, 3), (2, 9), (-9, -2)
 
 
@@ -46,8 +48,17 @@ def _stand_in(name: str, value: Any, is_real: bool) -> Any:
     if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
         return Expr("parameter", value=(name, float(value)))
     if isinstance(value, np.ndarray) and value.dtype.kind in kinds:
-        leaves = [_stand_in(f"{name}{list(i)}", value[i], True) for i in np.ndindex(value.shape)]
-        return traced(leaves).reshape(value.shape)
+        # A large array is as a rule a sparse coupling, whose zeros are best left out of the code.
+        kept = np.argwhere((value != 0) | (value.size <= _SMALL_ARRAY))
+        if 3 * len(kept) > MAX_INSTRUCTIONS:
+            raise TraceError(
+                f"{name} has {len(kept):,} entries that are not zero, and at most "
+                f"{MAX_INSTRUCTIONS // 3:,} can be compiled. Subclass rds.Cocycle with plain NumPy."
+            )
+        leaves = np.full(value.shape, graph.ZERO, dtype=object)
+        for place in kept.tolist():
+            leaves[*place] = _stand_in(f"{name}{place}", value[*place], True)
+        return traced(leaves)
     if type(value) in (tuple, list):
         return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
     if getattr(type(value), "_traces_parameters", False):

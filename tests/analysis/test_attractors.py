@@ -89,6 +89,11 @@ def test_boxes_find_the_unstable_curve_of_duffing_van_der_pol():
     assert rds.semidistance(cover, curve) < 5 * cover.sides[0]
 
 
+def test_a_cover_obeys_the_laws():
+    phi = models.MultiplicativePitchfork().discretize(0.01)
+    rds.testing.check_attractor(rds.BoxAttractor(phi, rds.Box(-3, 3), 500, time=20))
+
+
 def test_boxes_cross_the_seam_and_work_in_three_dimensions():
     ring = sde(lambda x: [1, -x[1], -2 * x[2]], space=(rds.Angle("theta"), "y", "z"))
     cover = rds.BoxAttractor(ring.discretize(0.05), rds.Box(-1, 1), 21, time=20)

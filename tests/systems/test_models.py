@@ -201,3 +201,13 @@ def test_a_model_from_a_script_runs_in_another_process(tmp_path):
 )
 def test_a_notebook_shows_the_equations(model, text):
     assert text in model._repr_latex_()
+
+
+def test_a_large_matrix_runs_if_it_is_sparse_and_is_refused_if_not():
+    ring = np.roll(np.eye(256), 1, axis=1) - 2 * np.eye(256)
+    x = np.cos(np.arange(256))
+    assert_allclose(
+        Linear(ring).discretize(0.1, "euler")(0.1, OMEGA, x), x + 0.1 * ring @ x, atol=1e-15
+    )
+    with pytest.raises(rds.TraceError, match="65,536 entries"):
+        Linear(ring + 0.5).discretize(0.1)
