@@ -73,16 +73,19 @@ def spread(
                 errors[index] = error
                 return
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            futures = [pool.submit(contextvars.copy_context().run, serve) for _ in range(workers)]
-            for future in futures:
-                # A wait with a timeout can be interrupted on every platform.
-                while not future.done():
-                    with contextlib.suppress(TimeoutError):
-                        future.result(timeout=0.1)
-                future.result()
-        finally:
-            stop.set()
+    pool = ThreadPoolExecutor(workers, "rds-kernel")
+    try:
+        for future in [pool.submit(contextvars.copy_context().run, serve) for _ in range(workers)]:
+            # A wait with a timeout can be interrupted on every platform.
+            while not future.done():
+                with contextlib.suppress(TimeoutError):
+                    future.result(timeout=0.1)
+            future.result()
+    except BaseException:
+        # Ctrl-C does not wait: a thread may be compiling, and stops at its next yield.
+        stop.set()
+        raise
+    finally:
+        pool.shutdown(wait=not stop.is_set())
     if errors:
         raise errors[min(errors)]

@@ -1,5 +1,7 @@
 """The ``rds`` command: parsing and printing only."""
 
+import os
+import threading
 import warnings
 from typing import Any
 
@@ -19,6 +21,9 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             click.echo("\nInterrupted.", err=True)
+            if any(thread.name.startswith("rds-kernel") for thread in threading.enumerate()):
+                # Python would wait for a thread that is compiling. No file is open by now.
+                os._exit(130)
             ctx.exit(130)
         except BrokenPipeError:
             raise

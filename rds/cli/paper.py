@@ -13,7 +13,7 @@ from rds.files import atomic
 @click.option(
     "--figure", "numbers", type=click.IntRange(1, 5), multiple=True, help="Only this one."
 )
-@click.option("--full", is_flag=True, help="Use the paper's sizes, which take several minutes.")
+@click.option("--full", is_flag=True, help="Use the paper's sizes, which take ten minutes or more.")
 @click.option(
     "--output", "folder", type=Path, default="figures", show_default=True, help="A folder."
 )
