@@ -25,8 +25,8 @@ def options(default: Sequence[str] = ()) -> Callable[[Callable[..., None]], Call
         "files",
         type=Path,
         multiple=True,
-        default=default,
-        show_default=True,
+        default=default or None,
+        show_default=bool(default),
         help=kinds,
     )
     force = click.option("--force", is_flag=True, help="Replace an existing data file.")
