@@ -45,7 +45,10 @@ def rotation_number(
     shortest = phi.dt or phi.step or time * 1e-7
     times, turns, interval, jumps = divide(time, phi.dt, 32), [], shortest, 0.0
     with progress.Task("Rotation", len(omega) * (transient + time)):
-        run.advance(transient) if chosen else run.stretch(transient)
+        if chosen:
+            run.advance(transient)
+        else:
+            run.stretch(transient)
         for end in (transient + times).tolist():
             turns.append(np.zeros((len(omega), 1)))
             while (left := elapsed(run.time, end, phi.dt)) > 0:

@@ -35,7 +35,8 @@ class Directions:
     def start(self, phi: Cocycle, omega: Sample, x: Array, count: int | None, seed: int) -> Run:
         """Return a run with `count` orthonormal vectors in general position for each state.
 
-        More paths or vectors leave the first ones as they are.
+        They have a component for each measured coordinate. More paths or vectors leave the first
+        ones as they are.
         """
         size = len(self.measured)
         count = size if count is None else checks.whole("count", count)
@@ -45,10 +46,7 @@ class Directions:
         checks.fits_in_memory(what, 6 * count * x.size, "Use fewer paths, or a smaller `count`.")
         generators = [np.random.default_rng([checks.seed(seed), vector]) for vector in range(count)]
         drawn = np.stack([each.standard_normal((len(x), size)) for each in generators], axis=1)
-        return self.run(phi, omega, x, orthonormalised(drawn)[0])
-
-    def run(self, phi: Cocycle, omega: Sample, x: Array, frames: Array) -> Run:
-        """Return a run whose `frames` have a component for each measured coordinate."""
+        frames = orthonormalised(drawn)[0]
         return _PlaneRun(self, phi, omega, x, frames) if self.fixed else phi._run(omega, x, frames)
 
 
@@ -65,8 +63,8 @@ class _PlaneRun(Run):
     ) -> None:
         super().__init__(phi, omega, x, frames)
         self._chosen, self._interval = chosen, nearest_time(0.01, phi.dt)
-        self._free = [axis for axis in range(phi.space.dim) if axis not in chosen.fixed]
-        self._leading = self._free if chosen.measured == chosen.fixed else []
+        free = [axis for axis in range(phi.space.dim) if axis not in chosen.fixed]
+        self._leading = free if chosen.measured == chosen.fixed else []
 
     @property
     def clonable(self) -> bool:
