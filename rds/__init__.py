@@ -1,25 +1,24 @@
 """Random dynamical systems: cocycles, random attractors and Lyapunov exponents."""
 
 from rds import plot
-from rds.analysis.boxes import BoxAttractor
-from rds.analysis.clouds import film, sample_measure, synchronization
-from rds.analysis.dimensions import correlation_dimension, kaplan_yorke_dimension
-from rds.analysis.evidence import (
+from rds.analysis.attractors.boxes import BoxAttractor
+from rds.analysis.attractors.clouds import film, sample_measure, synchronization
+from rds.analysis.attractors.dimensions import correlation_dimension, kaplan_yorke_dimension
+from rds.analysis.attractors.evidence import (
     absorption,
     invariance_defect,
     pullback_convergence,
     step_convergence,
 )
-from rds.analysis.exponents import lyapunov_spectrum
-from rds.analysis.finite_time import finite_time_exponents, finite_time_field
-from rds.analysis.moments import moment_exponent
-from rds.analysis.oseledets import oseledets_vectors
-from rds.analysis.pullback import PullbackAttractor
-from rds.analysis.rotation import rotation_number
-from rds.analysis.stationary import stationary_density, stationary_mean
-from rds.analysis.steps import exponent_bias, second_moments, strong_error
-from rds.analysis.sweeps.sweep import load, sweep
-from rds.analysis.thresholds import threshold
+from rds.analysis.attractors.pullback import PullbackAttractor
+from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
+from rds.analysis.exponents.moments import moment_exponent
+from rds.analysis.exponents.oseledets import oseledets_vectors
+from rds.analysis.exponents.rotation import rotation_number
+from rds.analysis.exponents.spectrum import lyapunov_spectrum
+from rds.analysis.statistics.stationary import stationary_density, stationary_mean
+from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
+from rds.checks import Array
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
 from rds.noise.stationary import StationaryOU
@@ -27,10 +26,12 @@ from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 from rds.storage import save
-from rds.systems.equation import Equation
+from rds.sweeps.sweep import load, sweep
+from rds.sweeps.thresholds import threshold
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
-from rds.systems.scheme import Increment, Scheme
+from rds.systems.schemes.equation import Equation
+from rds.systems.schemes.scheme import Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
 from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.theory.attractor import RandomAttractor
@@ -46,6 +47,7 @@ from rds.version import VERSION as __version__
 __all__ = [
     "AccuracyWarning",
     "Angle",
+    "Array",
     "BernoulliShift",
     "Box",
     "BoxAttractor",

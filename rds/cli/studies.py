@@ -9,11 +9,11 @@ import attrs
 import click
 
 import rds
-from rds.analysis.sweeps.store import FILE
 from rds.cli import models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
 from rds.parameters import parameters
 from rds.results.tables import main_table
+from rds.sweeps.store import FILE
 
 
 @click.command()

@@ -31,7 +31,13 @@ def _fingerprint() -> str:
 
     digest = hashlib.sha256(repr((processor(), llvmlite.__version__, sys.version)).encode())
     package = Path(__file__).parent.parent
-    for source in sorted([*package.glob("kernels/*.py"), *package.glob("noise/*.py")]):
+    for source in sorted(
+        [
+            *package.glob("kernels/**/*.py"),
+            *package.glob("noise/*.py"),
+            *package.glob("tracing/*.py"),
+        ]
+    ):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from rds.errors import TraceError
-from rds.kernels.graph import Expr, walk
+from rds.tracing.graph import Expr, walk
 
 #: Beyond this many operations LLVM needs many minutes.
 MAX_INSTRUCTIONS = 60_000

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
 from rds.checks import Array, Indices
-from rds.kernels import graph, maths
-from rds.kernels.elementwise import Elementwise
+from rds.kernels.vector import maths
+from rds.kernels.vector.elementwise import Elementwise
 from rds.noise import philox
 from rds.noise.keyed import KeyedSample, KeyedShift, keys_of
 from rds.theory.time import SECOND, whole_steps
+from rds.tracing import graph
 
 
 class Law(abc.ABC):

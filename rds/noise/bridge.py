@@ -19,12 +19,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds.checks import Array, Indices
-from rds.kernels import graph, maths, native
-from rds.kernels.elementwise import Pass, compile_rows
-from rds.kernels.graph import Expr, make, on_words
+from rds.kernels import memory
 from rds.kernels.jit import call_rows, helper, jit
 from rds.kernels.program import Program
+from rds.kernels.vector import maths, native
+from rds.kernels.vector.elementwise import Pass, compile_rows
 from rds.noise.philox import normals, philox
+from rds.tracing import graph
+from rds.tracing.graph import Expr, make, on_words
 
 _SECOND = 10**18
 _CELLS = [10 ** (33 - level // 2) // (1 + level % 2) for level in range(67)]
@@ -79,18 +81,18 @@ class _Workspace:
     """The memory that the walks use. It is reused, since fresh pages cost more than the noise."""
 
     def __init__(self) -> None:
-        self._rows, self.values = native.aligned(_ROWS * _ROW), np.zeros(0)
-        starts = native.address(self._rows) + 8 * _ROW * np.arange(_ROWS)
+        self._rows, self.values = memory.aligned(_ROWS * _ROW), np.zeros(0)
+        starts = memory.address(self._rows) + 8 * _ROW * np.arange(_ROWS)
         self._fixed = np.array([*starts, *_splits()]), self._rows, self._rows.view(np.int64)
 
     def arrays(self, count: int) -> tuple[Indices, Array, Indices, Array]:
         """Return addresses, the rows as floats and as words, and room for `count` values twice."""
         if len(self.values) < 2 * (count + _ROW):
-            self.values = native.aligned(16 * (count // 8 + _ROW))
+            self.values = memory.aligned(16 * (count // 8 + _ROW))
         return *self._fixed, self.values
 
 
-_workspaces = native.Pool(_Workspace)
+_workspaces = memory.Pool(_Workspace)
 
 
 @helper

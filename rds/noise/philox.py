@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.kernels import maths
-from rds.kernels.graph import Expr, make, on_words
+from rds.kernels.vector import maths
+from rds.tracing.graph import Expr, make, on_words
 
 _LOW = 2**32 - 1
 

@@ -5,19 +5,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from rds.kernels import graph
-from rds.kernels.arrays import traced
 from rds.noise.stationary import StationaryOU
-from rds.systems.equation import Equation
-from rds.systems.model import Tracer, takes
+from rds.systems.model import tracer_of
 from rds.systems.random_ode import RandomODE
+from rds.systems.schemes.equation import Equation
 from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.theory.space import Space
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.tracer import takes
 
 
 def variable_of(model: Any, alpha: float) -> StationaryOU:
     """Return z for all of a model's Wiener processes, if its diffusion is a constant."""
-    tracer = Tracer(model, model.space)
+    tracer = tracer_of(model, model.space)
     g = Equation(tracer, stratonovich=False).diffusion(tracer.x, tracer.t)
     if not g.size or graph.depends(g.flat, [*tracer.x, tracer.t]):
         raise ValueError(

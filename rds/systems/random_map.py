@@ -4,14 +4,15 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rds.kernels import graph
-from rds.kernels.arrays import traced
-from rds.kernels.graph import Expr
+from rds.engine.cocycle import CompiledCocycle, System
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
-from rds.systems.compiled import CompiledCocycle, System
 from rds.systems.drive import BernoulliDrive
-from rds.systems.model import SHOWN, Model, Tracer
+from rds.systems.model import SHOWN, Model, tracer_of
 from rds.theory.cocycle import Cocycle
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.graph import Expr
+from rds.tracing.tracer import Tracer
 
 
 class RandomMap(Model):
@@ -47,7 +48,7 @@ class RandomMap(Model):
 
     def cocycle(self) -> Cocycle:
         """Return the cocycle of the map, whose `dt` is 1."""
-        tracer = Tracer(self, self.space)
+        tracer = tracer_of(self, self.space)
         laws, draws, following = self._traced(tracer)
         drive = BernoulliDrive(laws, graph.depends(following, [tracer.t]))
         channels, dt = [*draws, *[tracer.t][: drive.clock]], graph.inputs("dt", 1)[0]
@@ -59,7 +60,12 @@ class RandomMap(Model):
         several = isinstance(noise := self.noise, Sequence)
         laws = BernoulliShift(*(noise if isinstance(noise, Sequence) else [noise])).laws
         names = ["k" if isinstance(law, Categorical) else "xi" for law in laws]
-        draws = [Expr("input", value=name + str(i + 1) * several) for i, name in enumerate(names)]
+        draws = [
+            graph.Category("k" + str(i + 1) * several)
+            if name == "k"
+            else Expr("input", value=name + str(i + 1) * several)
+            for i, name in enumerate(names)
+        ]
         # On numbers a category must stay an integer, so it cannot be in an array of floats.
         given = draws[0] if not several else tuple(draws) if "k" in names else traced(draws)
         return laws, draws, tracer.vector("step", given, optional=[tracer.t])

@@ -4,15 +4,16 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from rds.kernels import graph
-from rds.kernels.arrays import traced
-from rds.kernels.graph import Expr
+from rds.engine.cocycle import CompiledCocycle, System
 from rds.noise.stationary import StationaryOU, transition
-from rds.systems.compiled import CompiledCocycle, System
 from rds.systems.drive import StationaryDrive
-from rds.systems.model import SHOWN, Model, Tracer
+from rds.systems.model import SHOWN, Model, tracer_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.time import check_step
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.graph import Expr
+from rds.tracing.tracer import Tracer
 
 
 class RandomODE(Model):
@@ -39,7 +40,7 @@ class RandomODE(Model):
 
         Another `step` puts the variable on that grid too.
         """
-        tracer, variable = Tracer(self, self.space), self.variable
+        tracer, variable = tracer_of(self, self.space), self.variable
         step = check_step(variable.step if step is None else step, "step")
         z, field = self._traced(tracer)
         dW, dt = traced(graph.inputs("dW", variable.dim)), graph.inputs("dt", 1)[0]

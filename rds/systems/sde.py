@@ -4,16 +4,17 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from rds.kernels.graph import ZERO
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
-from rds.systems.discretization import discretization
-from rds.systems.equation import Equation
-from rds.systems.model import SHOWN, Model, Tracer
+from rds.systems.model import SHOWN, Model
 from rds.systems.random_ode import RandomODE
-from rds.systems.scheme import Scheme
+from rds.systems.schemes.discretization import discretization
+from rds.systems.schemes.equation import Equation
+from rds.systems.schemes.scheme import Scheme
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.time import FINE_STEP, check_step
+from rds.tracing.graph import ZERO
+from rds.tracing.tracer import Tracer
 
 
 class SDE(Model):

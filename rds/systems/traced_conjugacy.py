@@ -7,15 +7,15 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.kernels import graph
-from rds.kernels.arrays import traced
-from rds.kernels.calculus import jacobian
-from rds.kernels.elementwise import Elementwise
+from rds.kernels.vector.elementwise import Elementwise
 from rds.noise.stationary import StationaryOU
-from rds.systems.model import Tracer
+from rds.systems.model import tracer_of
 from rds.theory.conjugacy import Conjugacy, DerivedConjugacy
 from rds.theory.noise import Sample
 from rds.theory.space import Space
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.calculus import jacobian
 
 
 class TracedConjugacy(DerivedConjugacy):
@@ -72,7 +72,7 @@ class TracedConjugacy(DerivedConjugacy):
         return result.reshape(count, dim, dim) if method == "jacobian" else result
 
     def _trace(self, method: str) -> Elementwise:
-        tracer = Tracer(self, cast("Space", self.domain))
+        tracer = tracer_of(self, cast("Space", self.domain))
         z = graph.inputs("z", self.variable.dim) if self.variable else []
         name = "untransform" if method == "inverse" else "transform"
         image = [*(tracer.vector(name, traced(z)) if z else tracer.vector(name))]

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from examples import Duffing
-from rds.kernels import native
+from rds.kernels.vector import native
 
 SCRIPT = """
 from examples import Duffing
-from rds.kernels import native
+from rds.kernels.vector import native
 from rds.noise import bridge
 phi = Duffing().discretize(0.01)
 print(phi(1, phi.base.sample(1), [1, 0]).tolist())

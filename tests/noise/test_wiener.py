@@ -9,9 +9,10 @@ from scipy import stats
 
 import rds
 from examples import has_mean, sde
-from rds.kernels import graph, maths
-from rds.kernels.elementwise import Elementwise
+from rds.kernels.vector import maths
+from rds.kernels.vector.elementwise import Elementwise
 from rds.noise.philox import philox
+from rds.tracing import graph
 
 BASE = rds.WienerShift(2)
 BROWNIAN = sde(lambda x: [0], lambda x: [[1]])

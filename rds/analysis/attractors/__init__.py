@@ -1,0 +1,1 @@
+"""Random attractors, their sample measures and dimensions, and evidence of convergence."""

@@ -1,0 +1,189 @@
+"""The whole attractor, covered with boxes."""
+
+import itertools
+from typing import Any
+
+import attrs
+import numpy as np
+
+from rds import checks, progress
+from rds.analysis.attractors.pullback import noise_record
+from rds.analysis.attractors.settling import warn_if_outside
+from rds.checks import Array, Indices
+from rds.results.sets import BoxCover
+from rds.theory.attractor import RandomAttractor
+from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
+from rds.theory.sets import Box, corners
+from rds.theory.space import Space
+from rds.theory.time import About, duration, elapsed, nearest_time
+
+#: How often a box may be halved to follow its image, and how many pieces it may cost on average.
+_DEPTH, _PIECES = 7, 40
+#: The lattice starts this coarse, and is refined early whenever the cover is this small.
+_COARSEST, _FEW = 16, 500
+
+
+class BoxAttractor(RandomAttractor):
+    """A(ω) covered with boxes, with its unstable orbits and what joins them. For up to 3-D.
+
+    This is the random subdivision method of Keller and Ochs: a cover is carried from time −T to
+    0, put back on a lattice at intervals, and the lattice is refined on the way. Here each box is
+    halved until the images of its pieces are smaller than a box, so stretching leaves no holes,
+    and the lattice has no edge, so the cover follows the attractor wherever the noise takes it.
+
+    The cover is an outer approximation, some boxes thick. It is not a proof.
+
+    Parameters
+    ----------
+    phi
+        The cocycle.
+    initial
+        A box that holds the attractor at time −T.
+    resolution
+        How many boxes span each side of `initial`, or each circle.
+    time
+        How long ago the cover starts, T.
+    """
+
+    def __init__(
+        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = About(50)
+    ) -> None:
+        check_cocycle_type(phi)
+        if (dim := phi.space.dim) > 3:
+            raise ValueError(
+                f"Boxes are for up to 3 coordinates, not {dim}. Use PullbackAttractor."
+            )
+        if np.equal(*corners(initial, phi.space)).any():
+            raise ValueError(f"{initial} is flat. Give it some width in every coordinate.")
+        self._phi, self.initial = phi, initial
+        self.resolution, self.time = (
+            checks.whole("resolution", resolution, 2),
+            duration(time, phi.dt),
+        )
+        _check_size(self.resolution ** max(dim - 1, 1), dim)
+
+    @property
+    def cocycle(self) -> Cocycle:
+        """The cocycle whose attractor this is."""
+        return self._phi
+
+    def __call__(self, omega: Sample) -> BoxCover:
+        """Return the cover at ω."""
+        record, phi = noise_record(omega), self._phi
+        counts = [self.resolution]
+        while counts[-1] > _COARSEST:
+            counts.append(-(-counts[-1] // 2))
+        levels, lattice = len(counts), _Lattice.over(self.initial, phi.space, counts.pop())
+        cells = lattice.covering(*(corner[None] for corner in corners(self.initial, phi.space)))
+        done, interval = 0.0, nearest_time(self.time / 64, phi.dt)
+        shortest = nearest_time(self.time / 1e4, phi.dt)
+        with progress.Task("Covering", self.time, manual=True) as task:
+            while (left := elapsed(done, self.time, phi.dt)) > 0:
+                # Refinement keeps to a schedule that leaves the last quarter at full resolution.
+                due = (levels - 1) * (1 - done / self.time / 0.75)
+                while counts and (len(cells) < _FEW or len(counts) >= due + 1):
+                    lattice, cells = self._refine(lattice, cells, counts.pop())
+                t = min(interval, left)
+                moved = self._carry(lattice, cells, t, phi.base.shift(-left, omega), t <= shortest)
+                if moved is None:
+                    interval = max(nearest_time(t / 2, phi.dt), shortest)
+                    continue
+                cells, cost = moved
+                done = self.time if t == left else done + t
+                if cost < 0.3:
+                    interval = nearest_time(min(2 * interval, self.time / 8), phi.dt)
+                task.add(t)
+        while counts:
+            lattice, cells = self._refine(lattice, cells, counts.pop())
+        warn_if_outside(points := lattice.centres(cells), self.initial, phi.space)
+        record = provenance(phi, time=self.time, resolution=self.resolution, **record)
+        return BoxCover(points, phi.space, lattice.sides, provenance=record)
+
+    def _refine(
+        self, lattice: "_Lattice", cells: Indices, count: int
+    ) -> tuple["_Lattice", Indices]:
+        space, centres, half = self._phi.space, lattice.centres(cells), lattice.sides / 2
+        _check_size(len(cells) * 2**space.dim, space.dim)
+        finer = _Lattice.over(self.initial, space, count)
+        return finer, finer.covering(centres - half, centres + half)
+
+    def _carry(
+        self, lattice: "_Lattice", cells: Indices, t: float, omega: Sample, insist: bool
+    ) -> tuple[Indices, float] | None:
+        """Return the cells that cover φ(t, ω, `cells`), and the share of the budget that it took.
+
+        Return None if a shorter time would do better, unless told to `insist`.
+        """
+        space, dim = self._phi.space, self._phi.space.dim
+        signs = np.array(list(itertools.product((-1, 1), repeat=dim)))
+        pieces, half, found = lattice.centres(cells), lattice.sides / 2, []
+        budget, spent = _PIECES * max(len(cells), _FEW), 0
+        for depth in range(_DEPTH + 1):
+            if (spent := spent + len(pieces)) > budget and not insist:
+                return None
+            _check_size(len(pieces) // _PIECES, dim)
+            probes = pieces[:, None] + half * np.vstack([np.zeros(dim), signs])
+            images = self._phi(t, omega, probes.reshape(-1, dim)).reshape(probes.shape)
+            spread = space.difference(images, images[:, :1])
+            low, high = images[:, 0] + spread.min(axis=1), images[:, 0] + spread.max(axis=1)
+            small = (high - low <= 1.5 * lattice.sides).all(axis=1)
+            found.append(lattice.covering(low[small], high[small]))
+            if small.all():
+                break
+            if depth == _DEPTH:
+                if not insist:
+                    return None
+                # What is still spread out lies across a jump of the map.
+                found.append(lattice.covering(*[images[~small].reshape(-1, dim)] * 2))
+            half = half / 2
+            pieces = (pieces[~small, None] + half * signs).reshape(-1, dim)
+        return _distinct(np.vstack(found)), spent / budget
+
+    def __repr__(self) -> str:
+        settings = f"resolution={self.resolution}, time={self.time}"
+        return f"BoxAttractor({self._phi!r}, {self.initial!r}, {settings})"
+
+
+def _check_size(boxes: int, dim: int) -> None:
+    needed = boxes * _PIECES * (2**dim + 1) * dim * 4
+    checks.fits_in_memory(f"A cover of {boxes:,} boxes", needed, "Lower the resolution.")
+
+
+def _distinct(cells: Indices) -> Indices:
+    cells = cells[np.lexsort(cells.T)]
+    new = np.append(True, (cells[1:] != cells[:-1]).any(axis=1))
+    return np.asarray(cells[new[: len(cells)]])
+
+
+@attrs.frozen(eq=False)
+class _Lattice:
+    """Boxes of size `sides` with a corner at `origin`, `count` of them round each circle."""
+
+    origin: Array
+    sides: Array
+    periodic: Any
+    count: int
+
+    @classmethod
+    def over(cls, box: Box, space: Space, count: int) -> "_Lattice":
+        (low, high), periods = corners(box, space), np.array(space.periods)
+        sides = np.where(periods, periods, high - low) / count
+        return cls(np.where(periods, -periods / 2, low), sides, periods > 0, count)
+
+    def centres(self, cells: Indices) -> Array:
+        return self.origin + (cells + 0.5) * self.sides
+
+    def covering(self, low: Array, high: Array) -> Indices:
+        """Return the cells that meet any of the boxes between rows of `low` and `high`."""
+        ends = (np.stack([low, high]) - self.origin) / self.sides
+        if np.abs(ends).max(initial=0) > 1e15:
+            raise ValueError("The cover runs off to infinity: the system has no attractor there.")
+        cells = np.floor(ends[0] + 1e-9).astype(np.int64)
+        lengths = np.maximum(np.ceil(ends[1] - 1e-9).astype(np.int64) - cells, 1)
+        for axis in range(cells.shape[1]):
+            copies = lengths[:, axis]
+            cells, lengths = np.repeat(cells, copies, axis=0), np.repeat(lengths, copies, axis=0)
+            cells[:, axis] += np.arange(len(cells)) - np.repeat(np.cumsum(copies) - copies, copies)
+        return _distinct(np.where(self.periodic, cells % self.count, cells))

@@ -1,0 +1,138 @@
+"""What a cloud shows: the sample measure, its motion, and whether its points meet."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import checks, progress
+from rds.analysis.attractors.pullback import PullbackAttractor, check_pullback, noise_record
+from rds.analysis.observables import Bins, Observable, observe
+from rds.analysis.paths import mean_and_error
+from rds.checks import Array
+from rds.results.curves import Synchronization
+from rds.results.grids import Histogram
+from rds.results.sets import Film
+from rds.theory.attractor import RandomAttractor, points_at
+from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.distances import diameter
+from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
+from rds.theory.sets import Box
+from rds.theory.space import Space, as_states, usual_axes
+from rds.theory.time import check_times
+
+#: How many numbers a batch of points holds.
+_BATCH = 2**20
+#: How many points set the limits of a histogram.
+_PILOT = 2**14
+
+
+def sample_measure(
+    attractor: PullbackAttractor,
+    omega: Sample,
+    observable: Observable | None = None,
+    *,
+    points: int | None = None,
+    bins: int | Sequence[int] = 400,
+    limits: ArrayLike | None = None,
+) -> Histogram:
+    """Estimate the density of the sample measure μ_ω on a projection, in constant memory.
+
+    Parameters
+    ----------
+    observable
+        One or two coordinates by name, or a function of the state with one or two values.
+    points
+        How many points to pull back, if not the attractor's own number. They go in batches.
+    limits
+        A (low, high) for each value. By default the first points set them, with a margin.
+    """
+    record, phi = noise_record(omega), check_pullback(attractor).cocycle
+    total = attractor.points if points is None else checks.whole("points", points)
+    chosen: Any = usual_axes(phi.space) if observable is None else observable
+    time, batch = attractor._time_at(omega)[0], max(_BATCH // phi.space.dim, 1)
+
+    def values(first: int, count: int) -> tuple[Array, Space]:
+        start = attractor.initial._sample(
+            phi.space, first, min(count, total - first), attractor.seed
+        )
+        return observe(chosen, phi.space, phi.pullback(time, omega, start))
+
+    with progress.Task("Sample measure", total * time):
+        pilot, space = values(0, _PILOT)
+        grid = Bins.around(pilot, space, bins, limits)
+        counts = np.bincount(grid.cells(pilot), minlength=grid.size + 1)
+        for first in range(_PILOT, total, batch):
+            counts += np.bincount(grid.cells(values(first, batch)[0]), minlength=len(counts))
+    shares, record = (
+        counts / total,
+        provenance(phi, time=time, **record, **attractor._record(total)),
+    )
+    return grid.histogram(shares, np.sqrt(shares * (1 - shares) / total), record)
+
+
+def film(
+    attractor: RandomAttractor,
+    omega: Sample,
+    times: ArrayLike,
+    observable: Observable | None = None,
+) -> Film:
+    """Follow A(θₜω) = φ(t, ω, A(ω)) through `times`, at the cost of one forward run.
+
+    `observable` picks the one or two values that are kept. Write the result with ``write``.
+    """
+    record, phi = noise_record(omega), attractor.cocycle
+    times = check_times(times, phi.dt)
+    chosen: Any = usual_axes(phi.space) if observable is None else observable
+    points = points_at(attractor, omega)
+    if (space := observe(chosen, phi.space, points)[1]).dim > 2:
+        raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
+    what = f"A film of {len(times):,} frames of {len(points):,} points"
+    checks.fits_in_memory(what, len(times) * len(points), "Use fewer frames or points.")
+    frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
+    run = phi._run(omega, points, None)
+    with progress.Task("Filming", len(points) * times[-1]):
+        for frame, time in zip(frames, times.tolist(), strict=True):
+            run.advance(time)
+            frame[:] = observe(chosen, phi.space, run.states)[0]
+    return Film(times, frames, space, provenance=provenance(phi, **record))
+
+
+def synchronization(
+    phi: Cocycle,
+    omega: Sample,
+    x0: ArrayLike | Box,
+    times: ArrayLike,
+    *,
+    points: int = 1000,
+    tolerance: float = 1e-6,
+    seed: int = 0,
+) -> Synchronization:
+    """Follow the diameter of a set of points under one ω, and the distances between its pairs.
+
+    `x0` is the points, or a `Box` to draw `points` of them from. Pairs within `tolerance` count
+    as together: their share tends to 1/k if the points collapse onto k equal clusters.
+    """
+    check_cocycle_type(phi)
+    record, times, space = noise_record(omega), check_times(times, phi.dt), phi.space
+    x = x0.sample(space, points, seed) if isinstance(x0, Box) else as_states(space, x0, "x0")[0]
+    if len(x) < 2:
+        raise ValueError("Synchronisation needs at least two points. Give more, or a Box.")
+    tolerance, rows = checks.positive("tolerance", tolerance), []
+    # Disjoint random pairs are independent, which gives the mean its error.
+    pairs = np.random.default_rng(seed).permutation(len(x))[: len(x) // 2 * 2].reshape(2, -1)
+    run = phi._run(omega, x, None)
+    with progress.Task("Synchronisation", len(x) * times[-1]):
+        for time in times.tolist():
+            run.advance(time)
+            gaps = space.distance(*(states := run.states)[pairs])
+            rows.append(
+                (*mean_and_error(gaps), diameter(states, space), np.mean(gaps <= tolerance))
+            )
+    value, stderr, largest, together = np.array(rows).T
+    record = provenance(phi, points=len(x), tolerance=tolerance, **record)
+    return Synchronization(
+        times, value, stderr, "time", "mean distance", largest, together, provenance=record
+    )

@@ -1,0 +1,1 @@
+"""Growth rates of the tangent cocycle: Lyapunov exponents and their relatives."""

@@ -1,0 +1,1 @@
+"""Means and densities over paths and over time."""

@@ -1,0 +1,88 @@
+"""A compiled function of rows: each column of the output comes from that column of the input."""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rds.checks import Array
+from rds.kernels import memory
+from rds.kernels.program import Program
+from rds.kernels.vector import native
+from rds.kernels.vector.emitter import Function
+from rds.tracing.graph import Expr
+
+_ARGUMENTS = "ptr %rows, ptr %parameters, i64 %count"
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
+
+class Pass(NamedTuple):
+    """One loop over the columns: a program from ``"x"`` to ``"y"``, and the rows of each."""
+
+    program: Program
+    reads: Sequence[int]
+    writes: Sequence[int]
+
+
+def compile_rows(passes: Sequence[Pass], width: int) -> int:
+    """Return the address of ``void kernel(rows, parameters, count)``, which runs the `passes`.
+
+    `rows` is a table of addresses. Each row must have room for `count` rounded up to a multiple
+    of `width`. Several short passes keep a CPU busier than one long chain does.
+    """
+
+    def write() -> str:
+        f = Function(width)
+        groups = f.line(f"udiv i64 {f.line(f'add i64 %count, {width - 1}')}, {width}")
+        for program, reads, writes in passes:
+            table = [f.offset("%rows", row) for row in (*reads, *writes)]
+            rows = [f.load(entry, "ptr", uniform=True).name for entry in table]
+            p = {i: f.load(f.offset("%parameters", i), uniform=True) for i in program.reads("p")}
+            stage = f.stage(program, p=p)
+            with f.loop(groups) as group:
+                places = [f.offset(row, group.index, width) for row in rows]
+                x = [f.load(place) for place in places[: len(reads)]]
+                for place, y in zip(places[len(x) :], stage.given(x=x).output("y"), strict=True):
+                    f.store(place, y)
+        return f.module("body", _ARGUMENTS) + native.entry(_ARGUMENTS, flush=False)
+
+    parts = [(program.digest, [*reads], [*writes]) for program, reads, writes in passes]
+    return native.load(("rows", parts, width), write)
+
+
+class Elementwise:
+    """The map from `inputs` to `outputs`, applied to each row of an array of shape (n, inputs)."""
+
+    def __init__(self, inputs: Sequence[Expr], outputs: Sequence[Expr]) -> None:
+        self.program = Program.of({"x": inputs}, {"y": outputs})
+        self._sizes = len(inputs), len(outputs)
+        self._kernel: Any = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_kernel": None}
+
+    def _load(self) -> Any:
+        given, made = self._sizes
+        only = Pass(self.program, range(given), range(given, given + made))
+        kernel = _SIGNATURE(compile_rows([only], native.register_width()))
+        length = 8 * max(2**11 // (given + made), 1)
+
+        def workspace() -> tuple[Array, Array, Any]:
+            rows = memory.aligned(given + made, length)
+            table = (ctypes.c_uint64 * len(rows))(*map(memory.address, rows))
+            return rows[:given].T, rows[given:].T, table
+
+        return kernel, self.program.values(), memory.Pool(workspace)
+
+    def __call__(self, x: Array) -> Array:
+        kernel, parameters, pool = self._kernel = self._kernel or self._load()
+        inputs, outputs, table = workspace = pool.take()
+        result = np.empty((len(x), self._sizes[1]))
+        for first in range(0, len(x), len(inputs)):
+            part = x[first : first + len(inputs)]
+            inputs[: len(part)] = part
+            kernel(table, parameters, len(part))
+            result[first : first + len(part)] = outputs[: len(part)]
+        pool.give(workspace)
+        return result

@@ -1,0 +1,321 @@
+"""Write programs as LLVM code on explicit vectors.
+
+Every value is a vector of `width` lanes, so nothing rests on an auto-vectoriser, and no
+fast-math flag is set, so a lane's bits do not depend on the width. A width of several registers
+interleaves independent chains of arithmetic, which hides their latency.
+"""
+
+import contextlib
+import functools
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import attrs
+
+from rds.kernels.program import Instruction, Program
+from rds.kernels.vector.maths import DEFINITIONS
+from rds.tracing import graph
+
+_MAX_ITERATIONS = 300
+_ARITHMETIC = {
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+    "plus": "add",
+    "times": "mul",
+    "and": "and",
+    "or": "or",
+    "xor": "xor",
+    "shl": "shl",
+    "shr": "lshr",
+    "logical_and": "and",
+    "logical_or": "or",
+}
+_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
+_INTRINSICS = {"absolute": "fabs"} | {
+    name: name for name in ("sqrt", "fma", "rint", "floor", "ceil", "trunc")
+}
+
+
+class Value(NamedTuple):
+    """An LLVM value. If `uniform`, it is one scalar that stands for every lane."""
+
+    name: str
+    kind: str = "double"
+    uniform: bool = False
+
+
+@attrs.define
+class Loop:
+    """A loop's counter, and the values that it carries. Its body sets `following`."""
+
+    index: str
+    values: list[Value]
+    following: list[Value]
+    again: str = "true"
+
+
+@functools.cache
+def _definition(op: str, count: int) -> Program:
+    leaves = graph.inputs("x", count)
+    return Program.of({"x": leaves}, {"y": [DEFINITIONS[op](*leaves)]})
+
+
+def constant(number: float) -> Value:
+    """Return a literal float."""
+    return Value("0x" + struct.pack(">d", number).hex(), uniform=True)
+
+
+class Function:
+    """One LLVM function under construction."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._lines = [f"%spill = alloca [{2 * width} x double], align 64"]
+        self._declared: set[str] = set()
+        self._count = 0
+        self._block = "entry"
+
+    def module(self, name: str, arguments: str) -> str:
+        """Return the finished function, with the declarations that it needs."""
+        return "\n".join(
+            [
+                *sorted(self._declared),
+                f"define void @{name}({arguments}) noinline nounwind {{\nentry:",
+                *self._lines,
+                'ret void\n}\n!0 = !{!"branch_weights", i32 1, i32 1000000}',
+            ]
+        )
+
+    # Integers and memory.
+
+    def line(self, text: str) -> str:
+        """Append an instruction, and return the name of its result."""
+        name = self._fresh("%v")
+        self._lines.append(f"{name} = {text}")
+        return name
+
+    def offset(self, pointer: str, *factors: str | int) -> str:
+        """Return `pointer` moved on by the product of `factors` 8-byte words."""
+        count = functools.reduce(lambda a, b: self.line(f"mul i64 {a}, {b}"), factors)
+        return self.line(f"getelementptr double, ptr {pointer}, i64 {count}")
+
+    def load(self, pointer: str, kind: str = "double", *, uniform: bool = False) -> Value:
+        """Read a vector, or one scalar for all lanes."""
+        name = self.line(f"load {self._type(kind, uniform)}, ptr {pointer}, align 8")
+        return Value(name, kind, uniform)
+
+    def store(self, pointer: str, value: Value) -> None:
+        """Write a vector."""
+        self._lines.append(f"store {self._typed(value)}, ptr {pointer}, align 8")
+
+    def load_rows(self, pointer: str, count: int) -> list[Value]:
+        """Read `count` consecutive vectors."""
+        return [self.load(self.offset(pointer, row * self.width)) for row in range(count)]
+
+    def store_rows(self, pointer: str, values: Iterable[Value]) -> None:
+        """Write consecutive vectors."""
+        for row, value in enumerate(values):
+            self.store(self.offset(pointer, row * self.width), value)
+
+    # Control flow.
+
+    @contextlib.contextmanager
+    def loop(self, count: str | int, initial: Sequence[Value] = ()) -> Iterator[Loop]:
+        """Repeat the body `count` times, or until it sets `again` to a false value."""
+        starts = [self._spread(value) for value in initial]
+        head, body, after = (self._fresh(name) for name in ("head", "body", "after"))
+        before, index, again = self._block, self._fresh("%i"), self._fresh("%again")
+        carried = [value._replace(name=self._fresh("%c")) for value in starts]
+        self._jump(f"label %{head}", head)
+        place = len(self._lines)
+        below = self.line(f"icmp slt i64 {index}, {count}")
+        self._jump(
+            f"i1 {self.line(f'and i1 {below}, {again}')}, label %{body}, label %{after}", body
+        )
+        loop = Loop(index, carried, carried)
+        yield loop
+        ends = [self._spread(value) for value in loop.following]
+        phis = [(index, "i64", "0", self.line(f"add i64 {index}, 1"))]
+        phis += [(again, "i1", "true", loop.again)]
+        phis += [
+            (value.name, self._type(value.kind, value.uniform), start.name, end.name)
+            for value, start, end in zip(carried, starts, ends, strict=True)
+        ]
+        self._lines[place:place] = [
+            f"{name} = phi {kind} [{start}, %{before}], [{end}, %{self._block}]"
+            for name, kind, start, end in phis
+        ]
+        self._jump(f"label %{head}", after)
+
+    @contextlib.contextmanager
+    def given(self, pointer: str) -> Iterator[None]:
+        """Run the body unless `pointer` is null."""
+        body, after = self._fresh("given"), self._fresh("after")
+        present = self.line(f"icmp ne ptr {pointer}, null")
+        self._jump(f"i1 {present}, label %{body}, label %{after}", body)
+        yield
+        self._jump(f"label %{after}", after)
+
+    def _fresh(self, prefix: str) -> str:
+        self._count += 1
+        return f"{prefix}{self._count}"
+
+    def _jump(self, branch: str, block: str) -> None:
+        self._lines += [f"br {branch}", f"{block}:"]
+        self._block = block
+
+    # Arithmetic.
+
+    def stage(self, program: Program, **inputs: "Sequence[Value] | Mapping[int, Value]") -> "Stage":
+        """Emit the part of `program` that needs only `inputs`."""
+        return Stage(self, program).given(**inputs)
+
+    def run(self, program: Program, **inputs: Sequence[Value]) -> dict[str, list[Value]]:
+        """Emit all of `program`, and return its outputs."""
+        stage = self.stage(program, **inputs)
+        return {group: stage.output(group) for group in program.outputs}
+
+    def apply(self, op: str, args: Sequence[Value], detail: str = "") -> Value:
+        """Emit one operation. It stays scalar if all its arguments are."""
+        if op in DEFINITIONS:
+            return self.run(_definition(op, len(args)), x=args)["y"][0]
+        uniform = all(arg.uniform for arg in args)
+        if op == "rare":
+            return self._rare(detail, *args)
+        if op in graph.LIBRARY:
+            return self._each_lane(graph.LIBRARY[op], args)
+        args = args if uniform else [self._spread(arg) for arg in args]
+        typed = [f"{self._type(arg.kind, uniform)} {arg.name}" for arg in args]
+        kind = args[-1].kind
+        if op in _ARITHMETIC:
+            text = f"{_ARITHMETIC[op]} {typed[0]}, {args[1].name}"
+        elif op in _COMPARISONS:
+            text, kind = f"fcmp {_COMPARISONS[op]} {typed[0]}, {args[1].name}", "i1"
+        elif op in _INTRINSICS:
+            suffix = "f64" if uniform or self.width == 1 else f"v{self.width}f64"
+            text = self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self._type(kind, uniform), args)
+        elif op in ("bits", "real"):
+            kind = "i64" if op == "bits" else "double"
+            text = f"bitcast {typed[0]} to {self._type(kind, uniform)}"
+        elif op == "logical_not":
+            return self.apply("xor", [args[0], Value("true", "i1", uniform=True)])
+        else:
+            text = {"where": "select ", "negative": "fneg "}[op] + ", ".join(typed)
+        return Value(self.line(text), kind, uniform)
+
+    def any_lane(self, mask: Value) -> str:
+        """Return whether `mask` is true in some lane."""
+        if mask.uniform or self.width == 1:
+            return mask.name
+        packed = self.line(f"bitcast {self._typed(mask)} to i{self.width}")
+        return self.line(f"icmp ne i{self.width} {packed}, 0")
+
+    def _type(self, kind: str, uniform: bool = False) -> str:
+        return kind if uniform or self.width == 1 else f"<{self.width} x {kind}>"
+
+    def _typed(self, value: Value) -> str:
+        return f"{self._type(value.kind)} {self._spread(value).name}"
+
+    def _spread(self, value: Value) -> Value:
+        if value.kind == "ptr":
+            return value
+        if not value.uniform or self.width == 1:
+            return Value(value.name, value.kind)
+        if not value.name.startswith("%"):
+            return Value(f"splat ({value.kind} {value.name})", value.kind)
+        vector, zeros = self._type(value.kind), f"{self._type('i32')} zeroinitializer"
+        first = self.line(f"insertelement {vector} poison, {value.kind} {value.name}, i32 0")
+        return Value(
+            self.line(f"shufflevector {vector} {first}, {vector} poison, {zeros}"), value.kind
+        )
+
+    def _call(self, name: str, kind: str, args: Sequence[Value]) -> str:
+        self._declared.add(f"declare {kind} @{name}({', '.join([kind] * len(args))})")
+        return f"call {kind} @{name}({', '.join(f'{kind} {arg.name}' for arg in args)})"
+
+    def _each_lane(self, name: str, args: Sequence[Value]) -> Value:
+        if all(arg.uniform for arg in args):
+            return Value(self.line(self._call(name, "double", args)), uniform=True)
+        self.store_rows("%spill", args)
+        with self.loop(self.width) as lane:
+            place = self.offset("%spill", lane.index)
+            rows = range(len(args))
+            scalars = [self.load(self.offset(place, i * self.width), uniform=True) for i in rows]
+            self._lines.append(f"store double {self._each_lane(name, scalars).name}, ptr {place}")
+        return self.load("%spill")
+
+    def _rare(self, name: str, mask: Value, x: Value, usual: Value) -> Value:
+        """Return `usual`, but the C library's `name` of `x` in the lanes of `mask`."""
+        cold, after, needed = self._fresh("cold"), self._fresh("after"), self.any_lane(mask)
+        before = self._block
+        self._jump(f"i1 {needed}, label %{cold}, label %{after}, !prof !0", cold)
+        mended, last = self.apply("where", [mask, self._each_lane(name, [x]), usual]), self._block
+        self._jump(f"label %{after}", after)
+        kind = self._type("double", usual.uniform)
+        merged = self.line(f"phi {kind} [{usual.name}, %{before}], [{mended.name}, %{last}]")
+        return Value(merged, uniform=usual.uniform)
+
+
+@attrs.frozen
+class Stage:
+    """A program of which the part that needs only the inputs given so far has been emitted."""
+
+    function: Function
+    program: Program
+    inputs: Mapping[str, Sequence[Value] | Mapping[int, Value]] = attrs.field(factory=dict)
+    values: dict[int | tuple[int, int], Value] = attrs.field(factory=dict)
+
+    def given(self, **inputs: Sequence[Value] | Mapping[int, Value]) -> "Stage":
+        """Emit, here, everything that these further inputs make computable."""
+        stage = Stage(self.function, self.program, {**self.inputs, **inputs}, dict(self.values))
+        have = set(stage.inputs)
+        stage._emit(i for i, sources in enumerate(self.program.sources) if sources <= have)
+        return stage
+
+    def knowing(self, values: Mapping[int, Value]) -> "Stage":
+        """Take the results of some instructions as computed elsewhere."""
+        return attrs.evolve(self, values=self.values | dict(values.items()))
+
+    def output(self, group: str) -> list[Value]:
+        """Return a group of outputs."""
+        return [self.values[index] for index in self.program.outputs[group]]
+
+    def _emit(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            if index not in self.values:
+                self.values[index] = self._value(index, self.program.instructions[index])
+
+    def _value(self, index: int, instruction: Instruction) -> Value:
+        op, args, value = instruction
+        if op == "input":
+            return self.inputs[value[0]][value[1]]
+        if op == "constant":
+            return constant(float(value))
+        if op == "word":
+            return Value(str(value - 2**64 * (value >= 2**63)), "i64", uniform=True)
+        if op == "loop":
+            return self._iterate(index, args)
+        if op == "result":
+            return self.values[args[0], value]
+        return self.function.apply(op, [self.values[arg] for arg in args], value)
+
+    def _iterate(self, index: int, args: Sequence[int]) -> Value:
+        """Emit `graph.iterate`. A lane that is done stands still, whatever the others need."""
+        f, size = self.function, len(args) // 3
+        unknowns, guesses, updates = (args[i * size : (i + 1) * size] for i in range(3))
+        needed, stack = set[int](), [*updates, args[-1]]
+        while stack:
+            if (node := stack.pop()) not in needed and node not in self.values:
+                needed.add(node)
+                stack += self.program.instructions[node].args
+        with f.loop(_MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
+            body = self.knowing(dict(zip(unknowns, loop.values, strict=True)))
+            body._emit(sorted(needed))
+            done, pairs = body.values[args[-1]], zip(loop.values, updates, strict=True)
+            loop.following = [f.apply("where", [done, old, body.values[new]]) for old, new in pairs]
+            loop.again = f.any_lane(f.apply("logical_not", [done]))
+        self.values.update({(index, place): value for place, value in enumerate(loop.values)})
+        return loop.values[0]

@@ -1,0 +1,135 @@
+"""The loops around a step. `IteratedMap` describes the arrays that they work on.
+
+Groups of lanes go through time in bundles that fit the first cache, with time outside and the
+groups inside, so that the CPU overlaps their work. A sine of a coordinate is a long chain, and
+overlaps best in a loop of its own.
+"""
+
+import ctypes
+
+from rds.kernels.program import Program
+from rds.kernels.vector import native
+from rds.kernels.vector.emitter import Function, Stage, Value
+from rds.kernels.vector.orthogonal import orthonormalise
+
+_POINTERS = ("parameters", "states", "noise", "counts", "record", "frames", "growth")
+_INTEGERS = ("groups", "blocks", "vectors")
+_ARGUMENTS = ", ".join(
+    [f"ptr %{p}" for p in _POINTERS] + [f"i64 %{i}" for i in _INTEGERS] + ["double %dt"]
+)
+SIGNATURE = ctypes.CFUNCTYPE(
+    None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS), ctypes.c_double
+)
+FUNCTIONS = {"sin", "cos", "sin_of_angle", "cos_of_angle", "exp", "log", "tanh"}
+
+
+def write(program: Program, channels: int, width: int, shared: bool) -> str:
+    """Return the LLVM module that iterates `program`."""
+    f = Function(width)
+    _Writer(f, program, channels, shared).write()
+    return f.module("body", _ARGUMENTS) + native.entry(_ARGUMENTS, flush=True)
+
+
+class _Writer:
+    def __init__(self, f: Function, program: Program, channels: int, shared: bool) -> None:
+        self.f, self.program, self.channels, self.shared = f, program, channels, shared
+        self.size, self.active = len(program.outputs["x"]), len(program.outputs.get("v", ()))
+        lanes = min(128, 1024 // (self.size + self.active**2))
+        self.bundle = 1 if f.width == 1 else max(lanes // f.width, 1)
+        coordinates = {i for i, sources in enumerate(program.sources) if sources == {"x"}}
+        self.early = [
+            index
+            for index, (op, args, _) in enumerate(program.instructions)
+            if op in FUNCTIONS and args[0] in coordinates and not program.instructions[args[0]].args
+        ][: 8 * (self.bundle > 1)]
+        self.scratch = f.line(
+            f"alloca [{self.bundle * len(self.early) * f.width} x double], align 64"
+        )
+        self.lanes = "1" if shared else f.line(f"mul i64 %groups, {f.width}")
+
+    def write(self) -> None:
+        f, places = self.f, range(len(self.program.parameters))
+        p = [f.load(f.offset("%parameters", place), uniform=True) for place in places]
+        outside = f.stage(self.program, p=p, dt=[Value("%dt", uniform=True)])
+        bundles = f.line(f"udiv i64 {f.line(f'add i64 %groups, {self.bundle - 1}')}, {self.bundle}")
+        with f.loop(bundles) as bundle:
+            self.first = f.line(f"mul i64 {bundle.index}, {self.bundle}")
+            left = f.line(f"sub i64 %groups, {self.first}")
+            few = f.line(f"icmp slt i64 {left}, {self.bundle}")
+            self.count = f.line(f"select i1 {few}, i64 {left}, i64 {self.bundle}")
+            with f.loop("%blocks", [Value("%noise", "ptr", uniform=True)]) as block:
+                steps = f.load(f.offset("%counts", block.index), "i64", uniform=True).name
+                run = self._alone if self.bundle == 1 else self._together
+                block.following = [run(outside, steps, block.values[0])]
+                with f.loop(self.count) as member:
+                    self._after_block(block.index, self._group(member.index))
+
+    def _group(self, member: str) -> str:
+        return self.f.line(f"add i64 {self.first}, {member}")
+
+    def _states(self, group: str) -> str:
+        return self.f.offset("%states", group, self.size * self.f.width)
+
+    def _frames(self, group: str) -> str:
+        return self.f.offset("%frames", group, "%vectors", self.active * self.f.width)
+
+    def _with_noise(self, stage: Stage, cursor: Value, group: str) -> Stage:
+        f = self.f
+        start = cursor.name if self.shared else f.offset(cursor.name, group, f.width)
+        places = {c: f.offset(start, self.lanes, c) for c in self.program.reads("w")}
+        return stage.given(w={c: f.load(at, uniform=self.shared) for c, at in places.items()})
+
+    def _next(self, cursor: Value) -> Value:
+        return cursor._replace(name=self.f.offset(cursor.name, self.lanes, self.channels))
+
+    def _step(self, stage: Stage, x: list[Value], group: str) -> list[Value]:
+        f, inside = self.f, stage.given(x=x)
+        if self.active:
+            frames = self._frames(group)
+            with f.loop("%vectors") as vector:
+                place = f.offset(frames, vector.index, self.active * f.width)
+                f.store_rows(place, inside.given(v=f.load_rows(place, self.active)).output("v"))
+        return inside.output("x")
+
+    def _alone(self, outside: Stage, steps: str, cursor: Value) -> Value:
+        """Run one group with its state in registers, since nothing can hide a trip to memory."""
+        f, states = self.f, self._states(self.first)
+        with f.loop(steps, [cursor, *f.load_rows(states, self.size)]) as step:
+            cursor, *x = step.values
+            x = self._step(self._with_noise(outside, cursor, self.first), x, self.first)
+            step.following = [self._next(cursor), *x]
+        f.store_rows(states, step.values[1:])
+        return step.values[0]
+
+    def _together(self, outside: Stage, steps: str, cursor: Value) -> Value:
+        f, kept = self.f, len(self.early)
+        with f.loop(steps, [cursor]) as step:
+            (cursor,) = step.values
+            stage = self._with_noise(outside, cursor, "") if self.shared else outside
+            with f.loop(self.count if kept else 0) as member:
+                states, early = self._states(self._group(member.index)), []
+                for op, args, _ in (self.program.instructions[index] for index in self.early):
+                    row = self.program.instructions[args[0]].value[1]
+                    early.append(f.apply(op, [f.load(f.offset(states, row * f.width))]))
+                f.store_rows(f.offset(self.scratch, member.index, kept * f.width), early)
+            with f.loop(self.count) as member:
+                group = self._group(member.index)
+                early = f.load_rows(f.offset(self.scratch, member.index, kept * f.width), kept)
+                stage = stage if self.shared else self._with_noise(stage, cursor, group)
+                stage = stage.knowing(dict(zip(self.early, early, strict=True)))
+                states = self._states(group)
+                f.store_rows(states, self._step(stage, f.load_rows(states, self.size), group))
+            step.following = [self._next(cursor)]
+        return step.values[0]
+
+    def _after_block(self, block: str, group: str) -> None:
+        f, length = self.f, self.size * self.f.width
+        with f.given("%record"):
+            place = f.offset(f.offset("%record", block, "%groups", length), group, length)
+            with f.loop(self.size) as row:
+                state = f.load(f.offset(self._states(group), row.index, f.width))
+                f.store(f.offset(place, row.index, f.width), state)
+        if self.active:
+            with f.given("%growth"):
+                growth = f.offset("%growth", group, f.line("add i64 %vectors, 1"), f.width)
+                orthonormalise(f, self._frames(group), growth, "%vectors", self.active)

@@ -1,0 +1,71 @@
+"""Changes that make a step's graph fit to be iterated."""
+
+import math
+from collections.abc import Sequence
+
+from rds.tracing.graph import ZERO, Expr, make, walk
+
+#: Operations whose result is never finite if an argument is not, with the arguments that count.
+_CONTAGIOUS = {"divide": 1} | dict.fromkeys(
+    ("add", "subtract", "multiply", "fma", "negative", "absolute", "sqrt", "sin", "cos"), 3
+)
+
+
+def for_iteration(
+    x: Sequence[Expr], following: Sequence[Expr], periods: Sequence[float]
+) -> list[Expr]:
+    """Return the map x ↦ `following` with its angles wrapped and its cheaper forms found."""
+    wrapped = list(following)
+    for axis, period in enumerate(periods):
+        if period:
+            turns = make("rint", wrapped[axis] * (1 / period))
+            wrapped[axis] = make("fma", turns, -period, wrapped[axis])
+    angles = {leaf for leaf, period in zip(x, periods, strict=False) if 0 < period <= 2 * math.pi}
+    return _cheapen(x, angles, _keep_divergence(x, wrapped))
+
+
+def _keep_divergence(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]:
+    """Make sure that a state that is not finite stays so, so one check at the end suffices.
+
+    x + f(x)·dt has that property already. A map such as 1/x gets 0·x added to it.
+    """
+    reached, stack = set(), list(following)
+    while stack:
+        if (node := stack.pop()) not in reached:
+            reached.add(node)
+            stack += node.args[: _CONTAGIOUS.get(node.op, 0)]
+    return [
+        new if old in reached else Expr("fma", (old, ZERO, new))
+        for old, new in zip(x, following, strict=True)
+    ]
+
+
+def _cheapen(x: Sequence[Expr], angles: set[Expr], following: Sequence[Expr]) -> list[Expr]:
+    """Skip the reduction of wrapped angles, and turn (σ·x)·dW into x·(σ·dW), which lanes share."""
+    moving, new = set(x), dict[Expr, Expr]()
+    for node in walk(following):
+        args = [new[arg] for arg in node.args]
+        new[node] = Expr(node.op, tuple(args), node.value) if args else node
+        if node.op in ("sin", "cos") and args[0] in angles:
+            new[node] = Expr(f"{node.op}_of_angle", tuple(args))
+        elif node.op == "multiply":
+            scale, rest = sorted(args, key=moving.__contains__)
+            if scale not in moving and rest in moving and rest.op == "multiply":
+                factor, rest = sorted(rest.args, key=moving.__contains__)
+                if factor not in moving:
+                    new[node] = Expr("multiply", (rest, factor * scale))
+        elif node.op in ("add", "subtract") and all(arg.op == "multiply" for arg in args):
+            new[node] = _fused(new[node], moving)
+        if not moving.isdisjoint(args):
+            moving.add(new[node])
+    return [new[node] for node in following]
+
+
+def _fused(total: Expr, moving: set[Expr]) -> Expr:
+    """Fuse a·b ± c·d if one term does not involve the state, and so cannot mirror the other."""
+    (first, second), minus = total.args, total.op == "subtract"
+    if first not in moving:
+        return Expr("fma", (-second.args[0] if minus else second.args[0], second.args[1], first))
+    if second not in moving:
+        return Expr("fma", (*first.args, -second if minus else second))
+    return total

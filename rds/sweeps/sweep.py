@@ -1,0 +1,178 @@
+"""The sweep itself, and reading one back."""
+
+import contextlib
+import inspect
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sized
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rds import checks, progress, storage
+from rds.errors import warn
+from rds.files import PathLike
+from rds.parameters import parameters
+from rds.sweeps.assemble import assemble, check_size
+from rds.sweeps.cells import Job, Outcome, check_copies
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    analysis: Callable[..., Any],
+    model: Any,
+    grid: Mapping[str, Iterable[Any]],
+    executor: Any = None,
+    store: PathLike | None = None,
+) -> "xarray.Dataset":
+    """Call ``analysis(model)`` for each combination of the parameter values in `grid`.
+
+    Cells that use the same seed share their noise, so curves come out smooth. The numbers do not
+    depend on where the cells run.
+
+    Parameters
+    ----------
+    analysis
+        It returns a number, an array, a result of this library, or a dict of them.
+    grid
+        The values of each varied parameter. A name that is not the model's is passed to
+        `analysis` as a keyword, as in ``lambda model, seed: ...``.
+    executor
+        A ``concurrent.futures`` executor or a Dask ``Client``. By default, all local cores.
+    store
+        A folder in which each cell is kept as soon as it is finished. The same call, or one with
+        a larger grid, then computes only what is missing.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has the parameters as dimensions, and a result's fields as variables: ``value``,
+        ``stderr`` and so on, or ``key``, ``key_stderr`` for a dict. ``status`` is "ok", "diverged"
+        or "failed", with the ``reason`` beside it, and ``warning`` holds a cell's warnings.
+    """
+    from rds.sweeps import dispatch, fingerprint
+    from rds.sweeps.store import Store, key
+
+    dispatch.check_executor(executor)
+    job, values = make_job(analysis, model, grid), _values(grid)
+    fixed = {name: value for name, value in parameters(model).items() if name not in values}
+    header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
+    cells, done = _cells(values), dict[int, Outcome]()
+    with contextlib.ExitStack() as stack:
+        disk = None
+        if store is not None:
+            disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
+            disk.claim(header | {"settings": fingerprint.fingerprint(analysis, model)})
+            kept = (disk.get(key(fixed | cell)) for cell in cells)
+            done = {number: outcome for number, outcome in enumerate(kept) if outcome}
+        missing = {number: cell for number, cell in enumerate(cells) if number not in done}
+        task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
+        finishing = dispatch.dispatch(job, missing, executor)
+        for batch in stack.enter_context(contextlib.closing(finishing)):
+            if disk is not None:
+                disk.put(
+                    (key(fixed | cells[n]), outcome) for n, outcome in batch if outcome.lasting
+                )
+            check_size(batch[0][1], len(cells))
+            done.update(batch)
+            task.add(len(batch))
+    outcomes = [done[number] for number in range(len(cells))]
+    _report(cells, outcomes)
+    return assemble(header, outcomes)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote, or a sweep's store. No code in it is run.
+
+    A store gives its latest grid, with the status "missing" where a cell is unfinished.
+    """
+    from rds.sweeps.store import FILE, Store, key
+
+    if not (folder := Path(path).expanduser()).is_dir():
+        return storage.read(path)
+    if not (folder / FILE).is_file():
+        raise ValueError(f"{folder} is a folder, but not the store of a sweep.")
+    with contextlib.closing(Store(folder)) as disk:
+        if not (header := disk.header()):
+            raise ValueError(f"The store {folder} is empty.")
+        found = [disk.get(key(header["fixed"] | cell)) for cell in _cells(header["grid"])]
+    return assemble(header, [outcome or Outcome("missing") for outcome in found])
+
+
+def make_job(analysis: Any, model: Any, names: Any) -> Job:
+    """Return the job in which each of `names` goes to the model or else to the analysis."""
+    if not callable(analysis) or isinstance(model, type):
+        raise TypeError(
+            "Pass a function of the model and then an instance of the model, as in "
+            "rds.sweep(lambda model: ..., Autoparametric(), {'sigma': [1, 2]})."
+        )
+    if not isinstance(names, Mapping) or not names:
+        raise TypeError(
+            f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
+        )
+    check_copies(model)
+    own = parameters(model)
+    extra = frozenset(name for name in names if name not in own)
+    try:
+        signature = inspect.signature(analysis)
+    except ValueError:
+        return Job(analysis, model, extra)
+    for name in extra:
+        try:
+            signature.bind_partial(model, **{name: None})
+        except TypeError:
+            hint = f" If it is the analysis's, write lambda model, {name}: ..."
+            raise ValueError(f"{checks.unknown('parameter', name, own)}{hint}") from None
+    try:
+        signature.bind(model, **dict.fromkeys(extra))
+    except TypeError as error:
+        raise TypeError(
+            f"The analysis cannot be called with the model and the grid: {error}."
+        ) from None
+    return Job(analysis, model, extra)
+
+
+def _values(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
+    sizes = [
+        len(values) if isinstance(values, Sized) and np.iterable(values) else 1
+        for values in grid.values()
+    ]
+    checks.fits_in_memory(
+        f"A grid of {math.prod(sizes):,} cells", 200 * math.prod(sizes), "Use a coarser one."
+    )
+    cleaned = {}
+    for name, given in grid.items():
+        if isinstance(given, str) or not np.iterable(given):
+            raise TypeError(f"The values of {name} must be a list, as in [{given!r}].")
+        values = [v.item() if hasattr(v, "item") and np.ndim(v) == 0 else v for v in given]
+        if not all(isinstance(value, str) for value in values):
+            for value in values:
+                checks.real(name, int(value) if isinstance(value, bool) else value)
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"{name} needs at least one value, and none twice.")
+        cleaned[name] = [float(v) if not isinstance(v, int | str) else v for v in values]
+    return cleaned
+
+
+def _cells(grid: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
+
+
+def _report(cells: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
+    def summary(what: str, note: str) -> str:
+        hit = [
+            (cell, text)
+            for cell, o in zip(cells, outcomes, strict=True)
+            if (text := getattr(o, note))
+        ]
+        first = f"See the variable `{note}`. The first, at {hit[0][0]}: {hit[0][1]}" if hit else ""
+        return first and f"{len(hit):,} of {len(cells):,} cells {what}. {first}"
+
+    if failures := summary("have no result", "reason"):
+        warnings.warn(failures, stacklevel=3)
+    if doubts := summary("may be inaccurate", "warning"):
+        warn(doubts)

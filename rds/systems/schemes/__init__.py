@@ -1,0 +1,1 @@
+"""Schemes: the rules that turn an SDE into a random map."""

@@ -1,0 +1,107 @@
+"""The schemes that come with the library."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rds.systems.schemes.equation import Equation
+from rds.systems.schemes.scheme import Increment, Scheme
+
+_Orders = Mapping[str, float]
+
+
+class Euler(Scheme):
+    """The Euler–Maruyama scheme: x + f dt + g ΔW."""
+
+    name = "euler"
+    orders: ClassVar[_Orders] = {"additive": 1.0, "general": 0.5}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        return x + sde.drift(x, h.t) * h.dt + sde.diffusion(x, h.t) @ h.dW
+
+
+class Heun(Scheme):
+    """The trapezoid rule with an Euler predictor, applied to the Stratonovich form.
+
+    Where that form fails, at a kink of an Itô diffusion, it would bias every mean. The noise is
+    then taken as in Milstein's scheme, and the trapezoid rule is kept for the drift.
+    """
+
+    name = "heun"
+    orders: ClassVar[_Orders] = {"none": 2.0, "commutative": 1.0, "general": 0.5}
+    weak_orders: ClassVar[_Orders] = {"additive": 2.0, "general": 1.0}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        dt, dW, end = h.dt / 2, h.dW / 2, h.t + h.dt
+        if sde.rough:
+            guess = Euler().step(sde, x, h)
+            return Milstein().step(sde, x, h) + (sde.drift(guess, end) - sde.drift(x, h.t)) * dt
+        half = sde.stratonovich_drift(x, h.t) * dt + sde.diffusion(x, h.t) @ dW
+        guess = x + 2 * half
+        return x + (half + sde.diffusion(guess, end) @ dW + sde.stratonovich_drift(guess, end) * dt)
+
+
+class Milstein(Scheme):
+    """Euler's step with the second-order noise term, which needs commutative noise."""
+
+    name = "milstein"
+    orders: ClassVar[_Orders] = {"commutative": 1.0}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        def kick(y: Any) -> Any:
+            return sde.diffusion(y, h.t) @ h.dW
+
+        bend = sde.derivative(kick, x, kick(x))
+        return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
+
+
+class TamedEuler(Scheme):
+    """Euler's step with the drift divided by 1 + dt‖f‖, for a drift that grows superlinearly.
+
+    From Hutzenthaler, Jentzen and Kloeden. The diffusion must still grow at most linearly.
+    """
+
+    name = "tamed"
+    orders: ClassVar[_Orders] = Euler.orders
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        f = sde.drift(x, h.t)
+        return x + f * (h.dt / (1 + h.dt * np.linalg.norm(f))) + sde.diffusion(x, h.t) @ h.dW
+
+
+class ImplicitEuler(Scheme):
+    """Euler's step with the drift taken at its end, for a stiff drift."""
+
+    name = "implicit"
+    orders: ClassVar[_Orders] = Euler.orders
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        kicked = x + sde.diffusion(x, h.t) @ h.dW
+        return sde.solve(lambda y: y - kicked - sde.drift(y, h.t + h.dt) * h.dt, kicked)
+
+
+class Taylor(Scheme):
+    """The Itô–Taylor scheme of strong order 1.5, for additive noise and a smooth drift."""
+
+    name = "taylor"
+    orders: ClassVar[_Orders] = {"none": 2.0, "additive": 1.5}
+    weak_orders: ClassVar[_Orders] = {"additive": 2.0}
+
+    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+        f, g, half_square = sde.drift(x, h.t), sde.diffusion(x, h.t), h.dt * h.dt / 2
+
+        def slope(y: Any, v: Any) -> Any:
+            return sde.derivative(lambda z: sde.drift(z, h.t), y, v)
+
+        ageing = sde.derivative(lambda t: sde.drift(x, t), h.t, half_square)
+        ageing += sde.derivative(lambda t: sde.diffusion(x, t), h.t, 1) @ (h.dW * h.dt - h.dZ)
+        curvature = sum(sde.derivative(functools.partial(slope, v=v), x, v) for v in g.T)
+        corrections = slope(x, f * half_square + g @ h.dZ) + curvature * (half_square / 2) + ageing
+        return x + (f * h.dt + g @ h.dW + corrections)
+
+
+SCHEMES: dict[str, Scheme] = {
+    kind.name: kind() for kind in (Euler, Milstein, Heun, TamedEuler, ImplicitEuler, Taylor)
+}

@@ -1,0 +1,1 @@
+"""From a Python method to a graph of operations, and the derivative of that graph."""

@@ -1,0 +1,154 @@
+"""Call a user's method on stand-ins, and make sure that the record means what the code means."""
+
+import copy
+import inspect
+import itertools
+import re
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rds.errors import TraceError
+from rds.kernels.program import MAX_INSTRUCTIONS
+from rds.parameters import fields
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.graph import Expr
+
+_Owner = TypeVar("_Owner")
+_INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+_SMALL_ARRAY = 1024
+_PROBES = (0.2, 0.8), (-3, 3), (2, 9), (-9, -2)
+
+
+def declared_types(owner: object) -> dict[str, Any]:
+    """Return the annotations of a class and its bases."""
+    bases = reversed(type(owner).__mro__)
+    return {name: kind for base in bases for name, kind in inspect.get_annotations(base).items()}
+
+
+def with_parameters(owner: _Owner) -> _Owner:
+    """Return a copy of `owner` whose real-valued fields are run-time parameters.
+
+    An integer stays what it is, since it may be a size, unless its field is declared a float.
+    """
+    clone = copy.copy(owner)
+    declared = declared_types(owner)
+    for name, value in fields(owner).items():
+        is_real = "float" in str(declared.get(name, ""))
+        object.__setattr__(clone, name, _stand_in(name, value, is_real))
+    return clone
+
+
+def _stand_in(name: str, value: Any, is_real: bool) -> Any:
+    kinds = "fiu" if is_real else "f"
+    if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
+        return Expr("parameter", value=(name, float(value)))
+    if isinstance(value, np.ndarray) and value.dtype.kind in kinds:
+        # A large array is as a rule a sparse coupling, whose zeros are best left out of the code.
+        kept = np.argwhere((value != 0) | (value.size <= _SMALL_ARRAY))
+        if 3 * len(kept) > MAX_INSTRUCTIONS:
+            raise TraceError(
+                f"{name} has {len(kept):,} entries that are not zero, and at most "
+                f"{MAX_INSTRUCTIONS // 3:,} can be compiled. Subclass rds.Cocycle with plain NumPy."
+            )
+        leaves = np.full(value.shape, graph.ZERO, dtype=object)
+        for place in kept.tolist():
+            leaves[*place] = _stand_in(f"{name}{place}", value[*place], True)
+        return traced(leaves)
+    if type(value) in (tuple, list):
+        return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
+    if getattr(type(value), "_traces_parameters", False):
+        return with_parameters(value)
+    return value
+
+
+def trace(owner: Any, symbolic: Any, method: str, args: Sequence[Any]) -> Any:
+    """Return ``owner.method(*args)`` as an array of nodes.
+
+    `symbolic` is `with_parameters` of `owner`. If the code does something with a parameter that
+    needs a plain number, it is traced on `owner` itself, and the values are compiled in.
+    """
+    label = f"{type(owner).__name__}.{method}"
+    try:
+        function = getattr(symbolic, method)
+        result = record(label, function, args)
+    except TraceError:
+        function = getattr(owner, method)
+        result = record(label, function, args)
+    if graph.flatten([*result.flat]) != graph.flatten([*record(label, function, args).flat]):
+        raise TraceError(
+            f"{label} gave different results on two calls. A model must not draw random numbers "
+            "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`."
+        )
+    _compare(label, getattr(owner, method), args, result)
+    return result
+
+
+def record(label: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
+    try:
+        result = function(*(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args))
+    except Exception as error:
+        raise TraceError(_explain(label, error)) from error
+    if result is None:
+        raise TraceError(f"{label} returned None. Is its `return` missing?")
+    try:
+        nodes = traced(result)
+    except (TraceError, ValueError) as error:
+        raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
+    nodes.flat[:] = [node * 1 if node.op in graph.PREDICATES else node for node in nodes.flat]
+    return nodes
+
+
+def _explain(label: str, error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_INTERNAL)]
+    place = f"\n  {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}" if own else ""
+    cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
+    reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
+    if isinstance(cause, IndexError) and "valid indices" in reason:
+        reason = graph.INDEX_REMEDY
+    elif re.search(r"Expr|dtype\('O'\)|loop of ufunc", reason):
+        reason += (
+            "\nBuild arrays with np.stack or np.zeros_like(x), not np.array, and keep to the "
+            "functions that the manual lists as traceable."
+        )
+    return f"{label} cannot be compiled.{place}\n{reason}"
+
+
+def _compare(label: str, function: Callable[..., Any], args: Sequence[Any], result: Any) -> None:
+    """Check the record against the method itself, on numbers of several sizes and signs."""
+    for trial, (low, high) in enumerate(_PROBES):
+        given: dict[Expr, float] = {}
+        numbers = (low + (high - low) * (i * 0.618034 % 1) for i in itertools.count(1 + trial))
+        plain = [_probe(arg, given, numbers, trial) for arg in args]
+        try:
+            with np.errstate(all="ignore"):
+                expected = np.asarray(function(*plain), dtype=float)
+        except Exception as error:
+            # Later probes may lie outside the model's domain, or its categories.
+            if trial:
+                continue
+            raise TraceError(_explain(label, error)) from error
+        found = np.array(graph.evaluate([*result.flat], given), dtype=float).reshape(result.shape)
+        finite = np.isfinite(expected)
+        room = 1e-9 * np.abs(expected[finite]).max(initial=1.0)
+        if expected.shape != found.shape or not np.allclose(
+            found[finite], expected[finite], 1e-6, room
+        ):
+            raise TraceError(
+                f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. It "
+                "must not depend on the type of its argument or keep state. To do arithmetic on a "
+                "comparison, multiply it by 1.0 first."
+            )
+
+
+def _probe(arg: Any, given: dict[Expr, float], numbers: Iterator[float], category: int) -> Any:
+    if isinstance(arg, Expr):
+        return given.setdefault(arg, category if isinstance(arg, graph.Category) else next(numbers))
+    entries = [_probe(entry, given, numbers, category) for entry in arg]
+    return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)

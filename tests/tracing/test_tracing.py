@@ -1,0 +1,150 @@
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import rds
+from examples import sde
+from rds.kernels.vector.elementwise import Elementwise
+from rds.theory.rows import central_differences
+from rds.tracing import graph
+from rds.tracing.arrays import traced
+from rds.tracing.calculus import jacobian
+
+A = np.array([[1.0, 2, 0], [0, -1, 3], [0.5, 0, 0]])
+UNARY = "sin cos tan exp log sqrt tanh sinh cosh arcsin arccos arctan arcsinh arctanh expm1 log1p"
+UNARY += " cbrt log2 log10 exp2 square reciprocal deg2rad floor ceil rint trunc sign"
+
+
+def filled(x):
+    result = np.zeros_like(x)
+    result[0], result[1:] = x[2], x[:2] ** 2
+    result += 1
+    result[0] *= x[0]
+    return result
+
+
+FUNCTIONS = {
+    "unary": lambda x: [getattr(np, name)(x[0]) for name in UNARY.split()],
+    "binary": lambda x: [np.arctan2(*x[:2]), np.hypot(*x[:2]), x[0] ** x[1], 2 ** x[0], x[0] % 0.3],
+    "powers": lambda x: [x[0] ** p for p in (0, 1, 2, 3, 7, -2, 0.5, 1.5, -2.5, 0.3, 20)],
+    "where": lambda x: np.where((x > 0.5) & ~(x >= 0.8) | (x < 0.2), x**2, -x),
+    "masks": lambda x: (x > 0.5) * x + np.heaviside(x - 0.4, 0.5) + np.arccosh(2 + x),
+    "kinks": lambda x: (
+        abs(x - 0.5) + np.maximum(x, 0.4) * np.minimum(0.6, x[0]) + np.clip(x, 0.3, 0.7)
+    ),
+    "select": lambda x: np.select([x < 0.3, x < 0.6], [x, 2 * x], -x),
+    "matrices": lambda x: A @ x + x @ A + np.dot(A, x) + np.outer(x, x) @ x + np.cross(x, A[0]),
+    "solve": lambda x: np.linalg.solve(A[::-1] * 0.1 + np.diag(x - 0.5) + 2 * np.eye(3)[::-1], x),
+    "inverse": lambda x: np.linalg.inv(np.outer(x, x) + A) @ x,
+    "shuffles": lambda x: np.roll(x, 1) * x[::-1] + np.concatenate([x[1:], [1.0]]) + x[[0, 0, 1]],
+    "sums": lambda x: [
+        x.sum(),
+        sum(x),
+        np.mean(x),
+        np.prod(x),
+        x.max(),
+        np.cumsum(x)[1],
+        np.diff(x)[0],
+    ],
+    "norms": lambda x: [
+        np.linalg.norm(x),
+        np.linalg.norm(x - 0.5, 1),
+        np.linalg.norm([x[0], x[1]]),
+    ],
+    "stacks": lambda x: np.sin(np.stack([x[0], x[1]])) + np.cos(np.array([x[1], x[2]])) * x[0],
+    "lists": lambda x: x[0] * np.array([1, 2]) + np.array([[0, x[1]], [1, 0]]) @ x[:2],
+    "pairs": lambda x: np.sin(x[:, None] - x).sum(axis=1) + special.expit(x),
+    "filled": filled,
+}
+
+
+@pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
+def test_values_and_derivatives_match_numpy(function):
+    x, points = graph.inputs("x", 3), np.random.default_rng(1).uniform(0.1, 0.9, (37, 3))
+    outputs = [*traced(function(traced(x)))]
+
+    def plain(rows):
+        return np.array([function(row) for row in rows], dtype=float)
+
+    assert_allclose(Elementwise(x, outputs)(points), plain(points), rtol=1e-12, atol=1e-14)
+    exact = Elementwise(x, [entry for row in jacobian(outputs, x) for entry in row])(points)
+    numeric = central_differences(plain, points, None)
+    assert_allclose(exact.reshape(numeric.shape), numeric, rtol=1e-6, atol=1e-7)
+
+
+def fills_plain_zeros(x):
+    result = np.zeros(1)
+    result[0] = x[0]
+    return result
+
+
+@pytest.mark.parametrize(
+    ("drift", "message"),
+    [
+        (lambda x: [1 if x[0] > 0 else -1], r"1 if x\[0\] > 0.*\n.*np\.where"),
+        (lambda x: [1 if x[0] == 0 else -1], r"np\.where"),
+        (lambda x: [max(x[0], 0)], r"np\.maximum"),
+        (lambda x: [math.sin(x[0])], r"np\.sin for math\.sin"),
+        (fills_plain_zeros, r"result\[0\] = x\[0\]\n.*zeros_like"),
+        (lambda x: x[x > 0], r"np\.where"),
+        (lambda x: x * np.random.default_rng().normal(), "random numbers"),
+        (lambda x: np.where(x > 9, np.random.default_rng().normal(), x), "random numbers"),
+        (lambda x: x if x.dtype == float else 2 * x, "on numbers but"),
+        (lambda x: 1j * x, "real and imaginary"),
+        (lambda x: special.jv(0, x), "jv cannot be compiled"),
+        (lambda x: None, "return"),
+        (lambda x: [x[0], x[0]], "1 coordinates"),
+        (lambda x: [x[3]], "IndexError"),
+    ],
+)
+def test_what_cannot_be_traced_shows_the_line_and_the_remedy(drift, message):
+    with pytest.raises(rds.TraceError, match=message):
+        sde(drift).discretize(0.1)
+
+
+@pytest.mark.parametrize(
+    "identity",
+    [
+        lambda x: np.sign(x) * np.tanh(abs(x)),
+        lambda x: 2 * np.sign(x) * np.minimum(abs(x), 1) / 2,
+        lambda x: np.maximum(x, 0) + np.minimum(0, x),
+        lambda x: np.maximum(x, 0) - np.maximum(-x, 0),
+        lambda x: np.where(x > 0, x, 0) + (x < 0) * x,
+        lambda x: np.where(x >= 0, x, 0) + np.where(x <= 0, x, 0),
+    ],
+)
+def test_a_smooth_function_made_of_kinks_has_its_true_slope_on_them(identity):
+    phi = sde(lambda x: -identity(x)).discretize(0.001)
+    assert_allclose(rds.lyapunov_spectrum(phi, 0, time=1, paths=8).samples, -1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"drift": lambda self, t, x: -x}, "state comes first"),
+        ({"drift": lambda self, x, *, t=0: t - x}, "state comes first"),
+        ({"difusion": lambda self, x: [x]}, "Name it `diffusion`"),
+        ({"drift": lambda self, x: ((x > 1) + (x > 2)) * 1.0}, "multiply it by 1.0"),
+        ({"drift": lambda self, x: x & 2}, "comparisons only"),
+        ({"drift": lambda self, x: np.nan_to_num(x)}, r"np\.where"),
+        ({"drift": lambda self, x: np.exp(np.array([x[0], 1.0]))[0]}, r"np\.stack"),
+    ],
+)
+def test_slips_that_would_give_another_equation_are_refused(methods, message):
+    members = {"space": rds.Space("x"), "drift": lambda self, x: -x} | methods
+    with pytest.raises(rds.TraceError, match=message):
+        type("Slip", (rds.ItoSDE,), members)().discretize(0.1)
+
+
+def test_a_map_may_return_a_comparison_and_index_from_the_end():
+    class Switch(rds.RandomMap):
+        space, noise = rds.Space("on", "level"), rds.Categorical([0, 1])
+
+        def step(self, x, k, time=0):
+            return [time > x[0], np.full_like(x, 2.0)[0] * x[-k]]
+
+    phi = Switch().cocycle()
+    assert phi(2, phi.base.sample(), [0, 1]).tolist() == [1, 4]
