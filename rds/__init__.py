@@ -20,7 +20,8 @@ from rds.analysis.statistics.stationary import stationary_density, stationary_me
 from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
 from rds.checks import Array
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
-from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
+from rds.noise.bernoulli import BernoulliShift
+from rds.noise.laws import Categorical, Normal, Uniform
 from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
@@ -39,8 +40,10 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.distances import diameter, hausdorff_distance, semidistance
 from rds.theory.noise import MetricDynamicalSystem, Samples
+from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Angle, Space
+from rds.theory.state import RunState
 from rds.threads import use_threads
 from rds.version import VERSION as __version__
 
@@ -66,6 +69,8 @@ __all__ = [
     "RandomAttractor",
     "RandomMap",
     "RandomODE",
+    "Run",
+    "RunState",
     "Samples",
     "Scheme",
     "Space",

@@ -1,18 +1,20 @@
 """Functions of the state, and histograms of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array, Indices
+from rds.parameters import Record
 from rds.results.grids import Histogram
 from rds.theory.space import Space, axes, subspace
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
-Observable: TypeAlias = str | Sequence[str] | Callable[[Any], Any]
+Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[[Array], ArrayLike]
 
 _AS_ROWS = (
     "It receives the coordinates as rows, so x[0] is the first of many states, and must return a "
@@ -33,14 +35,16 @@ def observe(observable: Observable, space: Space, states: Array) -> tuple[Array,
     return values, Space(*names)
 
 
-def _call(observable: Callable[[Any], Any], states: Array) -> Array:
+def _call(observable: Callable[[Array], ArrayLike], states: Array) -> Array:
     # With as many states as coordinates, x[:, 0] would be mistaken for x[0].
     padded = np.vstack([states, states[:1]]) if len(states) == states.shape[1] else states.copy()
     with np.errstate(all="ignore"):
         found = np.asarray(observable(padded.T))
     if found.ndim not in (1, 2) or found.shape[-1] != len(padded):
         raise ValueError(f"The observable returned shape {found.shape}. {_AS_ROWS}")
-    values = checks.reals("The observable's value", found * 1)
+    values = checks.reals(
+        "The observable's value", found.astype(float) if found.dtype == bool else found
+    )
     return values.reshape(-1, len(padded)).T[: len(states)]
 
 
@@ -54,7 +58,9 @@ class Bins:
     space: Space
 
     @classmethod
-    def around(cls, values: Array, space: Space, bins: Any, limits: Any) -> "Bins":
+    def around(
+        cls, values: Array, space: Space, bins: int | Sequence[int], limits: ArrayLike | None
+    ) -> "Bins":
         """Return the grid within `limits`, or else one with room around a first batch."""
         if space.dim > 2:
             raise ValueError(f"A histogram takes one or two values, not {space.dim}. Choose fewer.")
@@ -92,7 +98,7 @@ class Bins:
             index = index * count + np.clip(share * count, 0, count - 1).astype(np.int64)
         return np.where(inside, index, self.size)
 
-    def histogram(self, shares: Array, errors: Array, record: Any) -> Histogram:
+    def histogram(self, shares: Array, errors: Array, record: Record) -> Histogram:
         """Return the result for the probability of each cell, and last of the outside."""
         volume = np.prod(self.high - self.low) / self.size
         value, stderr = (each[:-1].reshape(self.shape) / volume for each in (shares, errors))

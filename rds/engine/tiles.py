@@ -1,220 +1,169 @@
-"""Feed a kernel: cut an ensemble into tiles for threads, and time into short slices."""
+"""Feed a kernel: cut the states into tiles for threads, and a time segment into short slices."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self, TypeAlias
 
-import attrs
 import numpy as np
 
-from rds import checks, progress, threads
+from rds import progress, threads
 from rds.checks import Array, Indices
+from rds.engine.divergence import explain_divergence
+from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
 from rds.kernels import memory
-from rds.kernels.vector.iterated import IteratedMap
-from rds.noise.keyed import KeyedSample, keys_of
-from rds.systems.drive import Drive, Keys
+from rds.kernels.backend import Ensemble
+from rds.theory.noise import NoiseSource, Sample, Samples
 from rds.theory.time import SECOND
 
 #: Operations in one call of a kernel: some 20 ms, so that Ctrl-C and the progress bar are prompt.
-_SLICE = 4e8
+_OPERATIONS_IN_A_SLICE = 4e8
 #: Values of the noise in one call, few enough to stay in the cache.
-_NOISE = 2**17
-#: Less work than this is not worth starting threads for.
-_THREADED = 3e7
-_rooms = memory.Pool(lambda: memory.aligned(_NOISE))
+_NOISE_IN_A_SLICE = 2**17
+#: Fewer operations than this are not worth starting threads for.
+_OPERATIONS_FOR_THREADS = 3e7
+#: A path's noise costs about so many operations a step, and recording slows a step so many times.
+_NOISE_COST, _RECORDING_FACTOR = 100, 4
+#: Fewer lanes than this take as long as this many.
+_FULL_SPEED_LANES = 16
+#: How many tiles to aim at, under one path and under independent ones.
+_TILES_SHARED, _TILES_INDEPENDENT = 16, 8
+#: The most states in a tile under one path, and the fewest that the noise is made for at once.
+_LARGEST_SHARED_TILE, _NOISE_LANES = 2048, 128
+#: The fewest states in a tile, unless each has more than a few tangent vectors.
+_SMALLEST_TILE, _FEW_VECTORS = 32, 4
+
+_noise_buffers = memory.Pool(lambda: memory.aligned(_NOISE_IN_A_SLICE))
 
 
-class Leg(NamedTuple):
-    """`count` steps of `step` ticks, which is `dt` as a float, from the tick `start` on."""
+class Segment(NamedTuple):
+    """A time segment: `steps` steps of so many `ticks`, or `dt` as a float, from `start` on."""
 
     start: int
-    step: int
+    ticks: int
     dt: float
-    count: int  # type: ignore[assignment]
+    steps: int
 
 
-@attrs.define(eq=False)
-class March:
-    """A kernel under the samples `indices` of ω's seed: one that all states share, or one each."""
+#: Takes a tile through one slice, given its ensemble, its rows, the steps before, and the noise.
+_SliceAction: TypeAlias = Callable[[Ensemble, slice, int, Array], None]
 
-    map: IteratedMap
-    drive: Drive
-    omega: KeyedSample
-    indices: Any
-    strict: bool = True
 
-    def rows(self, chosen: Indices) -> "March":
-        """Return the march of some of the states."""
-        if len(self.indices) == 1:
-            return self
-        return attrs.evolve(self, indices=[self.indices[row] for row in chosen])
+class Move:
+    """The motion of states `x` and their `frames` through one time segment.
 
-    def __call__(
+    Call one of `advance`, `record` and `stretch`. The attributes `states` and `frames` then hold
+    the result. Each tile of rows goes through the whole segment on its own.
+    """
+
+    def __init__(
         self,
-        leg: Leg,
+        system: CompiledSystem,
+        source: NoiseSource,
+        omega: Sample,
+        origin: int,
+        may_diverge: bool,
+        segment: Segment,
         x: Array,
         frames: Array,
-        stops: Indices | None = None,
-        orbit: Array | None = None,
-        every: int = 0,
-    ) -> tuple[Array, Array, Array]:
-        """Return the states and frames after `leg`, and the growth of the frames.
-
-        The states after ``stops[i]`` steps go to ``orbit[i]``. If `every` is given, the frames
-        are orthonormalised at that interval and at the end, and the growth has a column for each
-        vector and one that marks lost accuracy.
-        """
-        count, vectors = frames.shape[:2]
-        width, shared = self.map.width(count, vectors), len(self.indices) == 1
-        cost = len(self.map.program.instructions) * (1 + vectors)
-        job = _Job(self, leg, width, cost, x, frames, stops, orbit, every)
-        # Tiles do not depend on the number of threads, so neither does an error's message.
-        lanes = min(count // 16, 2048) if shared else min(count // 8, max(_NOISE // leg.count, 128))
-        lanes = width * max(-(-lanes // width), 1 if vectors > 4 else 32 // width, 1)
-        if count <= lanes:
-            for _ in job.run(slice(0, count)) if count else ():
-                pass
-            return job.results
-        tiles = [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
-        parallel = (cost + 100 * (not shared)) * count * leg.count > _THREADED
-        threads.spread(job.run, tiles, parallel=parallel)
-        return job.results
-
-
-@attrs.define(eq=False)
-class _Job:
-    """One call of a `March`. Each tile of rows goes through the whole leg on its own."""
-
-    march: March
-    leg: Leg
-    width: int
-    cost: int
-    x: Array
-    frames: Array
-    stops: Indices | None
-    orbit: Array | None
-    every: int
-    results: tuple[Array, Array, Array] = attrs.field(init=False)
-
-    def __attrs_post_init__(self) -> None:
-        count, vectors, _ = self.frames.shape
-        growth = np.empty((count, vectors + 1))
-        self.results = np.empty(self.x.shape), np.empty(self.frames.shape), growth
-
-    def run(self, rows: slice) -> Iterator[None]:
-        march, leg, width, every = self.march, self.leg, self.width, self.every
-        size, vectors, channels = rows.stop - rows.start, self.frames.shape[1], march.map.channels
-        states, frames = _pack(self.x[rows], width), None
-        if vectors:
-            frames = _pack(self.frames[rows], width)
-        growth = memory.aligned(len(states), vectors + 1, width) if every else None
-        keys = self._keys(rows, len(states) * width)
-        length = _SLICE / (
-            self.cost * max(len(states) * width, 16) * (1 if self.stops is None else 4)
-        )
-        length = int(min(length, _NOISE / (max(channels, 1) * keys.shape[1])))
-        length = max(length - length % (every or 1), every or 1)
-        room = _rooms.take()
-        if len(room) < length * channels * keys.shape[1]:
-            room = memory.aligned(length * channels * keys.shape[1])
-        for done in range(0, leg.count, length):
-            steps = min(length, leg.count - done)
-            noise = room[: steps * channels * keys.shape[1]].reshape(steps, channels, keys.shape[1])
-            march.drive(keys, leg.start + done * leg.step, leg.step, noise)
-            before = states.copy()
-            if self.stops is None:
-                march.map(
-                    states, noise, _blocks(steps, every), leg.dt, frames=frames, growth=growth
-                )
-            else:
-                self._record(rows, done, states, noise, frames)
-            if march.strict and not checks.all_finite(states):
-                raise self._divergence(done, rows.start, before, states, noise)
-            progress.report(size * steps * leg.dt)
-            yield
-        _rooms.give(room)
-        for result, packed in zip(self.results, (states, frames, growth), strict=True):
-            if packed is not None:
-                result[rows] = _unpack(packed, size)
-
-    def _keys(self, rows: slice, lanes: int) -> Keys:
-        omega, indices, components = (
-            self.march.omega,
-            self.march.indices,
-            self.march.drive.components,
-        )
-        if len(indices) == 1:
-            return keys_of(omega, indices, components)
-        keys = keys_of(omega, indices[rows], components)
-        return keys.take(np.arange(lanes), axis=1, mode="clip")
-
-    def _record(
-        self, rows: slice, done: int, states: Array, noise: Array, frames: Array | None
     ) -> None:
-        assert self.stops is not None and self.orbit is not None
-        end, dim = done + len(noise), self.orbit.shape[2]
-        low, high = np.searchsorted(self.stops, [done + 1, end + 1])
-        counts = np.diff(self.stops[low:high], prepend=done, append=end)
-        record = np.empty((len(counts), *states.shape))
-        self.march.map(states, noise, counts, self.leg.dt, record=record, frames=frames)
-        saved = record[:-1, :, :dim].swapaxes(2, 3).reshape(-1, len(states) * self.width, dim)
-        self.orbit[low:high, rows] = saved[:, : rows.stop - rows.start]
+        self._system, self._source, self._omega, self._origin = system, source, omega, origin
+        self._may_diverge, self._segment = may_diverge, segment
+        self._first_states, self._first_frames = x, frames
+        self.states, self.frames = np.empty(x.shape), np.empty(frames.shape)
+        count, vectors, _ = frames.shape
+        self._shared = not isinstance(omega, Samples)
+        self._width = system.kernel.width(count, vectors)
+        self._cost = system.kernel.cost * (1 + vectors)
+
+    def advance(self) -> Self:
+        """Just move."""
+        dt = self._segment.dt
+        self._run(lambda ensemble, rows, done, noise: ensemble.advance(noise, dt), self._cost)
+        return self
+
+    def record(self, stops: Indices, orbit: Array) -> None:
+        """Move, and write the states after ``stops[i]`` steps to ``orbit[i]``."""
+
+        def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
+            end = done + len(noise)
+            low, high = np.searchsorted(stops, [done + 1, end + 1])
+            counts = np.diff(stops[low:high], prepend=done, append=end)
+            states = ensemble.record(noise, self._segment.dt, counts)
+            orbit[low:high, rows] = states[:-1, :, : orbit.shape[2]]
+
+        self._run(act, _RECORDING_FACTOR * self._cost)
+
+    def stretch(self, steps_between_qr: int) -> Array:
+        """Move, with a QR factorisation at that interval and at the end, and return the growth."""
+        growth = np.empty(self.frames.shape[:2])
+
+        def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
+            counts = np.diff(np.arange(0, len(noise), steps_between_qr), append=len(noise))
+            ensemble.stretch(noise, self._segment.dt, counts)
+            if done + len(noise) == self._segment.steps:
+                growth[rows] = ensemble.growth()
+
+        self._run(act, self._cost, steps_between_qr)
+        return growth
+
+    def _run(self, act: _SliceAction, cost: int, block: int = 1) -> None:
+        """Apply `act` to each slice of each tile. A slice is a multiple of `block` steps."""
+        count = len(self.states)
+        size = self._tile_size() if count > 1 else 1
+        tiles = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        noise_cost = 0 if self._shared else _NOISE_COST
+        operations = (self._cost + noise_cost) * count * self._segment.steps
+        work = functools.partial(self._run_tile, act, cost, block)
+        threads.spread(work, tiles, parallel=operations > _OPERATIONS_FOR_THREADS)
+
+    def _tile_size(self) -> int:
+        """Return the rows in a tile. Nothing depends on the threads, not even an error's text."""
+        count, vectors, _ = self.frames.shape
+        if self._shared:
+            size = min(count // _TILES_SHARED, _LARGEST_SHARED_TILE)
+        else:
+            in_one_slice = _NOISE_IN_A_SLICE // self._segment.steps
+            size = min(count // _TILES_INDEPENDENT, max(in_one_slice, _NOISE_LANES))
+        fewest_groups = 1 if vectors > _FEW_VECTORS else max(_SMALLEST_TILE // self._width, 1)
+        return self._width * max(-(-size // self._width), fewest_groups)
+
+    def _run_tile(self, act: _SliceAction, cost: int, block: int, rows: slice) -> Iterator[None]:
+        """Move one tile, and yield after each slice."""
+        system, segment, before = self._system, self._segment, self._first_states[rows]
+        ensemble = system.kernel.load(before, self._first_frames[rows], self._width)
+        lanes, inputs = 1 if self._shared else ensemble.lanes, system.inputs
+        reader = self._source.reader(self._omega if self._shared else self._omega[rows], lanes)
+        by_work = _OPERATIONS_IN_A_SLICE / (cost * max(ensemble.lanes, _FULL_SPEED_LANES))
+        by_noise = _NOISE_IN_A_SLICE / (max(inputs, 1) * lanes)
+        length = block * max(int(min(by_work, by_noise)) // block, 1)
+        buffer = _noise_buffers.take()
+        if len(buffer) < length * inputs * lanes:
+            buffer = memory.aligned(length * inputs * lanes)
+        for done in range(0, segment.steps, length):
+            steps, start = min(length, segment.steps - done), segment.start + done * segment.ticks
+            noise = buffer[: steps * inputs * lanes].reshape(steps, inputs, lanes)
+            for channel, place in system.channels.items():
+                reader.fill(channel, start, segment.ticks, noise[:, place])
+            act(ensemble, rows, done, noise)
+            if not (self._may_diverge or ensemble.is_finite()):
+                raise self._divergence(rows.start, start, before, ensemble.states(), noise)
+            before = ensemble.states()
+            progress.report(len(before) * steps * segment.dt)
+            yield
+        _noise_buffers.give(buffer)
+        self.states[rows], self.frames[rows] = before, ensemble.frames()
 
     def _divergence(
-        self, done: int, first: int, before: Array, after: Array, noise: Array
+        self, first_row: int, start: int, before: Array, after: Array, noise: Array
     ) -> DivergenceError:
-        """Replay the slice for a group that failed, to find the step at which it did."""
-        group, width = int(np.argmin(np.isfinite(after).all(axis=(1, 2)))), after.shape[2]
-        leg, kernel = self.leg, self.march.map
-        if noise.shape[2] > 1:
-            noise = np.ascontiguousarray(noise[:, :, group * width : (group + 1) * width])
-        record = np.empty((len(noise) + 1, 1, *after.shape[1:]))
-        counts = np.minimum(np.arange(len(record)), 1)
-        kernel(before[group : group + 1], noise, counts, leg.dt, record=record)
-        step, lane = np.argwhere(~np.isfinite(record[:, 0]).all(axis=1))[0].tolist()
-        last = record[step - 1, 0, : kernel.active, lane]
-        time = (leg.start + (done + step) * leg.step - self.march.omega.ticks) / SECOND
-        point = first + group * width + lane
-        if np.abs(last).max() > 1e10:
-            remedy = (
-                "Either the solution blows up, or the step is too large: try a smaller dt, or "
-                "scheme='tamed' for a superlinear drift and scheme='implicit' for a stiff one."
-            )
-        else:
-            remedy = (
-                "It has probably left the domain of a root, a logarithm or a division: guard it, "
-                "as in np.sqrt(np.maximum(x, 0)), or try a smaller dt."
-            )
-        shown = np.array2string(last, precision=4, threshold=8)
-        return DivergenceError(
-            f"Point {point} became infinite or NaN at t={time:.6g}, one step after it was at "
-            f"{shown}. {remedy}",
-            time,
-            point,
-        )
-
-
-def _blocks(steps: int, every: int) -> Indices:
-    if not every:
-        return np.array([steps], dtype=np.int64)
-    counts = np.full(-(-steps // every), every, dtype=np.int64)
-    counts[-1] -= -steps % every
-    return counts
-
-
-def _pack(rows: Array, width: int) -> Array:
-    """Return shape (groups, ..., width), with the last row repeated in the spare lanes."""
-    if width == 1:
-        return rows[..., None].copy()
-    if spare := -len(rows) % width:
-        rows = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
-    packed = memory.aligned(len(rows) // width, *rows.shape[1:], width)
-    packed.reshape(len(packed), -1, width)[...] = rows.reshape(len(packed), width, -1).mT
-    return packed
-
-
-def _unpack(packed: Array, count: int) -> Array:
-    if packed.shape[-1] == 1:
-        return packed[..., 0]
-    lanes = packed.reshape(len(packed), -1, packed.shape[-1]).mT
-    return lanes.reshape(-1, *packed.shape[1:-1])[:count]
+        """Replay a slice for the first state that failed in it, to find the step where it did."""
+        row, dim = int(np.argmin(np.isfinite(after).all(axis=1))), self._system.space.dim
+        alone = self._system.kernel.load(before[row : row + 1], np.empty((1, 0, dim)), self._width)
+        if not self._shared:
+            noise = np.repeat(noise[:, :, row : row + 1], alone.lanes, axis=2)
+        orbit = alone.record(noise, self._segment.dt, np.ones(len(noise), dtype=np.int64))[:, 0]
+        finite_steps = int(np.argmin(np.isfinite(orbit).all(axis=1)))
+        last = orbit[finite_steps - 1] if finite_steps else before[row]
+        time = (start + (finite_steps + 1) * self._segment.ticks - self._origin) / SECOND
+        return explain_divergence(first_row + row, time, last[:dim])

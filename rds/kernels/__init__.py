@@ -1,6 +1,4 @@
-"""The compiler: trace NumPy-style code once, differentiate it, and run it across vector lanes.
+"""From the graph of a step to code that runs it: a subpackage for each back end, and the cache.
 
-The stages, in order: `tracing` calls user code on the stand-ins of `graph` and `arrays`;
-`calculus` differentiates the graph; `program` flattens it; `emitter` writes it as LLVM vector
-code inside the loops of `elementwise` and `iterated`; `native` compiles and caches that.
+`backend` is all that the engine knows of a back end.
 """

@@ -1,82 +1,31 @@
 """The two-sided Bernoulli shift: independent draws at each whole time."""
 
-import abc
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array, Indices
 from rds.kernels.vector import maths
 from rds.kernels.vector.elementwise import Elementwise
 from rds.noise import philox
-from rds.noise.keyed import KeyedSample, KeyedShift, keys_of
-from rds.theory.time import SECOND, whole_steps
+from rds.noise.keyed import (
+    KeyedSample,
+    KeyedShift,
+    Keys,
+    SampleIndices,
+    keys_in_lanes,
+    keys_of,
+    unpack,
+)
+from rds.noise.laws import Law, Normal, from_standard
+from rds.theory.channels import Channel, NoiseReader
+from rds.theory.noise import NoiseSource, Sample, source_of
+from rds.theory.time import LONGEST_TIME, SECOND, whole_steps
 from rds.tracing import graph
-
-
-class Law(abc.ABC):
-    """The distribution of one draw."""
-
-    _is_normal: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def _shape(self, standard: Array) -> Any:
-        """Return draws, given standard normal numbers or uniform ones in (0, 1)."""
-
-
-@attrs.frozen
-class Uniform(Law):
-    """The uniform distribution between `low` and `high`."""
-
-    low: float = 0.0
-    high: float = 1.0
-
-    def __attrs_post_init__(self) -> None:
-        if checks.real("low", self.low) > checks.real("high", self.high):
-            raise ValueError(f"low={self.low} exceeds high={self.high}. Swap them.")
-
-    def _shape(self, standard: Array) -> Any:
-        return self.low + (self.high - self.low) * standard
-
-
-@attrs.frozen
-class Normal(Law):
-    """The normal distribution with a `mean` and a standard deviation `std`."""
-
-    _is_normal: ClassVar[bool] = True
-
-    mean: float = 0.0
-    std: float = 1.0
-
-    def __attrs_post_init__(self) -> None:
-        checks.real("mean", self.mean)
-        if checks.real("std", self.std) < 0:
-            raise ValueError(f"std must be at least 0, not {self.std}.")
-
-    def _shape(self, standard: Array) -> Any:
-        return self.mean + self.std * standard
-
-
-def _probabilities(values: ArrayLike) -> tuple[float, ...]:
-    array = checks.reals("probabilities", values)
-    if array.ndim != 1 or (array < 0).any() or abs(array.sum() - 1) > 1e-9:
-        raise ValueError(f"probabilities must be a list that is ≥ 0 and sums to 1, not {array}.")
-    return tuple(array.tolist())
-
-
-@attrs.frozen
-class Categorical(Law):
-    """The numbers 0, 1, 2, … with the given `probabilities`."""
-
-    probabilities: tuple[float, ...] = attrs.field(converter=_probabilities)
-
-    def _shape(self, standard: Array) -> Any:
-        bounds = np.cumsum(self.probabilities)
-        return np.searchsorted(bounds / bounds[-1], standard)
 
 
 @functools.cache
@@ -88,15 +37,15 @@ def _generator(normal: bool) -> Elementwise:
     return Elementwise(leaves, [philox.normals(a, b)[0] if normal else uniform])
 
 
-def draws(laws: tuple[Law, ...], keys: NDArray[np.uint64], times: Indices) -> Array:
+def draws(laws: tuple[Law, ...], keys: Keys, times: Indices) -> Array:
     """Return shape (times, laws, samples), for keys of shape (laws, samples)."""
     result = np.empty((len(times), *keys.shape))
     counters = np.empty((2, len(times), keys.shape[1]), dtype=np.int64)
     counters[1] = times[:, None]
     for index, law in enumerate(laws):
         counters[0] = keys[index].view(np.int64)
-        standard = _generator(law._is_normal)(counters.reshape(2, -1).T.view(np.float64))
-        result[:, index] = law._shape(standard).reshape(counters.shape[1:])
+        standard = _generator(isinstance(law, Normal))(counters.reshape(2, -1).T.view(np.float64))
+        result[:, index] = from_standard(law, standard).reshape(counters.shape[1:])
     return result
 
 
@@ -108,9 +57,9 @@ class BernoulliSequence(KeyedSample):
 
     laws: tuple[Law, ...]
 
-    def _values(self, t: ArrayLike, indices: Any) -> Array:
+    def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
         times = checks.reals("t", t)
-        if (times != np.rint(times)).any() or (np.abs(times + self.time) >= 1e15).any():
+        if (times != np.rint(times)).any() or (np.abs(times + self.time) >= LONGEST_TIME).any():
             raise ValueError(f"Draws are made at whole times within ±1e15, not at {t!r:.80}.")
         absolute = times.ravel().astype(np.int64) + self.ticks // SECOND
         values = draws(self.laws, keys_of(self, indices, len(self.laws)), absolute)
@@ -123,13 +72,13 @@ class BernoulliShift(KeyedShift):
 
     Examples
     --------
-    >>> base = BernoulliShift(Uniform(0, 1), Categorical([0.5, 0.5]))
+    >>> import rds
+    >>> base = rds.BernoulliShift(rds.Uniform(0, 1), rds.Categorical([0.5, 0.5]))
     >>> omega = base.sample(seed=1)
     >>> np.array_equal(base.shift(-3, omega)(5), omega(2))
     True
     """
 
-    _kind: ClassVar[type[KeyedSample]] = BernoulliSequence
     dt: ClassVar[float] = 1.0
 
     laws: tuple[Law, ...]
@@ -146,7 +95,39 @@ class BernoulliShift(KeyedShift):
         """Return the sequence of a seed and an index."""
         return BernoulliSequence(seed, index, 0, self.laws)
 
-    def _ticks(self, t: float) -> int:
+
+@source_of.register(BernoulliShift)
+@attrs.frozen
+class _BernoulliSource(NoiseSource):
+    base: BernoulliShift
+
+    def components(self, channel: Channel) -> int:
+        return {Channel.VALUES: len(self.base.laws), Channel.TIME: 1}.get(channel, 0)
+
+    def base_at_step(self, dt: float | None) -> BernoulliShift:
+        return self.base
+
+    def ticks(self, t: float) -> int:
         if (steps := whole_steps(t, 1.0)) is None:
             raise ValueError(f"A Bernoulli shift moves by whole steps, not by t={t}. Round it.")
         return steps * SECOND
+
+    def clock(self, omega: Sample) -> int:
+        return unpack(omega, BernoulliSequence)[0].ticks
+
+    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        laws = self.base.laws
+        return _BernoulliReader(laws, keys_in_lanes(omega, len(laws), lanes))
+
+
+@attrs.define(eq=False)
+class _BernoulliReader(NoiseReader):
+    laws: tuple[Law, ...]
+    keys: Keys
+
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        times = start // SECOND + np.arange(len(out))
+        if channel is Channel.VALUES:
+            out[:] = draws(self.laws, self.keys, times)
+        else:
+            out[:] = times[:, None, None]

@@ -2,17 +2,22 @@
 
 import abc
 import functools
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
-from rds.checks import Array
+from rds.checks import Array, Indices
 from rds.noise import philox
-from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, shift_batch, source_of
 from rds.theory.time import SECOND
+
+Keys: TypeAlias = NDArray[np.uint64]
+#: The indices of some of the samples of one seed.
+SampleIndices: TypeAlias = range | Indices
 
 
 @attrs.frozen(repr=False)
@@ -32,10 +37,10 @@ class KeyedSample(abc.ABC):
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return the noise at time `t`, or at an array of times, with the components last."""
-        return self._values(t, range(self.index, self.index + 1))[..., 0, :]
+        return self.values_of(range(self.index, self.index + 1), t)[..., 0, :]
 
     @abc.abstractmethod
-    def _values(self, t: ArrayLike, indices: Any) -> Array:
+    def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
         """Return the noise of the samples `indices`, shape (*t.shape, samples, components)."""
 
     def __repr__(self) -> str:
@@ -47,12 +52,12 @@ class KeyedSamples(Samples):
     """The samples that differ from `template` in their index alone."""
 
     template: KeyedSample
-    indices: range | NDArray[np.int64]
+    indices: SampleIndices
 
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
         if isinstance(key, int | np.integer):
             return attrs.evolve(self.template, index=int(self.indices[key]))
         indices = self.indices[key] if isinstance(key, slice) else _listed(self.indices)[key]
@@ -60,7 +65,7 @@ class KeyedSamples(Samples):
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return the noise of each sample: shape (n, m), after the shape of `t`."""
-        return self.template._values(t, self.indices)
+        return self.template.values_of(self.indices, t)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, KeyedSamples) or self.template != other.template:
@@ -70,21 +75,23 @@ class KeyedSamples(Samples):
     def __hash__(self) -> int:
         return hash((self.template, len(self)))
 
-    def _shifted(self, base: MetricDynamicalSystem, t: float) -> Samples:
-        return KeyedSamples(base.translate(t, self.template), self.indices)
-
     def __repr__(self) -> str:
         first = self.template
         return f"<{len(self)} × {type(first).__name__}(seed={first.seed}, time={first.time})>"
 
 
-def _listed(indices: Any) -> NDArray[np.int64]:
+@shift_batch.register
+def _shift_template(batch: KeyedSamples, base: MetricDynamicalSystem, t: float) -> Samples:
+    return KeyedSamples(base.translate(t, batch.template), batch.indices)
+
+
+def _listed(indices: SampleIndices) -> Indices:
     if isinstance(indices, range):
         return np.arange(indices.start, indices.stop, indices.step)
-    return np.asarray(indices)
+    return indices
 
 
-def keys_of(omega: KeyedSample, indices: Any, components: int) -> NDArray[np.uint64]:
+def keys_of(omega: KeyedSample, indices: SampleIndices, components: int) -> Keys:
     """Return the keys of the samples `indices` of ω's seed, shape (components, samples)."""
     if len(indices) == 1:
         return _keys_of_one(omega.family, omega.seed, components, int(indices[0]))
@@ -92,34 +99,41 @@ def keys_of(omega: KeyedSample, indices: Any, components: int) -> NDArray[np.uin
 
 
 @functools.lru_cache(maxsize=64)
-def _keys_of_one(family: str, seed: int, components: int, index: int) -> NDArray[np.uint64]:
-    return philox.keys(family, seed, components, [index])
+def _keys_of_one(family: str, seed: int, components: int, index: int) -> Keys:
+    return philox.keys(family, seed, components, np.array([index]))
 
 
-def unpack(omega: Sample, kind: type[KeyedSample]) -> tuple[KeyedSample, Any]:
+def keys_in_lanes(omega: Sample, components: int, lanes: int) -> Keys:
+    """Return keys of shape (components, lanes), with the last sample's in the spare lanes."""
+    first, indices = unpack(omega, KeyedSample)  # type: ignore[type-abstract]
+    keys = keys_of(first, indices, components)
+    return keys if len(indices) == lanes else keys.take(np.arange(lanes), axis=1, mode="clip")
+
+
+_Kind = TypeVar("_Kind", bound=KeyedSample)
+
+
+def unpack(omega: Sample, kind: type[_Kind]) -> tuple[_Kind, SampleIndices]:
     """Return a sample of `kind` that has ω's seed and offset, and the indices of all of ω."""
-    first = omega.template if isinstance(omega, KeyedSamples) else omega
+    is_batch = type(omega) is KeyedSamples
+    first = omega.template if is_batch else omega
     if not isinstance(first, kind):
         raise TypeError(
             f"omega must be a {kind.__name__} or a batch of them, not {omega!r:.80}. Get one from "
             "phi.base.sample(seed) or phi.base.samples(n, seed)."
         )
-    return first, omega.indices if first is not omega else (first.index,)
+    return first, omega.indices if is_batch else range(first.index, first.index + 1)
 
 
 class KeyedShift(MetricDynamicalSystem):
     """A metric dynamical system whose shift adds to an offset, so it is exact and costs O(1)."""
 
-    _kind: ClassVar[type[KeyedSample]]
     white = True
-
-    @abc.abstractmethod
-    def _ticks(self, t: float) -> int:
-        """Return the time `t` in ticks."""
 
     def translate(self, t: float, omega: Sample) -> Sample:
         """Return θₜω."""
-        return attrs.evolve(omega, ticks=unpack(omega, self._kind)[0].ticks + self._ticks(t))
+        source = source_of(self)
+        return attrs.evolve(omega, ticks=source.clock(omega) + source.ticks(t))
 
     def samples(self, n: int, seed: int = 0) -> KeyedSamples:
         """Return `n` independent samples. The i-th does not depend on `n`."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -16,10 +16,13 @@ from rds.theory.time import FINE_STEP, SECOND, check_step, to_ticks
 
 #: The past beyond so many relaxation times weighs less than rounding.
 _HORIZON = 37
+#: How many keys share one cached sum of the past.
 _LANES = 128
+#: The past is summed in blocks of so many relaxation times, and so many increments at a time.
+_BLOCK, _INCREMENTS_AT_ONCE = 0.5, 2**17
 
 
-def transition(alpha: Any, dt: Any) -> tuple[Any, Any]:
+def transition(alpha: float, dt: float) -> tuple[float, float]:
     """Return the a and b of z′ = a z + b ΔW, which is exact if W is linear within the step."""
     return np.exp(-alpha * dt), -np.expm1(-alpha * dt) / (alpha * dt)
 
@@ -68,8 +71,9 @@ class StationaryOU:
 def _value(variable: StationaryOU, keys: bytes, ticks: int) -> Array:
     """Sum the past in blocks that are fixed to the key, so that nearby times share the work."""
     alpha, step = variable.alpha, to_ticks(variable.step)
-    length = math.ceil(0.5 / (alpha * variable.step))
-    (steps, rest), span = divmod(ticks, step), alpha * length * variable.step
+    length = math.ceil(_BLOCK / (alpha * variable.step))
+    span = alpha * length * variable.step
+    steps, rest = divmod(ticks, step)
     block, extra = divmod(steps, length)
     z = np.zeros(len(keys) // 8)
     for past in range(block - math.ceil(_HORIZON / span), block):
@@ -86,8 +90,9 @@ def _response(alpha: float, keys: bytes, start: int, step: int, count: int) -> A
     """Return z after `count` steps from z = 0."""
     from rds.noise import bridge, relaxation
 
-    (decay, gain), lanes = transition(alpha, step / SECOND), np.frombuffer(keys, np.uint64).copy()
-    z, length = np.zeros(len(lanes)), 2**17 // len(lanes)
+    decay, gain = transition(alpha, step / SECOND)
+    lanes = np.frombuffer(keys, np.uint64).copy()
+    z, length = np.zeros(len(lanes)), _INCREMENTS_AT_ONCE // len(lanes)
     for done in range(0, count, length):
         dW = bridge.increments(lanes, start + done * step, step, min(length, count - done))
         relaxation.relax(z, dW, decay, gain)

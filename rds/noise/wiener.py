@@ -1,6 +1,9 @@
 """The two-sided Wiener shift."""
 
-from typing import Any, ClassVar
+import functools
+import importlib
+from types import ModuleType
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -8,8 +11,24 @@ from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array
-from rds.noise.keyed import KeyedSample, KeyedShift, keys_of
-from rds.theory.time import check_step, split_ticks, to_ticks, whole_steps
+from rds.noise.keyed import (
+    KeyedSample,
+    KeyedShift,
+    Keys,
+    SampleIndices,
+    keys_in_lanes,
+    keys_of,
+    unpack,
+)
+from rds.theory.channels import Channel, NoiseReader
+from rds.theory.noise import NoiseSource, Sample, source_of
+from rds.theory.time import SECOND, check_step, split_ticks, to_ticks, whole_steps
+
+
+@functools.cache
+def _bridge() -> ModuleType:
+    """Return the Brownian tree. It imports numba, which is slow, so it waits until it is needed."""
+    return importlib.import_module("rds.noise.bridge")
 
 
 @attrs.frozen(repr=False)
@@ -20,7 +39,7 @@ class WienerPath(KeyedSample):
 
     dim: int
 
-    def _values(self, t: ArrayLike, indices: Any) -> Array:
+    def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
         from rds.noise import bridge
 
         times = checks.reals("t", t)
@@ -62,8 +81,6 @@ class WienerShift(KeyedShift):
     True
     """
 
-    _kind: ClassVar[type[KeyedSample]] = WienerPath
-
     dim: int = attrs.field(default=1, converter=_count)
     dt: float | None = attrs.field(default=None, converter=attrs.converters.optional(check_step))
 
@@ -71,7 +88,42 @@ class WienerShift(KeyedShift):
         """Return the path of a seed and an index."""
         return WienerPath(seed, index, 0, self.dim)
 
-    def _ticks(self, t: float) -> int:
-        if self.dt is not None and (steps := whole_steps(t, self.dt)) is not None:
-            return steps * to_ticks(self.dt)
+
+@source_of.register(WienerShift)
+@attrs.frozen
+class _WienerSource(NoiseSource):
+    base: WienerShift
+
+    def components(self, channel: Channel) -> int:
+        dim = self.base.dim
+        return {Channel.INCREMENTS: dim, Channel.AREAS: dim, Channel.TIME: 1}.get(channel, 0)
+
+    def base_at_step(self, dt: float | None) -> WienerShift:
+        return attrs.evolve(self.base, dt=dt)
+
+    def ticks(self, t: float) -> int:
+        dt = self.base.dt
+        if dt is not None and (steps := whole_steps(t, dt)) is not None:
+            return steps * to_ticks(dt)
         return to_ticks(t)
+
+    def clock(self, omega: Sample) -> int:
+        return unpack(omega, WienerPath)[0].ticks
+
+    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        return _WienerReader(keys_in_lanes(omega, self.base.dim, lanes).ravel())
+
+
+@attrs.define(eq=False)
+class _WienerReader(NoiseReader):
+    keys: Keys
+
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        steps = len(out)
+        if channel is Channel.INCREMENTS:
+            _bridge().increments(self.keys, start, step, steps, out.reshape(steps, -1))
+        elif channel is Channel.AREAS:
+            out[:] = _bridge().areas(self.keys, start, step, steps).reshape(out.shape)
+        else:
+            seconds, ticks = _bridge().grid(start, step, steps)
+            out[:] = (seconds + ticks / float(SECOND))[:, None, None]

@@ -1,12 +1,16 @@
 """Take the noise out of an additive SDE, by subtracting the Ornstein–Uhlenbeck variable."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rds.checks import Array
+from rds.engine.system import Description
 from rds.noise.stationary import StationaryOU
-from rds.systems.model import tracer_of
+from rds.systems.model import describe_model, tracer_of
 from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.equation import Equation
 from rds.systems.traced_conjugacy import TracedConjugacy
@@ -16,7 +20,17 @@ from rds.tracing.arrays import traced
 from rds.tracing.tracer import takes
 
 
-def variable_of(model: Any, alpha: float) -> StationaryOU:
+class AdditiveSDE(Protocol):
+    """The parts of an SDE that the change of variables needs."""
+
+    drift: Callable[..., ArrayLike]
+    diffusion: Callable[..., ArrayLike]
+
+    @property
+    def space(self) -> Space: ...
+
+
+def variable_of(model: AdditiveSDE, alpha: float) -> StationaryOU:
     """Return z for all of a model's Wiener processes, if its diffusion is a constant."""
     tracer = tracer_of(model, model.space)
     g = Equation(tracer, stratonovich=False).diffusion(tracer.x, tracer.t)
@@ -28,12 +42,13 @@ def variable_of(model: Any, alpha: float) -> StationaryOU:
     return StationaryOU(g.shape[1], alpha)
 
 
-def _call(method: Any, x: Any, t: Any) -> Any:
+def _call(method: Callable[..., ArrayLike], x: Array, t: float) -> Array:
     result = method(x, t) if takes(method, 2) else method(x)
     return traced(result) if x.dtype == object else np.asarray(result)
 
 
-def _push(model: Any, x: Any, z: Any) -> Any:
+def _push(model: AdditiveSDE, x: Array, z: Array) -> Array:
+    """Return g z."""
     return _call(model.diffusion, x, 0.0).reshape(len(x), len(z)) @ z
 
 
@@ -41,39 +56,40 @@ def _push(model: Any, x: Any, z: Any) -> Any:
 class NoiseShift(TracedConjugacy):
     """x ↦ x − g z(ω)."""
 
-    _subject: Any
+    sde: AdditiveSDE
     variable: StationaryOU
 
     @property
     def domain(self) -> Space:  # type: ignore[override]
-        space: Space = self._subject.space
-        return space
+        return self.sde.space
 
-    def transform(self, x: Any, z: Any) -> Any:
-        return x - _push(self._subject, x, z)
+    def transform(self, x: Array, z: Array) -> Array:
+        return x - _push(self.sde, x, z)
 
-    def untransform(self, y: Any, z: Any) -> Any:
-        return y + _push(self._subject, y, z)
+    def untransform(self, y: Array, z: Array) -> Array:
+        return y + _push(self.sde, y, z)
 
     def __repr__(self) -> str:
-        return f"{type(self._subject).__name__}.ou_conjugacy({self.variable.alpha})"
+        return f"{type(self.sde).__name__}.ou_conjugacy({self.variable.alpha})"
 
 
 @attrs.frozen(repr=False)
 class ShiftedEquation(RandomODE):
     """y′ = f(y + g z) + α g z."""
 
-    _subject: Any
+    sde: AdditiveSDE
     variable: StationaryOU
 
     @property
     def space(self) -> Space:
-        space: Space = self._subject.space
-        return space
+        return self.sde.space
 
-    def field(self, y: Any, z: Any, t: Any) -> Any:
-        push = _push(self._subject, y, z)
-        return _call(self._subject.drift, y + push, t).reshape(-1) + self.variable.alpha * push
+    def field(self, y: Array, z: Array, t: float) -> Array:
+        push = _push(self.sde, y, z)
+        return _call(self.sde.drift, y + push, t).reshape(-1) + self.variable.alpha * push
+
+    def _description_of_cocycle(self, **details: object) -> Description:
+        return attrs.evolve(describe_model(self.sde, details), title=repr(self))
 
     def __repr__(self) -> str:
-        return f"{self._subject!r}.random_ode({self.variable.alpha})"
+        return f"{self.sde!r}.random_ode({self.variable.alpha})"

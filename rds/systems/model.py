@@ -3,22 +3,27 @@
 import abc
 import pickle
 import sys
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, SupportsIndex
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self, SupportsIndex, TypeAlias
 
 import numpy as np
 
 from rds import checks
+from rds.engine.system import Description
 from rds.parameters import fields, parameters
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.tracing import methods
+from rds.tracing.graph import Expr
 from rds.tracing.tracer import Tracer
 
 #: Compilation time grows faster than the dimension, and beyond this it takes minutes.
 MAX_DIMENSION = 512
 #: How many equations a notebook shows.
 SHOWN = 8
+
+#: Returns a traced number as LaTeX.
+Show: TypeAlias = Callable[[Expr], str]
 
 
 class Model(abc.ABC):
@@ -40,7 +45,7 @@ class Model(abc.ABC):
         _check_parameters(self)
 
     @abc.abstractmethod
-    def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
+    def _equations(self, tracer: Tracer, show: Show) -> list[str]:
         """Return the first `SHOWN` equations in LaTeX, given a way to `show` a traced number."""
 
     def _repr_latex_(self) -> str | None:
@@ -48,20 +53,27 @@ class Model(abc.ABC):
 
         from rds.tracing.symbolic import to_sympy
 
-        def show(node: Any) -> str:
+        def show(node: Expr) -> str:
             return str(sympy.latex(to_sympy([node], names)[0]))
 
         try:
             tracer = tracer_of(self, self.space)
             names = {**dict(zip(tracer.x, self.space.names, strict=True)), tracer.t: "t"}
-            lines = self._equations(tracer, show) + [r"&\;\;\vdots"] * (self.space.dim > SHOWN)
+            lines = self._equations(tracer, show)
         except (TypeError, ValueError):
             # The plain repr will do. Running the model explains what is wrong with it.
             return None
+        if self.space.dim > SHOWN:
+            lines.append(r"&\;\;\vdots")
         numbers = {k: v for k, v in parameters(self).items() if isinstance(v, int | float)}
         values = [f"{sympy.latex(sympy.Symbol(name))} = {v:.6g}" for name, v in numbers.items()]
-        lines += ["&" + r",\quad ".join(values)] * bool(values)
+        if values:
+            lines.append("&" + r",\quad ".join(values))
         return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
+
+    def _description_of_cocycle(self, **details: object) -> Description:
+        """Return what a cocycle of this model says of itself, with `details` of its own."""
+        return describe_model(self, details)
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))
@@ -69,7 +81,7 @@ class Model(abc.ABC):
             object.__setattr__(clone, name, value)
         return clone
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         # Another process cannot import a class from a notebook or a script, so it goes along.
         kind, usual = type(self), super().__reduce_ex__(2)
         if kind.__module__ == "__main__" or kind is not getattr(
@@ -79,6 +91,13 @@ class Model(abc.ABC):
 
             return _blank, (cloudpickle.dumps(kind),), *usual[2:]
         return usual
+
+
+def describe_model(model: object, details: Mapping[str, object]) -> Description:
+    """Return the title of `model`, and the record of its name, its parameters and `details`."""
+    name = type(model).__name__
+    title = name if type(model).__repr__ is object.__repr__ else repr(model)
+    return Description(title, {"model": name, "parameters": parameters(model), **details})
 
 
 def _blank(pickled_class: bytes) -> object:

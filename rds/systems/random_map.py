@@ -1,13 +1,16 @@
 """Random maps, as users write them."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from rds.engine.cocycle import CompiledCocycle, System
-from rds.noise.bernoulli import BernoulliShift, Categorical, Law
-from rds.systems.drive import BernoulliDrive
-from rds.systems.model import SHOWN, Model, tracer_of
+from rds.engine.cocycle import CompiledCocycle
+from rds.engine.system import CompiledSystem
+from rds.kernels.backend import TracedStep
+from rds.noise.bernoulli import BernoulliShift
+from rds.noise.laws import Categorical, Law
+from rds.systems.model import SHOWN, Model, Show, tracer_of
+from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.tracing import graph
 from rds.tracing.arrays import traced
@@ -49,27 +52,35 @@ class RandomMap(Model):
     def cocycle(self) -> Cocycle:
         """Return the cocycle of the map, whose `dt` is 1."""
         tracer = tracer_of(self, self.space)
-        laws, draws, following = self._traced(tracer)
-        drive = BernoulliDrive(laws, graph.depends(following, [tracer.t]))
-        channels, dt = [*draws, *[tracer.t][: drive.clock]], graph.inputs("dt", 1)[0]
-        facts = {"noise": ", ".join(map(repr, laws))}
-        system = System.build(self, self.space, tracer.x, channels, dt, following, drive, facts)
-        return CompiledCocycle(system, 1.0, 1.0)
+        base, draws, following = self._traced(tracer)
+        noise = {Channel.VALUES: draws, Channel.TIME: [tracer.t]}
+        (dt,) = graph.inputs("dt", 1)
+        step = TracedStep([*tracer.x], following, self.space.periods, noise, dt)
+        description = self._description_of_cocycle(noise=", ".join(map(repr, base.laws)))
+        return CompiledCocycle(CompiledSystem.of(step, self.space, base, description), 1.0, 1.0)
 
-    def _traced(self, tracer: Tracer) -> tuple[tuple[Law, ...], list[Expr], Any]:
-        several = isinstance(noise := self.noise, Sequence)
-        laws = BernoulliShift(*(noise if isinstance(noise, Sequence) else [noise])).laws
-        names = ["k" if isinstance(law, Categorical) else "xi" for law in laws]
-        draws = [
-            graph.Category("k" + str(i + 1) * several)
-            if name == "k"
-            else Expr("input", value=name + str(i + 1) * several)
-            for i, name in enumerate(names)
-        ]
-        # On numbers a category must stay an integer, so it cannot be in an array of floats.
-        given = draws[0] if not several else tuple(draws) if "k" in names else traced(draws)
-        return laws, draws, tracer.vector("step", given, optional=[tracer.t])
+    def _traced(self, tracer: Tracer) -> tuple[BernoulliShift, list[Expr], list[Expr]]:
+        """Return the base, the inputs that stand for the draws, and the next state."""
+        noise = self.noise
+        given: object
+        if isinstance(noise, Sequence):
+            base = BernoulliShift(*noise)
+            draws = [_draw(law, str(number)) for number, law in enumerate(noise, start=1)]
+            # On numbers a category must stay an integer, so it cannot be in an array of floats.
+            has_category = any(isinstance(law, Categorical) for law in noise)
+            given = tuple(draws) if has_category else traced(draws)
+        else:
+            base, draws = BernoulliShift(noise), [_draw(noise, "")]
+            given = draws[0]
+        return base, draws, [*tracer.vector("step", given, optional=[tracer.t])]
 
-    def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
+    def _equations(self, tracer: Tracer, show: Show) -> list[str]:
         pairs = zip(tracer.x[:SHOWN], self._traced(tracer)[2], strict=False)
         return [rf"{show(x)} &\mapsto {show(following)}" for x, following in pairs]
+
+
+def _draw(law: Law, suffix: str) -> Expr:
+    """Return the input that stands for a draw from `law`."""
+    if isinstance(law, Categorical):
+        return graph.Category(f"k{suffix}")
+    return Expr("input", value=f"xi{suffix}")

@@ -1,19 +1,26 @@
 """Ordinary differential equations with a stationary random coefficient."""
 
 import abc
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING, Any, cast
 
-from rds.engine.cocycle import CompiledCocycle, System
+from rds.checks import Array
+from rds.engine.cocycle import CompiledCocycle
+from rds.engine.system import Approximation, CompiledSystem
+from rds.kernels.backend import TracedStep
 from rds.noise.stationary import StationaryOU, transition
-from rds.systems.drive import StationaryDrive
-from rds.systems.model import SHOWN, Model, tracer_of
+from rds.noise.wiener import WienerShift
+from rds.systems.model import SHOWN, Model, Show, tracer_of
+from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
+from rds.theory.noise import Sample
 from rds.theory.time import check_step
 from rds.tracing import graph
-from rds.tracing.arrays import traced
+from rds.tracing.arrays import TracedArray, traced
 from rds.tracing.graph import Expr
 from rds.tracing.tracer import Tracer
+
+_HEUN = Approximation("heun", weak_order=1.0)
 
 
 class RandomODE(Model):
@@ -42,27 +49,42 @@ class RandomODE(Model):
         """
         tracer, variable = tracer_of(self, self.space), self.variable
         step = check_step(variable.step if step is None else step, "step")
-        z, field = self._traced(tracer)
-        dW, dt = traced(graph.inputs("dW", variable.dim)), graph.inputs("dt", 1)[0]
-        decay, gain = transition(Expr("parameter", value=("alpha", variable.alpha)), dt)
-        later, half = decay * z + gain * dW, field * (dt / 2)
-        ends = zip(
-            [*tracer.x, *z, tracer.t], [*(tracer.x + 2 * half), *later, tracer.t + dt], strict=True
+        description = self._description_of_cocycle(
+            scheme=_HEUN.scheme, order=1.0, weak_order=_HEUN.weak_order, alpha=variable.alpha
         )
-        following = tracer.x + (half + traced(graph.substitute(field, dict(ends))) * (dt / 2))
-        clock = graph.depends(field, [tracer.t])
-        drive = StationaryDrive(variable.dim, clock=clock, alpha=variable.alpha)
-        facts = {"scheme": "heun", "order": 1.0, "weak_order": 1.0, "alpha": variable.alpha}
-        state, channels = [*tracer.x, *z], [*dW, *[tracer.t][:clock]]
-        system = System.build(
-            self, self.space, state, channels, dt, [*following, *later], drive, facts
+        system = CompiledSystem.of(
+            self._heun_step(tracer, variable),
+            self.space,
+            WienerShift(variable.dim),
+            description,
+            _HEUN,
+            carried_noise=functools.partial(_on_grid, variable.dim, variable.alpha),
         )
         return CompiledCocycle(system, step, None)
 
-    def _traced(self, tracer: Tracer) -> tuple[Any, Any]:
+    def _heun_step(self, tracer: Tracer, variable: StationaryOU) -> TracedStep[Channel]:
+        """Return the step of x together with that of z, which the kernel carries along."""
+        x, t = tracer.x, tracer.t
+        z, field = self._traced(tracer)
+        dW, (dt,) = traced(graph.inputs("dW", variable.dim)), graph.inputs("dt", 1)
+        alpha = Expr("parameter", value=("alpha", variable.alpha))
+        decay, gain = transition(cast("float", alpha), cast("float", dt))
+        next_z = decay * z + gain * dW
+        half = field * (dt / 2)
+        at_the_end = dict(zip([*x, *z, t], [*(x + 2 * half), *next_z, t + dt], strict=True))
+        next_x = x + (half + traced(graph.substitute([*field], at_the_end)) * (dt / 2))
+        noise = {Channel.INCREMENTS: [*dW], Channel.TIME: [t]}
+        return TracedStep([*x, *z], [*next_x, *next_z], self.space.periods, noise, dt)
+
+    def _traced(self, tracer: Tracer) -> tuple[TracedArray, TracedArray]:
         z = traced(graph.inputs("z", self.variable.dim))
         return z, tracer.vector("field", z, optional=[tracer.t])
 
-    def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
+    def _equations(self, tracer: Tracer, show: Show) -> list[str]:
         pairs = zip(tracer.x[:SHOWN], self._traced(tracer)[1], strict=False)
         return [rf"\frac{{d{show(x)}}}{{dt}} &= {show(rate)}" for x, rate in pairs]
+
+
+def _on_grid(dim: int, alpha: float, omega: Sample, step: float) -> Array:
+    """Return z(ω), summed on the grid of `step`."""
+    return StationaryOU(dim, alpha, step)(omega)

@@ -1,13 +1,13 @@
 """Stochastic differential equations, as users write them."""
 
 import abc
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from rds.noise.wiener import WienerShift
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
-from rds.systems.model import SHOWN, Model
+from rds.systems.model import SHOWN, Model, Show, tracer_of
 from rds.systems.random_ode import RandomODE
-from rds.systems.schemes.discretization import discretization
+from rds.systems.schemes.discretization import apply_scheme, find_scheme
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Scheme
 from rds.theory.cocycle import Cocycle
@@ -47,15 +47,14 @@ class SDE(Model):
         The equations are read now, so the cocycle does not follow later changes to them.
         """
         dt = check_step(dt)
-        return discretization(self, self.default_scheme if scheme is None else scheme, dt, dt)
+        return self._cocycle_of_scheme(scheme, dt, dt)
 
     def flow(self, step: float = FINE_STEP, scheme: str | Scheme | None = None) -> Cocycle:
         """Return the continuous cocycle, for any real t ≥ 0, computed at a fine `step`.
 
         Its ``error(t, omega, x)`` estimates how far it is from the exact solution.
         """
-        chosen = self.default_scheme if scheme is None else scheme
-        return discretization(self, chosen, check_step(step, "step"), None)
+        return self._cocycle_of_scheme(scheme, check_step(step, "step"), None)
 
     def ou_conjugacy(self, alpha: float = 1.0) -> Conjugacy:
         """Return x ↦ x − g z(ω), which turns `flow` into that of `random_ode`.
@@ -68,19 +67,27 @@ class SDE(Model):
         """Return y′ = f(y + g z) + α g z, the equation for y = x − g z(θₜω)."""
         return ShiftedEquation(self, variable_of(self, alpha))
 
-    def _equations(self, tracer: Tracer, show: Callable[[Any], str]) -> list[str]:
-        sde, lines = Equation(tracer, stratonovich=self._stratonovich), []
-        drift = (sde.stratonovich_drift if self._stratonovich else sde.drift)(tracer.x, tracer.t)
-        product = r"\circ" if self._stratonovich else ""
-        for x, f, g in zip(
-            tracer.x[:SHOWN], drift, sde.diffusion(tracer.x, tracer.t), strict=False
-        ):
-            terms = [(f, r"\,dt")] + [
-                (entry, rf"\,{product} dW" + f"_{{{j + 1}}}" * (len(g) > 1))
-                for j, entry in enumerate(g)
-            ]
+    def _cocycle_of_scheme(
+        self, scheme: str | Scheme | None, step: float, dt: float | None
+    ) -> Cocycle:
+        chosen = find_scheme(self.default_scheme if scheme is None else scheme)
+        tracer = tracer_of(self, self.space)
+        sde = Equation(tracer, stratonovich=self._stratonovich)
+        base = WienerShift(sde.diffusion(tracer.x, tracer.t).shape[1])
+        return apply_scheme(chosen, tracer, sde, self.space, base, step, dt)
+
+    def _equations(self, tracer: Tracer, show: Show) -> list[str]:
+        sde, x, t = Equation(tracer, stratonovich=self._stratonovich), tracer.x, tracer.t
+        drift = sde.stratonovich_drift(x, t) if self._stratonovich else sde.drift(x, t)
+        diffusion = sde.diffusion(x, t)
+        dW = r"\,\circ dW" if self._stratonovich else r"\, dW"
+        processes = diffusion.shape[1]
+        noises = [dW] if processes == 1 else [f"{dW}_{{{j + 1}}}" for j in range(processes)]
+        lines = []
+        for coordinate, f, g in zip(x[:SHOWN], drift, diffusion, strict=False):
+            terms = zip([f, *g], [r"\,dt", *noises], strict=True)
             shown = [rf"\left({show(term)}\right){by}" for term, by in terms if term is not ZERO]
-            lines.append(f"d{show(x)} &= {' + '.join(shown) or 0}")
+            lines.append(f"d{show(coordinate)} &= {' + '.join(shown) or 0}")
         return lines
 
 

@@ -1,7 +1,9 @@
 """Conjugacies that are written like models, and compiled with their exact Jacobians."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -9,13 +11,15 @@ import numpy as np
 from rds.checks import Array
 from rds.kernels.vector.elementwise import Elementwise
 from rds.noise.stationary import StationaryOU
+from rds.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
 from rds.systems.model import tracer_of
-from rds.theory.conjugacy import Conjugacy, DerivedConjugacy
+from rds.theory.conjugacy import DerivedConjugacy, coordinate_map
+from rds.theory.maps import CoordinateMap
 from rds.theory.noise import Sample
-from rds.theory.space import Space
 from rds.tracing import graph
 from rds.tracing.arrays import traced
 from rds.tracing.calculus import jacobian
+from rds.tracing.graph import Expr
 
 
 class TracedConjugacy(DerivedConjugacy):
@@ -24,6 +28,8 @@ class TracedConjugacy(DerivedConjugacy):
     A subclass gives its `domain`, its `codomain` if that differs, and `transform` and
     `untransform`. It gets compiled maps for batches, and an exact `jacobian`. For a random
     map it also gives a `variable`, and the two methods take its value z as a second argument.
+
+    A conjugated cocycle keeps the parameters that the conjugacy had when it was made.
     """
 
     _traces_parameters: ClassVar[bool] = True
@@ -51,46 +57,70 @@ class TracedConjugacy(DerivedConjugacy):
         """Whether there is no `variable`."""
         return self.variable is None
 
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array:
-        return self._compute(method, self.variable, omega, x)
 
-    def _on_grid(self, step: float) -> Conjugacy:
-        return (
-            self if self.variable is None else _OnGrid(self, attrs.evolve(self.variable, step=step))
-        )
-
-    def _compute(
-        self, method: str, variable: StationaryOU | None, omega: Sample, x: Array
-    ) -> Array:
-        # The instance may be frozen, so its kernels go straight into its dictionary.
-        kernels, (count, dim) = self.__dict__.setdefault("_kernels", {}), x.shape
-        if method not in kernels:
-            kernels[method] = self._trace(method)
-        if variable is not None:
-            x = np.hstack([x, np.broadcast_to(variable(omega), (count, variable.dim))])
-        result: Array = kernels[method](x)
-        return result.reshape(count, dim, dim) if method == "jacobian" else result
-
-    def _trace(self, method: str) -> Elementwise:
-        tracer = tracer_of(self, cast("Space", self.domain))
-        z = graph.inputs("z", self.variable.dim) if self.variable else []
-        name = "untransform" if method == "inverse" else "transform"
-        image = [*(tracer.vector(name, traced(z)) if z else tracer.vector(name))]
-        if method == "jacobian":
-            image = [entry for row in jacobian(image, [*tracer.x]) for entry in row]
-        return Elementwise([*tracer.x, *z], image)
+@coordinate_map.register
+def _compiled_map(h: TracedConjugacy) -> CoordinateMap:
+    # The instance may be frozen, so its kernels go straight into its dictionary.
+    kernels = vars(h).get(CACHE_ATTRIBUTE)
+    if kernels is None or not same_instance(kernels.h, h):
+        vars(h).pop(CACHE_ATTRIBUTE, None)
+        kernels = vars(h)[CACHE_ATTRIBUTE] = _Kernels(detached_copy(h))
+    return _CompiledMap(kernels, h.variable)
 
 
-class _OnGrid(DerivedConjugacy):
-    def __init__(self, original: TracedConjugacy, variable: StationaryOU) -> None:
-        self.original, self.variable = original, variable
-        self.domain, self.codomain = original.domain, original.codomain
+@attrs.frozen(slots=False)
+class _Kernels:
+    """The three formulas of `h`, as functions of (x, z). Each is traced on first use."""
 
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array:
-        return self.original._compute(method, self.variable, omega, x)
+    h: TracedConjugacy = attrs.field(eq=attrs.cmp_using(eq=same_instance))
 
-    def _on_grid(self, step: float) -> Conjugacy:
-        return self.original._on_grid(step)
+    @functools.cached_property
+    def forward(self) -> Elementwise:
+        x, z, image = self._trace("transform")
+        return Elementwise([*x, *z], image)
 
-    def __repr__(self) -> str:
-        return repr(self.original)
+    @functools.cached_property
+    def inverse(self) -> Elementwise:
+        y, z, image = self._trace("untransform")
+        return Elementwise([*y, *z], image)
+
+    @functools.cached_property
+    def jacobian(self) -> Elementwise:
+        x, z, image = self._trace("transform")
+        return Elementwise([*x, *z], [entry for row in jacobian(image, x) for entry in row])
+
+    def _trace(self, method: str) -> tuple[Sequence[Expr], Sequence[Expr], Sequence[Expr]]:
+        tracer, variable = tracer_of(self.h, self.h.domain), self.h.variable
+        z = graph.inputs("z", variable.dim) if variable else []
+        image = tracer.vector(method, traced(z)) if z else tracer.vector(method)
+        return [*tracer.x], z, [*image]
+
+
+@attrs.frozen
+class _CompiledMap(CoordinateMap):
+    kernels: _Kernels
+    variable: StationaryOU | None
+
+    @property
+    def deterministic(self) -> bool:
+        return self.variable is None
+
+    def forward(self, omega: Sample, x: Array) -> Array:
+        return self.kernels.forward(self._with_variable(omega, x))
+
+    def inverse(self, omega: Sample, y: Array) -> Array:
+        return self.kernels.inverse(self._with_variable(omega, y))
+
+    def jacobian(self, omega: Sample, x: Array) -> Array:
+        count, dim = x.shape
+        return self.kernels.jacobian(self._with_variable(omega, x)).reshape(count, dim, dim)
+
+    def on_grid(self, step: float) -> CoordinateMap:
+        if self.variable is None:
+            return self
+        return _CompiledMap(self.kernels, attrs.evolve(self.variable, step=step))
+
+    def _with_variable(self, omega: Sample, x: Array) -> Array:
+        if self.variable is None:
+            return x
+        return np.hstack([x, np.broadcast_to(self.variable(omega), (len(x), self.variable.dim))])

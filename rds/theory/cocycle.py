@@ -2,15 +2,16 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
 from rds.checks import Array
-from rds.parameters import parameters
+from rds.parameters import Record, parameters
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.plain_run import PlainRun
 from rds.theory.provenance import attributes, describe_noise, provenance
 from rds.theory.rows import central_differences
 from rds.theory.run import Run
@@ -19,6 +20,9 @@ from rds.theory.time import check_time, check_times
 
 if TYPE_CHECKING:
     import xarray
+
+#: For fewer point-steps than this, even a progress bar that is never shown is much of the cost.
+_FEW_STEPS = 1000
 
 
 class Cocycle(abc.ABC):
@@ -52,6 +56,33 @@ class Cocycle(abc.ABC):
         """Return the derivative of `evolve` in x, shape (n, d, d). By default, by differences."""
         return central_differences(functools.partial(self.evolve, t, omega), x, self.space)
 
+    def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> Run:
+        """Return a `Run` that starts from `x` under `omega`.
+
+        Every method and every analysis reaches the cocycle through this. Call it to write an
+        analysis of your own. Override it if your cocycle can go on from where it stopped more
+        cheaply than `evolve` can start again.
+
+        Parameters
+        ----------
+        omega
+            One sample, or a batch with one for each state.
+        x
+            One state, or n of them. The run's arrays have a row for each, even for one.
+        frames
+            Tangent vectors to carry along: shape (n, k, d), or (k, d) for the same at each state.
+
+        Examples
+        --------
+        >>> import rds
+        >>> phi = rds.models.OrnsteinUhlenbeck(a=2).discretize(0.001)
+        >>> run = phi.start_run(phi.base.samples(3), [0], frames=[[1]])
+        >>> run.stretch(10).round(3).tolist()
+        [[-20.0], [-20.0], [-20.0]]
+        """
+        states = pair(self.space, omega, x)[0]
+        return PlainRun(self, omega, states, as_frames(frames, states))
+
     def __call__(self, t: float, omega: Sample, x: ArrayLike) -> Array:
         """Return φ(t, ω, x): where `x` is after a time `t`."""
         t, (states, single) = check_time(t, self.dt), pair(self.space, omega, x)
@@ -75,12 +106,12 @@ class Cocycle(abc.ABC):
         )
         times = check_times(times, self.dt)
         with progress.Task("Running", len(states) * times[-1]):
-            values = self._run(omega, states, None).record(times)
+            values = self.start_run(omega, states).record(times)
         dims = ["time", "path" if isinstance(omega, Samples) else "point", "coordinate"]
         labels = {"time": times, "coordinate": list(self.space.names)}
         record = attributes(provenance(self, **describe_noise(omega)))
         if single:
-            return xarray.DataArray(values[:, 0], labels, dims[::2], "state", record)
+            values, dims = values[:, 0], ["time", "coordinate"]
         return xarray.DataArray(values, labels, dims, "state", record)
 
     def tangent(self, t: float, omega: Sample, x: ArrayLike, v: ArrayLike) -> Array:
@@ -117,7 +148,7 @@ class Cocycle(abc.ABC):
         finer = self.with_step((self.step or 0) / 10)
         return self.space.distance(self(t, omega, x), finer(t, omega, x))[()]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """Return what results record about this cocycle, in types that JSON can hold."""
         return {"model": type(self).__name__, "parameters": parameters(self), "dt": self.dt}
 
@@ -128,14 +159,9 @@ class Cocycle(abc.ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} on {self.space!r:.80}, dt={self.dt}>"
 
-    def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        """Start a run. This is the one hook through which analyses reach a cocycle."""
-        return Run(self, omega, x, frames)
-
     def _moved(self, t: float, omega: Sample, x: Array, frames: Array | None) -> Run:
-        run = self._run(omega, x, frames)
-        if self.dt and len(x) * t < 1000 * self.dt:
-            # For a few steps, even a bar that is never shown is a good part of the cost.
+        run = self.start_run(omega, x, frames)
+        if self.dt and len(x) * t < _FEW_STEPS * self.dt:
             run.advance(t)
         else:
             with progress.Task("Running", len(x) * t):
@@ -157,7 +183,12 @@ class DerivedCocycle(Cocycle):
     """A cocycle that is defined by its own kind of `Run`."""
 
     @abc.abstractmethod
-    def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run: ...
+    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
+        """Return the run, for arguments that have been checked."""
+
+    def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> Run:
+        states = pair(self.space, omega, x)[0]
+        return self._make_run(omega, states, as_frames(frames, states))
 
     def evolve(self, t: float, omega: Sample, x: Array) -> Array:
         return self(t, omega, x)
@@ -181,6 +212,20 @@ def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Ar
             "one state for all the samples, or one for each."
         )
     return states, False
+
+
+def as_frames(frames: ArrayLike | None, states: Array) -> Array | None:
+    """Return tangent vectors at `states` with shape (n, k, d), if any are given."""
+    if frames is None:
+        return None
+    vectors, (count, dim) = checks.reals("frames", frames), states.shape
+    shared = vectors.ndim == 2
+    if not (shared or (vectors.ndim == 3 and len(vectors) == count)) or vectors.shape[-1] != dim:
+        raise ValueError(
+            f"frames has shape {vectors.shape}. For k tangent vectors at each of these states it "
+            f"must be ({count}, k, {dim}), or (k, {dim}) if all have the same."
+        )
+    return np.repeat(vectors[None], count, axis=0) if shared else vectors
 
 
 def check_cocycle_type(phi: object) -> None:

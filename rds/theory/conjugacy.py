@@ -1,21 +1,23 @@
 """Random changes of coordinates."""
 
 import abc
-from typing import TYPE_CHECKING
+import functools
+from collections.abc import Callable
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array
+from rds.parameters import same_instance
+from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
-from rds.theory.conjugated import ConjugatedCocycle, finite
+from rds.theory.conjugated import CarriedAttractor, ConjugatedCocycle
+from rds.theory.maps import Composition, CoordinateMap, check_finite
 from rds.theory.noise import Sample, Samples
 from rds.theory.rows import central_differences, for_each_sample
 from rds.theory.space import Space, euclidean
-
-if TYPE_CHECKING:
-    from rds.theory.attractor import RandomAttractor
 
 
 class Conjugacy(abc.ABC):
@@ -60,55 +62,17 @@ class Conjugacy(abc.ABC):
         """Return the cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹."""
         check_cocycle_type(phi)
         _check_meets(phi.space, self)
-        if isinstance(phi, ConjugatedCocycle) and phi.conjugacy is self.inverted():
+        h = coordinate_map(self)
+        if isinstance(phi, ConjugatedCocycle) and phi.h == h.inverted():
             return phi.inner
-        return ConjugatedCocycle(self, phi)
+        return ConjugatedCocycle(h, phi, self.codomain or phi.space, self)
 
-    def carry(self, attractor: "RandomAttractor") -> "RandomAttractor":
+    def carry(self, attractor: RandomAttractor) -> RandomAttractor:
         """Return ω ↦ h(ω, A(ω)), the attractor of the conjugated cocycle."""
-        from rds.theory.attractor import CarriedAttractor
-
-        return CarriedAttractor(self, attractor)
+        return CarriedAttractor(coordinate_map(self), attractor, self.conjugate(attractor.cocycle))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-    def _on_grid(self, step: float) -> "Conjugacy":
-        """Return this map with the functions of ω in it computed on a flow's grid of `step`."""
-        return self
-
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array:
-        """Call `forward`, `inverse` or `jacobian` on rows, which may each have their own ω."""
-        if self.deterministic and isinstance(omega, Samples):
-            omega = omega[0]
-        shape = (x.shape[1],) * (2 if method == "jacobian" else 1)
-        return for_each_sample(getattr(self, method), omega, x, shape)
-
-
-class DerivedConjugacy(Conjugacy):
-    """A conjugacy that is defined on rows, for batches of ω too, by `_apply`."""
-
-    @abc.abstractmethod
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array: ...
-
-    def forward(self, omega: Sample, x: ArrayLike) -> Array:
-        """Return h(ω, x)."""
-        return self._checked("forward", omega, x)
-
-    def inverse(self, omega: Sample, y: ArrayLike) -> Array:
-        """Return the x for which h(ω, x) = y."""
-        return self._checked("inverse", omega, y)
-
-    def jacobian(self, omega: Sample, x: ArrayLike) -> Array:
-        """Return Dh(ω, x), shape (d, d) or (n, d, d)."""
-        return self._checked("jacobian", omega, x)
-
-    def _checked(self, method: str, omega: Sample, x: ArrayLike) -> Array:
-        x = checks.reals("x", x)
-        space = self.domain or self.codomain or euclidean(x.shape[-1] if x.ndim else 1)
-        states, single = pair(space, omega, x)
-        result = finite(self, self._apply(method, omega, states), states)
-        return result[0] if single else result
 
 
 def _check_meets(space: Space | None, h: Conjugacy) -> None:
@@ -118,24 +82,68 @@ def _check_meets(space: Space | None, h: Conjugacy) -> None:
         )
 
 
+@functools.singledispatch
+def coordinate_map(h: Conjugacy) -> CoordinateMap:
+    """Return the formulas of `h` as runs use them. Each `DerivedConjugacy` registers its own."""
+    return _OwnMethods(h)
+
+
+@attrs.frozen
+class _OwnMethods(CoordinateMap):
+    """Calls the methods of a user's conjugacy, once for each sample of the noise."""
+
+    h: Conjugacy = attrs.field(eq=attrs.cmp_using(eq=same_instance))
+
+    @property
+    def deterministic(self) -> bool:
+        return self.h.deterministic
+
+    def forward(self, omega: Sample, x: Array) -> Array:
+        return for_each_sample(self.h.forward, self._needed(omega), x, (x.shape[1],))
+
+    def inverse(self, omega: Sample, y: Array) -> Array:
+        return for_each_sample(self.h.inverse, self._needed(omega), y, (y.shape[1],))
+
+    def jacobian(self, omega: Sample, x: Array) -> Array:
+        dim = x.shape[1]
+        return for_each_sample(self.h.jacobian, self._needed(omega), x, (dim, dim))
+
+    def _needed(self, omega: Sample) -> Sample:
+        return omega[0] if self.deterministic and isinstance(omega, Samples) else omega
+
+
+class DerivedConjugacy(Conjugacy):
+    """A conjugacy that is defined by its `coordinate_map`, and so takes batches of ω too."""
+
+    def forward(self, omega: Sample, x: ArrayLike) -> Array:
+        """Return h(ω, x)."""
+        return self._checked(coordinate_map(self).forward, omega, x)
+
+    def inverse(self, omega: Sample, y: ArrayLike) -> Array:
+        """Return the x for which h(ω, x) = y."""
+        return self._checked(coordinate_map(self).inverse, omega, y)
+
+    def jacobian(self, omega: Sample, x: ArrayLike) -> Array:
+        """Return Dh(ω, x), shape (d, d) or (n, d, d)."""
+        return self._checked(coordinate_map(self).jacobian, omega, x)
+
+    def _checked(
+        self, formula: Callable[[Sample, Array], Array], omega: Sample, x: ArrayLike
+    ) -> Array:
+        x = checks.reals("x", x)
+        space = self.domain or self.codomain or euclidean(x.shape[-1] if x.ndim else 1)
+        states, single = pair(space, omega, x)
+        result = check_finite(self, formula(omega, states), states)
+        return result[0] if single else result
+
+
 class _Inverted(DerivedConjugacy):
     def __init__(self, original: Conjugacy) -> None:
         self.original, self.deterministic = original, original.deterministic
         self.domain, self.codomain = original.codomain, original.domain
 
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array:
-        if method == "inverse":
-            return self.original._apply("forward", omega, x)
-        image = self.original._apply("inverse", omega, x)
-        if method == "forward":
-            return image
-        return np.asarray(np.linalg.inv(self.original._apply("jacobian", omega, image)))
-
     def inverted(self) -> Conjugacy:
         return self.original
-
-    def _on_grid(self, step: float) -> Conjugacy:
-        return self.original._on_grid(step).inverted()
 
     def __repr__(self) -> str:
         return f"{self.original!r}.inverted()"
@@ -148,14 +156,15 @@ class _Composed(DerivedConjugacy):
         self.codomain = second.codomain or first.codomain
         self.deterministic = first.deterministic and second.deterministic
 
-    def _apply(self, method: str, omega: Sample, x: Array) -> Array:
-        if method == "inverse":
-            return self.first._apply(method, omega, self.second._apply(method, omega, x))
-        result = self.second._apply(method, omega, self.first._apply("forward", omega, x))
-        return result if method == "forward" else result @ self.first._apply(method, omega, x)
-
-    def _on_grid(self, step: float) -> Conjugacy:
-        return self.second._on_grid(step) @ self.first._on_grid(step)
-
     def __repr__(self) -> str:
         return f"({self.second!r} @ {self.first!r})"
+
+
+@coordinate_map.register
+def _inverted_map(h: _Inverted) -> CoordinateMap:
+    return coordinate_map(h.original).inverted()
+
+
+@coordinate_map.register
+def _composed_map(h: _Composed) -> CoordinateMap:
+    return Composition(coordinate_map(h.second), coordinate_map(h.first))

@@ -1,38 +1,33 @@
-"""The cocycle that a conjugacy makes of another."""
+"""The cocycle and the attractor that a change of coordinates makes of others."""
 
-import copy
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array, Indices
-from rds.errors import DivergenceError
+from rds.checks import Array
+from rds.parameters import Record
+from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, DerivedCocycle
+from rds.theory.maps import CoordinateMap, check_finite
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
-from rds.theory.space import Space
-
-if TYPE_CHECKING:
-    from rds.theory.conjugacy import Conjugacy
-
-
-def finite(h: "Conjugacy", result: Array, x: Array) -> Array:
-    """Return `result`, which `h` made of `x`, unless some of it is infinite or NaN."""
-    if not checks.all_finite(result):
-        row = int(np.argmin(np.isfinite(result).reshape(len(x), -1).all(axis=1)))
-        raise DivergenceError(
-            f"{h!r:.80} is not finite at the point {x[row]}. Keep to where it is defined.",
-            point=row,
-        )
-    return result
+from rds.theory.sets import image_of
+from rds.theory.space import Space, as_states
+from rds.theory.state import RunState
 
 
 class ConjugatedCocycle(DerivedCocycle):
-    """The cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹, where h is `conjugacy` and φ is `inner`."""
+    """The cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹ on `space`, where φ is `inner`.
 
-    def __init__(self, conjugacy: "Conjugacy", inner: Cocycle) -> None:
-        self.conjugacy, self.inner, self.dt = conjugacy, inner, inner.dt
+    Messages call h by the repr of `conjugacy`.
+    """
+
+    def __init__(self, h: CoordinateMap, inner: Cocycle, space: Space, conjugacy: object) -> None:
+        self.h, self.inner, self.conjugacy = h, inner, conjugacy
+        self._space = space
+        self.dt = inner.dt
 
     @property
     def base(self) -> MetricDynamicalSystem:
@@ -40,7 +35,7 @@ class ConjugatedCocycle(DerivedCocycle):
 
     @property
     def space(self) -> Space:
-        return self.conjugacy.codomain or self.inner.space
+        return self._space
 
     @property
     def step(self) -> float | None:
@@ -48,11 +43,10 @@ class ConjugatedCocycle(DerivedCocycle):
 
     def with_step(self, step: float) -> Cocycle:
         inner = self.inner.with_step(step)
-        return ConjugatedCocycle(
-            self.conjugacy if self.dt else self.conjugacy._on_grid(step), inner
-        )
+        h = self.h if self.dt else self.h.on_grid(step)
+        return ConjugatedCocycle(h, inner, self.space, self.conjugacy)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         return self.inner.describe() | {"coordinates": list(self.space.names)}
 
     def source(self, *, tangent: bool = False) -> str:
@@ -61,74 +55,99 @@ class ConjugatedCocycle(DerivedCocycle):
     def __repr__(self) -> str:
         return f"{self.conjugacy!r}.conjugate({self.inner!r})"
 
-    def _run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        return _ConjugatedRun(self, omega, x, frames)
+    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
+        start = check_finite(self.conjugacy, self.h.inverse(omega, x), x)
+        if frames is not None:
+            frames = np.linalg.solve(self.h.jacobian(omega, start), frames.mT).mT.astype(np.float64)
+        return ConjugatedRun(self, self.inner.start_run(omega, start, frames))
 
 
-class _ConjugatedRun(Run):
-    """Converts at the start and at outputs only.
+class ConjugatedRun(Run):
+    """Moves the `inner` run, whose state is its own, and converts at outputs only.
 
-    A round trip through h changes the last bit, which chaos would raise to order 1. Exponents do
-    not depend on the coordinates, so `stretch` is the inner run's.
+    A round trip through h changes the last bit, which chaos would raise to order 1.
     """
 
-    def __init__(
-        self, phi: ConjugatedCocycle, omega: Sample, x: Array, frames: Array | None
-    ) -> None:
-        self.cocycle, self.omega, self.time, self._h = phi, omega, 0.0, phi.conjugacy
-        start = finite(self._h, self._h._apply("inverse", omega, x), x)
-        if frames is not None:
-            jacobians = self._h._apply("jacobian", omega, start)
-            frames = np.linalg.solve(jacobians, frames.mT).mT.astype(np.float64)
-        self._inner = phi.inner._run(omega, start, frames)
+    cocycle: ConjugatedCocycle
 
-    def _image(self, method: str, time: float, x: Array) -> Array:
-        omega = self.omega if self._h.deterministic else self.cocycle.base.shift(time, self.omega)
-        finish = self.cocycle.space.wrap if method == "forward" else np.asarray
-        if self.strict:
-            return finish(finite(self._h, self._h._apply(method, omega, x), x))
-        with np.errstate(all="ignore"):
-            return finish(self._h._apply(method, omega, x))
+    def __init__(self, cocycle: ConjugatedCocycle, inner: Run) -> None:
+        start = inner.state
+        self._inner = inner
+        super().__init__(cocycle, inner.omega, start.states, start.frames)
+        self.state = start
+        self.exact_derivative, self.weak_order = inner.exact_derivative, inner.weak_order
 
-    def lenient(self) -> Self:
-        self._inner.lenient()
-        return super().lenient()
+    @property
+    def state(self) -> RunState:
+        return self._inner.state
+
+    @state.setter
+    def state(self, state: RunState) -> None:
+        self._inner.state = state
 
     @property
     def states(self) -> Array:
-        return self._image("forward", self.time, self._inner.states)
+        return self._forward(self.time, self._inner.states)
 
     @property
     def frames(self) -> Array:
-        jacobians = self._image("jacobian", self.time, self._inner.states)
+        jacobians = self._apply(self.cocycle.h.jacobian, self.time, self._inner.states)
         with np.errstate(all="ignore"):
-            return self._inner.frames @ jacobians.swapaxes(1, 2)
-
-    def fork(self) -> Self:
-        forked = copy.copy(self)
-        forked._inner = self._inner.fork()
-        return forked
-
-    def combine(self, weights: Array) -> None:
-        self._inner.combine(weights)
+            return self._inner.frames @ jacobians.mT
 
     @property
     def markov(self) -> bool:
-        return self._inner.markov and self._h.deterministic
+        return self._inner.markov and self.cocycle.h.deterministic
 
-    def select(self, rows: Indices) -> None:
-        self._inner.select(rows)
+    @property
+    def clonable(self) -> bool:
+        return self._inner.clonable
 
     def advance(self, time: float) -> None:
         self._inner.advance(time)
-        self.time = time
 
     def record(self, times: Array) -> Array:
-        orbit, self.time = self._inner.record(times), float(times[-1])
-        if self._h.deterministic:
-            return self._image("forward", 0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
-        return np.stack([self._image("forward", t, x) for t, x in zip(times, orbit, strict=True)])
+        orbit = self._inner.record(times)
+        if self.cocycle.h.deterministic:
+            return self._forward(0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
+        return np.stack([self._forward(t, x) for t, x in zip(times, orbit, strict=True)])
 
     def stretch(self, time: float) -> Array:
-        growth, self.time = self._inner.stretch(time), time
-        return growth
+        return self._inner.stretch(time)
+
+    def fork(self) -> Self:
+        forked = type(self)(self.cocycle, self._inner.fork())
+        forked.may_diverge = self.may_diverge
+        return forked
+
+    def allow_divergence(self) -> Self:
+        self._inner.allow_divergence()
+        return super().allow_divergence()
+
+    def _forward(self, time: float, x: Array) -> Array:
+        return self.cocycle.space.wrap(self._apply(self.cocycle.h.forward, time, x))
+
+    def _apply(self, formula: Callable[[Sample, Array], Array], time: float, x: Array) -> Array:
+        """Return ``formula(θₜω, x)``, for one of the methods of h."""
+        phi = self.cocycle
+        omega = self.omega if phi.h.deterministic else phi.base.shift(time, self.omega)
+        if not self.may_diverge:
+            return check_finite(phi.conjugacy, formula(omega, x), x)
+        with np.errstate(all="ignore"):
+            return formula(omega, x)
+
+
+class CarriedAttractor(RandomAttractor):
+    """The attractor ω ↦ h(ω, A(ω)) of the conjugated `cocycle`, where A is `inner`."""
+
+    def __init__(self, h: CoordinateMap, inner: RandomAttractor, cocycle: Cocycle) -> None:
+        self.h, self.inner, self._cocycle = h, inner, cocycle
+
+    @property
+    def cocycle(self) -> Cocycle:
+        return self._cocycle
+
+    def __call__(self, omega: Sample) -> ArrayLike:
+        found, space = self.inner(omega), self.cocycle.space
+        points = as_states(self.inner.cocycle.space, found)[0]
+        return image_of(found, space.wrap(self.h.forward(omega, points)), space)

@@ -1,6 +1,7 @@
 """The model of the noise: a probability space Ω with a measure-preserving flow θ."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -8,6 +9,8 @@ import attrs
 import numpy as np
 
 from rds import checks
+from rds.checks import Indices
+from rds.theory.channels import Channel, NoiseReader
 
 #: A point ω of Ω. Each metric dynamical system chooses its own immutable, picklable type.
 Sample: TypeAlias = Any
@@ -17,8 +20,8 @@ class Samples(Sequence[Sample]):
     """A batch of samples. It shifts, indexes, and pairs row by row with a batch of states."""
 
     @abc.abstractmethod
-    def _shifted(self, base: "MetricDynamicalSystem", t: float) -> "Samples":
-        """Return θₜ of each sample."""
+    def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
+        """Return one sample, or the batch of several."""
 
 
 @attrs.frozen(eq=False)
@@ -28,13 +31,34 @@ class _Listed(Samples):
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
         if isinstance(key, int | np.integer):
             return self.items[key]
         return _Listed(tuple(self.items[index] for index in np.arange(len(self))[key]))
 
-    def _shifted(self, base: "MetricDynamicalSystem", t: float) -> Samples:
-        return _Listed(tuple(base.translate(t, omega) for omega in self.items))
+
+class NoiseSource(abc.ABC):
+    """What a base supplies to compiled steps. It is all that the engine knows of any noise."""
+
+    @abc.abstractmethod
+    def components(self, channel: Channel) -> int:
+        """Return how many numbers a step gets from `channel`: 0 if the base has none such."""
+
+    @abc.abstractmethod
+    def base_at_step(self, dt: float | None) -> "MetricDynamicalSystem":
+        """Return the base of a cocycle of step `dt`. Its samples are the same at every step."""
+
+    @abc.abstractmethod
+    def ticks(self, t: float) -> int:
+        """Return the ticks by which the shift θₜ moves the clock."""
+
+    @abc.abstractmethod
+    def clock(self, omega: Sample) -> int:
+        """Return the clock of a sample or a batch in ticks, or refuse a sample of another base."""
+
+    @abc.abstractmethod
+    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        """Return the reader of one sample in one lane, or of a batch that is padded to `lanes`."""
 
 
 class MetricDynamicalSystem(abc.ABC):
@@ -67,4 +91,21 @@ class MetricDynamicalSystem(abc.ABC):
     def shift(self, t: float, omega: Sample) -> Sample:
         """Return θₜω, for one sample or for a batch."""
         t = checks.real("t", t)
-        return omega._shifted(self, t) if isinstance(omega, Samples) else self.translate(t, omega)
+        if isinstance(omega, Samples):
+            return shift_batch(omega, self, t)
+        return self.translate(t, omega)
+
+
+@functools.singledispatch
+def shift_batch(batch: Samples, base: MetricDynamicalSystem, t: float) -> Samples:
+    """Return θₜ of each sample. A kind of batch that has a faster way registers it."""
+    return _Listed(tuple(base.translate(t, omega) for omega in batch))
+
+
+@functools.singledispatch
+def source_of(base: MetricDynamicalSystem) -> NoiseSource:
+    """Return what `base` supplies to compiled steps. A base registers this beside its class.
+
+    Going by type takes no name from the users' subclasses.
+    """
+    raise TypeError(f"{base!r:.80} cannot drive a compiled model. Subclass rds.Cocycle to use it.")

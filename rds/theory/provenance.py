@@ -2,21 +2,25 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
+from rds.parameters import Record
 from rds.theory.noise import Sample
 from rds.version import VERSION
 
-if TYPE_CHECKING:
-    from rds.theory.cocycle import Cocycle
+
+class Described(Protocol):
+    """A cocycle, as far as a record needs it."""
+
+    def describe(self) -> Record: ...
 
 
-def provenance(phi: "Cocycle", **settings: Any) -> dict[str, Any]:
+def provenance(phi: Described, **settings: object) -> Record:
     """Return the record of a result that was computed from `phi` with `settings`."""
     return {**phi.describe(), **settings, "version": VERSION}
 
 
-def describe_noise(omega: Sample) -> dict[str, Any]:
+def describe_noise(omega: Sample) -> Record:
     """Return what a result records of its ω."""
     return {
         "omega": repr(omega)[:200],
@@ -24,12 +28,12 @@ def describe_noise(omega: Sample) -> dict[str, Any]:
     }
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Return `value` as JSON, with NumPy's numbers and arrays as plain ones."""
     return json.dumps(value, default=lambda v: v.tolist() if hasattr(v, "tolist") else repr(v))
 
 
-def attributes(record: Mapping[str, Any]) -> dict[str, Any]:
+def attributes(record: Mapping[str, object]) -> Record:
     """Return a record as netCDF attributes: whole as JSON, and its main entries for reading."""
     main = ("model", "parameters", "scheme", "step", "seed", "version")
     shown = {name: record[name] for name in main if record.get(name) is not None}

@@ -1,17 +1,20 @@
 """Apply a user's function of one ω to a batch, and differentiate it numerically."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rds.checks import Array
 from rds.theory.noise import Sample, Samples
 from rds.theory.space import Space
 
+#: Differences are taken over this much of a coordinate's size, or of 1 if that is larger.
+DIFFERENCE_STEP = 1e-6
+
 
 def for_each_sample(
-    function: Callable[[Sample, Array], Any], omega: Sample, x: Array, shape: tuple[int, ...]
+    function: Callable[[Sample, Array], ArrayLike], omega: Sample, x: Array, shape: tuple[int, ...]
 ) -> Array:
     """Return ``function(omega, x)``, whose rows have `shape`, pairing a batch of ω with rows."""
     if isinstance(omega, Samples):
@@ -29,10 +32,12 @@ def for_each_sample(
     return result.astype(np.float64)
 
 
-def central_differences(function: Callable[[Array], Any], x: Array, space: Space | None) -> Array:
+def central_differences(
+    function: Callable[[Array], ArrayLike], x: Array, space: Space | None
+) -> Array:
     """Return the Jacobians (n, d, d) at the rows of `x`, of a function with values in `space`."""
     count, dim = x.shape
-    sizes = 1e-6 * np.maximum(np.abs(x), 1)
+    sizes = DIFFERENCE_STEP * np.maximum(np.abs(x), 1)
     offsets = sizes[:, :, None] * np.eye(dim)
     points = np.stack([x[:, None] + offsets, x[:, None] - offsets])
     ahead, behind = np.asarray(function(points.reshape(-1, dim))).reshape(2, count, dim, -1)

@@ -1,60 +1,142 @@
-"""A run: states, and perhaps tangent vectors, moving forward under a cocycle.
+"""A run: states, and perhaps tangent vectors, moving forward under a cocycle."""
 
-Analyses drive a run, so that they need not know what kind of cocycle made it. This one works for
-any; the compiled and the conjugated cocycle have their own.
-"""
-
+import abc
 import copy
-import functools
-import math
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
+import attrs
 import numpy as np
 
-from rds import progress
 from rds.checks import Array, Indices
-from rds.errors import DivergenceError, warn
-from rds.theory.noise import Sample
-from rds.theory.rows import for_each_sample
-from rds.theory.time import elapsed, nearest_time
+from rds.theory import qr
+from rds.theory.intervals import Intervals
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.space import Space
+from rds.theory.state import RunState
 
-if TYPE_CHECKING:
-    from rds.theory.cocycle import Cocycle
-
-#: The logarithm of the largest distortion between two QR factorisations.
-_DISTORTION = 7.0
+#: The time to the first QR factorisation, where time is continuous.
+_FIRST_QR_INTERVAL = 0.1
 
 
-class Run:
-    """States of shape (n, d) and `frames` of shape (n, k, d), k tangent vectors for each.
+class Setting(Protocol):
+    """What a run knows of its cocycle."""
 
-    `omega` is one sample for all the states, or a batch with one for each. All times count from
-    the start. Arrays are replaced and never changed, so a `fork` is cheap.
+    @property
+    def base(self) -> MetricDynamicalSystem: ...
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def dt(self) -> float | None: ...
+
+
+class Run(abc.ABC):
+    """States, and tangent vectors at them, that move forward under a cocycle and one ω.
+
+    Every analysis drives a run from `Cocycle.start_run`, and so need not know what kind of
+    cocycle it has. A subclass defines `advance`, and keeps all that changes in `state`. It
+    overrides `record` and `stretch` only to make them faster.
+
+    All times count from the start of the run. They must not decrease, and must be ones at which
+    the cocycle can stop.
+
+    Parameters
+    ----------
+    cocycle
+        The cocycle that is run.
+    omega
+        One sample for all the states, or a batch with one for each.
+    x
+        The states at the start, shape (n, d).
+    frames
+        The k tangent vectors at each, shape (n, k, d). By default there are none.
+
+    Attributes
+    ----------
+    state : RunState
+        All that the run remembers. Assign an earlier one to go back to it.
+
+    Examples
+    --------
+    >>> import pickle, rds
+    >>> phi = rds.models.Lorenz63().discretize(0.01)
+    >>> omega = phi.base.sample(0)
+    >>> run = phi.start_run(omega, [1, 1, 20])
+    >>> run.advance(5)
+    >>> checkpoint = pickle.dumps(run.state)
+    >>> resumed = phi.start_run(omega, [1, 1, 20])
+    >>> resumed.state = pickle.loads(checkpoint)
+    >>> resumed.advance(50)
+    >>> np.array_equal(resumed.states[0], phi(50, omega, [1, 1, 20]))
+    True
     """
 
-    #: If False, a point that diverges just stays infinite or NaN.
-    strict = True
+    #: Whether tangent vectors move by the exact derivative, rather than by differences.
+    exact_derivative: bool = False
+    #: The power of the cocycle's `step` with which the bias of means and exponents falls.
+    weak_order: float = 1.0
+    #: Whether a state that becomes infinite or NaN just stays so. See `allow_divergence`.
+    may_diverge: bool = False
 
-    def __init__(self, cocycle: "Cocycle", omega: Sample, x: Array, frames: Array | None) -> None:
-        self.cocycle, self.omega, self.time = cocycle, omega, 0.0
-        self._x = x
-        self._frames = np.empty((len(x), 0, x.shape[1])) if frames is None else frames
-        self._interval = cocycle.dt or 0.1
+    def __init__(
+        self, cocycle: Setting, omega: Sample, x: Array, frames: Array | None = None
+    ) -> None:
+        self.cocycle, self.omega = cocycle, omega
+        count, dim = x.shape
+        if frames is None:
+            frames = np.empty((count, 0, dim))
+        self.state = RunState(0.0, x, frames, np.empty((count, 0)))
+
+    @property
+    def time(self) -> float:
+        """The time since the start."""
+        return self.state.time
 
     @property
     def states(self) -> Array:
-        """The states now."""
-        return self._x
+        """The states now, shape (n, d)."""
+        return self.state.states
 
     @property
     def frames(self) -> Array:
-        """The tangent vectors now."""
-        return self._frames
+        """The tangent vectors now, shape (n, k, d)."""
+        return self.state.frames
 
-    def lenient(self) -> Self:
-        """Let points diverge without an error from now on, and return this run."""
-        self.strict = False
-        return self
+    @property
+    def markov(self) -> bool:
+        """Whether `states` are all that the future needs to know of the past noise."""
+        return self.cocycle.base.white and not self.state.carried_noise.size
+
+    @property
+    def clonable(self) -> bool:
+        """Whether `select` gives each copy the right law."""
+        return self.cocycle.base.white
+
+    @abc.abstractmethod
+    def advance(self, time: float) -> None:
+        """Move the states and the tangent vectors on to `time`."""
+
+    def record(self, times: Array) -> Array:
+        """Move through `times`, and return the states at each: shape (times, n, d)."""
+        orbit = np.empty((len(times), *self.states.shape))
+        for index, time in enumerate(times):
+            self.advance(float(time))
+            orbit[index] = self.states
+        return orbit
+
+    def stretch(self, time: float) -> Array:
+        """Move on to `time`, keeping the frames orthonormal by QR factorisation.
+
+        Return how much each vector grew on the way, as Σ ln Rⱼⱼ of shape (n, k). The frames are
+        orthonormal in the coordinates of `state`, on which growth rates do not depend.
+        """
+        dt = self.cocycle.dt
+        intervals = Intervals(self.state.qr_interval or dt or _FIRST_QR_INTERVAL, dt)
+        digits = qr.EXACT_DIGITS if self.exact_derivative else qr.DIFFERENCE_DIGITS
+        growth = qr.stretch(self, time, intervals, digits)
+        self.state = attrs.evolve(self.state, qr_interval=intervals.length)
+        return growth
 
     def fork(self) -> Self:
         """Return a run that goes on from here on its own."""
@@ -62,99 +144,19 @@ class Run:
 
     def combine(self, weights: Array) -> None:
         """Replace each frame by ``weights @ frame``."""
-        self._frames = weights @ self._frames
-
-    @property
-    def markov(self) -> bool:
-        """Whether `states` are all that the future needs to know of the past noise."""
-        return self.cocycle.base.white and self._x.shape == self.states.shape
-
-    @property
-    def clonable(self) -> bool:
-        """Whether `select` gives each copy the right law."""
-        return self.cocycle.base.white
+        self.state = attrs.evolve(self.state, frames=weights @ self.state.frames)
 
     def select(self, rows: Indices) -> None:
-        """Give each place the state and frame of one of `rows`, with its own noise from now on."""
-        self._x, self._frames = self._x[rows], self._frames[rows]
+        """Give the i-th place a copy of the `rows[i]`-th, which has the i-th noise from now on."""
+        state = self.state
+        self.state = attrs.evolve(
+            state,
+            states=state.states[rows],
+            frames=state.frames[rows],
+            carried_noise=state.carried_noise[rows],
+        )
 
-    def advance(self, time: float) -> None:
-        """Move on to `time`."""
-        phi, dim = self.cocycle, self.cocycle.space.dim
-        if not (t := elapsed(self.time, time, phi.dt)) or not len(self._x):
-            return
-        omega = phi.base.shift(self.time, self.omega)
-        with np.errstate(all="ignore"):
-            x = for_each_sample(functools.partial(phi.evolve, t), omega, self._x, (dim,))
-            if self.strict and not np.isfinite(x).all():
-                point = int(np.argmin(np.isfinite(x).all(axis=1)))
-                raise DivergenceError(
-                    f"Point {point} became infinite or NaN between t={self.time:.6g} and "
-                    f"t={time:.6g}. Check the parameters, and the step if there is one.",
-                    time,
-                    point,
-                )
-            if self._frames.shape[1]:
-                linearize = functools.partial(phi.linearize, t)
-                jacobians = for_each_sample(linearize, omega, self._x, (dim, dim))
-                self._frames = self._frames @ jacobians.swapaxes(1, 2)
-            self._x, self.time = phi.space.wrap(x), time
-        progress.report(len(x) * t)
-
-    def record(self, times: Array) -> Array:
-        """Move through `times`, and return the states at each: shape (times, n, d)."""
-        orbit = np.empty((len(times), *self.states.shape))
-        for index, time in enumerate(times.tolist()):
-            self.advance(time)
-            orbit[index] = self.states
-        return orbit
-
-    def stretch(self, time: float) -> Array:
-        """Move on to `time` keeping the frames orthonormal, and return Σ ln |Rⱼⱼ|: (n, k)."""
-        return self.stretch_slowly(time, digits=7)
-
-    def stretch_slowly(self, time: float, *, digits: int, longest: float = math.inf) -> Array:
-        """Do `stretch` by Householder's QR, at intervals short enough to lose no direction.
-
-        The derivative is trusted to so many `digits`.
-        """
-        dt, growth = self.cocycle.dt, np.zeros(self._frames.shape[:2])
-        shortest, span, unresolved = dt or min(1e-6, longest), time - self.time, 0.0
-        while elapsed(self.time, time, dt) > 0:
-            interval = min(self._interval, longest, time - self.time)
-            trial = self.fork()
-            trial.advance(time if interval == time - self.time else self.time + interval)
-            frames, logs = orthonormalised(trial._frames)
-            largest = math.log(max(np.abs(trial._frames).max(), 1))
-            distortion = largest - min(logs.min(), 0)
-            if not distortion <= _DISTORTION and interval > 1.5 * shortest:
-                self._interval = nearest_time(interval / 4, dt)
-                continue
-            if np.isnan(logs).any() or logs.max() == math.inf:
-                raise DivergenceError(
-                    f"The derivative became infinite or NaN at t={trial.time:.6g}. Exponents "
-                    "need a cocycle that is differentiable along its orbits.",
-                    trial.time,
-                )
-            lowest = np.where(logs > -math.inf, logs, math.inf).min(axis=1)
-            unresolved += interval * np.mean(logs.max(axis=1) > lowest + digits * math.log(10))
-            if distortion < _DISTORTION / 3 and interval == self._interval:
-                self._interval = nearest_time(2 * interval, dt)
-            vars(self).update(vars(trial), _frames=frames, _interval=self._interval)
-            growth += logs
-        if unresolved > 0.1 * span > 0:
-            warn(
-                f"One step contracts some direction over 1e{digits} times more than another, "
-                "which is below the derivative's accuracy. The lowest exponents may be upper "
-                "bounds only (−∞ if the step is singular). Ask for fewer, with `count`."
-            )
-        return growth
-
-
-def orthonormalised(frames: Array) -> tuple[Array, Array]:
-    """Return Q for frames of shape (n, k, d), and ln |Rⱼⱼ|."""
-    with np.errstate(all="ignore"):
-        q, r = np.linalg.qr(frames.swapaxes(1, 2))
-        diagonal = np.diagonal(r, axis1=1, axis2=2)
-        signs = np.where(diagonal < 0, -1.0, 1.0)
-        return q.swapaxes(1, 2) * signs[:, :, None], np.log(np.abs(diagonal))
+    def allow_divergence(self) -> Self:
+        """Let states become infinite or NaN without a `DivergenceError`, and return this run."""
+        self.may_diverge = True
+        return self

@@ -1,6 +1,6 @@
 """Sets of states: boxes, and finite sets of points."""
 
-import abc
+import functools
 
 import attrs
 import numpy as np
@@ -33,16 +33,18 @@ class Box:
 
     def sample(self, space: Space, n: int, seed: int = 0) -> Array:
         """Return `n` uniformly distributed states of `space`. The i-th does not depend on `n`."""
-        return self._sample(space, 0, checks.whole("n", n), seed)
+        return sample_box(self, space, 0, checks.whole("n", n), seed)
 
-    def _sample(self, space: Space, first: int, n: int, seed: int) -> Array:
-        low, high = corners(self, space)
-        checks.fits_in_memory(f"{n:,} points", n * space.dim, "Draw them from several seeds.")
-        stream = np.random.PCG64(checks.seed(seed)).advance(first * space.dim)
-        points = np.random.Generator(stream).random((n, space.dim))
-        points *= high - low
-        points += low
-        return points
+
+def sample_box(box: Box, space: Space, first: int, n: int, seed: int) -> Array:
+    """Return `n` of the points that ``box.sample`` gives for `seed`, from the `first` on."""
+    low, high = corners(box, space)
+    checks.fits_in_memory(f"{n:,} points", n * space.dim, "Draw them from several seeds.")
+    stream = np.random.PCG64(checks.seed(seed)).advance(first * space.dim)
+    points = np.random.Generator(stream).random((n, space.dim))
+    points *= high - low
+    points += low
+    return points
 
 
 def corners(box: Box, space: Space) -> tuple[Array, Array]:
@@ -60,15 +62,17 @@ def box_about_zero(space: Space, radius: float) -> Box:
     return Box(-half, half)
 
 
-class PointSet(abc.ABC):
+class PointSet:
     """A finite set of states that knows its space. NumPy reads it as its `points`."""
 
     points: Array
     space: Space
 
-    @abc.abstractmethod
-    def _image(self, points: Array, space: Space) -> "PointSet":
-        """Return the set of `points`, which are this set's in other coordinates."""
-
     def __len__(self) -> int:
         return len(self.points)
+
+
+@functools.singledispatch
+def image_of(found: object, points: Array, space: Space) -> ArrayLike:
+    """Return `points`, which are those of `found` in other coordinates, as a set of its kind."""
+    return points

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -130,7 +129,7 @@ def axes(space: Space, chosen: str | int | Iterable[str | int]) -> list[int]:
 def usual_axes(space: Space) -> list[int]:
     """Return the coordinates to show by default: an angle and the next, else the first two."""
     first = next((axis for axis, period in enumerate(space.periods[:-1]) if period), 0)
-    return [first, first + 1][: space.dim]
+    return [first, first + 1] if space.dim > 1 else [first]
 
 
 def subspace(space: Space, chosen: Iterable[int]) -> Space:
@@ -138,7 +137,7 @@ def subspace(space: Space, chosen: Iterable[int]) -> Space:
     return Space(*(coordinates(space)[axis] for axis in chosen))
 
 
-def as_states(space: Space, x: Any, name: str = "x") -> tuple[Array, bool]:
+def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
     """Return `x` with shape (n, d), and whether it was given as a single state."""
     states, dim = checks.reals(name, x), space.dim
     if states.ndim == 0 and dim == 1:

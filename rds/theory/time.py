@@ -6,9 +6,10 @@ therefore read as a decimal of 15 significant digits: 0.1 + 0.2 is three steps o
 
 import functools
 import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
 from rds.checks import Array, Indices
@@ -16,10 +17,21 @@ from rds.checks import Array, Indices
 SECOND = 10**18
 #: The default step of continuous cocycles, and of the functions of ω that they use.
 FINE_STEP = 1e-4
+#: Times lie within this of zero, and steps between the next two.
+LONGEST_TIME, SMALLEST_STEP, LARGEST_STEP = 1e15, 1e-12, 1e12
+_MOST_STEPS = 2**62
+#: How far a sum of many steps may drift from a whole number of them: for each step, at the
+#: least, and at the most.
+_DRIFT, _DRIFT_AT_ZERO, _MOST_DRIFT = 1e-11, 1e-14, 1e-3
+
+_Numbers = TypeVar("_Numbers", float, Array)
 
 
-class About(float):
+class DefaultTime(float):
     """A default duration. The user did not choose it, so it is rounded to whole steps."""
+
+
+About = DefaultTime
 
 
 @functools.lru_cache(maxsize=256)
@@ -44,34 +56,36 @@ def split_ticks(times: Array, offset: int) -> Indices:
     return np.stack([pairs[0] + carry + offset // SECOND, rest])
 
 
-def check_step(dt: Any, name: str = "dt") -> float:
+def check_step(dt: object, name: str = "dt") -> float:
     """Return `dt` as a valid step size."""
     step = checks.positive(name, dt)
-    if not 1e-12 <= step <= 1e12:
+    if not SMALLEST_STEP <= step <= LARGEST_STEP:
         raise ValueError(f"{name}={step} is outside [1e-12, 1e12]. Choose another unit of time.")
     return step
 
 
-def _is_whole(ratio: Any, nearest: Any) -> Any:
-    # Sums of many steps drift by about 1e-11 of their length.
+def _is_off_grid(ratio: _Numbers, nearest: _Numbers) -> bool | NDArray[np.bool_]:
+    """Return whether a number of steps is further from the `nearest` whole one than rounding."""
     error = abs(ratio - nearest)
-    return (error <= 1e-14 + 1e-11 * abs(nearest)) & (error <= 1e-3)
+    return (error > _DRIFT_AT_ZERO + _DRIFT * abs(nearest)) | (error > _MOST_DRIFT)
 
 
 def whole_steps(t: float, dt: float) -> int | None:
     """Return `t` / `dt` if that is a whole number up to rounding, else None."""
     ratio = t / dt
-    return round(ratio) if abs(ratio) < 2**62 and _is_whole(ratio, round(ratio)) else None
+    if not abs(ratio) < _MOST_STEPS or _is_off_grid(ratio, round(ratio)):
+        return None
+    return round(ratio)
 
 
-def check_time(t: Any, dt: float | None, name: str = "t") -> float:
+def check_time(t: object, dt: float | None, name: str = "t") -> float:
     """Return `t` if a cocycle of step `dt` can run for that long."""
     time = checks.real(name, t)
     if (
         dt is not None
         and (steps := whole_steps(time, dt)) is not None
         and steps >= 0
-        and time < 1e15
+        and time < LONGEST_TIME
     ):
         return time if steps else 0.0
     if time < 0:
@@ -79,7 +93,7 @@ def check_time(t: Any, dt: float | None, name: str = "t") -> float:
             f"{name}={time} is negative, and a cocycle runs forward only. For a start in the "
             f"past, use pullback({-time}, omega, x)."
         )
-    if time >= 1e15 or (dt is not None and time / dt >= 2**62):
+    if time >= LONGEST_TIME or (dt is not None and time / dt >= _MOST_STEPS):
         raise ValueError(f"{name}={time} is too long to run. Choose a shorter time.")
     if dt is not None:
         below = math.floor(time / dt)
@@ -90,7 +104,18 @@ def check_time(t: Any, dt: float | None, name: str = "t") -> float:
     return time
 
 
-def check_times(times: Any, dt: float | None, name: str = "times") -> Array:
+def check_later(t: object, now: float, dt: float | None) -> float:
+    """Return `t` if a run of step `dt` that has reached the time `now` can stop there."""
+    time = check_time(t, dt, "time")
+    if time < now and elapsed(time, now, dt) > 0:
+        raise ValueError(
+            f"time={time} is before the run's time, {now}. Times count from the start of the run. "
+            "To go back, keep its `state` and assign that later."
+        )
+    return time
+
+
+def check_times(times: ArrayLike, dt: float | None, name: str = "times") -> Array:
     """Return `times` if they are in order and a cocycle of step `dt` can stop at each."""
     array = checks.reals(name, times)
     if array.ndim != 1 or not array.size:
@@ -99,15 +124,15 @@ def check_times(times: Any, dt: float | None, name: str = "times") -> Array:
         raise ValueError(f"{name} must not decrease. Sort them.")
     suspects = [array[0], array[-1]]
     if dt is not None:
-        suspects += [*array[~_is_whole(array / dt, np.rint(array / dt))][:1]]
+        suspects += [*array[_is_off_grid(array / dt, np.rint(array / dt))][:1]]
     for time in suspects:
         check_time(time, dt)
     return np.maximum(array, 0)
 
 
-def duration(t: Any, dt: float | None, name: str = "time") -> float:
+def duration(t: object, dt: float | None, name: str = "time") -> float:
     """Return `t` if it is positive and a cocycle of step `dt` can run for that long."""
-    if isinstance(t, About):
+    if isinstance(t, DefaultTime):
         return nearest_time(t, dt)
     return check_time(checks.positive(name, t), dt, name)
 

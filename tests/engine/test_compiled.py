@@ -53,7 +53,9 @@ def test_bits_do_not_depend_on_threads_batch_or_kernel(model):
             assert_array_equal(phi(50, omega, x), alone)
         assert_array_equal(phi(50, paths[7], x[7]), alone[7])
         assert_array_equal(phi(50, paths[5:8], x[5:8])[2], alone[7])
-        assert_array_equal(phi._moved(50, omega, x, np.ones((333, 2, phi.space.dim))).states, alone)
+        with_vectors = phi.start_run(omega, x, np.ones((2, phi.space.dim)))
+        with_vectors.advance(50)
+        assert_array_equal(with_vectors.states, alone)
 
 
 def test_one_noise_drives_all_starts():

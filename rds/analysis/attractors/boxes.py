@@ -1,28 +1,36 @@
 """The whole attractor, covered with boxes."""
 
 import itertools
-from typing import Any
+import math
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from rds import checks, progress
-from rds.analysis.attractors.pullback import noise_record
 from rds.analysis.attractors.settling import warn_if_outside
+from rds.analysis.paths import noise_record
 from rds.checks import Array, Indices
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
-from rds.theory.time import About, duration, elapsed, nearest_time
+from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
 #: The lattice starts this coarse, and is refined early whenever the cover is this small.
 _COARSEST, _FEW = 16, 500
+#: The first, the shortest and the longest interval, as shares of the whole time.
+_FIRST_INTERVAL, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1 / 64, 1e-4, 1 / 8
+#: The share of the time by which the lattice has its full resolution.
+_REFINED_BY = 0.75
+#: A piece is small enough once its image is at most so many boxes wide.
+_WIDEST_IMAGE = 1.5
 
 
 class BoxAttractor(RandomAttractor):
@@ -48,7 +56,7 @@ class BoxAttractor(RandomAttractor):
     """
 
     def __init__(
-        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = About(50)
+        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = DefaultTime(50)
     ) -> None:
         check_cocycle_type(phi)
         if (dim := phi.space.dim) > 3:
@@ -58,10 +66,8 @@ class BoxAttractor(RandomAttractor):
         if np.equal(*corners(initial, phi.space)).any():
             raise ValueError(f"{initial} is flat. Give it some width in every coordinate.")
         self._phi, self.initial = phi, initial
-        self.resolution, self.time = (
-            checks.whole("resolution", resolution, 2),
-            duration(time, phi.dt),
-        )
+        self.resolution = checks.whole("resolution", resolution, least=2)
+        self.time = duration(time, phi.dt)
         _check_size(self.resolution ** max(dim - 1, 1), dim)
 
     @property
@@ -77,24 +83,19 @@ class BoxAttractor(RandomAttractor):
             counts.append(-(-counts[-1] // 2))
         levels, lattice = len(counts), _Lattice.over(self.initial, phi.space, counts.pop())
         cells = lattice.covering(*(corner[None] for corner in corners(self.initial, phi.space)))
-        done, interval = 0.0, nearest_time(self.time / 64, phi.dt)
-        shortest = nearest_time(self.time / 1e4, phi.dt)
+        first = nearest_time(_FIRST_INTERVAL * self.time, phi.dt)
+        shortest = nearest_time(_SHORTEST_INTERVAL * self.time, phi.dt)
+        intervals = Intervals(first, phi.dt, shortest, _LONGEST_INTERVAL * self.time)
         with progress.Task("Covering", self.time, manual=True) as task:
-            while (left := elapsed(done, self.time, phi.dt)) > 0:
-                # Refinement keeps to a schedule that leaves the last quarter at full resolution.
-                due = (levels - 1) * (1 - done / self.time / 0.75)
-                while counts and (len(cells) < _FEW or len(counts) >= due + 1):
+            for trial in intervals.between(0, self.time):
+                levels_to_spare = (levels - 1) * (1 - trial.start / self.time / _REFINED_BY)
+                while counts and (len(cells) < _FEW or len(counts) >= levels_to_spare + 1):
                     lattice, cells = self._refine(lattice, cells, counts.pop())
-                t = min(interval, left)
-                moved = self._carry(lattice, cells, t, phi.base.shift(-left, omega), t <= shortest)
-                if moved is None:
-                    interval = max(nearest_time(t / 2, phi.dt), shortest)
-                    continue
-                cells, cost = moved
-                done = self.time if t == left else done + t
-                if cost < 0.3:
-                    interval = nearest_time(min(2 * interval, self.time / 8), phi.dt)
-                task.add(t)
+                then = phi.base.shift(-elapsed(trial.start, self.time, phi.dt), omega)
+                moved, cost = self._carry(lattice, cells, trial.length, then, not trial.can_shorten)
+                if not trial.fails(cost):
+                    cells = moved
+                    task.add(trial.length)
         while counts:
             lattice, cells = self._refine(lattice, cells, counts.pop())
         warn_if_outside(points := lattice.centres(cells), self.initial, phi.space)
@@ -111,10 +112,10 @@ class BoxAttractor(RandomAttractor):
 
     def _carry(
         self, lattice: "_Lattice", cells: Indices, t: float, omega: Sample, insist: bool
-    ) -> tuple[Indices, float] | None:
+    ) -> tuple[Indices, float]:
         """Return the cells that cover φ(t, ω, `cells`), and the share of the budget that it took.
 
-        Return None if a shorter time would do better, unless told to `insist`.
+        If a shorter time would do better, give up with an infinite share, unless told to `insist`.
         """
         space, dim = self._phi.space, self._phi.space.dim
         signs = np.array(list(itertools.product((-1, 1), repeat=dim)))
@@ -122,19 +123,19 @@ class BoxAttractor(RandomAttractor):
         budget, spent = _PIECES * max(len(cells), _FEW), 0
         for depth in range(_DEPTH + 1):
             if (spent := spent + len(pieces)) > budget and not insist:
-                return None
+                return cells, math.inf
             _check_size(len(pieces) // _PIECES, dim)
             probes = pieces[:, None] + half * np.vstack([np.zeros(dim), signs])
             images = self._phi(t, omega, probes.reshape(-1, dim)).reshape(probes.shape)
             spread = space.difference(images, images[:, :1])
             low, high = images[:, 0] + spread.min(axis=1), images[:, 0] + spread.max(axis=1)
-            small = (high - low <= 1.5 * lattice.sides).all(axis=1)
+            small = (high - low <= _WIDEST_IMAGE * lattice.sides).all(axis=1)
             found.append(lattice.covering(low[small], high[small]))
             if small.all():
                 break
             if depth == _DEPTH:
                 if not insist:
-                    return None
+                    return cells, math.inf
                 # What is still spread out lies across a jump of the map.
                 found.append(lattice.covering(*[images[~small].reshape(-1, dim)] * 2))
             half = half / 2
@@ -163,7 +164,7 @@ class _Lattice:
 
     origin: Array
     sides: Array
-    periodic: Any
+    periodic: NDArray[np.bool_]
     count: int
 
     @classmethod

@@ -1,15 +1,21 @@
 """What a cloud shows: the sample measure, its motion, and whether its points meet."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
-from rds.analysis.attractors.pullback import PullbackAttractor, check_pullback, noise_record
+from rds.analysis.attractors.pullback import (
+    PullbackAttractor,
+    check_pullback,
+    pullback_time,
+    starts_record,
+)
+from rds.analysis.loop import visit
 from rds.analysis.observables import Bins, Observable, observe
-from rds.analysis.paths import mean_and_error
+from rds.analysis.paths import noise_record
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.results.curves import Synchronization
 from rds.results.grids import Histogram
@@ -19,7 +25,7 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import diameter
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
-from rds.theory.sets import Box
+from rds.theory.sets import Box, sample_box
 from rds.theory.space import Space, as_states, usual_axes
 from rds.theory.time import check_times
 
@@ -51,13 +57,13 @@ def sample_measure(
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
-    chosen: Any = usual_axes(phi.space) if observable is None else observable
-    time, batch = attractor._time_at(omega)[0], max(_BATCH // phi.space.dim, 1)
+    chosen = usual_axes(phi.space) if observable is None else observable
+    time, _ = pullback_time(attractor, omega)
+    batch = max(_BATCH // phi.space.dim, 1)
 
     def values(first: int, count: int) -> tuple[Array, Space]:
-        start = attractor.initial._sample(
-            phi.space, first, min(count, total - first), attractor.seed
-        )
+        count = min(count, total - first)
+        start = sample_box(attractor.initial, phi.space, first, count, attractor.seed)
         return observe(chosen, phi.space, phi.pullback(time, omega, start))
 
     with progress.Task("Sample measure", total * time):
@@ -66,10 +72,8 @@ def sample_measure(
         counts = np.bincount(grid.cells(pilot), minlength=grid.size + 1)
         for first in range(_PILOT, total, batch):
             counts += np.bincount(grid.cells(values(first, batch)[0]), minlength=len(counts))
-    shares, record = (
-        counts / total,
-        provenance(phi, time=time, **record, **attractor._record(total)),
-    )
+    shares = counts / total
+    record = provenance(phi, time=time, **record, **starts_record(attractor, total))
     return grid.histogram(shares, np.sqrt(shares * (1 - shares) / total), record)
 
 
@@ -85,18 +89,16 @@ def film(
     """
     record, phi = noise_record(omega), attractor.cocycle
     times = check_times(times, phi.dt)
-    chosen: Any = usual_axes(phi.space) if observable is None else observable
+    chosen = usual_axes(phi.space) if observable is None else observable
     points = points_at(attractor, omega)
     if (space := observe(chosen, phi.space, points)[1]).dim > 2:
         raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
     what = f"A film of {len(times):,} frames of {len(points):,} points"
     checks.fits_in_memory(what, len(times) * len(points), "Use fewer frames or points.")
     frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
-    run = phi._run(omega, points, None)
-    with progress.Task("Filming", len(points) * times[-1]):
-        for frame, time in zip(frames, times.tolist(), strict=True):
-            run.advance(time)
-            frame[:] = observe(chosen, phi.space, run.states)[0]
+    with visit(phi.start_run(omega, points), times, "Filming") as orbit:
+        for frame, states in zip(frames, orbit, strict=True):
+            frame[:] = observe(chosen, phi.space, states)[0]
     return Film(times, frames, space, provenance=provenance(phi, **record))
 
 
@@ -123,11 +125,9 @@ def synchronization(
     tolerance, rows = checks.positive("tolerance", tolerance), []
     # Disjoint random pairs are independent, which gives the mean its error.
     pairs = np.random.default_rng(seed).permutation(len(x))[: len(x) // 2 * 2].reshape(2, -1)
-    run = phi._run(omega, x, None)
-    with progress.Task("Synchronisation", len(x) * times[-1]):
-        for time in times.tolist():
-            run.advance(time)
-            gaps = space.distance(*(states := run.states)[pairs])
+    with visit(phi.start_run(omega, x), times, "Synchronisation") as orbit:
+        for states in orbit:
+            gaps = space.distance(*states[pairs])
             rows.append(
                 (*mean_and_error(gaps), diameter(states, space), np.mean(gaps <= tolerance))
             )

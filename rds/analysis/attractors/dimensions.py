@@ -1,12 +1,12 @@
 """Fractal dimensions of the sample measure."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
-from rds.checks import Array
+from rds.checks import Array, Indices
 from rds.errors import warn
 from rds.results.estimates import Estimate, Scaling, Spectrum
 from rds.theory.distances import Neighbours, common_space
@@ -47,7 +47,7 @@ def kaplan_yorke_dimension(spectrum: Spectrum) -> Estimate:
 
 
 def correlation_dimension(
-    cloud: Any,
+    cloud: ArrayLike,
     space: Space | None = None,
     *,
     radii: tuple[float, float] | None = None,
@@ -103,7 +103,7 @@ def correlation_dimension(
     )
 
 
-def _straightest(grid: Array, share: Array, pairs: Any) -> tuple[Any, float]:
+def _straightest(grid: Array, share: Array, pairs: Indices) -> tuple[NDArray[np.bool_], float]:
     """Return a mask of the straightest range of radii, and how the slope varies among ranges."""
     usable = np.flatnonzero((pairs.sum(axis=0) >= 300) & (share <= 0.1))
     if len(usable) < 3:

@@ -1,16 +1,23 @@
 """Evidence that a cloud has converged, in the step and in time, and is invariant."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
-from rds.analysis.attractors.pullback import PullbackAttractor, check_pullback, noise_record
-from rds.analysis.paths import mean_and_error
+from rds.analysis.attractors.pullback import (
+    PullbackAttractor,
+    check_pullback,
+    pullback_time,
+    starting_points,
+)
+from rds.analysis.paths import noise_record
+from rds.analysis.sampling import mean_and_error
 from rds.analysis.statistics.steps import at_steps
 from rds.checks import Array
+from rds.parameters import Record
 from rds.results.curves import Absorption, Distances
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
@@ -21,17 +28,29 @@ from rds.theory.sets import box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import check_times, divide
 
+#: A set with fewer points than this is taken as exact, with no sampling floor.
+_FEWEST_FOR_A_FLOOR = 20
 
-def compare(cloud: Array, reference: Array, space: Space) -> tuple[float, float, float]:
-    """Return the mean distance to the nearest point, its error, and the semi-distance."""
+
+class _Gap(NamedTuple):
+    """The mean distance to the nearest point of a reference, its error, and the semi-distance."""
+
+    mean: float
+    stderr: float
+    semidistance: float
+
+
+def _compare(cloud: Array, reference: Array, space: Space) -> _Gap:
     mean, error = mean_and_error(nearest_distances(cloud, reference, space))
-    return float(mean), float(error), semidistance(cloud, reference, space)
+    return _Gap(float(mean), float(error), semidistance(cloud, reference, space))
 
 
-def distances(x: Array, x_name: str, rows: Iterable[Any], floors: Any, record: Any) -> Distances:
-    """Return the result for `rows` and `floors` from `compare`."""
-    value, stderr, largest = np.transpose(list(rows))
-    floor, _, largest_floor = np.broadcast_to(floors, (len(x), 3)).T
+def _distances(
+    x: Array, x_name: str, gaps: Sequence[_Gap], floors: Sequence[_Gap], record: Record
+) -> Distances:
+    """Return the result, given one floor for each gap or one for all."""
+    value, stderr, largest = np.transpose(gaps)
+    floor, _, largest_floor = np.broadcast_to(floors, np.shape(gaps)).T
     names = x_name, "mean distance"
     return Distances(x, value, stderr, *names, largest, floor, largest_floor, provenance=record)
 
@@ -45,17 +64,17 @@ def step_convergence(
     from other points, so that the floor is what a perfect scheme would show.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
-    time = attractor._time_at(omega)[0]
+    time = pullback_time(attractor, omega)[0]
     sizes, cocycles = at_steps(phi, steps, time)
     (fine,) = at_steps(phi, sizes[-1] / 2 if reference is None else reference, time)[1]
     with progress.Task("Attractors", (len(sizes) + 2) * attractor.points * time):
-        target = attractor._points(omega, time, sample=1, phi=fine)
+        target = fine.pullback(time, omega, starting_points(attractor, sample=1))
         *rows, floor = (
-            compare(attractor._points(omega, time, phi=each), target, phi.space)
+            _compare(each.pullback(time, omega, starting_points(attractor)), target, phi.space)
             for each in (*cocycles, fine)
         )
     record = provenance(fine, time=time, points=attractor.points, **record)
-    return distances(sizes, "step", rows, floor, record)
+    return _distances(sizes, "step", rows, [floor], record)
 
 
 def pullback_convergence(
@@ -67,17 +86,17 @@ def pullback_convergence(
     have come down to their floors by then.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
-    times = divide(attractor._time_at(omega)[0], phi.dt, 8) if times is None else times
+    times = divide(pullback_time(attractor, omega)[0], phi.dt, 8) if times is None else times
     times = check_times(times, phi.dt)
     longer = 2 * float(times[-1])
     with progress.Task("Pullbacks", attractor.points * (times.sum() + 2 * longer)):
-        target = attractor._points(omega, longer, sample=1)
+        target = phi.pullback(longer, omega, starting_points(attractor, sample=1))
         *rows, floor = (
-            compare(attractor._points(omega, time), target, phi.space)
+            _compare(phi.pullback(time, omega, starting_points(attractor)), target, phi.space)
             for time in (*times.tolist(), longer)
         )
     record = provenance(phi, time=longer, points=attractor.points, **record)
-    return distances(times, "time", rows, floor, record)
+    return _distances(times, "time", rows, [floor], record)
 
 
 def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLike) -> Distances:
@@ -85,19 +104,21 @@ def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLik
 
     The floors are between two halves of A(θₜω), or zero if it has under twenty points.
     """
-    record, phi, rows, floors = noise_record(omega), attractor.cocycle, [], []
+    record, phi = noise_record(omega), attractor.cocycle
+    rows, floors = [], []
     times = check_times(times, phi.dt)
     with progress.Task("Invariance", len(times), manual=True) as task:
-        run = phi._run(omega, points_at(attractor, omega), None)
+        run = phi.start_run(omega, points_at(attractor, omega))
         for time in times.tolist():
             run.advance(time)
             later = points_at(attractor, phi.base.shift(time, omega))
-            rows.append(compare(run.states, later, phi.space))
-            floors.append(
-                compare(later[::2], later[1::2], phi.space) if len(later) >= 20 else (0,) * 3
-            )
+            rows.append(_compare(run.states, later, phi.space))
+            if len(later) >= _FEWEST_FOR_A_FLOOR:
+                floors.append(_compare(later[::2], later[1::2], phi.space))
+            else:
+                floors.append(_Gap(0, 0, 0))
             task.add(1)
-    return distances(times, "time", rows, floors, provenance(phi, **record))
+    return _distances(times, "time", rows, floors, provenance(phi, **record))
 
 
 def absorption(
@@ -126,7 +147,7 @@ def absorption(
     reach = []
     with progress.Task("Absorption", len(starts) * times.sum()), np.errstate(all="ignore"):
         for time in times.tolist():
-            run = phi._run(phi.base.shift(-time, omega), starts, None).lenient()
+            run = phi.start_run(phi.base.shift(-time, omega), starts).allow_divergence()
             run.advance(time)
             norms = phi.space.distance(run.states, 0).reshape(len(sizes), -1).max(axis=1)
             reach.append(np.where(np.isnan(norms), np.inf, norms))

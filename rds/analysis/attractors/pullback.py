@@ -1,17 +1,22 @@
 """The attractor as a cloud of points that were released long ago."""
 
-from typing import Any
+import numpy as np
 
 from rds import checks, progress
 from rds.analysis.attractors.settling import settling_time
+from rds.analysis.paths import noise_record
 from rds.checks import Array
+from rds.parameters import Record
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.noise import Sample, Samples
-from rds.theory.provenance import describe_noise, provenance
-from rds.theory.sets import Box, corners
+from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
+from rds.theory.sets import Box, corners, sample_box
 from rds.theory.time import duration
+
+#: The size of the pilot cloud that finds the time.
+_FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS = 1000, 4000
 
 
 class PullbackAttractor(RandomAttractor):
@@ -64,45 +69,39 @@ class PullbackAttractor(RandomAttractor):
     def __call__(self, omega: Sample) -> Cloud:
         """Return the cloud at ω."""
         record, phi = noise_record(omega), self._phi
-        time, converged = self._time_at(omega)
+        time, converged = pullback_time(self, omega)
         with progress.Task("Pulling back", self.points * time):
-            points = self._points(omega, time)
-        record |= {"time": time, "converged": converged, **self._record(self.points)}
+            points = phi.pullback(time, omega, starting_points(self))
+        record |= {"time": time, "converged": converged, **starts_record(self, self.points)}
         return Cloud(points, phi.space, provenance=provenance(phi, **record))
-
-    def _record(self, points: int) -> dict[str, Any]:
-        box = [list(self.initial.low), list(self.initial.high)]
-        return {"points": points, "points_seed": self.seed, "initial": box}
-
-    def _points(
-        self, omega: Sample, time: float, sample: int = 0, phi: Cocycle | None = None
-    ) -> Array:
-        """Pull back the `sample`-th independent set of starting points, under `phi` if given."""
-        start = self.initial._sample(self._phi.space, sample * self.points, self.points, self.seed)
-        return (phi or self._phi).pullback(time, omega, start)
-
-    def _time_at(self, omega: Sample) -> tuple[float, bool | None]:
-        """Return the time to pull back for, and whether the search for it succeeded."""
-        if self.time is not None:
-            return self.time, None
-        return settling_time(
-            self._phi, omega, self.initial, min(max(self.points, 1000), 4000), self.seed
-        )
 
     def __repr__(self) -> str:
         settings = f"points={self.points}, time={self.time}, seed={self.seed}"
         return f"PullbackAttractor({self._phi!r}, {self.initial!r}, {settings})"
 
 
-def check_pullback(attractor: Any) -> PullbackAttractor:
+def check_pullback(attractor: object) -> PullbackAttractor:
     """Return `attractor`, if it has starting points that can be pulled back again."""
     if not isinstance(attractor, PullbackAttractor):
         raise TypeError(f"Expected an rds.PullbackAttractor, not {attractor!r:.80}.")
     return attractor
 
 
-def noise_record(omega: Sample) -> dict[str, Any]:
-    """Return what a result records of the single ω that it belongs to."""
-    if isinstance(omega, Samples):
-        raise TypeError("This belongs to one noise path. Pass base.sample(seed), or omega[i].")
-    return describe_noise(omega)
+def starting_points(attractor: PullbackAttractor, sample: int = 0) -> Array:
+    """Return the `sample`-th of the attractor's independent sets of starting points."""
+    count, space = attractor.points, attractor.cocycle.space
+    return sample_box(attractor.initial, space, sample * count, count, attractor.seed)
+
+
+def starts_record(attractor: PullbackAttractor, points: int) -> Record:
+    """Return what a result records of its starting points."""
+    box = [list(attractor.initial.low), list(attractor.initial.high)]
+    return {"points": points, "points_seed": attractor.seed, "initial": box}
+
+
+def pullback_time(attractor: PullbackAttractor, omega: Sample) -> tuple[float, bool | None]:
+    """Return the time to pull back for, and whether the search for it succeeded, if there was one."""
+    if attractor.time is not None:
+        return attractor.time, None
+    points = int(np.clip(attractor.points, _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS))
+    return settling_time(attractor.cocycle, omega, attractor.initial, points, attractor.seed)

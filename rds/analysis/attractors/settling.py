@@ -3,7 +3,7 @@
 import numpy as np
 
 from rds import progress
-from rds.analysis.paths import mean_and_error
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
@@ -44,7 +44,7 @@ def settling_time(
             pairs = (earlier, other), (other, earlier)
             change = max(_mean(nearest_distances(*pair, space), -3) for pair in pairs)
             # The step may be too large for the larger box. Points that stay finite still tell.
-            run = phi._run(phi.base.shift(-time, omega), far, None).lenient()
+            run = phi.start_run(phi.base.shift(-time, omega), far).allow_divergence()
             run.advance(time)
             arrived = np.vstack([run.states[np.abs(run.states).max(axis=1) < 1e100], other[:2]])
             gaps = nearest_distances(arrived, other, space)

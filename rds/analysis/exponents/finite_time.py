@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
-from rds.analysis.attractors.pullback import noise_record
-from rds.analysis.paths import launch, mean_and_error
+from rds.analysis.paths import Paths, noise_record
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.errors import DivergenceError
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
@@ -20,32 +21,34 @@ from rds.theory.space import subspace
 from rds.theory.time import check_time, duration, nearest_time
 
 _NAME = "finite-time exponent"
+#: How many doublings or halvings a Jacobian may go through in one interval, if it is exact, and
+#: if it is by differences, which need a short interval to stay linear.
+_EXACT_DOUBLINGS, _DIFFERENCE_DOUBLINGS = 200, 10
+_FIRST_INTERVAL = 0.1
+#: On how many of a field's points the step is checked.
+_CHECKED_POINTS = 100
 
 
 def _exponents(phi: Cocycle, omega: Sample, x: Array, time: float) -> Array:
     """Carry whole Jacobians, and rescale them by powers of two, which changes no digit."""
     count, dim = x.shape
     checks.fits_in_memory(f"The Jacobians at {count:,} points", 6 * count * dim**2, "Use fewer.")
-    run = phi._run(omega, x, np.broadcast_to(np.eye(dim), (count, dim, dim)).copy())
-    # Differences need a short interval to stay linear, where an exact derivative does not.
-    limit = 200 if phi.step else 10
-    shortest, doublings = phi.dt or time * 1e-6, np.zeros(count)
-    interval = nearest_time(min(time, 1 if phi.step else 0.1), phi.dt)
-    while run.time < time:
-        trial = run.fork()
-        trial.advance(time if run.time + 1.01 * interval > time else run.time + interval)
-        sizes = np.abs(trial.frames).max(axis=(1, 2))
-        alive, powers = run.frames.any(axis=(1, 2)), np.frexp(sizes)[1]
-        wild = ~np.isfinite(sizes) | (np.abs(powers) > limit) | (alive & (sizes == 0))
-        if wild.any() and interval > 1.5 * shortest:
-            interval = nearest_time(interval / 4, phi.dt)
+    run, doublings = phi.start_run(omega, x, np.eye(dim)), np.zeros(count)
+    limit = _EXACT_DOUBLINGS if run.exact_derivative else _DIFFERENCE_DOUBLINGS
+    for trial in Intervals(nearest_time(_FIRST_INTERVAL, phi.dt), phi.dt).between(0, time):
+        before = run.state
+        run.advance(trial.end)
+        sizes = np.abs(run.frames).max(axis=(1, 2))
+        powers = np.frexp(sizes)[1]
+        underflowed = before.frames.any(axis=(1, 2)) & (sizes == 0)
+        in_range = np.isfinite(sizes).all() and not underflowed.any()
+        if trial.fails(np.abs(powers).max() / limit if in_range else math.inf):
+            run.state = before
             continue
         if not np.isfinite(sizes).all():
-            raise DivergenceError(f"The derivative is not finite at t={trial.time:g}.", trial.time)
-        trial.combine(np.ldexp(np.eye(dim), -powers[:, None, None]))
-        run, doublings = trial, doublings + powers
-        if np.abs(powers).max() < limit / 4:
-            interval = nearest_time(2 * interval, phi.dt)
+            raise DivergenceError(f"The derivative is not finite at t={trial.end:g}.", trial.end)
+        run.combine(np.ldexp(np.eye(dim), -powers[:, None, None]))
+        doublings += powers
     with np.errstate(divide="ignore"):
         logs = np.log(np.linalg.norm(run.frames, 2, axis=(1, 2)))
     return np.asarray((logs + doublings * math.log(2)) / time)
@@ -65,12 +68,14 @@ def finite_time_exponents(
     The states first move for `transient`, which should be long for the stationary distribution.
     Unlike the limit, the result depends on the coordinates: it is in those of `phi`.
     """
-    omega, starts = launch(phi, x0, paths, seed)
+    launched = Paths.of(phi, x0, paths, seed)
+    omega, starts = launched.omega, launched.starts
     time, transient = duration(time, phi.dt), check_time(transient, phi.dt, "transient")
     with progress.Task("Finite-time exponents", len(omega) * (transient + time)):
         samples = _exponents(phi, omega, phi.pullback(transient, omega, starts), time)
-    record = provenance(phi, time=time, transient=transient, paths=len(omega), seed=int(seed))
-    return Distribution(*mean_and_error(samples), _NAME, samples=samples, provenance=record)
+    record = launched.record(time=time, transient=transient)
+    mean, stderr = map(float, mean_and_error(samples))
+    return Distribution(mean, stderr, _NAME, samples=samples, provenance=record)
 
 
 def finite_time_field(
@@ -82,7 +87,8 @@ def finite_time_field(
     manifolds that separate orbits.
     """
     check_cocycle_type(phi)
-    record, time, (low, high) = noise_record(omega), duration(time, phi.dt), corners(box, phi.space)
+    record, time = noise_record(omega), duration(time, phi.dt)
+    low, high = corners(box, phi.space)
     free, side = np.flatnonzero(high > low), checks.whole("resolution", resolution)
     if len(free) not in (1, 2):
         raise ValueError(
@@ -95,16 +101,15 @@ def finite_time_field(
     )
     x = np.tile(low, (math.prod(shape), 1))
     x[:, free] += (np.indices(shape).reshape(len(free), -1).T + 0.5) / side * (high - low)[free]
-    error, some = math.nan, np.random.default_rng(0).permutation(len(x))[:100]
+    some = np.random.default_rng(0).permutation(len(x))[:_CHECKED_POINTS]
+    error = math.nan
     with progress.Task("Finite-time field", (len(x) + len(some)) * time):
         values = _exponents(phi, omega, x, time)
         if phi.step:
             finer = _exponents(phi.with_step(phi.step / 2), omega, x[some], time)
             error = float(np.abs(finer - values[some]).mean())
-    record, space = (
-        provenance(phi, time=time, through=low.tolist(), **record),
-        subspace(phi.space, free),
-    )
+    record = provenance(phi, time=time, through=low.tolist(), **record)
+    space = subspace(phi.space, free)
     return Field(
         values.reshape(shape), low[free], high[free], space, _NAME, error, provenance=record
     )

@@ -1,26 +1,89 @@
 """Moment exponents, by cloning."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
+from rds.analysis.accumulator import Accumulator, Sums
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.paths import launch, mean_and_error, spans
+from rds.analysis.loop import TRANSIENT_SHARE, average
+from rds.analysis.paths import Paths
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array, Indices
 from rds.errors import warn
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.provenance import provenance
-from rds.theory.run import Run
+from rds.theory.intervals import Intervals
 from rds.theory.sets import Box
-from rds.theory.time import About, divide, elapsed, nearest_time
+from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
 
-#: Independent populations, whose spread gives the error, and stretches of time in each.
-_POPULATIONS, _STRETCHES = 8, 8
+#: The number of independent populations, whose spread gives the error.
+_POPULATIONS = 8
+#: A population is resampled once its effective size falls below this share of its size.
+_RESAMPLE_BELOW = 0.7
+#: Below this effective share, or this effective size, a few paths carry all the weight.
+_DEGENERATE_SHARE, _DEGENERATE_SIZE = 0.02, 1.5
+#: The spread of the logarithms of the weights that one interval should add.
+_SPREAD = 0.7
+#: The first and the longest interval, as shares of the measured time.
+_FIRST_INTERVAL, _LONGEST_INTERVAL = 1e-4, 1 / 32
+
+
+class _Cloning(Accumulator):
+    """The logarithm of the mean of ‖v‖ᵖ in each population, whose paths are copied or dropped."""
+
+    name = ""
+    segments = 8
+
+    def __init__(self, directions: Directions, p: float, time: float, paths: Paths) -> None:
+        dt = paths.phi.dt
+        self.run = directions.start(paths.phi, paths.omega, paths.starts, 1, paths.seed)
+        self._p = p
+        self._generator = np.random.default_rng([paths.seed, 2**32])
+        self._log_weights = np.zeros((_POPULATIONS, len(paths) // _POPULATIONS))
+        first = nearest_time(_FIRST_INTERVAL * time, dt)
+        self._intervals = Intervals(first, dt, longest=_LONGEST_INTERVAL * time)
+        self._effective_sizes: list[float] = []
+
+    def settle(self, end: float) -> None:
+        self.integrate(end)
+
+    def integrate(self, end: float) -> Sums:
+        length, gains = (
+            elapsed(self.run.time, end, self.run.cocycle.dt),
+            np.zeros((_POPULATIONS, 1)),
+        )
+        for trial in self._intervals.between(self.run.time, end):
+            growth = self.run.stretch(trial.end)
+            if not np.isfinite(growth).all():
+                raise ValueError("A step sent a tangent vector to zero, so Λ(p) cannot be sampled.")
+            steps = self._p * growth.reshape(_POPULATIONS, -1)
+            gains += self._reweigh(steps)
+            trial.factor = float(np.clip(_SPREAD / max(steps.std(), 1e-9), 0.5, 2))
+        return Sums(gains, length)
+
+    def is_degenerate(self) -> bool:
+        """Return whether a few paths have carried most of the weight, most of the time."""
+        least = max(_DEGENERATE_SHARE * self._log_weights.shape[1], _DEGENERATE_SIZE)
+        return bool(np.median(self._effective_sizes) < least)
+
+    def _reweigh(self, steps: Array) -> Array:
+        """Add `steps` to the log weights, and return the logarithm of each population's gain."""
+        logs = self._log_weights + steps
+        top = logs.max(axis=1, keepdims=True)
+        gain: Array = top + np.log(np.exp(logs - top).mean(axis=1, keepdims=True))
+        self._log_weights = logs - gain
+        weights, size = np.exp(self._log_weights), logs.shape[1]
+        self._effective_sizes.append(np.mean(size / np.mean(weights**2, axis=1)))
+        if self.run.clonable and self._effective_sizes[-1] < _RESAMPLE_BELOW * size:
+            self.run.select(_resample(weights, self._generator))
+            self._log_weights = np.zeros_like(logs)
+        return gain
 
 
 def moment_exponent(
@@ -28,13 +91,13 @@ def moment_exponent(
     x0: ArrayLike | Box,
     p: ArrayLike,
     *,
-    time: float = About(200),
+    time: float = DefaultTime(200),
     paths: int = 4000,
     seed: int = 0,
     transient: float | None = None,
     along: Sequence[str] | None = None,
     across: Sequence[str] | None = None,
-) -> Any:
+) -> Estimate | Curve:
     """Estimate Λ(p) = lim (1/t) ln E‖Dφ(t, ω, x) v‖ᵖ: an `Estimate`, or a curve for several p.
 
     Rare paths dominate that mean, so a plain average misses it. Here the `paths` form eight
@@ -54,47 +117,30 @@ def moment_exponent(
     if powers.ndim > 1 or not powers.size:
         raise ValueError(f"p must be a number or a list of them, not shape {powers.shape}.")
     paths = checks.whole("paths", paths, 2 * _POPULATIONS) // _POPULATIONS * _POPULATIONS
-    omega, starts = launch(phi, x0, paths, seed)
-    time, transient = spans(phi, time, transient)
-    run = Directions.of(phi.space, along, across).start(phi, omega, starts, 1, seed)
-    with progress.Task("Moment exponents", powers.size * paths * (transient + time)):
-        found = [_clone(run.fork(), power, time, transient, seed) for power in powers.flat]
-    value, stderr = np.transpose(found)
-    record = provenance(phi, time=time, transient=transient, paths=paths, seed=int(seed))
-    if powers.ndim:
-        return Curve(powers, value, stderr, "p", "moment exponent", provenance=record)
-    return Estimate(value[0], stderr[0], f"Λ({powers:g})", provenance=record | {"p": float(powers)})
+    launched = Paths.of(phi, x0, paths, seed)
+    directions, time = Directions.of(phi.space, along, across), duration(time, phi.dt)
+    with progress.Task("Moment exponents", powers.size * paths * time * (1 + TRANSIENT_SHARE)):
+        found = [_one_moment(launched, directions, float(p), time, transient) for p in powers.flat]
+    if not powers.ndim:
+        return found[0]
+    value, stderr = np.transpose([(each.value, each.stderr) for each in found])
+    record = {name: entry for name, entry in found[0].provenance.items() if name != "p"}
+    return Curve(powers, value, stderr, "p", "moment exponent", provenance=record)
 
 
-def _clone(run: Run, p: float, time: float, transient: float, seed: int) -> tuple[float, float]:
-    dt, generator = run.cocycle.dt, np.random.default_rng([int(seed), 2**32])
-    ends = transient + np.append(0, divide(time, dt, _STRETCHES))
-    gains, logs = np.zeros((len(ends), _POPULATIONS)), np.zeros((_POPULATIONS, 1))
-    interval, clonable, effective = nearest_time(time / 1e4, dt), run.clonable, []
-    for stretch, end in enumerate(ends.tolist()):
-        while (left := elapsed(run.time, end, dt)) > 0:
-            growth = run.stretch(end if left <= interval else run.time + interval)
-            if not np.isfinite(growth).all():
-                raise ValueError("A step sent a tangent vector to zero, so Λ(p) cannot be sampled.")
-            logs = logs + (steps := p * growth.reshape(_POPULATIONS, -1))
-            top = logs.max(axis=1, keepdims=True)
-            gain = top + np.log(np.exp(logs - top).mean(axis=1, keepdims=True))
-            gains[stretch], logs = gains[stretch] + gain[:, 0], logs - gain
-            weights = np.exp(logs)
-            effective.append(np.mean(weights.shape[1] / np.mean(weights**2, axis=1)))
-            if clonable and effective[-1] < 0.7 * weights.shape[1]:
-                run.select(_resample(weights, generator))
-                logs = np.zeros_like(logs)
-            if left >= interval:
-                factor = np.clip(0.7 / max(steps.std(), 1e-9), 0.5, 2)
-                interval = nearest_time(min(interval * factor, time / 32), dt)
-    rates = gains[1:].sum(axis=0) / time
-    # Stretches give the variance more degrees of freedom than whole populations would.
-    bias = gains[1:].var(axis=1, ddof=1).sum() / (2 * time)
-    mean, error = mean_and_error(rates)
-    if np.median(effective) < max(0.02 * weights.shape[1], 1.5) or bias > 4 * error + 1e-12:
+def _one_moment(
+    paths: Paths, directions: Directions, p: float, time: float, transient: float | None
+) -> Estimate:
+    start = functools.partial(_Cloning, directions, p, time)
+    found = average(start, paths, "Moment exponent", time, transient)
+    # Time segments give the variance more degrees of freedom than whole populations would.
+    gains = np.diff(found.totals.sums[:, :, 0], axis=0, prepend=0)
+    bias = gains.var(axis=1, ddof=1).sum() / (2 * time)
+    mean, error = (each.item() for each in mean_and_error(found.totals.rates()[-1]))
+    if cast("_Cloning", found.accumulator).is_degenerate() or bias > 4 * error + 1e-12:
         warn(f"A few paths carry most of the weight, so Λ({p:g}) may be too low. Raise `paths`.")
-    return float(mean + bias), float(np.hypot(error, bias / 4))
+    stderr = float(np.hypot(error, bias / 4))
+    return Estimate(mean + bias, stderr, f"Λ({p:g})", provenance=found.record | {"p": p})
 
 
 def _resample(weights: Array, generator: np.random.Generator) -> Indices:

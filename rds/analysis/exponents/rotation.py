@@ -1,23 +1,82 @@
 """Rotation numbers: the mean rate at which an angle turns."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import progress
+from rds.analysis.accumulator import Accumulator, Sums
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.paths import diagnose, launch, rate_and_error, spans
+from rds.analysis.loop import average
+from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.errors import warn
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.provenance import provenance
+from rds.theory.intervals import Intervals
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
-from rds.theory.time import About, divide, elapsed
+from rds.theory.time import SMALLEST_STEP, DefaultTime, duration, elapsed
+
+#: The largest move between two looks at an angle, in periods. Beyond it they come closer.
+_LARGEST_MOVE = 0.3
+#: A move of more periods than this may have gone the other way round.
+_AMBIGUOUS_MOVE = 0.4
+#: How many numbers the looks of one interval hold, and the fewest looks in the measured time.
+_LOOKED_AT_ONCE, _FEWEST_LOOKS = 2**16, 200
+#: The closest that looks come in a cocycle with no step, as a share of the measured time.
+_CLOSEST_LOOKS = 1e-7
+
+
+class _Turning(Accumulator):
+    """How far an angle turns: that of the `chosen` coordinates, or else of a tangent vector."""
+
+    name = "rotation number"
+
+    def __init__(self, chosen: list[int], period: float, time: float, paths: Paths) -> None:
+        phi, omega, starts = paths.phi, paths.omega, paths.starts
+        self._chosen, self._period = chosen, period
+        self.bounded_part = 3 * period
+        #: How many of the moves were ambiguous, on the mean path.
+        self.ambiguous_moves = 0.0
+        if chosen:
+            self.run = phi.start_run(omega, starts)
+            self._looks = max(_LOOKED_AT_ONCE // starts.size, 1)
+        else:
+            self.run = Directions.of(phi.space).start(phi, omega, starts, 1, paths.seed)
+            self._looks = 1
+        self._unit = phi.dt or phi.step or time * _CLOSEST_LOOKS
+        # The looks draw apart gradually, so a whole turn cannot slip between two of them.
+        shortest, longest = self._looks * self._unit, self._looks * time / _FEWEST_LOOKS
+        self._intervals = Intervals(shortest, phi.dt, shortest, longest)
+
+    def settle(self, end: float) -> None:
+        if self._chosen:
+            self.run.advance(end)
+        else:
+            self.run.stretch(end)
+
+    def integrate(self, end: float) -> Sums:
+        run = self.run
+        length, turned = elapsed(run.time, end, run.cocycle.dt), np.zeros(len(run.state.states))
+        for trial in self._intervals.between(run.time, end):
+            before = run.state
+            spacing = self._unit * max(round(self._intervals.length / self._looks / self._unit), 1)
+            looks = max(math.ceil(trial.length / spacing - 1e-6), 1)
+            stops = np.append(trial.start + spacing * np.arange(1, looks), trial.end)
+            moves = _moves(run, stops, self._chosen, self._period)
+            # A short remainder may still have its looks far apart.
+            trial.can_shorten = spacing > self._unit
+            if trial.fails(np.abs(moves).max() / _LARGEST_MOVE):
+                run.state = before
+                continue
+            self.ambiguous_moves += np.mean(np.abs(moves) > _AMBIGUOUS_MOVE, axis=1).sum()
+            turned += self._period * moves.sum(axis=0)
+        return Sums(turned[:, None], length)
 
 
 def rotation_number(
@@ -25,7 +84,7 @@ def rotation_number(
     x0: ArrayLike | Box,
     angle: str | Sequence[str] | None = None,
     *,
-    time: float = About(1000),
+    time: float = DefaultTime(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
@@ -37,59 +96,31 @@ def rotation_number(
     two-dimensional space. Each step counts as turning the short way round. The other arguments
     are those of `lyapunov_spectrum`.
     """
-    omega, starts = launch(phi, x0, paths, seed)
-    time, transient = spans(phi, time, transient)
+    launched = Paths.of(phi, x0, paths, seed)
     chosen, period = _choose(phi.space, angle)
-    whole = Directions.of(phi.space, None, None)
-    run = phi._run(omega, starts, None) if chosen else whole.start(phi, omega, starts, 1, seed)
-    shortest = phi.dt or phi.step or time * 1e-7
-    times, turns, interval, jumps = divide(time, phi.dt, 32), [], shortest, 0.0
-    with progress.Task("Rotation", len(omega) * (transient + time)):
-        if chosen:
-            run.advance(transient)
-        else:
-            run.stretch(transient)
-        for end in (transient + times).tolist():
-            turns.append(np.zeros((len(omega), 1)))
-            while (left := elapsed(run.time, end, phi.dt)) > 0:
-                count = min(
-                    math.ceil(left / interval - 1e-6), max(2**16 // starts.size, 1) if chosen else 1
-                )
-                stops = np.minimum(run.time + interval * np.arange(1, count + 1), end)
-                trial = run.fork()
-                moves = np.diff(_angles(trial, stops, chosen), axis=0) / period
-                moves -= np.rint(moves)
-                # The interval grows gradually, so a whole turn cannot slip between two looks.
-                if (largest := np.abs(moves).max()) > 0.3 and interval > shortest:
-                    interval = shortest * max(round(interval / shortest / 2), 1)
-                    continue
-                run, jumps = trial, jumps + np.mean(np.abs(moves) > 0.4, axis=1).sum()
-                turns[-1][:, 0] += period * moves.sum(axis=0)
-                if largest < 0.08 and interval < time / 200:
-                    interval *= 2
-    totals = np.cumsum(turns, axis=0)
-    value, stderr = rate_and_error(totals, times, run.states)
-    if jumps * period / time > stderr[0] + 1e-12 or (chosen and _laps(run, chosen, period)):
+    time = duration(time, phi.dt)
+    start = functools.partial(_Turning, chosen, period, time)
+    found = average(start, launched, "Rotation", time, transient)
+    turning = cast("_Turning", found.accumulator)
+    doubt = turning.ambiguous_moves * period / time
+    if doubt > found.stderr[0] + 1e-12 or (chosen and _laps(phi, turning.run, chosen, period)):
         warn(
             "The angle often turns by nearly half its period or more in one step, "
             "so turns may be miscounted. Use a smaller step."
         )
-    diagnose(totals, times, stderr, "rotation number", least=3 * period)
-    record = provenance(phi, time=time, transient=transient, paths=len(omega), seed=int(seed))
-    return Estimate(value[0], stderr[0], "rotation number", provenance=record)
+    return Estimate(found.value[0], found.stderr[0], "rotation number", provenance=found.record)
 
 
-def _laps(run: Run, chosen: list[int], period: float) -> bool:
+def _laps(phi: Cocycle, run: Run, chosen: list[int], period: float) -> bool:
     """Return whether a finer step shows most paths going over half way round within one step."""
-    phi = run.cocycle
+    parts = 100
     # A flow's step is fine already, and refining its functions of ω would be slow.
-    if phi.step is None or phi.dt is None or phi.step < 1e-10:
+    if phi.step is None or phi.dt is None or phi.step / parts < SMALLEST_STEP:
         return False
-    finer = phi.with_step(phi.step / 100)._run(
-        phi.base.shift(run.time, run.omega), run.states, None
-    )
-    moves = np.diff(_angles(finer, np.linspace(0, phi.step, 101)[1:], chosen), axis=0) / period
-    return bool(np.median(np.abs((moves - np.rint(moves)).sum(axis=0))) > 0.5)
+    finer = phi.with_step(phi.step / parts)
+    within_step = finer.start_run(phi.base.shift(run.time, run.omega), run.states)
+    moves = _moves(within_step, np.linspace(0, phi.step, parts + 1)[1:], chosen, period)
+    return bool(np.median(np.abs(moves.sum(axis=0))) > 0.5)
 
 
 def _choose(space: Space, angle: str | Sequence[str] | None) -> tuple[list[int], float]:
@@ -102,6 +133,12 @@ def _choose(space: Space, angle: str | Sequence[str] | None) -> tuple[list[int],
         f"angle={angle!r} names no angle in {space!r:.80}. Give a periodic coordinate, or two "
         "coordinates to wind in. None, for tangent vectors, needs two dimensions."
     )
+
+
+def _moves(run: Run, stops: Array, chosen: list[int], period: float) -> Array:
+    """Move through `stops`, and return each move of the angle, in periods, the short way round."""
+    moves = np.diff(_angles(run, stops, chosen), axis=0) / period
+    return np.asarray(moves - np.rint(moves))
 
 
 def _angles(run: Run, stops: Array, chosen: list[int]) -> Array:

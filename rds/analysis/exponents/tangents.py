@@ -8,11 +8,18 @@ import numpy as np
 
 from rds import checks
 from rds.checks import Array
+from rds.theory import qr
 from rds.theory.cocycle import Cocycle
+from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
-from rds.theory.run import Run, orthonormalised
+from rds.theory.run import Run
 from rds.theory.space import Space, axes
-from rds.theory.time import elapsed, nearest_time
+from rds.theory.time import check_later, nearest_time
+
+#: How far orbits may leave a plane within one interval, and the shortest such interval.
+_MOST_LEAK, _SHORTEST_INTERVAL = 1e-9, 0.01
+#: A leak is rounding that grows exponentially, so its strain is on a logarithmic scale from here.
+_ROUNDING = 1e-15
 
 
 @attrs.frozen
@@ -23,7 +30,9 @@ class Directions:
     fixed: list[int]
 
     @classmethod
-    def of(cls, space: Space, along: Sequence[str] | None, across: Sequence[str] | None) -> Self:
+    def of(
+        cls, space: Space, along: Sequence[str] | None = None, across: Sequence[str] | None = None
+    ) -> Self:
         """Read the arguments `along` and `across` of an analysis."""
         if along is not None and across is not None:
             raise ValueError("Give `along` or `across`, not both: each of them picks the plane.")
@@ -46,63 +55,91 @@ class Directions:
         checks.fits_in_memory(what, 6 * count * x.size, "Use fewer paths, or a smaller `count`.")
         generators = [np.random.default_rng([checks.seed(seed), vector]) for vector in range(count)]
         drawn = np.stack([each.standard_normal((len(x), size)) for each in generators], axis=1)
-        frames = orthonormalised(drawn)[0]
-        return _PlaneRun(self, phi, omega, x, frames) if self.fixed else phi._run(omega, x, frames)
+        frames = qr.factorize(drawn)[0]
+        if self.fixed:
+            return _PlaneRun(phi, omega, x, frames, self)
+        return phi.start_run(omega, x, frames)
 
 
 class _PlaneRun(Run):
-    """Holds states on the plane, which rounding would leave if it is unstable and not at 0.
+    """Holds states on a plane, which rounding would leave if it is unstable and not at 0.
 
     The derivative is block triangular there. To measure across the plane, a basis of it goes
-    first in each frame, so that QR measures the other vectors modulo the plane. It moves by
-    `stretch` alone.
+    first in each frame, so that QR measures the other vectors modulo the plane.
     """
 
+    cocycle: Cocycle
+
     def __init__(
-        self, chosen: Directions, phi: Cocycle, omega: Sample, x: Array, frames: Array
+        self, phi: Cocycle, omega: Sample, x: Array, frames: Array, directions: Directions
     ) -> None:
         super().__init__(phi, omega, x, frames)
-        self._chosen, self._interval = chosen, nearest_time(0.01, phi.dt)
-        free = [axis for axis in range(phi.space.dim) if axis not in chosen.fixed]
-        self._leading = free if chosen.measured == chosen.fixed else []
+        self._measured, self._fixed = directions.measured, directions.fixed
+        self._is_across = self._measured == self._fixed
+        in_plane = [axis for axis in range(phi.space.dim) if axis not in self._fixed]
+        self._basis = in_plane if self._is_across else []
+        free = phi.start_run(omega, x)
+        self.exact_derivative, self.weak_order = free.exact_derivative, free.weak_order
+        self._markov = free.markov
+
+    @property
+    def markov(self) -> bool:
+        return self._markov
 
     @property
     def clonable(self) -> bool:
         # It starts afresh from its states at each interval, so those must hold all the memory.
-        return self.cocycle._run(self.omega, self._x, None).markov
+        return self._markov
+
+    def advance(self, time: float) -> None:
+        self._move(time, orthonormal=False)
 
     def stretch(self, time: float) -> Array:
-        phi, growth = self.cocycle, np.zeros(self._frames.shape[:2])
-        shortest = nearest_time(0.01, phi.dt)
-        while (left := elapsed(self.time, time, phi.dt)) > 0:
-            interval = min(self._interval, left)
-            x, frames, logs, leak = self._try(interval)
-            if leak <= 1e-9:
-                self._x, self._frames, growth = x, frames, growth + logs
-                self.time = time if interval == left else self.time + interval
-                self._interval *= 2 if leak < 1e-13 and interval == self._interval else 1
-            elif interval > shortest:
-                self._interval = max(nearest_time(interval / 4, phi.dt), shortest)
+        return self._move(time, orthonormal=True)
+
+    def _move(self, time: float, *, orthonormal: bool) -> Array:
+        phi, basis_size = self.cocycle, len(self._basis)
+        growth = np.zeros(self.frames.shape[:2])
+        shortest = nearest_time(_SHORTEST_INTERVAL, phi.dt)
+        intervals = Intervals(self.state.qr_interval or shortest, phi.dt, shortest)
+        for trial in intervals.between(self.time, check_later(time, self.time, phi.dt)):
+            run, logs = self._free_run(), 0.0
+            if orthonormal:
+                logs += run.stretch(trial.length)
             else:
-                names = ", ".join(phi.space.names[axis] for axis in self._chosen.fixed)
+                run.advance(trial.length)
+            # A conjugated run's frames are orthonormal in its own coordinates, not in these.
+            q, r = qr.factorize(run.frames)
+            x = run.states.copy()
+            leak = self._leak(x, q)
+            if trial.fails(np.log(max(leak / _ROUNDING, 1)) / np.log(_MOST_LEAK / _ROUNDING)):
+                continue
+            if not leak <= _MOST_LEAK:
+                names = ", ".join(phi.space.names[axis] for axis in self._fixed)
                 raise ValueError(
                     f"The plane on which {names} stay as in x0 is not invariant: orbits leave it "
-                    f"by {leak:.2g} within t={interval:g}. Start on the plane, or choose another."
+                    f"by {leak:.2g} within t={trial.length:g}. Start on the plane, or choose "
+                    "another."
                 )
+            x[:, self._fixed] = self.states[:, self._fixed]
+            frames = (q if orthonormal else run.frames)[:, basis_size:, self._measured]
+            growth += (logs + qr.log_diagonal(r))[:, basis_size:]
+            self.state = attrs.evolve(self.state, time=trial.end, states=x, frames=frames)
+        self.state = attrs.evolve(self.state, qr_interval=intervals.length)
         return growth
 
-    def _try(self, interval: float) -> tuple[Array, Array, Array, float]:
-        """Return the states, frames and growth after `interval`, and their gap to the plane."""
-        phi, lead, (measured, fixed) = self.cocycle, len(self._leading), attrs.astuple(self._chosen)
-        whole = np.zeros((len(self._x), lead + self._frames.shape[1], phi.space.dim))
-        whole[:, range(lead), self._leading] = 1
-        whole[:, lead:, measured] = self._frames
-        run = phi._run(phi.base.shift(self.time, self.omega), self._x, whole)
-        logs, x = run.stretch(interval), run.states.copy()
-        # A conjugated run's frames are orthonormal in its own coordinates, not in these.
-        whole, more = orthonormalised(run.frames)
-        inside = whole[:, :lead] if measured == fixed else whole
-        drift = phi.space.difference(x, self._x)[:, fixed]
-        leak = max(np.abs(drift).max(), np.abs(inside[:, :, fixed]).max(initial=0))
-        x[:, fixed] = self._x[:, fixed]
-        return x, whole[:, lead:, measured], (logs + more)[:, lead:], float(leak)
+    def _free_run(self) -> Run:
+        """Return a run from here that is not held on the plane, with vectors in the whole space."""
+        phi, basis_size = self.cocycle, len(self._basis)
+        count, vectors, _ = self.frames.shape
+        frames = np.zeros((count, basis_size + vectors, phi.space.dim))
+        frames[:, range(basis_size), self._basis] = 1
+        frames[:, basis_size:, self._measured] = self.frames
+        return phi.start_run(phi.base.shift(self.time, self.omega), self.states, frames)
+
+    def _leak(self, x: Array, frames: Array) -> float:
+        """Return how far the states `x`, and the vectors that lay in the plane, have left it."""
+        in_plane = frames[:, : len(self._basis)] if self._is_across else frames
+        offsets = self.cocycle.space.difference(x, self.states)[:, self._fixed]
+        tilts = in_plane[:, :, self._fixed]
+        return float(max(np.abs(offsets).max(), np.abs(tilts).max(initial=0)))

@@ -1,57 +1,98 @@
 """Means and densities under the stationary measure, from time averages along many paths."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import progress
+from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.loop import average
 from rds.analysis.observables import Bins, Observable, observe
-from rds.analysis.paths import diagnose, launch, mean_and_error, rate_and_error, spans
+from rds.analysis.paths import Paths
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.results.estimates import Estimate
 from rds.results.grids import Histogram
 from rds.theory.cocycle import Cocycle
-from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space
-from rds.theory.time import About
+from rds.theory.time import DefaultTime
 
-#: How often a path is looked at, at most, and in how many stretches.
-_LOOKS, _STRETCHES = 20_000, 32
+#: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
+_LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
+#: How many numbers are looked at in one go.
+_LOOKED_AT_ONCE = 2**21
+#: The error of a density comes from so many groups, which are of paths if there are enough.
+_GROUPS, _ENOUGH_PATHS = 32, 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class _Survey:
-    """Paths after their transient, looked at in stretches of time."""
+class _Mean(Accumulator):
+    """The integral of an observable, from looks at the paths."""
+
+    name = "mean"
+    #: The space of the observable's values, once it has been looked at.
+    space: Space
+
+    def __init__(self, observable: Observable, paths: Paths) -> None:
+        self.run = paths.phi.start_run(paths.omega, paths.starts)
+        self._observable, self._unit = observable, paths.phi.dt or paths.phi.step
+        self._looks, self._spacing = np.empty(0), 0.0
+
+    def plan(self, start: float, length: float) -> None:
+        unit = self._unit or 10.0 ** np.floor(np.log10(length / _LOOKS / 10))
+        count = min(_LOOKS if self._unit else _LOOKS_WITHOUT_STEP, max(round(length / unit), 1))
+        # Each look has its own place in its interval, so that no forcing can keep time with them.
+        places = (np.arange(count) + np.arange(count) * _GOLDEN % 1) * (length / unit / count)
+        self._looks = start + np.minimum((np.floor(places) + 1) * unit, length)
+        self._spacing = length / count
+
+    def integrate(self, end: float) -> Sums:
+        run, space = self.run, self.run.cocycle.space
+        due = np.searchsorted(self._looks, end + 1e-6 * self._spacing)
+        looks, self._looks = self._looks[:due], self._looks[due:]
+        at_once = max(_LOOKED_AT_ONCE // run.state.states.size, 1)
+        sums = []
+        for first in range(0, len(looks), at_once):
+            orbit = run.record(looks[first : first + at_once])
+            values, self.space = observe(self._observable, space, orbit.reshape(-1, space.dim))
+            sums.append(self._keep(values.reshape(*orbit.shape[:2], -1)))
+        return Sums(self._spacing * np.sum(sums, axis=0), self._spacing * len(looks))
+
+    def _keep(self, values: Array) -> Array:
+        """Return the sums over the looks of `values`, whose shape is (looks, paths, values)."""
+        if self.space.dim != 1:
+            raise ValueError(f"The observable has {self.space.dim} values. Average one at a time.")
+        return np.asarray(values.sum(axis=0))
+
+
+class _Density(_Mean):
+    """Counts the values of an observable in cells too, for groups that are about independent."""
 
     def __init__(
-        self, phi: Cocycle, x0: Any, time: float, paths: int, seed: int, transient: float | None
+        self,
+        observable: Observable,
+        bins: int | Sequence[int],
+        limits: ArrayLike | None,
+        paths: Paths,
     ) -> None:
-        omega, starts = launch(phi, x0, paths, seed)
-        time, transient = spans(phi, time, transient)
-        self.run, self.paths = phi._run(omega, starts, None), len(omega)
-        self.task = progress.Task("Averaging", len(omega) * (transient + time))
-        self.record = provenance(
-            phi, time=time, transient=transient, paths=len(omega), seed=int(seed)
-        )
-        # Each look lies at its own place in its interval, so that no forcing can
-        # keep time with them.
-        unit = phi.dt or phi.step or 10.0 ** np.floor(np.log10(time / _LOOKS / 10))
-        looks = min(_LOOKS if phi.dt or phi.step else 2000, max(round(time / unit), 1))
-        places = (np.arange(looks) + np.arange(looks) * _GOLDEN % 1) * (time / unit / looks)
-        self._times = transient + (np.floor(places) + 1) * unit
+        super().__init__(observable, paths)
+        self._bins, self._limits = bins, limits
+        self._calls = 0
 
-    def __call__(self, observable: Observable) -> Iterator[tuple[Array, Space]]:
-        """Yield the values of each stretch, shape (looks, paths, values), and their space."""
-        space = self.run.cocycle.space
-        pieces = max(_STRETCHES, len(self._times) * self.paths * space.dim // 2**21)
-        for times in np.array_split(self._times, min(pieces, len(self._times))):
-            values, named = observe(
-                observable, space, self.run.record(times).reshape(-1, space.dim)
-            )
-            yield values.reshape(len(times), self.paths, -1), named
+    def _keep(self, values: Array) -> Array:
+        flat, paths = values.reshape(-1, self.space.dim), values.shape[1]
+        if not self._calls:
+            self.grid = Bins.around(flat, self.space, self._bins, self._limits)
+            self.counts = np.zeros((_GROUPS, self.grid.size + 1))
+        by_path = paths >= _ENOUGH_PATHS and (values != values[:, :1]).any()
+        groups = np.arange(paths) if by_path else np.full(paths, self._calls)
+        cells = self.grid.cells(flat).reshape(values.shape[:2])
+        np.add.at(self.counts, (np.broadcast_to(groups % _GROUPS, cells.shape), cells), 1)
+        self._calls += 1
+        return np.asarray(values.sum(axis=0))
 
 
 def stationary_mean(
@@ -59,7 +100,7 @@ def stationary_mean(
     x0: ArrayLike | Box,
     observable: Observable,
     *,
-    time: float = About(1000),
+    time: float = DefaultTime(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
@@ -69,17 +110,10 @@ def stationary_mean(
     The function is written like a drift, as in ``lambda x: x[0] ** 2``. The other arguments and
     the warnings are those of `lyapunov_spectrum`.
     """
-    survey, sums, counts = _Survey(phi, x0, time, paths, seed, transient), [], []
-    with survey.task:
-        for values, space in survey(observable):
-            if space.dim != 1:
-                raise ValueError(f"The observable has {space.dim} values. Average one at a time.")
-            sums.append(values.sum(axis=0))
-            counts.append(len(values))
-    totals, looks = np.cumsum(sums, axis=0), np.cumsum(counts, dtype=float)
-    value, stderr = rate_and_error(totals, looks, survey.run.states)
-    diagnose(totals, looks, stderr, "mean")
-    return Estimate(value[0], stderr[0], f"mean of {space.names[0]}", provenance=survey.record)
+    start = functools.partial(_Mean, observable)
+    found = average(start, Paths.of(phi, x0, paths, seed), "Averaging", time, transient)
+    name = f"mean of {cast('_Mean', found.accumulator).space.names[0]}"
+    return Estimate(found.value[0], found.stderr[0], name, provenance=found.record)
 
 
 def stationary_density(
@@ -89,7 +123,7 @@ def stationary_density(
     *,
     bins: int | Sequence[int] = 100,
     limits: ArrayLike | None = None,
-    time: float = About(1000),
+    time: float = DefaultTime(1000),
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
@@ -99,23 +133,9 @@ def stationary_density(
     `limits` is a (low, high) for each value. By default the first stretch of time sets them, with
     a margin. The other arguments are those of `stationary_mean`.
     """
-    survey, grid, sums, looks = _Survey(phi, x0, time, paths, seed, transient), None, [], []
-    with survey.task:
-        for stretch, (values, space) in enumerate(survey(observable)):
-            flat = values.reshape(-1, space.dim)
-            if grid is None:
-                grid = Bins.around(flat, space, bins, limits)
-                counts = np.zeros((_STRETCHES, grid.size + 1))
-            # The error comes from groups of paths, or of times if the paths are few or all alike.
-            sums.append(values.sum(axis=0))
-            looks.append(len(values))
-            by_path = survey.paths >= 8 and (values != values[:, :1]).any()
-            groups = np.arange(survey.paths) if by_path else np.full(survey.paths, stretch)
-            cells = grid.cells(flat).reshape(values.shape[:2])
-            np.add.at(counts, (np.broadcast_to(groups % _STRETCHES, cells.shape), cells), 1)
-    assert grid is not None
-    totals, counts = np.cumsum(sums, axis=0), counts[counts.any(axis=1)]
-    ends = np.cumsum(looks, dtype=float)
-    diagnose(totals, ends, rate_and_error(totals, ends, survey.run.states)[1], "mean")
+    start = functools.partial(_Density, observable, bins, limits)
+    found = average(start, Paths.of(phi, x0, paths, seed), "Averaging", time, transient)
+    density = cast("_Density", found.accumulator)
+    counts = density.counts[density.counts.any(axis=1)]
     errors = mean_and_error(counts / counts.sum(axis=1, keepdims=True))[1]
-    return grid.histogram(counts.sum(axis=0) / counts.sum(), errors, survey.record)
+    return density.grid.histogram(counts.sum(axis=0) / counts.sum(), errors, found.record)

@@ -7,13 +7,15 @@ from numpy.typing import ArrayLike
 
 from rds import checks, progress
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
-from rds.analysis.paths import launch, mean_and_error
+from rds.analysis.loop import visit
+from rds.analysis.paths import Paths
+from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.results.curves import Bias, Convergence, Moments
+from rds.results.estimates import Estimate, Spectrum
 from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.provenance import provenance
 from rds.theory.sets import Box
-from rds.theory.time import About, check_times, duration
+from rds.theory.time import DefaultTime, check_times, duration
 
 
 def at_steps(phi: Cocycle, steps: ArrayLike, time: float) -> tuple[Array, list[Cocycle]]:
@@ -45,7 +47,8 @@ def strong_error(
     over paths, and does not include the bend of the curve at large steps.
     """
     sizes, cocycles = at_steps(phi, steps, time)
-    omega, starts = launch(phi, x0, checks.whole("paths", paths, least=2), seed)
+    launched = Paths.of(phi, x0, checks.whole("paths", paths, least=2), seed)
+    omega, starts = launched.omega, launched.starts
     reference = reference or phi.with_step(sizes[-1] / 100)
     with progress.Task("Strong error", (len(sizes) + 1) * len(omega) * time):
         exact = reference(time, omega, starts)
@@ -58,7 +61,7 @@ def strong_error(
         order, *left_out = np.polyfit(np.log(sizes), np.log(others.T) / 2, 1)[0]
         spread = np.std(left_out) * np.sqrt(len(omega) - 1)
     root = np.sqrt(mean)
-    record = provenance(phi, time=time, paths=len(omega), seed=int(seed), reference=repr(reference))
+    record = launched.record(time=time, reference=repr(reference))
     stderr = error / (2 * np.where(root > 0, root, 1))
     return Convergence(
         sizes, root, stderr, "step", "strong error", order, spread, provenance=record
@@ -69,9 +72,9 @@ def exponent_bias(
     phi: Cocycle,
     x0: ArrayLike | Box,
     steps: ArrayLike,
-    exact: Any,
+    exact: float | Estimate | Spectrum,
     *,
-    time: float = About(1000),
+    time: float = DefaultTime(1000),
     **options: Any,
 ) -> Bias:
     """Measure λ(step) − `exact` for the top exponent, fit its order, and see if the sign holds.
@@ -107,15 +110,14 @@ def second_moments(
 
     A scheme that is stable at its step keeps this bounded. Divergence is no error here.
     """
-    omega, starts = launch(phi, x0, paths, seed)
+    launched = Paths.of(phi, x0, paths, seed)
     times, rows = check_times(times, phi.dt), []
-    run = phi._run(omega, starts, None).lenient()
-    with progress.Task("Moments", len(omega) * times[-1]), np.errstate(all="ignore"):
-        for time in times.tolist():
-            run.advance(time)
-            lost = ~np.isfinite(run.states).all(axis=1)
-            squares = np.where(lost, np.inf, np.square(run.states).sum(axis=1))
+    run = phi.start_run(launched.omega, launched.starts).allow_divergence()
+    with np.errstate(all="ignore"), visit(run, times, "Moments") as orbit:
+        for states in orbit:
+            lost = ~np.isfinite(states).all(axis=1)
+            squares = np.where(lost, np.inf, np.square(states).sum(axis=1))
             rows.append((*mean_and_error(squares), lost.mean()))
     value, stderr, diverged = np.transpose(rows)
-    record = provenance(phi, paths=len(omega), seed=int(seed))
+    record = launched.record()
     return Moments(times, value, stderr, "time", "second moment", diverged, provenance=record)

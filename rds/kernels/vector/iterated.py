@@ -1,108 +1,155 @@
 """The kernel that iterates a random map, and its derivative, across vector lanes."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
+import numpy as np
+
+from rds import checks
 from rds.checks import Array, Indices
 from rds.kernels import memory
+from rds.kernels.backend import Ensemble, Kernel, TracedStep
 from rds.kernels.program import Program
 from rds.kernels.vector import loops, native, rewrites
 from rds.tracing import graph
 from rds.tracing.calculus import differentiate
-from rds.tracing.graph import Expr
 
+_Channel = TypeVar("_Channel", bound=Hashable)
 _SLOW = {"divide", "sqrt", *loops.FUNCTIONS}
+#: A longer program has enough independent work of its own to hide a slow operation.
+_SHORT_PROGRAM = 400
 
 
-class IteratedMap:
-    """The map (x, noise) ↦ `following`, which may also read the step size `dt`.
+class VectorKernel(Kernel):
+    """Machine code for a step, with one state in each lane. A variant compiles on first use."""
 
-    The first coordinates have `periods`, 0 for a line, and tangent vectors span them. An angle
-    must start within half a period of zero, and is kept there. Any further coordinates are
-    passengers, which must not depend on the others.
-    """
-
-    def __init__(
-        self,
-        x: Sequence[Expr],
-        noise: Sequence[Expr],
-        dt: Expr,
-        following: Sequence[Expr],
-        periods: Sequence[float],
-    ) -> None:
-        following = rewrites.for_iteration(x, following, periods)
-        self.size, self.channels, self.active = len(x), len(noise), len(periods)
-        self.program = Program.of({"x": x, "w": noise, "dt": [dt]}, {"x": following})
+    def __init__(self, step: TracedStep[_Channel]) -> None:
+        following = rewrites.for_iteration(step.x, step.following, step.periods)
+        noise = [leaf for leaves in step.channels().values() for leaf in leaves]
+        self._program = Program.of({"x": step.x, "w": noise, "dt": [step.dt]}, {"x": following})
+        self.cost = len(self._program.instructions)
+        self._size, self._dim = len(step.x), len(step.periods)
+        self._noise_names = [str(leaf.value) for leaf in noise]
         # The graph is kept flat, since deep chains of nodes do not pickle.
-        self._graph = graph.flatten([*x, *noise, dt, *following])
-        self._kernels: dict[tuple[int, bool, bool], tuple[Any, Any]] = {}
+        self._graph = graph.flatten([*step.x, *following, step.dt, *noise])
+        self._variants: dict[tuple[int, bool, bool], Callable[..., None]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kernels": {}}
+        return {**self.__dict__, "_variants": {}}
+
+    def width(self, count: int, vectors: int) -> int:
+        register = native.register_width()
+        if count == 1:
+            return 1
+        # Long chains through sines, roots and divisions need more independent work in flight.
+        if self._has_long_chain and count > 2 * register:
+            return (2 if vectors else 4) * register
+        return register
+
+    def load(self, states: Array, frames: Array, width: int) -> Ensemble:
+        return _Lanes(self, states, frames, width)
+
+    def source(self, names: Sequence[str], *, tangent: bool) -> str:
+        carried = [f"z{index}" for index in range(self._size - self._dim)]
+        inputs = {"x": [*names, *carried], "w": self._noise_names, "dt": ["dt"]}
+        program = self._tangent_program if tangent else self._program
+        return program.listing(inputs | {"v": [f"d_{name}" for name in names]})
+
+    def variant(self, width: int, shared_noise: bool, tangent: bool) -> Callable[..., None]:
+        """Return the machine code, which takes the arguments of `loops` after the parameters."""
+        key = width, shared_noise, tangent
+        if key not in self._variants:
+            program = self._tangent_program if tangent else self._program
+            inputs = len(self._noise_names)
+            address = native.load(
+                ("iterated", program.digest, inputs, width, shared_noise),
+                lambda: loops.write(program, inputs, width, shared_noise),
+            )
+            self._variants[key] = functools.partial(loops.SIGNATURE(address), program.values())
+        return self._variants[key]
 
     @functools.cached_property
-    def tangent_program(self) -> Program:
+    def _tangent_program(self) -> Program:
         """The step together with its derivative in the direction ``"v"``."""
-        nodes, v = graph.unflatten(self._graph), graph.inputs("v", self.active)
-        x, noise, following = nodes[: self.size], nodes[self.size :], nodes[-self.size :]
-        moved = differentiate(following[: self.active], dict(zip(x, v, strict=False)))
-        inputs = {"x": x, "w": noise[: self.channels], "dt": [noise[self.channels]], "v": v}
-        return Program.of(inputs, {"x": following, "v": moved})
-
-    def width(self, lanes: int, vectors: int) -> int:
-        """Return the best number of lanes for a group, given how many are wanted in all."""
-        register = native.register_width()
-        # Long chains through sines, roots and divisions need more independent work in flight.
-        wide = self._has_long_chain and lanes > 2 * register
-        return 1 if lanes == 1 else (2 if vectors else 4) * register if wide else register
+        nodes, size = graph.unflatten(self._graph), self._size
+        x, following = nodes[:size], nodes[size : 2 * size]
+        dt, *noise = nodes[2 * size :]
+        v = graph.inputs("v", self._dim)
+        moved = differentiate(following[: self._dim], dict(zip(x[: self._dim], v, strict=True)))
+        return Program.of({"x": x, "w": noise, "dt": [dt], "v": v}, {"x": following, "v": moved})
 
     @functools.cached_property
     def _has_long_chain(self) -> bool:
-        program = self.program
+        program = self._program
         pairs = zip(program.instructions, program.sources, strict=True)
         slow = any(op in _SLOW and "x" in sources for (op, _, _), sources in pairs)
-        return slow and len(program.instructions) < 400
+        return slow and self.cost < _SHORT_PROGRAM
 
-    def __call__(
-        self,
-        states: Array,
-        noise: Array,
-        counts: Indices,
-        dt: float,
-        *,
-        record: Array | None = None,
-        frames: Array | None = None,
-        growth: Array | None = None,
+
+class _Lanes(Ensemble):
+    """Arrays of shape (groups, ..., width), which the machine code changes in place."""
+
+    def __init__(self, kernel: VectorKernel, states: Array, frames: Array, width: int) -> None:
+        self._kernel, self._count, self._width = kernel, len(states), width
+        self._states = _pack(states, width)
+        self._frames = _pack(frames, width) if frames.size else frames
+        self._vectors = frames.shape[1]
+        #: ln Rⱼⱼ for each vector, and a last row that is 1 in a lane that lost accuracy.
+        self._growth: Array | None = None
+        self.lanes = len(self._states) * width
+
+    def advance(self, noise: Array, dt: float) -> None:
+        self._call(noise, dt, np.array([len(noise)], dtype=np.int64))
+
+    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+        record = np.empty((len(counts), *self._states.shape))
+        self._call(noise, dt, counts, record=memory.address(record))
+        return record.mT.reshape(len(counts), self.lanes, -1)[:, : self._count]
+
+    def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
+        if self._growth is None:
+            self._growth = memory.aligned(len(self._states), self._vectors + 1, self._width)
+        self._call(noise, dt, counts, growth=memory.address(self._growth))
+
+    def is_finite(self) -> bool:
+        return checks.all_finite(self._states)
+
+    def states(self) -> Array:
+        return _unpack(self._states, self._count)
+
+    def frames(self) -> Array:
+        return _unpack(self._frames, self._count) if self._vectors else self._frames
+
+    def growth(self) -> Array:
+        if self._growth is None:
+            return np.zeros((self._count, self._vectors))
+        rows = _unpack(self._growth, self._count)
+        return np.where(rows[:, -1:], np.nan, rows[:, :-1])
+
+    def _call(
+        self, noise: Array, dt: float, counts: Indices, record: int = 0, growth: int = 0
     ) -> None:
-        """Advance `states` in place through blocks of ``counts[b]`` steps.
+        code = self._kernel.variant(self._width, noise.shape[2] == 1, self._vectors > 0)
+        arrays = map(memory.address, (self._states, noise, counts))
+        sizes = len(self._states), len(counts), self._vectors
+        code(*arrays, record, memory.address(self._frames), growth, *sizes, dt)
 
-        Parameters
-        ----------
-        states
-            Shape (groups, size, width).
-        noise
-            Shape (steps, channels, groups·width), or (steps, channels, 1) if the lanes share it.
-        record
-            Shape (blocks, groups, size, width). It receives the states after each block.
-        frames
-            Tangent vectors, shape (groups, vectors, active, width), advanced in place.
-        growth
-            Shape (groups, vectors + 1, width). If given, `frames` are orthonormalised after
-            each block, as `orthonormalise` describes.
-        """
-        groups, _, width = states.shape
-        variant = width, noise.shape[2] == 1, frames is not None
-        if variant not in self._kernels:
-            self._kernels[variant] = self._load(*variant)
-        kernel, parameters = self._kernels[variant]
-        arrays = states, noise, counts, record, frames, growth
-        addresses = [0 if array is None else memory.address(array) for array in arrays]
-        vectors = 0 if frames is None else frames.shape[1]
-        kernel(parameters, *addresses, groups, len(counts), vectors, dt)
 
-    def _load(self, width: int, shared: bool, tangent: bool) -> tuple[Any, Any]:
-        program = self.tangent_program if tangent else self.program
-        identity = "iterated", program.digest, self.channels, width, shared
-        found = native.load(identity, lambda: loops.write(program, self.channels, width, shared))
-        return loops.SIGNATURE(found), program.values()
+def _pack(rows: Array, width: int) -> Array:
+    """Return shape (groups, ..., width), with the last row repeated in the spare lanes."""
+    if width == 1:
+        return rows[..., None].copy()
+    if spare := -len(rows) % width:
+        rows = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
+    packed = memory.aligned(len(rows) // width, *rows.shape[1:], width)
+    packed.reshape(len(packed), -1, width)[...] = rows.reshape(len(packed), width, -1).mT
+    return packed
+
+
+def _unpack(packed: Array, count: int) -> Array:
+    """Return a copy of the first `count` rows that were packed."""
+    if packed.shape[-1] == 1:
+        return packed[..., 0].copy()
+    lanes = packed.reshape(len(packed), -1, packed.shape[-1]).mT.copy()
+    return lanes.reshape(-1, *packed.shape[1:-1])[:count]

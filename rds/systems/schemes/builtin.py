@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from rds.checks import Array
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Increment, Scheme
 
@@ -18,7 +19,7 @@ class Euler(Scheme):
     name = "euler"
     orders: ClassVar[_Orders] = {"additive": 1.0, "general": 0.5}
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         return x + sde.drift(x, h.t) * h.dt + sde.diffusion(x, h.t) @ h.dW
 
 
@@ -33,14 +34,17 @@ class Heun(Scheme):
     orders: ClassVar[_Orders] = {"none": 2.0, "commutative": 1.0, "general": 0.5}
     weak_orders: ClassVar[_Orders] = {"additive": 2.0, "general": 1.0}
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
-        dt, dW, end = h.dt / 2, h.dW / 2, h.t + h.dt
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
+        half_dt, half_dW = h.dt / 2, h.dW / 2
+        end = h.t + h.dt
         if sde.rough:
             guess = Euler().step(sde, x, h)
-            return Milstein().step(sde, x, h) + (sde.drift(guess, end) - sde.drift(x, h.t)) * dt
-        half = sde.stratonovich_drift(x, h.t) * dt + sde.diffusion(x, h.t) @ dW
-        guess = x + 2 * half
-        return x + (half + sde.diffusion(guess, end) @ dW + sde.stratonovich_drift(guess, end) * dt)
+            change = sde.drift(guess, end) - sde.drift(x, h.t)
+            return Milstein().step(sde, x, h) + change * half_dt
+        first_half = sde.stratonovich_drift(x, h.t) * half_dt + sde.diffusion(x, h.t) @ half_dW
+        guess = x + 2 * first_half
+        f, g = sde.stratonovich_drift(guess, end), sde.diffusion(guess, end)
+        return x + (first_half + g @ half_dW + f * half_dt)
 
 
 class Milstein(Scheme):
@@ -49,8 +53,8 @@ class Milstein(Scheme):
     name = "milstein"
     orders: ClassVar[_Orders] = {"commutative": 1.0}
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
-        def kick(y: Any) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
+        def kick(y: Array) -> Array:
             return sde.diffusion(y, h.t) @ h.dW
 
         bend = sde.derivative(kick, x, kick(x))
@@ -66,7 +70,7 @@ class TamedEuler(Scheme):
     name = "tamed"
     orders: ClassVar[_Orders] = Euler.orders
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         f = sde.drift(x, h.t)
         return x + f * (h.dt / (1 + h.dt * np.linalg.norm(f))) + sde.diffusion(x, h.t) @ h.dW
 
@@ -77,7 +81,7 @@ class ImplicitEuler(Scheme):
     name = "implicit"
     orders: ClassVar[_Orders] = Euler.orders
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         kicked = x + sde.diffusion(x, h.t) @ h.dW
         return sde.solve(lambda y: y - kicked - sde.drift(y, h.t + h.dt) * h.dt, kicked)
 
@@ -89,10 +93,10 @@ class Taylor(Scheme):
     orders: ClassVar[_Orders] = {"none": 2.0, "additive": 1.5}
     weak_orders: ClassVar[_Orders] = {"additive": 2.0}
 
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         f, g, half_square = sde.drift(x, h.t), sde.diffusion(x, h.t), h.dt * h.dt / 2
 
-        def slope(y: Any, v: Any) -> Any:
+        def slope(y: Array, v: Array) -> Array:
             return sde.derivative(lambda z: sde.drift(z, h.t), y, v)
 
         ageing = sde.derivative(lambda t: sde.drift(x, t), h.t, half_square)

@@ -5,22 +5,27 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import attrs
+from numpy.typing import ArrayLike
 
+from rds.checks import Array
 from rds.systems.schemes.equation import Equation
 from rds.theory.conjugacy import Conjugacy
 
 
 @attrs.frozen(eq=False)
 class Increment:
-    """What one step knows of time and noise. A kernel computes only the parts that it uses."""
+    """What one step knows of time and noise. A kernel computes only the parts that it uses.
+
+    The fields are traced stand-ins, on which arithmetic and NumPy work as on their declared types.
+    """
 
     #: The time at the start of the step, and its length.
-    t: Any
-    dt: Any
+    t: float
+    dt: float
     #: The increment of each Wiener process over the step.
-    dW: Any
+    dW: Array
     #: The integral over the step of W(s) − W(t), for each process.
-    dZ: Any
+    dZ: Array
 
 
 class Scheme(abc.ABC):
@@ -44,7 +49,7 @@ class Scheme(abc.ABC):
     weak_orders: ClassVar[Mapping[str, float]] = {"general": 1.0}
 
     @abc.abstractmethod
-    def step(self, sde: Equation, x: Any, h: Increment) -> Any:
+    def step(self, sde: Equation, x: Array, h: Increment) -> ArrayLike:
         """Return the state one step after `x`. This is traced once, like a model's methods."""
 
     def conjugacy(self, model: Any) -> Conjugacy | None:

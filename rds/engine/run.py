@@ -1,0 +1,176 @@
+"""The run of a compiled cocycle: from times to time segments of equal steps."""
+
+import attrs
+import numpy as np
+
+from rds.checks import Array, Indices
+from rds.engine.system import CompiledSystem
+from rds.engine.tiles import Move, Segment
+from rds.theory import qr
+from rds.theory.cocycle import Cocycle
+from rds.theory.intervals import Intervals
+from rds.theory.noise import NoiseSource, Sample, Samples
+from rds.theory.run import Run
+from rds.theory.space import Space, within
+from rds.theory.state import RunState
+from rds.theory.time import SECOND, check_later, check_times, to_ticks
+
+#: The time between QR factorisations in the kernel, as long as that is at most so many steps.
+QR_INTERVAL, MAX_STEPS_BETWEEN_QR = 0.25, 64
+#: A state that lost accuracy moves again with so many times more factorisations.
+_QR_REFINEMENT = 8
+#: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
+_SEAM_SLACK = 1e-9
+
+
+class CompiledRun(Run):
+    """Moves states through the kernel of a `system`, at `step`, with noise from `source`."""
+
+    cocycle: Cocycle
+    exact_derivative = True
+
+    def __init__(
+        self,
+        cocycle: Cocycle,
+        omega: Sample,
+        x: Array,
+        frames: Array | None,
+        system: CompiledSystem,
+        source: NoiseSource,
+        step: float,
+    ) -> None:
+        super().__init__(cocycle, omega, _within_periods(x, system.space), frames)
+        self._system, self._source, self._step = system, source, step
+        self._origin = source.clock(omega)
+        if system.approximation is not None:
+            self.weak_order = system.approximation.weak_order
+        if system.carried_noise is not None:
+            values = system.carried_noise(omega, step)
+            carried = np.broadcast_to(values, (len(x), values.shape[-1]))
+            self.state = attrs.evolve(self.state, carried_noise=carried)
+
+    def advance(self, time: float) -> None:
+        x, frames = self._with_carried_noise(), self.frames
+        for segment in self._segments(time):
+            move = self._move(self.omega, segment, x, frames).advance()
+            x, frames = move.states, move.frames
+        self._arrive(time, x, frames)
+
+    def record(self, times: Array) -> Array:
+        times = check_times(times, self.cocycle.dt)
+        check_later(times[0], self.time, self.cocycle.dt)
+        if (stops := self._steps_until(times)) is None:
+            return super().record(times)
+        orbit = np.empty((len(times), *self.states.shape))
+        at_once = np.searchsorted(stops, 1)
+        orbit[:at_once] = self.states
+        x, frames, end = self._with_carried_noise(), self.frames, float(times[-1])
+        for segment in self._segments(end):
+            move = self._move(self.omega, segment, x, frames)
+            move.record(stops[at_once:], orbit[at_once:])
+            x, frames = move.states, move.frames
+        self._arrive(end, x, frames)
+        return orbit
+
+    def stretch(self, time: float) -> Array:
+        x, frames = self._with_carried_noise(), self.frames
+        total = np.zeros(frames.shape[:2])
+        for segment in self._segments(time):
+            x, frames, growth = self._stretch(segment, x, frames)
+            total += growth
+        self._arrive(time, x, frames)
+        return total
+
+    def _with_carried_noise(self) -> Array:
+        """Return the coordinates that the kernel moves."""
+        state = self.state
+        if self._system.carried_noise is None:
+            return state.states
+        return np.hstack([state.states, state.carried_noise])
+
+    def _arrive(self, time: float, x: Array, frames: Array) -> None:
+        dim = self._system.space.dim
+        self.state = RunState(time, x[:, :dim], frames, x[:, dim:])
+
+    def _tick(self, time: float) -> int:
+        return self._origin + self._source.ticks(time) if time else self._origin
+
+    def _segments(self, time: float) -> list[Segment]:
+        """Return the time segments of equal steps that lead from now to `time`."""
+        dt, step = self.cocycle.dt, to_ticks(self._step)
+        start, end = self._tick(self.time), self._tick(check_later(time, self.time, dt))
+        if dt:
+            return [Segment(start, step, dt, (end - start) // step)] if end > start else []
+        first_on_grid = min(start + -start % step, end)
+        before = first_on_grid - start
+        whole_steps, after = divmod(end - first_on_grid, step)
+        segments = [
+            Segment(start, before, before / SECOND, 1),
+            Segment(first_on_grid, step, self._step, whole_steps),
+            Segment(end - after, after, after / SECOND, 1),
+        ]
+        return [segment for segment in segments if segment.ticks > 0 and segment.steps > 0]
+
+    def _steps_until(self, times: Array) -> Indices | None:
+        """Return the steps from now to each of `times`, or None if some are off a flow's grid."""
+        if (dt := self.cocycle.dt) is not None:
+            return np.rint(times / dt).astype(np.int64) - round(self.time / dt)
+        now, step = self._tick(self.time), to_ticks(self._step)
+        ends = [self._tick(time) for time in times.tolist()]
+        if any(tick % step for tick in (now, *ends)):
+            return None
+        return np.array([(end - now) // step for end in ends])
+
+    def _move(self, omega: Sample, segment: Segment, x: Array, frames: Array) -> Move:
+        return Move(
+            self._system, self._source, omega, self._origin, self.may_diverge, segment, x, frames
+        )
+
+    def _omega_of(self, rows: Indices) -> Sample:
+        return self.omega[rows] if isinstance(self.omega, Samples) else self.omega
+
+    def _stretch(self, segment: Segment, x: Array, frames: Array) -> tuple[Array, Array, Array]:
+        """Return the states, the frames and their growth after `segment`.
+
+        The kernel factorises at fixed intervals, and only the states that lost accuracy move
+        again, with shorter ones. So a state's result does not depend on the others.
+        """
+        steps_between_qr = 1
+        if self._system.approximation is not None:
+            steps_between_qr = int(np.clip(QR_INTERVAL / segment.dt, 1, MAX_STEPS_BETWEEN_QR))
+        move = self._move(self.omega, segment, x, frames)
+        growth = move.stretch(steps_between_qr)
+        while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:
+            steps_between_qr = max(steps_between_qr // _QR_REFINEMENT, 1)
+            again = self._move(self._omega_of(lost), segment, x[lost], frames[lost])
+            growth[lost] = again.stretch(steps_between_qr)
+            move.frames[lost] = again.frames
+        if len(lost):
+            move.frames[lost], growth[lost] = self._stretch_singular(segment, lost, x, frames)
+        return move.states, move.frames, growth
+
+    @staticmethod
+    def _lost_accuracy(growth: Array, states: Array) -> Indices:
+        """Return the rows whose growth is unknown although their states have not diverged."""
+        return np.flatnonzero(np.isnan(growth).any(axis=1) & np.isfinite(states).all(axis=1))
+
+    def _stretch_singular(
+        self, segment: Segment, rows: Indices, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Take steps that are singular, or nearly so, for which Gram–Schmidt will not do."""
+        phi = self.cocycle
+        omega = phi.base.shift((segment.start - self._origin) / SECOND, self._omega_of(rows))
+        run = phi.start_run(omega, x[rows, : phi.space.dim], frames[rows])
+        each_step = Intervals(segment.dt, segment.dt, longest=segment.dt)
+        growth = qr.stretch(run, segment.steps * segment.dt, each_step, qr.EXACT_DIGITS)
+        return run.frames, growth
+
+
+def _within_periods(x: Array, space: Space) -> Array:
+    """Return `x` with its angles where a kernel expects them: within half a period of zero."""
+    for axis, period in enumerate(space.periods):
+        if period and not within(x[:, axis], bound := period * (0.5 + _SEAM_SLACK)):
+            outside = abs(x[:, axis]) > bound
+            x = x.copy()
+            x[outside, axis] = space.wrap(x[outside])[:, axis]
+    return x

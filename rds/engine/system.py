@@ -1,0 +1,77 @@
+"""A random map that is ready to run, at any step."""
+
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import attrs
+
+from rds.checks import Array
+from rds.kernels.backend import Kernel, TracedStep
+from rds.kernels.vector.iterated import VectorKernel
+from rds.theory.channels import Channel
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.space import Space
+
+
+@attrs.frozen
+class Approximation:
+    """How a random map approximates a continuous system."""
+
+    scheme: str
+    #: The power of the step with which the bias of means and exponents falls.
+    weak_order: float
+
+
+@attrs.frozen
+class Description:
+    """What a cocycle says of itself in its repr and in results. No computation reads it."""
+
+    title: str
+    record: Mapping[str, object]
+
+
+@attrs.frozen(eq=False)
+class CompiledSystem:
+    """A kernel with the noise that drives it.
+
+    Attributes
+    ----------
+    channels
+        Where each channel of the noise lies among the kernel's inputs.
+    approximation
+        None for a map that is the system itself, and so has no step to change.
+    carried_noise
+        If the kernel carries functions of ω beside the state, this gives their values at ω, for
+        a step: shape (c,), or (n, c) for a batch.
+    """
+
+    space: Space
+    kernel: Kernel
+    base: MetricDynamicalSystem
+    channels: Mapping[Channel, slice]
+    description: Description
+    approximation: Approximation | None
+    carried_noise: Callable[[Sample, float], Array] | None
+
+    @classmethod
+    def of(
+        cls,
+        step: TracedStep[Channel],
+        space: Space,
+        base: MetricDynamicalSystem,
+        description: Description,
+        approximation: Approximation | None = None,
+        carried_noise: Callable[[Sample, float], Array] | None = None,
+    ) -> Self:
+        """Give `step` to a back end."""
+        channels, first = {}, 0
+        for channel, leaves in step.channels().items():
+            channels[channel] = slice(first, first + len(leaves))
+            first += len(leaves)
+        kernel = VectorKernel(step)
+        return cls(space, kernel, base, channels, description, approximation, carried_noise)
+
+    @property
+    def inputs(self) -> int:
+        """How many numbers of the noise one step reads."""
+        return sum(place.stop - place.start for place in self.channels.values())

@@ -1,0 +1,105 @@
+"""What a back end is given, and what it must make of it."""
+
+import abc
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Generic, TypeVar
+
+import attrs
+
+from rds.checks import Array, Indices
+from rds.tracing import graph
+from rds.tracing.graph import Expr
+
+_Channel = TypeVar("_Channel", bound=Hashable)
+
+
+@attrs.frozen(eq=False)
+class TracedStep(Generic[_Channel]):
+    """The graph of a random map: (x, noise) ↦ `following`.
+
+    Attributes
+    ----------
+    x, following
+        The coordinates before and after the step. The first ones are the state, and tangent
+        vectors span those. Any more are carried noise, which must not depend on the state.
+    periods
+        The period of each coordinate of the state, or 0 for a line. An angle starts within half a
+        period of zero, and a kernel keeps it there.
+    noise
+        The inputs that the step may read from each channel of the noise.
+    dt
+        The input that stands for the length of the step.
+    """
+
+    x: Sequence[Expr]
+    following: Sequence[Expr]
+    periods: Sequence[float]
+    noise: Mapping[_Channel, Sequence[Expr]]
+    dt: Expr
+
+    def channels(self) -> dict[_Channel, Sequence[Expr]]:
+        """Return the channels that the step does read, in the order that a kernel gets them."""
+        needed = set(graph.walk(self.following))
+        return {name: leaves for name, leaves in self.noise.items() if needed & set(leaves)}
+
+
+class Ensemble(abc.ABC):
+    """States and their tangent vectors, which a back end holds in its own layout.
+
+    Each move takes `noise` of shape (steps, inputs, `lanes`), or (steps, inputs, 1) if all the
+    states share it, and the length `dt` of a step. The bits of a state must not depend on the
+    others, and a state that is not finite must stay so.
+    """
+
+    #: The number of states, rounded up to what the back end works on.
+    lanes: int
+
+    @abc.abstractmethod
+    def advance(self, noise: Array, dt: float) -> None:
+        """Take a step for each row of `noise`."""
+
+    @abc.abstractmethod
+    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+        """Take blocks of ``counts[b]`` steps, and return the `states` after each block."""
+
+    @abc.abstractmethod
+    def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
+        """Take blocks of ``counts[b]`` steps, and make the frames orthonormal after each block."""
+
+    @abc.abstractmethod
+    def is_finite(self) -> bool:
+        """Return whether all the states are finite."""
+
+    @abc.abstractmethod
+    def states(self) -> Array:
+        """Return a copy of the states with their carried noise, a row for each."""
+
+    @abc.abstractmethod
+    def frames(self) -> Array:
+        """Return the tangent vectors, shape (n, k, d)."""
+
+    @abc.abstractmethod
+    def growth(self) -> Array:
+        """Return Σ ln Rⱼⱼ over each `stretch` so far, shape (n, k).
+
+        A row is NaN if its vectors grew too parallel, too large or too small within one block.
+        """
+
+
+class Kernel(abc.ABC):
+    """A `TracedStep` as one back end runs it. It pickles, and holds no code of the user's."""
+
+    #: About how many operations one step of one state takes.
+    cost: int
+
+    @abc.abstractmethod
+    def width(self, count: int, vectors: int) -> int:
+        """Return how many states are best worked on together, of `count` with `vectors` each."""
+
+    @abc.abstractmethod
+    def load(self, states: Array, frames: Array, width: int) -> Ensemble:
+        """Return the ensemble of `states`, with their carried noise, and of `frames`."""
+
+    @abc.abstractmethod
+    def source(self, names: Sequence[str], *, tangent: bool) -> str:
+        """Return the code of a step for reading, with the state's coordinates called `names`."""

@@ -1,0 +1,30 @@
+"""What a compiled step can read of the noise."""
+
+import abc
+import enum
+
+from rds.checks import Array
+
+
+class Channel(enum.Enum):
+    """A kind of number that a step reads. A base supplies some of them, each with its own count."""
+
+    #: The increment of each path over the step.
+    INCREMENTS = enum.auto()
+    #: For each path W, the integral of W(s) − W(t) over the step that starts at t.
+    AREAS = enum.auto()
+    #: The value of each component at the start of the step.
+    VALUES = enum.auto()
+    #: ω's clock at the start of the step.
+    TIME = enum.auto()
+
+
+class NoiseReader(abc.ABC):
+    """Computes the noise of some samples, which lie side by side in lanes. One thread uses it."""
+
+    @abc.abstractmethod
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        """Write `channel` for consecutive steps of `step` ticks, from the tick `start` on.
+
+        `out` has shape (steps, components, lanes), and is contiguous in its last two axes.
+        """
