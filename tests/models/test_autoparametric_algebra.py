@@ -21,7 +21,7 @@ sin, cos = sympy.sin(u1), sympy.cos(u1)
 
 def shipped(owner, method, space):
     """Return what the library's own code computes, as expressions in X."""
-    return sympy.Matrix(to_sympy([*Tracer(owner, space).call(method).flat]))
+    return sympy.Matrix(to_sympy([*Tracer(owner, space.dim).call(method).flat]))
 
 
 def equation(model):
