@@ -5,21 +5,29 @@ import math
 import numbers
 import operator
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 
 SPLIT_COMPLEX = "Split it into its real and imaginary parts, as two real numbers."
 
+#: Up to this many entries, a loop in Python is faster than a call of NumPy.
+_FEW_ENTRIES = 16
+_MAX_CHOICES_LISTED = 24
+#: Fewer floats than this fit on any machine, which saves asking.
+_ALWAYS_FITS = 1e7
+_BYTES_PER_FLOAT = 8
+_USABLE_SHARE_OF_MEMORY = 0.8
 
-def real(name: str, value: Any) -> float:
+
+def real(name: str, value: object) -> float:
     """Return `value` as a finite float."""
     if type(value) is not float:
-        if np.ndim(value) == 0 and hasattr(value, "item"):
+        if np.ndim(cast(ArrayLike, value)) == 0 and hasattr(value, "item"):
             value = value.item()
         if isinstance(value, complex):
             raise TypeError(f"{name}={value!r} is complex. {SPLIT_COMPLEX}")
@@ -30,7 +38,7 @@ def real(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return `value` as a finite float above zero."""
     number = real(name, value)
     if number <= 0:
@@ -38,19 +46,21 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an integer of at least `least`. A float such as 1e5 is accepted."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        value = real(name, value)
-        if not value.is_integer():
-            raise ValueError(f"{name} must be a whole number, not {value}.")
-        value = int(value)
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return operator.index(value)
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        count = operator.index(value)
+    else:
+        number = real(name, value)
+        if not number.is_integer():
+            raise ValueError(f"{name} must be a whole number, not {number}.")
+        count = int(number)
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}.")
+    return count
 
 
-def seed(value: Any) -> int:
+def seed(value: object) -> int:
     """Return `value` as a seed: an integer in [0, 2⁶⁴)."""
     number = whole("seed", value, least=0)
     if number >= 2**64:
@@ -59,13 +69,13 @@ def seed(value: Any) -> int:
 
 
 def all_finite(array: Array) -> bool:
-    """Return whether no entry is infinite or NaN. On a few, Python is faster than NumPy."""
-    if array.size <= 16:
+    """Return whether no entry is infinite or NaN."""
+    if array.size <= _FEW_ENTRIES:
         return all(map(math.isfinite, array.ravel().tolist()))
     return bool(np.isfinite(array).all())
 
 
-def reals(name: str, value: Any) -> Array:
+def reals(name: str, value: object) -> Array:
     """Return `value` as a float64 array of finite numbers. It may share memory with `value`."""
     try:
         array = np.asarray(value)
@@ -92,18 +102,19 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> ValueError:
     lowered = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-    listing = ", ".join(list(lowered.values())[:24]) or "none"
+    listing = ", ".join(list(lowered.values())[:_MAX_CHOICES_LISTED]) or "none"
     return ValueError(f"Unknown {kind} {name!r}.{hint} The choices are: {listing}.")
 
 
 def fits_in_memory(what: str, floats: float, alternative: str) -> None:
     """Refuse at once a request for more float64 values than the machine can hold."""
-    if floats < 1e7:
+    if floats < _ALWAYS_FITS:
         return
     import psutil
 
-    needed, total = 8 * floats, psutil.virtual_memory().total
-    if needed > 0.8 * total:
+    needed = _BYTES_PER_FLOAT * floats
+    total = psutil.virtual_memory().total
+    if needed > _USABLE_SHARE_OF_MEMORY * total:
         raise ValueError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
             f"{total / 1e9:,.1f} GB. {alternative}"

@@ -37,9 +37,11 @@ class AccuracyWarning(UserWarning):
         if (messages := _collector.get()) is not None:
             messages.append(message)
             return
-        frame, level = inspect.currentframe(), 1
+        frame = inspect.currentframe()
+        level = 1
         while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "rds":
-            frame, level = frame.f_back, level + 1
+            frame = frame.f_back
+            level += 1
         warnings.warn(message, cls, stacklevel=level)
 
 

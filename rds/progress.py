@@ -12,11 +12,22 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
+#: Work that ends within this many seconds shows no bar.
 _DELAY = 0.5
 _lock = threading.Lock()
 _active: contextvars.ContextVar["Task | None"] = contextvars.ContextVar("task", default=None)
+
+
+class _Bar(Protocol):
+    """The part of tqdm's bar that is used. `n` is the amount that it shows as done."""
+
+    n: float
+
+    def update(self, n: float, /) -> object: ...
+
+    def close(self) -> None: ...
 
 
 class Task:
@@ -26,9 +37,11 @@ class Task:
     """
 
     def __init__(self, label: str, total: float | None, *, manual: bool = False) -> None:
-        self.label, self.total, self.manual = label, total, manual
+        self.label = label
+        self.total = total
+        self.manual = manual
         self._done = 0.0
-        self._bar: Any = None
+        self._bar: _Bar | None = None
         self._due = time.monotonic() + _DELAY
         self._token: contextvars.Token[Task | None] | None = None
 
@@ -86,11 +99,12 @@ def _has_audience() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _open_bar(label: str, total: float | None, done: float) -> Any:
+def _open_bar(label: str, total: float | None, done: float) -> _Bar:
     with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns and then falls back to a text bar, which serves.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
     layout = "{l_bar}{bar}| {elapsed}, {remaining} left" if total else "{desc}: {elapsed}"
-    return tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)
+    bar: _Bar = tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)
+    return bar

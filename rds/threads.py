@@ -9,6 +9,9 @@ from typing import TypeVar
 
 from rds import checks
 
+#: How long a wait for a thread lasts, in seconds, before Ctrl-C gets its turn.
+_POLL_SECONDS = 0.1
+
 _Task = TypeVar("_Task")
 _Item = TypeVar("_Item")
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
@@ -67,6 +70,7 @@ def spread(
         for index, task in queue:
             try:
                 for _ in work(task):
+                    # The copy is safe from the other threads' writes.
                     if stop.is_set() or (errors and min(list(errors)) < index):
                         return
             except Exception as error:
@@ -79,7 +83,7 @@ def spread(
             # A wait with a timeout can be interrupted on every platform.
             while not future.done():
                 with contextlib.suppress(TimeoutError):
-                    future.result(timeout=0.1)
+                    future.result(timeout=_POLL_SECONDS)
             future.result()
     except BaseException:
         # Ctrl-C does not wait: a thread may be compiling, and stops at its next yield.

@@ -1,9 +1,9 @@
 """Distances between sets of states."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array
@@ -11,10 +11,31 @@ from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, euclidean
 from rds.threads import thread_count
 
+#: For a query of no more points than this, threads cost more than they save.
+_SERIAL_QUERY = 64
 
-def common_space(a: Any, b: Any, space: Space | None) -> tuple[Array, Array, Space]:
+#: The subsets that bound a semi-distance start at this size, and grow by this factor.
+_FIRST_SUBSET = 256
+_SUBSET_GROWTH = 16
+#: A subset saves time only while the whole set is this many times larger.
+_LEAST_SAVING = 8
+#: How many of the points with the largest bounds are measured exactly in each round.
+_CANDIDATES = 32
+_ROUNDING = 1e-15
+
+#: The diameter of more points than this may be low by `_DIAMETER_TOLERANCE` of itself.
+_EXACT_DIAMETER_POINTS = 5000
+_DIAMETER_TOLERANCE = 1e-4
+#: Each ball of points splits into this many smaller ones.
+_BRANCHING = 4
+_PAIRS_AT_ONCE = 2**17
+
+
+def common_space(a: ArrayLike, b: ArrayLike, space: Space | None) -> tuple[Array, Array, Space]:
     """Return two non-empty sets as arrays of shape (n, d), and the space that they share."""
-    known = [s.space for s in (a, b) if isinstance(s, PointSet)] + ([space] if space else [])
+    known = [each.space for each in (a, b) if isinstance(each, PointSet)]
+    if space:
+        known.append(space)
     if len({each.periods for each in known}) > 1:
         raise ValueError(f"The sets lie in different spaces: {' and '.join(map(repr, known))}.")
     a, b = checks.reals("The first set", a), checks.reals("The second set", b)
@@ -25,9 +46,11 @@ def common_space(a: Any, b: Any, space: Space | None) -> tuple[Array, Array, Spa
             "Flat lists are ambiguous as sets. Write x[:, None] for several points on a line, "
             "and [x] for one point with several coordinates."
         )
-    space = (
-        known[0] if known else euclidean(max(a, b, key=np.ndim).shape[-1] if a.ndim + b.ndim else 1)
-    )
+    if known:
+        space = known[0]
+    else:
+        shape = a.shape if a.ndim >= b.ndim else b.shape
+        space = euclidean(shape[-1] if shape else 1)
     return as_states(space, a, "The first set")[0], as_states(space, b, "The second set")[0], space
 
 
@@ -37,7 +60,8 @@ class Neighbours:
     def __init__(self, points: Array, space: Space) -> None:
         from scipy.spatial import KDTree
 
-        self._points, self._space = points, space
+        self._points = points
+        self._space = space
         periods = space.periods if any(space.periods) else None
         self.tree = KDTree(self.placed(points), boxsize=periods, balanced_tree=False)
 
@@ -49,7 +73,8 @@ class Neighbours:
 
     def nearest(self, x: Array) -> Array:
         """Return the point of the set that is nearest to each row of `x`."""
-        _, found = self.tree.query(self.placed(x), workers=thread_count() if len(x) > 64 else 1)
+        workers = thread_count() if len(x) > _SERIAL_QUERY else 1
+        _, found = self.tree.query(self.placed(x), workers=workers)
         # The tree finds no neighbour where a squared distance overflows.
         if (found == len(self._points)).any():
             raise ValueError("The sets are too far apart to measure. Rescale the coordinates.")
@@ -62,10 +87,11 @@ class Neighbours:
 
 def nearest_distances(x: Array, y: Array, space: Space, most: int = 2000) -> Array:
     """Return the distances to the set `y` from at most `most` evenly chosen rows of `x`."""
-    return Neighbours(y, space).distances(x[:: -(-len(x) // most)])
+    stride = math.ceil(len(x) / most)
+    return Neighbours(y, space).distances(x[::stride])
 
 
-def semidistance(a: Any, b: Any, space: Space | None = None) -> float:
+def semidistance(a: ArrayLike, b: ArrayLike, space: Space | None = None) -> float:
     """Return the Hausdorff semi-distance: sup over x in `a` of inf over y in `b` of d(x, y).
 
     The sets are clouds, or arrays of shape (n, d). Arrays need `space` if they have angles.
@@ -82,48 +108,61 @@ def semidistance(a: Any, b: Any, space: Space | None = None) -> float:
     (2.0, 1.0)
     """
     x, y, space = common_space(a, b, space)
-    exact, attained, size = Neighbours(y, space), 0.0, 256
-    while size < len(y) // 8 and len(x) > 32:
+    exact = Neighbours(y, space)
+    attained = 0.0
+    size = _FIRST_SUBSET
+    while size < len(y) // _LEAST_SAVING and len(x) > _CANDIDATES:
         subset = y[np.random.default_rng(size).integers(len(y), size=size)]
         bounds = Neighbours(subset, space).distances(x)
-        farthest = x[np.argpartition(-bounds, 32)[:32]]
+        farthest = x[np.argpartition(-bounds, _CANDIDATES)[:_CANDIDATES]]
         witnesses = exact.nearest(farthest)
         attained = max(attained, space.distance(farthest, witnesses).max())
+        x = x[bounds > attained]
         # If `a` has collapsed too, these true neighbours bound it far better than any subset.
-        x, size = x[bounds > attained], 16 * size
-        x = x[Neighbours(witnesses, space).distances(x) > attained * (1 + 1e-15)]
+        x = x[Neighbours(witnesses, space).distances(x) > attained * (1 + _ROUNDING)]
+        size *= _SUBSET_GROWTH
     return float(exact.distances(x).max(initial=attained))
 
 
-def hausdorff_distance(a: Any, b: Any, space: Space | None = None) -> float:
+def hausdorff_distance(a: ArrayLike, b: ArrayLike, space: Space | None = None) -> float:
     """Return the Hausdorff distance: the larger of the two semi-distances."""
     return max(semidistance(a, b, space), semidistance(b, a, space))
 
 
-def diameter(points: Any, space: Space | None = None) -> float:
+def diameter(points: ArrayLike, space: Space | None = None) -> float:
     """Return the largest distance between two points of a cloud or an array.
 
     It is exact for up to 5,000 points, and at most 0.01% low for more.
     """
     x, _, space = common_space(points, points, space)
-    x, slack = x[Neighbours(x, space).tree.indices], 1 + 1e-4 * (len(x) > 5000)
-    # In the tree's order, runs of points are close together. A run is bounded by a ball.
-    sizes = [4**power for power in range(math.ceil(math.log(len(x), 4)) + 1)]
-    centres = [x[np.minimum(np.arange(0, len(x), size) + size // 2, len(x) - 1)] for size in sizes]
-    radii = [
-        np.maximum.reduceat(
-            space.distance(x, at[np.arange(len(x)) // size]), range(0, len(x), size)
-        )
-        for size, at in zip(sizes, centres, strict=True)
-    ]
-    best, stack = 0.0, [(len(sizes) - 1, np.zeros((1, 2), dtype=int))]
+    slack = 1 + _DIAMETER_TOLERANCE if len(x) > _EXACT_DIAMETER_POINTS else 1
+    # In the tree's order, consecutive points are close together, so small balls bound them.
+    x = x[Neighbours(x, space).tree.indices]
+    top = math.ceil(math.log(len(x), _BRANCHING))
+    balls = [_bounding_balls(x, _BRANCHING**level, space) for level in range(top + 1)]
+    children = np.indices((_BRANCHING, _BRANCHING)).reshape(2, -1).T
+
+    # Branch and bound: a pair of balls is split only if it may hold points farther apart.
+    best = 0.0
+    stack = [(top, np.zeros((1, 2), dtype=int))]
     while stack:
         level, pairs = stack.pop()
-        gaps = space.distance(*centres[level][pairs.T])
+        centres, radii = balls[level]
+        gaps = space.distance(*centres[pairs.T])
         best = max(best, float(gaps.max(initial=0)))
-        pairs = pairs[gaps + radii[level][pairs].sum(axis=1) > best * slack]
+        pairs = pairs[gaps + radii[pairs].sum(axis=1) > best * slack]
         if len(pairs):
-            pairs = (4 * pairs[:, None] + np.indices((4, 4)).reshape(2, -1).T).reshape(-1, 2)
-            pairs = pairs[(pairs[:, 0] <= pairs[:, 1]) & (pairs[:, 1] < len(centres[level - 1]))]
-            stack += [(level - 1, part) for part in np.array_split(pairs, len(pairs) // 2**17 + 1)]
+            smaller, _ = balls[level - 1]
+            pairs = (_BRANCHING * pairs[:, None] + children).reshape(-1, 2)
+            pairs = pairs[(pairs[:, 0] <= pairs[:, 1]) & (pairs[:, 1] < len(smaller))]
+            parts = np.array_split(pairs, len(pairs) // _PAIRS_AT_ONCE + 1)
+            stack += [(level - 1, part) for part in parts]
     return best
+
+
+def _bounding_balls(x: Array, size: int, space: Space) -> tuple[Array, Array]:
+    """Return the centres and radii of balls that each hold `size` consecutive rows of `x`."""
+    starts = np.arange(0, len(x), size)
+    centres = x[np.minimum(starts + size // 2, len(x) - 1)]
+    distances = space.distance(x, centres[np.arange(len(x)) // size])
+    return centres, np.maximum.reduceat(distances, starts)
