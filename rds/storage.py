@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 
@@ -13,8 +13,16 @@ from rds.results.tables import write_csv
 from rds.theory.space import Angle, Space
 from rds.version import VERSION
 
+if TYPE_CHECKING:
+    import xarray
+
+#: A result, a sweep or an orbit.
+Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
+
 #: Raise this when the layout changes, and teach `read` to read the older ones.
 FORMAT = 1
+#: The first bytes of every netCDF-4 file.
+_HDF5_SIGNATURE = b"\x89HDF"
 
 _KINDS = {
     name: kind
@@ -24,7 +32,7 @@ _KINDS = {
 }
 
 
-def save(result: Any, path: PathLike) -> None:
+def save(result: Savable, path: PathLike) -> None:
     """Write a result, a sweep or an orbit to a netCDF file, or its main table to a ``.csv``.
 
     A file that is already there is replaced, and only once the new one is complete.
@@ -52,22 +60,22 @@ def save(result: Any, path: PathLike) -> None:
         # Not every pairing of xarray and pandas can write text that is held as objects.
         if variable.dtype == object and all(isinstance(text, str) for text in variable.values.flat):
             dataset[name] = variable.copy(data=variable.values.astype(str))
-    numeric = (
-        name for name, v in dataset.variables.items() if v.dtype.kind in "fiu" and v.ndim and v.size
-    )
+    checksums = {
+        name: {"fletcher32": True}
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind in "fiu" and variable.ndim and variable.size
+    }
     with atomic(path) as temporary:
-        dataset.to_netcdf(
-            temporary, engine="h5netcdf", encoding={n: {"fletcher32": True} for n in numeric}
-        )
+        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
 
 
-def read(path: PathLike) -> Any:
+def read(path: PathLike) -> Savable:
     """Read what `save` wrote. No code in it is run."""
     import xarray
 
     path = Path(path).expanduser()
     with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
+        if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
             raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
     try:
         dataset = xarray.load_dataset(
@@ -77,9 +85,9 @@ def read(path: PathLike) -> Any:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Copy or compute it again."
         ) from error
-    written, kind, version = (
-        dataset.attrs.pop(f"rds_{key}", None) for key in ("format", "kind", "version")
-    )
+    written = dataset.attrs.pop("rds_format", None)
+    kind = dataset.attrs.pop("rds_kind", None)
+    version = dataset.attrs.pop("rds_version", None)
     if written is None:
         raise ValueError(f"{path} was not written by rds.save. Open it with xarray.open_dataset.")
     if str(written) != str(FORMAT) or kind not in (*_KINDS, "Dataset", "DataArray"):
@@ -98,12 +106,15 @@ def read(path: PathLike) -> Any:
         ) from error
 
 
-def _rebuild(kind: type[Result], dataset: Any) -> Result:
-    values, numeric = json.loads(dataset.attrs["rds_fields"]), dimensions(kind)
+def _rebuild(kind: type[Result], dataset: "xarray.Dataset") -> Result:
+    """Return the result of which `dataset` is the ``to_xarray()``."""
+    values = json.loads(dataset.attrs["rds_fields"])
+    numeric = dimensions(kind)
     for field in attrs.fields(kind):
         name = values.get("x_name") if field.name == "x" else AXES.get(field.name, field.name)
         if field.name in numeric and (name in dataset or field.default is not None):
             values[field.name] = dataset[name].values
     if "space" in values:
-        values["space"] = Space(*(Angle(n, p) if p else n for n, p in values["space"]))
+        coordinates = [Angle(name, period) if period else name for name, period in values["space"]]
+        values["space"] = Space(*coordinates)
     return kind(**values, provenance=json.loads(dataset.attrs["provenance"]))

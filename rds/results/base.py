@@ -1,11 +1,13 @@
 """What all results share: provenance, read-only arrays with named dimensions, and a picture."""
 
+import functools
 import math
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from rds.checks import Array
 from rds.files import PathLike
@@ -19,6 +21,17 @@ if TYPE_CHECKING:
 
 #: The fields that label a dimension, with its name.
 AXES = {"times": "time", "radii": "radius", "x": "x"}
+
+#: The names of the dimensions, and the values.
+Variable: TypeAlias = tuple[tuple[str, ...], ArrayLike]
+
+#: A float holds no digits beyond this share of its value.
+_ROUNDING = 1e-15
+#: An error whose leading digits are below this keeps two of them, and any other keeps one.
+_TWO_DIGITS_BELOW = 1.95
+#: The powers of ten of a last digit that is written without an exponent.
+_FIXED_POINT_PLACES = range(-9, 6)
+_MAX_DIGITS = 12
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -40,7 +53,7 @@ class Result:
                 view.flags.writeable = False
                 object.__setattr__(self, name, view if view.ndim else view.item())
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
         """Draw this on `ax`, or on a new figure, and return the axes."""
         from rds.plot.draw import draw
 
@@ -48,9 +61,10 @@ class Result:
 
     def to_numpy(self) -> Array:
         """Return the main field: the values, or a set's points. ``np.asarray`` gives the same."""
-        return np.array(next(iter(self._layout()[0].values()))[1])
+        _, values = next(iter(layout(self).variables.values()))
+        return np.array(values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_numpy(), dtype=dtype)
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -62,32 +76,49 @@ class Result:
         if space := others.get("space"):
             others["space"] = list(zip(space.names, space.periods, strict=True))
         described = attributes(self.provenance) | {"rds_fields": to_json(others)}
-        return xarray.Dataset(*self._layout(), described)
+        variables, labels = layout(self)
+        return xarray.Dataset(variables, labels, described)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the main field, with those that fit beside it, as a table."""
         write_csv(self.to_xarray(), path)
 
-    def _layout(self) -> tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]:
-        """Return the variables with their dimensions, the main one first, and the labels."""
-        variables, labels, renamed = {}, {}, self._dimension_names()
-        for name, declared in dimensions(type(self)).items():
-            value = getattr(self, name)
-            dims = tuple(renamed.get(dim, dim) for dim in declared[: np.ndim(value)])
-            if name in AXES:
-                labels[dims[0]] = value
-            elif value is not None:
-                variables[name] = dims, value
-        if space := getattr(self, "space", None):
-            labels["coordinate"] = list(space.names)
-        return variables, labels
 
-    def _dimension_names(self) -> dict[str, str]:
-        """Return better names for some of the declared dimensions."""
-        return {}
+class Layout(NamedTuple):
+    """A result as the parts of a dataset."""
 
-    def _long_name(self) -> str:
-        return str(getattr(self, "name", ""))
+    #: The main one comes first.
+    variables: dict[str, Variable]
+    #: The values along each dimension that has any.
+    labels: dict[str, ArrayLike]
+
+
+@functools.singledispatch
+def layout(result: Result) -> Layout:
+    """Return the variables of `result` with their dimensions, and the labels of those."""
+    return declared_layout(result, renamed={})
+
+
+def declared_layout(result: Result, renamed: Mapping[str, str]) -> Layout:
+    """Return the layout that the fields declare, with some of the dimensions `renamed`."""
+    variables: dict[str, Variable] = {}
+    labels: dict[str, ArrayLike] = {}
+    for name, declared in dimensions(type(result)).items():
+        value = getattr(result, name)
+        dims = tuple(renamed.get(dim, dim) for dim in declared[: np.ndim(value)])
+        if name in AXES:
+            labels[dims[0]] = value
+        elif value is not None:
+            variables[name] = dims, value
+    if space := getattr(result, "space", None):
+        labels["coordinate"] = list(space.names)
+    return Layout(variables, labels)
+
+
+@functools.singledispatch
+def long_name(result: Result) -> str:
+    """Return what the main variable of `result` measures, for the label of an axis."""
+    return str(getattr(result, "name", ""))
 
 
 def dimensions(kind: type[Result]) -> dict[str, tuple[str, ...]]:
@@ -103,20 +134,12 @@ def with_error(value: float, error: float) -> str:
     """Return text such as ``0.1234 ± 0.0006``, with the digits that the error justifies."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.10g} ± {error:g}"
-    error = max(error, 1e-15 * abs(value))
-    place = math.floor(math.log10(error / 1.95))
-    if -9 <= place <= 5:
-        value, error = round(value, -place) + 0.0, round(error, -place)
-        return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
+    error = max(error, _ROUNDING * abs(value))
+    place = math.floor(math.log10(error / _TWO_DIGITS_BELOW))
+    if place in _FIXED_POINT_PLACES:
+        decimals = max(-place, 0)
+        # Adding zero turns −0.0 into 0.0.
+        rounded = round(value, -place) + 0.0
+        return f"{rounded:.{decimals}f} ± {round(error, -place):.{decimals}f}"
     digits = math.floor(math.log10(abs(value))) - place + 1 if value else 1
-    return f"{value:.{min(max(digits, 1), 12)}g} ± {error:.1e}"
-
-
-def table(*columns: tuple[str, Iterable[Any]]) -> str:
-    """Return columns, each a heading and its cells, as aligned text. A long middle is left out."""
-    texts = []
-    for heading, cells in columns:
-        shown = [cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells]
-        texts.append([heading, *(shown if len(shown) <= 16 else [*shown[:7], "…", *shown[-7:]])])
-    rows = zip(*([cell.ljust(max(map(len, text))) for cell in text] for text in texts), strict=True)
-    return "\n".join("   ".join(row).rstrip() for row in rows)
+    return f"{value:.{min(max(digits, 1), _MAX_DIGITS)}g} ± {error:.1e}"

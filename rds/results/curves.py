@@ -1,12 +1,14 @@
 """Quantities that depend on a step, a time or a parameter, each with its error."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from rds.checks import Array
-from rds.results.base import Result, table, with_error
+from rds.results.base import Layout, Result, declared_layout, layout, with_error
+from rds.results.text import Column, table
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -25,15 +27,17 @@ class Curve(Result):
     x_name: str
     name: str
 
-    def _dimension_names(self) -> dict[str, str]:
-        return {"x": self.x_name}
-
-    def _table(self, *more: tuple[str, Any]) -> str:
+    def _table(self, *more: Column) -> str:
         values = map(with_error, self.value, self.stderr)
         return table((self.x_name, self.x), (self.name, values), *more)
 
     def __repr__(self) -> str:
         return self._table()
+
+
+@layout.register
+def _curve_layout(curve: Curve) -> Layout:
+    return declared_layout(curve, renamed={"x": curve.x_name})
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -67,9 +71,10 @@ class Bias(Convergence):
     exact: Annotated[float, ""]
 
     @property
-    def sign_preserved(self) -> Any:
+    def sign_preserved(self) -> NDArray[np.bool_]:
         """For each step, whether the exponent has the sign of `exact` by two standard errors."""
-        return np.sign(self.exact) * (self.exact + self.value) > 2 * self.stderr
+        exponents = self.exact + self.value
+        return np.asarray(np.sign(self.exact) * exponents > 2 * self.stderr)
 
     def __repr__(self) -> str:
         kept = ("sign preserved", ["yes" if each else "no" for each in self.sign_preserved])
@@ -111,8 +116,11 @@ class Distances(Curve):
     semidistance_floor: Annotated[Array, "x"]
 
     def __repr__(self) -> str:
-        largest = ("semi-distance", self.semidistance), ("its floor", self.semidistance_floor)
-        return self._table(("its floor", self.floor), *largest)
+        return self._table(
+            ("its floor", self.floor),
+            ("semi-distance", self.semidistance),
+            ("its floor", self.semidistance_floor),
+        )
 
 
 @attrs.frozen(eq=False, repr=False)

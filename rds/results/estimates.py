@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.results.base import Result, with_error
+from rds.results.base import Result, long_name, with_error
 from rds.theory.space import Space
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -62,9 +62,6 @@ class Spectrum(Result):
     running_stderr: Annotated[Array, "time", "exponent"]
     bias: Annotated[Array | None, "exponent"] = None
 
-    def _long_name(self) -> str:
-        return "Lyapunov exponent"
-
     def __repr__(self) -> str:
         lines = [with_error(*pair) for pair in zip(self.value, self.stderr, strict=True)]
         if self.bias is not None:
@@ -72,6 +69,11 @@ class Spectrum(Result):
             lines = [f"{line} (sampling) ± {abs(bias):.1g} (step)" for line, bias in pairs]
         numbers = (str(index + 1).translate(_SUBSCRIPTS) for index in range(len(lines)))
         return "\n".join(f"λ{number} = {line}" for number, line in zip(numbers, lines, strict=True))
+
+
+@long_name.register
+def _spectrum_long_name(spectrum: Spectrum) -> str:
+    return "Lyapunov exponent"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -129,7 +131,8 @@ class Threshold(Estimate):
     evaluations: Annotated[Array, "evaluation", "column"] = attrs.field(kw_only=True)
 
     def __repr__(self) -> str:
-        (low, high), confidence = self.interval, self.provenance.get("confidence", 0)
+        low, high = self.interval
+        confidence = self.provenance.get("confidence", 0)
         return (
             f"{Estimate.__repr__(self)}; in [{low:.5g}, {high:.5g}] with confidence {confidence:g}"
         )

@@ -1,12 +1,12 @@
 """Functions on a regular grid over one or two coordinates."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.results.base import Result, dimensions
+from rds.results.base import Layout, Result, declared_layout, dimensions, layout
 from rds.theory.space import Space
 
 
@@ -30,17 +30,23 @@ class Grid(Result):
         """The centres of the cells, for each coordinate."""
         return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
 
-    def _dimension_names(self) -> dict[str, str]:
-        taken = (*dimensions(type(self)), "coordinate")
-        names = [name.replace("/", "_") + "_" * (name in taken) for name in self.space.names]
-        return dict(zip(("first", "second"), names, strict=False))
-
-    def _layout(self) -> tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]:
-        variables, labels = super()._layout()
-        return variables, labels | dict(zip(variables["value"][0], self.centres, strict=True))
-
     def _size(self) -> str:
         return f"{' × '.join(map(str, self.value.shape))} cells in {', '.join(self.space.names)}"
+
+
+@layout.register
+def _grid_layout(grid: Grid) -> Layout:
+    """Name the dimensions after the coordinates, and label them with the cells' centres."""
+    taken = {*dimensions(type(grid)), "coordinate"}
+    renamed = {}
+    for dim, coordinate in zip(("first", "second"), grid.space.names, strict=False):
+        # netCDF reads a slash as a group.
+        name = coordinate.replace("/", "_")
+        renamed[dim] = f"{name}_" if coordinate in taken else name
+    variables, labels = declared_layout(grid, renamed)
+    dims, _ = variables["value"]
+    labels.update(zip(dims, grid.centres, strict=True))
+    return Layout(variables, labels)
 
 
 @attrs.frozen(eq=False, repr=False)

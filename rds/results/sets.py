@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from rds.checks import Array
 from rds.files import PathLike
 from rds.results.base import Result
-from rds.theory.sets import PointSet
+from rds.theory.sets import PointSet, image_of
 from rds.theory.space import Space, as_states
 
 
@@ -40,12 +40,13 @@ class Cloud(Result, PointSet):
         object.__setattr__(self, "points", points)
         super().__attrs_post_init__()
 
-    def _image(self, points: Array, space: Space) -> "Cloud":
-        changed: dict[str, Any] = {"coordinates": list(space.names)}
-        return Cloud(points, space, provenance={**self.provenance, **changed})
-
     def __repr__(self) -> str:
         return f"<Cloud of {len(self):,} points in {self.space!r:.80}>"
+
+
+@image_of.register
+def _image_of_cloud(found: Cloud, points: Array, space: Space) -> Cloud:
+    return Cloud(points, space, provenance={**found.provenance, "coordinates": list(space.names)})
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -67,9 +68,10 @@ class BoxCover(Cloud):
         """The length, area or volume that is covered."""
         return len(self) * float(np.prod(self.sides))
 
-    def contains(self, x: ArrayLike) -> Any:
+    def contains(self, x: ArrayLike) -> bool | NDArray[np.bool_]:
         """Return whether each state lies in one of the boxes."""
         states, single = as_states(self.space, x)
+        # How many boxes go round each circle, and 0 for a line.
         periods = np.rint(self.space.periods / self.sides).astype(int).tolist()
 
         def cells(points: Array) -> Iterator[tuple[int, ...]]:

@@ -1,26 +1,32 @@
 """One cell of a sweep: run it, and reduce what it returns to plain arrays."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
 import inspect
 import pickle
-import threading
 import time
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rds import errors, progress
 from rds.parameters import parameters
-from rds.results.base import Result
+from rds.results.base import Layout, Result, layout, long_name
+from rds.sweeps.blas import BLAS
 from rds.theory.provenance import to_json
 from rds.threads import use_threads
 
-Variables = dict[str, tuple[tuple[str, ...], Any]]
+if TYPE_CHECKING:
+    import xarray
+
+#: The value of each varied parameter.
+Cell: TypeAlias = Mapping[str, float | str]
+#: Arrays of real numbers by name, each after the names of its dimensions.
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], NDArray[np.generic]]]
 
 #: A batch of cells returns after about this long, so that little is ever unsaved.
 BATCH_SECONDS = 0.1
@@ -34,19 +40,19 @@ class Outcome:
     reason: str = ""
     warning: str = ""
     variables: Variables = attrs.field(factory=dict)
-    labels: dict[str, Any] = attrs.field(factory=dict)
+    labels: dict[str, list[float | str]] = attrs.field(factory=dict)
     names: dict[str, str] = attrs.field(factory=dict)
-    provenance: dict[str, Any] = attrs.field(factory=dict)
+    provenance: dict[str, object] = attrs.field(factory=dict)
     lasting: bool = True
 
 
-def with_values(model: Any, values: Mapping[str, Any]) -> Any:
+def with_values(model: object, values: Mapping[str, object]) -> object:
     """Return a copy of `model` with some parameters changed, through its constructor."""
     if attrs.has(type(model)):
-        return attrs.evolve(model, **values)
+        return attrs.evolve(cast(Any, model), **values)
     if dataclasses.is_dataclass(model) and not isinstance(model, type):
         return dataclasses.replace(model, **values)
-    if "__init__" not in {name for base in type(model).__mro__[:-1] for name in vars(base)}:
+    if not any("__init__" in vars(base) for base in type(model).__mro__ if base is not object):
         clone = copy.copy(model)
         vars(clone).update(values)
         return clone
@@ -54,7 +60,7 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
     return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))
 
 
-def check_copies(model: Any) -> None:
+def check_copies(model: object) -> None:
     """Refuse a model that its own attributes do not build again, as each cell must."""
     try:
         is_same = to_json(parameters(with_values(model, {}))) == to_json(parameters(model))
@@ -72,18 +78,17 @@ def check_copies(model: Any) -> None:
 class Job:
     """An analysis and a model. The names in `arguments` go to the analysis, not to the model."""
 
-    analysis: Any
-    model: Any
+    analysis: Callable[..., object]
+    model: object
     arguments: frozenset[str]
 
-    def __call__(self, cell: Mapping[str, Any]) -> Any:
+    def __call__(self, cell: Cell) -> object:
         """Return what the analysis returns for a cell."""
         changed = {name: value for name, value in cell.items() if name not in self.arguments}
-        return self.analysis(
-            with_values(self.model, changed), **{n: cell[n] for n in self.arguments}
-        )
+        keywords = {name: cell[name] for name in self.arguments}
+        return self.analysis(with_values(self.model, changed), **keywords)
 
-    def outcome(self, cell: Mapping[str, Any]) -> Outcome:
+    def outcome(self, cell: Cell) -> Outcome:
         """Run a cell, and turn an error into a record."""
         found = Outcome()
         try:
@@ -99,41 +104,50 @@ class Job:
         return found
 
 
-def _flatten(result: Any, key: str, into: Outcome) -> None:
-    prefix = key + "_" * bool(key)
+def _flatten(result: object, key: str, into: Outcome) -> None:
+    """Add the arrays of `result` to an outcome, under names that start with `key`."""
+    prefix = f"{key}_" if key else ""
     if isinstance(result, Mapping):
         for name, part in result.items():
             _flatten(part, f"{prefix}{name}", into)
         return
+    variables, labels = _layout_of(result)
     if isinstance(result, Result):
-        variables, labels = result._layout()
         into.provenance = into.provenance or dict(result.provenance)
-        into.names[key or "value"] = result._long_name()
-    elif hasattr(result, "dims") and hasattr(result, "values"):
-        variables = {"value": (tuple(result.dims), result.values)}
-        labels = {dim: result[dim].values for dim in result.dims if dim in result.coords}
-    else:
-        variables, labels = (
-            {"value": (tuple(f"dim_{i}" for i in range(np.ndim(result))), result)},
-            {},
-        )
+        into.names[key or "value"] = long_name(result)
     for field, (dims, values) in variables.items():
         if (array := np.array(values)).dtype.kind not in "fiub":
             raise TypeError(
                 f"The analysis returned {result!r:.80}. It must return a real number, an array, a "
                 "result of rds, or a dict of them."
             )
-        if (name := key if key and field == "value" else prefix + field) in into.variables:
+        name = key if key and field == "value" else prefix + field
+        if name in into.variables:
             raise ValueError(f"Two parts of the result would be called {name!r}. Rename a key.")
         into.variables[name] = tuple(prefix + dim for dim in dims), array
     into.labels |= {prefix + dim: np.asarray(values).tolist() for dim, values in labels.items()}
 
 
-def run_batch(
-    job: Job | bytes, cells: list[dict[str, Any]], threads: int
-) -> tuple[list[Outcome], float]:
+def _layout_of(result: object) -> Layout:
+    """Return the variables and labels of a result, a labelled array, or plain numbers."""
+    if isinstance(result, Result):
+        return layout(result)
+    if hasattr(result, "dims") and hasattr(result, "values"):
+        labelled = cast("xarray.DataArray", result)
+        dims = cast(tuple[str, ...], tuple(labelled.dims))
+        return Layout(
+            {"value": (dims, labelled.values)},
+            {dim: labelled[dim].values for dim in dims if dim in labelled.coords},
+        )
+    values = cast(ArrayLike, result)
+    dims = tuple(f"dim_{axis}" for axis in range(np.ndim(values)))
+    return Layout({"value": (dims, values)}, {})
+
+
+def run_batch(job: Job | bytes, cells: Sequence[Cell], threads: int) -> tuple[list[Outcome], float]:
     """Run `cells` in order until the time is up. Return their outcomes and the seconds taken."""
-    ready, outcomes = _unpickled(job) if isinstance(job, bytes) else job, []
+    ready = _unpickled(job) if isinstance(job, bytes) else job
+    outcomes = []
     with use_threads(threads), BLAS.single(), progress.muted():
         start = time.perf_counter()
         for cell in cells:
@@ -147,35 +161,3 @@ def run_batch(
 def _unpickled(job: bytes) -> Job:
     loaded: Job = pickle.loads(job)
     return loaded
-
-
-class _Blas:
-    """Holds BLAS to one thread while any cell runs. More would change the last bits of results."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        # SciPy brings its own BLAS, which must be loaded to be found.
-        import scipy.linalg  # noqa: F401
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    @contextlib.contextmanager
-    def single(self) -> Iterator[None]:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limit = self._controller.limit(limits=1)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-BLAS = _Blas()

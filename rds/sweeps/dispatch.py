@@ -8,19 +8,43 @@ import queue
 import signal
 import threading
 import time
-from collections.abc import Generator
-from typing import Any
+from collections.abc import Callable, Generator, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
-from rds.sweeps.cells import BATCH_SECONDS, BLAS, Job, Outcome, run_batch
+from rds.sweeps.blas import BLAS
+from rds.sweeps.cells import BATCH_SECONDS, Cell, Job, Outcome, run_batch
 from rds.threads import thread_count
 
-Finished = Generator[list[tuple[int, Outcome]], None, None]
+if TYPE_CHECKING:
+    import loky
 
+_Value = TypeVar("_Value")
+#: Batch after batch, the numbers of cells with their outcomes.
+Finished: TypeAlias = Generator[list[tuple[int, Outcome]], None, None]
+_Batch: TypeAlias = futures.Future[tuple[list[Outcome], float]]
+
+#: A worker has one batch to run, and the next at hand.
+_BATCHES_PER_WORKER = 2
 #: Batches in flight on an executor of unknown size. A cluster that scales needs to see demand.
-_WINDOW = 1024
+_WIDE_WINDOW = 1024
+_MAX_BATCH_SIZE = 1000
+#: Batches shrink towards the end, so that the workers finish together.
+_MIN_BATCHES_LEFT = 8
+_CLOCK_RESOLUTION = 1e-9
+#: How long a wait for a batch lasts before Ctrl-C gets its turn.
+_POLL_SECONDS = 0.2
+#: How often a worker looks whether its parent is alive.
+_WATCH_SECONDS = 0.5
 
 
-def check_executor(executor: Any) -> None:
+class Executor(Protocol):
+    """What runs cells: a ``concurrent.futures`` executor, or a Dask ``Client``."""
+
+    def submit(self, function: Callable[..., _Value], /, *args: Any) -> futures.Future[_Value]:
+        """Start ``function(*args)``."""
+
+
+def check_executor(executor: object) -> None:
     """Refuse what cannot run cells."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
@@ -29,26 +53,36 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def dispatch(job: Job, cells: dict[int, dict[str, Any]], executor: Any) -> Finished:
+def dispatch(job: Job, cells: Mapping[int, Cell], executor: Executor | None) -> Finished:
     """Yield the numbers and outcomes of `cells` as they finish."""
     cores = thread_count()
     if executor is None and min(cores, len(cells)) <= 1:
         for number, cell in cells.items():
-            yield [(number, run_batch(job, [cell], cores)[0][0])]
+            (outcome,), _ = run_batch(job, [cell], cores)
+            yield [(number, outcome)]
         return
     if isinstance(executor, futures.ThreadPoolExecutor):
         # The limit is the whole process's, and only the thread that set it first can change it.
         with BLAS.single():
-            yield from _feed(executor, job, cells, 2 * executor._max_workers, 1)
+            yield from _feed(executor, job, cells, _window(executor), threads=1)
         return
     payload = _pickled(job)
     if executor is not None:
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        yield from _feed(pool, payload, cells, 2 * getattr(pool, "_max_workers", _WINDOW // 2), 1)
+        yield from _feed(pool, payload, cells, _window(pool), threads=1)
         return
     workers = min(cores, len(cells))
     with contextlib.closing(_LocalPool(workers)) as local:
-        yield from _feed(local, payload, cells, 2 * workers, cores // workers)
+        yield from _feed(
+            local, payload, cells, _BATCHES_PER_WORKER * workers, threads=cores // workers
+        )
+
+
+def _window(pool: Executor) -> int:
+    """Return how many batches to keep in flight on `pool`."""
+    # The standard executors have no public way to tell their size, and others may have none.
+    workers = getattr(pool, "_max_workers", None)
+    return _WIDE_WINDOW if workers is None else _BATCHES_PER_WORKER * int(workers)
 
 
 def _pickled(job: Job) -> bytes:
@@ -63,11 +97,15 @@ def _pickled(job: Job) -> bytes:
         ) from error
 
 
-def _feed(pool: Any, payload: Any, cells: dict[int, Any], window: int, threads: int) -> Finished:
+def _feed(
+    pool: Executor, payload: Job | bytes, cells: Mapping[int, Cell], window: int, threads: int
+) -> Finished:
     """Keep `window` batches in flight. After a crash, its cells are retried one at a time."""
-    waiting, suspects, size = collections.deque(cells), collections.deque[int](), 1
-    flying: dict[Any, list[int]] = {}
-    landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    waiting = collections.deque(cells)
+    suspects = collections.deque[int]()
+    size = 1
+    flying: dict[_Batch, list[int]] = {}
+    landed: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
 
     def submit(numbers: list[int]) -> None:
         future = pool.submit(run_batch, payload, [cells[number] for number in numbers], threads)
@@ -77,13 +115,15 @@ def _feed(pool: Any, payload: Any, cells: dict[int, Any], window: int, threads: 
     alone = False
     try:
         while waiting or suspects or flying:
-            if not flying and (alone := bool(suspects)):
-                submit([suspects.popleft()])
+            if not flying:
+                alone = bool(suspects)
+                if alone:
+                    submit([suspects.popleft()])
             while waiting and len(flying) < window and not (suspects or alone):
-                count = max(min(size, len(waiting) // 8), 1)
+                count = max(min(size, len(waiting) // _MIN_BATCHES_LEFT), 1)
                 submit([waiting.popleft() for _ in range(count)])
             try:
-                future = landed.get(timeout=0.2)
+                future = landed.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
             numbers = flying.pop(future)
@@ -99,15 +139,22 @@ def _feed(pool: Any, payload: Any, cells: dict[int, Any], window: int, threads: 
                     suspects.extend(numbers)
                 continue
             waiting.extendleft(reversed(numbers[len(outcomes) :]))
-            size = int(min(BATCH_SECONDS * len(outcomes) / max(seconds, 1e-9), 2 * size, 1000)) or 1
+            size = _next_size(size, len(outcomes), seconds)
             yield list(zip(numbers, outcomes, strict=False))
     finally:
         # Our own pool is about to be killed, and minds if its futures were cancelled first.
-        for future in () if isinstance(pool, _LocalPool) else flying:
-            future.cancel()
+        if not isinstance(pool, _LocalPool):
+            for future in flying:
+                future.cancel()
 
 
-def _is_a_crash(error: Exception, pool: Any) -> bool:
+def _next_size(size: int, finished: int, seconds: float) -> int:
+    """Return how many cells would take `BATCH_SECONDS`, but at most twice the last `size`."""
+    fitting = BATCH_SECONDS * finished / max(seconds, _CLOCK_RESOLUTION)
+    return max(int(min(fitting, 2 * size, _MAX_BATCH_SIZE)), 1)
+
+
+def _is_a_crash(error: Exception, pool: Executor) -> bool:
     """Return whether a worker died under a pool that goes on. Another's broken pool does not."""
     if isinstance(pool, _LocalPool):
         return type(error).__name__ == "TerminatedWorkerError"
@@ -121,20 +168,23 @@ class _LocalPool:
     """
 
     def __init__(self, workers: int) -> None:
-        self._workers, self._pool = workers, self._start(workers)
+        self._workers = workers
+        self._pool = self._start(workers)
 
     @staticmethod
-    def _start(workers: int) -> Any:
+    def _start(workers: int) -> "loky.ProcessPoolExecutor":
         from loky import ProcessPoolExecutor
 
         return ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),))
 
-    def submit(self, *call: Any) -> Any:
+    def submit(self, function: Callable[..., _Value], /, *args: object) -> futures.Future[_Value]:
+        future: futures.Future[_Value]
         try:
-            return self._pool.submit(*call)
+            future = self._pool.submit(function, *args)
         except futures.BrokenExecutor:
             self._pool = self._start(self._workers)
-            return self._pool.submit(*call)
+            future = self._pool.submit(function, *args)
+        return future
 
     def close(self) -> None:
         self._pool.shutdown(kill_workers=True)
@@ -147,7 +197,7 @@ def _serve(parent: int) -> None:
     def watch() -> None:
         with contextlib.suppress(psutil.Error):
             while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
+                time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -16,11 +16,18 @@ from rds.theory.provenance import to_json
 FORMAT = 1
 FILE = "cells.sqlite"
 
+#: The fields of an `Outcome` that the column ``facts`` holds as JSON, under these names.
+_JSON_FIELDS = ("reason", "warning", "labels", "names", "provenance")
+#: How long to wait for another process that is writing.
+_LOCK_SECONDS = 60
+_MAX_DIFFERENCES_SHOWN = 5
 
-def key(cell: Mapping[str, Any]) -> str:
+
+def key(cell: Mapping[str, object]) -> str:
     """Return the text that identifies a cell, given all its parameters. 2 and 2.0 are one value."""
     whole = {
-        name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in cell.items()
+        name: int(value) if isinstance(value, float) and value.is_integer() else value
+        for name, value in cell.items()
     }
     return json.dumps(whole, sort_keys=True)
 
@@ -36,7 +43,7 @@ class Store:
             )
         folder.mkdir(parents=True, exist_ok=True)
         with self._explained():
-            self._db = sqlite3.connect(folder / FILE, timeout=60)
+            self._db = sqlite3.connect(folder / FILE, timeout=_LOCK_SECONDS)
             (written,) = self._db.execute("PRAGMA user_version").fetchone()
             if written > FORMAT:
                 self.close()
@@ -54,6 +61,7 @@ class Store:
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn the errors of SQLite into ones that say what to do."""
         try:
             yield
         except sqlite3.OperationalError as error:
@@ -72,23 +80,18 @@ class Store:
             row = self._db.execute("SELECT text FROM header").fetchone()
         return dict(json.loads(row[0])) if row else {}
 
-    def claim(self, header: dict[str, Any]) -> None:
+    def claim(self, header: Mapping[str, object]) -> None:
         """Make this the store of a sweep, unless it holds results of another."""
-        old, new = self.header(), json.loads(to_json(header))
-        differences = [
-            f"{name}: {old[part].get(name)!s:.200} then, {new[part].get(name)!s:.200} now"
-            for part in ("fixed", "settings")
-            for name in (old[part] | new[part] if old else ())
-            if old[part].get(name) != new[part].get(name)
-            # A parameter that was fixed may become a dimension, and the other way round.
-            and (part == "settings" or (name in old[part] and name in new[part]))
-        ]
+        old = self.header()
+        new = json.loads(to_json(header))
+        differences = list(_differences(old, new)) if old else []
         with self._explained(), self._db:
             if differences:
                 if self._db.execute("SELECT 1 FROM cells WHERE status != 'failed'").fetchone():
                     raise ValueError(
                         f"The store {self.folder} was made with other settings or equations: "
-                        f"{'; '.join(differences[:5])}. Restore those, or name a new store. "
+                        f"{'; '.join(differences[:_MAX_DIFFERENCES_SHOWN])}. "
+                        "Restore those, or name a new store. "
                         "rds.load still reads this one."
                     )
                 self._db.execute("DELETE FROM cells")
@@ -102,23 +105,45 @@ class Store:
             query = "SELECT status, facts, data FROM cells WHERE key = ?"
             if (row := self._db.execute(query, [cell]).fetchone()) is None:
                 return None
-        facts, variables, offset = json.loads(row[1]), {}, 0
-        for name, dims, dtype, shape in facts.pop("variables"):
-            array = np.frombuffer(row[2], dtype, int(np.prod(shape)), offset).reshape(shape)
-            variables[name], offset = (tuple(dims), array), offset + array.nbytes
-        return Outcome(row[0], variables=variables, **facts)
+        return _decoded(*row)
 
     def put(self, cells: Iterable[tuple[str, Outcome]]) -> None:
         """Write outcomes, and return when they are on disk."""
-        rows = []
-        for cell, found in cells:
-            facts = {
-                n: getattr(found, n) for n in ("reason", "warning", "labels", "names", "provenance")
-            }
-            facts["variables"] = [
-                (n, d, a.dtype.str, a.shape) for n, (d, a) in found.variables.items()
-            ]
-            data = b"".join(array.tobytes() for _, array in found.variables.values())
-            rows.append((cell, found.status, to_json(facts), data))
+        rows = [(cell, *_encoded(outcome)) for cell, outcome in cells]
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO cells VALUES (?, ?, ?, ?)", rows)
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a text for each fixed parameter and each setting in which two headers differ."""
+    for part in ("fixed", "settings"):
+        then, now = old[part], new[part]
+        for name in then | now:
+            # A parameter that was fixed may become a dimension, and the other way round.
+            if part == "fixed" and not (name in then and name in now):
+                continue
+            if then.get(name) != now.get(name):
+                yield f"{name}: {then.get(name)!s:.200} then, {now.get(name)!s:.200} now"
+
+
+def _encoded(outcome: Outcome) -> tuple[str, str, bytes]:
+    """Return the status, the description as JSON, and the arrays end to end."""
+    description = {name: getattr(outcome, name) for name in _JSON_FIELDS}
+    description["variables"] = [
+        (name, dims, array.dtype.str, array.shape)
+        for name, (dims, array) in outcome.variables.items()
+    ]
+    data = b"".join(array.tobytes() for _, array in outcome.variables.values())
+    return outcome.status, to_json(description), data
+
+
+def _decoded(status: str, text: str, data: bytes) -> Outcome:
+    """Undo `_encoded`."""
+    description = json.loads(text)
+    variables = {}
+    offset = 0
+    for name, dims, dtype, shape in description.pop("variables"):
+        array = np.frombuffer(data, dtype, int(np.prod(shape)), offset).reshape(shape)
+        variables[name] = tuple(dims), array
+        offset += array.nbytes
+    return Outcome(status, variables=variables, **description)

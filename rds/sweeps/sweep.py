@@ -15,18 +15,20 @@ from rds import checks, progress, storage
 from rds.errors import warn
 from rds.files import PathLike
 from rds.parameters import parameters
-from rds.sweeps.assemble import assemble, check_size
-from rds.sweeps.cells import Job, Outcome, check_copies
+from rds.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
+from rds.sweeps.cells import Cell, Job, Outcome, check_copies
 
 if TYPE_CHECKING:
     import xarray
 
+    from rds.sweeps.dispatch import Executor
+
 
 def sweep(
-    analysis: Callable[..., Any],
-    model: Any,
-    grid: Mapping[str, Iterable[Any]],
-    executor: Any = None,
+    analysis: Callable[..., object],
+    model: object,
+    grid: Mapping[str, Iterable[object]],
+    executor: "Executor | None" = None,
     store: PathLike | None = None,
 ) -> "xarray.Dataset":
     """Call ``analysis(model)`` for each combination of the parameter values in `grid`.
@@ -58,16 +60,18 @@ def sweep(
     from rds.sweeps.store import Store, key
 
     dispatch.check_executor(executor)
-    job, values = make_job(analysis, model, grid), _values(grid)
+    job = make_job(analysis, model, grid)
+    values = _values(grid)
     fixed = {name: value for name, value in parameters(model).items() if name not in values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
-    cells, done = _cells(values), dict[int, Outcome]()
+    cells = _cells(values)
+    done: dict[int, Outcome] = {}
     with contextlib.ExitStack() as stack:
         disk = None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
             disk.claim(header | {"settings": fingerprint.fingerprint(analysis, model)})
-            kept = (disk.get(key(fixed | cell)) for cell in cells)
+            kept = (disk.get(key({**fixed, **cell})) for cell in cells)
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
@@ -75,9 +79,12 @@ def sweep(
         for batch in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 disk.put(
-                    (key(fixed | cells[n]), outcome) for n, outcome in batch if outcome.lasting
+                    (key({**fixed, **cells[number]}), outcome)
+                    for number, outcome in batch
+                    if outcome.lasting
                 )
-            check_size(batch[0][1], len(cells))
+            _, first = batch[0]
+            check_size(first, len(cells))
             done.update(batch)
             task.add(len(batch))
     outcomes = [done[number] for number in range(len(cells))]
@@ -99,11 +106,11 @@ def load(path: PathLike) -> Any:
     with contextlib.closing(Store(folder)) as disk:
         if not (header := disk.header()):
             raise ValueError(f"The store {folder} is empty.")
-        found = [disk.get(key(header["fixed"] | cell)) for cell in _cells(header["grid"])]
+        found = [disk.get(key({**header["fixed"], **cell})) for cell in _cells(header["grid"])]
     return assemble(header, [outcome or Outcome("missing") for outcome in found])
 
 
-def make_job(analysis: Any, model: Any, names: Any) -> Job:
+def make_job(analysis: Callable[..., object], model: object, names: Mapping[str, object]) -> Job:
     """Return the job in which each of `names` goes to the model or else to the analysis."""
     if not callable(analysis) or isinstance(model, type):
         raise TypeError(
@@ -136,13 +143,15 @@ def make_job(analysis: Any, model: Any, names: Any) -> Job:
     return Job(analysis, model, extra)
 
 
-def _values(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
+    """Return the grid as lists of Python's own numbers or strings, or refuse it."""
     sizes = [
         len(values) if isinstance(values, Sized) and np.iterable(values) else 1
         for values in grid.values()
     ]
+    count = math.prod(sizes)
     checks.fits_in_memory(
-        f"A grid of {math.prod(sizes):,} cells", 200 * math.prod(sizes), "Use a coarser one."
+        f"A grid of {count:,} cells", FLOATS_PER_CELL * count, "Use a coarser one."
     )
     cleaned = {}
     for name, given in grid.items():
@@ -154,25 +163,30 @@ def _values(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
                 checks.real(name, int(value) if isinstance(value, bool) else value)
         if not values or len(set(values)) < len(values):
             raise ValueError(f"{name} needs at least one value, and none twice.")
-        cleaned[name] = [float(v) if not isinstance(v, int | str) else v for v in values]
+        cleaned[name] = [
+            value if isinstance(value, int | str) else float(value) for value in values
+        ]
     return cleaned
 
 
-def _cells(grid: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def _cells(grid: Mapping[str, list[float | str]]) -> list[Cell]:
     return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
 
-def _report(cells: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
-    def summary(what: str, note: str) -> str:
-        hit = [
-            (cell, text)
-            for cell, o in zip(cells, outcomes, strict=True)
-            if (text := getattr(o, note))
-        ]
-        first = f"See the variable `{note}`. The first, at {hit[0][0]}: {hit[0][1]}" if hit else ""
-        return first and f"{len(hit):,} of {len(cells):,} cells {what}. {first}"
+def _report(cells: list[Cell], outcomes: list[Outcome]) -> None:
+    """Warn of the cells that failed, and of those that warned."""
+    reasons = [outcome.reason for outcome in outcomes]
+    if any(reasons):
+        warnings.warn(_summary(cells, reasons, "have no result", "reason"), stacklevel=3)
+    doubts = [outcome.warning for outcome in outcomes]
+    if any(doubts):
+        warn(_summary(cells, doubts, "may be inaccurate", "warning"))
 
-    if failures := summary("have no result", "reason"):
-        warnings.warn(failures, stacklevel=3)
-    if doubts := summary("may be inaccurate", "warning"):
-        warn(doubts)
+
+def _summary(cells: list[Cell], notes: list[str], what: str, variable: str) -> str:
+    noted = [(cell, note) for cell, note in zip(cells, notes, strict=True) if note]
+    cell, note = noted[0]
+    return (
+        f"{len(noted):,} of {len(cells):,} cells {what}. "
+        f"See the variable `{variable}`. The first, at {cell}: {note}"
+    )

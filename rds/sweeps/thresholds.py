@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,23 @@ from rds.errors import warn
 from rds.results.estimates import Threshold
 from rds.sweeps.sweep import make_job
 
+#: In standard errors: how far from zero the ends of the bracket must be, how far a value must be
+#: for its sign to halve the bracket, and how far the fit reaches on each side of one that is not.
+_CLEAR_END = 2
+_CERTAIN_SIGN = 3
+_FIT_REACH = 6
+#: The share of the first bracket at which halving stops.
+_FINEST_BRACKET = 1e-7
+#: The parabola is fitted to this many values, and searched at this many points.
+_FIT_POINTS = 7
+_SEARCH_POINTS = 4001
+
+_Model = TypeVar("_Model")
+
 
 def threshold(
-    analysis: Callable[[Any], Any],
-    model: Any,
+    analysis: Callable[[_Model], object],
+    model: _Model,
     parameter: str,
     bracket: tuple[float, float],
     *,
@@ -28,7 +41,8 @@ def threshold(
     all the points, as it is when they share their noise, which errs on the safe side. To narrow
     it, make the analysis more accurate. The step's bias is the analysis's own.
     """
-    job, (low, high) = make_job(analysis, model, {parameter: bracket}), _ends(bracket)
+    job = make_job(analysis, model, {parameter: bracket})
+    low, high = _ends(bracket)
     if not 0 < checks.real("confidence", confidence) < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
     seen: dict[float, tuple[float, float]] = {}
@@ -38,32 +52,37 @@ def threshold(
         if x not in seen:
             result = job({parameter: x})
             record.update(getattr(result, "provenance", {}))
-            value, error = getattr(result, "value", result), getattr(result, "stderr", 0)
-            seen[x] = checks.real("The result", np.ravel(value)[0]), float(np.ravel(error)[0])
+            seen[x] = _value_and_error(result)
             task.add(1)
         return seen[x]
 
     with progress.Task("Threshold", None, manual=True) as task:
-        (a, a_error), (b, b_error) = measure(low), measure(high)
-        if not (a * b < 0 and abs(a) > 2 * a_error and abs(b) > 2 * b_error):
+        a, a_error = measure(low)
+        b, b_error = measure(high)
+        if not (a * b < 0 and abs(a) > _CLEAR_END * a_error and abs(b) > _CLEAR_END * b_error):
             raise ValueError(
                 f"The sign does not clearly change: the result is {a:.3g} ± {a_error:.1g} at "
                 f"{parameter}={low:g} and {b:.3g} ± {b_error:.1g} at {high:g}. Widen the bracket."
             )
-        finest = 1e-7 * (high - low)
+        finest = _FINEST_BRACKET * (high - low)
         while high - low > finest:
             middle = (low + high) / 2
             value, error = measure(middle)
-            if abs(value) <= 3 * error:
-                reach = max(6 * error * (high - low) / abs(seen[high][0] - seen[low][0]), finest)
+            if abs(value) <= _CERTAIN_SIGN * error:
+                rise = abs(seen[high][0] - seen[low][0])
+                reach = max(_FIT_REACH * error * (high - low) / rise, finest)
                 low, high = max(low, middle - reach), min(high, middle + reach)
                 break
-            low, high = (middle, high) if value * a > 0 else (low, middle)
-        x = np.linspace(low, high, 7)
+            if value * a > 0:
+                low = middle
+            else:
+                high = middle
+        x = np.linspace(low, high, _FIT_POINTS)
         values, errors = np.transpose([measure(each) for each in x.tolist()])
     z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
-    fine = np.linspace(low, high, 4001)
-    curve, error = np.polynomial.Polynomial.fit(x, values, 2)(fine), errors.mean()
+    fine = np.linspace(low, high, _SEARCH_POINTS)
+    curve = np.polynomial.Polynomial.fit(x, values, deg=2)(fine)
+    error = errors.mean()
     root = fine[np.argmin(np.abs(curve))]
     inside = fine[np.abs(curve) <= z * error] if error else x[[0, -1]]
     interval = np.array([inside.min(initial=root), inside.max(initial=root)])
@@ -85,7 +104,14 @@ def threshold(
     )
 
 
-def _ends(bracket: Any) -> tuple[float, float]:
+def _value_and_error(result: object) -> tuple[float, float]:
+    """Return the first value of an estimate with its standard error, which is 0 for a number."""
+    values: Any = getattr(result, "value", result)
+    errors = getattr(result, "stderr", 0)
+    return checks.real("The result", np.ravel(values)[0]), float(np.ravel(errors)[0])
+
+
+def _ends(bracket: object) -> tuple[float, float]:
     ends = checks.reals("bracket", bracket)
     if ends.shape != (2,) or ends[0] == ends[1]:
         raise ValueError(f"bracket must be two different numbers, not {bracket}.")

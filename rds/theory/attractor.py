@@ -7,7 +7,7 @@ from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.noise import Sample
-from rds.theory.sets import PointSet
+from rds.theory.sets import image_of
 from rds.theory.space import as_states
 
 
@@ -47,4 +47,4 @@ class CarriedAttractor(RandomAttractor):
         found, space = self.inner(omega), self.cocycle.space
         points = as_states(self.inner.cocycle.space, found)[0]
         image = space.wrap(self.conjugacy._apply("forward", omega, points))
-        return found._image(image, space) if isinstance(found, PointSet) else image
+        return image_of(found, image, space)

@@ -1,6 +1,7 @@
 """Sets of states: boxes, and finite sets of points."""
 
 import abc
+import functools
 
 import attrs
 import numpy as np
@@ -66,9 +67,11 @@ class PointSet(abc.ABC):
     points: Array
     space: Space
 
-    @abc.abstractmethod
-    def _image(self, points: Array, space: Space) -> "PointSet":
-        """Return the set of `points`, which are this set's in other coordinates."""
-
     def __len__(self) -> int:
         return len(self.points)
+
+
+@functools.singledispatch
+def image_of(found: object, points: Array, space: Space) -> object:
+    """Return `points`, which are those of `found` in other coordinates, as the same kind of set."""
+    return points
