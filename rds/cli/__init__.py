@@ -3,18 +3,20 @@
 import os
 import threading
 import warnings
-from typing import Any
 
 import click
 
 import rds
 from rds.cli import analyses, paper, studies
 
+#: The shell's exit status for Ctrl-C.
+_INTERRUPTED = 130
+
 
 class _Commands(click.Group):
     """Shows a user's mistake as a message, not a traceback."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
@@ -23,8 +25,8 @@ class _Commands(click.Group):
             click.echo("\nInterrupted.", err=True)
             if any(thread.name.startswith("rds-kernel") for thread in threading.enumerate()):
                 # Python would wait for a thread that is compiling. No file is open by now.
-                os._exit(130)
-            ctx.exit(130)
+                os._exit(_INTERRUPTED)
+            ctx.exit(_INTERRUPTED)
         except BrokenPipeError:
             raise
         except (ValueError, TypeError, ArithmeticError, OSError, MemoryError) as error:
@@ -35,7 +37,7 @@ class _Commands(click.Group):
             raise click.ClickException(error.args[0] if is_text else str(error)) from None
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 

@@ -16,6 +16,7 @@ from rds.threads import thread_count
 
 
 def _report(record: Mapping[str, Any], what: str, work: float, since: float) -> None:
+    """Print what was computed and how fast. The `work` is in points × model time."""
     took = f"{perf_counter() - since:.1f} s (threads: {thread_count()})"
     step = record.get("dt") or record.get("step")
     at = f" at step {step:g}" if step else ""
@@ -41,11 +42,12 @@ def attractor(
     started = perf_counter()
     output.check(files, force=force)
     cloud = requests.Attractor(**given)(models.build(name, settings))
-    record, points = cloud.provenance, cloud.points
+    record = cloud.provenance
+    points = cloud.points
     if as_json:
         extent = {"low": points.min(axis=0), "high": points.max(axis=0)}
-        facts = {"coordinates": cloud.space.names, "seconds": perf_counter() - started}
-        output.print_json({**extent, **facts, "provenance": dict(record)})
+        details = {"coordinates": cloud.space.names, "seconds": perf_counter() - started}
+        output.print_json({**extent, **details, "provenance": dict(record)})
     else:
         _report(
             record, f"pulled back {len(points):,} points", len(points) * record["time"], started
@@ -78,11 +80,10 @@ def lyapunov(
         )
     else:
         click.echo(repr(found))
-        work = (
-            record["paths"]
-            * (record["time"] + record["transient"])
-            * (1 + 2 * given["extrapolate"])
-        )
+        work = record["paths"] * (record["time"] + record["transient"])
+        if given["extrapolate"]:
+            # The second run, at half the step, takes twice as many steps as the first.
+            work *= 3
         _report(record, f"{record['paths']:,} paths", work, started)
     output.write(found, files, quiet=as_json)
 
@@ -96,7 +97,8 @@ def check(
     from rds import testing
 
     model = models.build(name, settings)
-    phi, seed = models.cocycle(model, dt, scheme, requests.EXPONENT_STEP), checks.seed(seed)
+    phi = models.cocycle(model, dt, scheme, requests.EXPONENT_STEP)
+    seed = checks.seed(seed)
     laws: dict[str, Callable[[], None]] = {
         "shift": lambda: testing.check_shift(phi.base, seed=seed),
         "cocycle": lambda: testing.check_cocycle(phi, box=models.box(model), seed=seed),
@@ -122,6 +124,7 @@ def gallery(as_json: bool) -> None:
         output.print_json(defaults)
         return
     for name, kind in models.gallery().items():
-        summary = (kind.__doc__ or "").strip().splitlines()[0].split(". ")[0].rstrip(".")
+        first_line = (kind.__doc__ or "").strip().splitlines()[0]
+        summary = first_line.split(". ")[0].rstrip(".")
         values = "  ".join(f"{key}={value:.6g}" for key, value in defaults[name].items())
         click.echo(f"{name}\n    {summary}.\n    {values}")

@@ -8,7 +8,7 @@ import sys
 import traceback
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, cast
 
 import click
 import numpy as np
@@ -20,9 +20,14 @@ from rds.systems.model import Model
 from rds.theory.sets import box_about_zero
 
 _MODULE = "rds_model_file"
+#: The half-width of the starting box of a model that has none.
+_DEFAULT_RADIUS = 2
+
+#: What a MODEL on the command line stands for.
+System: TypeAlias = Model | rds.Cocycle
 
 
-def gallery() -> dict[str, type]:
+def gallery() -> dict[str, type[System]]:
     """Return the models that ship, by their names on the command line."""
     from rds import models
 
@@ -30,17 +35,21 @@ def gallery() -> dict[str, type]:
     return {spelling: getattr(models, name) for spelling, name in names.items()}
 
 
-def find(name: str) -> type:
+def find(name: str) -> type[System]:
     """Return the class of a model in the gallery, or of ``path/to/file.py:ClassName``."""
-    if name.endswith(".py") or ":" in name:
-        return _load(*(name.rsplit(":", 1) if not name.endswith(".py") else (name, "")))
+    if name.endswith(".py"):
+        return _load(name, "")
+    if ":" in name:
+        file, _, class_name = name.rpartition(":")
+        return _load(file, class_name)
     for spelling, kind in gallery().items():
         if re.sub("[-_]", "", name.lower()) == spelling.replace("-", ""):
             return kind
     raise ValueError(f"{checks.unknown('model', name, gallery())} For your own: file.py:ClassName.")
 
 
-def _load(file: str, name: str) -> type:
+def _load(file: str, name: str) -> type[System]:
+    """Run `file`, and return its class `name`, or its only model if `name` is empty."""
     path = Path(file).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Write path/to/file.py:ClassName.")
@@ -50,10 +59,9 @@ def _load(file: str, name: str) -> type:
         defined = runpy.run_path(str(path), run_name=_MODULE)
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        places = [f", line {f.lineno} ({f.line})" for f in frames if f.filename == str(path)]
-        raise ValueError(
-            f"{path}{''.join(places[-1:])}: {type(error).__name__}: {error}"
-        ) from error
+        in_file = [frame for frame in frames if frame.filename == str(path)]
+        place = f", line {in_file[-1].lineno} ({in_file[-1].line})" if in_file else ""
+        raise ValueError(f"{path}{place}: {type(error).__name__}: {error}") from error
     kinds = {
         key: kind
         for key, kind in defined.items()
@@ -69,9 +77,10 @@ def _load(file: str, name: str) -> type:
     return kinds[name or own[0]]
 
 
-def build(name: str, settings: Sequence[str]) -> Any:
+def build(name: str, settings: Sequence[str]) -> System:
     """Return the model `name`, with parameters from texts such as ``sigma=1.5``."""
-    kind, values = find(name), {}
+    kind = find(name)
+    values = {}
     for setting in settings:
         key, text = split_setting(setting, inspect.signature(kind).parameters)
         if key in values:
@@ -83,7 +92,7 @@ def build(name: str, settings: Sequence[str]) -> Any:
     return kind(**values)
 
 
-def _value(text: str, default: Any) -> Any:
+def _value(text: str, default: object) -> object:
     """Read `text` as the kind of thing that the parameter's `default` is."""
     if isinstance(default, bool):
         return click.BOOL.convert(text, None, None)
@@ -107,7 +116,7 @@ def split_setting(setting: str, names: Collection[str]) -> tuple[str, str]:
     return key, text
 
 
-def cocycle(model: Any, dt: float | None, scheme: str | None, usual: float) -> rds.Cocycle:
+def cocycle(model: System, dt: float | None, scheme: str | None, usual: float) -> rds.Cocycle:
     """Return the cocycle of a model. An SDE's step is `dt`, or else `usual`."""
     if isinstance(model, rds.ItoSDE | rds.StratonovichSDE):
         return model.discretize(usual if dt is None else dt, scheme)
@@ -115,10 +124,9 @@ def cocycle(model: Any, dt: float | None, scheme: str | None, usual: float) -> r
         return model.flow(dt)
     if scheme is not None or dt is not None:
         raise ValueError(f"{type(model).__name__} is not an SDE. Leave out --dt and --scheme.")
-    phi: rds.Cocycle = model.cocycle() if isinstance(model, rds.RandomMap) else model
-    return phi
+    return model.cocycle() if isinstance(model, rds.RandomMap) else cast(rds.Cocycle, model)
 
 
-def box(model: Any) -> rds.Box:
+def box(model: System) -> rds.Box:
     """Return where a model's starting points are drawn."""
-    return getattr(model, "box", None) or box_about_zero(model.space, 2)
+    return getattr(model, "box", None) or box_about_zero(model.space, _DEFAULT_RADIUS)

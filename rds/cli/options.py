@@ -1,7 +1,6 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import click
 
@@ -10,7 +9,7 @@ from rds.cli.values import NUMBER, NUMBERS
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-def _all(*options: Any) -> Decorator:
+def _all(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for option in reversed(options):
             command = option(command)

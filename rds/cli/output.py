@@ -4,20 +4,22 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
 import rds
+from rds.cli.options import Decorator
 from rds.files import atomic
+from rds.storage import Savable
 
-PICTURES, DATA = (".png", ".pdf", ".svg"), (".nc", ".csv")
+PICTURES = (".png", ".pdf", ".svg")
+DATA = (".nc", ".csv")
 
 
-def options(default: Sequence[str] = ()) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def options(default: Sequence[str] = ()) -> Decorator:
     """Add --output, --force and --json."""
     kinds = f"A file to write, of the kind that its name says: {' '.join(PICTURES + DATA)}."
     output = click.option(
@@ -53,7 +55,7 @@ def check(
             raise ValueError(f"Cannot write {path}: {error.strerror}. Name another.") from None
 
 
-def write(result: Any, paths: Sequence[Path], *, quiet: bool = False) -> None:
+def write(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> None:
     """Write `result` to each of `paths`. The data go first, in case a picture fails."""
     for path in sorted(paths, key=lambda path: path.suffix.lower() in PICTURES):
         if path.suffix.lower() in DATA:
@@ -67,10 +69,10 @@ def write(result: Any, paths: Sequence[Path], *, quiet: bool = False) -> None:
             click.echo(f"Wrote {path}")
 
 
-def print_json(record: Any) -> None:
+def print_json(record: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

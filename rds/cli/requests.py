@@ -1,4 +1,7 @@
-"""The two analyses that the command offers, as functions of a model that a sweep can send."""
+"""The two analyses that the command offers, as functions of a model that a sweep can send.
+
+A store records the names of these classes and of their fields, and resumes only if they match.
+"""
 
 from typing import Any
 
@@ -8,7 +11,10 @@ import rds
 from rds.cli import models
 from rds.theory.time import About
 
-ATTRACTOR_STEP, EXPONENT_STEP = 5e-4, 1e-3
+ATTRACTOR_STEP = 5e-4
+EXPONENT_STEP = 1e-3
+ATTRACTOR_TIME = About(50)
+EXPONENT_TIME = About(1000)
 
 
 @attrs.frozen
@@ -21,10 +27,10 @@ class Attractor:
     time: float | None
     points: int
 
-    def __call__(self, model: Any, **varied: Any) -> rds.Cloud:
+    def __call__(self, model: models.System, **varied: Any) -> rds.Cloud:
         own = attrs.evolve(self, **varied)
         phi = models.cocycle(model, own.dt, own.scheme, ATTRACTOR_STEP)
-        time = About(50) if own.time is None else own.time
+        time = ATTRACTOR_TIME if own.time is None else own.time
         attractor = rds.PullbackAttractor(phi, models.box(model), own.points, time)
         return attractor(phi.base.sample(own.seed))
 
@@ -43,13 +49,13 @@ class Exponents:
     tolerance: float | None
     extrapolate: bool
 
-    def __call__(self, model: Any, **varied: Any) -> rds.Spectrum:
+    def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
         own = attrs.evolve(self, **varied)
         phi = models.cocycle(model, own.dt, own.scheme, EXPONENT_STEP)
         return rds.lyapunov_spectrum(
             phi,
             models.box(model) if own.start is None else own.start,
-            time=About(1000) if own.time is None else own.time,
+            time=EXPONENT_TIME if own.time is None else own.time,
             paths=own.paths,
             seed=own.seed,
             count=own.count,

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import click
@@ -14,6 +14,14 @@ from rds.cli.values import NUMBER, grid_values
 from rds.parameters import parameters
 from rds.results.tables import main_table
 from rds.sweeps.store import FILE
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: For each analysis, how many varied parameters its picture can show.
+_DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}
+_MAX_ROWS = 60
+_CONNECT_SECONDS = 10
 
 
 @click.command()
@@ -55,13 +63,13 @@ def sweep(
 ) -> None:
     """Compute the top exponent, or attractors, over a grid. Repeat the command to resume it."""
     output.check(files, force=force)
-    model, given["count"] = models.build(name, settings), given["count"] or 1
+    model = models.build(name, settings)
+    given["count"] = given["count"] or 1
     grid = _grid(model, vary)
-    if sum(len(v) > 1 for k, v in grid.items() if k != "seed") > (
-        2 if analysis == "lyapunov" else 1
-    ):
+    varied = [key for key, values in grid.items() if len(values) > 1 and key != "seed"]
+    if len(varied) > _DRAWABLE_PARAMETERS[analysis]:
         output.check(files, force=force, kinds=output.DATA)
-    kind: Any = requests.Exponents if analysis == "lyapunov" else requests.Attractor
+    kind = requests.Exponents if analysis == "lyapunov" else requests.Attractor
     request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
     temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
     with _client(scheduler) if scheduler else contextlib.nullcontext() as executor:
@@ -73,7 +81,8 @@ def sweep(
     if as_json:
         output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
     elif analysis == "lyapunov":
-        click.echo(main_table(study[shown[:-1]]).to_string(max_rows=60, float_format="%.5g"))
+        table = main_table(study[[key for key in shown if key != "reason"]])
+        click.echo(table.to_string(max_rows=_MAX_ROWS, float_format="%.5g"))
     output.write(study, files, quiet=as_json)
     _discard(temporary)
 
@@ -85,7 +94,7 @@ def _discard(store: Path | None) -> None:
             store.rmdir()
 
 
-def _grid(model: Any, vary: Sequence[str]) -> dict[str, list[float]]:
+def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
     grid = {}
     for setting in vary:
         key, text = models.split_setting(setting, [*parameters(model), "seed", "dt"])
@@ -98,12 +107,12 @@ def _grid(model: Any, vary: Sequence[str]) -> dict[str, list[float]]:
     return grid
 
 
-def _client(address: str) -> Any:
+def _client(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
-    return Client(address, timeout=10)
+    return Client(address, timeout=_CONNECT_SECONDS)
 
 
 @click.command()

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import click
 
 from rds import checks
+from rds.sweeps.assemble import FLOATS_PER_CELL
 
 
 def number(text: str) -> int | float:
@@ -19,10 +19,13 @@ def number(text: str) -> int | float:
         pass
     try:
         top, slash, bottom = cleaned.partition("/")
-        if math.isfinite(value := float(top)) and slash:
+        value = float(top)
+        if slash and math.isfinite(value):
             value = float(Fraction(top.strip()) / Fraction(bottom.strip()))
     except (ValueError, ArithmeticError):
-        hint = " Write decimals with a point, and no separator for thousands." * ("," in text)
+        hint = (
+            " Write decimals with a point, and no separator for thousands." if "," in text else ""
+        )
         raise ValueError(f"{text!r} is not a number.{hint}") from None
     if not math.isfinite(value):
         raise ValueError(f"{text!r} is not a finite number.")
@@ -42,7 +45,7 @@ def grid_values(text: str) -> list[int | float]:
         raise ValueError("A range is FIRST:LAST:COUNT, such as 0:2:21.")
     first, last, count = map(number, text.split(":"))
     count = checks.whole("The range's COUNT", count, least=2)
-    checks.fits_in_memory(f"{count:,} values", 200 * count, "Use fewer.")
+    checks.fits_in_memory(f"{count:,} values", FLOATS_PER_CELL * count, "Use fewer.")
     # Exact decimals make a value the same float in every range, so that a store finds it again.
     start, end = Fraction(repr(first)), Fraction(repr(last))
     values = [start + (end - start) * index / (count - 1) for index in range(count)]
@@ -50,14 +53,18 @@ def grid_values(text: str) -> list[int | float]:
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg]
-    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name, self._parse = name, parse
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         try:
             return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(str(error), param, ctx)
 
 
-NUMBER, NUMBERS = _Parsed("number", number), _Parsed("x1,x2,...", numbers)
+NUMBER = _Parsed("number", number)
+NUMBERS = _Parsed("x1,x2,...", numbers)

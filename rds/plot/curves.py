@@ -1,8 +1,10 @@
 """Pictures of estimates, each with its error."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from rds.checks import Array
 from rds.plot.labels import symbol
@@ -17,47 +19,53 @@ from rds.results.estimates import (
     Threshold,
 )
 
+#: More curves than this get no legend, and more points than this no markers.
+_MAX_LEGEND_ENTRIES = 10
+_MAX_MARKERS = 25
+#: Samples that agree to this many decimals differ by rounding alone, and share a bin.
+_DECIMALS = 12
 
-def band(ax: Any, x: Array, value: Array, stderr: Array, **style: Any) -> Any:
+
+def band(ax: Axes, x: Array, value: Array, stderr: Array, **style: Any) -> None:
     """Draw a curve within a band of two standard errors."""
     (line,) = ax.plot(x, value, **style)
     low, high = value - 2 * stderr, value + 2 * stderr
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    return line
 
 
-def zero_line(ax: Any) -> None:
+def zero_line(ax: Axes) -> None:
     """Mark the level at which an exponent changes sign."""
     ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
 
 
-def draw_spectrum(spectrum: Spectrum, ax: Any) -> None:
+def draw_spectrum(spectrum: Spectrum, ax: Axes) -> None:
     """Draw the running estimate of each exponent."""
     pairs = zip(spectrum.running.T, spectrum.running_stderr.T, strict=True)
     for index, (value, stderr) in enumerate(pairs):
         band(ax, spectrum.times, value, stderr, label=rf"$\lambda_{{{index + 1}}}$")
     if len(spectrum.value) > 1:
         zero_line(ax)
-    if len(spectrum.value) <= 10:
+    if len(spectrum.value) <= _MAX_LEGEND_ENTRIES:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     ax.set(xlabel="time", ylabel="running estimate ± 2 standard errors")
 
 
-def draw_estimate(estimate: Estimate, ax: Any) -> None:
+def draw_estimate(estimate: Estimate, ax: Axes) -> None:
     """Draw a number with a bar of two standard errors."""
     ax.errorbar([0], [estimate.value], [2 * estimate.stderr], fmt="o", capsize=4)
     ax.set(xticks=[], ylabel=estimate.name, title=repr(estimate))
 
 
-def draw_curve(curve: Curve, ax: Any, **style: Any) -> None:
+def draw_curve(curve: Curve, ax: Axes, **style: Any) -> None:
     """Draw a curve within a band of two standard errors."""
     shown = np.isfinite(curve.value)
-    style = {"marker": "o", "markersize": 3} | style if len(curve.x) <= 25 else style
+    if len(curve.x) <= _MAX_MARKERS:
+        style = {"marker": "o", "markersize": 3} | style
     band(ax, curve.x[shown], curve.value[shown], curve.stderr[shown], **style)
     ax.set(xlabel=symbol(curve.x_name), ylabel=symbol(curve.name))
 
 
-def draw_moments(moments: Moments, ax: Any, **style: Any) -> None:
+def draw_moments(moments: Moments, ax: Axes, **style: Any) -> None:
     """Draw a moment, and mark when the first path had diverged."""
     draw_curve(moments, ax, **style)
     if moments.diverged.any():
@@ -66,12 +74,13 @@ def draw_moments(moments: Moments, ax: Any, **style: Any) -> None:
         ax.legend(frameon=False)
 
 
-def draw_convergence(study: Convergence, ax: Any, **style: Any) -> None:
+def draw_convergence(study: Convergence, ax: Axes, **style: Any) -> None:
     """Draw errors on logarithmic axes, with the fitted power."""
     size = np.abs(study.value)
     bars = ax.errorbar(study.x, size, 2 * study.stderr, fmt="o", capsize=3, **style)
     if np.isfinite(study.order):
-        line, label = study.x**study.order, f"order {with_error(study.order, study.order_stderr)}"
+        line = study.x**study.order
+        label = f"order {with_error(study.order, study.order_stderr)}"
         level = np.median(size / line)
         ax.plot(study.x, level * line, color=bars[0].get_color(), linewidth=0.8, label=label)
         ax.legend(frameon=False)
@@ -79,7 +88,7 @@ def draw_convergence(study: Convergence, ax: Any, **style: Any) -> None:
     ax.set(xscale="log", yscale="log" if size.any() else "linear", xlabel="step", ylabel=name)
 
 
-def draw_distances(found: Distances, ax: Any) -> None:
+def draw_distances(found: Distances, ax: Axes) -> None:
     """Draw both distances, each with its sampling floor dashed."""
     ax.plot(found.x, found.semidistance, "s-", color="C1", markersize=4, label="semi-distance")
     ax.plot(found.x, found.semidistance_floor, "--", color="C1", label="its floor")
@@ -90,7 +99,7 @@ def draw_distances(found: Distances, ax: Any) -> None:
     ax.legend(frameon=False, ncols=2)
 
 
-def draw_absorption(found: Absorption, ax: Any) -> None:
+def draw_absorption(found: Absorption, ax: Axes) -> None:
     """Draw the reach of each box against the time of the pullback."""
     for radius, reach in zip(found.radii, found.reach, strict=True):
         ax.semilogy(found.times, reach, "o-", markersize=3, label=f"±{radius:g}")
@@ -99,7 +108,7 @@ def draw_absorption(found: Absorption, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def draw_synchronization(found: Synchronization, ax: Any) -> None:
+def draw_synchronization(found: Synchronization, ax: Axes) -> None:
     """Draw the diameter and the mean distance on a logarithmic scale."""
     ax.plot(found.x, found.diameter, label="diameter")
     draw_curve(found, ax, label="mean distance")
@@ -107,16 +116,18 @@ def draw_synchronization(found: Synchronization, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def draw_distribution(found: Distribution, ax: Any, bins: Any = 50) -> None:
+def draw_distribution(
+    found: Distribution, ax: Axes, bins: int | str | Sequence[float] = 50
+) -> None:
     """Draw the histogram of the samples, with their mean."""
     finite = found.samples[np.isfinite(found.samples)]
-    ax.hist(finite.round(12), bins, density=True, histtype="stepfilled", alpha=0.7)
+    ax.hist(finite.round(_DECIMALS), bins, density=True, histtype="stepfilled", alpha=0.7)
     ax.axvline(found.value, color="k", label=f"mean {with_error(found.value, found.stderr)}")
     ax.set(xlabel=found.name, ylabel="density")
     ax.legend(frameon=False)
 
 
-def draw_scaling(found: Scaling, ax: Any) -> None:
+def draw_scaling(found: Scaling, ax: Axes) -> None:
     """Draw the correlation sum, with the fitted power over its range."""
     seen = found.share > 0
     ax.loglog(found.radii[seen], found.share[seen], ".")
@@ -129,7 +140,7 @@ def draw_scaling(found: Scaling, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def draw_vectors(found: OseledetsVectors, ax: Any) -> None:
+def draw_vectors(found: OseledetsVectors, ax: Axes) -> None:
     """Draw the angle between each vector and the next, or a lone vector's components."""
     cosines = np.abs(np.sum(found.vectors[:, 1:] * found.vectors[:, :-1], axis=2))
     for index, angles in enumerate(np.degrees(np.arccos(np.minimum(cosines, 1))).T):
@@ -141,7 +152,7 @@ def draw_vectors(found: OseledetsVectors, ax: Any) -> None:
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def draw_threshold(found: Threshold, ax: Any) -> None:
+def draw_threshold(found: Threshold, ax: Axes) -> None:
     """Draw the evaluations, with the confidence interval of the zero."""
     places, values, errors = found.evaluations.T
     ax.errorbar(places, values, 2 * errors, fmt="o", markersize=3, capsize=2)

@@ -1,11 +1,14 @@
 """Pictures of clouds of points."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.image import AxesImage
 
 from rds import checks
 from rds.checks import Array
@@ -15,10 +18,27 @@ from rds.results.grids import Field, Histogram
 from rds.results.sets import BoxCover, Cloud
 from rds.theory.space import axes, usual_axes
 
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
+#: One or several coordinates, by name or by position.
+Coordinates: TypeAlias = str | int | Iterable[str | int]
+
 #: Starts at a colour that shows on white paper, so that a lone point can be seen.
 COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
 #: A set that fills no more bins than this has collapsed, and is drawn with markers.
 _FEW = 100
+_MAX_BINS_ON_A_LINE = 200
+#: In three dimensions a point's colour shows the count in its cell, of a grid with this side.
+_CELLS_A_SIDE = 100
+
+#: Values have collapsed to a point if they span less than this share of their size, which
+#: counts as at least `_LEAST_SIZE`.
+_COLLAPSED_SPAN = 1e-6
+_LEAST_SIZE = 1e-3
+#: The margin about a range, as a share of its span, and about a point, as a share of its size.
+_MARGIN = 0.03
+_POINT_MARGIN = 0.1
 
 
 def limits(values: Array, period: float) -> tuple[float, float]:
@@ -26,36 +46,41 @@ def limits(values: Array, period: float) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     if period and high - low > period / 2:
         return -period / 2, period / 2
-    collapsed = high - low < 1e-6 * max(abs(low), abs(high), 1e-3)
-    margin = max(0.1 * abs(low), 0.1) if collapsed else 0.03 * (high - low)
+    collapsed = high - low < _COLLAPSED_SPAN * max(abs(low), abs(high), _LEAST_SIZE)
+    margin = _POINT_MARGIN * max(abs(low), 1) if collapsed else _MARGIN * (high - low)
     return low - margin, high + margin
 
 
-def show_counts(ax: Any, counts: Array, edges: list[Array], label: str | None) -> Any:
+def show_counts(ax: Axes, counts: Array, edges: list[Array], label: str | None) -> AxesImage:
     """Show a 2-D histogram on a logarithmic scale, with a colour bar if it has a `label`."""
     filled = counts[counts > 0]
     least = filled.min() if filled.size else 1
-    style = {"cmap": COLOURS, "norm": LogNorm(least, filled.max(initial=10 * least))}
+    norm = LogNorm(least, filled.max(initial=10 * least))
     extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
     shown = np.ma.masked_equal(counts.T, 0)
     image = ax.imshow(
-        shown, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+        shown, COLOURS, norm, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
     )
     ax.autoscale_view()
     if filled.size <= _FEW:
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         across, up = np.nonzero(counts)
-        ax.scatter(centres[0][across], centres[1][up], 20, filled, **style)
+        ax.scatter(centres[0][across], centres[1][up], s=20, c=filled, cmap=COLOURS, norm=norm)
     if label:
         ax.figure.colorbar(image, ax=ax, label=label)
     return image
 
 
 def draw_cloud(
-    cloud: Cloud, ax: Any, coordinates: Any = None, bins: int = 400, colorbar: bool = True
+    cloud: Cloud,
+    ax: Axes,
+    coordinates: Coordinates | None = None,
+    bins: int = 400,
+    colorbar: bool = True,
 ) -> None:
     """Draw the density of every point of `cloud`."""
-    space, bins = cloud.space, checks.whole("bins", bins)
+    space = cloud.space
+    bins = checks.whole("bins", bins)
     chosen = usual_axes(space) if coordinates is None else axes(space, coordinates)
     if len(chosen) > 3 or (len(chosen) == 3) != (ax.name == "3d"):
         raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
@@ -71,21 +96,24 @@ def draw_cloud(
             ax.use_sticky_edges = False
             ax.margins(0.2)
     else:
-        counts, edge = np.histogram(points, min(bins, 200), ranges[0])
+        counts, edge = np.histogram(points, min(bins, _MAX_BINS_ON_A_LINE), ranges[0])
         ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
         ax.set(yscale="log", ylabel="points per bin", ylim=(0.5, None))
     label_axes(ax, space, chosen)
 
 
-def draw_cover(cover: BoxCover, ax: Any, coordinates: Any = None) -> None:
+def draw_cover(cover: BoxCover, ax: Axes, coordinates: Coordinates | None = None) -> None:
     """Draw the boxes of a cover, projected on one or two coordinates."""
     chosen = usual_axes(cover.space) if coordinates is None else axes(cover.space, coordinates)
     if len(chosen) > 2:
         draw_cloud(cover, ax, coordinates)
         return
-    centres, sides = np.unique(cover.points[:, chosen], axis=0), cover.sides[chosen]
+    centres = np.unique(cover.points[:, chosen], axis=0)
+    sides = cover.sides[chosen]
     if len(chosen) == 1:
-        centres, sides = np.hstack([centres, 0 * centres]), np.append(sides, 1)
+        # Intervals are drawn as boxes of height 1.
+        centres = np.hstack([centres, np.zeros_like(centres)])
+        sides = np.append(sides, 1)
         ax.set(yticks=[], ylim=(-4, 4))
     squares = centres[:, None] + sides / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     ax.add_collection(PolyCollection(squares, color=COLOURS(0.7), linewidth=0.3, rasterized=True))
@@ -93,7 +121,7 @@ def draw_cover(cover: BoxCover, ax: Any, coordinates: Any = None) -> None:
     label_axes(ax, cover.space, chosen)
 
 
-def draw_histogram(histogram: Histogram, ax: Any) -> None:
+def draw_histogram(histogram: Histogram, ax: Axes) -> None:
     """Draw a density: a curve within two standard errors, or an image on a logarithmic scale."""
     if histogram.space.dim == 1:
         band(ax, histogram.centres[0], histogram.value, histogram.stderr)
@@ -103,7 +131,7 @@ def draw_histogram(histogram: Histogram, ax: Any) -> None:
     label_axes(ax, histogram.space, list(range(histogram.space.dim)))
 
 
-def draw_field(field: Field, ax: Any) -> None:
+def draw_field(field: Field, ax: Axes) -> None:
     """Draw a function of one or two coordinates."""
     if field.space.dim == 1:
         ax.plot(field.centres[0], field.value)
@@ -114,11 +142,14 @@ def draw_field(field: Field, ax: Any) -> None:
     label_axes(ax, field.space, list(range(field.space.dim)))
 
 
-def _scatter(ax: Any, points: Array, ranges: list[tuple[float, float]]) -> None:
+def _scatter(ax: "Axes3D", points: Array, ranges: list[tuple[float, float]]) -> None:
+    """Draw points in three dimensions, coloured by how crowded they are."""
     low, high = np.transpose(ranges)
-    cells = np.minimum((points - low) / (high - low) * 100, 99).astype(int) @ [1, 100, 10_000]
+    places = np.minimum((points - low) / (high - low) * _CELLS_A_SIDE, _CELLS_A_SIDE - 1)
+    cells = places.astype(int) @ [1, _CELLS_A_SIDE, _CELLS_A_SIDE**2]
     crowding = np.bincount(cells)[cells]
-    size, norm = (0.3 if len(np.unique(cells)) > _FEW else 20), LogNorm(1, max(crowding.max(), 10))
+    size = 0.3 if len(np.unique(cells)) > _FEW else 20
+    norm = LogNorm(1, max(crowding.max(), 10))
     style = {"linewidths": 0, "depthshade": False, "rasterized": True}
     ax.scatter(*points.T, s=size, c=crowding, cmap=COLOURS, norm=norm, **style)
     ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])

@@ -1,7 +1,6 @@
 """Which picture each kind of result gets."""
 
 from collections.abc import Callable
-from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -11,7 +10,7 @@ from rds.results import curves as studies
 from rds.results import estimates, grids, sets
 from rds.results.base import Result
 
-_PAINTERS: dict[type, Callable[..., Any]] = {
+_PAINTERS: dict[type, Callable[..., None]] = {
     estimates.Distribution: curves.draw_distribution,
     estimates.Estimate: curves.draw_estimate,
     estimates.OseledetsVectors: curves.draw_vectors,
@@ -32,10 +31,10 @@ _PAINTERS: dict[type, Callable[..., Any]] = {
 }
 
 
-def draw(result: Result, ax: Axes | None, **options: Any) -> Axes:
+def draw(result: Result, ax: Axes | None, **options: object) -> Axes:
     """Draw `result` on `ax`, or on a new figure of pyplot's."""
     chosen = options.get("coordinates")
-    ax = axes_or_new(ax, solid=isinstance(chosen, list | tuple) and len(chosen) == 3)
+    ax = axes_or_new(ax, three_d=isinstance(chosen, list | tuple) and len(chosen) == 3)
     painter = next(_PAINTERS[kind] for kind in type(result).__mro__ if kind in _PAINTERS)
     painter(result, ax, **options)
     return ax

@@ -1,10 +1,10 @@
 """Films of a moving cloud."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import animation
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rds import checks, progress
@@ -13,7 +13,10 @@ from rds.plot import density
 from rds.plot.labels import label_axes
 from rds.results.sets import Film
 
-_WRITERS: dict[str, Any] = {".gif": animation.PillowWriter, ".mp4": animation.FFMpegWriter}
+_WRITERS: dict[str, type[animation.PillowWriter] | type[animation.FFMpegWriter]] = {
+    ".gif": animation.PillowWriter,
+    ".mp4": animation.FFMpegWriter,
+}
 
 
 def _ranges(film: Film) -> list[tuple[float, float]]:
@@ -21,7 +24,13 @@ def _ranges(film: Film) -> list[tuple[float, float]]:
     return [density.limits(values, period) for values, period in columns]
 
 
-def draw_frame(film: Film, ax: Any, frame: int = -1, bins: int = 300, ranges: Any = None) -> None:
+def draw_frame(
+    film: Film,
+    ax: Axes,
+    frame: int = -1,
+    bins: int = 300,
+    ranges: list[tuple[float, float]] | None = None,
+) -> None:
     """Draw one frame, on axes that hold them all."""
     counts, edges = np.histogramdd(film.points[frame], bins, ranges or _ranges(film))
     if film.space.dim == 1:
@@ -41,12 +50,11 @@ def write(film: Film, path: Path, fps: int, bins: int) -> None:
         raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
     if not kind.isAvailable():
         raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
-    figure, writer = Figure(figsize=(6.4, 5.6)), kind(fps=checks.whole("fps", fps))
-    ax, ranges, bins = (
-        figure.add_axes((0.12, 0.1, 0.84, 0.83)),
-        _ranges(film),
-        checks.whole("bins", bins),
-    )
+    writer = kind(fps=checks.whole("fps", fps))
+    bins = checks.whole("bins", bins)
+    ranges = _ranges(film)
+    figure = Figure(figsize=(6.4, 5.6))
+    ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
     task = progress.Task("Writing", len(film.times), manual=True)
     with task, atomic(path) as temporary, writer.saving(figure, temporary, dpi=100):
         for frame in range(len(film.times)):

@@ -3,8 +3,10 @@
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
+import xarray
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rds.plot import studies
@@ -12,14 +14,25 @@ from rds.plot.labels import symbol
 from rds.results.base import Result
 from rds.results.sets import Cloud
 
+#: Draws on the axes that it is given as `ax`.
+Panel: TypeAlias = Callable[..., object]
 
-def page(result: Any) -> Figure:
+#: An orbit's picture shows no more coordinates and paths than these.
+_MAX_COORDINATES = 10
+_MAX_PATHS = 20
+
+
+def page(result: Result | xarray.Dataset | xarray.DataArray) -> Figure:
     """Return the figure of a result, a sweep or an orbit."""
     if isinstance(result, Result):
-        record, panels = result.provenance, _of_result(result)
+        record = result.provenance
+        panels = _of_result(result)
     else:
         record = json.loads(result.attrs.get("provenance", "{}"))
-        panels = _of_sweep(result) if hasattr(result, "data_vars") else [partial(_orbit, result)]
+        if isinstance(result, xarray.Dataset):
+            panels = _of_sweep(result)
+        else:
+            panels = [partial(_orbit, result)]
     figure = Figure(figsize=(1 + 5.8 * len(panels), 5.2), dpi=200, layout="constrained")
     for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         panel(ax=ax)
@@ -27,37 +40,41 @@ def page(result: Any) -> Figure:
     return figure
 
 
-def _of_result(result: Result) -> list[Callable[..., Any]]:
+def _of_result(result: Result) -> list[Panel]:
     if not isinstance(result, Cloud) or result.space.dim <= 2:
         return [result.plot]
-    pairs = (0, 1), (0, 2) if result.space.dim == 3 else (2, 3)
+    pairs = [(0, 1), (0, 2)] if result.space.dim == 3 else [(0, 1), (2, 3)]
     return [partial(result.plot, coordinates=pair) for pair in pairs]
 
 
-def _of_sweep(study: Any) -> list[Callable[..., Any]]:
+def _of_sweep(study: xarray.Dataset) -> list[Panel]:
     if "points" in study:
         names = [str(name) for name in study["coordinate"].values]
-        return [
-            partial(studies.bifurcation_diagram, study, name) for name in names[1::2][:2] or names
-        ]
+        # The second and the fourth coordinate are the velocities of a mechanical system.
+        shown = names[1:4:2] if len(names) > 1 else names
+        return [partial(studies.bifurcation_diagram, study, name) for name in shown]
     name = str(next(iter(study.data_vars)))
     varied = [dim for dim in study["status"].dims if study.sizes[dim] > 1 and dim != "seed"]
     return [partial(studies.stability_map if len(varied) > 1 else studies.curve, study, name)]
 
 
-def _orbit(orbit: Any, ax: Any) -> None:
-    for index, name in enumerate(orbit["coordinate"].values[:10]):
-        paths = orbit.sel(coordinate=name).values.reshape(len(orbit), -1)[:, :20]
-        ax.plot(orbit["time"], paths, color=f"C{index}", linewidth=0.8)[0].set_label(symbol(name))
+def _orbit(orbit: xarray.DataArray, ax: Axes) -> None:
+    for index, name in enumerate(orbit["coordinate"].values[:_MAX_COORDINATES]):
+        paths = orbit.sel(coordinate=name).values.reshape(len(orbit), -1)[:, :_MAX_PATHS]
+        lines = ax.plot(orbit["time"], paths, color=f"C{index}", linewidth=0.8)
+        lines[0].set_label(symbol(name))
     ax.set_xlabel("time")
     ax.legend(frameon=False)
 
 
 def _title(record: Mapping[str, Any]) -> str:
-    numbers = {k: v for k, v in record.get("parameters", {}).items() if isinstance(v, int | float)}
-    settings = {k: record[k] for k in ("step", "time", "seed") if record.get(k) is not None}
-    texts = [
-        ", ".join(f"{symbol(name)} = {value:.6g}" for name, value in group.items())
-        for group in (numbers, settings)
-    ]
-    return f"{record.get('model', '')}   {texts[0]}\n{texts[1]}"
+    parameters = record.get("parameters", {})
+    numbers = {name: value for name, value in parameters.items() if isinstance(value, int | float)}
+    settings = {
+        name: record[name] for name in ("step", "time", "seed") if record.get(name) is not None
+    }
+    return f"{record.get('model', '')}   {_equations(numbers)}\n{_equations(settings)}"
+
+
+def _equations(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{symbol(name)} = {value:.6g}" for name, value in values.items())

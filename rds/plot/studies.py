@@ -11,25 +11,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _variable(study: "xarray.Dataset", name: str, dims: int) -> tuple[Any, Any]:
+def _variable(
+    study: "xarray.Dataset", name: str, dims: int
+) -> tuple["xarray.DataArray", "xarray.DataArray"]:
     """Return a variable and its error: of the top exponent, and averaged over spare seeds."""
     if name not in study.data_vars:
         raise checks.unknown("variable", name, map(str, study.data_vars))
     error = "stderr" if name == "value" else f"{name}_stderr"
-    pair = [study[name], study[error] if error in study else 0 * study[name]]
-    top = {dim: 0 for dim in pair[0].dims if str(dim).endswith("exponent")}
-    pair = [each.isel(top).squeeze() for each in pair]
-    if pair[0].ndim > dims and "seed" in pair[0].dims:
-        spread = (pair[1] ** 2).mean("seed") if error in study else pair[0].var("seed", ddof=1)
-        pair = [pair[0].mean("seed"), (spread / pair[0].count("seed")) ** 0.5]
-    if pair[0].ndim != dims:
+    has_error = error in study
+    value = study[name]
+    stderr = study[error] if has_error else 0 * value
+    top = {dim: 0 for dim in value.dims if str(dim).endswith("exponent")}
+    value, stderr = value.isel(top).squeeze(), stderr.isel(top).squeeze()
+    if value.ndim > dims and "seed" in value.dims:
+        variance = (stderr**2).mean("seed") if has_error else value.var("seed", ddof=1)
+        stderr = (variance / value.count("seed")) ** 0.5
+        value = value.mean("seed")
+    if value.ndim != dims:
         raise ValueError(
             f"This picture needs {dims} varied parameter(s), but {name} has the dimensions "
-            f"{pair[0].dims}. Select with .sel(...) first."
+            f"{value.dims}. Select with .sel(...) first."
         )
-    pair[0].attrs = study[name].attrs
-    value, stderr = (each.sortby(list(each.dims)) for each in pair)
-    return value, stderr
+    value.attrs = study[name].attrs
+    return value.sortby(list(value.dims)), stderr.sortby(list(stderr.dims))
 
 
 def curve(
@@ -38,11 +42,12 @@ def curve(
     """Draw the variable `name` against the one parameter, within two standard errors."""
     from rds.plot import curves, labels
 
-    (value, stderr), ax = _variable(study, name, 1), labels.axes_or_new(ax)
+    value, stderr = _variable(study, name, 1)
+    ax = labels.axes_or_new(ax)
     curves.band(ax, value[value.dims[0]].values, value.values, stderr.values, **style)
     if value.min() < 0 < value.max():
         curves.zero_line(ax)
-    ax.set(xlabel=labels.symbol(value.dims[0]), ylabel=labels.quantity(value))
+    ax.set(xlabel=labels.symbol(str(value.dims[0])), ylabel=labels.quantity(value))
     return ax
 
 
@@ -55,7 +60,8 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
 
     from rds.plot import labels
 
-    (value, stderr), ax = _variable(study, name, 2), labels.axes_or_new(ax)
+    value, stderr = _variable(study, name, 2)
+    ax = labels.axes_or_new(ax)
     x, y = (value[dim].values for dim in value.dims)
     values, errors = np.ma.masked_invalid(value.values.T), stderr.values.T
     colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
@@ -63,10 +69,15 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
         x, y, values, cmap=colours, norm=mpl.colors.CenteredNorm(), rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label=labels.quantity(value))
-    for shift, width, line in ((0, 1.5, "solid"), (-2, 0.7, "dotted"), (2, 0.7, "dotted")):
-        if (moved := values + shift * errors if shift else values).min() < 0 < moved.max():
-            ax.contour(x, y, moved, [0], colors="k", linewidths=width, linestyles=line)
-    ax.set(xlabel=labels.symbol(value.dims[0]), ylabel=labels.symbol(value.dims[1]))
+    contours = [
+        (values, 1.5, "solid"),
+        (values - 2 * errors, 0.7, "dotted"),
+        (values + 2 * errors, 0.7, "dotted"),
+    ]
+    for heights, width, line in contours:
+        if heights.min() < 0 < heights.max():
+            ax.contour(x, y, heights, [0], colors="k", linewidths=width, linestyles=line)
+    ax.set(xlabel=labels.symbol(str(value.dims[0])), ylabel=labels.symbol(str(value.dims[1])))
     return ax
 
 
@@ -86,7 +97,7 @@ def bifurcation_diagram(
     names = [str(each) for each in study.coords.get(dim, np.array([])).data]
     if coordinate not in names:
         raise checks.unknown("coordinate", coordinate, names)
-    clouds = _variable(study.sel({dim: coordinate}), name, 2)[0]
+    clouds, _ = _variable(study.sel({dim: coordinate}), name, 2)
     ax = labels.axes_or_new(ax)
     finite = clouds.values[np.isfinite(clouds.values)]
     edges = np.linspace(*density.limits(finite, 0), checks.whole("bins", bins) + 1)
@@ -100,5 +111,5 @@ def bifurcation_diagram(
         rasterized=True,
     )
     ax.figure.colorbar(mesh, ax=ax, label="share of the points")
-    ax.set(xlabel=labels.symbol(clouds.dims[0]), ylabel=labels.symbol(coordinate))
+    ax.set(xlabel=labels.symbol(str(clouds.dims[0])), ylabel=labels.symbol(coordinate))
     return ax
