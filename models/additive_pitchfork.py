@@ -1,8 +1,7 @@
 """The pitchfork with additive noise."""
 
-from typing import Any
-
 import attrs
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -23,8 +22,8 @@ class AdditivePitchfork(rds.ItoSDE):
 
     space = rds.Space("x")
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return self.a * x - x**3
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return [[self.sigma]]

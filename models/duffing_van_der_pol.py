@@ -1,8 +1,7 @@
 """The Duffing–van der Pol oscillator with a noisy stiffness."""
 
-from typing import Any
-
 import attrs
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -24,9 +23,9 @@ class DuffingVanDerPol(rds.ItoSDE):
 
     space = rds.Space("x", "x_dot")
 
-    def drift(self, state: Any) -> Any:
+    def drift(self, state: rds.Array) -> ArrayLike:
         x, v = state
         return [v, self.alpha * x + self.beta * v - x**2 * (x + v)]
 
-    def diffusion(self, state: Any) -> Any:
+    def diffusion(self, state: rds.Array) -> ArrayLike:
         return [[0], [self.sigma * state[0]]]

@@ -1,8 +1,7 @@
 """Geometric Brownian motion."""
 
-from typing import Any
-
 import attrs
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -22,8 +21,8 @@ class GeometricBrownianMotion(rds.StratonovichSDE):
 
     space = rds.Space("x")
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return self.a * x
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return [self.sigma * x]

@@ -1,9 +1,8 @@
 """A damped rotor that is kicked at random phases."""
 
-from typing import Any
-
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -27,7 +26,7 @@ class KickedRotor(rds.RandomMap):
     space = rds.Space(rds.Angle("theta"), "y")
     noise = rds.Uniform(-np.pi, np.pi)
 
-    def step(self, x: Any, phase: Any) -> Any:
+    def step(self, x: rds.Array, phase: rds.Array) -> ArrayLike:
         theta, y = x
         theta = theta + y * (1 - np.exp(-self.a)) / self.a
         return [theta, np.exp(-self.a) * y + self.k * np.sin(theta + phase)]

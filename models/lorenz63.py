@@ -1,8 +1,7 @@
 """Lorenz's convection model with multiplicative noise."""
 
-from typing import Any
-
 import attrs
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -30,9 +29,9 @@ class Lorenz63(rds.StratonovichSDE):
     space = rds.Space("x", "y", "z")
     box = rds.Box([-25, -30, 0], [25, 30, 55])
 
-    def drift(self, state: Any) -> Any:
+    def drift(self, state: rds.Array) -> ArrayLike:
         x, y, z = state
         return [self.s * (y - x), x * (self.r - z) - y, x * y - self.b * z]
 
-    def diffusion(self, state: Any) -> Any:
+    def diffusion(self, state: rds.Array) -> ArrayLike:
         return self.sigma * state[:, None]

@@ -1,10 +1,9 @@
 """Lorenz's ring of n sites, with additive noise."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 from attrs.validators import ge, instance_of
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -27,8 +26,8 @@ class Lorenz96(rds.ItoSDE):
     def space(self) -> rds.Space:
         return rds.Space(*(f"x{site + 1}" for site in range(self.n)))
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + self.forcing
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return np.diag([self.sigma] * self.n)

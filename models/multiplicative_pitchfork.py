@@ -1,14 +1,21 @@
 """The pitchfork with multiplicative noise, its explicit attractor and its random ODE."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
 
 _LINE = rds.Space("x")
 _RESCALED = rds.Space("y")
+
+_ATTRACTOR_POINTS = 1001
+#: The integral for d(ω) takes this step, divided by a if a > 1, unless that needs too many nodes.
+_QUADRATURE_STEP = 1e-4
+_MAX_NODES = 1e6
 
 
 @attrs.frozen
@@ -30,10 +37,10 @@ class MultiplicativePitchfork(rds.StratonovichSDE):
 
     space = _LINE
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return self.a * x - x**3
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return [self.sigma * x]
 
     def attractor(self) -> rds.RandomAttractor:
@@ -58,15 +65,18 @@ class _Interval(rds.RandomAttractor):
         return self.model.flow()
 
     def __call__(self, omega: Any) -> rds.Cloud:
-        a, sigma, end = self.model.a, abs(self.model.sigma), 0.0
-        if a > 0:
-            # Beyond this horizon at exceeds 18 + 6σ√t, and the integrand is below rounding.
-            horizon = ((3 * sigma + np.sqrt(9 * sigma**2 + 18 * a)) / a) ** 2
-            step = max(10 ** np.ceil(np.log10(horizon / 1e6)), 1e-4 / max(a, 1))
-            t = -step * np.arange(np.ceil(horizon / step))
-            integrand = np.exp(2 * a * t + 2 * self.model.sigma * omega(t)[:, 0])
-            end = (2 * np.trapezoid(integrand, dx=step)) ** -0.5
-        return rds.Cloud(np.linspace(-end, end, 1001)[:, None], _LINE)
+        end = self._end(omega) if self.model.a > 0 else 0.0
+        return rds.Cloud(np.linspace(-end, end, _ATTRACTOR_POINTS)[:, None], _LINE)
+
+    def _end(self, omega: Callable[[rds.Array], rds.Array]) -> float:
+        """Return d(ω), by the trapezoidal rule."""
+        a, sigma = self.model.a, self.model.sigma
+        # Beyond this horizon at exceeds 18 + 6|σ|√t, and the integrand is below rounding.
+        horizon = ((3 * abs(sigma) + np.sqrt(9 * sigma**2 + 18 * a)) / a) ** 2
+        step = max(10 ** np.ceil(np.log10(horizon / _MAX_NODES)), _QUADRATURE_STEP / max(a, 1))
+        t = -step * np.arange(np.ceil(horizon / step))
+        integrand = np.exp(2 * a * t + 2 * sigma * omega(t)[:, 0])
+        return float((2 * np.trapezoid(integrand, dx=step)) ** -0.5)
 
 
 @attrs.frozen
@@ -81,10 +91,10 @@ class _Rescaling(rds.TracedConjugacy):
     def variable(self) -> rds.StationaryOU:
         return rds.StationaryOU(alpha=self.alpha)
 
-    def transform(self, x: Any, z: Any) -> Any:
+    def transform(self, x: rds.Array, z: rds.Array) -> ArrayLike:
         return x * np.exp(-self.sigma * z)
 
-    def untransform(self, y: Any, z: Any) -> Any:
+    def untransform(self, y: rds.Array, z: rds.Array) -> ArrayLike:
         return y * np.exp(self.sigma * z)
 
 
@@ -100,5 +110,5 @@ class _RescaledPitchfork(rds.RandomODE):
     def variable(self) -> rds.StationaryOU:
         return rds.StationaryOU(alpha=self.alpha)
 
-    def field(self, y: Any, z: Any) -> Any:
+    def field(self, y: rds.Array, z: rds.Array) -> ArrayLike:
         return (self.a + self.sigma * self.alpha * z) * y - np.exp(2 * self.sigma * z) * y**3

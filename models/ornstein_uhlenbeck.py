@@ -1,8 +1,7 @@
 """The Ornstein–Uhlenbeck process."""
 
-from typing import Any
-
 import attrs
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -23,8 +22,8 @@ class OrnsteinUhlenbeck(rds.ItoSDE):
 
     space = rds.Space("x")
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return -self.a * x
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return [[self.sigma]]

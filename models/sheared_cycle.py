@@ -1,9 +1,8 @@
 """A limit cycle on the cylinder, with shear."""
 
-from typing import Any
-
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -27,8 +26,8 @@ class ShearedCycle(rds.StratonovichSDE):
 
     space = rds.Space(rds.Angle("theta"), "y")
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         return [1 + self.b * x[1], -x[1]]
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         return [[0, 0], [self.sigma * np.cos(x[0]), self.sigma * np.sin(x[0])]]

@@ -1,9 +1,8 @@
 """The Hopf normal form with shear and additive noise."""
 
-from typing import Any
-
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
 
@@ -27,10 +26,11 @@ class ShearedHopf(rds.ItoSDE):
 
     space = rds.Space("x", "y")
 
-    def drift(self, z: Any) -> Any:
+    def drift(self, z: rds.Array) -> ArrayLike:
         x, y = z
-        growth, turning = self.alpha - self.a * (z @ z), self.beta + self.b * (z @ z)
+        growth = self.alpha - self.a * (z @ z)
+        turning = self.beta + self.b * (z @ z)
         return [growth * x - turning * y, turning * x + growth * y]
 
-    def diffusion(self, z: Any) -> Any:
+    def diffusion(self, z: rds.Array) -> ArrayLike:
         return self.sigma * np.eye(2)

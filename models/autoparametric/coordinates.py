@@ -1,7 +1,7 @@
 """The paper's changes of coordinates."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -25,12 +25,12 @@ class J(rds.TracedConjugacy):
     domain = BARRED
     codomain = PHYSICAL
 
-    def transform(self, barred: Any) -> Any:
+    def transform(self, barred: rds.Array) -> list[float]:
         v, x, u, y = barred
         u2 = y / np.sqrt(1 - self.gamma * np.sin(u) ** 2)
         return [v, x + self.gamma * u2 * np.sin(u), u, u2]
 
-    def untransform(self, physical: Any) -> Any:
+    def untransform(self, physical: rds.Array) -> list[float]:
         v1, v2, u1, u2 = physical
         s = np.sin(u1)
         return [v1, v2 - self.gamma * u2 * s, u1, u2 * np.sqrt(1 - self.gamma * s**2)]
@@ -45,13 +45,14 @@ class T(rds.TracedConjugacy):
     domain = PHYSICAL
     codomain = MOMENTA
 
-    def transform(self, physical: Any) -> Any:
+    def transform(self, physical: rds.Array) -> list[float]:
         v1, v2, u1, u2 = physical
         return [v1, v2 - self.gamma * u2 * np.sin(u1), u1, u2 - v2 * np.sin(u1)]
 
-    def untransform(self, momenta: Any) -> Any:
+    def untransform(self, momenta: rds.Array) -> list[float]:
         v, x, u, y = momenta
-        s, mass = np.sin(u), 1 - self.gamma * np.sin(u) ** 2
+        s = np.sin(u)
+        mass = 1 - self.gamma * np.sin(u) ** 2
         return [v, (x + self.gamma * y * s) / mass, u, (x * s + y) / mass]
 
 
@@ -64,16 +65,16 @@ class JTilde(rds.TracedConjugacy):
     domain = BARRED
     codomain = MOMENTA
 
-    def transform(self, barred: Any) -> Any:
+    def transform(self, barred: rds.Array) -> list[float]:
         v, x, u, y = barred
         return [v, x, u, y * np.sqrt(1 - self.gamma * np.sin(u) ** 2) - x * np.sin(u)]
 
-    def untransform(self, momenta: Any) -> Any:
+    def untransform(self, momenta: rds.Array) -> list[float]:
         v, x, u, y = momenta
         return [v, x, u, (y + x * np.sin(u)) / np.sqrt(1 - self.gamma * np.sin(u) ** 2)]
 
 
 @functools.lru_cache(maxsize=64)
-def shared(kind: Any, gamma: float) -> Any:
+def shared(kind: Callable[[float], rds.Conjugacy], gamma: float) -> rds.Conjugacy:
     """Return the one map of a kind for `gamma`, which is traced once and cancels its inverse."""
     return kind(gamma)

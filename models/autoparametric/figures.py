@@ -1,10 +1,11 @@
 """Figures 1 to 5 of the paper."""
 
 import functools
-from typing import Any
+import itertools
 
 import attrs
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import rds
@@ -15,6 +16,11 @@ __all__ = ["figure"]
 
 _MODEL = Autoparametric()
 _OMEGA = rds.WienerShift().sample(0)
+
+#: The search for the onset of chaos: its step, its paths, and the values of σ that bracket it.
+_CHAOS_DT = 0.002
+_CHAOS_PATHS = 128
+_CHAOS_BRACKET = (0.55, 0.9)
 
 
 @attrs.frozen
@@ -42,16 +48,12 @@ def figure(number: int, *, full: bool = False) -> Figure:
     if number not in _DRAWERS:
         raise ValueError(f"The paper has Figures 1 to 5, not {number!r}.")
     page = Figure(figsize=(4.5, 5) if number == 1 else (12.5, 5.4), dpi=160, layout="constrained")
-    title, sizes = _DRAWERS[number](page, _FULL if full else _REDUCED)
+    title, caption = _DRAWERS[number](page, _FULL if full else _REDUCED)
     page.suptitle(f"Figure {number}. {title}")
-    if sizes:
+    if caption:
         note = "Full sizes" if full else "Reduced sizes (--full for the paper's)"
-        page.supxlabel(f"{note}: {sizes}.", fontsize="small", color="0.3")
+        page.supxlabel(f"{note}: {caption}.", fontsize="small", color="0.3")
     return page
-
-
-def _study(analysis: Any, grid: dict[str, Any]) -> Any:
-    return rds.sweep(analysis, _MODEL, grid)
 
 
 def _top_exponent(model: Autoparametric, dt: float, time: float, paths: int) -> rds.Spectrum:
@@ -63,19 +65,22 @@ def _top_exponent(model: Autoparametric, dt: float, time: float, paths: int) -> 
 def _thresholds(time: float) -> tuple[float, float]:
     """Return where the single mode turns unstable, and where the motion off it turns chaotic."""
     chaos = rds.threshold(
-        lambda m: _top_exponent(m, 0.002, time, 128), _MODEL, "sigma", (0.55, 0.9)
+        lambda model: _top_exponent(model, _CHAOS_DT, time, _CHAOS_PATHS),
+        _MODEL,
+        "sigma",
+        _CHAOS_BRACKET,
     )
     return _MODEL.critical_sigma(), chaos.value
 
 
-def _mark_regimes(ax: Any, time: float) -> None:
+def _mark_regimes(ax: Axes, time: float) -> None:
     thresholds = _thresholds(time)
     for sigma in thresholds:
         ax.axvline(sigma, color="0.3", linewidth=0.8, linestyle="--")
     names = "one point", "two\npoints", "strange attractor"
-    for name, middle in zip(
-        names, np.convolve([0, *thresholds, 2], [0.5, 0.5], "valid"), strict=True
-    ):
+    regimes = itertools.pairwise([0, *thresholds, 2])
+    for name, (low, high) in zip(names, regimes, strict=True):
+        middle = (low + high) / 2
         ax.text(
             middle, 0.98, name, transform=ax.get_xaxis_transform(), ha="center", va="top", size=9
         )
@@ -91,10 +96,12 @@ def _system(page: Figure, sizes: _Sizes) -> tuple[str, str]:
 
 def _exponents(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     left, right = page.subplots(1, 2)
-    dt, time, sigmas = sizes.dt, sizes.time, np.linspace(0, 2, sizes.cells)
+    dt, time = sizes.dt, sizes.time
+    sigmas = np.linspace(0, 2, sizes.cells)
     dampings = np.linspace(0.02, 0.5, sizes.cells)
-    plane = _study(
+    plane = rds.sweep(
         lambda model: model.discrete_exponent(dt, time=time, paths=4),
+        _MODEL,
         {"sigma": sigmas, "zeta2": dampings},
     )
     plane["value"].attrs["long_name"] = r"$\lambda^\tau$"
@@ -104,12 +111,13 @@ def _exponents(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     left.plot([], [], "k", label=r"$\lambda^\tau = 0$")
     left.legend(loc="upper left")
 
-    curves = _study(
+    curves = rds.sweep(
         lambda model: {
             "single": model.discrete_exponent(dt, time=time, paths=16),
             "whole": _top_exponent(model, dt, time, 16),
             "exact": model.single_mode_exponent(1e-3),
         },
+        _MODEL,
         {"sigma": sigmas},
     )
     rds.plot.curve(curves, "single", right, label=r"single mode, $\lambda^\tau$")
@@ -152,8 +160,10 @@ def _steps(page: Figure, sizes: _Sizes) -> tuple[str, str]:
 
 def _bifurcations(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     dt, points, time = sizes.column_dt, sizes.column_points, sizes.time
-    clouds = _study(
-        lambda m: _cloud(m, dt, points, time), {"sigma": np.linspace(0, 2, sizes.columns)}
+    clouds = rds.sweep(
+        lambda model: _cloud(model, dt, points, time),
+        _MODEL,
+        {"sigma": np.linspace(0, 2, sizes.columns)},
     )
     for ax, coordinate in zip(page.subplots(1, 2), ("u2", "v2"), strict=True):
         rds.plot.bifurcation_diagram(clouds, coordinate, ax=ax)
@@ -164,4 +174,5 @@ def _bifurcations(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     )
 
 
+#: Each draws on a page, and returns its title and a caption that gives its sizes.
 _DRAWERS = {1: _system, 2: _exponents, 3: _attractor, 4: _steps, 5: _bifurcations}

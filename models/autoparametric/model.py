@@ -1,7 +1,5 @@
 """The block and pendulum as a first-order SDE."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,14 +41,15 @@ class Autoparametric(Parameters):
     space = coordinates.PHYSICAL
     default_scheme = SemiImplicit()
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         v1, v2, u1, u2 = x
-        s, mass = np.sin(u1), 1 - self.gamma * np.sin(u1) ** 2
+        s = np.sin(u1)
+        mass = 1 - self.gamma * np.sin(u1) ** 2
         force = -2 * self.zeta1 * v2 - self.kappa1 * v1 + self.gamma * u2**2 * np.cos(u1)
         torque = -2 * self.zeta2 * u2 - self.kappa2 * s
         return [v2, (force + self.gamma * s * torque) / mass, u2, (torque + s * force) / mass]
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         s = np.sin(x[2])
         kick = self.sigma / (1 - self.gamma * s**2)
         return [[0], [kick], [0], [kick * s]]
@@ -108,23 +107,24 @@ class Autoparametric(Parameters):
 
     # Energies, planes and positions.
 
-    def energy(self, x: ArrayLike, delta: float = 0.0) -> Any:
+    def energy(self, x: ArrayLike, delta: float = 0.0) -> rds.Array:
         """Return the paper's E at states of `random_ode` or of `additive`.
 
         It is the mechanical energy plus `delta`·v·x, where 0 ≤ `delta` < √κ₁.
         """
         return geometry.energy(self, x, delta, gravity=True)
 
-    def discrete_energy(self, x: ArrayLike, delta: float = 0.0) -> Any:
+    def discrete_energy(self, x: ArrayLike, delta: float = 0.0) -> rds.Array:
         """Return the paper's E^τ at states of `discretize_tilde`: E without the bob's weight."""
         return geometry.energy(self, x, delta, gravity=False)
 
     def plane(self, *, inverted: bool = False) -> geometry.InvariantPlane:
         """Return 𝒩₀, where the pendulum hangs at rest, or 𝒩_π, with its Gaussian measure."""
         variance = self.sigma**2 / (4 * self.zeta1)
-        return geometry.InvariantPlane(np.pi * inverted, variance / self.kappa1, variance)
+        angle = np.pi if inverted else 0.0
+        return geometry.InvariantPlane(angle, variance / self.kappa1, variance)
 
-    def positions(self, x: ArrayLike) -> tuple[Any, Any]:
+    def positions(self, x: ArrayLike) -> tuple[rds.Array, rds.Array]:
         """Return the (horizontal, upward) positions of the block and the bob, in rod lengths."""
         return geometry.positions(x)
 
@@ -167,15 +167,14 @@ class Autoparametric(Parameters):
         Here d = κ₂ − ζ₂², or d = κ₂ if ζ₂ is as small as σ², which is `small_damping`. The paper
         misprints 4d as 2√d in the first.
         """
-        d = self.kappa2 - (0 if small_damping else self.zeta2**2)
+        d = self.kappa2 if small_damping else self.kappa2 - self.zeta2**2
         if d <= 0:
             raise ValueError("This needs zeta2² < kappa2. Use single_mode_exponent() instead.")
         resonance = (self.kappa1 - 4 * d) ** 2 + 16 * self.zeta1**2 * d
         return -self.zeta2 + 2 * self.sigma**2 * d / resonance
 
-    def _map(self, kind: type) -> rds.Conjugacy:
-        conjugacy: rds.Conjugacy = coordinates.shared(kind, float(self.gamma))
-        return conjugacy
+    def _map(self, kind: type[rds.Conjugacy]) -> rds.Conjugacy:
+        return coordinates.shared(kind, float(self.gamma))
 
     def _papers_parameters(self) -> dict[str, float]:
         """Return the parameters, for formulas that hold for the paper's equations alone."""

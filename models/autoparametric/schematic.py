@@ -1,28 +1,30 @@
 """A drawing of the block and pendulum."""
 
-from typing import Any
+import functools
 
 import numpy as np
 from matplotlib import patches
+from matplotlib.axes import Axes
 
 
-def draw(ax: Any) -> None:
+def draw(ax: Axes) -> None:
     """Draw the system, with its parameters named."""
-    ink, angle = {"color": "0.15", "linewidth": 1.4}, 0.6
+    angle = 0.6
+    line = functools.partial(ax.plot, color="0.15", linewidth=1.4)
     arrow = {"arrowstyle": "-|>", "color": "0.15", "shrinkA": 0, "shrinkB": 0}
     bob = 1.7 * np.array([np.sin(angle), -np.cos(angle)])
     ax.add_patch(patches.Rectangle((-1.2, 1.7), 2.4, 0.15, hatch="////", fill=False, linewidth=0))
-    ax.plot([-1.2, 1.2], [1.7, 1.7], **ink)
+    line([-1.2, 1.2], [1.7, 1.7])
     coils = -0.4 + 0.14 * np.array([0, 0, *(-1) ** np.arange(8), 0, 0])
-    ax.plot(coils, [1.7, 1.45, *np.linspace(1.4, 0.7, 8), 0.65, 0.35], **ink)
-    ax.plot([0.4, 0.4, np.nan, 0.29, 0.51], [1.7, 1.0, np.nan, 1.0, 1.0], **ink)
-    ax.plot(
-        [0.25, 0.25, 0.55, 0.55, np.nan, 0.4, 0.4], [1.2, 0.8, 0.8, 1.2, np.nan, 0.8, 0.35], **ink
-    )
+    line(coils, [1.7, 1.45, *np.linspace(1.4, 0.7, 8), 0.65, 0.35])
+    line([0.4, 0.4, np.nan, 0.29, 0.51], [1.7, 1.0, np.nan, 1.0, 1.0])
+    line([0.25, 0.25, 0.55, 0.55, np.nan, 0.4, 0.4], [1.2, 0.8, 0.8, 1.2, np.nan, 0.8, 0.35])
     ax.add_patch(patches.Rectangle((-0.7, -0.35), 1.4, 0.7, facecolor="#cfe0f0", edgecolor="0.15"))
-    ax.plot([0, 0], [0, -1.75], ":", **ink)
-    ax.plot([0, bob[0]], [0, bob[1]], "o-", markersize=4, **ink)
-    ax.add_patch(patches.Circle(bob, 0.2, facecolor="#f6c9a0", edgecolor="0.15", zorder=3))
+    line([0, 0], [0, -1.75], ":")
+    line([0, bob[0]], [0, bob[1]], "o-", markersize=4)
+    ax.add_patch(
+        patches.Circle((bob[0], bob[1]), 0.2, facecolor="#f6c9a0", edgecolor="0.15", zorder=3)
+    )
     ax.add_patch(patches.Arc((0, 0), 2, 2, theta1=-90, theta2=np.degrees(angle) - 90))
     for x in (-1.05, 1.05):
         ax.annotate("", (x, -0.4), (x, 0.3), arrowprops=arrow)

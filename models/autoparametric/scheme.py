@@ -1,11 +1,13 @@
 """The paper's semi-implicit scheme."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
+from rds.models.autoparametric.parameters import Parameters
 
 
 class SemiImplicit(rds.Scheme):
@@ -19,22 +21,23 @@ class SemiImplicit(rds.Scheme):
     name = "semi-implicit"
     orders: ClassVar[Mapping[str, float]] = {"commutative": 1.0}
 
-    def conjugacy(self, model: Any) -> rds.Conjugacy:
-        if not isinstance(getattr(model, "J", None), rds.Conjugacy):
+    def conjugacy(self, model: object) -> rds.Conjugacy:
+        conjugacy = getattr(model, "J", None)
+        if not isinstance(conjugacy, rds.Conjugacy):
             raise ValueError("The semi-implicit scheme is for Autoparametric alone. Use 'heun'.")
-        conjugacy: rds.Conjugacy = model.J
         return conjugacy
 
-    def step(self, sde: rds.Equation, x: Any, h: rds.Increment) -> Any:
-        model, tau = sde.model, h.dt
-        v, x, u, y = x
+    def step(self, sde: rds.Equation, x: rds.Array, h: rds.Increment) -> ArrayLike:
+        model = cast(Parameters, sde.model)
+        tau = h.dt
+        v, momentum, u, y = x
         c = tau * (tau * model.kappa1 + 2 * model.zeta1)
         r = 1 / (1 + c)
         s = np.sin(u)
         square = s * s
         q = np.sqrt(1 - model.gamma * square)
         a = model.sigma * h.dW[0] - tau * model.kappa1 * v
-        kicked = x + a
+        kicked = momentum + a
         torque = s * (a - tau * model.kappa2 - c * r * kicked)
         # These are the pendulum's and the block's velocities at the end of the step.
         p = (y * q + torque) / (1 + 2 * tau * model.zeta2 - r * model.gamma * square)

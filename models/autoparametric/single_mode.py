@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import rds
 from rds.models.autoparametric import spectral
@@ -15,6 +16,11 @@ from rds.models.autoparametric.parameters import Parameters
 #: For each method, the coordinate of `Linearised` whose rate it takes.
 _TOTALS = {"growth": "log_norm", "average": "integral"}
 
+#: The search for the critical σ: its basis, where it gives up, and the accuracy of its last λ₀.
+_ROUGH_BASIS = spectral.BASES[3]
+_MAX_SIGMA = 1e4
+_CORRECTION_TOLERANCE = 1e-5
+
 
 class _LinearisedScheme(rds.Scheme):
     """The paper's scheme, linearised about the single mode and put in polar form."""
@@ -22,8 +28,10 @@ class _LinearisedScheme(rds.Scheme):
     name = "semi-implicit"
     orders: ClassVar[Mapping[str, float]] = {"commutative": 1.0}
 
-    def step(self, sde: rds.Equation, x: Any, h: rds.Increment) -> Any:
-        model, tau, kick = sde.model, h.dt, sde.model.sigma * h.dW[0]
+    def step(self, sde: rds.Equation, x: rds.Array, h: rds.Increment) -> ArrayLike:
+        model = cast(Parameters, sde.model)
+        tau = h.dt
+        kick = model.sigma * h.dW[0]
         eta, speed, psi, log_norm, integral = x
         slowing = 1 + tau * (tau * model.kappa1 + 2 * model.zeta1)
         speed = (speed + kick - tau * model.kappa1 * eta) * (1 / slowing)
@@ -31,7 +39,8 @@ class _LinearisedScheme(rds.Scheme):
         stiffness = model.kappa2 + 2 * model.zeta1 * speed + model.kappa1 * eta
         rate = (np.sin(psi) + (kick - tau * stiffness) * np.cos(psi)) / (1 + 2 * tau * model.zeta2)
         beta = np.cos(psi) + tau * rate
-        growth, q = np.log(beta**2 + rate**2) / 2, sde.drift(x, h.t)[4]
+        growth = np.log(beta**2 + rate**2) / 2
+        *_, q = sde.drift(x, h.t)
         return [eta, speed, np.arctan(rate / beta), log_norm + growth, integral + tau * q]
 
 
@@ -42,17 +51,19 @@ class Linearised(Parameters):
     space = rds.Space("eta", "eta_dot", rds.Angle("psi", np.pi), "log_norm", "integral")
     default_scheme = _LinearisedScheme()
 
-    def drift(self, x: Any) -> Any:
+    def drift(self, x: rds.Array) -> ArrayLike:
         eta, speed, psi = x[:3]
-        sin, cos, force = np.sin(psi), np.cos(psi), -self.kappa1 * eta - 2 * self.zeta1 * speed
-        excess, square = 1 - self.kappa2 + force, self.sigma**2 * cos**2
+        sin, cos = np.sin(psi), np.cos(psi)
+        force = -self.kappa1 * eta - 2 * self.zeta1 * speed
+        excess = 1 - self.kappa2 + force
+        square = self.sigma**2 * cos**2
         q = excess * sin * cos - 2 * self.zeta2 * sin**2 + square * (cos**2 - sin**2) / 2
         h = -1 + excess * cos**2 - (2 * self.zeta2 + square) * sin * cos
         return [speed, force, h, q, q]
 
-    def diffusion(self, x: Any) -> Any:
+    def diffusion(self, x: rds.Array) -> ArrayLike:
         sin, cos = np.sin(x[2]), np.cos(x[2])
-        return [[0], [self.sigma], [self.sigma * cos**2], [self.sigma * sin * cos], [0]]
+        return [[0.0], [self.sigma], [self.sigma * cos**2], [self.sigma * sin * cos], [0.0]]
 
 
 def sampled_exponent(
@@ -64,7 +75,8 @@ def sampled_exponent(
     if paths < 2 or not time > 0:
         raise ValueError(f"An error bar needs time > 0 and paths ≥ 2, not {time} and {paths}.")
     phi = model.discretize(dt)
-    omega, transient = phi.base.samples(paths, seed), dt * math.ceil(time / dt / 10)
+    omega = phi.base.samples(paths, seed)
+    transient = dt * math.ceil(time / dt / 10)
     settled = phi.pullback(transient, omega, [0, 0, 0, 0, 0])
     rates = (phi(time, omega, settled) - settled)[:, phi.space.index(_TOTALS[method])] / time
     record = phi.describe() | {"model": "Autoparametric", "method": method, "time": time}
@@ -105,15 +117,17 @@ def critical_sigma(parameters: Mapping[str, float]) -> float:
 
     @functools.cache
     def rough(sigma: float) -> float:
-        return spectral.galerkin(mode._replace(sigma=sigma), *spectral.BASES[3])
+        return spectral.galerkin(mode._replace(sigma=sigma), *_ROUGH_BASIS)
 
     low = high = 1.0
     while rough(high) < 0:
         low, high = high, 2 * high
-        if high > 1e4:
+        if high > _MAX_SIGMA:
             raise ValueError("The single mode is stable up to sigma=1e4. Lower zeta2.")
     while rough(low) > 0:
         low, high = low / 2, low
     root: float = brentq(rough, low, high, rtol=1e-9)
+    # One step of Newton's method, with the slope from a central difference.
     slope = (rough(root * 1.001) - rough(root * 0.999)) / (0.002 * root)
-    return root - exact_exponent({**parameters, "sigma": root}, 1e-5, False).value / slope
+    accurate = exact_exponent({**parameters, "sigma": root}, _CORRECTION_TOLERANCE, inverted=False)
+    return root - accurate.value / slope

@@ -10,12 +10,16 @@ typical frequency makes χ smoother.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+import rds
+
 #: The pairs (N, K) that are tried in turn. The last takes a few seconds.
 BASES = ((6, 8), (9, 10), (12, 12), (16, 14), (20, 16), (25, 17), (30, 18), (36, 19))
+#: The values oscillate as they converge, so two that agree may do so by chance.
+_VALUES_TO_AGREE = 3
 
 
 class SingleMode(NamedTuple):
@@ -35,8 +39,8 @@ def exponent(mode: SingleMode, tolerance: float) -> tuple[float, float, tuple[in
     values: list[float] = []
     for basis in BASES:
         values.append(galerkin(mode, *basis))
-        # The values oscillate as they converge, so two that agree may do so by chance.
-        error = float(np.ptp(values[-3:])) if len(values) >= 3 else math.inf
+        latest = values[-_VALUES_TO_AGREE:]
+        error = float(np.ptp(latest)) if len(latest) == _VALUES_TO_AGREE else math.inf
         if error <= tolerance:
             break
     return values[-1], error, basis
@@ -62,15 +66,15 @@ def galerkin(mode: SingleMode, degrees: int, harmonics: int) -> float:
     twist = sparse.csr_array(project @ ((cos**2)[:, None] * slope))
     growth = (scale - stiffness / scale) * sin * cos + kick**2 / 2 * cos**2 * np.cos(2 * psi)
 
-    def ladders(degree: int) -> tuple[Any, Any]:
+    def ladders(degree: int) -> tuple[rds.Array, rds.Array]:
         """Return ∂/∂p and ∂/∂q from `degree` to the one below, indexed by the degree in q."""
         roots = np.sqrt(np.arange(degree + 1))
         return np.diag(roots[::-1])[:-1], np.diag(roots)[1:]
 
-    def diagonal(degree: int) -> Any:
+    def diagonal(degree: int) -> rds.Array:
         p, q = ladders(degree)
         block = math.sqrt(kappa1) * (q.T @ p - p.T @ q) - 2 * zeta1 * q.T @ q
-        return np.kron(block, np.eye(len(alone))) + np.kron(np.eye(degree + 1), alone)
+        return np.asarray(np.kron(block, np.eye(len(alone))) + np.kron(np.eye(degree + 1), alone))
 
     schur = diagonal(degrees)
     for degree in range(degrees, 0, -1):
@@ -88,9 +92,9 @@ def galerkin(mode: SingleMode, degrees: int, harmonics: int) -> float:
     return float(np.linalg.solve(schur, passed[:, -1] - project @ growth)[0]) - zeta2
 
 
-def _harmonics(psi: Any, count: int) -> tuple[Any, Any, Any]:
+def _harmonics(psi: rds.Array, count: int) -> tuple[rds.Array, rds.Array, rds.Array]:
     """Return the orthonormal functions of period π at `psi`, and their first two derivatives."""
-    rates = 2 * ((np.arange(2 * count + 1) + 1) // 2)
+    rates = 2.0 * ((np.arange(2 * count + 1) + 1) // 2)
     phases = np.outer(psi, rates) - np.pi / 2 * (np.arange(2 * count + 1) % 2)
     sizes = np.where(rates, math.sqrt(2), 1)
     return (
