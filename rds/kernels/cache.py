@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
+#: How many seconds to wait for another process that is compiling the same thing.
+_PATIENCE = 60
 
 
 @functools.cache
@@ -62,7 +64,7 @@ def turn(key: str) -> Iterator[None]:
 
             # Without the lock, which some file systems lack, the work is merely done twice.
             with contextlib.suppress(OSError, NotImplementedError):
-                stack.enter_context(FileLock(folder / f"{key}.lock", timeout=60))
+                stack.enter_context(FileLock(folder / f"{key}.lock", timeout=_PATIENCE))
         yield
 
 

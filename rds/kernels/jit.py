@@ -2,8 +2,8 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
 
 import numba
 from llvmlite import ir
@@ -11,7 +11,7 @@ from numba.extending import intrinsic, register_jitable
 
 from rds.kernels import cache
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _lock = threading.Lock()
 
@@ -25,9 +25,9 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
     """Compile a function on its first call, for one signature, through the cache on disk."""
 
     def decorate(function: _Function) -> _Function:
-        compiled = None
+        compiled: Callable[..., object] | None = None
 
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> object:
             nonlocal compiled
             if compiled is None:
                 with _lock:
@@ -39,16 +39,14 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _compile(function: Callable[..., Any], signature: str) -> Any:
+def _compile(function: Callable[..., object], signature: str) -> numba.core.dispatcher.Dispatcher:
     if (folder := cache.directory()) is not None:
         files = f"*/*.{function.__name__}-*"
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
-            with (
-                contextlib.nullcontext()
-                if any(folder.glob(f"{files}.nbc"))
-                else cache.turn("numba")
-            ):
+            is_cached = any(folder.glob(f"{files}.nbc"))
+            with contextlib.nullcontext() if is_cached else cache.turn("numba"):
                 return numba.njit(signature, cache=True, **_OPTIONS)(function)
         except Exception:
             # A damaged or full cache fails in many ways. The next process will rebuild it.
@@ -60,8 +58,17 @@ def _compile(function: Callable[..., Any], signature: str) -> Any:
     return numba.njit(signature, **_OPTIONS)(function)
 
 
-def _call_rows(typing: Any, kernel: Any, rows: Any, parameters: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _call_rows(
+    typing: object, kernel: object, rows: object, parameters: object, count: object
+) -> tuple[object, Callable[..., ir.Value]]:
+    """Return the signature and the code generator of a numba intrinsic."""
+
+    def generate(
+        context: numba.core.base.BaseContext,
+        builder: ir.IRBuilder,
+        signature: object,
+        args: Sequence[ir.Value],
+    ) -> ir.Value:
         word = ir.IntType(64)
         kind = ir.FunctionType(ir.VoidType(), [word] * 3)
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])

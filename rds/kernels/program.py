@@ -9,22 +9,8 @@ from typing import Any, NamedTuple
 import attrs
 
 from rds.errors import TraceError
-from rds.tracing.graph import Expr, walk
-
-#: Beyond this many operations LLVM needs many minutes.
-MAX_INSTRUCTIONS = 60_000
-
-_INFIX = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "multiply": "{} * {}",
-    "divide": "{} / {}",
-    "negative": "-{}",
-    "less": "{} < {}",
-    "less_equal": "{} <= {}",
-    "equal": "{} == {}",
-    "not_equal": "{} != {}",
-}
+from rds.tracing.graph import MAX_OPERATIONS, Expr, walk
+from rds.tracing.operations import OPERATIONS
 
 
 class Instruction(NamedTuple):
@@ -70,14 +56,16 @@ class Program:
             elif op == "input":
                 value = places[node]
             elif op == "unknown":
+                # A number of its own keeps it from being merged with another unknown.
                 value = len(table)
             elif op == "constant":
+                # As text, a NaN equals itself.
                 value = repr(value)
             instruction = Instruction(op, tuple(numbers[arg] for arg in node.args), value)
             numbers[node] = table.setdefault(instruction, len(table))
-        if len(table) > MAX_INSTRUCTIONS:
+        if len(table) > MAX_OPERATIONS:
             raise TraceError(
-                f"One step takes {len(table):,} operations, and at most {MAX_INSTRUCTIONS:,} can "
+                f"One step takes {len(table):,} operations, and at most {MAX_OPERATIONS:,} can "
                 "be compiled. Use a simpler scheme, write sparse couplings with slices or np.roll "
                 "instead of a dense matrix, or subclass rds.Cocycle with plain NumPy."
             )
@@ -95,12 +83,25 @@ class Program:
         """For each instruction, the groups of inputs that it depends on."""
         found: list[frozenset[str]] = []
         for op, args, value in self.instructions:
-            own = {value[0]} if op == "input" else {op} if op == "unknown" else set()
-            groups = frozenset(own).union(*(found[arg] for arg in args))
-            found.append(groups - {"unknown"} if op == "loop" else groups)
+            groups = frozenset[str]().union(*(found[arg] for arg in args))
+            if op == "input":
+                groups = frozenset([value[0]])
+            elif op == "unknown":
+                # The unknowns of a loop count as a group of inputs until that loop ends.
+                groups = frozenset(["unknown"])
+            elif op == "loop":
+                groups -= {"unknown"}
+            found.append(groups)
         return found
 
-    def values(self) -> Any:
+    def has_slow_chain(self, group: str) -> bool:
+        """Return whether a slow operation, such as a sine, depends on the inputs in `group`."""
+        return any(
+            op in OPERATIONS and OPERATIONS[op].is_slow and group in sources
+            for (op, _, _), sources in zip(self.instructions, self.sources, strict=True)
+        )
+
+    def values(self) -> "ctypes.Array[ctypes.c_double]":
         """Return the parameters as a C array."""
         return (ctypes.c_double * len(self.parameters))(*(value for _, value in self.parameters))
 
@@ -118,13 +119,32 @@ class Program:
             if op in ("input", "constant"):
                 texts.append(names[value[0]][value[1]] if op == "input" else value)
                 continue
-            operands = [texts[arg] for arg in args] + ([str(value)] if op == "result" else [])
-            call = f"{op}({', '.join(operands)})"
+            operands = [texts[arg] for arg in args]
+            if op == "result":
+                operands.append(str(value))
             texts.append(f"_{len(lines) + 1}")
-            lines.append(f"{texts[-1]} = {_INFIX[op].format(*operands) if op in _INFIX else call}")
+            lines.append(f"{texts[-1]} = {_spell(op, operands)}")
         for group, results in self.outputs.items():
             lines += [f"next_{n} = {texts[i]}" for n, i in zip(names[group], results, strict=True)]
         return "\n".join(lines)
+
+
+def _spell(op: str, operands: Sequence[str]) -> str:
+    infix = OPERATIONS[op].code.infix if op in OPERATIONS else None
+    return infix.format(*operands) if infix else f"{op}({', '.join(operands)})"
+
+
+def fuse_first(total: Expr) -> Expr:
+    """Return a·b ± c as one fused multiply-add."""
+    product, other = total.args
+    return Expr("fma", (*product.args, -other if total.op == "subtract" else other))
+
+
+def fuse_second(total: Expr) -> Expr:
+    """Return c ± a·b as one fused multiply-add."""
+    other, product = total.args
+    a, b = product.args
+    return Expr("fma", (-a if total.op == "subtract" else a, b, other))
 
 
 def _fuse(outputs: list[Expr]) -> dict[Expr, Expr]:
@@ -139,9 +159,9 @@ def _fuse(outputs: list[Expr]) -> dict[Expr, Expr]:
         args = tuple(new[arg] for arg in node.args)
         new[node] = Expr(node.op, args, node.value) if args else node
         if node.op in ("add", "subtract"):
-            (a, b), minus = args, node.op == "subtract"
+            a, b = args
             if a.op == "multiply" and b.op != "multiply":
-                new[node] = Expr("fma", (*a.args, -b if minus else b))
+                new[node] = fuse_first(new[node])
             elif b.op == "multiply" and a.op != "multiply":
-                new[node] = Expr("fma", (-b.args[0] if minus else b.args[0], b.args[1], a))
+                new[node] = fuse_second(new[node])
     return new

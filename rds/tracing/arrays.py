@@ -2,53 +2,47 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from rds.errors import TraceError
 from rds.tracing import linear
-from rds.tracing.graph import LIBRARY, PREDICATES, Expr, as_expr, make
+from rds.tracing.graph import BITWISE, Expr, as_expr, make
+from rds.tracing.operations import OPERATIONS, SHORTHANDS
 
-_DIRECT = {
-    *("add", "subtract", "multiply", "divide", "floor_divide", "remainder", "negative"),
-    *("absolute", "sign", "maximum", "minimum", "rint", "floor", "ceil", "trunc"),
-    *("bitwise_and", "bitwise_or", "invert"),
-    *("sqrt", "sin", "cos", "exp", "log", "tanh", *LIBRARY, *PREDICATES),
-}
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: functools.partial(make, name) for name in _DIRECT},
-    "greater": lambda a, b: make("less", b, a),
-    "greater_equal": lambda a, b: make("less_equal", b, a),
-    "fabs": functools.partial(make, "absolute"),
-    "float_power": functools.partial(make, "power"),
-    "positive": as_expr,
-    "conjugate": as_expr,
-    "square": lambda a: make("multiply", a, a),
-    "reciprocal": lambda a: make("divide", 1, a),
-    "hypot": lambda a, b: make("sqrt", a * a + b * b),
-    "exp2": lambda a: make("exp", a * math.log(2)),
-    "log2": lambda a: make("log", a) / math.log(2),
-    "log10": lambda a: make("log", a) / math.log(10),
-    "deg2rad": lambda a: a * (math.pi / 180),
-    "radians": lambda a: a * (math.pi / 180),
-    "heaviside": lambda a, b: make("where", make("equal", a, 0), b, make("less", 0, a)),
-    "clip": lambda a, low, high: make("minimum", make("maximum", a, low), high),
-    "expit": lambda a: 1 / (1 + make("exp", -a)),
-}
+#: A node, a number, or an array or nested list of them: all that a model may pass to NumPy.
+#: NumPy's own annotations have no type for that.
+Values: TypeAlias = Any
+
+#: Ufuncs whose own loops, on arrays of objects, only add and multiply.
+_PRODUCTS = {"matmul", "vecdot", "matvec"}
+_SCALARS = {Expr, float, int}
 
 
-class TracedArray(np.ndarray[Any, np.dtype[np.object_]]):
-    """An array of `Expr` on which NumPy's functions record instead of compute."""
+class TracedArray(np.ndarray[Any, np.dtype[Any]]):
+    """An array of `Expr` on which NumPy's functions record instead of compute.
 
-    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+    Its annotation leaves the type of entry open, so that it may stand in for an array of numbers.
+    """
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Values, **options: Values
+    ) -> Values:
         return apply_ufunc(ufunc, method, inputs, options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., Values],
+        types: Iterable[type],
+        args: Iterable[Values],
+        options: Mapping[str, Values],
+    ) -> Values:
         return apply_function(function, args, options)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Values) -> Values:
         first, *rest = key if isinstance(key, tuple) and key else (key,)
         if isinstance(first, Expr):
             first = make("where", first < 0, first + len(self), first)
@@ -57,13 +51,13 @@ class TracedArray(np.ndarray[Any, np.dtype[np.object_]]):
             raise TraceError("A mask cannot select entries in a compiled model. Use np.where.")
         return super().__getitem__(key)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Values, value: Values) -> None:
         if isinstance(key, TracedArray):
             raise TraceError("A mask cannot assign entries in a compiled model. Use np.where.")
         super().__setitem__(key, value)
 
 
-def traced(values: Any) -> Any:
+def traced(values: object) -> TracedArray:
     """Return numbers and nodes, nested in any way, as a `TracedArray` of nodes."""
     plain = _plain(values)
     result = np.empty(plain.shape, dtype=object)
@@ -71,11 +65,13 @@ def traced(values: Any) -> Any:
     return result.view(TracedArray)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> NDArray[np.object_]:
+    """Return an array of objects on which NumPy runs its own code."""
     return np.asarray(value, dtype=object)
 
 
-def _wrapped(value: Any) -> Any:
+def _wrapped(value: Values) -> Values:
+    """Return what NumPy gave, with each array of objects a `TracedArray` or a single node."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(TracedArray) if value.ndim else value.item()
     if type(value) in (tuple, list):
@@ -83,20 +79,28 @@ def _wrapped(value: Any) -> Any:
     return value
 
 
-def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+def apply_ufunc(
+    ufunc: np.ufunc, method: str, inputs: Sequence[Values], options: dict[str, Values]
+) -> Values:
     """Apply a ufunc, or its ``reduce``, ``accumulate`` or ``outer``, entry by entry."""
+    name = ufunc.__name__
+    is_traceable = name in OPERATIONS or name in SHORTHANDS or name in BITWISE
+    on_scalars = method == "__call__" and not options and _SCALARS.issuperset(map(type, inputs))
+    if on_scalars and is_traceable:
+        return make(name, *inputs)
     (out,) = options.pop("out", (None,))
     options.pop("dtype", None)
     if options.pop("where", True) is not True or method == "at":
-        raise TraceError(f"np.{ufunc.__name__} cannot take where= or .at here. Use np.where.")
-    if ufunc.__name__ in ("matmul", "vecdot", "matvec"):
-        general: Any = ufunc
-    elif ufunc.__name__ in _UFUNCS:
-        general = np.frompyfunc(_UFUNCS[ufunc.__name__], ufunc.nin, 1, identity=ufunc.identity)
+        raise TraceError(f"np.{name} cannot take where= or .at here. Use np.where.")
+    if name in _PRODUCTS:
+        general = ufunc
+    elif is_traceable:
+        record = functools.partial(make, name)
+        general = np.frompyfunc(record, ufunc.nin, 1, identity=ufunc.identity)
     else:
         raise TraceError(
-            f"{ufunc.__name__} cannot be compiled. Write it with these: "
-            f"{', '.join(sorted(_UFUNCS))}; or subclass rds.Cocycle, which may run any code."
+            f"{name} cannot be compiled. Write it with these: {', '.join(_traceable_ufuncs())}; "
+            "or subclass rds.Cocycle, which may run any code."
         )
     result = getattr(general, method)(*map(_plain, inputs), **options)
     if out is None:
@@ -107,59 +111,76 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, An
     return out
 
 
-def apply_function(function: Any, args: Any, options: dict[str, Any]) -> Any:
+def _traceable_ufuncs() -> list[str]:
+    """Return the names that a model can use, which leaves out the compiler's own operations."""
+    own = {op for op, entry in OPERATIONS.items() if getattr(entry.value, "__name__", op) != op}
+    return sorted({*OPERATIONS, *SHORTHANDS, *BITWISE} - own)
+
+
+def apply_function(
+    function: Callable[..., Values], args: Iterable[Values], options: Mapping[str, Values]
+) -> Values:
     """Apply a NumPy function: by our rule if it would branch on values, else by its own code."""
     if function in _FUNCTIONS:
         return _wrapped(_FUNCTIONS[function](*args, **options))
     args = tuple(_plain(arg).view(TracedArray) if isinstance(arg, Expr) else arg for arg in args)
-    own_code: Any = np.ndarray.__array_function__
+    own_code = np.ndarray.__array_function__
     return _wrapped(own_code(np.empty(0), function, (np.ndarray,), args, options))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: Values, a: Values, b: Values) -> Values:
     choose = np.frompyfunc(functools.partial(make, "where"), 3, 1)
     return _wrapped(choose(_plain(condition), _plain(a), _plain(b)))
 
 
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
+def _select(conditions: Values, choices: Values, default: Values = 0) -> Values:
     for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
         default = _where(condition, choice, default)
     return default
 
 
-def _choose(index: Any, choices: Any) -> Any:
+def _choose(index: Values, choices: Values) -> Values:
     # An index out of range gives NaN, which the run then reports.
     return _select([index == number for number in range(len(choices))], choices, math.nan)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+def _clip(a: Values, a_min: Values = None, a_max: Values = None, **named: Values) -> Values:
     low, high = named.get("min", a_min), named.get("max", a_max)
     a = a if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Values, ord: float | None = None, axis: int | None = None, keepdims: bool = False
+) -> Values:
     x = traced(x)
     if ord is not None and x.ndim > 1 and not isinstance(axis, int):
         raise TraceError("Only the Frobenius norm of a matrix can be compiled. Leave out `ord`.")
     if ord in (math.inf, -math.inf):
-        return (np.max if ord > 0 else np.min)(abs(x), axis=axis, keepdims=keepdims)
+        extreme = np.max if ord == math.inf else np.min
+        return extreme(abs(x), axis=axis, keepdims=keepdims)
     order = 2 if ord is None else ord
-    return np.sum((x if order == 2 else abs(x)) ** order, axis, keepdims=keepdims) ** (1 / order)
+    powers = x**2 if order == 2 else abs(x) ** order
+    return np.sum(powers, axis, keepdims=keepdims) ** (1 / order)
 
 
-def _refuse_nan_to_num(*args: Any, **options: Any) -> None:
+def _refuse_nan_to_num(*args: object, **options: object) -> None:
     raise TraceError("np.nan_to_num would hide a divergence. Guard the cause with np.where.")
 
 
-def _filled(value: float) -> Callable[..., Any]:
-    def like(a: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+def _filled(value: float) -> Callable[..., TracedArray]:
+    """Return the rule for ``np.zeros_like`` or one of its kin."""
+
+    def like(
+        a: Values, dtype: DTypeLike | None = None, *, shape: int | Sequence[int] | None = None
+    ) -> TracedArray:
         return traced(np.full(_plain(a).shape if shape is None else shape, value))
 
     return like
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+#: NumPy's functions whose own code would branch on values, or make plain numbers.
+_FUNCTIONS: dict[object, Callable[..., Values]] = {
     np.where: _where,
     np.select: _select,
     np.choose: _choose,

@@ -3,33 +3,24 @@
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from rds.checks import SPLIT_COMPLEX
+from rds.checks import SPLIT_COMPLEX, Array
 from rds.errors import TraceError
+from rds.tracing.operations import OPERATIONS, PREDICATES, SHORTHANDS
+from rds.tracing.rules import Smoothness
 
-#: Functions that a kernel takes from the C library, one lane at a time, with their C names.
-LIBRARY = {
-    "tan": "tan",
-    "arcsin": "asin",
-    "arccos": "acos",
-    "arctan": "atan",
-    "arctan2": "atan2",
-    "sinh": "sinh",
-    "cosh": "cosh",
-    "arcsinh": "asinh",
-    "arccosh": "acosh",
-    "arctanh": "atanh",
-    "expm1": "expm1",
-    "log1p": "log1p",
-    "cbrt": "cbrt",
-    "power": "pow",
-}
-LOGIC = {"logical_and", "logical_or", "logical_not"}
-_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
-PREDICATES = {"less", "less_equal", "equal", "not_equal", *LOGIC}
+#: The largest graph that is compiled. Beyond this many operations LLVM needs many minutes.
+MAX_OPERATIONS = 60_000
+#: Whole and half powers up to this become products and a square root.
+_MAX_UNROLLED_POWER = 16
+#: &, | and ~, which on comparisons are the logical operations.
+BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+
+Operand: TypeAlias = "Expr | float"
+_Value = TypeVar("_Value", float, Array)
 
 _IF_REMEDY = (
     "Python asked whether an expression of the state is true, which a compiled model cannot "
@@ -46,14 +37,20 @@ INDEX_REMEDY = (
 )
 
 
-def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Any], Any]:
-    def method(self: "Expr", other: Any) -> Any:
+def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Operand], "Expr"]:
+    """Return the method for a binary operator, or with `swap` for its reflection."""
+
+    def method(self: "Expr", other: object) -> "Expr":
         # Sparse matrices are mostly zeros, so those are worth a short cut.
-        if (other is ZERO or self is ZERO) and op in ("add", "multiply") and type(other) is Expr:
-            return ZERO if op == "multiply" else other if self is ZERO else self
+        if (other is ZERO or self is ZERO) and type(other) is Expr:
+            if op == "multiply":
+                return ZERO
+            if op == "add":
+                return other if self is ZERO else self
         pair = (other, self) if swap else (self, other)
         if isinstance(other, np.ndarray | list | tuple):
-            return getattr(np, op)(*pair)
+            # This gives an array. Type checkers learn that from the array's own operators.
+            return cast("Expr", getattr(np, op)(*pair))
         return make(op, *pair)
 
     return method
@@ -64,14 +61,35 @@ class Expr:
 
     The leaves are ``constant`` and ``word`` (a literal float or 64-bit integer in `value`),
     ``parameter`` (a name and a number that is passed at run time), and ``input`` (a name).
+    `iterate` adds nodes of its own.
+
     `known` says that no input is involved, so the node's value can be had while tracing.
     """
 
     __slots__ = ("args", "known", "op", "value")
+    _apply_ufunc: ClassVar[Callable[..., object]]
+    _apply_function: ClassVar[Callable[..., object]]
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), value: Any = None) -> None:
-        self.op, self.args, self.value = op, args, value
-        self.known: bool = op not in ("input", "unknown") and all(arg.known for arg in args)
+        self.op = op
+        self.args = args
+        self.value = value
+        self.known: bool = op not in ("input", "unknown")
+        # This runs for every node, and a loop is faster than all() of a generator.
+        for arg in args:
+            self.known &= arg.known
+
+    @classmethod
+    def handle_numpy_with(
+        cls, ufuncs: Callable[..., object], functions: Callable[..., object]
+    ) -> None:
+        """Name the handlers of NumPy's ufuncs and of its other functions, when given a node."""
+        cls._apply_ufunc = ufuncs
+        cls._apply_function = functions
+
+    def apply(self, op: str, *others: Operand) -> "Expr":
+        """Return the operation `op` of this node and `others`."""
+        return make(op, self, *others)
 
     __hash__ = object.__hash__
     __add__, __radd__ = _binary("add"), _binary("add", swap=True)
@@ -83,7 +101,8 @@ class Expr:
     __pow__, __rpow__ = _binary("power"), _binary("power", swap=True)
     __lt__, __gt__ = _binary("less"), _binary("less", swap=True)
     __le__, __ge__ = _binary("less_equal"), _binary("less_equal", swap=True)
-    __eq__, __ne__ = _binary("equal"), _binary("not_equal")
+    __eq__ = _binary("equal")  # type: ignore[assignment]
+    __ne__ = _binary("not_equal")  # type: ignore[assignment]
     __and__ = __rand__ = _binary("bitwise_and")
     __or__ = __ror__ = _binary("bitwise_or")
 
@@ -111,23 +130,28 @@ class Expr:
     def __index__(self) -> int:
         raise TraceError(INDEX_REMEDY)
 
-    def _number(self, remedy: str) -> Any:
+    def _number(self, remedy: str) -> float:
         # Every model is traced anew, so its code may branch on the values of its parameters.
         if not self.known:
             raise TraceError(remedy)
-        return evaluate([self], {})[0]
+        no_inputs: dict[Expr, float] = {}
+        return evaluate([self], no_inputs)[0]
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from rds.tracing.arrays import apply_ufunc
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
+        return Expr._apply_ufunc(ufunc, method, inputs, options)
 
-        return apply_ufunc(ufunc, method, inputs, options)
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: Iterable[type],
+        args: Sequence[object],
+        options: Mapping[str, object],
+    ) -> object:
+        return Expr._apply_function(function, args, options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from rds.tracing.arrays import apply_function
-
-        return apply_function(function, args, options)
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Callable[..., "Expr"]:
         # On a plain array of objects, np.sin calls each entry's .sin().
         ufunc = None if name.startswith("_") else vars(np).get(name)
         if not isinstance(ufunc, np.ufunc):
@@ -135,20 +159,22 @@ class Expr:
         return lambda *others: ufunc(self, *others)
 
     def __repr__(self) -> str:
-        return f"<traced {self.op}{'' if self.value is None else f' {self.value}'}>"
+        return f"<traced {self.op}>" if self.value is None else f"<traced {self.op} {self.value}>"
 
 
 ZERO, ONE = Expr("constant", value=0.0), Expr("constant", value=1.0)
 
 
-def as_expr(value: Any) -> Expr:
+def as_expr(value: object) -> Expr:
     """Return `value` as a node, making a constant of a plain number."""
     if isinstance(value, Expr):
         return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return as_expr(value.item())
     if isinstance(value, (float, int, numbers.Real, np.bool_)):
-        return ZERO if value == 0 else ONE if value == 1 else Expr("constant", value=float(value))
+        if value == 0:
+            return ZERO
+        return ONE if value == 1 else Expr("constant", value=float(value))
     if isinstance(value, numbers.Complex):
         raise TraceError(f"The number {value} is complex. {SPLIT_COMPLEX}")
     raise TraceError(f"Expected a real number, but got {value!r:.80}.")
@@ -174,11 +200,12 @@ def word(value: int) -> Expr:
 
 
 def on_words(op: str, *args: Expr | int) -> Expr:
-    """Apply plus, times, and, or, xor, shl or shr to words; or ``bits``, or ``real`` to undo it."""
+    """Return the node for one of `operations.WORD_OPERATIONS`."""
     return Expr(op, tuple(word(arg) if isinstance(arg, int) else arg for arg in args))
 
 
-def _as_number(node: Expr) -> Expr:
+def as_number(node: Expr) -> Expr:
+    """Return `node`, as 1 or 0 if it is a truth value."""
     return Expr("where", (node, ONE, ZERO)) if node.op in PREDICATES else node
 
 
@@ -186,25 +213,29 @@ def _as_truth(node: Expr) -> Expr:
     return node if node.op in PREDICATES else Expr("not_equal", (node, ZERO))
 
 
-def make(op: str, *operands: Any) -> Expr:
+def make(op: str, *operands: object) -> Expr:
     """Return the node `op` of `operands`, dropping zeros and ones but reordering nothing."""
     nodes = [as_expr(operand) for operand in operands]
-    if op in _BITWISE:
+    if op in SHORTHANDS:
+        return as_expr(SHORTHANDS[op](*nodes))
+    if op in BITWISE:
         if not all(node.op in PREDICATES or node is ZERO or node is ONE for node in nodes):
             raise TraceError(
                 "&, | and ~ are for comparisons only. Put each in brackets: (a > 0) & (b < 1)."
             )
-        op = _BITWISE[op]
-    truths = len(nodes) if op in LOGIC else 1 if op == "where" else 0
-    args = (*map(_as_truth, nodes[:truths]), *map(_as_number, nodes[truths:]))
-    if op not in PREDICATES and all(arg.op == "constant" for arg in args):
+        op = BITWISE[op]
+    operation = OPERATIONS[op]
+    conditions = operation.conditions
+    args = (*map(_as_truth, nodes[:conditions]), *map(as_number, nodes[conditions:]))
+    if not operation.is_predicate and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
-            return as_expr(_numpy(op)(*(arg.value for arg in args)))
+            return as_expr(operation.value(*(arg.value for arg in args)))
     simpler = _simplify(op, *args)
     return Expr(op, args) if simpler is None else simpler
 
 
 def _simplify(op: str, a: Expr, b: Expr = ZERO, c: Expr = ZERO) -> Expr | None:
+    """Return a cheaper form of op(a, b, c), if an identity of arithmetic gives one."""
     match op:
         case "add" if a is ZERO or b is ZERO:
             return b if a is ZERO else a
@@ -218,42 +249,47 @@ def _simplify(op: str, a: Expr, b: Expr = ZERO, c: Expr = ZERO) -> Expr | None:
             return make("add", a * b, c)
         case "divide" if a is ZERO or b is ONE:
             return a
-        case "divide" if b.op == "constant" and abs(math.frexp(b.value)[0]) == 0.5:
+        case "divide" if b.op == "constant" and _is_power_of_two(b.value):
             return make("multiply", a, 1 / b.value)
         case "negative" if a.op == "negative":
             return a.args[0]
         case "where" if b is c:
             return b
-        case "floor_divide":
-            return make("rint", (a - a % b) / b)
-        case "power" if b.op == "constant" and abs(b.value) <= 16 and (2 * b.value).is_integer():
+        case "power" if b.op == "constant" and _is_small_power(b.value):
             return _small_power(a, b.value)
     return None
 
 
+def _is_power_of_two(number: float) -> bool:
+    mantissa, _ = math.frexp(number)
+    return abs(mantissa) == 0.5
+
+
+def _is_small_power(exponent: float) -> bool:
+    return abs(exponent) <= _MAX_UNROLLED_POWER and (2 * exponent).is_integer()
+
+
 def _small_power(base: Expr, exponent: float) -> Expr:
+    """Return a whole or half power, by repeated squaring."""
     if exponent < 0:
         return make("divide", 1, _small_power(base, -exponent))
-    if exponent in (0, 0.5):
-        return make("sqrt", base) if exponent else ONE
-    if exponent % 2:
-        part = exponent % 1 or 1
-        rest = base if part == 1 else make("sqrt", base)
-        return make("multiply", _small_power(base, exponent - part), rest)
+    if exponent == 0:
+        return ONE
+    if exponent % 1 == 0.5:
+        return make("multiply", _small_power(base, exponent - 0.5), make("sqrt", base))
+    if exponent % 2 == 1:
+        return make("multiply", _small_power(base, exponent - 1), base)
     half = _small_power(base, exponent / 2)
     return make("multiply", half, half)
 
 
-def _numpy(op: str) -> Any:
-    return (lambda a, b, c: a * b + c) if op == "fma" else getattr(np, op)
-
-
 def iterate(
-    update: Callable[[list[Expr]], tuple[Sequence[Any], Expr]], guess: Sequence[Any]
+    update: Callable[[list[Expr]], tuple[Sequence[Operand], Expr]], guess: Sequence[Operand]
 ) -> list[Expr]:
     """Return y after y ← update(y)[0] has been repeated until update(y)[1], or for too long.
 
-    The result counts as a constant in derivatives. Loops cannot be nested.
+    The result counts as a constant in derivatives. Loops cannot be nested. The arguments of the
+    ``loop`` node are the unknowns, their guesses, their updates, and the condition to stop.
     """
     unknowns = [Expr("unknown") for _ in guess]
     following, done = update(unknowns)
@@ -280,46 +316,67 @@ def depends(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:
     return not set(leaves).isdisjoint(walk(outputs))
 
 
-def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, Any]) -> list[Any]:
+def nonsmooth(outputs: Iterable[Expr]) -> dict[Expr, Smoothness]:
+    """Return the nodes behind `outputs` that can jump or have a kink, and which of the two."""
+    found = {
+        node: OPERATIONS[node.op].smoothness for node in walk(outputs) if node.op in OPERATIONS
+    }
+    return {node: kind for node, kind in found.items() if kind is not Smoothness.SMOOTH}
+
+
+def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Value]:
     """Compute `outputs` with NumPy, from the `given` values of the inputs."""
-    values = dict(given)
+    values: dict[Expr, object] = dict(given)
     with np.errstate(all="ignore"):
         for node in walk(outputs):
             if node.args:
-                values[node] = _numpy(node.op)(*(values[arg] for arg in node.args))
+                values[node] = OPERATIONS[node.op].value(*(values[arg] for arg in node.args))
             elif node not in values:
                 values[node] = node.value[1] if node.op == "parameter" else node.value
-    return [values[node] for node in outputs]
+    return [cast("_Value", values[node]) for node in outputs]
 
 
-def substitute(outputs: Sequence[Expr], given: Mapping[Expr, Any]) -> list[Expr]:
+def substitute(outputs: Sequence[Expr], given: Mapping[Expr, Operand]) -> list[Expr]:
     """Return `outputs` with the `given` leaves replaced."""
     new = {leaf: as_expr(value) for leaf, value in given.items()}
     for node in walk(outputs):
         args = tuple(new[arg] for arg in node.args)
         if all(arg is old for arg, old in zip(args, node.args, strict=True)):
             new.setdefault(node, node)
-        elif node.op in ("loop", "result"):
-            new[node] = Expr(node.op, args, node.value)
-        else:
+        elif node.op in OPERATIONS:
             new[node] = make(node.op, *args)
+        else:
+            new[node] = Expr(node.op, args, node.value)
     return [new[node] for node in outputs]
 
 
-Flat = tuple[list[tuple[str, tuple[int, ...], Any]], list[int]]
+class FlatGraph(NamedTuple):
+    """A graph whose nodes name each other by position, so that it can be pickled and compared."""
+
+    nodes: list[tuple[str, tuple[int, ...], object]]
+    outputs: list[int]
 
 
-def flatten(outputs: Sequence[Expr]) -> Flat:
+def flatten(outputs: Sequence[Expr]) -> FlatGraph:
     """Return the graph as plain lists, which `unflatten` turns back."""
-    numbers = {node: number for number, node in enumerate(walk(outputs))}
-    nodes = [(node.op, tuple(numbers[arg] for arg in node.args), node.value) for node in numbers]
-    return nodes, [numbers[node] for node in outputs]
+    positions = {node: position for position, node in enumerate(walk(outputs))}
+    return FlatGraph(
+        [(node.op, tuple(positions[arg] for arg in node.args), node.value) for node in positions],
+        [positions[node] for node in outputs],
+    )
 
 
-def unflatten(flat: Flat) -> list[Expr]:
+def unflatten(flat: FlatGraph) -> list[Expr]:
     """Return a copy of the outputs that `flatten` was given."""
     nodes: list[Expr] = []
-    for op, args, value in flat[0]:
+    for op, args, value in flat.nodes:
         built = tuple(nodes[arg] for arg in args)
         nodes.append(as_expr(value) if op == "constant" else Expr(op, built, value))
-    return [nodes[number] for number in flat[1]]
+    return [nodes[position] for position in flat.outputs]
+
+
+def identical(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
+    """Return whether two graphs are the same, node for node."""
+    a, b = flatten(first), flatten(second)
+    # A constant NaN is unequal to itself, but is written the same.
+    return a == b or repr(a) == repr(b)

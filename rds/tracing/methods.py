@@ -7,24 +7,31 @@ import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from rds.errors import TraceError
-from rds.kernels.program import MAX_INSTRUCTIONS
 from rds.parameters import fields
 from rds.tracing import graph
-from rds.tracing.arrays import traced
+from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.graph import Expr
 
 _Owner = TypeVar("_Owner")
 _INTERNAL = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+#: In an array up to this size the zeros are parameters too.
 _SMALL_ARRAY = 1024
+#: An entry of an array costs about three operations: a load, a product and a sum.
+_MAX_ENTRIES = graph.MAX_OPERATIONS // 3
+#: The intervals in which a record is compared with its method, and how closely they must agree.
 _PROBES = (0.2, 0.8), (-3, 3), (2, 9), (-9, -2)
+_RELATIVE_TOLERANCE = 1e-6
+_TOLERANCE_OF_LARGEST = 1e-9
+#: Its multiples, modulo 1, spread evenly and never repeat.
+_GOLDEN_RATIO = 0.618034
 
 
-def declared_types(owner: object) -> dict[str, Any]:
+def declared_types(owner: object) -> dict[str, object]:
     """Return the annotations of a class and its bases."""
     bases = reversed(type(owner).__mro__)
     return {name: kind for base in bases for name, kind in inspect.get_annotations(base).items()}
@@ -43,21 +50,22 @@ def with_parameters(owner: _Owner) -> _Owner:
     return clone
 
 
-def _stand_in(name: str, value: Any, is_real: bool) -> Any:
+def _stand_in(name: str, value: Values, is_real: bool) -> object:
+    """Return `value` with a parameter for each float in it, and each integer if `is_real`."""
     kinds = "fiu" if is_real else "f"
     if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
         return Expr("parameter", value=(name, float(value)))
     if isinstance(value, np.ndarray) and value.dtype.kind in kinds:
         # A large array is as a rule a sparse coupling, whose zeros are best left out of the code.
         kept = np.argwhere((value != 0) | (value.size <= _SMALL_ARRAY))
-        if 3 * len(kept) > MAX_INSTRUCTIONS:
+        if len(kept) > _MAX_ENTRIES:
             raise TraceError(
                 f"{name} has {len(kept):,} entries that are not zero, and at most "
-                f"{MAX_INSTRUCTIONS // 3:,} can be compiled. Subclass rds.Cocycle with plain NumPy."
+                f"{_MAX_ENTRIES:,} can be compiled. Subclass rds.Cocycle with plain NumPy."
             )
         leaves = np.full(value.shape, graph.ZERO, dtype=object)
         for place in kept.tolist():
-            leaves[*place] = _stand_in(f"{name}{place}", value[*place], True)
+            leaves[*place] = _stand_in(f"{name}{place}", value[*place], is_real=True)
         return traced(leaves)
     if type(value) in (tuple, list):
         return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
@@ -66,7 +74,7 @@ def _stand_in(name: str, value: Any, is_real: bool) -> Any:
     return value
 
 
-def trace(owner: Any, symbolic: Any, method: str, args: Sequence[Any]) -> Any:
+def trace(owner: object, symbolic: object, method: str, args: Sequence[Values]) -> TracedArray:
     """Return ``owner.method(*args)`` as an array of nodes.
 
     `symbolic` is `with_parameters` of `owner`. If the code does something with a parameter that
@@ -79,7 +87,7 @@ def trace(owner: Any, symbolic: Any, method: str, args: Sequence[Any]) -> Any:
     except TraceError:
         function = getattr(owner, method)
         result = record(label, function, args)
-    if graph.flatten([*result.flat]) != graph.flatten([*record(label, function, args).flat]):
+    if not graph.identical([*result.flat], [*record(label, function, args).flat]):
         raise TraceError(
             f"{label} gave different results on two calls. A model must not draw random numbers "
             "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`."
@@ -88,7 +96,7 @@ def trace(owner: Any, symbolic: Any, method: str, args: Sequence[Any]) -> Any:
     return result
 
 
-def record(label: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:
     """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
     try:
         result = function(*(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args))
@@ -100,11 +108,12 @@ def record(label: str, function: Callable[..., Any], args: Sequence[Any]) -> Any
         nodes = traced(result)
     except (TraceError, ValueError) as error:
         raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
-    nodes.flat[:] = [node * 1 if node.op in graph.PREDICATES else node for node in nodes.flat]
+    nodes.flat[:] = [graph.as_number(node) for node in nodes.flat]
     return nodes
 
 
 def _explain(label: str, error: Exception) -> str:
+    """Return a message with the user's own line, the cause and a remedy."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(_INTERNAL)]
     place = f"\n  {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}" if own else ""
@@ -120,25 +129,27 @@ def _explain(label: str, error: Exception) -> str:
     return f"{label} cannot be compiled.{place}\n{reason}"
 
 
-def _compare(label: str, function: Callable[..., Any], args: Sequence[Any], result: Any) -> None:
+def _compare(
+    label: str, function: Callable[..., object], args: Sequence[Values], result: TracedArray
+) -> None:
     """Check the record against the method itself, on numbers of several sizes and signs."""
     for trial, (low, high) in enumerate(_PROBES):
         given: dict[Expr, float] = {}
-        numbers = (low + (high - low) * (i * 0.618034 % 1) for i in itertools.count(1 + trial))
+        numbers = (low + (high - low) * (i * _GOLDEN_RATIO % 1) for i in itertools.count(1 + trial))
         plain = [_probe(arg, given, numbers, trial) for arg in args]
         try:
             with np.errstate(all="ignore"):
                 expected = np.asarray(function(*plain), dtype=float)
         except Exception as error:
             # Later probes may lie outside the model's domain, or its categories.
-            if trial:
+            if trial > 0:
                 continue
             raise TraceError(_explain(label, error)) from error
         found = np.array(graph.evaluate([*result.flat], given), dtype=float).reshape(result.shape)
         finite = np.isfinite(expected)
-        room = 1e-9 * np.abs(expected[finite]).max(initial=1.0)
+        room = _TOLERANCE_OF_LARGEST * np.abs(expected[finite]).max(initial=1.0)
         if expected.shape != found.shape or not np.allclose(
-            found[finite], expected[finite], 1e-6, room
+            found[finite], expected[finite], rtol=_RELATIVE_TOLERANCE, atol=room
         ):
             raise TraceError(
                 f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. It "
@@ -147,7 +158,10 @@ def _compare(label: str, function: Callable[..., Any], args: Sequence[Any], resu
             )
 
 
-def _probe(arg: Any, given: dict[Expr, float], numbers: Iterator[float], category: int) -> Any:
+def _probe(
+    arg: Values, given: dict[Expr, float], numbers: Iterator[float], category: int
+) -> object:
+    """Return `arg` with a number for each input, and note those numbers in `given`."""
     if isinstance(arg, Expr):
         return given.setdefault(arg, category if isinstance(arg, graph.Category) else next(numbers))
     entries = [_probe(entry, given, numbers, category) for entry in arg]

@@ -59,6 +59,14 @@ def test_remainder_has_the_sign_of_the_divisor():
     assert_array_equal(compiled("floor_divide", a, b), a // b)
 
 
+def test_remainder_is_exact_for_any_quotient():
+    assert compiled("remainder", np.array([1e17]), np.array([3.0])) == 1
+    sizes = np.concatenate([WIDE[:150], 2.0 ** GENERATOR.uniform(48, 58, 150), SPECIAL])
+    a, b = (g.ravel() for g in np.meshgrid([*sizes, *-sizes], [3, -0.7, 1e-200, *SPECIAL]))
+    with np.errstate(all="ignore"):
+        assert_array_equal(compiled("remainder", a, b), a % b)
+
+
 @pytest.mark.parametrize("suffix", ["", "_of_angle"])
 def test_sine_and_cosine_stay_within_one(suffix):
     near = np.linspace(-2e-8, 2e-8, 200_001)

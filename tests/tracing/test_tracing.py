@@ -148,3 +148,25 @@ def test_a_map_may_return_a_comparison_and_index_from_the_end():
 
     phi = Switch().cocycle()
     assert phi(2, phi.base.sample(), [0, 1]).tolist() == [1, 4]
+
+
+def test_a_constant_nan_in_an_unused_branch_is_not_taken_for_randomness():
+    guarded = sde(lambda x: np.where(x < 100, -x, float("nan"))).discretize(0.1)
+    plain = sde(lambda x: -x).discretize(0.1)
+    omega = plain.base.sample(0)
+    assert_allclose(guarded(1, omega, [1.0]), plain(1, omega, [1.0]), rtol=1e-14)
+
+
+def test_an_ito_equation_whose_noise_jumps_keeps_its_mean():
+    class Stepped(rds.ItoSDE):
+        space = rds.Space("x")
+
+        def drift(self, x):
+            return 0 * x
+
+        def diffusion(self, x):
+            return [1 + np.trunc(x / 5)]
+
+    phi, paths = Stepped().discretize(0.001), 20_000
+    ends = np.asarray(phi(0.25, phi.base.samples(paths), [5.0]))
+    assert abs(ends.mean() - 5) < 4 * ends.std() / math.sqrt(paths)

@@ -1,8 +1,8 @@
 """A compiled function of rows: each column of the output comes from that column of the input."""
 
 import ctypes
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from rds.tracing.graph import Expr
 
 _ARGUMENTS = "ptr %rows, ptr %parameters, i64 %count"
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+#: The numbers in a workspace, which is small enough to stay in the second cache.
+_WORKSPACE_SIZE = 2**14
 
 
 class Pass(NamedTuple):
@@ -51,33 +53,51 @@ def compile_rows(passes: Sequence[Pass], width: int) -> int:
     return native.load(("rows", parts, width), write)
 
 
+class _Workspace(NamedTuple):
+    """Room for some points and their results, and the kernel's table of its rows."""
+
+    inputs: Array
+    outputs: Array
+    table: "ctypes.Array[ctypes.c_uint64]"
+
+
+class _Kernel(NamedTuple):
+    call: Callable[..., None]
+    parameters: "ctypes.Array[ctypes.c_double]"
+    workspaces: memory.Pool[_Workspace]
+
+
 class Elementwise:
     """The map from `inputs` to `outputs`, applied to each row of an array of shape (n, inputs)."""
 
     def __init__(self, inputs: Sequence[Expr], outputs: Sequence[Expr]) -> None:
         self.program = Program.of({"x": inputs}, {"y": outputs})
         self._sizes = len(inputs), len(outputs)
-        self._kernel: Any = None
+        self._kernel: _Kernel | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_kernel": None}
 
-    def _load(self) -> Any:
+    def _load(self) -> _Kernel:
         given, made = self._sizes
         only = Pass(self.program, range(given), range(given, given + made))
         kernel = _SIGNATURE(compile_rows([only], native.register_width()))
-        length = 8 * max(2**11 // (given + made), 1)
+        lines = max(_WORKSPACE_SIZE // memory.LINE // (given + made), 1)
+        length = lines * memory.LINE
 
-        def workspace() -> tuple[Array, Array, Any]:
+        def workspace() -> _Workspace:
             rows = memory.aligned(given + made, length)
             table = (ctypes.c_uint64 * len(rows))(*map(memory.address, rows))
-            return rows[:given].T, rows[given:].T, table
+            return _Workspace(rows[:given].T, rows[given:].T, table)
 
-        return kernel, self.program.values(), memory.Pool(workspace)
+        return _Kernel(kernel, self.program.values(), memory.Pool(workspace))
 
     def __call__(self, x: Array) -> Array:
-        kernel, parameters, pool = self._kernel = self._kernel or self._load()
-        inputs, outputs, table = workspace = pool.take()
+        if self._kernel is None:
+            self._kernel = self._load()
+        kernel, parameters, pool = self._kernel
+        workspace = pool.take()
+        inputs, outputs, table = workspace
         result = np.empty((len(x), self._sizes[1]))
         for first in range(0, len(x), len(inputs)):
             part = x[first : first + len(inputs)]

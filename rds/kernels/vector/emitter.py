@@ -14,29 +14,14 @@ from typing import NamedTuple
 import attrs
 
 from rds.kernels.program import Instruction, Program
-from rds.kernels.vector.maths import DEFINITIONS
+from rds.kernels.vector.maths import ACROSS_LANES
 from rds.tracing import graph
+from rds.tracing.operations import OPERATIONS, code_of
 
+#: A loop of `graph.iterate` gives up after this many rounds.
 _MAX_ITERATIONS = 300
-_ARITHMETIC = {
-    "add": "fadd",
-    "subtract": "fsub",
-    "multiply": "fmul",
-    "divide": "fdiv",
-    "plus": "add",
-    "times": "mul",
-    "and": "and",
-    "or": "or",
-    "xor": "xor",
-    "shl": "shl",
-    "shr": "lshr",
-    "logical_and": "and",
-    "logical_or": "or",
-}
-_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
-_INTRINSICS = {"absolute": "fabs"} | {
-    name: name for name in ("sqrt", "fma", "rint", "floor", "ceil", "trunc")
-}
+#: The most arguments that a function of the C library takes.
+_MAX_LIBRARY_ARITY = max(entry.arity for entry in OPERATIONS.values() if entry.code.library)
 
 
 class Value(NamedTuple):
@@ -58,9 +43,19 @@ class Loop:
 
 
 @functools.cache
-def _definition(op: str, count: int) -> Program:
-    leaves = graph.inputs("x", count)
-    return Program.of({"x": leaves}, {"y": [DEFINITIONS[op](*leaves)]})
+def _definition(op: str) -> Program | None:
+    """Return the program that computes `op` from simpler operations, if it is built that way."""
+    formula = ACROSS_LANES.get(op) or code_of(op).definition
+    if formula is None:
+        return None
+    leaves = graph.inputs("x", OPERATIONS[op].arity)
+    return Program.of({"x": leaves}, {"y": [graph.as_expr(formula(*leaves))]})
+
+
+def _word(unsigned: int) -> Value:
+    """Return a literal word, which LLVM spells as a signed integer."""
+    signed = unsigned - 2**64 if unsigned >= 2**63 else unsigned
+    return Value(str(signed), "i64", uniform=True)
 
 
 def constant(number: float) -> Value:
@@ -73,7 +68,7 @@ class Function:
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self._lines = [f"%spill = alloca [{2 * width} x double], align 64"]
+        self._lines = [f"%spill = alloca [{_MAX_LIBRARY_ARITY * width} x double], align 64"]
         self._declared: set[str] = set()
         self._count = 0
         self._block = "entry"
@@ -127,14 +122,14 @@ class Function:
         """Repeat the body `count` times, or until it sets `again` to a false value."""
         starts = [self._spread(value) for value in initial]
         head, body, after = (self._fresh(name) for name in ("head", "body", "after"))
-        before, index, again = self._block, self._fresh("%i"), self._fresh("%again")
+        before = self._block
+        index, again = self._fresh("%i"), self._fresh("%again")
         carried = [value._replace(name=self._fresh("%c")) for value in starts]
         self._jump(f"label %{head}", head)
         place = len(self._lines)
         below = self.line(f"icmp slt i64 {index}, {count}")
-        self._jump(
-            f"i1 {self.line(f'and i1 {below}, {again}')}, label %{body}, label %{after}", body
-        )
+        proceed = self.line(f"and i1 {below}, {again}")
+        self._jump(f"i1 {proceed}, label %{body}, label %{after}", body)
         loop = Loop(index, carried, carried)
         yield loop
         ends = [self._spread(value) for value in loop.following]
@@ -178,33 +173,36 @@ class Function:
         stage = self.stage(program, **inputs)
         return {group: stage.output(group) for group in program.outputs}
 
-    def apply(self, op: str, args: Sequence[Value], detail: str = "") -> Value:
+    def apply(self, op: str, args: Sequence[Value]) -> Value:
         """Emit one operation. It stays scalar if all its arguments are."""
-        if op in DEFINITIONS:
-            return self.run(_definition(op, len(args)), x=args)["y"][0]
+        if (definition := _definition(op)) is not None:
+            return self.run(definition, x=args)["y"][0]
+        code = code_of(op)
+        if code.library and not code.instruction and not code.intrinsic:
+            return self._each_lane(code.library, args)
+        if op == "logical_not":
+            # LLVM has no negation, only an exclusive or with true.
+            args = [*args, Value("true", "i1", uniform=True)]
         uniform = all(arg.uniform for arg in args)
-        if op == "rare":
-            return self._rare(detail, *args)
-        if op in graph.LIBRARY:
-            return self._each_lane(graph.LIBRARY[op], args)
-        args = args if uniform else [self._spread(arg) for arg in args]
+        if not uniform:
+            args = [self._spread(arg) for arg in args]
+        if code.instruction:
+            return self._instruction(code.instruction, args, uniform)
+        suffix = "f64" if uniform or self.width == 1 else f"v{self.width}f64"
+        call = self._call(f"llvm.{code.intrinsic}.{suffix}", self._type("double", uniform), args)
+        return Value(self.line(call), uniform=uniform)
+
+    def _instruction(self, name: str, args: Sequence[Value], uniform: bool) -> Value:
         typed = [f"{self._type(arg.kind, uniform)} {arg.name}" for arg in args]
-        kind = args[-1].kind
-        if op in _ARITHMETIC:
-            text = f"{_ARITHMETIC[op]} {typed[0]}, {args[1].name}"
-        elif op in _COMPARISONS:
-            text, kind = f"fcmp {_COMPARISONS[op]} {typed[0]}, {args[1].name}", "i1"
-        elif op in _INTRINSICS:
-            suffix = "f64" if uniform or self.width == 1 else f"v{self.width}f64"
-            text = self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self._type(kind, uniform), args)
-        elif op in ("bits", "real"):
-            kind = "i64" if op == "bits" else "double"
-            text = f"bitcast {typed[0]} to {self._type(kind, uniform)}"
-        elif op == "logical_not":
-            return self.apply("xor", [args[0], Value("true", "i1", uniform=True)])
+        kind = "i1" if name.startswith("fcmp") else args[-1].kind
+        if name == "bitcast":
+            kind = "i64" if kind == "double" else "double"
+            operands = f"{typed[0]} to {self._type(kind, uniform)}"
+        elif name == "select":
+            operands = ", ".join(typed)
         else:
-            text = {"where": "select ", "negative": "fneg "}[op] + ", ".join(typed)
-        return Value(self.line(text), kind, uniform)
+            operands = ", ".join([typed[0], *(arg.name for arg in args[1:])])
+        return Value(self.line(f"{name} {operands}"), kind, uniform)
 
     def any_lane(self, mask: Value) -> str:
         """Return whether `mask` is true in some lane."""
@@ -220,6 +218,7 @@ class Function:
         return f"{self._type(value.kind)} {self._spread(value).name}"
 
     def _spread(self, value: Value) -> Value:
+        """Return `value` as a vector, with a copy in each lane if it is a scalar."""
         if value.kind == "ptr":
             return value
         if not value.uniform or self.width == 1:
@@ -237,6 +236,7 @@ class Function:
         return f"call {kind} @{name}({', '.join(f'{kind} {arg.name}' for arg in args)})"
 
     def _each_lane(self, name: str, args: Sequence[Value]) -> Value:
+        """Call the C library's function `name`, one lane at a time."""
         if all(arg.uniform for arg in args):
             return Value(self.line(self._call(name, "double", args)), uniform=True)
         self.store_rows("%spill", args)
@@ -247,12 +247,14 @@ class Function:
             self._lines.append(f"store double {self._each_lane(name, scalars).name}, ptr {place}")
         return self.load("%spill")
 
-    def _rare(self, name: str, mask: Value, x: Value, usual: Value) -> Value:
-        """Return `usual`, but the C library's `name` of `x` in the lanes of `mask`."""
-        cold, after, needed = self._fresh("cold"), self._fresh("after"), self.any_lane(mask)
+    def mend_lanes(self, mask: Value, name: str, args: Sequence[Value], usual: Value) -> Value:
+        """Return `usual`, but the C library's `name` of `args` in the rare lanes of `mask`."""
+        cold, after = self._fresh("cold"), self._fresh("after")
+        needed = self.any_lane(mask)
         before = self._block
         self._jump(f"i1 {needed}, label %{cold}, label %{after}, !prof !0", cold)
-        mended, last = self.apply("where", [mask, self._each_lane(name, [x]), usual]), self._block
+        mended = self.apply("where", [mask, self._each_lane(name, args), usual])
+        last = self._block
         self._jump(f"label %{after}", after)
         kind = self._type("double", usual.uniform)
         merged = self.line(f"phi {kind} [{usual.name}, %{before}], [{mended.name}, %{last}]")
@@ -272,7 +274,7 @@ class Stage:
         """Emit, here, everything that these further inputs make computable."""
         stage = Stage(self.function, self.program, {**self.inputs, **inputs}, dict(self.values))
         have = set(stage.inputs)
-        stage._emit(i for i, sources in enumerate(self.program.sources) if sources <= have)
+        stage.emit(i for i, sources in enumerate(self.program.sources) if sources <= have)
         return stage
 
     def knowing(self, values: Mapping[int, Value]) -> "Stage":
@@ -283,7 +285,8 @@ class Stage:
         """Return a group of outputs."""
         return [self.values[index] for index in self.program.outputs[group]]
 
-    def _emit(self, indices: Iterable[int]) -> None:
+    def emit(self, indices: Iterable[int]) -> None:
+        """Emit the instructions with these indices, unless that has been done."""
         for index in indices:
             if index not in self.values:
                 self.values[index] = self._value(index, self.program.instructions[index])
@@ -295,26 +298,34 @@ class Stage:
         if op == "constant":
             return constant(float(value))
         if op == "word":
-            return Value(str(value - 2**64 * (value >= 2**63)), "i64", uniform=True)
+            return _word(value)
         if op == "loop":
             return self._iterate(index, args)
         if op == "result":
             return self.values[args[0], value]
-        return self.function.apply(op, [self.values[arg] for arg in args], value)
+        operands = [self.values[arg] for arg in args]
+        if op == "rare":
+            mask, *arguments, usual = operands
+            return self.function.mend_lanes(mask, value, arguments, usual)
+        return self.function.apply(op, operands)
 
     def _iterate(self, index: int, args: Sequence[int]) -> Value:
         """Emit `graph.iterate`. A lane that is done stands still, whatever the others need."""
-        f, size = self.function, len(args) // 3
+        f = self.function
+        size = len(args) // 3
         unknowns, guesses, updates = (args[i * size : (i + 1) * size] for i in range(3))
-        needed, stack = set[int](), [*updates, args[-1]]
+        condition = args[-1]
+        needed: set[int] = set()
+        stack = [*updates, condition]
         while stack:
             if (node := stack.pop()) not in needed and node not in self.values:
                 needed.add(node)
                 stack += self.program.instructions[node].args
         with f.loop(_MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
             body = self.knowing(dict(zip(unknowns, loop.values, strict=True)))
-            body._emit(sorted(needed))
-            done, pairs = body.values[args[-1]], zip(loop.values, updates, strict=True)
+            body.emit(sorted(needed))
+            done = body.values[condition]
+            pairs = zip(loop.values, updates, strict=True)
             loop.following = [f.apply("where", [done, old, body.values[new]]) for old, new in pairs]
             loop.again = f.any_lane(f.apply("logical_not", [done]))
         self.values.update({(index, place): value for place, value in enumerate(loop.values)})

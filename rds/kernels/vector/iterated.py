@@ -12,8 +12,6 @@ from rds.tracing import graph
 from rds.tracing.calculus import differentiate
 from rds.tracing.graph import Expr
 
-_SLOW = {"divide", "sqrt", *loops.FUNCTIONS}
-
 
 class IteratedMap:
     """The map (x, noise) ↦ `following`, which may also read the step size `dt`.
@@ -59,10 +57,7 @@ class IteratedMap:
 
     @functools.cached_property
     def _has_long_chain(self) -> bool:
-        program = self.program
-        pairs = zip(program.instructions, program.sources, strict=True)
-        slow = any(op in _SLOW and "x" in sources for (op, _, _), sources in pairs)
-        return slow and len(program.instructions) < 400
+        return self.program.has_slow_chain("x") and len(self.program.instructions) < 400
 
     def __call__(
         self,

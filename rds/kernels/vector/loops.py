@@ -8,9 +8,9 @@ overlaps best in a loop of its own.
 import ctypes
 
 from rds.kernels.program import Program
-from rds.kernels.vector import native
+from rds.kernels.vector import maths, native
 from rds.kernels.vector.emitter import Function, Stage, Value
-from rds.kernels.vector.orthogonal import orthonormalise
+from rds.kernels.vector.orthogonal import orthonormalize
 
 _POINTERS = ("parameters", "states", "noise", "counts", "record", "frames", "growth")
 _INTEGERS = ("groups", "blocks", "vectors")
@@ -20,7 +20,11 @@ _ARGUMENTS = ", ".join(
 SIGNATURE = ctypes.CFUNCTYPE(
     None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS), ctypes.c_double
 )
-FUNCTIONS = {"sin", "cos", "sin_of_angle", "cos_of_angle", "exp", "log", "tanh"}
+#: A bundle has at most this many lanes, and this many numbers in its states and frames.
+_MAX_BUNDLE_LANES = 128
+_MAX_BUNDLE_NUMBERS = 1024
+#: The most functions of a coordinate that are computed ahead, in a loop of their own.
+_MAX_EARLY = 8
 
 
 def write(program: Program, channels: int, width: int, shared: bool) -> str:
@@ -30,25 +34,42 @@ def write(program: Program, channels: int, width: int, shared: bool) -> str:
     return f.module("body", _ARGUMENTS) + native.entry(_ARGUMENTS, flush=True)
 
 
+def _functions_of_coordinates(program: Program) -> list[int]:
+    """Return the instructions that take an elementary function of one coordinate of the state."""
+    instructions = program.instructions
+    coordinates = {
+        index
+        for index, (op, _, value) in enumerate(instructions)
+        if op == "input" and value[0] == "x"
+    }
+    return [
+        index
+        for index, (op, args, _) in enumerate(instructions)
+        if op in maths.ELEMENTARY and args[0] in coordinates
+    ]
+
+
 class _Writer:
+    """Writes the loops over bundles, blocks of time, steps, and the groups of a bundle."""
+
     def __init__(self, f: Function, program: Program, channels: int, shared: bool) -> None:
-        self.f, self.program, self.channels, self.shared = f, program, channels, shared
-        self.size, self.active = len(program.outputs["x"]), len(program.outputs.get("v", ()))
-        lanes = min(128, 1024 // (self.size + self.active**2))
+        self.f = f
+        self.program = program
+        self.channels = channels
+        self.shared = shared
+        self.size = len(program.outputs["x"])
+        self.active = len(program.outputs.get("v", ()))
+        lanes = min(_MAX_BUNDLE_LANES, _MAX_BUNDLE_NUMBERS // (self.size + self.active**2))
         self.bundle = 1 if f.width == 1 else max(lanes // f.width, 1)
-        coordinates = {i for i, sources in enumerate(program.sources) if sources == {"x"}}
-        self.early = [
-            index
-            for index, (op, args, _) in enumerate(program.instructions)
-            if op in FUNCTIONS and args[0] in coordinates and not program.instructions[args[0]].args
-        ][: 8 * (self.bundle > 1)]
+        self.early = _functions_of_coordinates(program)[:_MAX_EARLY] if self.bundle > 1 else []
         self.scratch = f.line(
             f"alloca [{self.bundle * len(self.early) * f.width} x double], align 64"
         )
         self.lanes = "1" if shared else f.line(f"mul i64 %groups, {f.width}")
 
     def write(self) -> None:
-        f, places = self.f, range(len(self.program.parameters))
+        f = self.f
+        places = range(len(self.program.parameters))
         p = [f.load(f.offset("%parameters", place), uniform=True) for place in places]
         outside = f.stage(self.program, p=p, dt=[Value("%dt", uniform=True)])
         bundles = f.line(f"udiv i64 {f.line(f'add i64 %groups, {self.bundle - 1}')}, {self.bundle}")
@@ -83,7 +104,8 @@ class _Writer:
         return cursor._replace(name=self.f.offset(cursor.name, self.lanes, self.channels))
 
     def _step(self, stage: Stage, x: list[Value], group: str) -> list[Value]:
-        f, inside = self.f, stage.given(x=x)
+        f = self.f
+        inside = stage.given(x=x)
         if self.active:
             frames = self._frames(group)
             with f.loop("%vectors") as vector:
@@ -93,7 +115,8 @@ class _Writer:
 
     def _alone(self, outside: Stage, steps: str, cursor: Value) -> Value:
         """Run one group with its state in registers, since nothing can hide a trip to memory."""
-        f, states = self.f, self._states(self.first)
+        f = self.f
+        states = self._states(self.first)
         with f.loop(steps, [cursor, *f.load_rows(states, self.size)]) as step:
             cursor, *x = step.values
             x = self._step(self._with_noise(outside, cursor, self.first), x, self.first)
@@ -102,12 +125,15 @@ class _Writer:
         return step.values[0]
 
     def _together(self, outside: Stage, steps: str, cursor: Value) -> Value:
-        f, kept = self.f, len(self.early)
+        """Run the groups of a bundle in turn through each step, so that their work overlaps."""
+        f = self.f
+        kept = len(self.early)
         with f.loop(steps, [cursor]) as step:
             (cursor,) = step.values
             stage = self._with_noise(outside, cursor, "") if self.shared else outside
             with f.loop(self.count if kept else 0) as member:
-                states, early = self._states(self._group(member.index)), []
+                states = self._states(self._group(member.index))
+                early = []
                 for op, args, _ in (self.program.instructions[index] for index in self.early):
                     row = self.program.instructions[args[0]].value[1]
                     early.append(f.apply(op, [f.load(f.offset(states, row * f.width))]))
@@ -123,7 +149,9 @@ class _Writer:
         return step.values[0]
 
     def _after_block(self, block: str, group: str) -> None:
-        f, length = self.f, self.size * self.f.width
+        """Record the states and orthonormalize the frames, if the caller gave room for that."""
+        f = self.f
+        length = self.size * f.width
         with f.given("%record"):
             place = f.offset(f.offset("%record", block, "%groups", length), group, length)
             with f.loop(self.size) as row:
@@ -132,4 +160,4 @@ class _Writer:
         if self.active:
             with f.given("%growth"):
                 growth = f.offset("%growth", group, f.line("add i64 %vectors, 1"), f.width)
-                orthonormalise(f, self._frames(group), growth, "%vectors", self.active)
+                orthonormalize(f, self._frames(group), growth, "%vectors", self.active)

@@ -6,15 +6,30 @@ ranges. Rare arguments (huge, subnormal, out of the domain) go to the C library.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from rds.tracing.graph import Expr, make, on_words
+from rds.tracing.graph import Expr, as_expr, make, on_words
 
 #: Adding this rounds a number to an integer, and leaves that integer in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
+#: Beyond this the three parts of π no longer reduce an angle accurately.
 _LARGEST_ANGLE = 1e9
+#: Below this cos x is 1 − x²/2 to the last digit.
+_TINY_ANGLE = 1e-4
+#: eˣ overflows above the first, and underflows below the second.
+_EXP_OVERFLOW, _EXP_UNDERFLOW = 710, -746
+_TANH_POLYNOMIAL_RANGE = 0.75
+
+# The fields of a float64.
+SIGN_POSITION = 63
+MANTISSA_BITS = 52
+EXPONENT_BIAS = 1023
+BITS_OF_ONE = EXPONENT_BIAS << MANTISSA_BITS
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+#: The bits of 2⁵², whose mantissa counts in units.
+_BITS_OF_UNIT_SCALE = (EXPONENT_BIAS + MANTISSA_BITS) << MANTISSA_BITS
+_SMALLEST_NORMAL = 2.0**-1022
 
 # fmt: off
 _SIN = (  # (sin r − r) / r³ in r², for |r| ≤ π/2
@@ -39,9 +54,9 @@ _TANH = (  # (tanh r − r) / r³ in r², for |r| ≤ 0.75
 # fmt: on
 
 
-def polynomial(x: Expr, coefficients: Sequence[float]) -> Any:
+def polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:
     """Return Σ coefficients[i] xⁱ, by Horner's rule."""
-    total: Any = coefficients[-1]
+    total = as_expr(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = make("fma", total, x, coefficient)
     return total
@@ -57,8 +72,13 @@ def flip(x: Expr, sign: Expr) -> Expr:
     return on_words("real", on_words("xor", bits(x), sign))
 
 
-def _unless(rare: Expr, name: str, x: Expr, usual: Expr) -> Expr:
-    return Expr("rare", (rare, x, usual), name)
+def _sign_bit(x: Expr) -> Expr:
+    return on_words("and", bits(x), 1 << SIGN_POSITION)
+
+
+def _unless(rare: Expr, name: str, args: Sequence[Expr], usual: Expr) -> Expr:
+    """Return `usual`, but where `rare` holds the C library's function `name` of `args`."""
+    return Expr("rare", (rare, *args, usual), name)
 
 
 def _sine(r: Expr, *, positive: bool = False) -> Expr:
@@ -74,13 +94,14 @@ def _sine_of_rest(x: Expr, turns: Expr, rounded: Expr) -> Expr:
     """Return ±sin(x − turns·π), negated if the integer in `rounded` is odd."""
     for part in _PI:
         x = make("fma", turns, -part, x)
-    return _sine(flip(x, on_words("shl", bits(rounded), 63)))
+    return _sine(flip(x, on_words("shl", bits(rounded), SIGN_POSITION)))
 
 
 def sin(x: Expr) -> Expr:
     """Return sin x."""
     rounded = make("fma", x, 1 / math.pi, _ROUNDER)
-    return _unless(abs(x) > _LARGEST_ANGLE, "sin", x, _sine_of_rest(x, rounded - _ROUNDER, rounded))
+    usual = _sine_of_rest(x, rounded - _ROUNDER, rounded)
+    return _unless(abs(x) > _LARGEST_ANGLE, "sin", [x], usual)
 
 
 def cos(x: Expr) -> Expr:
@@ -89,8 +110,8 @@ def cos(x: Expr) -> Expr:
     rounded = make("fma", size, 1 / math.pi, 0.5) + _ROUNDER
     usual = _sine_of_rest(size, (rounded - _ROUNDER) - 0.5, rounded)
     # Near 0 the reduced angle is rounded twice, which would cost the last digit.
-    usual = make("where", size < 1e-4, make("fma", size * size, -0.5, 1), usual)
-    return _unless(size > _LARGEST_ANGLE, "cos", x, usual)
+    usual = make("where", size < _TINY_ANGLE, make("fma", size * size, -0.5, 1), usual)
+    return _unless(size > _LARGEST_ANGLE, "cos", [x], usual)
 
 
 def sin_of_angle(x: Expr) -> Expr:
@@ -98,7 +119,7 @@ def sin_of_angle(x: Expr) -> Expr:
     size = abs(x)
     mirrored = (_PI[0] - size) + _PI[1]
     nearer = make("where", mirrored < size, mirrored, size)
-    return flip(_sine(nearer, positive=True), on_words("and", bits(x), 2**63))
+    return flip(_sine(nearer, positive=True), _sign_bit(x))
 
 
 def cos_of_angle(x: Expr) -> Expr:
@@ -108,24 +129,27 @@ def cos_of_angle(x: Expr) -> Expr:
 
 def exp(x: Expr) -> Expr:
     """Return eˣ."""
-    x = make("where", x > 710, 710, x)
-    x = make("where", x < -746, -746, x)
+    x = make("where", x > _EXP_OVERFLOW, _EXP_OVERFLOW, x)
+    x = make("where", x < _EXP_UNDERFLOW, _EXP_UNDERFLOW, x)
     k = make("fma", x, 1 / _LN2[0], _ROUNDER) - _ROUNDER
     r = make("fma", k, -_LN2[1], make("fma", k, -_LN2[0], x))
-    near_one: Expr = make("fma", r * r, polynomial(r, _EXP), r) + 1
+    result = make("fma", r * r, polynomial(r, _EXP), r) + 1
     # 2ᵏ is applied in two halves, so that overflow and underflow come out right.
     half = make("fma", k, 0.5, _ROUNDER) - _ROUNDER
     for exponent in (half, k - half):
-        near_one *= on_words("real", on_words("shl", bits(exponent + (_ROUNDER + 1023)), 52))
-    return near_one
+        biased = bits(exponent + (_ROUNDER + EXPONENT_BIAS))
+        result *= on_words("real", on_words("shl", biased, MANTISSA_BITS))
+    return result
 
 
 def log_of_normal(x: Expr) -> Expr:
     """Return ln x for a positive, normal `x`. The noise uses this, so its bits must not change."""
-    root_half, one = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
-    moved = on_words("plus", bits(x), one - root_half)
-    f = on_words("real", on_words("plus", on_words("and", moved, 2**52 - 1), root_half)) - 1
-    k = on_words("real", on_words("or", on_words("shr", moved, 52), 0x433 << 52)) - (2**52 + 1023)
+    moved = on_words("plus", bits(x), BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    mantissa = on_words("and", moved, 2**MANTISSA_BITS - 1)
+    exponent = on_words("shr", moved, MANTISSA_BITS)
+    f = on_words("real", on_words("plus", mantissa, _BITS_OF_ROOT_HALF)) - 1
+    raised = on_words("real", on_words("or", exponent, _BITS_OF_UNIT_SCALE))
+    k = raised - (2**MANTISSA_BITS + EXPONENT_BIAS)
     # x = 2ᵏ(1 + f), and ln(1 + f) = 2 atanh s = f − s(f − s²P(s²)).
     s = f / (2 + f)
     square = s * s
@@ -135,7 +159,8 @@ def log_of_normal(x: Expr) -> Expr:
 
 def log(x: Expr) -> Expr:
     """Return ln x."""
-    return _unless(~((x >= 2.0**-1022) & (x < math.inf)), "log", x, log_of_normal(x))
+    is_normal = (x >= _SMALLEST_NORMAL) & (x < math.inf)
+    return _unless(~is_normal, "log", [x], log_of_normal(x))
 
 
 def tanh(x: Expr) -> Expr:
@@ -143,16 +168,19 @@ def tanh(x: Expr) -> Expr:
     size, square = abs(x), x * x
     small = make("fma", size * square, polynomial(square, _TANH), size)
     large = 1 - 2 / (make("exp", size + size) + 1)
-    return flip(make("where", size < 0.75, small, large), on_words("and", bits(x), 2**63))
+    return flip(make("where", size < _TANH_POLYNOMIAL_RANGE, small, large), _sign_bit(x))
 
 
-def _remainder(a: Expr, b: Expr) -> Expr:
+def remainder(a: Expr, b: Expr) -> Expr:
+    """Return a % b, with the sign of b."""
     rest = make("fma", -make("floor", a / b), b, a)
+    # A quotient beyond 2⁵³ is rounded, and may leave many times b over.
+    rest = _unless(~(abs(rest) < abs(b)), "fmod", [a, b], rest)
     return make("where", make("sign", rest) * b < 0, rest + b, rest)
 
 
-#: Operations that the emitter builds from simpler ones. Like NumPy's, they pass NaN on.
-DEFINITIONS: dict[str, Callable[..., Expr]] = {
+#: The functions that are long polynomials.
+ELEMENTARY: dict[str, Callable[..., Expr]] = {
     "sin": sin,
     "cos": cos,
     "sin_of_angle": sin_of_angle,
@@ -160,8 +188,6 @@ DEFINITIONS: dict[str, Callable[..., Expr]] = {
     "exp": exp,
     "log": log,
     "tanh": tanh,
-    "remainder": _remainder,
-    "maximum": lambda a, b: make("where", a != a, a, make("where", a > b, a, b)),
-    "minimum": lambda a, b: make("where", a != a, a, make("where", a < b, a, b)),
-    "sign": lambda a: make("where", a > 0, 1, make("where", a < 0, -1, a)),
 }
+#: Operations for which this back end has faster code than the table of operations gives.
+ACROSS_LANES: dict[str, Callable[..., Expr]] = {**ELEMENTARY, "remainder": remainder}

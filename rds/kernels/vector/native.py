@@ -7,12 +7,16 @@ import os
 import platform
 import threading
 from collections.abc import Callable
-from typing import Any
 
 from rds.kernels import cache
 
+#: The bits that flush subnormal numbers to zero: FTZ and DAZ in MXCSR, and FZ in FPCR.
+_X86_FLUSH = 1 << 15 | 1 << 6
+_ARM_FLUSH = 1 << 24
+
 _lock = threading.RLock()
-_loaded: dict[str, tuple[int, Any]] = {}
+#: Each kernel's address, and the engine that owns its memory.
+_loaded: dict[str, tuple[int, object]] = {}
 #: The keys of the kernels that this process had to compile, rather than load.
 compiled: list[str] = []
 
@@ -26,7 +30,9 @@ if hasattr(os, "register_at_fork"):
 def register_width() -> int:
     """Return how many float64 fit in one of this CPU's vector registers."""
     features = cache.processor()[1].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    if "+avx512f" in features:
+        return 8
+    return 4 if "+avx" in features else 2
 
 
 def entry(arguments: str, *, flush: bool, machine: str = platform.machine()) -> str:
@@ -38,18 +44,18 @@ def entry(arguments: str, *, flush: bool, machine: str = platform.machine()) -> 
     declare = before = after = ""
     if flush and machine.lower() in ("x86_64", "amd64"):
         declare = "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)"
-        before = """%saved = alloca i32
+        before = f"""%saved = alloca i32
             %wanted = alloca i32
             call void @llvm.x86.sse.stmxcsr(ptr %saved)
             %old = load i32, ptr %saved
-            %new = or i32 %old, 32832
+            %new = or i32 %old, {_X86_FLUSH}
             store i32 %new, ptr %wanted
             call void @llvm.x86.sse.ldmxcsr(ptr %wanted)"""
         after = "call void @llvm.x86.sse.ldmxcsr(ptr %saved)"
     elif flush and machine.lower() in ("aarch64", "arm64"):
         declare = "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)"
-        before = """%old = call i64 @llvm.aarch64.get.fpcr()
-            %new = or i64 %old, 16777216
+        before = f"""%old = call i64 @llvm.aarch64.get.fpcr()
+            %new = or i64 %old, {_ARM_FLUSH}
             call void @llvm.aarch64.set.fpcr(i64 %new)"""
         after = "call void @llvm.aarch64.set.fpcr(i64 %old)"
     call = f"call void @body({arguments})"
@@ -72,7 +78,7 @@ def load(identity: object, write: Callable[[], str]) -> int:
         return _loaded[key][0]
 
 
-def _build(key: str, write: Callable[[], str]) -> tuple[int, Any]:
+def _build(key: str, write: Callable[[], str]) -> tuple[int, object]:
     from llvmlite import binding
 
     binding.initialize_native_target()

@@ -10,12 +10,15 @@ from rds.tracing.graph import ZERO, Expr, make
 
 #: A vector that shrinks by more than this when projected keeps fewer than ten digits.
 _LEAST_REMAINDER = 1e-6
+#: A length beyond this, or below its inverse, has a square too near the ends of the floats.
 _RANGE = 1e100
+#: A dot product longer than `_SHORT_SUM` is split, so that it does not wait on itself.
+_SHORT_SUM = 8
+_PARTIAL_SUMS = 4
 
 
 def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
-    # Four partial sums keep a long chain from waiting on itself.
-    sums = [ZERO] * (4 if len(a) > 8 else 1)
+    sums = [ZERO] * _PARTIAL_SUMS if len(a) > _SHORT_SUM else [ZERO]
     for index, (first, second) in enumerate(zip(a, b, strict=True)):
         sums[index % len(sums)] = make("fma", first, second, sums[index % len(sums)])
     return sum(sums, ZERO)
@@ -23,8 +26,10 @@ def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
 
 @functools.cache
 def _programs(size: int) -> tuple[Program, Program, Program]:
+    """Return the programs that measure a vector, project another out of it, and normalize it."""
     v, q = graph.inputs("v", size), graph.inputs("q", size)
-    before, total, lost = tally = graph.inputs("tally", 3)
+    tally = graph.inputs("tally", 3)
+    before, total, lost = tally
     along, square = _dot(v, q), _dot(v, v)
     sound = (square > before * _LEAST_REMAINDER**2) & (square > _RANGE**-2) & (square < _RANGE**2)
     scale = 1 / make("sqrt", square)
@@ -37,13 +42,13 @@ def _programs(size: int) -> tuple[Program, Program, Program]:
     )
 
 
-def orthonormalise(f: Function, frames: str, growth: str, vectors: str, size: int) -> None:
+def orthonormalize(f: Function, frames: str, growth: str, vectors: str, size: int) -> None:
     """Emit code that replaces `frames` by Q, and adds ln Rⱼⱼ to row j of `growth`.
 
     The last row of `growth` is set to 1 in a lane that lost accuracy: there the vectors had grown
     too parallel, too large or too small since the last time.
     """
-    measure, project, normalise = _programs(size)
+    measure, project, normalize = _programs(size)
     flag = f.offset(growth, vectors, f.width)
     with f.loop(vectors) as column:
         place = f.offset(frames, column.index, size * f.width)
@@ -53,7 +58,7 @@ def orthonormalise(f: Function, frames: str, growth: str, vectors: str, size: in
             q = f.load_rows(f.offset(frames, earlier.index, size * f.width), size)
             earlier.following = f.run(project, v=earlier.values, q=q)["v"]
         total = f.offset(growth, column.index, f.width)
-        done = f.run(normalise, v=earlier.values, tally=[before, f.load(total), f.load(flag)])
+        done = f.run(normalize, v=earlier.values, tally=[before, f.load(total), f.load(flag)])
         f.store_rows(place, done["v"])
         f.store(total, done["tally"][0])
         f.store(flag, done["tally"][1])

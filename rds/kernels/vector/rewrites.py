@@ -3,12 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from rds.kernels.program import fuse_first, fuse_second
 from rds.tracing.graph import ZERO, Expr, make, walk
-
-#: Operations whose result is never finite if an argument is not, with the arguments that count.
-_CONTAGIOUS = {"divide": 1} | dict.fromkeys(
-    ("add", "subtract", "multiply", "fma", "negative", "absolute", "sqrt", "sin", "cos"), 3
-)
+from rds.tracing.operations import OPERATIONS
 
 
 def for_iteration(
@@ -29,11 +26,13 @@ def _keep_divergence(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]
 
     x + f(x)·dt has that property already. A map such as 1/x gets 0·x added to it.
     """
-    reached, stack = set(), list(following)
+    reached: set[Expr] = set()
+    stack = list(following)
     while stack:
         if (node := stack.pop()) not in reached:
             reached.add(node)
-            stack += node.args[: _CONTAGIOUS.get(node.op, 0)]
+            if node.op in OPERATIONS:
+                stack += [node.args[position] for position in OPERATIONS[node.op].contagious]
     return [
         new if old in reached else Expr("fma", (old, ZERO, new))
         for old, new in zip(x, following, strict=True)
@@ -42,16 +41,17 @@ def _keep_divergence(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]
 
 def _cheapen(x: Sequence[Expr], angles: set[Expr], following: Sequence[Expr]) -> list[Expr]:
     """Skip the reduction of wrapped angles, and turn (σ·x)·dW into x·(σ·dW), which lanes share."""
-    moving, new = set(x), dict[Expr, Expr]()
+    moving = set(x)
+    new: dict[Expr, Expr] = {}
     for node in walk(following):
         args = [new[arg] for arg in node.args]
         new[node] = Expr(node.op, tuple(args), node.value) if args else node
         if node.op in ("sin", "cos") and args[0] in angles:
             new[node] = Expr(f"{node.op}_of_angle", tuple(args))
         elif node.op == "multiply":
-            scale, rest = sorted(args, key=moving.__contains__)
+            scale, rest = _moving_last(args, moving)
             if scale not in moving and rest in moving and rest.op == "multiply":
-                factor, rest = sorted(rest.args, key=moving.__contains__)
+                factor, rest = _moving_last(rest.args, moving)
                 if factor not in moving:
                     new[node] = Expr("multiply", (rest, factor * scale))
         elif node.op in ("add", "subtract") and all(arg.op == "multiply" for arg in args):
@@ -61,11 +61,17 @@ def _cheapen(x: Sequence[Expr], angles: set[Expr], following: Sequence[Expr]) ->
     return [new[node] for node in following]
 
 
+def _moving_last(factors: Sequence[Expr], moving: set[Expr]) -> tuple[Expr, Expr]:
+    """Return two factors, exchanged if only the first involves the state."""
+    a, b = factors
+    return (b, a) if a in moving and b not in moving else (a, b)
+
+
 def _fused(total: Expr, moving: set[Expr]) -> Expr:
     """Fuse a·b ± c·d if one term does not involve the state, and so cannot mirror the other."""
-    (first, second), minus = total.args, total.op == "subtract"
+    first, second = total.args
     if first not in moving:
-        return Expr("fma", (-second.args[0] if minus else second.args[0], second.args[1], first))
+        return fuse_second(total)
     if second not in moving:
-        return Expr("fma", (*first.args, -second if minus else second))
+        return fuse_first(total)
     return total

@@ -3,20 +3,35 @@
 import difflib
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 
+from rds.checks import Array
 from rds.errors import TraceError
 from rds.tracing import graph, linear
-from rds.tracing.arrays import traced
+from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.calculus import differentiate, jacobian
-from rds.tracing.graph import ZERO
+from rds.tracing.graph import ZERO, Expr, make
 from rds.tracing.tracer import Tracer
 
 NoiseKind: TypeAlias = Literal["none", "additive", "diagonal", "commutative", "general"]
-_KINKS = {"where", "maximum", "minimum", "absolute", "sign", "floor", "ceil", "rint", "remainder"}
+#: A scheme treats a time as a float, although while it is traced the time is a node.
+Time: TypeAlias = float | Expr
+_Point = TypeVar("_Point", Array, float)
+
+#: Newton's method stops when its step is this small against the root and the guess.
+_NEWTON_TOLERANCE = 1e-11
+#: It allows this much more, so that it also stops at a root of zero.
+_NEWTON_FLOOR = 1e-300
+#: A step that does not reduce the residual is tried again, shorter by this factor.
+_BACKTRACKING = 3
+#: Two expressions that differ by more than the gap, at a point in the interval, are not equal.
+_PROBE_INTERVAL = 0.2, 0.8
+_CLEAR_GAP = 1e-6
+#: How like "diffusion" a method's name must be, from 0 to 1, to count as a misspelling.
+_MISSPELLING = 0.85
 
 
 class Equation:
@@ -31,33 +46,38 @@ class Equation:
     """
 
     def __init__(self, tracer: Tracer, *, stratonovich: bool) -> None:
-        self.model, self._x, self._t = tracer.symbolic, tracer.x, tracer.t
+        self.model: Any = tracer.symbolic
+        self._x = tracer.x
+        self._t = tracer.t
         self._declared = tracer.vector("drift", optional=[tracer.t])
         self._diffusion = _as_matrix(tracer, tracer.call("diffusion", optional=[tracer.t]))
         self._stratonovich = stratonovich
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Array, t: Time) -> Array:
         """Return the drift of the Itô form."""
-        return self._at(self._declared + (self._correction if self._stratonovich else 0), x, t)
+        correction = self._correction if self._stratonovich else 0
+        return self._at(self._declared + correction, x, t)
 
-    def stratonovich_drift(self, x: Any, t: Any) -> Any:
+    def stratonovich_drift(self, x: Array, t: Time) -> Array:
         """Return the drift of the Stratonovich form: f − ½ Σⱼ (Dgⱼ) gⱼ."""
-        return self._at(self._declared - (0 if self._stratonovich else self._correction), x, t)
+        correction = 0 if self._stratonovich else self._correction
+        return self._at(self._declared - correction, x, t)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Array, t: Time) -> Array:
         """Return g, with a row for each coordinate and a column for each Wiener process."""
         return self._at(self._diffusion, x, t)
 
-    def derivative(self, function: Callable[[Any], Any], x: Any, v: Any) -> Any:
+    def derivative(self, function: Callable[[_Point], Array], x: _Point, v: _Point) -> Array:
         """Return the exact derivative of `function` at `x` in the direction `v`."""
-        x, v = traced(x), traced(v)
-        leaves = graph.inputs("y", x.size)
-        value = traced(function(traced(leaves).reshape(x.shape)[()]))
-        rates = differentiate([*value.flat], dict(zip(leaves, v.flat, strict=True)))
-        placed = graph.substitute(rates, dict(zip(leaves, x.flat, strict=True)))
-        return traced(placed).reshape(value.shape)
+        point, direction = traced(x), traced(v)
+        leaves = graph.inputs("y", point.size)
+        argument: Values = traced(leaves).reshape(point.shape) if point.ndim else leaves[0]
+        value: TracedArray = traced(function(argument))
+        rates = differentiate([*value.flat], dict(zip(leaves, direction.flat, strict=True)))
+        placed = graph.substitute(rates, dict(zip(leaves, point.flat, strict=True)))
+        return _shaped(placed, value.shape)
 
-    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
+    def solve(self, residual: Callable[[Array], Array], guess: Array) -> Array:
         """Return the root of `residual` near `guess`, by Newton's method with backtracking.
 
         Its derivative is that of the exact root. It is NaN if no root is found, which a run then
@@ -65,25 +85,28 @@ class Equation:
         """
         leaves = graph.inputs("y", len(guess))
         errors = [*traced(residual(traced(leaves)))]
-        change = linear.solve(traced(jacobian(errors, leaves)), traced(errors), pivot=False)
-        scale = np.sum(abs(traced(leaves))) + np.sum(abs(traced(guess)))
-        far = np.sum(abs(traced(change))) > 1e-11 * scale + 1e-300
-        terms = [*change, far, np.sum(abs(traced(errors)))]
+        newton_step = linear.solve(traced(jacobian(errors, leaves)), traced(errors), pivot=False)
+        scale = _one_norm(leaves) + _one_norm(guess)
+        is_far = _one_norm(newton_step) > _NEWTON_TOLERANCE * scale + _NEWTON_FLOOR
+        error_norm = _one_norm(errors)
 
-        def at(y: Any, terms: list[Any] = terms) -> list[Any]:
+        def at(y: Iterable[Expr], terms: list[Expr]) -> list[Expr]:
             return graph.substitute(terms, dict(zip(leaves, y, strict=True)))
 
-        def update(unknowns: list[Any]) -> tuple[list[Any], graph.Expr]:
+        def update(unknowns: list[Expr]) -> tuple[list[Expr], Expr]:
             *y, damping = unknowns
-            *change, far, error = at(y)
-            trial = traced(y) - damping * traced(change)
-            better = at(trial, terms[-1:])[0] < error
-            return [*np.where(better, trial, y), np.where(better, 1, damping / 3)], ~far
+            *change, far, error = at(y, [*newton_step, is_far, error_norm])
+            trial = [old - damping * step for old, step in zip(y, change, strict=True)]
+            (trial_error,) = at(trial, [error_norm])
+            better = trial_error < error
+            kept = [make("where", better, new, old) for new, old in zip(trial, y, strict=True)]
+            return [*kept, make("where", better, 1, damping / _BACKTRACKING)], ~far
 
-        root = graph.iterate(update, [*guess, 1])[:-1]
+        *root, _ = graph.iterate(update, [*guess, 1])
         # One more step, outside the loop, carries the derivative of the implicit function.
-        *change, far, _ = at(root)
-        return traced(root) - traced(change) + np.where(far, np.nan, 0)
+        *change, far = at(root, [*newton_step, is_far])
+        failure = make("where", far, np.nan, 0)
+        return traced([y - step + failure for y, step in zip(root, change, strict=True)])
 
     @functools.cached_property
     def noise(self) -> NoiseKind:
@@ -99,7 +122,8 @@ class Equation:
             return "none"
         if not graph.depends(g.flat, self._x):
             return "additive"
-        one_each = all(len({entry[side] for entry in entries}) == len(entries) for side in (0, 1))
+        rows, columns = zip(*entries, strict=True)
+        one_each = len(set(rows)) == len(set(columns)) == len(entries)
         state = set(self._x)
         if one_each and all(state & {*graph.walk([g[i, j]])} <= {self._x[i]} for i, j in entries):
             return "diagonal"
@@ -114,49 +138,61 @@ class Equation:
 
         The Stratonovich form does not hold at such points.
         """
-        kinks = [node for node in graph.walk(self._diffusion.flat) if node.op in _KINKS]
+        kinks = graph.nonsmooth(self._diffusion.flat)
         return not self._stratonovich and graph.depends(kinks, self._x)
 
     @functools.cached_property
-    def _correction(self) -> Any:
-        total = traced(np.zeros(len(self._x)))
-        is_constant = not graph.depends(self._diffusion.flat, self._x)
-        for j in range(0 if is_constant else self._diffusion.shape[1]):
-            for i, term in enumerate(self._along(j, j)):
-                total[i] = total[i] + term
-        return 0.5 * total
+    def _correction(self) -> TracedArray:
+        """½ Σⱼ (Dgⱼ) gⱼ, by which the Itô drift exceeds the Stratonovich drift."""
+        total = [ZERO] * len(self._x)
+        if graph.depends(self._diffusion.flat, self._x):
+            for j in range(self._diffusion.shape[1]):
+                total = [a + b for a, b in zip(total, self._along(j, j), strict=True)]
+        return traced([0.5 * entry for entry in total])
 
-    def _along(self, j: int, k: int) -> list[graph.Expr]:
+    def _along(self, j: int, k: int) -> list[Expr]:
         """Return (Dgⱼ) gₖ."""
         direction = dict(zip(self._x, self._diffusion[:, k].flat, strict=True))
         return differentiate([*self._diffusion[:, j].flat], direction)
 
-    def _at(self, values: Any, x: Any, t: Any) -> Any:
+    def _at(self, values: Values, x: Array, t: Time) -> Array:
+        """Return `values`, which are in terms of the model's own state and time, at (x, t)."""
         given = {**dict(zip(self._x, x, strict=True)), self._t: t}
-        return traced(graph.substitute([*values.flat], given)).reshape(values.shape)
+        return _shaped(graph.substitute([*values.flat], given), values.shape)
 
 
-def _equal(first: list[graph.Expr], second: list[graph.Expr]) -> bool:
+def _shaped(nodes: list[Expr], shape: tuple[int, ...]) -> Array:
+    return traced(nodes).reshape(shape)
+
+
+def _one_norm(values: object) -> Expr:
+    return graph.as_expr(np.sum(abs(traced(values))))
+
+
+def _equal(first: list[Expr], second: list[Expr]) -> bool:
+    """Return whether two vectors are proved equal, for any inputs and parameters."""
     if all(a is b for a, b in zip(first, second, strict=True)):
         return True
     gaps = [a - b for a, b in zip(first, second, strict=True)]
     leaves = [node for node in graph.walk(gaps) if node.op in ("input", "parameter")]
-    probe = dict(zip(leaves, np.random.default_rng(0).uniform(0.2, 0.8, len(leaves)), strict=True))
+    point = np.random.default_rng(0).uniform(*_PROBE_INTERVAL, len(leaves))
+    probe = dict(zip(leaves, point, strict=True))
     # One clearly non-zero value settles most cases without the cost of a proof.
-    if (np.abs(graph.evaluate(gaps, probe)) > 1e-6).any():
+    if (np.abs(np.array(graph.evaluate(gaps, probe))) > _CLEAR_GAP).any():
         return False
     from rds.tracing.symbolic import vanishes
 
     return vanishes(gaps)
 
 
-def _as_matrix(tracer: Tracer, g: Any) -> Any:
+def _as_matrix(tracer: Tracer, g: TracedArray) -> TracedArray:
+    """Return what `diffusion` gave with a row for each coordinate, or say what is wrong."""
     dim = tracer.dim
     methods = [name for name in dir(type(tracer.model)) if name != "diffusion"]
-    if not g.size and (meant := difflib.get_close_matches("diffusion", methods, 1, cutoff=0.85)):
+    if not g.size and (meant := difflib.get_close_matches("diffusion", methods, 1, _MISSPELLING)):
         raise TraceError(f"{tracer.name} has no noise, but has `{meant[0]}`. Name it `diffusion`.")
     if g.size == 0 or (g.ndim == 2 and len(g) == dim) or dim == 1 == g.size:
-        return g.reshape(dim, g.size // dim)
+        return cast("TracedArray", g.reshape(dim, g.size // dim))
     if g.shape == (dim,):
         raise TraceError(
             f"{tracer.name}.diffusion returned a flat list, which is ambiguous. For one Wiener "

@@ -1,0 +1,402 @@
+"""The table of operations: the value, derivative, smoothness and code of each.
+
+To add an operation, add an entry to `OPERATIONS` under the name of its ufunc. If it is only
+another way to write existing ones, add it to `SHORTHANDS` instead. The order of the arithmetic in
+a formula decides the last bits of every result that uses it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rds.tracing.rules import Code, Flat, Operand, Operation, Partials, Rate, Smoothness, Term
+
+SMOOTH, KINK, JUMP = Smoothness.SMOOTH, Smoothness.KINK, Smoothness.JUMP
+
+
+def _where(condition: Term, a: Operand, b: Operand) -> Term:
+    return condition.apply("where", a, b)
+
+
+def _unless_zero(test: Term, slope: Term) -> Term:
+    # The slope of √x is infinite at 0, and ∞·0 would turn √max(x, 0) into NaN where it is flat.
+    return _where(test == 0, 0, slope)
+
+
+def _rate_of_sum(a: Term, b: Term, da: Term, db: Term) -> Term:
+    if da.op == "multiply":
+        return da.args[0].apply("fma", da.args[1], db)
+    return da + db
+
+
+def _rate_of_difference(a: Term, b: Term, da: Term, db: Term) -> Term:
+    if da.op == "multiply":
+        return da.args[0].apply("fma", da.args[1], -db)
+    return da - db
+
+
+def _rate_of_product(a: Term, b: Term, da: Term, db: Term) -> Term:
+    if a is b:
+        return (a + a).apply("multiply", da)
+    return a.apply("fma", db, b.apply("multiply", da))
+
+
+def _partials_of_power(y: Term, a: Term, b: Term) -> tuple[Term, Term]:
+    by_base = _unless_zero(_where(b < 1, a, 1), b * a ** (b - 1))
+    by_exponent = _unless_zero(y, y * a.apply("log"))
+    return by_base, by_exponent
+
+
+def _squared_sech(a: Term) -> Term:
+    # 1 − tanh² rounds to 0 beyond |a| = 19, which would make an exponent −∞.
+    decay = (-2 * abs(a)).apply("exp")
+    return 4 * decay / (1 + decay) ** 2
+
+
+def _with_sign_of_divisor(rest: Term, divisor: Term) -> Term:
+    """Return `rest`, moved by `divisor` if their signs differ."""
+    return _where(rest.apply("sign") * divisor < 0, rest + divisor, rest)
+
+
+def _comparison(value: np.ufunc, symbol: str, condition: str, sympy: str) -> Operation:
+    code = Code(infix=f"{{}} {symbol} {{}}", instruction=f"fcmp {condition}")
+    return Operation(value, Flat(), JUMP, code, sympy=sympy, arity=2, is_predicate=True)
+
+
+def _connective(value: np.ufunc, code: Code, sympy: str) -> Operation:
+    arity = value.nin
+    return Operation(
+        value, Flat(), JUMP, code, sympy=sympy, arity=arity, conditions=arity, is_predicate=True
+    )
+
+
+#: The operations that a node can be. Like NumPy's, their definitions pass NaN on.
+OPERATIONS: dict[str, Operation] = {
+    # Arithmetic.
+    "add": Operation(
+        np.add,
+        Rate(_rate_of_sum),
+        SMOOTH,
+        Code(infix="{} + {}", instruction="fadd"),
+        sympy="Add",
+        arity=2,
+        contagious=(0, 1),
+    ),
+    "subtract": Operation(
+        np.subtract,
+        Rate(_rate_of_difference),
+        SMOOTH,
+        Code(infix="{} - {}", instruction="fsub"),
+        sympy=lambda sympy, a, b: a - b,
+        arity=2,
+        contagious=(0, 1),
+    ),
+    "multiply": Operation(
+        np.multiply,
+        Rate(_rate_of_product),
+        SMOOTH,
+        Code(infix="{} * {}", instruction="fmul"),
+        sympy="Mul",
+        arity=2,
+        contagious=(0, 1),
+    ),
+    "divide": Operation(
+        np.divide,
+        Partials(lambda y, a, b: (1 / b, -y * (1 / b))),
+        SMOOTH,
+        Code(infix="{} / {}", instruction="fdiv"),
+        sympy=lambda sympy, a, b: a / b,
+        arity=2,
+        contagious=(0,),
+        is_slow=True,
+    ),
+    "negative": Operation(
+        np.negative,
+        Rate(lambda a, da: -da),
+        SMOOTH,
+        Code(infix="-{}", instruction="fneg"),
+        sympy=lambda sympy, a: -a,
+        contagious=(0,),
+    ),
+    "fma": Operation(
+        lambda a, b, c: a * b + c,
+        Partials(lambda y, a, b, c: (b, a, 1)),
+        SMOOTH,
+        Code(intrinsic="fma"),
+        sympy=lambda sympy, a, b, c: a * b + c,
+        arity=3,
+        contagious=(0, 1, 2),
+    ),
+    # Powers and logarithms.
+    "sqrt": Operation(
+        np.sqrt,
+        Partials(lambda y, a: (_unless_zero(y, 0.5 / y),)),
+        SMOOTH,
+        Code(library="sqrt", intrinsic="sqrt"),
+        sympy="sqrt",
+        contagious=(0,),
+        is_slow=True,
+    ),
+    "cbrt": Operation(
+        np.cbrt,
+        Partials(lambda y, a: (_unless_zero(y, 1 / (3 * y * y)),)),
+        SMOOTH,
+        Code(library="cbrt"),
+        sympy="cbrt",
+    ),
+    "power": Operation(
+        np.power, Partials(_partials_of_power), SMOOTH, Code(library="pow"), sympy="Pow", arity=2
+    ),
+    "exp": Operation(
+        np.exp, Partials(lambda y, a: (y,)), SMOOTH, Code(library="exp"), sympy="exp", is_slow=True
+    ),
+    "expm1": Operation(
+        np.expm1,
+        Partials(lambda y, a: (np.exp(a),)),
+        SMOOTH,
+        Code(library="expm1"),
+        sympy=lambda sympy, a: sympy.exp(a) - 1,
+    ),
+    "log": Operation(
+        np.log,
+        Partials(lambda y, a: (1 / a,)),
+        SMOOTH,
+        Code(library="log"),
+        sympy="log",
+        is_slow=True,
+    ),
+    "log1p": Operation(
+        np.log1p,
+        Partials(lambda y, a: (1 / (1 + a),)),
+        SMOOTH,
+        Code(library="log1p"),
+        sympy=lambda sympy, a: sympy.log(1 + a),
+    ),
+    # Circular functions. Those of an angle may assume that it lies within ±π.
+    "sin": Operation(
+        np.sin,
+        Partials(lambda y, a: (np.cos(a),)),
+        SMOOTH,
+        Code(library="sin"),
+        sympy="sin",
+        contagious=(0,),
+        is_slow=True,
+    ),
+    "cos": Operation(
+        np.cos,
+        Partials(lambda y, a: (-np.sin(a),)),
+        SMOOTH,
+        Code(library="cos"),
+        sympy="cos",
+        contagious=(0,),
+        is_slow=True,
+    ),
+    "sin_of_angle": Operation(
+        np.sin,
+        Partials(lambda y, a: (a.apply("cos_of_angle"),)),
+        SMOOTH,
+        Code(library="sin"),
+        sympy="sin",
+        is_slow=True,
+    ),
+    "cos_of_angle": Operation(
+        np.cos,
+        Partials(lambda y, a: (-a.apply("sin_of_angle"),)),
+        SMOOTH,
+        Code(library="cos"),
+        sympy="cos",
+        is_slow=True,
+    ),
+    "tan": Operation(
+        np.tan, Partials(lambda y, a: (1 + y * y,)), SMOOTH, Code(library="tan"), sympy="tan"
+    ),
+    "arcsin": Operation(
+        np.arcsin,
+        Partials(lambda y, a: (((1 - a) * (1 + a)) ** -0.5,)),
+        SMOOTH,
+        Code(library="asin"),
+        sympy="asin",
+    ),
+    "arccos": Operation(
+        np.arccos,
+        Partials(lambda y, a: (-(((1 - a) * (1 + a)) ** -0.5),)),
+        SMOOTH,
+        Code(library="acos"),
+        sympy="acos",
+    ),
+    "arctan": Operation(
+        np.arctan,
+        Partials(lambda y, a: (1 / (1 + a * a),)),
+        SMOOTH,
+        Code(library="atan"),
+        sympy="atan",
+    ),
+    "arctan2": Operation(
+        np.arctan2,
+        Partials(lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+        JUMP,
+        Code(library="atan2"),
+        sympy="atan2",
+        arity=2,
+    ),
+    # Hyperbolic functions.
+    "sinh": Operation(
+        np.sinh, Partials(lambda y, a: (np.cosh(a),)), SMOOTH, Code(library="sinh"), sympy="sinh"
+    ),
+    "cosh": Operation(
+        np.cosh, Partials(lambda y, a: (np.sinh(a),)), SMOOTH, Code(library="cosh"), sympy="cosh"
+    ),
+    "tanh": Operation(
+        np.tanh,
+        Partials(lambda y, a: (_squared_sech(a),)),
+        SMOOTH,
+        Code(library="tanh"),
+        sympy="tanh",
+        is_slow=True,
+    ),
+    "arcsinh": Operation(
+        np.arcsinh,
+        Partials(lambda y, a: ((a * a + 1) ** -0.5,)),
+        SMOOTH,
+        Code(library="asinh"),
+        sympy="asinh",
+    ),
+    "arccosh": Operation(
+        np.arccosh,
+        Partials(lambda y, a: (((a - 1) * (a + 1)) ** -0.5,)),
+        SMOOTH,
+        Code(library="acosh"),
+        sympy="acosh",
+    ),
+    "arctanh": Operation(
+        np.arctanh,
+        Partials(lambda y, a: (1 / ((1 - a) * (1 + a)),)),
+        SMOOTH,
+        Code(library="atanh"),
+        sympy="atanh",
+    ),
+    # Kinks. On one, the slope is that of the side to which the arguments move.
+    "absolute": Operation(
+        np.absolute,
+        Rate(lambda a, da: _where(a == 0, abs(da), np.sign(a) * da)),
+        KINK,
+        Code(library="fabs", intrinsic="fabs"),
+        sympy="Abs",
+        contagious=(0,),
+    ),
+    "maximum": Operation(
+        np.maximum,
+        Rate(lambda a, b, da, db: _where(a == b, np.maximum(da, db), _where(a > b, da, db))),
+        KINK,
+        Code(definition=lambda a, b: _where(a != a, a, _where(a > b, a, b))),
+        sympy="Max",
+        arity=2,
+    ),
+    "minimum": Operation(
+        np.minimum,
+        Rate(lambda a, b, da, db: _where(a == b, np.minimum(da, db), _where(a < b, da, db))),
+        KINK,
+        Code(definition=lambda a, b: _where(a != a, a, _where(a < b, a, b))),
+        sympy="Min",
+        arity=2,
+    ),
+    # Jumps.
+    "sign": Operation(
+        np.sign,
+        Flat(),
+        JUMP,
+        Code(definition=lambda a: _where(a > 0, 1, _where(a < 0, -1, a))),
+        sympy="sign",
+    ),
+    "rint": Operation(np.rint, Flat(), JUMP, Code(library="rint", intrinsic="rint"), sympy=None),
+    "floor": Operation(
+        np.floor, Flat(), JUMP, Code(library="floor", intrinsic="floor"), sympy="floor"
+    ),
+    "ceil": Operation(
+        np.ceil, Flat(), JUMP, Code(library="ceil", intrinsic="ceil"), sympy="ceiling"
+    ),
+    "trunc": Operation(
+        np.trunc,
+        Flat(),
+        JUMP,
+        Code(library="trunc", intrinsic="trunc"),
+        sympy=lambda sympy, a: sympy.sign(a) * sympy.floor(abs(a)),
+    ),
+    "fmod": Operation(
+        np.fmod,
+        Partials(lambda y, a, b: (1, -np.rint((a - y) / b))),
+        JUMP,
+        Code(library="fmod"),
+        sympy=lambda sympy, a, b: sympy.sign(a) * sympy.Mod(abs(a), abs(b)),
+        arity=2,
+    ),
+    "remainder": Operation(
+        np.remainder,
+        Partials(lambda y, a, b: (1, -(a // b))),
+        JUMP,
+        Code(definition=lambda a, b: _with_sign_of_divisor(np.fmod(a, b), b)),
+        sympy="Mod",
+        arity=2,
+    ),
+    "where": Operation(
+        np.where,
+        Rate(lambda test, a, b, dtest, da, db: _where(test, da, db)),
+        JUMP,
+        Code(instruction="select"),
+        sympy=lambda sympy, test, a, b: sympy.Piecewise((a, test), (b, True)),
+        arity=3,
+        conditions=1,
+    ),
+    # Truth values.
+    "less": _comparison(np.less, "<", "olt", sympy="Lt"),
+    "less_equal": _comparison(np.less_equal, "<=", "ole", sympy="Le"),
+    "equal": _comparison(np.equal, "==", "oeq", sympy="Eq"),
+    "not_equal": _comparison(np.not_equal, "!=", "une", sympy="Ne"),
+    "logical_and": _connective(np.logical_and, Code(instruction="and"), sympy="And"),
+    "logical_or": _connective(np.logical_or, Code(instruction="or"), sympy="Or"),
+    "logical_not": _connective(np.logical_not, Code(instruction="xor"), sympy="Not"),
+}
+
+#: Ufuncs that are written out in other operations as they are traced, and so are never nodes.
+SHORTHANDS: dict[str, Callable[..., Term]] = {
+    "greater": lambda a, b: b.apply("less", a),
+    "greater_equal": lambda a, b: b.apply("less_equal", a),
+    "positive": lambda a: a,
+    "conjugate": lambda a: a,
+    "fabs": abs,
+    "float_power": lambda a, b: a**b,
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1 / a,
+    "floor_divide": lambda a, b: np.rint((a - a % b) / b),
+    "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "exp2": lambda a: np.exp(a * math.log(2)),
+    "log2": lambda a: np.log(a) / math.log(2),
+    "log10": lambda a: np.log(a) / math.log(10),
+    "deg2rad": lambda a: a * (math.pi / 180),
+    "radians": lambda a: a * (math.pi / 180),
+    "heaviside": lambda a, at_zero: _where(a == 0, at_zero, a > 0),
+    "clip": lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    "expit": lambda a: 1 / (1 + np.exp(-a)),
+}
+
+#: Operations on unsigned 64-bit words, for random bits and the fields of a float. No model can
+#: use them, so they have code only. ``bits`` turns a float into its word, and ``real`` undoes it.
+WORD_OPERATIONS: dict[str, Code] = {
+    "plus": Code(instruction="add"),
+    "times": Code(instruction="mul"),
+    "and": Code(instruction="and"),
+    "or": Code(instruction="or"),
+    "xor": Code(instruction="xor"),
+    "shl": Code(instruction="shl"),
+    "shr": Code(instruction="lshr"),
+    "bits": Code(instruction="bitcast"),
+    "real": Code(instruction="bitcast"),
+}
+
+PREDICATES = frozenset(name for name, entry in OPERATIONS.items() if entry.is_predicate)
+
+
+def code_of(op: str) -> Code:
+    """Return the code of an operation on numbers, truth values or words."""
+    return OPERATIONS[op].code if op in OPERATIONS else WORD_OPERATIONS[op]
