@@ -13,7 +13,7 @@ formulas, so W(t) does not depend on what else is asked for.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from rds.checks import Array, Indices
 from rds.kernels import memory
 from rds.kernels.jit import call_rows, helper, jit
+from rds.kernels.memory import LINE, WORD_BYTES
 from rds.kernels.program import Program
 from rds.kernels.vector import maths, native
 from rds.kernels.vector.elementwise import Pass, compile_rows
@@ -28,27 +29,64 @@ from rds.noise.philox import normals, philox
 from rds.tracing import graph
 from rds.tracing.graph import Expr, make, on_words
 
+#: Two times, the first and the last that are wanted, each as seconds and ticks.
+_Span: TypeAlias = tuple[int, int, int, int]
+#: A run of cells: their level, their left end as seconds and ticks, and where W at their ends is.
+_Cover: TypeAlias = tuple[int, int, int, int]
+
 _SECOND = 10**18
-_CELLS = [10 ** (33 - level // 2) // (1 + level % 2) for level in range(67)]
+#: The tree spans this many seconds on each side of zero.
+_REACH = 10**15
+_LEVELS = 67
+#: The length in ticks of a cell of each level.
+_CELLS = [_REACH * _SECOND // 10 ** (level // 2) // (1 + level % 2) for level in range(_LEVELS)]
 #: A cell of each level, as whole seconds or as ticks. One of the two is 0.
 _SECONDS = np.array([cell // _SECOND for cell in _CELLS])
 _TICKS = np.array([cell % _SECOND for cell in _CELLS])
 _ROOTS = np.array([math.sqrt(cell / _SECOND) for cell in _CELLS])
-_ROOT_TAG = 127
+#: The first word of a cell's counter is its tag: 256 × seconds + 2 × level + the call of Philox.
+_TAGS_PER_SECOND = 256
+_TAGS_PER_LEVEL = 2
+#: The level in the tags of W(±10¹⁵), which no cell has.
+_ROOT_LEVEL = 127
+
 #: Cells times lanes for one call of a split, small enough to stay in the first cache.
 _BATCH = 256
+#: The most keys that go down the tree together.
 _LANES = 128
-# The rows of a split: key, counter (two), a cell's ends, its inner points (four), its scale,
-# and the part of the cell that a time is in.
-_KEY, _TAG, _TICK, _LEFT, _RIGHT, _INNER, _SCALE, _PART, _ROWS = 0, 1, 2, 3, 4, 5, 9, 10, 11
+#: The most values in a tile, which stays in the second cache.
+_TILE_SIZE = 2**16
+#: Room for the cells that stick out beyond the wanted times, at both ends of a cover.
+_SPARE_CELLS = 16
+#: A step of more cells than this is cheaper by descending to its ends than by covering it.
+_MAX_COVERED_STRIDE = 10
+_NO_BUDGET = 2**62
+#: The numbers of parts into which `areas` may cut a step.
+_AREA_PARTS = 2, 5, 10, 20, 50, 100, 200, 500, 1000
+
+# The rows that a split works on, each with a column for every cell and lane.
+_KEY = 0
+_TAG, _TICK = 1, 2  # The counter.
+_LEFT, _RIGHT = 3, 4  # W at the ends of the cell.
+_INNER = 5  # The first of four rows, for W at the inner points.
+_SCALE = 9  # The root of a child's length.
+_PART = 10  # The child that a wanted time is in.
+_ROWS = 11
+#: The length of a row, with room for a last vector that is only partly used.
 _ROW = _BATCH + 40
+# The table of addresses has the rows, and after them the kernels of the three splits.
+_HALVES = _ROWS
+_FIFTHS = _ROWS + 1
+_FIRST_TWO_FIFTHS = _ROWS + 2
 _WORKSPACE = "i8[::1], f8[::1], i8[::1], f8[::1]"
 
 
 def _compile_split(parts: int, points: int) -> int:
     """Compile the bridge that draws the first `points` inner points of cells cut in `parts`."""
 
-    def one_pass(reads: list[int], writes: Sequence[int], body: Callable[..., Any]) -> Pass:
+    def one_pass(
+        reads: list[int], writes: Sequence[int], body: Callable[..., Sequence[Expr]]
+    ) -> Pass:
         x = graph.inputs("x", len(reads))
         return Pass(Program.of({"x": x}, {"y": body(*x)}), reads, writes)
 
@@ -57,13 +95,15 @@ def _compile_split(parts: int, points: int) -> int:
         return [on_words("real", word) for word in philox(key, on_words("or", tag, call), ticks)]
 
     def bridge(left: Expr, right: Expr, *draws: Expr) -> list[Expr]:
-        root, path = Expr("parameter", value=("root of a child's length", 0.0)), [left]
+        root = Expr("parameter", value=("root of a child's length", 0.0))
+        path = [left]
         for rest, draw in zip(range(parts, 1, -1), draws, strict=False):
             mean = make("fma", right - path[-1], 1 / rest, path[-1])
             path.append(make("fma", root * math.sqrt(1 - 1 / rest), draw, mean))
         return path[1:]
 
-    passes, inner = [], range(_INNER, _INNER + points)
+    passes = []
+    inner = range(_INNER, _INNER + points)
     for call in range((points + 1) // 2):
         pair = [_INNER + 2 * call, _INNER + 2 * call + 1]
         passes.append(one_pass([_KEY, _TAG, _TICK], pair, functools.partial(words, call)))
@@ -81,18 +121,30 @@ class _Workspace:
     """The memory that the walks use. It is reused, since fresh pages cost more than the noise."""
 
     def __init__(self) -> None:
-        self._rows, self.values = memory.aligned(_ROWS * _ROW), np.zeros(0)
-        starts = memory.address(self._rows) + 8 * _ROW * np.arange(_ROWS)
+        self._rows = memory.aligned(_ROWS * _ROW)
+        self.values = np.zeros(0)
+        starts = memory.address(self._rows) + WORD_BYTES * _ROW * np.arange(_ROWS)
         self._fixed = np.array([*starts, *_splits()]), self._rows, self._rows.view(np.int64)
 
     def arrays(self, count: int) -> tuple[Indices, Array, Indices, Array]:
         """Return addresses, the rows as floats and as words, and room for `count` values twice."""
         if len(self.values) < 2 * (count + _ROW):
-            self.values = memory.aligned(16 * (count // 8 + _ROW))
+            self.values = memory.aligned(2 * LINE * (count // LINE + _ROW))
         return *self._fixed, self.values
 
 
 _workspaces = memory.Pool(_Workspace)
+
+
+@helper
+def _parts(level: int) -> int:
+    """Return the number of children of a cell."""
+    return 5 if level % 2 else 2
+
+
+@helper
+def _tag(level: int, seconds: int) -> int:
+    return _TAGS_PER_SECOND * seconds + _TAGS_PER_LEVEL * level
 
 
 @helper
@@ -113,58 +165,76 @@ def _between(level: int, seconds: int, ticks: int, origin: int, origin_ticks: in
 
 
 @helper
-def _fill(words: Any, start: int, count: int, word: int) -> None:
+def _fill(words: Indices, start: int, count: int, word: int) -> None:
     # Unsigned indices spare numba its test for negative ones, which would stop vectorisation.
     for i in range(count):
         words[np.uint64(start + i)] = word
 
 
 @helper
-def _copy(target: Any, to: int, source: Any, start: int, count: int) -> None:
+def _copy(target: Array, to: int, source: Array, start: int, count: int) -> None:
     for i in range(count):
         target[np.uint64(to + i)] = source[np.uint64(start + i)]
 
 
 @helper
-def _split(table: Any, rows: Any, level: int, count: int, last: int) -> None:
+def _split(table: Indices, rows: Array, level: int, count: int, last: int) -> None:
     """Compute the inner points of the first `count` columns, as far as the `last` part needs."""
     rows[_SCALE * _ROW] = _ROOTS[level + 1]
-    call_rows(
-        table[_ROWS + level % 2 * (1 if last > 1 else 2)], table.ctypes.data, table[_SCALE], count
-    )
+    if _parts(level) == 2:
+        kernel = _HALVES
+    elif last > 1:
+        kernel = _FIFTHS
+    else:
+        kernel = _FIRST_TWO_FIFTHS
+    call_rows(table[kernel], table.ctypes.data, table[_SCALE], count)
 
 
 @jit(f"UniTuple(i8, 4)({_WORKSPACE}, i8[::1], UniTuple(i8, 4), i8, i8)")
 def _cover(
-    table: Any, rows: Any, words: Any, values: Any, keys: Any, span: Any, depth: int, budget: int
-) -> tuple[int, int, int, int]:
+    table: Indices,
+    rows: Array,
+    words: Indices,
+    values: Array,
+    keys: Indices,
+    span: _Span,
+    depth: int,
+    budget: int,
+) -> _Cover:
     """Refine the cells that cover `span` down to `depth`, or until there are over `budget`.
 
     Return their level, their left end, and where in `values` W at their ends begins.
     """
-    lanes, half = len(keys), len(values) // 2
+    lanes = len(keys)
+    # Each level is read from one half of `values`, and its children are written to the other.
+    half = len(values) // 2
     batch = _BATCH // lanes
     for at in range(batch * lanes):
         words[np.uint64(at)] = words[np.uint64(at - lanes)] if at >= lanes else keys[at]
     for row in (_TICK, _LEFT, _RIGHT):
         _fill(words, row * _ROW, 2 * lanes, 0)
-    _fill(words, _TAG * _ROW, lanes, 2 * _ROOT_TAG - 256)
-    _fill(words, _TAG * _ROW + lanes, lanes, 2 * _ROOT_TAG)
+    _fill(words, _TAG * _ROW, lanes, _tag(_ROOT_LEVEL, -1))
+    _fill(words, _TAG * _ROW + lanes, lanes, _tag(_ROOT_LEVEL, 0))
     _split(table, rows, 0, 2 * lanes, 1)
     for lane in range(lanes):
         # The bridge over a root's length, from 0 to 0, has half the deviation of W(root).
-        values[lane], values[lanes + lane] = 2 * rows[_INNER * _ROW + lane], 0.0
+        values[lane] = 2 * rows[_INNER * _ROW + lane]
+        values[lanes + lane] = 0.0
         values[2 * lanes + lane] = 2 * rows[_INNER * _ROW + lanes + lane]
-    level, at, seconds, ticks = 0, 0, -_SECONDS[0], 0
+    level = 0
+    at = 0
+    seconds, ticks = -_SECONDS[0], 0
     while True:
         at += lanes * _between(level, span[0], span[1], seconds, ticks)
         seconds, ticks = _floor(level, span[0], span[1])
         cells = _between(level, span[2], span[3], seconds, ticks) + 1
         if level == depth or cells > budget:
-            table[_LEFT], table[_RIGHT] = table[0] + 8 * _LEFT * _ROW, table[0] + 8 * _RIGHT * _ROW
+            table[_LEFT] = table[0] + WORD_BYTES * _LEFT * _ROW
+            table[_RIGHT] = table[0] + WORD_BYTES * _RIGHT * _ROW
             return level, seconds, ticks, at
-        parts, to = 2 + 3 * (level % 2), half * (at < half)
-        tag, tick = 256 * seconds + 2 * level, ticks
+        parts = _parts(level)
+        to = half if at < half else 0
+        tag, tick = _tag(level, seconds), ticks
         for first in range(0, cells, batch):
             count = min(batch, cells - first)
             for cell in range(count):
@@ -173,12 +243,12 @@ def _cover(
                 else:
                     _fill(words, _TAG * _ROW + cell * lanes, lanes, tag)
                     _fill(words, _TICK * _ROW + cell * lanes, lanes, tick)
-                tag, tick = tag + 256 * _SECONDS[level], tick + _TICKS[level]
+                tag, tick = tag + _TAGS_PER_SECOND * _SECONDS[level], tick + _TICKS[level]
                 if tick == _SECOND:
-                    tag, tick = tag + 256, 0
+                    tag, tick = tag + _TAGS_PER_SECOND, 0
             # The split reads the ends of the cells where they lie.
-            table[_LEFT] = values.ctypes.data + 8 * (at + first * lanes)
-            table[_RIGHT] = table[_LEFT] + 8 * lanes
+            table[_LEFT] = values.ctypes.data + WORD_BYTES * (at + first * lanes)
+            table[_RIGHT] = table[_LEFT] + WORD_BYTES * lanes
             _split(table, rows, level, count * lanes, parts - 1)
             for part in range(parts):
                 source = (_INNER + part - 1) * _ROW if part else at + first * lanes
@@ -198,10 +268,18 @@ def _cover(
 
 @jit(f"void({_WORKSPACE}, UniTuple(i8, 4), i8, i8[:, ::1], f8[:, :])")
 def _descend(
-    table: Any, rows: Any, words: Any, values: Any, cover: Any, depth: int, times: Any, out: Any
+    table: Indices,
+    rows: Array,
+    words: Indices,
+    values: Array,
+    cover: _Cover,
+    depth: int,
+    times: Indices,
+    out: Array,
 ) -> None:
     """Write W at each of `times`, which lie on the level `depth`, starting from a `cover`."""
-    lanes, (top, origin, origin_ticks, at) = out.shape[1], cover
+    lanes = out.shape[1]
+    top, origin, origin_ticks, at = cover
     # With many lanes one time fills the vectors, and then half of a split can often be skipped.
     batch = 1 if lanes == _LANES else _BATCH // lanes
     for first in range(0, len(out), batch):
@@ -214,16 +292,18 @@ def _descend(
             last = 0
             for i in range(count):
                 seconds, ticks = _floor(level, times[0, first + i], times[1, first + i])
-                _fill(words, _TAG * _ROW + i * lanes, lanes, 256 * seconds + 2 * level)
+                _fill(words, _TAG * _ROW + i * lanes, lanes, _tag(level, seconds))
                 _fill(words, _TICK * _ROW + i * lanes, lanes, ticks)
                 part = _between(level + 1, times[0, first + i], times[1, first + i], seconds, ticks)
-                words[_PART * _ROW + i], last = part, max(last, part)
+                words[_PART * _ROW + i] = part
+                last = max(last, part)
             _split(table, rows, level, count * lanes, last)
             for i in range(count):
-                part, at_i = words[_PART * _ROW + i], i * lanes
+                part = words[_PART * _ROW + i]
+                at_i = i * lanes
                 if part > 0:
                     _copy(rows, _LEFT * _ROW + at_i, rows, (_INNER + part - 1) * _ROW + at_i, lanes)
-                if part < 1 + 3 * (level % 2):
+                if part < _parts(level) - 1:
                     _copy(rows, _RIGHT * _ROW + at_i, rows, (_INNER + part) * _ROW + at_i, lanes)
         for i in range(count):
             for lane in range(lanes):
@@ -236,14 +316,14 @@ def _depth(divisor: int) -> int:
     return next(level for level, cell in enumerate(_CELLS) if divisor % cell == 0)
 
 
-def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> list[tuple[int, Any, Array]]:
+def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> list[tuple[int, Indices, Array]]:
     """Cut `out` into parts that fit the second cache: each a first row, keys and a part."""
-    if 0 < len(keys) <= _LANES and out.size * stride <= 2**16:
+    if 0 < len(keys) <= _LANES and out.size * stride <= _TILE_SIZE:
         return [(0, keys.view(np.int64), out)]
     tiles = []
     for column in range(0, len(keys), _LANES):
         some = keys[column : column + _LANES].view(np.int64)
-        length = 2**16 // (len(some) * stride)
+        length = _TILE_SIZE // (len(some) * stride)
         columns = out[:, column : column + _LANES]
         tiles += [(row, some, columns[row : row + length]) for row in range(0, len(out), length)]
     return tiles
@@ -251,21 +331,25 @@ def _tiles(keys: NDArray[np.uint64], out: Array, stride: int) -> list[tuple[int,
 
 def check_range(earliest: float, latest: float) -> None:
     """Refuse times outside the tree."""
-    if earliest <= -1e15 or latest >= 1e15:
+    if earliest <= -_REACH or latest >= _REACH:
         raise ValueError("The noise is defined for times within ±1e15. Use a larger unit of time.")
 
 
 def values(keys: NDArray[np.uint64], times: Indices) -> Array:
     """Return W for each key at `times`, a row of seconds and a row of ticks: (times, keys)."""
-    out, workspace = np.empty((times.shape[1], len(keys))), _workspaces.take()
+    out = np.empty((times.shape[1], len(keys)))
+    workspace = _workspaces.take()
     for row, some, part in _tiles(keys, out, 1):
-        seconds, ticks = wanted = np.ascontiguousarray(times[:, row : row + len(part)])
+        wanted = np.ascontiguousarray(times[:, row : row + len(part)])
+        seconds, ticks = wanted
         low, high = int(seconds.min()), int(seconds.max())
         check_range(low, high)
         span = low, int(ticks[seconds == low].min()), high, int(ticks[seconds == high].max())
         depth = _depth(math.gcd(int(np.gcd.reduce(ticks)), _SECOND))
-        space = workspace.arrays((5 * len(part) + 16) * len(some))
-        _descend(*space, _cover(*space, some, span, depth, len(part) + 1), depth, wanted, part)
+        # The cover stops at about a cell for each time, and its last split may be in five.
+        space = workspace.arrays((5 * len(part) + _SPARE_CELLS) * len(some))
+        cover = _cover(*space, some, span, depth, len(part) + 1)
+        _descend(*space, cover, depth, wanted, part)
     _workspaces.give(workspace)
     return out
 
@@ -278,16 +362,17 @@ def increments(
     check_range(start // _SECOND, (start + count * step) // _SECOND)
     depth = _depth(math.gcd(start, step, _CELLS[0]))
     stride = step // _CELLS[depth]
-    if stride > 10:
+    if stride > _MAX_COVERED_STRIDE:
         path = values(keys, grid(start, step, count + 1))
         return np.subtract(path[1:], path[:-1], out=out)
     workspace = _workspaces.take()
     for row, some, part in _tiles(keys, out, stride):
-        begin, cells = start + row * step, len(part) * stride
+        begin = start + row * step
+        cells = len(part) * stride
         span = *divmod(begin, _SECOND), *divmod(begin + len(part) * step - 1, _SECOND)
-        space = workspace.arrays((cells + 16) * len(some))
-        at = _cover(*space, some, span, depth, 2**62)[3]
-        path = space[3][at : at + (cells + 1) * len(some)].reshape(-1, len(some))[::stride]
+        space = workspace.arrays((cells + _SPARE_CELLS) * len(some))
+        *_, at = _cover(*space, some, span, depth, _NO_BUDGET)
+        path = workspace.values[at : at + (cells + 1) * len(some)].reshape(-1, len(some))[::stride]
         np.subtract(path[1:], path[:-1], out=part)
     _workspaces.give(workspace)
     return out
@@ -299,9 +384,10 @@ def areas(keys: NDArray[np.uint64], start: int, step: int, count: int) -> Array:
     The tree holds W alone, so this is the trapezoid rule. With at least step^−½ parts its error
     is of order step², which a scheme of strong order 1.5 allows.
     """
-    parts = next((n for n in (2, 5, 10, 20, 50, 100, 200, 500) if n * n * step >= _SECOND), 1000)
+    parts = next((n for n in _AREA_PARTS if n * n * step >= _SECOND), _AREA_PARTS[-1])
     nodes = [divmod(step * part // parts, _SECOND) for part in range(parts + 1)]
-    out, length = np.empty((count, len(keys))), max(2**16 // (parts * max(len(keys), 1)), 1)
+    out = np.empty((count, len(keys)))
+    length = max(_TILE_SIZE // (parts * max(len(keys), 1)), 1)
     for first in range(0, count, length):
         steps = min(length, count - first)
         times = grid(start + first * step, step, steps)[:, :, None] + np.transpose(nodes)[:, None]
@@ -314,7 +400,7 @@ def areas(keys: NDArray[np.uint64], start: int, step: int, count: int) -> Array:
 
 
 @jit("void(i8, i8, i8, i8, i8[:, ::1])")
-def _count_up(seconds: int, ticks: int, step_seconds: int, step_ticks: int, out: Any) -> None:
+def _count_up(seconds: int, ticks: int, step_seconds: int, step_ticks: int, out: Indices) -> None:
     for i in range(out.shape[1]):
         out[0, i], out[1, i] = seconds, ticks
         seconds, ticks = seconds + step_seconds, ticks + step_ticks

@@ -7,15 +7,19 @@ a bit of its output.
 
 import hashlib
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rds.kernels.vector import maths
 from rds.tracing.graph import Expr, make, on_words
 
 _LOW = 2**32 - 1
+_ROUNDS = 10
+_MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+_KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
+#: 2⁶⁴ divided by the golden ratio, an odd number.
+_KEY_STRIDE = 0x9E3779B97F4A7C15
 
 # fmt: off
 _SIN = (  # (sin r − r) / r³ in r², for |r| ≤ π/4
@@ -29,14 +33,14 @@ _COS = (  # cos r in r²
 # fmt: on
 
 
-def keys(family: str, seed: int, components: int, indices: Any) -> NDArray[np.uint64]:
+def keys(family: str, seed: int, components: int, indices: ArrayLike) -> NDArray[np.uint64]:
     """Return the key of each component of each sample, shape (components, samples).
 
     The keys of one component are an odd stride apart, so no two samples of a seed share one.
     """
     texts = (f"{family} {seed} {component}".encode() for component in range(components))
     firsts = [int.from_bytes(hashlib.sha256(text).digest()[:8], "little") for text in texts]
-    strides = np.asarray(indices, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    strides = np.asarray(indices, dtype=np.uint64) * np.uint64(_KEY_STRIDE)
     return np.array(firsts, dtype=np.uint64).reshape(-1, 1) + strides
 
 
@@ -50,19 +54,22 @@ def philox(key: Expr, first: Expr, second: Expr) -> tuple[Expr, Expr]:
     def joined(low: Expr, high: Expr) -> Expr:
         return on_words("or", on_words("and", low, _LOW), on_words("shl", high, 32))
 
-    (k0, k1), (c0, c1), (c2, c3) = halves(key), halves(first), halves(second)
-    for _ in range(10):
-        low0, high0 = halves(on_words("times", on_words("and", c0, _LOW), 0xD2511F53))
-        low1, high1 = halves(on_words("times", on_words("and", c2, _LOW), 0xCD9E8D57))
+    k0, k1 = halves(key)
+    c0, c1 = halves(first)
+    c2, c3 = halves(second)
+    for _ in range(_ROUNDS):
+        low0, high0 = halves(on_words("times", on_words("and", c0, _LOW), _MULTIPLIERS[0]))
+        low1, high1 = halves(on_words("times", on_words("and", c2, _LOW), _MULTIPLIERS[1]))
         c0, c1 = on_words("xor", high1, on_words("xor", c1, k0)), low1
         c2, c3 = on_words("xor", high0, on_words("xor", c3, k1)), low0
-        k0, k1 = on_words("plus", k0, 0x9E3779B9), on_words("plus", k1, 0xBB67AE85)
+        k0, k1 = on_words("plus", k0, _KEY_INCREMENTS[0]), on_words("plus", k1, _KEY_INCREMENTS[1])
     return joined(c0, c1), joined(c2, c3)
 
 
 def one_to_two(word: Expr) -> Expr:
     """Return a uniform number in [1, 2), from the top 52 bits of `word`."""
-    return on_words("real", on_words("or", on_words("shr", word, 12), 0x3FF << 52))
+    mantissa = on_words("shr", word, 64 - maths.MANTISSA_BITS)
+    return on_words("real", on_words("or", mantissa, maths.BITS_OF_ONE))
 
 
 def normals(a: Expr, b: Expr) -> tuple[Expr, Expr]:
@@ -74,6 +81,6 @@ def normals(a: Expr, b: Expr) -> tuple[Expr, Expr]:
     sin = make("fma", r * square, maths.polynomial(square, _SIN), r)
     cos = maths.polynomial(square, _COS)
     return (
-        maths.flip(radius * (cos + sin), on_words("shl", a, 63)),
-        maths.flip(radius * (cos - sin), on_words("shl", b, 63)),
+        maths.flip(radius * (cos + sin), on_words("shl", a, maths.SIGN_POSITION)),
+        maths.flip(radius * (cos - sin), on_words("shl", b, maths.SIGN_POSITION)),
     )
