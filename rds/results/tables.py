@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from rds.files import PathLike, atomic
 
 if TYPE_CHECKING:
-    import pandas  # type: ignore[import-untyped]
+    import pandas
     import xarray
 
 

@@ -31,9 +31,6 @@ class DefaultTime(float):
     """A default duration. The user did not choose it, so it is rounded to whole steps."""
 
 
-About = DefaultTime
-
-
 @functools.lru_cache(maxsize=256)
 def to_ticks(t: float) -> int:
     """Return the time `t` in ticks."""

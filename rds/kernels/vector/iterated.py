@@ -16,7 +16,6 @@ from rds.tracing import graph
 from rds.tracing.calculus import differentiate
 
 _Channel = TypeVar("_Channel", bound=Hashable)
-_SLOW = {"divide", "sqrt", *loops.FUNCTIONS}
 #: A longer program has enough independent work of its own to hide a slow operation.
 _SHORT_PROGRAM = 400
 
@@ -81,10 +80,7 @@ class VectorKernel(Kernel):
 
     @functools.cached_property
     def _has_long_chain(self) -> bool:
-        program = self._program
-        pairs = zip(program.instructions, program.sources, strict=True)
-        slow = any(op in _SLOW and "x" in sources for (op, _, _), sources in pairs)
-        return slow and self.cost < _SHORT_PROGRAM
+        return self._program.has_slow_chain("x") and self.cost < _SHORT_PROGRAM
 
 
 class _Lanes(Ensemble):
