@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import pickle
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -18,10 +18,10 @@ from rds import checks
 from rds.checks import Array
 from rds.theory.attractor import RandomAttractor, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.conjugacy import Conjugacy
+from rds.theory.conjugacy import Conjugacy, coordinate_map
 from rds.theory.distances import nearest_distances
 from rds.theory.noise import MetricDynamicalSystem, Sample
-from rds.theory.rows import central_differences
+from rds.theory.rows import one_sided_differences
 from rds.theory.sets import Box, box_about_zero, corners
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
@@ -38,6 +38,18 @@ __all__ = [
     "states",
     "times",
 ]
+
+#: How many states a case has for the laws, and for the derivative, which may fail in few places.
+_POINTS, _DERIVATIVE_POINTS = 3, 24
+#: The relative errors that are allowed in differences, and in a round trip through a conjugacy.
+_DERIVATIVE_TOLERANCE, _INVERSE_TOLERANCE = 1e-5, 1e-6
+#: A time that stands for t → 0, and how far a state may move in it, as noise moves it by √t.
+_MOMENT, _MOVE_IN_A_MOMENT = 1e-14, 1e-3
+#: The shift is tried over up to so many steps. Its law is compared on so many samples a side,
+#: after an odd number of steps, and fails below this p-value.
+_LONGEST_SHIFT, _LAW_SAMPLES, _LAW_SHIFT, _LAW_LEVEL = 5000, 300, 3701, 1e-7
+#: The unit of time where there is no step, and the half-width of the default box.
+_UNIT, _RADIUS = 0.001, 2
 
 
 def check_shift(
@@ -56,25 +68,27 @@ def check_shift(
     from scipy.stats import ks_2samp
 
     look, theta = observable or _observe, base.shift
-    unit, generator = getattr(base, "dt", None) or 0.001, np.random.default_rng(seed)
+    unit, generator = getattr(base, "dt", None) or _UNIT, np.random.default_rng(seed)
 
     def same(law: str, first: Sample, second: Sample, case: str) -> None:
         _require(law, np.asarray(look(first)), np.asarray(look(second)), tolerance, case)
 
     for index, omega in enumerate(base.samples(checks.whole("examples", examples), seed)):
-        s, t = generator.integers(-5000, 5000, 2).tolist()
+        s, t = generator.integers(-_LONGEST_SHIFT, _LONGEST_SHIFT, 2).tolist()
         case = f"ω={omega!r}, s={s * unit:.15g}, t={t * unit:.15g}"
         same("a seed gives one ω", base.samples(index + 1, seed)[index], omega, case)
         same("ω pickles", pickle.loads(pickle.dumps(omega)), omega, case)
         same("θ₀ω = ω", theta(0, omega), omega, case)
         twice = theta(t * unit, theta(s * unit, omega))
         same("θₜ₊ₛω = θₜθₛω", theta((t + s) * unit, omega), twice, case)
-    many = base.samples(600, seed)
-    before = np.array([np.ravel(look(omega)) for omega in many[:300]])
-    after = np.array([np.ravel(look(omega)) for omega in theta(3701 * unit, many[300:])])
-    if (chance := np.min(ks_2samp(before, after).pvalue, initial=1)) < 1e-7:
+    many = base.samples(2 * _LAW_SAMPLES, seed)
+    before = np.array([np.ravel(look(omega)) for omega in many[:_LAW_SAMPLES]])
+    after = np.array(
+        [np.ravel(look(omega)) for omega in theta(_LAW_SHIFT * unit, many[_LAW_SAMPLES:])]
+    )
+    if (chance := np.min(ks_2samp(before, after).pvalue, initial=1)) < _LAW_LEVEL:
         raise AssertionError(
-            f"The law 'θₜ preserves ℙ' fails for t={3701 * unit:g}: p={chance:.1g}."
+            f"The law 'θₜ preserves ℙ' fails for t={_LAW_SHIFT * unit:g}: p={chance:.1g}."
         )
 
 
@@ -87,20 +101,26 @@ def check_cocycle(
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> None:
-    """Check φ(t + s, ω) = φ(t, θₛω) ∘ φ(s, ω), that points do not interact, and the Jacobian.
+    """Check φ(0, ω) = id, φ(t + s, ω) = φ(t, θₛω) ∘ φ(s, ω), and the Jacobian.
 
-    States come from `box`, by default ±2, and times are up to `time` or five steps.
+    It also checks that points do not interact, and that a `Run` goes on from its saved state.
+    States come from `box`, by default ±2, and times are up to `time` or five steps. The Jacobian
+    must match differences at every state tried, as far as those from its two sides agree.
     """
-    derivatives = []
-    for s, t, omega, x, case in _cases(phi, box, time, examples, seed):
+    for s, t, omega, many, case in _cases(phi, box, time, examples, seed, _DERIVATIVE_POINTS):
+        x = many[:_POINTS]
         law, middle = "φ(t + s, ω, x) = φ(t, θₛω, φ(s, ω, x))", phi(s, omega, x)
-        parts = phi(t, phi.base.shift(s, omega), middle)
-        _require(law, phi(t + s, omega, x), parts, tolerance, case, phi.space)
+        whole, parts = phi(t + s, omega, x), phi(t, phi.base.shift(s, omega), middle)
+        _require(law, whole, parts, tolerance, case, phi.space)
         law = "a point moves alike alone and in a batch"
         _require(law, phi(s, omega, x[1]), middle[1], tolerance, case, phi.space)
-        numeric = central_differences(functools.partial(phi, s, omega), x, phi.space)
-        derivatives.append((phi.jacobian(s, omega, x), numeric, case))
-    _require_derivatives(derivatives)
+        _require_identity(phi, omega, x, tolerance, case)
+        law = "a run goes on from its state"
+        _require(law, _resumed(phi, s, t, omega, x), whole, tolerance, case, phi.space)
+        run = phi.start_run(omega, many, np.eye(phi.space.dim)).allow_divergence()
+        run.advance(s)
+        move = functools.partial(_lenient, phi, s, omega)
+        _require_derivative(run.frames.mT, move, many, phi.space, case)
 
 
 def check_conjugacy(
@@ -118,20 +138,27 @@ def check_conjugacy(
 
     If ψ is computed by another scheme than φ, set `tolerance` from their errors.
     """
-    space, derivatives = h.conjugate(phi).space, []
-    for _, t, omega, x, case in _cases(phi, box, time, examples, seed):
+    space = h.conjugate(phi).space
+    for _, t, omega, many, case in _cases(phi, box, time, examples, seed, _DERIVATIVE_POINTS):
+        x = many[:_POINTS]
         y, later = h.forward(omega, x), phi.base.shift(t, omega)
         _require(
-            "h⁻¹(ω, h(ω, x)) = x", h.inverse(omega, y), x, min(tolerance, 1e-6), case, phi.space
+            "h⁻¹(ω, h(ω, x)) = x",
+            h.inverse(omega, y),
+            x,
+            min(tolerance, _INVERSE_TOLERANCE),
+            case,
+            phi.space,
         )
         if h.deterministic:
             _require("a deterministic h ignores ω", h.forward(later, x), y, 0, case)
         if psi is not None:
             law, moved = "h(θₜω, φ(t, ω, x)) = ψ(t, ω, h(ω, x))", phi(t, omega, x)
             _require(law, h.forward(later, moved), psi(t, omega, y), tolerance, case, space)
-        numeric = central_differences(functools.partial(h.forward, omega), x, space)
-        derivatives.append((h.jacobian(omega, x), numeric, case))
-    _require_derivatives(derivatives)
+        formulas = coordinate_map(h)
+        with np.errstate(all="ignore"):
+            exact = formulas.jacobian(omega, many)
+        _require_derivative(exact, functools.partial(formulas.forward, omega), many, space, case)
 
 
 def check_attractor(
@@ -186,23 +213,23 @@ def states(space: Space, box: Box | None = None) -> "SearchStrategy[Array]":
     """Return a Hypothesis strategy for single states in `box`, by default ±2."""
     from hypothesis import strategies
 
-    sides = zip(*corners(box or box_about_zero(space, 2), space), strict=True)
+    sides = zip(*corners(box or box_about_zero(space, _RADIUS), space), strict=True)
     return strategies.tuples(*(strategies.floats(*side) for side in sides)).map(np.array)
 
 
 def _unit(phi: Cocycle) -> float:
-    return phi.dt or phi.step or 0.001
+    return phi.dt or phi.step or _UNIT
 
 
 def _cases(
-    phi: Cocycle, box: Box | None, time: float, examples: int, seed: int, points: int = 3
+    phi: Cocycle, box: Box | None, time: float, examples: int, seed: int, points: int
 ) -> Iterator[tuple[float, float, Sample, Array, str]]:
     check_cocycle_type(phi)
     unit, generator = _unit(phi), np.random.default_rng(seed)
     most = max(round(checks.positive("time", time) / unit), 5)
     for omega in phi.base.samples(checks.whole("examples", examples), seed):
         s, t = (generator.integers(1, most + 1, 2) * unit).tolist()
-        chosen = box or box_about_zero(phi.space, 2)
+        chosen = box or box_about_zero(phi.space, _RADIUS)
         x = chosen.sample(phi.space, points, int(generator.integers(2**32)))
         yield s, t, omega, x, f"ω={omega!r}, s={s:.15g}, t={t:.15g}"
 
@@ -210,9 +237,10 @@ def _cases(
 def _observe(omega: Sample) -> ArrayLike:
     if callable(omega):
         return np.asarray(omega(np.array([-1.0, 2.0])))
-    if dataclasses.is_dataclass(omega) or attrs.has(type(omega)):
-        fields: Any = dataclasses if dataclasses.is_dataclass(omega) else attrs
-        omega = fields.astuple(omega)
+    if attrs.has(type(omega)):
+        omega = attrs.astuple(omega)
+    elif dataclasses.is_dataclass(omega) and not isinstance(omega, type):
+        omega = dataclasses.astuple(omega)
     try:
         return np.asarray(omega, dtype=float)
     except (TypeError, ValueError):
@@ -227,8 +255,48 @@ def _require(
         raise AssertionError(f"The law '{law}' fails by {gap:.3g} for {case}:\n{left}\n≠\n{right}")
 
 
-def _require_derivatives(found: list[tuple[Array, Array, str]]) -> None:
-    """Differences go wrong across a kink or a jump, so most cases must agree, not all."""
-    found.sort(key=lambda each: np.abs(each[0] - each[1]).max() / np.abs(each[1]).max(initial=1))
-    exact, numeric, case = found[len(found) // 2]
-    _require("the Jacobian is the derivative", exact, numeric, 1e-5, case)
+def _require_identity(phi: Cocycle, omega: Sample, x: Array, tolerance: float, case: str) -> None:
+    """Check φ(0, ω) = id on the cocycle's own code, which a call with t = 0 never reaches."""
+    run = phi.start_run(omega, x)
+    run.advance(0)
+    _require("φ(0, ω, x) = x", run.states, x, max(tolerance, _INVERSE_TOLERANCE), case, phi.space)
+    if phi.dt is None:
+        # A projection obeys the cocycle law for all t > 0, and shows only in this limit.
+        moment, room = phi(_MOMENT, omega, x), max(tolerance, _MOVE_IN_A_MOMENT)
+        _require("φ(t, ω, x) → x as t → 0", moment, x, room, case, phi.space)
+
+
+def _resumed(phi: Cocycle, s: float, t: float, omega: Sample, x: Array) -> Array:
+    """Return φ(t + s, ω, x), from a new run that is given the pickled state at time `s`."""
+    first, second = phi.start_run(omega, x), phi.start_run(omega, x)
+    first.advance(s)
+    second.state = pickle.loads(pickle.dumps(first.state))
+    second.advance(t + s)
+    return second.states
+
+
+def _lenient(phi: Cocycle, t: float, omega: Sample, x: Array) -> Array:
+    run = phi.start_run(omega, x).allow_divergence()
+    run.advance(t)
+    return run.states
+
+
+def _require_derivative(
+    exact: Array, function: Callable[[Array], Array], x: Array, space: Space, case: str
+) -> None:
+    """Hold the Jacobian at each row of `x` to differences.
+
+    Those go wrong across a kink or a jump, but by less than their two sides then disagree.
+    """
+    with np.errstate(all="ignore"):
+        ahead, behind = one_sided_differences(function, x, space)
+        numeric = (ahead + behind) / 2
+        sizes = np.abs(np.stack([numeric, ahead - behind, exact - numeric])).max(axis=(2, 3))
+    size, disagreement, gap = sizes
+    allowed = _DERIVATIVE_TOLERANCE * np.maximum(size, 1) + disagreement
+    if (wrong := np.isfinite(allowed) & ~(gap <= allowed)).any():
+        row = int(np.argmax(wrong))
+        raise AssertionError(
+            f"The law 'the Jacobian is the derivative' fails by {gap[row]:.3g} for {case}, "
+            f"x={x[row]}:\n{exact[row]}\n≠\n{numeric[row]}"
+        )

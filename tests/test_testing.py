@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rds
-from examples import Duffing, ExactGrowth, Rotation, Shear
+from examples import Duffing, ExactGrowth, Rotation, Shear, sde
 from rds import testing
 from rds.models import Autoparametric, MultiplicativePitchfork
 
@@ -41,9 +41,46 @@ def test_check_cocycle():
         r"φ\(t \+ s": {"evolve": forgets_the_shift, "dt": 0.1},
         "alone and in a batch": {"evolve": lambda _, t, omega, x: x + t * len(x)},
         "Jacobian": {"linearize": lambda _, t, omega, x: [np.eye(2)] * len(x)},
+        "as t → 0": {"evolve": lambda _, t, omega, x: x * [np.exp(t), 0]},
     }.items():
         with pytest.raises(AssertionError, match=law):
             testing.check_cocycle(broken(ExactGrowth, **methods))
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("share", [0.1, 0.03])
+def test_a_jacobian_that_is_wrong_in_a_small_part_of_the_box_fails(share, seed):
+    def wrong_in_part(exact, x):
+        return exact * np.where(x[:, 0] > 2 - 4 * share, 1.001, 1)[:, None, None]
+
+    def linearize(self, t, omega, x):
+        return wrong_in_part(np.diag(self.evolve(t, omega, np.ones(2))), x)
+
+    def jacobian(self, omega, x):
+        return wrong_in_part(rds.Conjugacy.jacobian(self, omega, x), x)
+
+    with pytest.raises(AssertionError, match="Jacobian"):
+        testing.check_cocycle(broken(ExactGrowth, linearize=linearize), seed=seed)
+    with pytest.raises(AssertionError, match="Jacobian"):
+        testing.check_conjugacy(broken(Shear, jacobian=jacobian), PHI, seed=seed)
+
+
+@pytest.mark.parametrize("drift", [lambda x: -np.sign(x), lambda x: 1 - abs(x), lambda x: -x % 1])
+def test_kinks_and_jumps_are_no_fault_of_the_jacobian(drift):
+    testing.check_cocycle(sde(drift, lambda x: [[1]]).discretize(0.001), examples=40)
+
+
+def test_a_run_that_keeps_state_elsewhere_fails():
+    class Forgetful(rds.Run):
+        moved = 0
+
+        def advance(self, time):
+            x = self.states * np.exp(time - self.moved)
+            self.state, self.moved = attrs.evolve(self.state, time=time, states=x), time
+
+    phi = broken(ExactGrowth, start_run=lambda self, omega, x, *_: Forgetful(self, omega, x))
+    with pytest.raises(AssertionError, match="goes on from its state"):
+        testing.check_cocycle(phi)
 
 
 def test_check_conjugacy():

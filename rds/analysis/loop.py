@@ -44,12 +44,14 @@ class Series:
 
     accumulator: Accumulator
     transient: float
+    #: Segments end at multiples of this, so that series at finer steps can share them.
+    dt: float | None
     ends: list[float] = attrs.field(factory=list)
     sums: list[Sums] = attrs.field(factory=list)
 
     def extend(self, time: float) -> None:
         """Go on until `time` has been measured in all."""
-        accumulator, dt = self.accumulator, self.accumulator.run.cocycle.dt
+        accumulator, dt = self.accumulator, self.dt
         if not self.ends:
             accumulator.settle(self.transient)
         done = self.ends[-1] if self.ends else 0.0
@@ -103,7 +105,7 @@ def average(
     transient = check_time(transient, phi.dt, "transient")
     tolerance = math.inf if tolerance is None else checks.positive("tolerance", tolerance)
     steps = [paths, paths.at_step((phi.step or 0) / 2)] if extrapolate else [paths]
-    series = [Series(start(each), transient) for each in steps]
+    series = [Series(start(each), transient, phi.dt) for each in steps]
     accumulator = series[0].accumulator
     while True:
         work = len(series) * len(paths) * (transient + goal - accumulator.run.time)

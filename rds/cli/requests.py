@@ -9,12 +9,12 @@ import attrs
 
 import rds
 from rds.cli import models
-from rds.theory.time import About
+from rds.theory.time import DefaultTime
 
 ATTRACTOR_STEP = 5e-4
 EXPONENT_STEP = 1e-3
-ATTRACTOR_TIME = About(50)
-EXPONENT_TIME = About(1000)
+ATTRACTOR_TIME = DefaultTime(50)
+EXPONENT_TIME = DefaultTime(1000)
 
 
 @attrs.frozen

@@ -119,7 +119,7 @@ class Move:
 
     def _tile_size(self) -> int:
         """Return the rows in a tile. Nothing depends on the threads, not even an error's text."""
-        count, vectors, _ = self.frames.shape
+        count, vectors, _ = self._first_frames.shape
         if self._shared:
             size = min(count // _TILES_SHARED, _LARGEST_SHARED_TILE)
         else:

@@ -34,7 +34,7 @@ def variable_of(model: AdditiveSDE, alpha: float) -> StationaryOU:
     """Return z for all of a model's Wiener processes, if its diffusion is a constant."""
     tracer = tracer_of(model, model.space)
     g = Equation(tracer, stratonovich=False).diffusion(tracer.x, tracer.t)
-    if not g.size or graph.depends(g.flat, [*tracer.x, tracer.t]):
+    if not g.size or graph.depends(traced(g).flat, [*tracer.x, tracer.t]):
         raise ValueError(
             f"{tracer.name} needs noise that depends on neither the state nor the time, for "
             "x − z(ω) to remove it. For other noise, write a TracedConjugacy and a RandomODE."

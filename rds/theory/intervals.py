@@ -45,10 +45,9 @@ class Intervals:
 
     Examples
     --------
-    >>> for trial in Intervals(1.0, dt=0.25).between(0, 2):
-    ...     if not trial.fails(strain=trial.length / 0.6):
-    ...         print(trial.end, end=" ")
-    0.5 1.0 1.5 2
+    >>> trials = Intervals(1.0, dt=0.25).between(0.0, 2.0)
+    >>> [trial.end for trial in trials if not trial.fails(strain=trial.length / 0.6)]
+    [0.5, 1.0, 1.5, 2.0]
     """
 
     length: float

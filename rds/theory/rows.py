@@ -36,10 +36,26 @@ def central_differences(
     function: Callable[[Array], ArrayLike], x: Array, space: Space | None
 ) -> Array:
     """Return the Jacobians (n, d, d) at the rows of `x`, of a function with values in `space`."""
+    sizes, ahead, behind = _neighbours(function, x)
+    change = ahead - behind if space is None else space.difference(ahead, behind)
+    return np.asarray(change / (2 * sizes)).mT
+
+
+def one_sided_differences(
+    function: Callable[[Array], ArrayLike], x: Array, space: Space
+) -> tuple[Array, Array]:
+    """Return the Jacobians by forward differences, and by backward ones."""
+    sizes, ahead, behind = _neighbours(function, x)
+    middle = np.asarray(function(x))[:, None]
+    forward, backward = space.difference(ahead, middle), space.difference(middle, behind)
+    return (forward / sizes).mT, (backward / sizes).mT
+
+
+def _neighbours(function: Callable[[Array], ArrayLike], x: Array) -> tuple[Array, Array, Array]:
+    """Return the offset along each axis, and the values ahead and behind: (n, axes, values)."""
     count, dim = x.shape
-    sizes = DIFFERENCE_STEP * np.maximum(np.abs(x), 1)
-    offsets = sizes[:, :, None] * np.eye(dim)
+    sizes = DIFFERENCE_STEP * np.maximum(np.abs(x), 1)[:, :, None]
+    offsets = sizes * np.eye(dim)
     points = np.stack([x[:, None] + offsets, x[:, None] - offsets])
     ahead, behind = np.asarray(function(points.reshape(-1, dim))).reshape(2, count, dim, -1)
-    change = ahead - behind if space is None else space.difference(ahead, behind)
-    return np.asarray(change / (2 * sizes[:, :, None])).swapaxes(1, 2)
+    return sizes, ahead, behind

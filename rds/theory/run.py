@@ -13,6 +13,7 @@ from rds.theory.intervals import Intervals
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.space import Space
 from rds.theory.state import RunState
+from rds.theory.time import check_later
 
 #: The time to the first QR factorisation, where time is continuous.
 _FIRST_QR_INTERVAL = 0.1
@@ -133,6 +134,7 @@ class Run(abc.ABC):
         """
         dt = self.cocycle.dt
         intervals = Intervals(self.state.qr_interval or dt or _FIRST_QR_INTERVAL, dt)
+        time = check_later(time, self.time, dt)
         digits = qr.EXACT_DIGITS if self.exact_derivative else qr.DIFFERENCE_DIGITS
         growth = qr.stretch(self, time, intervals, digits)
         self.state = attrs.evolve(self.state, qr_interval=intervals.length)

@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,6 +19,9 @@ class Swap(rds.TracedConjugacy):
 
     def untransform(self, y):
         return [y[1], np.arcsinh(y[0])]
+
+
+SWAP = Swap()
 
 
 def test_composition_applies_the_right_one_first():
@@ -52,3 +56,40 @@ def test_mismatched_spaces_are_refused():
         model.J.conjugate(model.discretize(0.01))
     with pytest.raises(ValueError, match="inverted"):
         model.J @ model.J
+
+
+@attrs.define
+class Scale(rds.TracedConjugacy):
+    factors: np.ndarray
+    domain = rds.Space("q", "p")
+
+    def transform(self, x):
+        return self.factors * x
+
+    def untransform(self, y):
+        return y / self.factors
+
+
+def test_an_inverse_cancels_by_value_and_only_then():
+    def scale(second):
+        return Scale(np.array([1.0, second]))
+
+    psi = scale(2).conjugate(PHI)
+    assert scale(2).inverted().conjugate(psi) is PHI
+    assert scale(2).conjugate(scale(2).inverted().conjugate(PHI)) is PHI
+    assert (scale(2) @ SWAP).inverted().conjugate((scale(2) @ SWAP).conjugate(PHI)) is PHI
+    other = scale(4).inverted().conjugate(psi)
+    assert_allclose(other(1, OMEGA, X), PHI(1, OMEGA, X * [1, 2]) / [1, 2])
+    assert scale(2).conjugate(psi) is not PHI
+
+
+def test_a_conjugacy_follows_its_fields_and_a_cocycle_keeps_those_that_it_was_made_with():
+    h = Scale(np.array([1.0, 2.0]))
+    psi = h.conjugate(PHI)
+    assert_allclose(h.forward(OMEGA, X), X * [1, 2])
+    h.factors = np.array([1.0, 3.0])
+    assert_allclose(h.inverse(OMEGA, h.forward(OMEGA, X)), X)
+    h.factors[1] = 5
+    assert_allclose(h.forward(OMEGA, X), X * [1, 5])
+    assert_allclose(psi(1, OMEGA, X), PHI(1, OMEGA, X / [1, 2]) * [1, 2])
+    assert h.inverted().conjugate(psi) is not PHI

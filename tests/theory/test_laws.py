@@ -36,7 +36,14 @@ def test_shift_is_a_flow(s, t, seed):
 @given(seed=seeds, x=points)
 def test_identity_at_time_zero(phi, seed, x):
     x = x[: phi.space.dim]
-    assert_array_equal(phi(0, phi.base.sample(seed), x), x)
+    omega = phi.base.sample(seed)
+    assert_array_equal(phi(0, omega, x), x)
+    # That call takes a short cut. These go through the cocycle's own code.
+    run = phi.start_run(omega, x, np.eye(len(x)))
+    run.advance(0)
+    assert_allclose(run.states, [x], atol=1e-14)
+    assert_allclose(run.frames, [np.eye(len(x))], atol=1e-9)
+    assert_allclose(phi.orbit([0], omega, x), [x], atol=1e-14)
 
 
 @cocycles

@@ -100,7 +100,7 @@ def starts_record(attractor: PullbackAttractor, points: int) -> Record:
 
 
 def pullback_time(attractor: PullbackAttractor, omega: Sample) -> tuple[float, bool | None]:
-    """Return the time to pull back for, and whether the search for it succeeded, if there was one."""
+    """Return the time to pull back for, and whether the search for it, if any, succeeded."""
     if attractor.time is not None:
         return attractor.time, None
     points = int(np.clip(attractor.points, _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS))

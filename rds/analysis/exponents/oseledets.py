@@ -70,7 +70,7 @@ def oseledets_vectors(
     vectors = np.empty((len(times), *bases[0].shape))
     for index in reversed(range(len(times))):
         for upper in reversed(factors[index + 1]):
-            weights = np.linalg.solve(upper, weights)
+            weights = np.asarray(np.linalg.solve(upper, weights))
             weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         vectors[index] = weights.mT @ bases[index]
     first, second = np.moveaxis(vectors / np.linalg.norm(vectors, axis=3, keepdims=True), 1, 0)
@@ -105,6 +105,6 @@ def _factors(run: Run, end: float, intervals: Intervals) -> list[Array]:
             raise ValueError(
                 "A step is singular to rounding, so there are no such vectors. Lower `count`."
             )
-        run.combine(np.linalg.inv(r).mT)
+        run.combine(np.asarray(np.linalg.inv(r)).mT)
         factors.append(r)
     return factors

@@ -103,9 +103,10 @@ class _PlaneRun(Run):
         shortest = nearest_time(_SHORTEST_INTERVAL, phi.dt)
         intervals = Intervals(self.state.qr_interval or shortest, phi.dt, shortest)
         for trial in intervals.between(self.time, check_later(time, self.time, phi.dt)):
-            run, logs = self._free_run(), 0.0
+            run = self._free_run()
+            logs = np.zeros(run.state.frames.shape[:2])
             if orthonormal:
-                logs += run.stretch(trial.length)
+                logs = run.stretch(trial.length)
             else:
                 run.advance(trial.length)
             # A conjugated run's frames are orthonormal in its own coordinates, not in these.

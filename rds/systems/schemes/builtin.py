@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -72,7 +72,8 @@ class TamedEuler(Scheme):
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         f = sde.drift(x, h.t)
-        return x + f * (h.dt / (1 + h.dt * np.linalg.norm(f))) + sde.diffusion(x, h.t) @ h.dW
+        size = cast("float", np.linalg.norm(f))
+        return x + f * (h.dt / (1 + h.dt * size)) + sde.diffusion(x, h.t) @ h.dW
 
 
 class ImplicitEuler(Scheme):
