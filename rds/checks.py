@@ -77,6 +77,8 @@ def all_finite(array: Array) -> bool:
 
 def reals(name: str, value: object) -> Array:
     """Return `value` as a float64 array of finite numbers. It may share memory with `value`."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and all_finite(value):
+        return value
     try:
         array = np.asarray(value)
     except ValueError:

@@ -89,8 +89,11 @@ class CompiledRun(Run):
         return np.hstack([state.states, state.carried_noise])
 
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
-        dim = self._system.space.dim
-        self.state = RunState(time, x[:, :dim], frames, x[:, dim:])
+        if self._system.carried_noise is None:
+            self.state = RunState(time, x, frames, self.state.carried_noise)
+        else:
+            dim = self._system.space.dim
+            self.state = RunState(time, x[:, :dim], frames, x[:, dim:])
 
     def _tick(self, time: float) -> int:
         return self._origin + self._source.ticks(time) if time else self._origin

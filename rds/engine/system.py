@@ -1,5 +1,6 @@
 """A random map that is ready to run, at any step."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Self
 
@@ -30,7 +31,7 @@ class Description:
     record: Mapping[str, object]
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class CompiledSystem:
     """A kernel with the noise that drives it.
 
@@ -71,7 +72,7 @@ class CompiledSystem:
         kernel = VectorKernel(step)
         return cls(space, kernel, base, channels, description, approximation, carried_noise)
 
-    @property
+    @functools.cached_property
     def inputs(self) -> int:
         """How many numbers of the noise one step reads."""
         return sum(place.stop - place.start for place in self.channels.values())

@@ -110,7 +110,12 @@ class Move:
     def _run(self, act: _SliceAction, cost: int, block: int = 1) -> None:
         """Apply `act` to each slice of each tile. A slice is a multiple of `block` steps."""
         count = len(self.states)
-        size = self._tile_size() if count > 1 else 1
+        if count == 1:
+            # The usual short call, of which planning tiles would be a good part.
+            for _ in self._run_tile(act, cost, block, slice(0, 1)):
+                pass
+            return
+        size = self._tile_size()
         tiles = [slice(first, min(first + size, count)) for first in range(0, count, size)]
         noise_cost = 0 if self._shared else _NOISE_COST
         operations = (self._cost + noise_cost) * count * self._segment.steps

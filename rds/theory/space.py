@@ -140,10 +140,12 @@ def subspace(space: Space, chosen: Iterable[int]) -> Space:
 def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
     """Return `x` with shape (n, d), and whether it was given as a single state."""
     states, dim = checks.reals(name, x), space.dim
+    if states.ndim == 2 and states.shape[1] == dim:
+        return states, False
     if states.ndim == 0 and dim == 1:
         return states.reshape(1, 1), True
-    if states.ndim in (1, 2) and states.shape[-1] == dim:
-        return states.reshape(-1, dim), states.ndim == 1
+    if states.shape == (dim,):
+        return states[None], True
     hint = ""
     if states.ndim == 2 and len(states) == dim:
         hint = f" It looks transposed: pass {name}.T."

@@ -67,6 +67,7 @@ def _is_off_grid(ratio: _Numbers, nearest: _Numbers) -> bool | NDArray[np.bool_]
     return (error > _DRIFT_AT_ZERO + _DRIFT * abs(nearest)) | (error > _MOST_DRIFT)
 
 
+@functools.lru_cache(maxsize=256)
 def whole_steps(t: float, dt: float) -> int | None:
     """Return `t` / `dt` if that is a whole number up to rounding, else None."""
     ratio = t / dt

@@ -98,11 +98,13 @@ class Elementwise:
         kernel, parameters, pool = self._kernel
         workspace = pool.take()
         inputs, outputs, table = workspace
-        result = np.empty((len(x), self._sizes[1]))
-        for first in range(0, len(x), len(inputs)):
-            part = x[first : first + len(inputs)]
-            inputs[: len(part)] = part
-            kernel(table, parameters, len(part))
-            result[first : first + len(part)] = outputs[: len(part)]
+        if (count := len(x)) <= len(inputs):
+            inputs[:count] = x
+            kernel(table, parameters, count)
+            result = outputs[:count].copy()
+        else:
+            result = np.empty((count, self._sizes[1]))
+            for first in range(0, count, len(inputs)):
+                result[first : first + len(inputs)] = self(x[first : first + len(inputs)])
         pool.give(workspace)
         return result

@@ -38,9 +38,9 @@ class VectorKernel(Kernel):
         return {**self.__dict__, "_variants": {}}
 
     def width(self, count: int, vectors: int) -> int:
-        register = native.register_width()
         if count == 1:
             return 1
+        register = native.register_width()
         # Long chains through sines, roots and divisions need more independent work in flight.
         if self._has_long_chain and count > 2 * register:
             return (2 if vectors else 4) * register
@@ -96,7 +96,7 @@ class _Lanes(Ensemble):
         self.lanes = len(self._states) * width
 
     def advance(self, noise: Array, dt: float) -> None:
-        self._call(noise, dt, np.array([len(noise)], dtype=np.int64))
+        self._call(noise, dt, _one_block(len(noise)))
 
     def record(self, noise: Array, dt: float, counts: Indices) -> Array:
         record = np.empty((len(counts), *self._states.shape))
@@ -127,9 +127,15 @@ class _Lanes(Ensemble):
         self, noise: Array, dt: float, counts: Indices, record: int = 0, growth: int = 0
     ) -> None:
         code = self._kernel.variant(self._width, noise.shape[2] == 1, self._vectors > 0)
-        arrays = map(memory.address, (self._states, noise, counts))
-        sizes = len(self._states), len(counts), self._vectors
-        code(*arrays, record, memory.address(self._frames), growth, *sizes, dt)
+        address, groups, vectors = memory.address, len(self._states), self._vectors
+        states, frames = address(self._states), address(self._frames) if vectors else 0
+        arrays = states, address(noise), address(counts), record, frames, growth
+        code(*arrays, groups, len(counts), vectors, dt)
+
+
+@functools.lru_cache(maxsize=16)
+def _one_block(steps: int) -> Indices:
+    return np.array([steps], dtype=np.int64)
 
 
 def _pack(rows: Array, width: int) -> Array:
