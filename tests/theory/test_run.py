@@ -17,7 +17,9 @@ class Stepping(rds.Run):
 
     def advance(self, time):
         phi = self.cocycle
-        factors = phi.evolve(time - self.time, phi.base.shift(self.time, self.omega), np.ones(2))
+        factors = phi.evolve(
+            round(time - self.time, 12), phi.base.shift(self.time, self.omega), np.ones(2)
+        )
         frames = self.frames * np.reshape(factors, (-1, 1, 2))
         self.state = attrs.evolve(
             self.state, time=time, states=self.states * factors, frames=frames
