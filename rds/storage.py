@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
+import numpy as np
 
 from rds.files import PathLike, atomic
 from rds.results import curves, estimates, grids, sets
-from rds.results.base import AXES, Result, dimensions
+from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
 from rds.results.tables import write_csv
 from rds.theory.space import Angle, Space
 from rds.version import VERSION
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
 
 #: Raise this when the layout changes, and teach `read` to read the older ones.
-FORMAT = 1
+FORMAT = 2
 #: The first bytes of every netCDF-4 file.
 _HDF5_SIGNATURE = b"\x89HDF"
 
@@ -90,26 +91,33 @@ def read(path: PathLike) -> Savable:
     version = dataset.attrs.pop("rds_version", None)
     if written is None:
         raise ValueError(f"{path} was not written by rds.save. Open it with xarray.open_dataset.")
-    if str(written) != str(FORMAT) or kind not in (*_KINDS, "Dataset", "DataArray"):
+    if str(written) not in map(str, range(1, FORMAT + 1)) or kind not in (
+        *_KINDS,
+        "Dataset",
+        "DataArray",
+    ):
         raise ValueError(
             f"{path} holds a {kind} in format {written}, from rds {version}. "
             f"This is rds {VERSION}, "
-            f"which reads format {FORMAT}: upgrade to a newer version."
+            f"which reads formats up to {FORMAT}: upgrade to a newer version."
         )
     try:
         if kind == "DataArray":
             return next(iter(dataset.data_vars.values()))
-        return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset)
+        return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset, int(written))
     except (KeyError, TypeError, ValueError, StopIteration) as error:
         raise ValueError(
             f"{path} is not a whole {kind} ({error!r}). If it was edited, open it with xarray."
         ) from error
 
 
-def _rebuild(kind: type[Result], dataset: "xarray.Dataset") -> Result:
+def _rebuild(kind: type[Result], dataset: "xarray.Dataset", file_format: int) -> Result:
     """Return the result of which `dataset` is the ``to_xarray()``."""
     values = json.loads(dataset.attrs["rds_fields"])
     numeric = dimensions(kind)
+    if file_format == 1 and "stderr" in numeric:
+        numeric = {name: dims for name, dims in numeric.items() if name not in ERROR_FIELDS}
+        values["error"] = np.full(dataset["stderr"].shape, np.nan)
     for field in attrs.fields(kind):
         name = values.get("x_name") if field.name == "x" else AXES.get(field.name, field.name)
         if field.name in numeric and (name in dataset or field.default is not None):

@@ -73,7 +73,7 @@ def test_a_result_comes_back_whole_and_converts_and_plots(kind, tmp_path):
     rds.save(result, tmp_path / "result.nc")
     assert_same(rds.load(tmp_path / "result.nc"), result)
     with xarray.open_dataset(tmp_path / "result.nc") as plain:
-        assert (plain.attrs["rds_format"], plain.attrs["rds_version"]) == (1, rds.__version__)
+        assert (plain.attrs["rds_format"], plain.attrs["rds_version"]) == (2, rds.__version__)
         main = next(iter(plain.data_vars.values())).values
     if kind != "Dataset":
         assert_array_equal(result.to_numpy(), main)
@@ -133,7 +133,7 @@ def test_a_truncated_damaged_foreign_or_newer_file_is_named(tmp_path):
             rds.load(path)
     for dataset, message in [
         (plain.drop_attrs(), "not written by rds"),
-        (plain.assign_attrs(rds_format=2), "upgrade"),
+        (plain.assign_attrs(rds_format=3), "upgrade"),
         (plain.assign_attrs(rds_kind="Popen"), "upgrade"),
         (plain.drop_vars("points"), "not a whole Cloud"),
     ]:

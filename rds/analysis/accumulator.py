@@ -1,9 +1,10 @@
 """What a time average keeps from a run."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
+from rds.analysis.doubts import Doubt
 from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.theory.run import Run
@@ -14,6 +15,13 @@ class Sums(NamedTuple):
 
     values: Array
     weight: float
+
+
+class Visit(NamedTuple):
+    """Where the paths were at a `time` of the run: `states` has shape (paths, d)."""
+
+    time: float
+    states: Array
 
 
 class Accumulator(abc.ABC):
@@ -42,6 +50,10 @@ class Accumulator(abc.ABC):
     @abc.abstractmethod
     def integrate(self, end: float) -> Sums:
         """Move on to `end`, and return the integrals since the last call."""
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        """Return reasons of its own why the averages may be off by more than `error`."""
+        return []
 
 
 #: Makes an accumulator that stands at the start of the given paths.

@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 
 from rds import checks, progress
-from rds.analysis.accumulator import Accumulator, Start, Sums
+from rds.analysis.accumulator import Accumulator, Start, Sums, Visit
+from rds.analysis.doubts import announce
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import Totals, diagnose
 from rds.checks import Array
@@ -48,6 +49,7 @@ class Series:
     dt: float | None
     ends: list[float] = attrs.field(factory=list)
     sums: list[Sums] = attrs.field(factory=list)
+    visits: list[Visit] = attrs.field(factory=list)
 
     def extend(self, time: float) -> None:
         """Go on until `time` has been measured in all."""
@@ -60,6 +62,7 @@ class Series:
         for end in (done + divide(length, dt, accumulator.segments)).tolist():
             self.sums.append(accumulator.integrate(self.transient + end))
             self.ends.append(end)
+            self.visits.append(Visit(accumulator.run.time, accumulator.run.states))
 
     def totals(self) -> Totals:
         """Return the running integrals."""
@@ -129,6 +132,7 @@ def average(
     if accumulator.name:
         diagnose(totals, stderr, accumulator.name, accumulator.bounded_part)
     record = paths.record(time=goal, transient=transient)
+    record |= announce(accumulator.doubts(series[0].visits, stderr))
     return Average(value, stderr, totals, bias, accumulator, record)
 
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 #: The fields that label a dimension, with its name.
 AXES = {"times": "time", "radii": "radius", "x": "x"}
+#: The fields of the whole error. Files of format 1 lack them, and tables put them last.
+ERROR_FIELDS = ("error", "time_error", "step_error")
 
 #: The names of the dimensions, and the values.
 Variable: TypeAlias = tuple[tuple[str, ...], ArrayLike]
@@ -110,6 +112,9 @@ def declared_layout(result: Result, renamed: Mapping[str, str]) -> Layout:
             labels[dims[0]] = value
         elif value is not None:
             variables[name] = dims, value
+    if "stderr" in variables:
+        for name in filter(variables.__contains__, ERROR_FIELDS):
+            variables[name] = variables.pop(name)
     if space := getattr(result, "space", None):
         labels["coordinate"] = list(space.names)
     return Layout(variables, labels)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rds.checks import Array
 from rds.results.base import Layout, Result, declared_layout, layout, with_error
 from rds.results.text import Column, table
+from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -19,6 +20,8 @@ class Curve(Result):
     ----------
     x, value, stderr
         Where it was measured, the values, and their standard errors.
+    error, time_error, step_error
+        The whole error of each and two of its parts, as in an `Estimate`.
     """
 
     x: Annotated[Array, "x"]
@@ -26,10 +29,13 @@ class Curve(Result):
     stderr: Annotated[Array, "x"]
     x_name: str
     name: str
+    error: Annotated[Array, "x"] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
+    time_error: Annotated[Array | None, "x"] = attrs.field(default=None, kw_only=True)
+    step_error: Annotated[Array | None, "x"] = attrs.field(default=None, kw_only=True)
 
     def _table(self, *more: Column) -> str:
-        values = map(with_error, self.value, self.stderr)
-        return table((self.x_name, self.x), (self.name, values), *more)
+        values = self.name, measurements(self)
+        return table((self.x_name, self.x), values, *more) + doubts_line(self)
 
     def __repr__(self) -> str:
         return self._table()

@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
-from rds.results.base import Result, long_name, with_error
+from rds.results.base import Result, long_name
+from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
 from rds.theory.space import Space
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -24,17 +25,30 @@ class Estimate(Result):
         Its standard error, or for a method without sampling an estimate of its error.
     name
         What it is.
+    error
+        The whole error: sampling, finite time and the step together. Twice this about `value`
+        holds the value of the equation itself, in about 19 cases of 20. It is `stderr` unless it
+        is given, and NaN in a result from a file of format 1.
+    time_error, step_error
+        The parts of `error` that are due to the finite time and to the step. A part is NaN if it
+        was not measured, and None if the method has no such part.
     """
 
     value: Annotated[float, ""]
     stderr: Annotated[float, ""]
     name: str = "value"
+    error: Annotated[float, ""] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
+    time_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
+    step_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
-        return f"{self.name} = {with_error(self.value, self.stderr)}"
+        return self._headline() + doubts_line(self)
+
+    def _headline(self) -> str:
+        return f"{self.name} = {measurements(self)[0]}"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -44,14 +58,15 @@ class Spectrum(Result):
     Attributes
     ----------
     value, stderr
-        The exponents and their standard errors.
+        The exponents of this cocycle, and their standard errors from sampling.
+    error, time_error, step_error
+        The whole error of each and two of its parts, as in an `Estimate`.
     samples
         The estimate from each path, shape (paths, exponents).
     times, running, running_stderr
         The estimates and their errors as they stood at earlier times.
     bias
-        If extrapolated, how far the half step's exponents are from `value`, which as a rule
-        exceeds the step's error that is left. Otherwise None.
+        If extrapolated, how far the half step's exponents are from `value`. Otherwise None.
     """
 
     value: Annotated[Array, "exponent"]
@@ -61,14 +76,16 @@ class Spectrum(Result):
     running: Annotated[Array, "time", "exponent"]
     running_stderr: Annotated[Array, "time", "exponent"]
     bias: Annotated[Array | None, "exponent"] = None
+    error: Annotated[Array, "exponent"] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
+    time_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
+    step_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
-        lines = [with_error(*pair) for pair in zip(self.value, self.stderr, strict=True)]
-        if self.bias is not None:
-            pairs = zip(lines, self.bias, strict=True)
-            lines = [f"{line} (sampling) ± {abs(bias):.1g} (step)" for line, bias in pairs]
-        numbers = (str(index + 1).translate(_SUBSCRIPTS) for index in range(len(lines)))
-        return "\n".join(f"λ{number} = {line}" for number, line in zip(numbers, lines, strict=True))
+        lines = [
+            f"λ{str(number).translate(_SUBSCRIPTS)} = {text}"
+            for number, text in enumerate(measurements(self), start=1)
+        ]
+        return "\n".join(lines) + doubts_line(self)
 
 
 @long_name.register
@@ -88,10 +105,10 @@ class Distribution(Estimate):
 
     samples: Annotated[Array, "path"] = attrs.field(kw_only=True)
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         low, high = np.quantile(self.samples, [0.05, 0.95], method="inverted_cdf")
         spread = f"90% of {len(self.samples):,} paths in [{low:.3g}, {high:.3g}]"
-        return f"mean {Estimate.__repr__(self)}; {spread}, {np.mean(self.samples > 0):.1%} above 0"
+        return f"mean {super()._headline()}; {spread}, {np.mean(self.samples > 0):.1%} above 0"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -110,9 +127,9 @@ class Scaling(Estimate):
     share: Annotated[Array, "radius"] = attrs.field(kw_only=True)
     fitted: Annotated[Array, "end"] = attrs.field(kw_only=True)
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         low, high = self.fitted
-        return f"{Estimate.__repr__(self)}, for radii from {low:.2g} to {high:.2g}"
+        return f"{super()._headline()}, for radii from {low:.2g} to {high:.2g}"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -130,12 +147,10 @@ class Threshold(Estimate):
     interval: Annotated[Array, "end"] = attrs.field(kw_only=True)
     evaluations: Annotated[Array, "evaluation", "column"] = attrs.field(kw_only=True)
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         low, high = self.interval
         confidence = self.provenance.get("confidence", 0)
-        return (
-            f"{Estimate.__repr__(self)}; in [{low:.5g}, {high:.5g}] with confidence {confidence:g}"
-        )
+        return f"{super()._headline()}; in [{low:.5g}, {high:.5g}] with confidence {confidence:g}"
 
 
 @attrs.frozen(eq=False, repr=False)

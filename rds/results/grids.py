@@ -7,6 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout
+from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
 from rds.theory.space import Space
 
 
@@ -57,15 +58,22 @@ class Histogram(Grid):
     ----------
     value, stderr
         The density and its standard error.
+    error, time_error, step_error
+        The whole error of each cell and two of its parts, as in an `Estimate`.
     outside
         The probability beyond the grid. With it, the density integrates to 1.
     """
 
     stderr: Annotated[Array, "first", "second"]
     outside: Annotated[float, ""]
+    error: Annotated[Array, "first", "second"] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
+    time_error: Annotated[Array | None, "first", "second"] = attrs.field(default=None, kw_only=True)
+    step_error: Annotated[Array | None, "first", "second"] = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
-        return f"<Density on {self._size()}; {self.outside:.2g} of the mass lies outside>"
+        peak = measurements(self, [int(np.argmax(self.value))])[0]
+        outside = f"{self.outside:.2g} of the mass lies outside"
+        return f"<Density on {self._size()}, at most {peak}; {outside}>{doubts_line(self)}"
 
 
 @attrs.frozen(eq=False, repr=False)

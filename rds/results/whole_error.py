@@ -1,0 +1,68 @@
+"""The whole error of an estimate: its fields in a result, and how it prints."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from rds.checks import Array
+from rds.results.base import with_error
+
+#: A part of the error is named in print if it is at least this share of the whole.
+_MATTERS = 0.3
+#: The default of the field `error`.
+SAME_AS_STDERR: Any = attrs.Factory(lambda result: result.stderr, takes_self=True)
+
+
+class Measured(Protocol):
+    """A result with a whole error and its parts."""
+
+    @property
+    def value(self) -> float | Array: ...
+    @property
+    def stderr(self) -> float | Array: ...
+    @property
+    def error(self) -> float | Array: ...
+    @property
+    def time_error(self) -> float | Array | None: ...
+    @property
+    def step_error(self) -> float | Array | None: ...
+    @property
+    def provenance(self) -> Mapping[str, Any]: ...
+
+
+def known_error(result: Measured) -> Array:
+    """Return `error`, or `stderr` where that is unknown, as it is in a file of format 1."""
+    return np.where(np.isnan(result.error), result.stderr, result.error)
+
+
+def measurements(result: Measured, indices: Iterable[int] | None = None) -> list[str]:
+    """Return text such as ``0.31 ± 0.01 (sampling 0.003, step 0.01)`` for all or some values."""
+    values, errors = np.ravel(result.value), np.ravel(known_error(result))
+    return [
+        with_error(values[index], errors[index]) + _parts(result, index, errors[index])
+        for index in (range(len(values)) if indices is None else indices)
+    ]
+
+
+def _parts(result: Measured, index: int, error: float) -> str:
+    """Return the parts of one value's `error` that matter, in brackets."""
+    given = {"finite time": result.time_error, "step": result.step_error}
+    others = {name: np.ravel(part)[index] for name, part in given.items() if part is not None}
+    if not others:
+        return ""
+    if all(map(math.isnan, others.values())):
+        return " (sampling only)"
+    parts = {"sampling": np.ravel(result.stderr)[index], **others}
+    large = {name: size for name, size in parts.items() if size >= _MATTERS * error > 0}
+    words = [f"{name} {size:.1g}" for name, size in large.items()] if len(large) > 1 else [*large]
+    words += [f"{name} not measured" for name, size in others.items() if math.isnan(size)]
+    return f" ({', '.join(words)})" if words else ""
+
+
+def doubts_line(result: Measured) -> str:
+    """Return a last line with the causes for which the result came with a warning, if any."""
+    causes = result.provenance.get("doubts")
+    return f"\nIn doubt: {'; '.join(causes)}." if causes else ""
