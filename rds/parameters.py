@@ -1,9 +1,12 @@
 """The parameters of a model, whatever kind of class it is."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import re
-from typing import Any, TypeAlias, TypeVar
+from types import MemberDescriptorType
+from typing import Any, TypeAlias, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -26,46 +29,84 @@ def fields(owner: object) -> dict[str, Any]:
     return {name: value for name, value in given.items() if not name.startswith("_")}
 
 
+def stored(owner: object) -> dict[str, object]:
+    """Return all that an instance holds, private or not, in its dictionary and in its slots."""
+    found = dict(getattr(owner, "__dict__", {}))
+    kind: type = type(owner)
+    for slot in _slots(kind):
+        # A slot that was never assigned holds nothing.
+        with contextlib.suppress(AttributeError):
+            found[slot.__name__] = slot.__get__(owner)
+    return found | fields(owner)
+
+
 def same_instance(first: object, second: object) -> bool:
     """Return whether two objects are of one class and are certain to hold the same values."""
+    return _same(first, second, set())
+
+
+def _same(first: object, second: object, met: set[tuple[int, int]]) -> bool:
+    """Compare, skipping the pairs already `met`, since objects may refer to each other."""
     if first is second:
         return True
     if type(first) is not type(second):
         return False
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        return np.array_equal(first, second)
+        alike = first.shape == second.shape and first.dtype == second.dtype
+        # Unlike a number, the bytes of NaN equal themselves.
+        return alike and first.tobytes() == second.tobytes()
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
-        return len(first) == len(second) and all(map(same_instance, first, second))
+        pairs = zip(first, second, strict=True)
+        return len(first) == len(second) and all(_same(a, b, met) for a, b in pairs)
     if isinstance(first, int | float | str | np.generic):
         return bool(first == second)
     if not _holds_parameters(first):
         return False
+    if (id(first), id(second)) in met:
+        return True
+    met.add((id(first), id(second)))
     ours, theirs = _attributes(first), _attributes(second)
-    return ours.keys() == theirs.keys() and all(same_instance(ours[n], theirs[n]) for n in ours)
+    return ours.keys() == theirs.keys() and all(_same(ours[n], theirs[n], met) for n in ours)
 
 
 def detached_copy(value: _Value) -> _Value:
     """Return a copy whose parameters do not follow later changes to those of `value`."""
+    return _detached(value, {})
+
+
+def _detached(value: _Value, clones: dict[int, object]) -> _Value:
+    """Copy, reusing the `clones` already made, since objects may refer to each other."""
     if isinstance(value, np.ndarray):
         return copy.copy(value)
     if isinstance(value, list | tuple) and type(value) in (list, tuple):
-        return type(value)(map(detached_copy, value))
+        return type(value)(_detached(entry, clones) for entry in value)
     if not _holds_parameters(value):
         return value
-    clone = copy.copy(value)
-    for name, inner in _attributes(value).items():
-        object.__setattr__(clone, name, detached_copy(inner))
-    return clone
+    if id(value) not in clones:
+        clone = clones[id(value)] = copy.copy(value)
+        for name, inner in _attributes(value).items():
+            object.__setattr__(clone, name, _detached(inner, clones))
+    return cast("_Value", clones[id(value)])
 
 
 def _holds_parameters(value: object) -> bool:
     kind = type(value)
-    return attrs.has(kind) or dataclasses.is_dataclass(kind) or hasattr(kind, "_traces_parameters")
+    return hasattr(kind, "_traces_parameters") or attrs.has(kind) or dataclasses.is_dataclass(kind)
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(kind: type) -> list[MemberDescriptorType]:
+    """Return the slots declared by hand. Beside its fields, attrs keeps only caches in its own."""
+    bases = [base for base in kind.__mro__ if "__attrs_attrs__" not in vars(base)]
+    declaring = [base for base in bases if "__slots__" in vars(base)]
+    members = [member for base in declaring for member in vars(base).values()]
+    return [member for member in members if isinstance(member, MemberDescriptorType)]
 
 
 def _attributes(owner: object) -> dict[str, object]:
-    found = getattr(owner, "__dict__", {}) | fields(owner)
-    return {name: value for name, value in found.items() if name != CACHE_ATTRIBUTE}
+    found = stored(owner)
+    found.pop(CACHE_ATTRIBUTE, None)
+    return found
 
 
 def parameters(model: object) -> Record:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rds import checks
 from rds.engine.system import Description
-from rds.parameters import fields, parameters
+from rds.parameters import fields, parameters, stored
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.tracing import methods
@@ -77,7 +77,7 @@ class Model(abc.ABC):
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))
-        for name, value in (vars(self) | fields(self)).items():
+        for name, value in stored(self).items():
             object.__setattr__(clone, name, value)
         return clone
 

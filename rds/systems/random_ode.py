@@ -14,6 +14,7 @@ from rds.systems.model import SHOWN, Model, Show, tracer_of
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
+from rds.theory.space import Space
 from rds.theory.time import check_step
 from rds.tracing import graph
 from rds.tracing.arrays import TracedArray, traced
@@ -53,7 +54,7 @@ class RandomODE(Model):
             scheme=_HEUN.scheme, order=1.0, weak_order=_HEUN.weak_order, alpha=variable.alpha
         )
         system = CompiledSystem.of(
-            self._heun_step(tracer, variable),
+            _heun_step(tracer, *self._traced(tracer), variable, self.space),
             self.space,
             WienerShift(variable.dim),
             description,
@@ -62,20 +63,6 @@ class RandomODE(Model):
         )
         return CompiledCocycle(system, step, None)
 
-    def _heun_step(self, tracer: Tracer, variable: StationaryOU) -> TracedStep[Channel]:
-        """Return the step of x together with that of z, which the kernel carries along."""
-        x, t = tracer.x, tracer.t
-        z, field = self._traced(tracer)
-        dW, (dt,) = traced(graph.inputs("dW", variable.dim)), graph.inputs("dt", 1)
-        alpha = Expr("parameter", value=("alpha", variable.alpha))
-        decay, gain = transition(cast("float", alpha), cast("float", dt))
-        next_z = decay * z + gain * dW
-        half = field * (dt / 2)
-        at_the_end = dict(zip([*x, *z, t], [*(x + 2 * half), *next_z, t + dt], strict=True))
-        next_x = x + (half + traced(graph.substitute([*field], at_the_end)) * (dt / 2))
-        noise = {Channel.INCREMENTS: [*dW], Channel.TIME: [t]}
-        return TracedStep([*x, *z], [*next_x, *next_z], self.space.periods, noise, dt)
-
     def _traced(self, tracer: Tracer) -> tuple[TracedArray, TracedArray]:
         z = traced(graph.inputs("z", self.variable.dim))
         return z, tracer.vector("field", z, optional=[tracer.t])
@@ -83,6 +70,22 @@ class RandomODE(Model):
     def _equations(self, tracer: Tracer, show: Show) -> list[str]:
         pairs = zip(tracer.x[:SHOWN], self._traced(tracer)[1], strict=False)
         return [rf"\frac{{d{show(x)}}}{{dt}} &= {show(rate)}" for x, rate in pairs]
+
+
+def _heun_step(
+    tracer: Tracer, z: TracedArray, field: TracedArray, variable: StationaryOU, space: Space
+) -> TracedStep[Channel]:
+    """Return the step of x together with that of z, which the kernel carries along."""
+    x, t = tracer.x, tracer.t
+    dW, (dt,) = traced(graph.inputs("dW", variable.dim)), graph.inputs("dt", 1)
+    alpha = Expr("parameter", value=("alpha", variable.alpha))
+    decay, gain = transition(cast("float", alpha), cast("float", dt))
+    next_z = decay * z + gain * dW
+    half = field * (dt / 2)
+    at_the_end = dict(zip([*x, *z, t], [*(x + 2 * half), *next_z, t + dt], strict=True))
+    next_x = x + (half + traced(graph.substitute([*field], at_the_end)) * (dt / 2))
+    noise = {Channel.INCREMENTS: [*dW], Channel.TIME: [t]}
+    return TracedStep([*x, *z], [*next_x, *next_z], space.periods, noise, dt)
 
 
 def _on_grid(dim: int, alpha: float, omega: Sample, step: float) -> Array:

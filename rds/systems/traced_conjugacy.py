@@ -90,7 +90,9 @@ class _Kernels:
         return Elementwise([*x, *z], [entry for row in jacobian(image, x) for entry in row])
 
     def _trace(self, method: str) -> tuple[Sequence[Expr], Sequence[Expr], Sequence[Expr]]:
-        tracer, variable = tracer_of(self.h, self.h.domain), self.h.variable
+        # A method may cache something on its instance, and `h` must stay equal to the user's.
+        h = detached_copy(self.h)
+        tracer, variable = tracer_of(h, h.domain), h.variable
         z = graph.inputs("z", variable.dim) if variable else []
         image = tracer.vector(method, traced(z)) if z else tracer.vector(method)
         return [*tracer.x], z, [*image]

@@ -63,6 +63,8 @@ class Cocycle(abc.ABC):
         analysis of your own. Override it if your cocycle can go on from where it stopped more
         cheaply than `evolve` can start again.
 
+        The run never changes `x` or `frames`, but may keep them without a copy until it moves.
+
         Parameters
         ----------
         omega

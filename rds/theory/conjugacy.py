@@ -62,10 +62,9 @@ class Conjugacy(abc.ABC):
         """Return the cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹."""
         check_cocycle_type(phi)
         _check_meets(phi.space, self)
-        h = coordinate_map(self)
-        if isinstance(phi, ConjugatedCocycle) and phi.h == h.inverted():
+        if isinstance(phi, ConjugatedCocycle) and phi.h == coordinate_map(self.inverted()):
             return phi.inner
-        return ConjugatedCocycle(h, phi, self.codomain or phi.space, self)
+        return ConjugatedCocycle(coordinate_map(self), phi, self.codomain or phi.space, self)
 
     def carry(self, attractor: RandomAttractor) -> RandomAttractor:
         """Return ω ↦ h(ω, A(ω)), the attractor of the conjugated cocycle."""

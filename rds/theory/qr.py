@@ -44,7 +44,7 @@ def log_diagonal(r: Array) -> Array:
 
 def distortion(r: Array) -> float:
     """Return the logarithm of the largest stretching over the largest contraction, or of 1."""
-    return math.log(max(np.abs(r).max(), 1)) - min(float(log_diagonal(r).min()), 0)
+    return math.log(np.abs(r).max(initial=1)) - float(log_diagonal(r).min(initial=0))
 
 
 def factorizations(run: Moving, time: float, intervals: Intervals) -> Iterator[tuple[Trial, Array]]:
@@ -73,8 +73,8 @@ def stretch(run: Moving, time: float, intervals: Intervals, digits: int) -> Arra
     for trial, r in factorizations(run, time, intervals):
         logs = log_diagonal(r)
         growth += logs
-        lowest = np.where(logs > -math.inf, logs, math.inf).min(axis=1)
-        unresolved = logs.max(axis=1) > lowest + digits * math.log(10)
+        lowest = np.where(logs > -math.inf, logs, math.inf).min(axis=1, initial=math.inf)
+        unresolved = logs.max(axis=1, initial=-math.inf) > lowest + digits * math.log(10)
         unresolved_time += trial.length * unresolved.mean()
     if unresolved_time > _UNRESOLVED_SHARE * span > 0:
         warn(

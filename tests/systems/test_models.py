@@ -211,3 +211,34 @@ def test_a_large_matrix_runs_if_it_is_sparse_and_is_refused_if_not():
     )
     with pytest.raises(rds.TraceError, match="65,536 entries"):
         Linear(ring + 0.5).discretize(0.1)
+
+
+def test_a_plain_model_may_keep_its_parameters_in_slots():
+    class Slotted(rds.ItoSDE):
+        __slots__ = ("sigma",)
+        space = rds.Space("x")
+
+        def __init__(self, sigma):
+            self.sigma = sigma
+
+        def drift(self, x):
+            return -x
+
+        def diffusion(self, x):
+            return [[self.sigma]]
+
+    moved = Slotted(2.0).ou_conjugacy().forward(OMEGA, [1])
+    assert_allclose(moved, 1 - 2 * rds.StationaryOU()(OMEGA))
+
+
+def test_a_random_ode_may_have_a_heun_step_of_its_own():
+    class Decay(rds.RandomODE):
+        space = rds.Space("x")
+
+        def field(self, x, z):
+            return -x
+
+        def _heun_step(self, dt):
+            return 1 - dt + dt**2 / 2
+
+    assert_allclose(Decay().flow(0.1)(1, OMEGA, [1]), Decay()._heun_step(0.1) ** 10)

@@ -1,10 +1,12 @@
+import functools
+
 import attrs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from examples import Duffing, Shear
+from examples import Duffing, Shear, sde
 from rds.models import Autoparametric
 
 PHI = Duffing().discretize(0.01)
@@ -93,3 +95,71 @@ def test_a_conjugacy_follows_its_fields_and_a_cocycle_keeps_those_that_it_was_ma
     assert_allclose(h.forward(OMEGA, X), X * [1, 5])
     assert_allclose(psi(1, OMEGA, X), PHI(1, OMEGA, X / [1, 2]) * [1, 2])
     assert h.inverted().conjugate(psi) is not PHI
+
+
+class PlainScale(rds.TracedConjugacy):
+    __slots__ = ("factors", "unused")
+    domain = rds.Space("q", "p")
+    transform, untransform = Scale.transform, Scale.untransform
+
+    def __init__(self, factors):
+        self.factors = factors
+
+
+def test_parameters_in_slots_tell_conjugacies_apart():
+    psi = PlainScale(2.0).conjugate(PHI)
+    assert PlainScale(2.0).inverted().conjugate(psi) is PHI
+    other = PlainScale(4.0).inverted().conjugate(psi)
+    assert_allclose(other(1, OMEGA, X), PHI(1, OMEGA, 2 * X) / 2)
+
+
+def test_a_conjugacy_and_its_model_may_refer_to_each_other():
+    model, h = sde(lambda x: -x), PlainScale(2.0)
+    model._conjugacy, h._model = h, model
+    assert_allclose(h.inverse(OMEGA, h.forward(OMEGA, X)), X)
+    assert h.inverted().conjugate(h.conjugate(PHI)) is PHI
+
+
+def test_a_conjugacy_that_caches_or_holds_nan_is_traced_once():
+    calls = []
+
+    class Lazy(rds.TracedConjugacy):
+        domain, untransform = Scale.domain, Scale.untransform
+
+        @functools.cached_property
+        def factors(self):
+            return np.array([1.0, 2.0])
+
+        def transform(self, x):
+            calls.append(x)
+            return self.factors * x
+
+    h = Lazy()
+    h._measurements = np.array([1.0, np.nan])
+    h.forward(OMEGA, X)
+    calls.clear()
+    assert_allclose(h.forward(OMEGA, X), X * [1, 2])
+    assert not calls
+
+
+def test_a_users_own_inverted_cancels():
+    class Unshear(Shear):
+        forward, inverse = Shear.inverse, Shear.forward
+
+        def inverted(self):
+            return h
+
+    h = Shear()
+    assert Unshear().conjugate(h.conjugate(PHI)) is PHI
+
+
+def test_another_step_puts_every_factor_of_a_conjugacy_on_its_grid():
+    model = Duffing()
+    h = model.ou_conjugacy(1.0) @ model.ou_conjugacy(3.0).inverted()
+
+    def offset(omega):
+        slow, fast = (rds.StationaryOU(1, alpha, step=0.1)(omega) for alpha in (1.0, 3.0))
+        return (fast - slow) * [0, model.sigma]
+
+    expected = model.flow(0.1)(1, OMEGA, X - offset(OMEGA)) + offset(PHI.base.shift(1, OMEGA))
+    assert_allclose(h.conjugate(model.flow()).with_step(0.1)(1, OMEGA, X), expected, atol=1e-12)
