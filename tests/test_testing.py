@@ -83,6 +83,37 @@ def test_a_run_that_keeps_state_elsewhere_fails():
         testing.check_cocycle(phi)
 
 
+def test_a_run_that_moves_in_no_time_fails():
+    class Eager(rds.Run):
+        def advance(self, time):
+            steps = max(round(time - self.time), 1)
+            self.state = attrs.evolve(self.state, time=time, states=self.states + steps)
+
+    def start_run(self, omega, x, frames=None):
+        return Eager(self, omega, x)
+
+    with pytest.raises(AssertionError, match=r"φ\(0, ω, x\) = x"):
+        testing.check_cocycle(broken(ExactGrowth, start_run=start_run, dt=1.0))
+
+
+def test_a_sample_that_pickles_to_another_fails():
+    class Rounded(float):
+        def __reduce__(self):
+            return float, (round(self, 2),)
+
+    with pytest.raises(AssertionError, match="pickles"):
+        testing.check_shift(broken(Rotation, draw=lambda *key: Rounded(Rotation.draw(*key))))
+
+
+def test_a_set_that_is_mapped_into_itself_but_not_onto_is_no_attractor():
+    phi = sde(lambda x: -x).discretize(0.01)
+    interval = broken(
+        rds.RandomAttractor, cocycle=phi, __call__=lambda *_: np.linspace(-1, 1, 1000)[:, None]
+    )
+    with pytest.raises(AssertionError, match=r"A\(θₜω\) ⊂"):
+        testing.check_attractor(interval)
+
+
 def test_check_conjugacy():
     model = Autoparametric()
     testing.check_conjugacy(Shear(), PHI, Shear().conjugate(PHI))

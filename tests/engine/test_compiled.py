@@ -103,3 +103,73 @@ def test_the_generated_code_can_be_read():
     exec(phi.source(tangent=True), names)
     assert_allclose([names["next_q"], names["next_p"]], phi(0.1, phi.base.sample(), [0.5, 2]))
     assert_allclose([names["next_d_q"], names["next_d_p"]], [1, 0.025])
+
+
+@pytest.mark.parametrize(("start", "t"), [(0.03, 0.04), (0.03, 0.42), (-0.26, 0.26), (0, 0.15)])
+def test_a_flows_partial_steps_have_their_own_length_and_noise(start, t):
+    phi = sde(lambda x: [3], lambda x: [[1]]).flow(0.1)
+    omega = phi.base.shift(start, phi.base.sample(1))
+    assert_allclose(phi(t, omega, [1]), 1 + 3 * t + omega(t), atol=1e-13)
+
+
+class Root(rds.RandomMap):
+    space = rds.Space("x")
+    noise = rds.Uniform(-2, -1)
+
+    def step(self, x, draw):
+        return np.sqrt(x + draw)
+
+
+def test_spare_lanes_do_not_diverge_on_their_own():
+    phi = Root().cocycle()
+    paths = phi.base.samples(3, seed=1)
+    # The last state leaves the domain under any draw but its own, and so does 0.
+    paths = paths[np.argsort(paths(0)[:, 0])]
+    assert_allclose(phi(1, paths, 1e-6 - paths(0)), 1e-3)
+
+
+def test_a_divergence_is_replayed_on_its_own_path_to_the_very_step():
+    phi = sde(lambda x: 1e-300 * np.sqrt(x), lambda x: [[1]])
+    phi, x = phi.discretize(0.01, "euler"), np.full((70, 1), 100.0)
+    paths, x[45] = phi.base.shift(-7, phi.base.samples(70, seed=2)), 0.3
+    walk = 0.3 + paths[45](np.arange(2000) * 0.01)[:, 0]
+    with pytest.raises(rds.DivergenceError) as caught:
+        phi(20, paths, x)
+    assert caught.value.point == 45
+    assert caught.value.time == pytest.approx((np.argmax(walk < 0) + 1) * 0.01)
+
+
+def test_rows_that_lost_accuracy_move_again_on_their_own_paths():
+    phi = sde(lambda x: [0, -x[0] * x[1]], lambda x: [[0], [x[1] / 10]], "ky")
+    phi, rates = phi.discretize(0.01, "euler"), np.array([0.1, 70, 0.2, 50])
+    paths, frames = phi.base.samples(4, seed=1), np.array([[0.6, 0.8], [-0.8, 0.6]])
+    growth = phi.start_run(paths, np.outer(rates, [1, 0]), frames).stretch(1)
+    # At y = 0 the derivative is diag(1, contraction).
+    contraction = np.prod(1 - rates * 0.01 + increments(paths, 0.01, 100)[..., 0] / 10, axis=0)
+    first = np.log(np.hypot(0.6, 0.8 * contraction))
+    assert_allclose(growth.T, [first, np.log(contraction) - first], atol=1e-9)
+
+
+def test_nearly_singular_steps_are_taken_with_the_noise_of_their_time():
+    class Flat(rds.RandomMap):
+        space = rds.Space("x", "y")
+        noise = rds.Uniform(1e-8, 5e-8)
+
+        def step(self, x, determinant):
+            return [x[0] + x[1], x[0] + (1 + determinant) * x[1]]
+
+    phi = Flat().cocycle()
+    paths = phi.base.shift(-2, phi.base.samples(3, seed=1))
+    run = phi.start_run(paths, [0, 0], np.eye(2))
+    for start in (0, 4):
+        expected = np.log(paths(start + np.arange(4))).sum(axis=(0, 2))
+        assert_allclose(run.stretch(start + 4).sum(axis=1), expected, atol=1e-6)
+        # Vectors that have settled on the singular directions would lose no accuracy.
+        run.combine(np.array([[0.6, 0.8], [-0.8, 0.6]]))
+
+
+def test_an_angle_may_start_many_turns_away():
+    phi = sde(lambda x: [1], space=[rds.Angle("theta")]).discretize(0.1)
+    x = np.array([[0.5], [-3.0]])
+    assert_allclose(phi(0.1, phi.base.sample(), x + 20 * np.pi), x + 0.1)
+    assert_allclose(phi.orbit([0], phi.base.sample(), x + 20 * np.pi)[0], x)

@@ -162,3 +162,12 @@ def test_a_users_scheme_that_solves_another_equation_is_refused():
         GeometricBrownianMotion().discretize(0.1, Naive())
     with pytest.raises(TypeError, match="instance"):
         Duffing().discretize(0.1, Naive)
+
+
+def test_heun_at_a_kink_is_milstein_with_the_trapezoid_rule_for_the_drift():
+    phi = sde(lambda x: -(x**3), lambda x: [abs(x) / 2]).discretize(0.1, "heun")
+    omega, x, dt = phi.base.samples(5, seed=1), 1.5, 0.1
+    dW = omega(dt)
+    guess = x - x**3 * dt + x / 2 * dW
+    expected = x - (x**3 + guess**3) * dt / 2 + x / 2 * dW + x / 8 * (dW**2 - dt)
+    assert_allclose(phi(dt, omega, [x]), expected, rtol=1e-13)

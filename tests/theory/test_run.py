@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
-from examples import Duffing, ExactGrowth, Shear
+from examples import Duffing, ExactGrowth, Shear, increments, sde
+from rds.analysis.exponents.tangents import Directions
 from rds.models import Autoparametric, KickedRotor, MultiplicativePitchfork
+from rds.theory.intervals import Intervals
 
 
 class Stepping(rds.Run):
@@ -123,3 +125,69 @@ def test_bad_input_is_named(name):
             move(1)
     with pytest.raises(ValueError, match=r"must be \(3, k, \d\)"):
         phi.start_run(run.omega, x, np.ones((2, 1, phi.space.dim)))
+
+
+@cocycles
+def test_a_run_without_vectors_stretches_none(phi):
+    run = phi.start_run(phi.base.sample(), np.ones((3, phi.space.dim)))
+    assert run.stretch(1).shape == (3, 0)
+
+
+class AtTheOrigin(ExactGrowth):
+    """Holds at 0 only, where the state stays finite although the derivative may overflow."""
+
+    def evolve(self, t, omega, x):
+        return x
+
+    def linearize(self, t, omega, x):
+        return [np.diag(super().evolve(t, omega, np.ones(2)))] * len(x)
+
+
+@pytest.mark.parametrize("rates", [(30, -300), (8000, 7990)], ids=["distorts", "overflows"])
+def test_an_interval_that_was_too_long_is_undone(rates):
+    phi, frames = AtTheOrigin(), np.array([[0.6, 0.8], [0.8, -0.6]])
+    phi.rates, omega = np.array(rates, dtype=float), phi.base.sample(1)
+    run = phi.start_run(omega, [0, 0], frames)
+    growth, logs = run.stretch(0.1)[0], phi.rates * 0.1 + 0.5 * omega(0.1)
+    ratio = np.exp(logs[1] - logs[0])
+    length = np.hypot(0.6, 0.8 * ratio)
+    assert_allclose(growth, logs + np.log(length) * np.array([1, -1]), atol=1e-9)
+    cos, sin = 0.6 / length, 0.8 * ratio / length
+    assert_allclose(run.frames[0], [[cos, sin], [sin, -cos]], atol=1e-9)
+
+
+def test_easy_intervals_double_up_to_the_longest():
+    trials = Intervals(1.0, dt=1.0, longest=8.0).between(0.0, 25.0)
+    assert [trial.end for trial in trials if not trial.fails(strain=0)] == [1, 3, 7, 15, 23, 25]
+
+
+def test_every_run_wraps_its_angles():
+    class Turning(ExactGrowth):
+        space = rds.Space(rds.Angle("theta"))
+
+        def evolve(self, t, omega, x):
+            return x + t
+
+    class Turn(rds.Conjugacy):
+        def forward(self, omega, x):
+            return x + 3
+
+        def inverse(self, omega, y):
+            return y - 3
+
+    for phi in (Turning(), Turn().conjugate(Turning())):
+        assert_allclose(phi(1, phi.base.sample(), [3]), 4 - 2 * np.pi)
+
+
+def test_a_run_on_a_plane_grows_its_vectors_as_the_cocycle_does():
+    model = sde(lambda x: [-x[0], x[0] * x[1]], lambda x: [[1], [0]], "xy")
+    phi, x, factor = model.discretize(0.01, "euler"), 0.5, 1.0
+    omega = phi.base.sample(1)
+    run = Directions.of(phi.space, across=["y"]).start(phi, omega, np.array([[x, 0]]), 1, seed=0)
+    first, fork = run.frames, run.fork()
+    for dW in increments(omega, 0.01, 100)[:, 0]:
+        x, factor = 0.99 * x + dW, factor * (1 + 0.01 * x)
+    run.advance(1)
+    assert_allclose(run.states, [[x, 0]])
+    assert_allclose(run.frames, factor * first)
+    assert_allclose(fork.stretch(1), np.log(factor))
