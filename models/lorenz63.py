@@ -8,7 +8,7 @@ import rds
 
 @attrs.frozen
 class Lorenz63(rds.StratonovichSDE):
-    r"""Lorenz's three equations, all multiplied by one noise.
+    r"""Lorenz's three equations, all multiplied by one noise, in Stratonovich's sense.
 
     .. math::
 
@@ -17,8 +17,12 @@ class Lorenz63(rds.StratonovichSDE):
         dz &= (xy - bz)\,dt + \sigma z \circ dW
 
     Exactly: the exponents sum to −(s + 1 + b). By Monte Carlo they are 0.906, 0 and −14.572 at
-    σ = 0, and 0.71, −0.94 and −13.43 at σ = 0.5. After Chekroun, Simonnet and Ghil, *Stochastic
-    climate dynamics: random attractors and time-dependent invariant measures*.
+    σ = 0, and 0.71, −0.94 and −13.43 at σ = 0.5.
+
+    Read in Itô's sense, the same equations are another system: its exponents sum to 3σ²/2 less,
+    and are 0.69, −0.96 and −13.77 at σ = 0.5. After Chekroun, Simonnet and Ghil, *Stochastic
+    climate dynamics: random attractors and time-dependent invariant measures*, whose noise may be
+    meant in that sense.
     """
 
     s: float = 10.0

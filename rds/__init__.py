@@ -3,7 +3,7 @@
 from rds import plot
 from rds.analysis.attractors.boxes import BoxAttractor
 from rds.analysis.attractors.clouds import film, sample_measure, synchronization
-from rds.analysis.attractors.dimensions import correlation_dimension, kaplan_yorke_dimension
+from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.evidence import (
     absorption,
     invariance_defect,
@@ -12,6 +12,7 @@ from rds.analysis.attractors.evidence import (
 )
 from rds.analysis.attractors.pullback import PullbackAttractor
 from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
+from rds.analysis.exponents.kaplan_yorke import kaplan_yorke_dimension
 from rds.analysis.exponents.moments import moment_exponent
 from rds.analysis.exponents.oseledets import oseledets_vectors
 from rds.analysis.exponents.rotation import rotation_number

@@ -6,6 +6,9 @@ import inspect
 import warnings
 from collections.abc import Iterator
 
+#: How a warning starts that says no more than that a sign is in doubt.
+SIGN_IN_DOUBT = "The sign of"
+
 
 class TraceError(TypeError):
     """A model's method does something that cannot be compiled."""

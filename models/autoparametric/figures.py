@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import warnings
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -12,20 +14,27 @@ import rds
 from rds.models.autoparametric import schematic
 from rds.models.autoparametric.model import Autoparametric
 
+if TYPE_CHECKING:
+    import xarray
+
 __all__ = ["figure"]
 
 _MODEL = Autoparametric()
 _OMEGA = rds.WienerShift().sample(0)
 
-#: The search for the onset of chaos: its step, its paths, and the values of σ that bracket it.
-_CHAOS_DT = 0.002
-_CHAOS_PATHS = 128
-_CHAOS_BRACKET = (0.55, 0.9)
+#: Exponents off the plane are by Heun's scheme at this step, where its bias is far below that of
+#: the paper's scheme. That pays for the long runs that the cusp needs.
+_HEUN_DT = 0.02
+#: The search for the onset of chaos: its paths, and the values of σ that bracket it.
+_CHAOS_PATHS, _CHAOS_BRACKET = 128, (0.55, 0.9)
+#: The values of σ about the cusp, and how far from it the usual time is long enough.
+_CUSP_SIGMAS = (0.3, 0.34, 0.37, 0.385, 0.393, 0.398, 0.4, 0.405, 0.412, 0.425, 0.45, 0.48)
+_CUSP_WIDTH = 0.2
 
 
 @attrs.frozen
 class _Sizes:
-    """The step of the exponents, the side of the map, and the sizes of the clouds."""
+    """The step of the exponents, the side of the map, the sizes of the clouds, and the times."""
 
     dt: float
     cells: int
@@ -34,13 +43,24 @@ class _Sizes:
     column_points: int
     column_dt: float
     time: float = 1000
+    cusp_time: float = 40_000
+    chaos_time: float = 2000
 
 
 _REDUCED = _Sizes(
     dt=0.005, cells=17, points=30_000, columns=51, column_points=1000, column_dt=0.005
 )
 # The paper gives no sizes for Figure 5. Below σ = 0.71 a cloud needs T in the hundreds to collapse.
-_FULL = _Sizes(dt=1e-4, cells=21, points=100_000, columns=101, column_points=3000, column_dt=0.002)
+_FULL = _Sizes(
+    dt=1e-4,
+    cells=21,
+    points=100_000,
+    columns=101,
+    column_points=3000,
+    column_dt=0.002,
+    cusp_time=1e6,
+    chaos_time=20_000,
+)
 
 
 def figure(number: int, *, full: bool = False) -> Figure:
@@ -56,37 +76,33 @@ def figure(number: int, *, full: bool = False) -> Figure:
     return page
 
 
-def _top_exponent(model: Autoparametric, dt: float, time: float, paths: int) -> rds.Spectrum:
-    phi = model.discretize(dt)
+def _top_exponent(model: Autoparametric, time: float, paths: int) -> rds.Spectrum:
+    phi = model.discretize(_HEUN_DT, "heun")
     return rds.lyapunov_spectrum(phi, model.box, time=time, paths=paths, count=1)
 
 
 @functools.cache
-def _thresholds(time: float) -> tuple[float, float]:
-    """Return where the single mode turns unstable, and where the motion off it turns chaotic."""
-    chaos = rds.threshold(
-        lambda model: _top_exponent(model, _CHAOS_DT, time, _CHAOS_PATHS),
-        _MODEL,
-        "sigma",
-        _CHAOS_BRACKET,
-    )
-    return _MODEL.critical_sigma(), chaos.value
+def _thresholds(time: float) -> tuple[float, float, tuple[float, float]]:
+    """Return where the single mode turns unstable, and where chaos sets in, with its interval."""
+    analysis = functools.partial(_top_exponent, time=time, paths=_CHAOS_PATHS)
+    chaos = rds.threshold(analysis, _MODEL, "sigma", _CHAOS_BRACKET)
+    return _MODEL.critical_sigma(), chaos.value, (chaos.interval[0], chaos.interval[1])
 
 
-def _mark_regimes(ax: Axes, time: float) -> None:
-    thresholds = _thresholds(time)
-    for sigma in thresholds:
+def _mark_regimes(ax: Axes, sizes: _Sizes) -> None:
+    critical, chaos, (low, high) = _thresholds(sizes.chaos_time)
+    for sigma in (critical, chaos):
         ax.axvline(sigma, color="0.3", linewidth=0.8, linestyle="--")
+    ax.axvspan(low, high, color="0.3", alpha=0.25, linewidth=0)
     names = "one point", "two\npoints", "strange attractor"
-    regimes = itertools.pairwise([0, *thresholds, 2])
-    for name, (low, high) in zip(names, regimes, strict=True):
-        middle = (low + high) / 2
+    regimes = itertools.pairwise([0, critical, chaos, 2])
+    for name, ends in zip(names, regimes, strict=True):
+        middle = sum(ends) / 2
         ax.text(
             middle, 0.98, name, transform=ax.get_xaxis_transform(), ha="center", va="top", size=9
         )
-    ax.secondary_xaxis("top").set_xticks(
-        thresholds, [f"{thresholds[0]:.3f}", f"{thresholds[1]:.2f}"]
-    )
+    labels = f"{critical:.3f}", f"{chaos:.3f}\n[{low:.3f}, {high:.3f}]"
+    ax.secondary_xaxis("top").set_xticks([critical, chaos], labels)
 
 
 def _system(page: Figure, sizes: _Sizes) -> tuple[str, str]:
@@ -111,23 +127,54 @@ def _exponents(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     left.plot([], [], "k", label=r"$\lambda^\tau = 0$")
     left.legend(loc="upper left")
 
-    curves = rds.sweep(
+    single = rds.sweep(
         lambda model: {
-            "single": model.discrete_exponent(dt, time=time, paths=16),
-            "whole": _top_exponent(model, dt, time, 16),
+            "sampled": model.discrete_exponent(dt, time=time, paths=16),
             "exact": model.single_mode_exponent(1e-3),
         },
         _MODEL,
         {"sigma": sigmas},
     )
-    rds.plot.curve(curves, "single", right, label=r"single mode, $\lambda^\tau$")
-    rds.plot.curve(curves, "whole", right, label="four-dimensional system", linestyle="--")
-    right.plot(sigmas, curves["exact"], "k.", label=r"single mode, spectral $\lambda_0$")
-    _mark_regimes(right, time)
+    whole = _off_the_plane(sigmas, sizes)
+    rds.plot.curve(single, "sampled", right, label=r"single mode, $\lambda^\tau$")
+    rds.plot.curve(whole, ax=right, label="four-dimensional system", color="C1")
+    right.plot(sigmas, single["exact"], "k.", label=r"single mode, spectral $\lambda_0$")
+    _mark_regimes(right, sizes)
     right.set(xlim=(0, 2), ylabel=r"top exponent at $\zeta_2 = 0.1$")
-    right.legend(loc="lower right")
-    paths = "4 paths a cell and 16 on the curves; bands and dotted lines are two standard errors"
-    return "Lyapunov exponents", f"τ = {dt:g}, T = {time:g}, {paths}"
+    right.legend(loc="upper center", bbox_to_anchor=(0.585, 0.95), fontsize="small")
+    _draw_cusp(right.inset_axes((0.6, 0.08, 0.38, 0.34)), whole)
+    return "Lyapunov exponents", (
+        f"τ = {dt:g}, T = {time:g}; 4 paths a cell and 16 on the curves. Off the plane, Heun's "
+        f"scheme at {_HEUN_DT:g}, and T up to {sizes.cusp_time:,.0f} at the cusp.\n"
+        "Bands and dotted lines are two whole errors; the second threshold has its 95% interval"
+    )
+
+
+def _off_the_plane(sigmas: rds.Array, sizes: _Sizes) -> "xarray.Dataset":
+    """Return the top exponent of the whole system at `sigmas`, and on a finer grid at the cusp."""
+    critical = _thresholds(sizes.chaos_time)[0]
+
+    def analysis(model: Autoparametric) -> rds.Spectrum:
+        # Paths linger near the plane for a time like the inverse square of the distance.
+        time = sizes.time * max((_CUSP_WIDTH / (model.sigma - critical)) ** 2, 1)
+        return _top_exponent(model, round(min(time, sizes.cusp_time), -2), paths=16)
+
+    with warnings.catch_warnings():
+        # At the cusp the sign is in doubt by nature, and the band shows by how much.
+        warnings.filterwarnings("ignore", ".*The sign of", rds.AccuracyWarning)
+        return rds.sweep(analysis, _MODEL, {"sigma": np.union1d(sigmas.round(12), _CUSP_SIGMAS)})
+
+
+def _draw_cusp(ax: Axes, whole: "xarray.Dataset") -> None:
+    near = whole.sel(sigma=slice(_CUSP_SIGMAS[1], _CUSP_SIGMAS[-2]))
+    rds.plot.curve(near, ax=ax, color="C1", marker=".")
+    sigmas = np.array([_CUSP_SIGMAS[1], _CUSP_SIGMAS[2], _CUSP_SIGMAS[-4]])
+    exact = [attrs.evolve(_MODEL, sigma=sigma).single_mode_exponent(1e-3).value for sigma in sigmas]
+    ax.plot(sigmas, exact, "k", linewidth=0.7)
+    ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+    ax.set(xlabel="", ylabel="")
+    ax.set_title(r"the cusp, with $\lambda_0$", fontsize="small")
+    ax.tick_params(labelsize="x-small")
 
 
 def _cloud(model: Autoparametric, dt: float, points: int, time: float = 50) -> rds.Cloud:
@@ -167,7 +214,7 @@ def _bifurcations(page: Figure, sizes: _Sizes) -> tuple[str, str]:
     )
     for ax, coordinate in zip(page.subplots(1, 2), ("u2", "v2"), strict=True):
         rds.plot.bifurcation_diagram(clouds, coordinate, ax=ax)
-        _mark_regimes(ax, time)
+        _mark_regimes(ax, sizes)
     return (
         "The attractor against the noise",
         f"{points:,} points for each σ, τ = {dt:g}, T = {time:g}",

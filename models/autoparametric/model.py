@@ -148,14 +148,16 @@ class Autoparametric(Parameters):
         time: float = 1000,
         paths: int = 64,
         seed: int = 0,
+        whole_error: bool = True,
     ) -> rds.Estimate:
         """Return λ^τ, from the paper's linearised scheme at step `dt`.
 
         The `method` is ``"growth"``, the rate of the perturbation's norm, or ``"average"``, the
-        Furstenberg–Khasminskii mean of Q. They differ by O(dt).
+        Furstenberg–Khasminskii mean of Q. They differ by O(dt). The ``error`` includes how far λ^τ
+        is from λ₀, by a run at twice the step, unless `whole_error` is False.
         """
         linearised = single_mode.Linearised(**self._papers_parameters())
-        return single_mode.sampled_exponent(linearised, dt, method, time, paths, seed)
+        return single_mode.sampled_exponent(linearised, dt, method, time, paths, seed, whole_error)
 
     def critical_sigma(self) -> float:
         """Return the σ at which λ₀ changes sign, whatever this model's own σ."""

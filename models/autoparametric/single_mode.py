@@ -15,6 +15,10 @@ from rds.models.autoparametric.parameters import Parameters
 
 #: For each method, the coordinate of `Linearised` whose rate it takes.
 _TOTALS = {"growth": "log_norm", "average": "integral"}
+#: The share of the time over which twice the step is compared.
+_COMPARED_SHARE = 1 / 2
+#: The chance that a normal variable is less than two standard deviations above its mean.
+_WITHIN_TWO = 0.97725
 
 #: The search for the critical σ: its basis, where it gives up, and the accuracy of its last λ₀.
 _ROUGH_BASIS = spectral.BASES[3]
@@ -67,7 +71,7 @@ class Linearised(Parameters):
 
 
 def sampled_exponent(
-    model: Linearised, dt: float, method: str, time: float, paths: int, seed: int
+    model: Linearised, dt: float, method: str, time: float, paths: int, seed: int, whole_error: bool
 ) -> rds.Estimate:
     """Return the mean rate of one of the two totals, after a transient of a tenth of `time`."""
     if method not in _TOTALS:
@@ -78,11 +82,26 @@ def sampled_exponent(
     omega = phi.base.samples(paths, seed)
     transient = dt * math.ceil(time / dt / 10)
     settled = phi.pullback(transient, omega, [0, 0, 0, 0, 0])
-    rates = (phi(time, omega, settled) - settled)[:, phi.space.index(_TOTALS[method])] / time
+    total = phi.space.index(_TOTALS[method])
+    early = 2 * dt * math.floor(_COMPARED_SHARE * time / (2 * dt))
+    run = phi.start_run(omega, settled)
+    gains = (run.record(np.array([early, time])) - settled)[:, :, total]
     record = phi.describe() | {"model": "Autoparametric", "method": method, "time": time}
     record |= {"transient": transient, "paths": paths, "seed": seed, "version": rds.__version__}
-    error = rates.std(ddof=1) / math.sqrt(paths)
-    return rds.Estimate(rates.mean(), error, "λ^τ", provenance=record)
+    rates = gains[1] / time
+    stderr = error = float(rates.std(ddof=1)) / math.sqrt(paths)
+    step_error = math.nan
+    if whole_error and early:
+        from scipy import special
+
+        # The bias is of order 1, so doubling the step adds as much again.
+        coarse = (phi.with_step(2 * dt)(early, omega, settled) - settled)[:, total]
+        biases = (coarse - gains[0]) / early
+        step_error = math.sqrt(max(biases.mean() ** 2 - biases.var(ddof=1) / paths, 0))
+        error = math.hypot(stderr * special.stdtrit(paths - 1, _WITHIN_TWO) / 2, step_error)
+    return rds.Estimate(
+        rates.mean(), stderr, "λ^τ", error=error, step_error=step_error, provenance=record
+    )
 
 
 def _mode(parameters: Mapping[str, float], inverted: bool = False) -> spectral.SingleMode:

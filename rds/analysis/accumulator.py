@@ -2,12 +2,16 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
 
 from rds.analysis.doubts import Doubt
 from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.theory.run import Run
+from rds.theory.state import RunState
 
 
 class Sums(NamedTuple):
@@ -32,17 +36,34 @@ class Accumulator(abc.ABC):
     """
 
     #: What warnings call one of the quantities.
-    name: ClassVar[str]
+    name: str
     #: Into how many time segments the measured time is cut.
-    segments: ClassVar[int] = 32
+    segments: int = 32
     #: How much of an integral bounded terms can make, such as the wobble of a turning vector.
     bounded_part: float = 0.0
+    #: The quantities whose integrals are tested for mixing and for an unvisited well, if any.
+    diagnosed: slice | None = slice(None)
+    #: Whether those may have heavy tails.
+    unbounded: bool = True
 
     run: Run
 
-    def settle(self, end: float) -> None:
-        """Move on to `end`, and keep nothing."""
+    @property
+    def order(self) -> float:
+        """The power of the step with which the bias of the averages falls."""
+        return self.run.weak_order
+
+    def take_up(self, state: RunState) -> None:
+        """Start from the `state` that a run of the same system has reached, at another step."""
+        self.run.state = attrs.evolve(state, time=0.0, qr_interval=None)
+
+    def settle(self, end: float) -> Sums | None:
+        """Move on to `end` within the transient, and return the integrals if they come cheaply.
+
+        They do not count towards the averages, but they show how slowly those converge.
+        """
         self.run.advance(end)
+        return None
 
     def plan(self, start: float, length: float) -> None:  # noqa: B027, as few need it
         """Learn that the next segments will cover a time of `length` from `start` on."""
@@ -50,6 +71,10 @@ class Accumulator(abc.ABC):
     @abc.abstractmethod
     def integrate(self, end: float) -> Sums:
         """Move on to `end`, and return the integrals since the last call."""
+
+    def least_time_error(self, rates: Array, time: float) -> Array:
+        """Return a bias that `time` is known to leave, given each path's averages `rates`."""
+        return np.zeros(rates.shape[1])
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         """Return reasons of its own why the averages may be off by more than `error`."""

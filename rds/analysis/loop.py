@@ -1,29 +1,39 @@
 """The run loop: it drives accumulators, and owns the transient, the progress bar and the errors."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
+from typing import TypedDict
 
 import attrs
 import numpy as np
 
 from rds import checks, progress
-from rds.analysis.accumulator import Accumulator, Start, Sums, Visit
-from rds.analysis.doubts import announce
+from rds.analysis.accumulator import Accumulator, Start
+from rds.analysis.doubts import Doubt, announce
+from rds.analysis.errors.finite_time import time_error
+from rds.analysis.errors.mixing import mixing_doubts
+from rds.analysis.errors.step import Bias, StepError
+from rds.analysis.errors.tails import average_tail_doubts
+from rds.analysis.errors.wells import unvisited_well
+from rds.analysis.extrapolation import Extrapolation
 from rds.analysis.paths import Paths
-from rds.analysis.sampling import Totals, diagnose
-from rds.checks import Array
-from rds.errors import warn
+from rds.analysis.sampling import Totals, beyond_noise
+from rds.analysis.series import Series
+from rds.checks import Array, Indices
 from rds.parameters import Record
 from rds.theory.run import Run
-from rds.theory.time import check_time, divide, duration, elapsed, nearest_time
+from rds.theory.time import check_time, duration, nearest_time
 
 #: The default transient, as a share of the measured time.
 TRANSIENT_SHARE = 0.1
+#: About how many times the main run's time all the runs for a whole error cover.
+WHOLE_ERROR_TIME = 1.5
 #: How many times `time` a tolerance may cost before it counts as a slip.
 _MOST_EXTENSION = 1e5
 #: An extension aims so many times beyond what seems needed, and is at most so many times longer.
-_EXTENSION_MARGIN, _LONGEST_EXTENSION = 1.2, 30
+EXTENSION_MARGIN, LONGEST_EXTENSION = 1.2, 30
 
 
 @contextlib.contextmanager
@@ -39,108 +49,182 @@ def visit(run: Run, times: Array, label: str) -> Iterator[Iterator[Array]]:
         yield orbit()
 
 
-@attrs.define(eq=False)
-class Series:
-    """An accumulator, with what it has gathered in each time segment after the `transient`."""
+class ErrorFields(TypedDict):
+    """The fields of a result that hold its whole error."""
 
-    accumulator: Accumulator
-    transient: float
-    #: Segments end at multiples of this, so that series at finer steps can share them.
-    dt: float | None
-    ends: list[float] = attrs.field(factory=list)
-    sums: list[Sums] = attrs.field(factory=list)
-    visits: list[Visit] = attrs.field(factory=list)
+    error: Array
+    time_error: Array
+    step_error: Array | None
 
-    def extend(self, time: float) -> None:
-        """Go on until `time` has been measured in all."""
-        accumulator, dt = self.accumulator, self.dt
-        if not self.ends:
-            accumulator.settle(self.transient)
-        done = self.ends[-1] if self.ends else 0.0
-        length = elapsed(done, time, dt)
-        accumulator.plan(self.transient + done, length)
-        for end in (done + divide(length, dt, accumulator.segments)).tolist():
-            self.sums.append(accumulator.integrate(self.transient + end))
-            self.ends.append(end)
-            self.visits.append(Visit(accumulator.run.time, accumulator.run.states))
 
-    def totals(self) -> Totals:
-        """Return the running integrals."""
-        states = self.accumulator.run.states
-        return Totals(
-            times=np.array(self.ends),
-            weights=np.cumsum([sums.weight for sums in self.sums]),
-            sums=np.cumsum([sums.values for sums in self.sums], axis=0),
-            one_orbit=bool((states == states[0]).all()),
-        )
+class ErrorsOfOne(TypedDict):
+    """The same for a single number."""
+
+    error: float
+    time_error: float
+    step_error: float | None
 
 
 @attrs.frozen(eq=False)
 class Average:
-    """The time averages of an accumulator's quantities, with an entry for each."""
+    """The time averages of an accumulator's quantities, with an entry for each.
+
+    The errors are those of an `Estimate`. `sampling_error` is `stderr`, widened if that comes from
+    few samples.
+    """
 
     value: Array
     stderr: Array
+    sampling_error: Array
+    time_error: Array
+    step_error: Array | None
     totals: Totals
-    #: If extrapolated, how far the values at half the step are from `value`.
-    bias: Array | None
     accumulator: Accumulator
     record: Record
+    #: The measurement from which `step_error` comes.
+    step_bias: Bias | None = None
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def error(self) -> Array:
+        """The parts that are known, in quadrature."""
+        others = np.nan_to_num(self.time_error, posinf=np.inf)
+        if self.step_error is not None:
+            others = np.hypot(others, np.nan_to_num(self.step_error, posinf=np.inf))
+        return np.hypot(self.sampling_error, others)
+
+    def error_fields(self, chosen: slice | Indices) -> ErrorFields:
+        """Return the errors of the `chosen` quantities, as arguments for a result."""
+        step_error = None if self.step_error is None else self.step_error[chosen]
+        return ErrorFields(
+            error=self.error[chosen], time_error=self.time_error[chosen], step_error=step_error
+        )
+
+    def errors_of_one(self) -> ErrorsOfOne:
+        """Return the errors of the only quantity, as arguments for an `Estimate`."""
+        step_error = None if self.step_error is None else self.step_error.item()
+        return ErrorsOfOne(
+            error=self.error.item(), time_error=self.time_error.item(), step_error=step_error
+        )
+
+    def conclude(self, *more: Doubt) -> Record:
+        """Warn of the doubts, and of `more`, and return the provenance of the result."""
+        return self.record | announce([*self.doubts, *more])
 
 
-def average(
-    start: Start,
-    paths: Paths,
-    label: str,
-    time: float,
-    transient: float | None,
-    tolerance: float | None = None,
-    extrapolate: bool = False,
-) -> Average:
-    """Average the quantities of an accumulator over time and over `paths`.
+class Averaging:
+    """An accumulator on its way along `paths`, whose averages can be had at any time."""
 
-    The arguments from `time` on are those of `lyapunov_spectrum`.
-    """
-    phi = paths.phi
-    goal = time = duration(time, phi.dt)
-    if transient is None:
-        transient = nearest_time(TRANSIENT_SHARE * time, phi.dt)
-    transient = check_time(transient, phi.dt, "transient")
-    tolerance = math.inf if tolerance is None else checks.positive("tolerance", tolerance)
-    steps = [paths, paths.at_step((phi.step or 0) / 2)] if extrapolate else [paths]
-    series = [Series(start(each), transient, phi.dt) for each in steps]
-    accumulator = series[0].accumulator
-    while True:
-        work = len(series) * len(paths) * (transient + goal - accumulator.run.time)
-        with progress.Task(label, work):
-            for each in series:
-                each.extend(goal)
-        totals, bias = series[0].totals(), None
-        if extrapolate:
-            totals, bias = _extrapolated(totals, series[1].totals(), accumulator.run.weak_order)
+    def __init__(self, start: Start, paths: Paths, transient: float, whole_error: bool) -> None:
+        self._start, self.paths, self._whole_error = start, paths, whole_error
+        self.series = Series(start(paths), transient)
+        self._step_error: StepError | None = None
+
+    def extend(self, time: float) -> None:
+        """Go on until `time` has been measured in all."""
+        self.series.extend(time, self.paths.phi.step)
+
+    def sampled(self) -> Average:
+        """Return the averages with their sampling errors alone."""
+        series, totals = self.series, self.series.totals()
         value, stderr = totals.mean_and_error()
-        if not (needed := (stderr.max() / tolerance) ** 2) > 1:
-            break
-        if goal * needed > _MOST_EXTENSION * time:
-            warn(
-                f"The standard error is {stderr.max():.2g}, and tolerance={tolerance:g} would take "
-                f"a time of about {goal * needed:.2g}. Pass such a `time` to insist."
+        unknown = np.full_like(value, np.nan)
+        step_error = None if self.paths.phi.step is None else unknown
+        record = self.paths.record(time=float(f"{series.time:.15g}"), transient=series.transient)
+        return Average(
+            value, stderr, stderr, unknown, step_error, totals, series.accumulator, record
+        )
+
+    def estimate(self) -> Average:
+        """Return the averages with their errors, and with the doubts that cost no further runs."""
+        found, accumulator = self.sampled(), self.series.accumulator
+        if self._whole_error:
+            found = self._with_whole_error(found)
+        doubts = []
+        if (chosen := accumulator.diagnosed) is not None:
+            totals, name = found.totals.of_quantities(chosen), accumulator.name
+            doubts += mixing_doubts(totals, found.stderr[chosen], name, accumulator.bounded_part)
+            if accumulator.unbounded:
+                doubts += average_tail_doubts(totals, found.error[chosen], name)
+        if self._whole_error and found.step_error is not None and np.isnan(found.step_error).any():
+            message = (
+                "The step's error could not be measured: runs at twice the step and at half of it "
+                "both failed. The error leaves it out. Try a smaller step."
             )
-            break
-        factor = min(_EXTENSION_MARGIN * needed, _LONGEST_EXTENSION)
-        goal = max(nearest_time(goal * factor, phi.dt), goal + (phi.dt or 0))
-    if accumulator.name:
-        diagnose(totals, stderr, accumulator.name, accumulator.bounded_part)
-    record = paths.record(time=goal, transient=transient)
-    record |= announce(accumulator.doubts(series[0].visits, stderr))
-    return Average(value, stderr, totals, bias, accumulator, record)
+            doubts.append(Doubt("the step's error is unknown", message))
+        return attrs.evolve(found, doubts=tuple(doubts))
+
+    def scrutinize(self, found: Average) -> Average:
+        """Return `found` with the doubts that need runs of their own."""
+        series, accumulator = self.series, self.series.accumulator
+        doubts = [*found.doubts, *accumulator.doubts(series.visits, found.error)]
+        if self._whole_error and not doubts and not found.totals.one_orbit:
+            doubts += unvisited_well(self._start, self.paths, series, found.value, found.error)
+        return attrs.evolve(found, doubts=tuple(doubts))
+
+    def _with_whole_error(self, found: Average) -> Average:
+        series, totals = self.series, found.totals
+        # An exponent of −∞ is exact.
+        finite = np.isfinite(found.value)
+        least = series.accumulator.least_time_error(
+            totals.sums[-1] / totals.weights[-1], series.end
+        )
+        in_time = np.maximum(time_error(series, found.stderr, totals.one_orbit), least)
+        found = attrs.evolve(
+            found,
+            sampling_error=found.stderr * totals.student_factor(),
+            time_error=np.where(finite, in_time, 0.0),
+        )
+        if self.paths.phi.step is None:
+            return found
+        self._step_error = self._step_error or StepError(self._start, self.paths, series)
+        bias = Bias(*np.where(finite, self._step_error(np.nan_to_num(found.error)), 0.0))
+        return attrs.evolve(found, step_error=beyond_noise(*bias), step_bias=bias)
 
 
-def _extrapolated(coarse: Totals, fine: Totals, order: float) -> tuple[Totals, Array]:
-    """Return Richardson's extrapolation to step zero, and how far `fine` is from it."""
-    finite = np.isfinite(coarse.sums) & np.isfinite(fine.sums)
-    # An exponent of −∞ stays as it is.
-    change = np.subtract(fine.sums, coarse.sums, where=finite, out=np.zeros_like(fine.sums))
-    correction = change / (2**order - 1)
-    bias = -correction[-1].mean(axis=0) / fine.weights[-1]
-    return attrs.evolve(fine, sums=fine.sums + correction), bias
+@attrs.frozen(kw_only=True)
+class Settings:
+    """How long to average, and how well. These are the arguments of `lyapunov_spectrum`."""
+
+    time: float
+    transient: float | None
+    whole_error: bool
+    tolerance: float | None = None
+    extrapolate: bool = False
+
+    def prepared(self, start: Start) -> Start:
+        """Return what starts the accumulator, with the extrapolation if that is wanted."""
+        return functools.partial(Extrapolation, start) if self.extrapolate else start
+
+
+def average(start: Start, paths: Paths, settings: Settings, label: str) -> Average:
+    """Average the quantities of an accumulator over time and over `paths`."""
+    dt = paths.phi.dt
+    goal = time = duration(settings.time, dt)
+    if settings.transient is None:
+        transient = nearest_time(TRANSIENT_SHARE * time, dt)
+    else:
+        transient = check_time(settings.transient, dt, "transient")
+    tolerance = math.inf
+    if settings.tolerance is not None:
+        tolerance = checks.positive("tolerance", settings.tolerance)
+    averaging = Averaging(settings.prepared(start), paths, transient, settings.whole_error)
+    runs = (2 if settings.extrapolate else 1) * (WHOLE_ERROR_TIME if settings.whole_error else 1)
+    out_of_reach = []
+    while True:
+        work = runs * len(paths) * (transient + goal - averaging.series.end)
+        with progress.Task(label, work):
+            averaging.extend(goal)
+            stderr = 0.0 if settings.tolerance is None else averaging.sampled().stderr.max()
+            needed = (stderr / tolerance) ** 2
+            if goal * needed > _MOST_EXTENSION * time:
+                message = (
+                    f"The standard error is {stderr:.2g}, and tolerance={tolerance:g} would take "
+                    f"a time of about {goal * needed:.2g}. Pass such a `time` to insist."
+                )
+                out_of_reach.append(Doubt("the tolerance was not reached", message))
+            if out_of_reach or not needed > 1:
+                found = averaging.scrutinize(averaging.estimate())
+                return attrs.evolve(found, doubts=(*out_of_reach, *found.doubts))
+        factor = min(EXTENSION_MARGIN * needed, LONGEST_EXTENSION)
+        goal = max(nearest_time(goal * factor, dt), goal + (dt or 0))

@@ -12,6 +12,7 @@ from rds import checks
 from rds.cli import models, options, output, requests
 from rds.cli.values import NUMBER
 from rds.parameters import parameters
+from rds.results.base import ERROR_FIELDS
 from rds.threads import thread_count
 
 
@@ -66,15 +67,18 @@ def lyapunov(
     files: Sequence[Path],
     force: bool,
     as_json: bool,
+    auto: bool,
+    sampling_only: bool,
     **given: Any,
 ) -> None:
-    """Print the Lyapunov exponents, with their standard errors."""
+    """Print the Lyapunov exponents, with their errors."""
     started = perf_counter()
     output.check(files, force=force)
-    found = requests.Exponents(**given)(models.build(name, settings))
+    kind = requests.exponents_kind(auto=auto, sampling_only=sampling_only)
+    found = kind(**given)(models.build(name, settings))
     record = found.provenance
     if as_json:
-        numbers = {"value": found.value, "stderr": found.stderr, "bias": found.bias}
+        numbers = {key: getattr(found, key) for key in ("value", "stderr", "bias", *ERROR_FIELDS)}
         output.print_json(
             {**numbers, "seconds": perf_counter() - started, "provenance": dict(record)}
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import click
 
+from rds.cli.requests import AUTO_TOLERANCE
 from rds.cli.values import NUMBER, NUMBERS
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -39,8 +40,19 @@ def exponents(count: str) -> Decorator:
         ),
         click.option("--count", type=NUMBER, help=f"How many exponents.  [default: {count}]"),
         click.option("--start", type=NUMBERS, help="The first state.  [default: from a box]"),
-        click.option("--tolerance", type=NUMBER, help="Run on until the errors are this small."),
+        click.option(
+            "--tolerance", type=NUMBER, help="Run on until the standard errors are this small."
+        ),
         click.option(
             "--extrapolate", is_flag=True, help="Halve the step too, and remove its bias."
+        ),
+        click.option(
+            "--auto",
+            is_flag=True,
+            help="Choose the scheme, the step and the time to bring the whole error under "
+            f"--tolerance, which is then {AUTO_TOLERANCE:g} by default.",
+        ),
+        click.option(
+            "--sampling-only", is_flag=True, help="Skip the errors of the step and the finite time."
         ),
     )

@@ -15,6 +15,7 @@ ATTRACTOR_STEP = 5e-4
 EXPONENT_STEP = 1e-3
 ATTRACTOR_TIME = DefaultTime(50)
 EXPONENT_TIME = DefaultTime(1000)
+AUTO_TOLERANCE = 0.001
 
 
 @attrs.frozen
@@ -51,14 +52,49 @@ class Exponents:
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
         own = attrs.evolve(self, **varied)
-        phi = models.cocycle(model, own.dt, own.scheme, EXPONENT_STEP)
+        return own.spectrum(models.cocycle(model, own.dt, own.scheme, EXPONENT_STEP), model)
+
+    def spectrum(self, system: models.System, model: models.System, **more: Any) -> rds.Spectrum:
+        """Return the exponents of `system`, which is `model` or a cocycle of it."""
         return rds.lyapunov_spectrum(
-            phi,
-            models.box(model) if own.start is None else own.start,
-            time=EXPONENT_TIME if own.time is None else own.time,
-            paths=own.paths,
-            seed=own.seed,
-            count=own.count,
-            tolerance=own.tolerance,
-            extrapolate=own.extrapolate,
+            system,
+            models.box(model) if self.start is None else self.start,
+            time=EXPONENT_TIME if self.time is None else self.time,
+            paths=self.paths,
+            seed=self.seed,
+            count=self.count,
+            extrapolate=self.extrapolate,
+            tolerance=self.tolerance,
+            **more,
         )
+
+
+@attrs.frozen
+class SampledExponents(Exponents):
+    """The same, with the sampling error alone."""
+
+    def spectrum(self, system: models.System, model: models.System, **more: Any) -> rds.Spectrum:
+        return super().spectrum(system, model, whole_error=False, **more)
+
+
+@attrs.frozen
+class AutoExponents(Exponents):
+    """The same, with the scheme, the step and the time chosen for a tolerance."""
+
+    def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
+        own = attrs.evolve(self, **varied)
+        if own.dt is not None or own.scheme is not None:
+            raise ValueError("--auto chooses the step and the scheme. Leave out --dt and --scheme.")
+        if isinstance(model, rds.Cocycle):
+            raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
+        tolerance = AUTO_TOLERANCE if own.tolerance is None else own.tolerance
+        return attrs.evolve(own, tolerance=tolerance).spectrum(model, model)
+
+
+def exponents_kind(*, auto: bool, sampling_only: bool) -> type[Exponents]:
+    """Return the request that the flags ask for."""
+    if auto and sampling_only:
+        raise ValueError("--auto needs the whole error. Leave out --sampling-only.")
+    if auto:
+        return AutoExponents
+    return SampledExponents if sampling_only else Exponents

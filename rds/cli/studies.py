@@ -12,6 +12,7 @@ import rds
 from rds.cli import models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
 from rds.parameters import parameters
+from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
 from rds.sweeps.store import FILE
 
@@ -69,7 +70,11 @@ def sweep(
     varied = [key for key, values in grid.items() if len(values) > 1 and key != "seed"]
     if len(varied) > _DRAWABLE_PARAMETERS[analysis]:
         output.check(files, force=force, kinds=output.DATA)
-    kind = requests.Exponents if analysis == "lyapunov" else requests.Attractor
+    kind: type[requests.Attractor | requests.Exponents] = requests.Attractor
+    if analysis == "lyapunov":
+        kind = requests.exponents_kind(auto=given["auto"], sampling_only=given["sampling_only"])
+    elif given["auto"]:
+        raise ValueError("--auto is for exponents. Leave it out for attractors.")
     request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
     temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
     with _client(scheduler) if scheduler else contextlib.nullcontext() as executor:
@@ -77,7 +82,11 @@ def sweep(
     if (study["status"] == "failed").all():
         _discard(temporary)
         raise ValueError(f"Every cell failed. {study['reason'].values.flat[0]}")
-    shown = [key for key in ("value", "stderr", "bias", "status", "reason") if key in study]
+    shown = [
+        key
+        for key in ("value", "stderr", "bias", *ERROR_FIELDS, "status", "reason")
+        if key in study
+    ]
     if as_json:
         output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
     elif analysis == "lyapunov":

@@ -18,6 +18,7 @@ from rds.results.estimates import (
     Spectrum,
     Threshold,
 )
+from rds.results.whole_error import known_error, measurements
 
 #: More curves than this get no legend, and more points than this no markers.
 _MAX_LEGEND_ENTRIES = 10
@@ -26,10 +27,10 @@ _MAX_MARKERS = 25
 _DECIMALS = 12
 
 
-def band(ax: Axes, x: Array, value: Array, stderr: Array, **style: Any) -> None:
-    """Draw a curve within a band of two standard errors."""
+def band(ax: Axes, x: Array, value: Array, error: Array, **style: Any) -> None:
+    """Draw a curve within a band of two errors."""
     (line,) = ax.plot(x, value, **style)
-    low, high = value - 2 * stderr, value + 2 * stderr
+    low, high = value - 2 * error, value + 2 * error
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
@@ -39,29 +40,31 @@ def zero_line(ax: Axes) -> None:
 
 
 def draw_spectrum(spectrum: Spectrum, ax: Axes) -> None:
-    """Draw the running estimate of each exponent."""
+    """Draw the running estimate of each exponent, and at the end a bar of two whole errors."""
     pairs = zip(spectrum.running.T, spectrum.running_stderr.T, strict=True)
     for index, (value, stderr) in enumerate(pairs):
         band(ax, spectrum.times, value, stderr, label=rf"$\lambda_{{{index + 1}}}$")
+    ends = np.full_like(spectrum.value, spectrum.times[-1])
+    ax.errorbar(ends, spectrum.value, 2 * known_error(spectrum), fmt="none", color="k", capsize=3)
     if len(spectrum.value) > 1:
         zero_line(ax)
     if len(spectrum.value) <= _MAX_LEGEND_ENTRIES:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    ax.set(xlabel="time", ylabel="running estimate ± 2 standard errors")
+    ax.set(xlabel="time", ylabel="running estimate ± 2 standard errors\n(bars: ± 2 whole errors)")
 
 
 def draw_estimate(estimate: Estimate, ax: Axes) -> None:
-    """Draw a number with a bar of two standard errors."""
-    ax.errorbar([0], [estimate.value], [2 * estimate.stderr], fmt="o", capsize=4)
+    """Draw a number with a bar of two whole errors."""
+    ax.errorbar([0], [estimate.value], [2 * known_error(estimate)], fmt="o", capsize=4)
     ax.set(xticks=[], ylabel=estimate.name, title=repr(estimate))
 
 
 def draw_curve(curve: Curve, ax: Axes, **style: Any) -> None:
-    """Draw a curve within a band of two standard errors."""
+    """Draw a curve within a band of two whole errors."""
     shown = np.isfinite(curve.value)
     if len(curve.x) <= _MAX_MARKERS:
         style = {"marker": "o", "markersize": 3} | style
-    band(ax, curve.x[shown], curve.value[shown], curve.stderr[shown], **style)
+    band(ax, curve.x[shown], curve.value[shown], known_error(curve)[shown], **style)
     ax.set(xlabel=symbol(curve.x_name), ylabel=symbol(curve.name))
 
 
@@ -133,7 +136,7 @@ def draw_scaling(found: Scaling, ax: Axes) -> None:
     ax.loglog(found.radii[seen], found.share[seen], ".")
     inside = (found.radii >= found.fitted[0]) & (found.radii <= found.fitted[1])
     level = np.median(found.share[inside] / found.radii[inside] ** found.value)
-    slope = f"slope {with_error(found.value, found.stderr)}"
+    slope = f"slope {with_error(found.value, float(known_error(found)))}"
     ax.plot(found.fitted, level * found.fitted**found.value, label=slope)
     ax.axvspan(*found.fitted, color="0.92", zorder=0, label="scaling range")
     ax.set(xlabel="radius", ylabel="share of pairs")
@@ -156,7 +159,7 @@ def draw_threshold(found: Threshold, ax: Axes) -> None:
     """Draw the evaluations, with the confidence interval of the zero."""
     places, values, errors = found.evaluations.T
     ax.errorbar(places, values, 2 * errors, fmt="o", markersize=3, capsize=2)
-    ax.axvspan(*found.interval, color="C1", alpha=0.4, label=with_error(found.value, found.stderr))
+    ax.axvspan(*found.interval, color="C1", alpha=0.4, label=measurements(found)[0])
     zero_line(ax)
     ax.set(xlabel=symbol(found.name), ylabel="result")
     ax.legend(frameon=False)

@@ -17,15 +17,20 @@ def _variable(
     """Return a variable and its error: of the top exponent, and averaged over spare seeds."""
     if name not in study.data_vars:
         raise checks.unknown("variable", name, map(str, study.data_vars))
-    error = "stderr" if name == "value" else f"{name}_stderr"
-    has_error = error in study
+    prefix = "" if name == "value" else f"{name}_"
+    has_error = f"{prefix}stderr" in study
     value = study[name]
-    stderr = study[error] if has_error else 0 * value
+    stderr = study[f"{prefix}stderr"] if has_error else 0 * value
+    # Cells of format 1 have no whole error, and a key of the user's may have its name.
+    named = [key for key in (f"{prefix}error_", f"{prefix}error") if has_error and key in study]
+    error = study[named[0]].fillna(stderr) if named else stderr
     top = {dim: 0 for dim in value.dims if str(dim).endswith("exponent")}
-    value, stderr = value.isel(top).squeeze(), stderr.isel(top).squeeze()
+    value, stderr, error = (each.isel(top).squeeze() for each in (value, stderr, error))
     if value.ndim > dims and "seed" in value.dims:
         variance = (stderr**2).mean("seed") if has_error else value.var("seed", ddof=1)
-        stderr = (variance / value.count("seed")) ** 0.5
+        # More seeds lower the sampling error, but not the bias that they share.
+        shared = (error**2 - stderr**2).mean("seed").clip(min=0)
+        error = (variance / value.count("seed") + shared) ** 0.5
         value = value.mean("seed")
     if value.ndim != dims:
         raise ValueError(
@@ -33,18 +38,18 @@ def _variable(
             f"{value.dims}. Select with .sel(...) first."
         )
     value.attrs = study[name].attrs
-    return value.sortby(list(value.dims)), stderr.sortby(list(stderr.dims))
+    return value.sortby(list(value.dims)), error.sortby(list(error.dims))
 
 
 def curve(
     study: "xarray.Dataset", name: str = "value", ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """Draw the variable `name` against the one parameter, within two standard errors."""
+    """Draw the variable `name` against the one parameter, within two whole errors."""
     from rds.plot import curves, labels
 
-    value, stderr = _variable(study, name, 1)
+    value, error = _variable(study, name, 1)
     ax = labels.axes_or_new(ax)
-    curves.band(ax, value[value.dims[0]].values, value.values, stderr.values, **style)
+    curves.band(ax, value[value.dims[0]].values, value.values, error.values, **style)
     if value.min() < 0 < value.max():
         curves.zero_line(ax)
     ax.set(xlabel=labels.symbol(str(value.dims[0])), ylabel=labels.quantity(value))
@@ -54,16 +59,16 @@ def curve(
 def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None" = None) -> "Axes":
     """Draw the variable `name` over two parameters, with its zero line.
 
-    Dotted lines bound where its sign is uncertain by two standard errors. Failed cells are grey.
+    Dotted lines bound where its sign is uncertain by two whole errors. Failed cells are grey.
     """
     import matplotlib as mpl
 
     from rds.plot import labels
 
-    value, stderr = _variable(study, name, 2)
+    value, error = _variable(study, name, 2)
     ax = labels.axes_or_new(ax)
     x, y = (value[dim].values for dim in value.dims)
-    values, errors = np.ma.masked_invalid(value.values.T), stderr.values.T
+    values, errors = np.ma.masked_invalid(value.values.T), error.values.T
     colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
     mesh = ax.pcolormesh(
         x, y, values, cmap=colours, norm=mpl.colors.CenteredNorm(), rasterized=True

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rds.checks import Array
 from rds.results.base import Layout, Result, declared_layout, layout, with_error
 from rds.results.text import Column, table
-from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -35,7 +35,7 @@ class Curve(Result):
 
     def _table(self, *more: Column) -> str:
         values = self.name, measurements(self)
-        return table((self.x_name, self.x), values, *more) + doubts_line(self)
+        return table((self.x_name, self.x), values, *more) + footnotes(self)
 
     def __repr__(self) -> str:
         return self._table()

@@ -7,7 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.results.base import Result, long_name
-from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -45,7 +45,7 @@ class Estimate(Result):
         return float(self.value)
 
     def __repr__(self) -> str:
-        return self._headline() + doubts_line(self)
+        return self._headline() + footnotes(self)
 
     def _headline(self) -> str:
         return f"{self.name} = {measurements(self)[0]}"
@@ -81,11 +81,14 @@ class Spectrum(Result):
     step_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
-        lines = [
-            f"λ{str(number).translate(_SUBSCRIPTS)} = {text}"
-            for number, text in enumerate(measurements(self), start=1)
-        ]
-        return "\n".join(lines) + doubts_line(self)
+        pairs = zip(exponent_names(len(self.value)), measurements(self), strict=True)
+        lines = [f"{name} = {text}" for name, text in pairs]
+        return "\n".join(lines) + footnotes(self)
+
+
+def exponent_names(count: int) -> list[str]:
+    """Return λ₁, λ₂ and so on."""
+    return [f"λ{str(number + 1).translate(_SUBSCRIPTS)}" for number in range(count)]
 
 
 @long_name.register

@@ -7,7 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout
-from rds.results.whole_error import SAME_AS_STDERR, doubts_line, measurements
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space
 
 
@@ -73,7 +73,7 @@ class Histogram(Grid):
     def __repr__(self) -> str:
         peak = measurements(self, [int(np.argmax(self.value))])[0]
         outside = f"{self.outside:.2g} of the mass lies outside"
-        return f"<Density on {self._size()}, at most {peak}; {outside}>{doubts_line(self)}"
+        return f"<Density on {self._size()}, at most {peak}; {outside}>{footnotes(self)}"
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -62,7 +62,13 @@ def _parts(result: Measured, index: int, error: float) -> str:
     return f" ({', '.join(words)})" if words else ""
 
 
-def doubts_line(result: Measured) -> str:
-    """Return a last line with the causes for which the result came with a warning, if any."""
-    causes = result.provenance.get("doubts")
-    return f"\nIn doubt: {'; '.join(causes)}." if causes else ""
+def footnotes(result: Measured) -> str:
+    """Return last lines with what was chosen for a tolerance, and why the result is in doubt."""
+    record, lines = result.provenance, []
+    if record.get("chosen"):
+        method = f"{record['scheme']!r} at step {record['step']:g}, " if record.get("step") else ""
+        times = f"transient {record['transient']:g} and time {record['time']:g}"
+        lines.append(f"Chosen for tolerance {record['tolerance']:g}: {method}{times}.")
+    if causes := record.get("doubts"):
+        lines.append(f"In doubt: {'; '.join(causes)}.")
+    return "".join(f"\n{line}" for line in lines)

@@ -1,13 +1,13 @@
 """Put the outcomes of cells together as one dataset."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rds import checks
-from rds.sweeps.cells import Outcome, Variables
+from rds.sweeps.cells import Outcome, Variables, unused_name
 from rds.theory.provenance import attributes
 from rds.version import VERSION
 
@@ -41,7 +41,7 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
     for dim in dict.fromkeys(dim for each in good for dim in each.labels):
         labels = [each.labels[dim] for each in good if dim in each.labels]
         if all(each == labels[0] for each in labels):
-            coords[_unused_name(dim, grid)] = labels[0]
+            coords[unused_name(dim, grid)] = labels[0]
         elif np.asarray(labels[0]).dtype.kind in "fiu":
             for cell, outcome in zip(cells, outcomes, strict=True):
                 if dim in outcome.labels:
@@ -49,9 +49,9 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
     data: dict[str, tuple[object, ...]] = {}
     for name, (dims, values) in _stacked(cells).items():
         long_name = next((each.names[name] for each in good if name in each.names), None)
-        labelled = (*grid, *(_unused_name(dim, grid) for dim in dims))
+        labelled = (*grid, *(unused_name(dim, grid) for dim in dims))
         described = {"long_name": long_name} if long_name else {}
-        data[_unused_name(name, [*coords, *_NOTES])] = (
+        data[unused_name(name, [*coords, *_NOTES])] = (
             labelled,
             values.reshape(shape + values.shape[1:]),
             described,
@@ -60,7 +60,7 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
         data["value"] = list(grid), np.full(shape, np.nan)
     for note in _NOTES:
         texts = np.array([getattr(outcome, note) for outcome in outcomes], dtype=object)
-        data[_unused_name(note, grid)] = list(grid), texts.reshape(shape)
+        data[unused_name(note, grid)] = list(grid), texts.reshape(shape)
     return xarray.Dataset(data, coords, attributes(_provenance(header, good)))
 
 
@@ -81,13 +81,6 @@ def _provenance(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> dict[
     return record
 
 
-def _unused_name(name: str, taken: Container[str]) -> str:
-    """Return `name`, with as many underscores after it as it needs to be new."""
-    while name in taken:
-        name += "_"
-    return name
-
-
 def _stacked(cells: list[Variables]) -> Variables:
     """Stack each variable over the cells, padded to the longest that each dimension has been."""
     layouts: dict[tuple[str, tuple[str, ...]], list[tuple[int, NDArray[np.generic]]]] = {}
@@ -103,5 +96,5 @@ def _stacked(cells: list[Variables]) -> Variables:
         for number, array in arrays:
             place: tuple[int | slice, ...] = (number, *(slice(size) for size in array.shape))
             values[place] = array
-        stacked[_unused_name(name, stacked)] = dims, values
+        stacked[unused_name(name, stacked)] = dims, values
     return stacked

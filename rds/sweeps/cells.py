@@ -6,7 +6,7 @@ import functools
 import inspect
 import pickle
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import attrs
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import errors, progress
 from rds.parameters import parameters
-from rds.results.base import Layout, Result, layout, long_name
+from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
 from rds.sweeps.blas import BLAS
 from rds.theory.provenance import to_json
 from rds.threads import use_threads
@@ -91,9 +91,13 @@ class Job:
     def outcome(self, cell: Cell) -> Outcome:
         """Run a cell, and turn an error into a record."""
         found = Outcome()
+        whole_errors: Variables = {}
         try:
             with errors.collected() as messages:
-                _flatten(self(cell), "", found)
+                _flatten(self(cell), "", found, whole_errors)
+            # These give way to a key of the user's, such as "top_error" beside "top".
+            for name, variable in whole_errors.items():
+                found.variables[unused_name(name, found.variables)] = variable
             found.warning = " ".join(messages)
         except errors.DivergenceError as error:
             return Outcome("diverged", str(error))
@@ -104,12 +108,12 @@ class Job:
         return found
 
 
-def _flatten(result: object, key: str, into: Outcome) -> None:
-    """Add the arrays of `result` to an outcome, under names that start with `key`."""
+def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -> None:
+    """Add the arrays of `result` to an outcome or to `whole_errors`, named after `key`."""
     prefix = f"{key}_" if key else ""
     if isinstance(result, Mapping):
         for name, part in result.items():
-            _flatten(part, f"{prefix}{name}", into)
+            _flatten(part, f"{prefix}{name}", into, whole_errors)
         return
     variables, labels = _layout_of(result)
     if isinstance(result, Result):
@@ -122,10 +126,18 @@ def _flatten(result: object, key: str, into: Outcome) -> None:
                 "result of rds, or a dict of them."
             )
         name = key if key and field == "value" else prefix + field
-        if name in into.variables:
+        target = whole_errors if "stderr" in variables and field in ERROR_FIELDS else into.variables
+        if name in target:
             raise ValueError(f"Two parts of the result would be called {name!r}. Rename a key.")
-        into.variables[name] = tuple(prefix + dim for dim in dims), array
+        target[name] = tuple(prefix + dim for dim in dims), array
     into.labels |= {prefix + dim: np.asarray(values).tolist() for dim, values in labels.items()}
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Return `name`, with as many underscores after it as it needs to be new."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _layout_of(result: object) -> Layout:

@@ -1,13 +1,16 @@
 """The parameter at which an exponent changes sign."""
 
 import statistics
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rds import checks, progress
-from rds.errors import warn
+from rds.checks import Array
+from rds.errors import SIGN_IN_DOUBT, collected, warn
+from rds.parameters import Record
+from rds.results.base import Result
 from rds.results.estimates import Threshold
 from rds.sweeps.sweep import make_job
 
@@ -25,6 +28,32 @@ _SEARCH_POINTS = 4001
 _Model = TypeVar("_Model")
 
 
+class _Evaluation(NamedTuple):
+    """The first value that an analysis returned, with its errors. A number has none."""
+
+    value: float
+    stderr: float
+    error: float
+    time_error: float | None
+    step_error: float | None
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, result: object, messages: list[str]) -> "_Evaluation":
+        def first(field: str) -> float | None:
+            found = getattr(result, field, None)
+            return None if found is None else float(np.ravel(found)[0])
+
+        values: Any = getattr(result, "value", result)
+        stderr = first("stderr") or 0.0
+        error = (
+            float(np.fmax(first("error") or 0.0, stderr)) if isinstance(result, Result) else stderr
+        )
+        parts = first("time_error"), first("step_error")
+        warnings = [message for message in messages if not message.startswith(SIGN_IN_DOUBT)]
+        return cls(checks.real("The result", np.ravel(values)[0]), stderr, error, *parts, warnings)
+
+
 def threshold(
     analysis: Callable[[_Model], object],
     model: _Model,
@@ -35,80 +64,144 @@ def threshold(
 ) -> Threshold:
     """Find the value of `parameter` in `bracket` at which ``analysis(model)`` changes sign.
 
-    `analysis` returns an `Estimate`, a `Spectrum`, whose top exponent is taken, or an exact
-    number. The bracket is halved while the sign is certain, and a parabola is fitted to what is
-    left. The interval is where that is within its error of zero. The error is taken as common to
-    all the points, as it is when they share their noise, which errs on the safe side. To narrow
-    it, make the analysis more accurate. The step's bias is the analysis's own.
+    The bracket is halved while the sign is certain, and a parabola is fitted to what is left. The
+    interval is where the result is within its whole error of zero, so it allows for the step and
+    the finite time. That error is taken as common to all the points, as it is when they share
+    their noise, which errs on the safe side. To narrow it, make the analysis more accurate.
+
+    Parameters
+    ----------
+    analysis
+        It returns an `Estimate`, a `Spectrum`, whose top exponent is taken, or an exact number.
+    model, parameter, bracket
+        The model, the name of the parameter that is varied, and two values on opposite sides.
+    confidence
+        How often the ``interval`` should hold the threshold.
+
+    Returns
+    -------
+    Threshold
+        The value with its ``interval``. Its errors are the analysis's, divided by the slope.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the result is too flat to bound the interval, or the analysis warns near the threshold.
+        That a sign is in doubt there is to be expected, and is not passed on.
+
+    Examples
+    --------
+    >>> import rds
+    >>> def exponent(model):
+    ...     return rds.lyapunov_spectrum(model.discretize(0.01), 0, time=100)
+    >>> found = rds.threshold(exponent, rds.models.GeometricBrownianMotion(), "a", (-1, 2))
+    >>> bool(found.interval[0] < 0 < found.interval[1] < 0.03)
+    True
     """
     job = make_job(analysis, model, {parameter: bracket})
     low, high = _ends(bracket)
     if not 0 < checks.real("confidence", confidence) < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95, not {confidence}.")
-    seen: dict[float, tuple[float, float]] = {}
-    record: dict[str, Any] = {"model": type(model).__name__}
+    seen: dict[float, _Evaluation] = {}
+    record: Record = {"model": type(model).__name__}
 
-    def measure(x: float) -> tuple[float, float]:
+    def measure(x: float) -> _Evaluation:
         if x not in seen:
-            result = job({parameter: x})
+            with collected() as messages:
+                result = job({parameter: x})
             record.update(getattr(result, "provenance", {}))
-            seen[x] = _value_and_error(result)
+            seen[x] = _Evaluation.of(result, messages)
             task.add(1)
         return seen[x]
 
     with progress.Task("Threshold", None, manual=True) as task:
-        a, a_error = measure(low)
-        b, b_error = measure(high)
-        if not (a * b < 0 and abs(a) > _CLEAR_END * a_error and abs(b) > _CLEAR_END * b_error):
-            raise ValueError(
-                f"The sign does not clearly change: the result is {a:.3g} ± {a_error:.1g} at "
-                f"{parameter}={low:g} and {b:.3g} ± {b_error:.1g} at {high:g}. Widen the bracket."
-            )
-        finest = _FINEST_BRACKET * (high - low)
-        while high - low > finest:
-            middle = (low + high) / 2
-            value, error = measure(middle)
-            if abs(value) <= _CERTAIN_SIGN * error:
-                rise = abs(seen[high][0] - seen[low][0])
-                reach = max(_FIT_REACH * error * (high - low) / rise, finest)
-                low, high = max(low, middle - reach), min(high, middle + reach)
-                break
-            if value * a > 0:
-                low = middle
-            else:
-                high = middle
-        x = np.linspace(low, high, _FIT_POINTS)
-        values, errors = np.transpose([measure(each) for each in x.tolist()])
+        _check_sign_changes(parameter, low, high, measure(low), measure(high))
+        x = np.linspace(*_narrowed(measure, low, high), _FIT_POINTS)
+        near = [measure(each) for each in x.tolist()]
     z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
-    fine = np.linspace(low, high, _SEARCH_POINTS)
-    curve = np.polynomial.Polynomial.fit(x, values, deg=2)(fine)
-    error = errors.mean()
+    fine = np.linspace(x[0], x[-1], _SEARCH_POINTS)
+    curve = np.polynomial.Polynomial.fit(x, [each.value for each in near], deg=2)(fine)
     root = fine[np.argmin(np.abs(curve))]
-    inside = fine[np.abs(curve) <= z * error] if error else x[[0, -1]]
-    interval = np.array([inside.min(initial=root), inside.max(initial=root)])
-    if error and (interval[0] == low or interval[1] == high):
-        warn(
-            f"The result is too flat near {parameter}={root:.4g}, "
-            f"so the interval may be too narrow."
+    stderr = statistics.fmean(each.stderr for each in near)
+    error = max(_typical([each.error for each in near]), stderr)
+    sampled = _where_small(fine, curve, z * stderr, root) if stderr else x[[0, -1]]
+    # Beyond the fit, the earlier evaluations show how the result goes on.
+    outer = {place: each.value for place, each in seen.items() if not x[0] <= place <= x[-1]}
+    places, values = np.transpose(sorted([*outer.items(), *zip(fine, curve, strict=True)]))
+    interval = _where_small(places, values, z * error, root) if error > stderr else sampled
+    messages = [message for each in near for message in each.warnings][:1]
+    ends = (low, high) if error > stderr else (x[0], x[-1])
+    if error and (interval[0] <= ends[0] or interval[1] >= ends[1]):
+        messages.append(
+            f"The result is too flat near {parameter}={root:.4g}, so the interval may be too "
+            "narrow. Widen the bracket, or make the analysis more accurate."
         )
-    places = np.array(sorted(seen))
+    for message in messages:
+        warn(message)
+    sampling = np.ptp(sampled) / (2 * z)
+    whole = max(np.abs(interval - root).max() / z, sampling) if error > stderr else sampling
+    time_error, step_error = (
+        None if None in part else whole * _typical(part) / (error or 1)
+        for part in ([each.time_error for each in near], [each.step_error for each in near])
+    )
+    record = {name: entry for name, entry in record.items() if name not in ("doubts", "chosen")}
     record |= {"confidence": confidence, "varied": [parameter]}
+    record |= {"doubts": ["see the warning near the threshold"]} if messages else {}
     record["parameters"] = {k: v for k, v in record.get("parameters", {}).items() if k != parameter}
     return Threshold(
         root,
-        np.ptp(interval) / (2 * z),
+        sampling,
         parameter,
+        error=whole,
+        time_error=time_error,
+        step_error=step_error,
         interval=interval,
-        evaluations=np.array([(place, *seen[place]) for place in places]),
+        evaluations=np.array([(at, seen[at].value, seen[at].stderr) for at in sorted(seen)]),
         provenance=record,
     )
 
 
-def _value_and_error(result: object) -> tuple[float, float]:
-    """Return the first value of an estimate with its standard error, which is 0 for a number."""
-    values: Any = getattr(result, "value", result)
-    errors = getattr(result, "stderr", 0)
-    return checks.real("The result", np.ravel(values)[0]), float(np.ravel(errors)[0])
+def _check_sign_changes(name: str, low: float, high: float, a: _Evaluation, b: _Evaluation) -> None:
+    is_clear = all(abs(end.value) > _CLEAR_END * end.stderr for end in (a, b))
+    if not (a.value * b.value < 0 and is_clear):
+        raise ValueError(
+            f"The sign does not clearly change: the result is {a.value:.3g} ± {a.stderr:.1g} at "
+            f"{name}={low:g} and {b.value:.3g} ± {b.stderr:.1g} at {high:g}. Widen the bracket."
+        )
+
+
+def _narrowed(
+    measure: Callable[[float], _Evaluation], low: float, high: float
+) -> tuple[float, float]:
+    """Halve a bracket until sampling hides the sign, and return the range to fit over."""
+    finest = _FINEST_BRACKET * (high - low)
+    while high - low > finest:
+        middle = (low + high) / 2
+        found = measure(middle)
+        if abs(found.value) <= _CERTAIN_SIGN * found.stderr:
+            rise = abs(measure(high).value - measure(low).value)
+            reach = max(_FIT_REACH * found.stderr * (high - low) / rise, finest)
+            return max(low, middle - reach), min(high, middle + reach)
+        if found.value * measure(low).value > 0:
+            low = middle
+        else:
+            high = middle
+    return low, high
+
+
+def _where_small(places: Array, values: Array, bound: float, root: float) -> Array:
+    """Return the ends of the range, with `root` in it, where a polyline is within ±`bound`."""
+    small = [root, *places[np.abs(values) <= bound]]
+    for level in (-bound, bound):
+        for index in np.flatnonzero(np.diff(values > level)):
+            share = (level - values[index]) / (values[index + 1] - values[index])
+            small.append(places[index] + share * (places[index + 1] - places[index]))
+    return np.array([min(small), max(small)])
+
+
+def _typical(errors: Sequence[float | None]) -> float:
+    """Return the root mean square, in which estimates of an error are right on average."""
+    return float(np.sqrt(np.mean(np.square(np.array(errors, dtype=float)))))
 
 
 def _ends(bracket: object) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from rds.noise.laws import Categorical, Law
 from rds.systems.model import SHOWN, Model, Show, tracer_of
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
+from rds.theory.models import Method, methods_of
 from rds.tracing import graph
 from rds.tracing.arrays import traced
 from rds.tracing.graph import Expr
@@ -84,3 +85,8 @@ def _draw(law: Law, suffix: str) -> Expr:
     if isinstance(law, Categorical):
         return graph.Category(f"k{suffix}")
     return Expr("input", value=f"xi{suffix}")
+
+
+@methods_of.register
+def _methods_of_map(model: RandomMap) -> list[Method]:
+    return [Method(lambda step: model.cocycle())]

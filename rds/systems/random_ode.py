@@ -13,6 +13,7 @@ from rds.noise.wiener import WienerShift
 from rds.systems.model import SHOWN, Model, Show, tracer_of
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
+from rds.theory.models import Method, methods_of
 from rds.theory.noise import Sample
 from rds.theory.space import Space
 from rds.theory.time import check_step
@@ -91,3 +92,8 @@ def _heun_step(
 def _on_grid(dim: int, alpha: float, omega: Sample, step: float) -> Array:
     """Return z(ω), summed on the grid of `step`."""
     return StationaryOU(dim, alpha, step)(omega)
+
+
+@methods_of.register
+def _methods_of_ode(model: RandomODE) -> list[Method]:
+    return [Method(model.flow)]

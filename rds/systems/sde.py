@@ -1,6 +1,7 @@
 """Stochastic differential equations, as users write them."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from rds.noise.wiener import WienerShift
@@ -12,9 +13,14 @@ from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Scheme
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
+from rds.theory.models import Method, methods_of
 from rds.theory.time import FINE_STEP, check_step
 from rds.tracing.graph import ZERO
 from rds.tracing.tracer import Tracer
+
+#: What an implicit step costs for each coordinate, in steps of Heun's scheme. With more than so
+#: many coordinates it takes too long to compile for a trial.
+_IMPLICIT_COST, _MOST_IMPLICIT_COORDINATES = 2.0, 16
 
 
 class SDE(Model):
@@ -123,3 +129,17 @@ class StratonovichSDE(SDE):
     """The equation dX = f(X) dt + g(X) ∘ dW in Stratonovich's sense, written like an `ItoSDE`."""
 
     _stratonovich = True
+
+
+@methods_of.register
+def _methods_of_sde(model: SDE) -> list[Method]:
+    def by(scheme: str | Scheme) -> Callable[[float], Cocycle]:
+        return lambda step: model.discretize(step, scheme)
+
+    implicit = Method(by("implicit"), _IMPLICIT_COST * model.space.dim, for_stiff=True)
+    if (own := model.default_scheme) == "implicit":
+        return [Method(by("heun")), implicit._replace(for_stiff=False, is_own=True)]
+    methods = [Method(by("heun"))]
+    if own != "heun":
+        methods.append(Method(by(own), is_own=True))
+    return [*methods, implicit] if model.space.dim <= _MOST_IMPLICIT_COORDINATES else methods

@@ -5,7 +5,15 @@ import pytest
 from rds.models.autoparametric import figures
 
 TINY = figures._Sizes(
-    dt=0.02, cells=3, points=200, columns=4, column_points=50, column_dt=0.02, time=200
+    dt=0.02,
+    cells=3,
+    points=200,
+    columns=4,
+    column_points=50,
+    column_dt=0.02,
+    time=200,
+    cusp_time=2000,
+    chaos_time=300,
 )
 
 

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
 from rds.checks import Array, Indices
-from rds.errors import warn
-from rds.results.estimates import Estimate, Scaling, Spectrum
+from rds.results.estimates import Scaling
 from rds.theory.distances import Neighbours, common_space
 from rds.theory.space import Space
 from rds.version import VERSION
@@ -16,34 +15,6 @@ from rds.version import VERSION
 #: Radii for each factor of ten, and how many factors below the cloud's size they reach.
 _PER_DECADE, _DECADES = 8, 7
 _GROUPS = 10
-
-
-def kaplan_yorke_dimension(spectrum: Spectrum) -> Estimate:
-    """Return j + (λ₁ + … + λⱼ)/|λⱼ₊₁|, for the largest j at which that sum is not negative.
-
-    Its error is propagated from the exponents', with their correlation over paths.
-    """
-    if not isinstance(spectrum, Spectrum):
-        raise TypeError(f"Expected the result of rds.lyapunov_spectrum, not {spectrum!r:.80}.")
-    value, stderr = spectrum.value, spectrum.stderr
-    sums, slopes = np.append(0, np.cumsum(value)), np.zeros(len(value))
-    dimension = j = int((sums[1:] >= 0).sum())
-    if j == len(value) < len(spectrum.provenance.get("directions", ())):
-        raise ValueError(f"The {j} exponents do not yet sum to less than 0. Raise `count`.")
-    if abs(value[0]) < 2 * stderr[0]:
-        warn("The top exponent cannot be told from 0, where the dimension jumps from 0 to 1.")
-    if j < len(value) and np.isfinite(value[j]):
-        dimension = j - sums[j] / value[j]
-        slopes[:j], slopes[j] = -1 / value[j], sums[j] / value[j] ** 2
-    used = slopes != 0
-    deviations = spectrum.samples[:, used] - value[used]
-    sizes, terms = np.linalg.norm(deviations, axis=0), (slopes * stderr)[used]
-    # Where the paths are all alike they say nothing of the correlation, so none is assumed.
-    informative = (sizes / len(deviations) > stderr[used] / 2).all() and sizes.all()
-    error = np.linalg.norm(deviations / sizes @ terms if informative else terms)
-    return Estimate(
-        dimension, float(error), "Kaplan–Yorke dimension", provenance=spectrum.provenance
-    )
 
 
 def correlation_dimension(

@@ -1,20 +1,24 @@
 """Moment exponents, by cloning."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import cast
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
 from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.doubts import Doubt
+from rds.analysis.errors.sign import sign_doubts
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.loop import TRANSIENT_SHARE, average
+from rds.analysis.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array, Indices
-from rds.errors import warn
+from rds.results.base import ERROR_FIELDS
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
@@ -32,13 +36,16 @@ _DEGENERATE_SHARE, _DEGENERATE_SIZE = 0.02, 1.5
 _SPREAD = 0.7
 #: The first and the longest interval, as shares of the measured time.
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 1e-4, 1 / 32
+#: The correction for a finite population is uncertain by this share of itself.
+_BIAS_UNCERTAINTY = 1 / 4
 
 
 class _Cloning(Accumulator):
     """The logarithm of the mean of ‖v‖ᵖ in each population, whose paths are copied or dropped."""
 
-    name = ""
+    name = "moment exponent"
     segments = 8
+    diagnosed = None
 
     def __init__(self, directions: Directions, p: float, time: float, paths: Paths) -> None:
         dt = paths.phi.dt
@@ -97,6 +104,7 @@ def moment_exponent(
     transient: float | None = None,
     along: Sequence[str] | None = None,
     across: Sequence[str] | None = None,
+    whole_error: bool = True,
 ) -> Estimate | Curve:
     """Estimate Λ(p) = lim (1/t) ln E‖Dφ(t, ω, x) v‖ᵖ: an `Estimate`, or a curve for several p.
 
@@ -119,28 +127,41 @@ def moment_exponent(
     paths = checks.whole("paths", paths, 2 * _POPULATIONS) // _POPULATIONS * _POPULATIONS
     launched = Paths.of(phi, x0, paths, seed)
     directions, time = Directions.of(phi.space, along, across), duration(time, phi.dt)
-    with progress.Task("Moment exponents", powers.size * paths * time * (1 + TRANSIENT_SHARE)):
-        found = [_one_moment(launched, directions, float(p), time, transient) for p in powers.flat]
+    settings = Settings(time=time, transient=transient, whole_error=whole_error)
+    work = powers.size * paths * time * (1 + TRANSIENT_SHARE)
+    with progress.Task("Moment exponents", work * (WHOLE_ERROR_TIME if whole_error else 1)):
+        found = [_one_moment(launched, directions, float(p), settings) for p in powers.flat]
     if not powers.ndim:
         return found[0]
-    value, stderr = np.transpose([(each.value, each.stderr) for each in found])
+    columns = {
+        field: np.array([getattr(each, field) for each in found])
+        for field in ("value", "stderr", *ERROR_FIELDS)
+        if getattr(found[0], field) is not None
+    }
     record = {name: entry for name, entry in found[0].provenance.items() if name != "p"}
-    return Curve(powers, value, stderr, "p", "moment exponent", provenance=record)
+    if doubts := [cause for each in found for cause in each.provenance.get("doubts", ())]:
+        record["doubts"] = list(dict.fromkeys(doubts))
+    return Curve(powers, x_name="p", name="moment exponent", provenance=record, **columns)
 
 
-def _one_moment(
-    paths: Paths, directions: Directions, p: float, time: float, transient: float | None
-) -> Estimate:
-    start = functools.partial(_Cloning, directions, p, time)
-    found = average(start, paths, "Moment exponent", time, transient)
+def _one_moment(paths: Paths, directions: Directions, p: float, settings: Settings) -> Estimate:
+    time, name = settings.time, f"Λ({p:g})"
+    found = average(functools.partial(_Cloning, directions, p, time), paths, settings, name)
     # Time segments give the variance more degrees of freedom than whole populations would.
     gains = np.diff(found.totals.sums[:, :, 0], axis=0, prepend=0)
     bias = gains.var(axis=1, ddof=1).sum() / (2 * time)
-    mean, error = (each.item() for each in mean_and_error(found.totals.rates()[-1]))
-    if cast("_Cloning", found.accumulator).is_degenerate() or bias > 4 * error + 1e-12:
-        warn(f"A few paths carry most of the weight, so Λ({p:g}) may be too low. Raise `paths`.")
-    stderr = float(np.hypot(error, bias / 4))
-    return Estimate(mean + bias, stderr, f"Λ({p:g})", provenance=found.record | {"p": p})
+    mean, spread = (each.item() for each in mean_and_error(found.totals.rates()[-1]))
+    stderr = math.hypot(spread, _BIAS_UNCERTAINTY * bias)
+    sampling_error = np.hypot(found.sampling_error, _BIAS_UNCERTAINTY * bias)
+    sampling_error = np.maximum(sampling_error, stderr) if settings.whole_error else stderr
+    found = attrs.evolve(found, sampling_error=np.reshape(sampling_error, 1))
+    estimate = Estimate(mean + bias, stderr, name, **found.errors_of_one())
+    doubts = sign_doubts(estimate, [name])
+    is_biased = _BIAS_UNCERTAINTY * bias > spread + 1e-12
+    if is_biased or cast("_Cloning", found.accumulator).is_degenerate():
+        message = f"A few paths carry most of the weight, so {name} may be too low. Raise `paths`."
+        doubts.insert(0, Doubt("a few paths carry the weight", message))
+    return attrs.evolve(estimate, provenance=found.conclude(*doubts) | {"p": p})
 
 
 def _resample(weights: Array, generator: np.random.Generator) -> Indices:

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.loop import average
+from rds.analysis.loop import Settings, average
 from rds.analysis.paths import Paths
 from rds.checks import Array
-from rds.errors import warn
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
@@ -41,8 +41,8 @@ class _Turning(Accumulator):
         phi, omega, starts = paths.phi, paths.omega, paths.starts
         self._chosen, self._period = chosen, period
         self.bounded_part = 3 * period
-        #: How many of the moves were ambiguous, on the mean path.
-        self.ambiguous_moves = 0.0
+        #: How many moves were ambiguous, and how many more of them went forward than back.
+        self.ambiguous_moves = self.ambiguous_excess = 0
         if chosen:
             self.run = phi.start_run(omega, starts)
             self._looks = max(_LOOKED_AT_ONCE // starts.size, 1)
@@ -74,7 +74,9 @@ class _Turning(Accumulator):
             if trial.fails(np.abs(moves).max() / _LARGEST_MOVE):
                 run.state = before
                 continue
-            self.ambiguous_moves += np.mean(np.abs(moves) > _AMBIGUOUS_MOVE, axis=1).sum()
+            ambiguous = moves[np.abs(moves) > _AMBIGUOUS_MOVE]
+            self.ambiguous_moves += len(ambiguous)
+            self.ambiguous_excess += int(np.sign(ambiguous).sum())
             turned += self._period * moves.sum(axis=0)
         return Sums(turned[:, None], length)
 
@@ -88,6 +90,7 @@ def rotation_number(
     paths: int = 64,
     seed: int = 0,
     transient: float | None = None,
+    whole_error: bool = True,
 ) -> Estimate:
     """Estimate the mean rate of an angle, in its own units (not in turns) for each unit of time.
 
@@ -100,15 +103,20 @@ def rotation_number(
     chosen, period = _choose(phi.space, angle)
     time = duration(time, phi.dt)
     start = functools.partial(_Turning, chosen, period, time)
-    found = average(start, launched, "Rotation", time, transient)
-    turning = cast("_Turning", found.accumulator)
-    doubt = turning.ambiguous_moves * period / time
-    if doubt > found.stderr[0] + 1e-12 or (chosen and _laps(phi, turning.run, chosen, period)):
-        warn(
+    settings = Settings(time=time, transient=transient, whole_error=whole_error)
+    found = average(start, launched, settings, "Rotation")
+    turning, doubts = cast("_Turning", found.accumulator), []
+    # Moves that were miscounted either way cancel, so only their excess one way counts in full.
+    ambiguous = math.hypot(turning.ambiguous_excess, math.sqrt(turning.ambiguous_moves))
+    may_be_off = ambiguous / len(launched) * period / time
+    if may_be_off > found.error[0] + 1e-12 or (chosen and _laps(phi, turning.run, chosen, period)):
+        message = (
             "The angle often turns by nearly half its period or more in one step, "
             "so turns may be miscounted. Use a smaller step."
         )
-    return Estimate(found.value[0], found.stderr[0], "rotation number", provenance=found.record)
+        doubts.append(Doubt("turns may be miscounted", message))
+    value, stderr, record = found.value[0], found.stderr[0], found.conclude(*doubts)
+    return Estimate(value, stderr, "rotation number", **found.errors_of_one(), provenance=record)
 
 
 def _laps(phi: Cocycle, run: Run, chosen: list[int], period: float) -> bool:

@@ -3,16 +3,23 @@
 import functools
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accuracy import average_of_system, check_system
+from rds.analysis.errors.sign import sign_doubts
+from rds.analysis.exponents.gaps import repulsion, repulsion_from_the_next
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.loop import average
+from rds.analysis.extrapolation import Extrapolation
+from rds.analysis.loop import Settings
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
-from rds.results.estimates import Spectrum
+from rds.checks import Array
+from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
+from rds.theory.models import Model
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, elapsed
 
@@ -25,17 +32,28 @@ class Growth(Accumulator):
 
     def __init__(self, directions: Directions, count: int | None, paths: Paths) -> None:
         self.run = directions.start(paths.phi, paths.omega, paths.starts, count, paths.seed)
+        self._directions, self._paths = directions, paths
 
-    def settle(self, end: float) -> None:
-        self.run.stretch(end)
+    def settle(self, end: float) -> Sums:
+        return self.integrate(end)
 
     def integrate(self, end: float) -> Sums:
         length = elapsed(self.run.time, end, self.run.cocycle.dt)
         return Sums(self.run.stretch(end), length)
 
+    def least_time_error(self, rates: Array, time: float) -> Array:
+        bias, count, paths = repulsion(rates, time), rates.shape[1], self._paths
+        if count < len(self._directions.measured):
+            run = self._directions.start(
+                paths.phi, paths.omega, paths.starts, count + 1, paths.seed
+            )
+            from_below = repulsion_from_the_next(run, time, paths.phi.dt or paths.phi.step)
+            bias[-1] = max(bias[-1], from_below)
+        return bias
+
 
 def lyapunov_spectrum(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
     *,
     time: float = DefaultTime(1000),
@@ -47,6 +65,7 @@ def lyapunov_spectrum(
     extrapolate: bool = False,
     along: Sequence[str] | None = None,
     across: Sequence[str] | None = None,
+    whole_error: bool = True,
 ) -> Spectrum:
     """Estimate the Lyapunov exponents of `phi`, largest first, with their standard errors.
 
@@ -77,19 +96,28 @@ def lyapunov_spectrum(
     AccuracyWarning
         If the paths disagree more than chance allows, or the transient was too short.
     """
-    launched = Paths.of(phi, x0, paths, seed)
+    check_system(phi, tolerance)
     directions = Directions.of(phi.space, along, across)
+    settings = Settings(
+        time=time,
+        transient=transient,
+        whole_error=whole_error,
+        tolerance=tolerance,
+        extrapolate=extrapolate,
+    )
     start = functools.partial(Growth, directions, count)
-    found = average(start, launched, "Exponents", time, transient, tolerance, extrapolate)
+    found = average_of_system(start, phi, x0, paths, seed, settings, "Exponents")
     order = np.argsort(-found.value, kind="stable")
-    rates = found.totals.rates()[:, :, order]
-    names = [phi.space.names[axis] for axis in directions.measured]
-    return Spectrum(
+    rates, accumulator = found.totals.rates()[:, :, order], found.accumulator
+    spectrum = Spectrum(
         found.value[order],
         found.stderr[order],
         rates[-1],
         found.totals.times,
         *mean_and_error(rates.swapaxes(0, 1)),
-        None if found.bias is None else found.bias[order],
-        provenance=found.record | {"directions": names},
+        accumulator.bias()[order] if isinstance(accumulator, Extrapolation) else None,
+        **found.error_fields(order),
     )
+    record = found.conclude(*sign_doubts(spectrum, exponent_names(len(order))))
+    names = [phi.space.names[axis] for axis in directions.measured]
+    return attrs.evolve(spectrum, provenance=record | {"directions": names})

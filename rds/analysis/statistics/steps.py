@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
+from rds.analysis.doubts import announce
+from rds.analysis.errors.tails import tail_doubts
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
 from rds.analysis.loop import visit
 from rds.analysis.paths import Paths
@@ -16,6 +18,9 @@ from rds.results.estimates import Estimate, Spectrum
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, check_times, duration
+
+#: The shape of a tail from which on a mean over a thousand paths or so cannot be trusted.
+_HEAVY = 0.7
 
 
 def at_steps(phi: Cocycle, steps: ArrayLike, time: float) -> tuple[Array, list[Cocycle]]:
@@ -62,6 +67,10 @@ def strong_error(
         spread = np.std(left_out) * np.sqrt(len(omega) - 1)
     root = np.sqrt(mean)
     record = launched.record(time=time, reference=repr(reference))
+    doubts = [
+        doubt for each in squares.T for doubt in tail_doubts(each, "the squared error", _HEAVY)
+    ]
+    record |= announce(doubts)
     stderr = error / (2 * np.where(root > 0, root, 1))
     return Convergence(
         sizes, root, stderr, "step", "strong error", order, spread, provenance=record
@@ -84,6 +93,8 @@ def exponent_bias(
     """
     sizes, cocycles = at_steps(phi, steps, time)
     limit = checks.real("exact", np.ravel(getattr(exact, "value", exact))[0])
+    # The step's error is what is measured here.
+    options.setdefault("whole_error", False)
     with progress.Task("Bias", float(np.sum(1 / sizes)), manual=True) as task:
         spectra = []
         for size, each in zip(sizes, cocycles, strict=True):
@@ -111,13 +122,15 @@ def second_moments(
     A scheme that is stable at its step keeps this bounded. Divergence is no error here.
     """
     launched = Paths.of(phi, x0, paths, seed)
-    times, rows = check_times(times, phi.dt), []
+    times = check_times(times, phi.dt)
+    rows, doubts = [], []
     run = phi.start_run(launched.omega, launched.starts).allow_divergence()
     with np.errstate(all="ignore"), visit(run, times, "Moments") as orbit:
         for states in orbit:
             lost = ~np.isfinite(states).all(axis=1)
             squares = np.where(lost, np.inf, np.square(states).sum(axis=1))
             rows.append((*mean_and_error(squares), lost.mean()))
+            doubts += tail_doubts(squares, "the squared norm", _HEAVY)
     value, stderr, diverged = np.transpose(rows)
-    record = launched.record()
+    record = launched.record() | announce(doubts)
     return Moments(times, value, stderr, "time", "second moment", diverged, provenance=record)

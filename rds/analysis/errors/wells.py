@@ -1,0 +1,127 @@
+"""A well that no path has visited, which only dispersed starts can reveal.
+
+Scouts start around the visited states, at many distances, and in those directions alone in which
+the paths vary, so that they keep to an invariant plane that the paths are on. If some stay away,
+and give another average there, the paths have missed a part of the stationary measure; unless a
+boundary that the noise cannot cross makes that another measure altogether.
+"""
+
+import attrs
+import numpy as np
+
+from rds import errors
+from rds.analysis.accumulator import Start
+from rds.analysis.boundaries import have_fixed_boundary
+from rds.analysis.doubts import Doubt
+from rds.analysis.paths import Paths
+from rds.analysis.sampling import Totals
+from rds.analysis.series import Series
+from rds.checks import Array
+from rds.theory.space import Space
+from rds.theory.time import divide, nearest_time
+
+_SCOUTS = 32
+#: Scouts start from so many spreads of the paths away, up to so many times the states' size.
+_NEAREST, _FARTHEST = 3, 4
+#: The shares of the measured time for which scouts settle, and for which strays are measured.
+_SETTLING_SHARE, _MEASURING_SHARE = 1 / 32, 1 / 8
+#: About how many visited states the scouts are compared with.
+_LANDMARKS = 256
+#: A scout has strayed if a coordinate is this far from all visited values, in their range.
+_STRAYED = 0.5
+#: A stray that keeps less than this share of its distance is on its way back.
+_STAYING = 0.5
+#: The strays' average differs if it is off by so many errors.
+_CLEAR = 4
+
+
+def unvisited_well(
+    start: Start, paths: Paths, series: Series, value: Array, error: Array
+) -> list[Doubt]:
+    """Return a doubt if other starts stay elsewhere, where the averages are not `value`."""
+    if series.accumulator.diagnosed is None:
+        return []
+    try:
+        with errors.collected(), np.errstate(all="ignore"):
+            return _scout(start, paths, series, value, error)
+    except Exception:
+        # The cocycle and the observable need not be defined where the user did not ask for them.
+        return []
+
+
+def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Array) -> list[Doubt]:
+    phi, space = paths.phi, paths.phi.space
+    visited = np.concatenate([visit.states for visit in series.visits])
+    generator = np.random.default_rng(paths.seed)
+    visited = visited[generator.permutation(len(visited))[:_LANDMARKS]]
+    omega = phi.base.samples(_SCOUTS, paths.seed)
+    settling = nearest_time(_SETTLING_SHARE * series.time, phi.dt or phi.step)
+    run = phi.start_run(omega, _dispersed(visited, space, generator)).allow_divergence()
+    run.advance(settling)
+    remoteness = _remoteness(run.states, visited, space)
+    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _STRAYED))):
+        return []
+    before = remoteness[rows]
+    run = phi.start_run(phi.base.shift(settling, omega[rows]), run.states[rows]).allow_divergence()
+    run.advance(settling)
+    remoteness = _remoteness(run.states, visited, space)
+    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_STRAYED, _STAYING * before))
+    if not staying.any():
+        return []
+    later = phi.base.shift(2 * settling, omega[rows[staying]])
+    strays = start(attrs.evolve(paths, omega=later, starts=run.states[staying]))
+    measuring = nearest_time(_MEASURING_SHARE * series.time, phi.dt or phi.step)
+    # The first of the segments lets tangent vectors turn.
+    ends = divide(measuring, phi.dt or phi.step, strays.segments).tolist()
+    strays.plan(0.0, measuring)
+    sums = [strays.integrate(end) for end in ends]
+    skipped = len(ends) // 4
+    totals = Totals.of(ends[skipped:], sums[skipped:], one_orbit=False)
+    chosen = series.accumulator.diagnosed
+    assert chosen is not None
+    elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
+    differs = np.abs(elsewhere - value[chosen]) > _CLEAR * np.hypot(noise, error[chosen])
+    last = _remoteness(strays.run.states, visited, space)
+    still_away = last > np.maximum(_STRAYED, _STAYING * remoteness[staying])
+    if not differs.any() or not still_away.any():
+        return []
+    there = strays.run.states[np.argmax(still_away)]
+    here = visited[np.argmin(space.distance(visited, there))]
+    if have_fixed_boundary(phi, omega[0], omega[1:], np.array([here, there]), settling):
+        return []
+    index, shown = np.argmax(differs), np.array2string(there, precision=3, threshold=8)
+    message = (
+        f"No error can be given: there is a well that no path has visited. Other starts stay near "
+        f"{shown}, where the {strays.name} is {elsewhere[index]:.3g} and not "
+        f"{value[chosen][index]:.3g}, and the noise may lead there in the end. The result holds "
+        "for the well of the start alone. For the whole, use a much longer time, or more noise."
+    )
+    return [Doubt("a well that no path has visited", message)]
+
+
+def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> Array:
+    """Return starts around the `visited` states, in the smallest plane that holds those."""
+    offsets = space.difference(visited, visited[0])
+    centre = visited[0] + offsets.mean(axis=0)
+    deviations = offsets - offsets.mean(axis=0)
+    spread = np.sqrt(np.sum(deviations**2) / len(visited))
+    # Each direction in which the paths vary counts alike, however little they vary in it.
+    _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
+    axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
+    directions = generator.standard_normal((_SCOUTS // 2, len(axes))) @ axes
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    size = max(float(np.linalg.norm(centre)), _NEAREST * spread, *np.divide(space.periods, 2), 1)
+    radii = np.geomspace(_NEAREST * spread, _FARTHEST * size, _SCOUTS // 2)[:, None]
+    starts = centre + np.vstack([radii * directions, -radii * directions])
+    # Wells often come as mirror images about the origin.
+    starts[0] = centre - 2 * (centre @ axes.T) @ axes
+    return np.asarray(starts)
+
+
+def _remoteness(states: Array, visited: Array, space: Space) -> Array:
+    """Return how far each state is from the `visited` values, in its most remote coordinate."""
+    ranges = np.ptp(space.difference(visited, visited[0]), axis=0)
+    ranges = np.maximum(ranges, 1e-6 * np.abs(visited).max(axis=0))
+    varying = ranges > 0
+    gaps = [np.abs(space.difference(visited, state)).min(axis=0)[varying] for state in states]
+    return np.asarray((gaps / ranges[varying]).max(axis=1))

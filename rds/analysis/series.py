@@ -1,0 +1,94 @@
+"""What an accumulator has gathered, time segment by time segment."""
+
+import attrs
+
+from rds.analysis.accumulator import Accumulator, Sums, Visit
+from rds.analysis.sampling import Totals
+from rds.theory.state import RunState
+from rds.theory.time import divide, elapsed, nearest_time
+
+#: The shares of the transient at which it is looked at.
+_TRANSIENT_LOOKS = (1 / 8, 1 / 4, 1 / 2)
+
+
+@attrs.frozen(eq=False)
+class Segment:
+    """A time segment of a run, with its integrals unless the accumulator kept none."""
+
+    start: float
+    end: float
+    sums: Sums | None
+
+
+@attrs.define(eq=False)
+class Series:
+    """An accumulator, and the segments that it has been through from the very start.
+
+    Attributes
+    ----------
+    transient
+        The time from which on segments count towards the averages.
+    settled
+        The run's state at the end of the first transient.
+    rounds
+        The start and the length of each `extend`.
+    """
+
+    accumulator: Accumulator
+    transient: float
+    segments: list[Segment] = attrs.field(factory=list)
+    visits: list[Visit] = attrs.field(factory=list)
+    settled: RunState | None = None
+    rounds: list[tuple[float, float]] = attrs.field(factory=list)
+
+    @property
+    def dt(self) -> float | None:
+        """The times of the run are multiples of this, unless it is None."""
+        return self.accumulator.run.cocycle.dt
+
+    @property
+    def end(self) -> float:
+        """The end of the last segment."""
+        return self.segments[-1].end if self.segments else 0.0
+
+    @property
+    def time(self) -> float:
+        """How much time has been measured."""
+        return max(elapsed(self.transient, self.end, self.dt), 0.0)
+
+    def extend(self, time: float, step: float | None) -> None:
+        """Go on until `time` has been measured in all. The cocycle's `step` places the looks."""
+        accumulator = self.accumulator
+        if self.settled is None:
+            self._settle(step)
+        start, length = self.end, elapsed(self.time, time, self.dt)
+        self.rounds.append((start, length))
+        accumulator.plan(start, length)
+        for end in (start + divide(length, self.dt, accumulator.segments)).tolist():
+            self.segments.append(Segment(self.end, end, accumulator.integrate(end)))
+            self.visits.append(Visit(accumulator.run.time, accumulator.run.states))
+
+    def lengthen_transient(self, transient: float) -> None:
+        """Stop counting the segments that end by the time `transient`."""
+        passed = [segment.end for segment in self.segments[:-1] if segment.end <= transient]
+        self.transient = max([self.transient, *passed])
+
+    def totals(self) -> Totals:
+        """Return the running integrals after the transient."""
+        measured = [segment for segment in self.segments if segment.end > self.transient]
+        states = self.accumulator.run.state.states
+        return Totals.of(
+            [elapsed(self.transient, segment.end, self.dt) for segment in measured],
+            [segment.sums for segment in measured if segment.sums is not None],
+            one_orbit=bool((states == states[0]).all()),
+        )
+
+    def _settle(self, step: float | None) -> None:
+        # A stop off a flow's grid would add a partial step, and so change the orbit.
+        looks = {
+            nearest_time(share * self.transient, self.dt or step) for share in _TRANSIENT_LOOKS
+        }
+        ends = sorted(end for end in looks if elapsed(end, self.transient, self.dt) > 0)
+        for end in [*ends, self.transient] if self.transient else []:
+            self.segments.append(Segment(self.end, end, self.accumulator.settle(end)))
+        self.settled = self.accumulator.run.state

@@ -1,0 +1,241 @@
+"""Exponents, means, densities and what follows from them.
+
+The known values are closed forms, or come from quadrature or the spectral method, as the gallery
+states them. Those with an error of their own are from an independent Monte Carlo program.
+"""
+
+import itertools
+
+import numpy as np
+from calibration.problem import Problem
+from scipy import integrate, stats
+
+import rds
+from examples import sde
+from rds import models
+
+PAPER = models.Autoparametric
+PITCHFORK = -1.6803949087
+CRITICAL_SIGMA = 0.3979531
+PENDULUM = ["u1", "u2"]
+
+
+def exponents(model, step, x0, scheme=None, **options):
+    def run(seed):
+        return rds.lyapunov_spectrum(model.discretize(step, scheme), x0, seed=seed, **options)
+
+    return run
+
+
+def mean(model, step, x0, observable, scheme=None, **options):
+    def run(seed):
+        phi = model.discretize(step, scheme)
+        return rds.stationary_mean(phi, x0, observable, seed=seed, **options)
+
+    return run
+
+
+def square(x):
+    return x[0] ** 2
+
+
+def equal_growth(dim):
+    return sde(lambda x: 0 * x, lambda x: np.diag(0.3 * x), "xyz"[:dim], rds.StratonovichSDE)
+
+
+def heavy_tailed(s_squared):
+    return sde(lambda x: -x, lambda x: [[1, s_squared**0.5 * x[0]]])
+
+
+def pitchfork_density(edges):
+    def weight(x):
+        return np.exp(x**2 - x**4 / 2)
+
+    cells = [integrate.quad(weight, *ends)[0] for ends in itertools.pairwise(edges)]
+    return np.array(cells) / integrate.quad(weight, -9, 9)[0] / np.diff(edges)
+
+
+def density(model, step, scheme, bins, limits):
+    def run(seed):
+        phi = model.discretize(step, scheme)
+        return rds.stationary_density(phi, 0, "x", bins=bins, limits=limits, time=300, seed=seed)
+
+    return run
+
+
+def washboard_rate(tilt):
+    """Return Stratonovich's formula for the mean speed of dθ = (tilt + sin θ) dt + dW."""
+
+    def weight(y, x):
+        return np.exp(2 * (-tilt * y + np.cos(x + y) - np.cos(x)))
+
+    return np.pi * -np.expm1(-4 * np.pi * tilt) / integrate.dblquad(weight, *[0, 2 * np.pi] * 2)[0]
+
+
+def rotation(step, scheme):
+    washboard = sde(lambda x: 0.8 + np.sin(x), lambda x: [[1]], [rds.Angle("theta")])
+
+    def run(seed):
+        return rds.rotation_number(washboard.discretize(step, scheme), 0, "theta", seed=seed)
+
+    return run
+
+
+def moment(model, step, x0, p, **options):
+    def run(seed):
+        phi = model.discretize(step)
+        return rds.moment_exponent(phi, x0, p, time=100, paths=800, seed=seed, **options)
+
+    return run
+
+
+def critical_sigma(seed):
+    def single_mode(model):
+        phi = model.discretize(0.02)
+        return rds.lyapunov_spectrum(phi, [0] * 4, across=PENDULUM, count=1, seed=seed)
+
+    return rds.threshold(single_mode, PAPER(), "sigma", (0.2, 0.6))
+
+
+def onset_of_chaos(seed):
+    def top(model):
+        return rds.lyapunov_spectrum(model.discretize(0.02), [0, 0], time=300, count=1, seed=seed)
+
+    return rds.threshold(top, models.ShearedCycle(), "b", (1, 3))
+
+
+def strong_order(seed):
+    phi = models.GeometricBrownianMotion(sigma=2).discretize(0.01)
+    study = rds.strong_error(phi, 1, [0.02, 0.01, 0.005], seed=seed, reference=phi.with_step(2e-4))
+    return rds.Estimate(study.order, study.order_stderr)
+
+
+def dimension(model, step):
+    return lambda seed: rds.kaplan_yorke_dimension(exponents(model, step, model.box)(seed))
+
+
+def to_tolerance(seed):
+    return rds.lyapunov_spectrum(PAPER(), PAPER().box, count=1, tolerance=0.003, seed=seed)
+
+
+def mean_to_tolerance(seed):
+    return rds.stationary_mean(models.AdditivePitchfork(), 0, square, tolerance=0.003, seed=seed)
+
+
+OU, WELL = models.OrnsteinUhlenbeck(), models.AdditivePitchfork()
+GBM, HOPF = models.GeometricBrownianMotion(), models.ShearedHopf
+OSCILLATOR = sde(lambda x: [x[1], -0.02 * x[1] - 400 * x[0]], lambda x: [[0], [1]], "qp")
+STIFF = sde(lambda x: [-x[0], -120 * x[1]], lambda x: [[1], [0]], "xy")
+EDGES = np.linspace(-2, 2, 17)
+HOPF_SUM = -3.1503998838
+
+EASY = [
+    ("exponent, geometric Brownian motion", -0.5, exponents(GBM, 0.01, 0)),
+    ("exponent, double well", PITCHFORK, exponents(WELL, 0.01, 0)),
+    ("exponent, double well, from x = 12", PITCHFORK, exponents(WELL, 0.002, 12, time=300)),
+    (
+        "exponents, Hopf, b = 2",
+        [-0.62918053, HOPF_SUM + 0.62918053],
+        exponents(HOPF(b=2), 0.01, [1, 0]),
+    ),
+    (
+        "exponents, chaotic sheared cycle",
+        [0.375135, -1.375135],
+        exponents(models.ShearedCycle(), 0.01, [0, 0]),
+    ),
+    (
+        "exponents, block and pendulum, step 0.002",
+        [0.3209, -0.3211, -0.4715, -1.1891],
+        exponents(PAPER(), 0.002, PAPER().box, time=400),
+        5e-4,
+    ),
+    (
+        "top exponent, Lorenz without noise",
+        0.9059,
+        exponents(models.Lorenz63(sigma=0), 0.002, models.Lorenz63.box, time=300, count=1),
+        4e-4,
+    ),
+    ("top exponent, block and pendulum, to 0.003", 0.3209, to_tolerance, 5e-4),
+    ("variance, Ornstein–Uhlenbeck", 0.5, mean(OU, 0.01, 0, square)),
+    ("variance, Ornstein–Uhlenbeck, from x = 1000", 0.5, mean(OU, 0.01, 1000, square)),
+    ("mean of x², double well, to 0.003", (1 - PITCHFORK) / 3, mean_to_tolerance),
+    ("density, double well", pitchfork_density(EDGES), density(WELL, 0.01, None, 16, (-2, 2))),
+    ("rotation number, washboard", washboard_rate(0.8), rotation(0.02, None)),
+    ("Λ(2), geometric Brownian motion", -0.5, moment(GBM, 0.01, 0, 2)),
+    ("Kaplan–Yorke dimension, sheared cycle", 1.272799, dimension(models.ShearedCycle(), 0.01)),
+    ("threshold of shear-induced chaos", 1.88205, onset_of_chaos),
+]
+HARD = [
+    (
+        "near a bifurcation: block and pendulum, σ = 0.39",
+        -0.00282,
+        exponents(PAPER(sigma=0.39), 0.002, PAPER().box, count=1),
+    ),
+    (
+        "at a bifurcation: pitchfork, a = 0",
+        0,
+        exponents(models.MultiplicativePitchfork(a=0), 0.01, 1),
+    ),
+    ("two equal exponents", [0, 0], exponents(equal_growth(2), 0.01, [0, 0])),
+    ("the top one of two equal exponents", 0, exponents(equal_growth(2), 0.01, [0, 0], count=1)),
+    ("three equal exponents", [0, 0, 0], exponents(equal_growth(3), 0.01, [0, 0, 0])),
+    (
+        "the step flips the sign: a fast oscillator",
+        [-0.01] * 2,
+        exponents(OSCILLATOR, 0.01, [0, 0]),
+    ),
+    ("the step is the whole error: Ornstein–Uhlenbeck", -1, exponents(OU, 0.001, 0, time=100)),
+    ("twice the step is unstable for the tangent", [-1, -120], exponents(STIFF, 0.01, [0, 0])),
+    (
+        "twice the step diverges: Hopf, b = 8",
+        [0.37467387, HOPF_SUM - 0.37467387],
+        exponents(HOPF(), 0.01, [1, 0]),
+    ),
+    (
+        "a coarse step under chaos: block and pendulum, 0.02",
+        [0.3209, -0.3211, -0.4715, -1.1891],
+        exponents(PAPER(), 0.02, PAPER().box),
+        5e-4,
+    ),
+    (
+        "a bias of two standard errors under chaos",
+        0.3209,
+        exponents(PAPER(), 0.005, PAPER().box, count=1),
+        5e-4,
+    ),
+    ("two paths", PITCHFORK, exponents(WELL, 0.01, 0, paths=2, time=200)),
+    (
+        "two paths, to a tolerance",
+        PITCHFORK,
+        exponents(WELL, 0.01, 0, paths=2, time=50, tolerance=0.03),
+    ),
+    ("a threshold at a coarse step: the single mode", CRITICAL_SIGMA, critical_sigma),
+    ("an unvisited well", 0, mean(models.AdditivePitchfork(sigma=0.2), 0.01, 1, "x")),
+    ("rare switches between wells", 0, mean(models.AdditivePitchfork(sigma=0.3), 0.01, 1, "x")),
+    ("slow relaxation", 50, mean(models.OrnsteinUhlenbeck(a=0.01), 0.1, 30, square)),
+    ("heavy tails, a finite mean", 10, mean(heavy_tailed(1.9), 0.01, 0, square)),
+    ("heavy tails, an infinite mean", None, mean(heavy_tailed(2.5), 0.01, 0, square)),
+    ("heavy tails in a strong error", 1, strong_order),
+    ("a mean by Euler's scheme at step 0.1", 0.5, mean(OU, 0.1, 0, square, "euler")),
+    (
+        "a density by Euler's scheme at step 0.2",
+        np.diff(stats.norm.cdf(EDGES, scale=0.5**0.5)) / np.diff(EDGES),
+        density(OU, 0.2, "euler", 16, (-2, 2)),
+    ),
+    (
+        "a rotation number by Euler's scheme at step 0.5",
+        washboard_rate(0.8),
+        rotation(0.5, "euler"),
+    ),
+    (
+        "Λ(2) of the single mode at step 0.05",
+        0.3137996885,
+        moment(PAPER(sigma=0.5), 0.05, [0] * 4, 2, across=PENDULUM),
+    ),
+    ("a Kaplan–Yorke dimension at step 0.01", 1.999, dimension(PAPER(), 0.01), 0.001),
+]
+PROBLEMS = [
+    Problem(name, hard, *rest)
+    for hard, rows in ((False, EASY), (True, HARD))
+    for name, *rest in rows
+]
