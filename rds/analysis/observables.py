@@ -10,11 +10,15 @@ from numpy.typing import ArrayLike
 from rds import checks
 from rds.checks import Array, Indices
 from rds.parameters import Record
+from rds.results.bulk import bulk
 from rds.results.grids import Histogram
 from rds.theory.space import Space, axes, subspace
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
 Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[[Array], ArrayLike]
+
+#: The room about default limits, as a share of their span, and at least of their size.
+_MARGIN, _LEAST_MARGIN = 0.15, 1e-6
 
 _AS_ROWS = (
     "It receives the coordinates as rows, so x[0] is the first of many states, and must return a "
@@ -61,7 +65,7 @@ class Bins:
     def around(
         cls, values: Array, space: Space, bins: int | Sequence[int], limits: ArrayLike | None
     ) -> "Bins":
-        """Return the grid within `limits`, or else one with room around a first batch."""
+        """Return the grid within `limits`, or else one with room around the mass of `values`."""
         if space.dim > 2:
             raise ValueError(f"A histogram takes one or two values, not {space.dim}. Choose fewer.")
         shape = tuple(checks.whole("bins", count) for count in np.broadcast_to(bins, space.dim))
@@ -69,8 +73,13 @@ class Bins:
             f"A grid of {shape}", 40 * np.prod(shape, dtype=float), "Use fewer bins."
         )
         if limits is None:
-            low, high, half = values.min(axis=0), values.max(axis=0), np.divide(space.periods, 2)
-            margin = np.maximum(0.15 * (high - low), 1e-6 * np.maximum(np.abs(low), 1e-100))
+            ranges = [
+                (column.min(), column.max()) if period else bulk(column)
+                for column, period in zip(values.T, space.periods, strict=True)
+            ]
+            (low, high), half = np.transpose(ranges), np.divide(space.periods, 2)
+            least = _LEAST_MARGIN * np.maximum(np.abs(low), 1e-100)
+            margin = np.maximum(_MARGIN * (high - low), least)
             whole = (half > 0) & (high - low > half)
             return cls(
                 np.where(whole, -half, low - margin),
@@ -98,10 +107,33 @@ class Bins:
             index = index * count + np.clip(share * count, 0, count - 1).astype(np.int64)
         return np.where(inside, index, self.size)
 
-    def histogram(self, shares: Array, errors: Array, record: Record) -> Histogram:
-        """Return the result for the probability of each cell, and last of the outside."""
-        volume = np.prod(self.high - self.low) / self.size
-        value, stderr = (each[:-1].reshape(self.shape) / volume for each in (shares, errors))
+    def histogram(
+        self,
+        shares: Array,
+        errors: Array,
+        record: Record,
+        *,
+        error: Array | None = None,
+        time_error: Array | None = None,
+        step_error: Array | None = None,
+    ) -> Histogram:
+        """Return the result for the probability of each cell, and last of the outside.
+
+        `errors` are the standard errors. The whole `error` and its parts are shares as they are.
+        """
         return Histogram(
-            value, self.low, self.high, self.space, stderr, shares[-1], provenance=record
+            self._density(shares),
+            self.low,
+            self.high,
+            self.space,
+            self._density(errors),
+            shares[-1],
+            error=self._density(errors if error is None else error),
+            time_error=None if time_error is None else self._density(time_error),
+            step_error=None if step_error is None else self._density(step_error),
+            provenance=record,
         )
+
+    def _density(self, shares: Array) -> Array:
+        volume = float(np.prod(self.high - self.low)) / self.size
+        return shares[:-1].reshape(self.shape) / volume

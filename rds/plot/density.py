@@ -14,8 +14,10 @@ from rds import checks
 from rds.checks import Array
 from rds.plot.curves import band
 from rds.plot.labels import label_axes
+from rds.results.bulk import bulk
 from rds.results.grids import Field, Histogram
 from rds.results.sets import BoxCover, Cloud
+from rds.results.whole_error import known_error
 from rds.theory.space import axes, usual_axes
 
 if TYPE_CHECKING:
@@ -51,6 +53,11 @@ def limits(values: Array, period: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def _view(values: Array, period: float) -> tuple[float, float]:
+    """Return a range that holds the mass of `values`. An angle has no outliers."""
+    return limits(values if period else np.array(bulk(values)), period)
+
+
 def show_counts(ax: Axes, counts: Array, edges: list[Array], label: str | None) -> AxesImage:
     """Show a 2-D histogram on a logarithmic scale, with a colour bar if it has a `label`."""
     filled = counts[counts > 0]
@@ -78,14 +85,22 @@ def draw_cloud(
     bins: int = 400,
     colorbar: bool = True,
 ) -> None:
-    """Draw the density of every point of `cloud`."""
+    """Draw the density of `cloud`, and say how many outliers are not in view."""
     space = cloud.space
     bins = checks.whole("bins", bins)
     chosen = usual_axes(space) if coordinates is None else axes(space, coordinates)
     if len(chosen) > 3 or (len(chosen) == 3) != (ax.name == "3d"):
         raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
     points = space.wrap(cloud.points)[:, chosen]
-    ranges = [limits(values, space.periods[a]) for values, a in zip(points.T, chosen, strict=True)]
+    ranges = [_view(values, space.periods[a]) for values, a in zip(points.T, chosen, strict=True)]
+    low, high = np.transpose(ranges)
+    in_view = ((points >= low) & (points <= high)).all(axis=1)
+    if not in_view.all():
+        note = f"{np.count_nonzero(~in_view):,} of {len(points):,} points out of view"
+        ax.annotate(
+            note, (0.99, 0.99), xycoords="axes fraction", ha="right", va="top", size="small"
+        )
+        points = points[in_view]
     if len(chosen) == 3:
         _scatter(ax, points, ranges)
     elif len(chosen) == 2:
@@ -122,9 +137,9 @@ def draw_cover(cover: BoxCover, ax: Axes, coordinates: Coordinates | None = None
 
 
 def draw_histogram(histogram: Histogram, ax: Axes) -> None:
-    """Draw a density: a curve within two standard errors, or an image on a logarithmic scale."""
+    """Draw a density: a curve within two errors, or an image on a logarithmic scale."""
     if histogram.space.dim == 1:
-        band(ax, histogram.centres[0], histogram.value, histogram.stderr)
+        band(ax, histogram.centres[0], histogram.value, known_error(histogram))
         ax.set(ylabel="density", ylim=(0, None))
     else:
         show_counts(ax, histogram.value, histogram.edges, "density")
