@@ -19,8 +19,9 @@ from rds.theory.space import Space, as_states
 class Cloud(Result, PointSet):
     """A finite set of states.
 
-    ``cloud.plot(ax=None, coordinates=None, bins=400)`` shows the density of all its points, on a
-    logarithmic scale, in one or two `coordinates`, or in three on 3-D axes.
+    ``cloud.plot(ax=None, coordinates=None, bins=400)`` shows the density of its points, on a
+    logarithmic scale, in one or two `coordinates`, or in three on 3-D axes. Far outliers are left
+    out of the view, and a note counts them.
 
     Attributes
     ----------
@@ -41,7 +42,11 @@ class Cloud(Result, PointSet):
         super().__attrs_post_init__()
 
     def __repr__(self) -> str:
-        return f"<Cloud of {len(self):,} points in {self.space!r:.80}>"
+        return f"<Cloud of {len(self):,} points in {self.space!r:.80}>{self._doubts_line()}"
+
+    def _doubts_line(self) -> str:
+        causes = self.provenance.get("doubts")
+        return f"\nIn doubt: {'; '.join(causes)}." if causes else ""
 
 
 @image_of.register
@@ -86,7 +91,7 @@ class BoxCover(Cloud):
 
     def __repr__(self) -> str:
         size = " × ".join(f"{side:.3g}" for side in self.sides)
-        return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>"
+        return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>{self._doubts_line()}"
 
 
 @attrs.frozen(eq=False, repr=False)

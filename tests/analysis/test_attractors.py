@@ -97,8 +97,7 @@ def test_a_cover_obeys_the_laws():
 def test_boxes_cross_the_seam_and_work_in_three_dimensions():
     ring = sde(lambda x: [1, -x[1], -2 * x[2]], space=(rds.Angle("theta"), "y", "z"))
     cover = rds.BoxAttractor(ring.discretize(0.05), rds.Box(-1, 1), 21, time=20)
-    with pytest.warns(rds.AccuracyWarning, match="theta spans"):
-        cover(OMEGA)
+    assert len(cover(OMEGA)) == 21
     whole = rds.BoxAttractor(cover.cocycle, ring.box, 21, time=20)(OMEGA)
     assert len(whole) == 21
     assert whole.contains([[angle, 0, 0] for angle in np.linspace(-9, 9, 50)]).all()

@@ -8,12 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds import checks, progress
-from rds.analysis.attractors.settling import warn_if_outside
+from rds.analysis.attractors.separation import cluster_doubts
+from rds.analysis.attractors.surroundings import (
+    finite_pullback,
+    larger_box,
+    missed_part,
+    outside_box,
+    reaches_outside,
+)
+from rds.analysis.doubts import Doubt, announce
 from rds.analysis.paths import noise_record
 from rds.checks import Array, Indices
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.distances import semidistance
 from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
@@ -31,6 +40,11 @@ _FIRST_INTERVAL, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1 / 64, 1e-4, 1 / 8
 _REFINED_BY = 0.75
 #: A piece is small enough once its image is at most so many boxes wide.
 _WIDEST_IMAGE = 1.5
+#: So many points of a larger box check a cover, and must end within so many diagonals of a box.
+_PROBES, _PROBE_DIAGONALS = 512, 2
+#: A cover that reaches outside its box is compared with that of a box so many times as large as
+#: both. They agree if they are within so many diagonals of the coarser one's boxes.
+_SECOND_BOX, _COVER_DIAGONALS = 1.25, 3
 
 
 class BoxAttractor(RandomAttractor):
@@ -53,6 +67,12 @@ class BoxAttractor(RandomAttractor):
         How many boxes span each side of `initial`, or each circle.
     time
         How long ago the cover starts, T.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a larger box gives more than this cover, so that the box is too small or the time too
+        short, or if typical points form clusters that are perhaps metastable.
     """
 
     def __init__(
@@ -78,11 +98,46 @@ class BoxAttractor(RandomAttractor):
     def __call__(self, omega: Sample) -> BoxCover:
         """Return the cover at ω."""
         record, phi = noise_record(omega), self._phi
+        points, sides = self._cover(omega, self.initial)
+        record |= announce(self._doubts(omega, points, float(np.linalg.norm(sides))))
+        record = provenance(phi, time=self.time, resolution=self.resolution, **record)
+        return BoxCover(points, phi.space, sides, provenance=record)
+
+    def _doubts(self, omega: Sample, centres: Array, diagonal: float) -> list[Doubt]:
+        """Return what speaks against a cover, by boxes of that `diagonal` about `centres`."""
+        phi, space, box = self._phi, self._phi.space, self.initial
+        far = larger_box(box, centres, space).sample(space, _PROBES)
+        try:
+            probes = finite_pullback(phi, self.time, omega, far)
+        except (ArithmeticError, ValueError):
+            # The cocycle is not defined so far out.
+            probes = far[:0]
+        distance = semidistance(probes, centres, space) if len(probes) else 0.0
+        missed = distance > _PROBE_DIAGONALS * diagonal
+        if reaches_outside(centres, box, space) and (missed or not self._is_whole(omega, centres)):
+            return [outside_box(centres, box, space)]
+        if missed:
+            return [missed_part(distance, self.time)]
+        return cluster_doubts(phi, omega, probes, diagonal, self.time)
+
+    def _is_whole(self, omega: Sample, centres: Array) -> bool:
+        """Return whether a box that holds the cover gives no more. Points miss unstable parts."""
+        space = self._phi.space
+        box = larger_box(self.initial, centres, space, _SECOND_BOX)
+        try:
+            wider, sides = self._cover(omega, box)
+        except (ArithmeticError, ValueError):
+            return False
+        return bool(semidistance(wider, centres, space) <= _COVER_DIAGONALS * np.linalg.norm(sides))
+
+    def _cover(self, omega: Sample, box: Box) -> tuple[Array, Array]:
+        """Return the centres and the sides of the boxes that cover the image of `box`."""
+        phi = self._phi
         counts = [self.resolution]
         while counts[-1] > _COARSEST:
             counts.append(-(-counts[-1] // 2))
-        levels, lattice = len(counts), _Lattice.over(self.initial, phi.space, counts.pop())
-        cells = lattice.covering(*(corner[None] for corner in corners(self.initial, phi.space)))
+        levels, lattice = len(counts), _Lattice.over(box, phi.space, counts.pop())
+        cells = lattice.covering(*(corner[None] for corner in corners(box, phi.space)))
         first = nearest_time(_FIRST_INTERVAL * self.time, phi.dt)
         shortest = nearest_time(_SHORTEST_INTERVAL * self.time, phi.dt)
         intervals = Intervals(first, phi.dt, shortest, _LONGEST_INTERVAL * self.time)
@@ -90,24 +145,22 @@ class BoxAttractor(RandomAttractor):
             for trial in intervals.between(0, self.time):
                 levels_to_spare = (levels - 1) * (1 - trial.start / self.time / _REFINED_BY)
                 while counts and (len(cells) < _FEW or len(counts) >= levels_to_spare + 1):
-                    lattice, cells = self._refine(lattice, cells, counts.pop())
+                    lattice, cells = self._refine(box, lattice, cells, counts.pop())
                 then = phi.base.shift(-elapsed(trial.start, self.time, phi.dt), omega)
                 moved, cost = self._carry(lattice, cells, trial.length, then, not trial.can_shorten)
                 if not trial.fails(cost):
                     cells = moved
                     task.add(trial.length)
         while counts:
-            lattice, cells = self._refine(lattice, cells, counts.pop())
-        warn_if_outside(points := lattice.centres(cells), self.initial, phi.space)
-        record = provenance(phi, time=self.time, resolution=self.resolution, **record)
-        return BoxCover(points, phi.space, lattice.sides, provenance=record)
+            lattice, cells = self._refine(box, lattice, cells, counts.pop())
+        return lattice.centres(cells), lattice.sides
 
     def _refine(
-        self, lattice: "_Lattice", cells: Indices, count: int
+        self, box: Box, lattice: "_Lattice", cells: Indices, count: int
     ) -> tuple["_Lattice", Indices]:
         space, centres, half = self._phi.space, lattice.centres(cells), lattice.sides / 2
         _check_size(len(cells) * 2**space.dim, space.dim)
-        finer = _Lattice.over(self.initial, space, count)
+        finer = _Lattice.over(box, space, count)
         return finer, finer.covering(centres - half, centres + half)
 
     def _carry(

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
+from rds.analysis.attractors.measure_errors import PilotCloud
 from rds.analysis.attractors.pullback import (
     PullbackAttractor,
     check_pullback,
-    pullback_time,
+    settle,
     starts_record,
 )
+from rds.analysis.doubts import announce
 from rds.analysis.loop import visit
 from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import noise_record
@@ -26,12 +28,12 @@ from rds.theory.distances import diameter
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, sample_box
-from rds.theory.space import Space, as_states, usual_axes
+from rds.theory.space import as_states, usual_axes
 from rds.theory.time import check_times
 
 #: How many numbers a batch of points holds.
 _BATCH = 2**20
-#: How many points set the limits of a histogram.
+#: How many points set the limits of a histogram, and show the errors of its time and step.
 _PILOT = 2**14
 
 
@@ -43,6 +45,7 @@ def sample_measure(
     points: int | None = None,
     bins: int | Sequence[int] = 400,
     limits: ArrayLike | None = None,
+    whole_error: bool = True,
 ) -> Histogram:
     """Estimate the density of the sample measure μ_ω on a projection, in constant memory.
 
@@ -53,28 +56,50 @@ def sample_measure(
     points
         How many points to pull back, if not the attractor's own number. They go in batches.
     limits
-        A (low, high) for each value. By default the first points set them, with a margin.
+        A (low, high) for each value. By default the first points set them, with a margin and
+        without their outliers.
+    whole_error
+        Whether to pull the first 16,384 points back again, for half the time and at twice the
+        step. What changes beyond sampling noise is the result's `time_error` and `step_error`.
+
+    Warns
+    -----
+    AccuracyWarning
+        As the attractor does. Even if that has a `time`: if the top exponent may be negative and
+        the points have not collapsed, or form clusters that are perhaps metastable.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
     chosen = usual_axes(phi.space) if observable is None else observable
-    time, _ = pullback_time(attractor, omega)
+    time, _, doubts = settle(attractor, omega)
     batch = max(_BATCH // phi.space.dim, 1)
 
-    def values(first: int, count: int) -> tuple[Array, Space]:
+    def starts(first: int, count: int) -> Array:
         count = min(count, total - first)
-        start = sample_box(attractor.initial, phi.space, first, count, attractor.seed)
-        return observe(chosen, phi.space, phi.pullback(time, omega, start))
+        return sample_box(attractor.initial, phi.space, first, count, attractor.seed)
 
-    with progress.Task("Sample measure", total * time):
-        pilot, space = values(0, _PILOT)
-        grid = Bins.around(pilot, space, bins, limits)
-        counts = np.bincount(grid.cells(pilot), minlength=grid.size + 1)
+    repeated = min(total, _PILOT) if whole_error else 0
+    with progress.Task("Sample measure", (total + repeated) * time):
+        first_starts = starts(0, _PILOT)
+        states = phi.pullback(time, omega, first_starts)
+        values, space = observe(chosen, phi.space, states)
+        grid = Bins.around(values, space, bins, limits)
+        pilot = PilotCloud(phi, omega, time, chosen, grid, first_starts, states, grid.cells(values))
+        counts = np.bincount(pilot.cells, minlength=grid.size + 1)
         for first in range(_PILOT, total, batch):
-            counts += np.bincount(grid.cells(values(first, batch)[0]), minlength=len(counts))
+            values = observe(chosen, phi.space, phi.pullback(time, omega, starts(first, batch)))[0]
+            counts += np.bincount(grid.cells(values), minlength=len(counts))
+        time_error = pilot.time_error() if whole_error else pilot.not_measured()
+        step_error = pilot.step_error() if whole_error else pilot.not_measured()
+        record |= announce(doubts if attractor.time is None else pilot.doubts(attractor.initial))
     shares = counts / total
+    stderr = np.sqrt(shares * (1 - shares) / total)
+    parts = [part for part in (stderr, time_error, step_error) if part is not None]
+    error = np.sqrt(np.nansum(np.square(parts), axis=0))
     record = provenance(phi, time=time, **record, **starts_record(attractor, total))
-    return grid.histogram(shares, np.sqrt(shares * (1 - shares) / total), record)
+    return grid.histogram(
+        shares, stderr, record, error=error, time_error=time_error, step_error=step_error
+    )
 
 
 def film(

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import checks
+from rds.analysis.attractors.dimension_errors import cloud_doubts, scale_doubts, slope_at_zero
+from rds.analysis.doubts import announce
 from rds.checks import Array, Indices
 from rds.errors import warn
 from rds.results.estimates import Estimate, Scaling, Spectrum
@@ -16,6 +18,8 @@ from rds.version import VERSION
 #: Radii for each factor of ten, and how many factors below the cloud's size they reach.
 _PER_DECADE, _DECADES = 8, 7
 _GROUPS = 10
+#: A radius is usable if at least so many pairs, and at most this share of all, are within it.
+_FEWEST_PAIRS, _LARGEST_SHARE = 300, 0.1
 
 
 def kaplan_yorke_dimension(spectrum: Spectrum) -> Estimate:
@@ -52,13 +56,27 @@ def correlation_dimension(
     *,
     radii: tuple[float, float] | None = None,
     seed: int = 0,
+    whole_error: bool = True,
 ) -> Scaling:
     """Estimate the power D with which the share of pairs within r falls like rᴰ.
 
     This is the method of Grassberger and Procaccia, on up to 4,000 centres and 100,000 points.
     The fit is between two `radii`, by default over the straightest factor of ten with enough
-    pairs. The error joins the sampling error, the change of slope across that range and, by
-    default, its spread over the other ranges. Look at ``plot()`` before you trust it.
+    pairs. Look at ``plot()`` before you trust it.
+
+    Returns
+    -------
+    Scaling
+        Its `stderr` joins the sampling error, the change of slope across the range and, by
+        default, its spread over the other ranges. Its `error` adds the distance to the slope
+        extrapolated to radius 0, unless `whole_error` is False. What a pullback's time and step
+        contribute cannot be measured on its cloud, so those parts are NaN.
+
+    Warns
+    -----
+    AccuracyWarning
+        If there are too few points for the dimension, or if the cloud is a pullback that has not
+        converged, or whose top exponent is or may be negative.
     """
     points, _, space = common_space(cloud, cloud, space)
     if len(points) < 200:
@@ -80,9 +98,11 @@ def correlation_dimension(
     )
     share = pairs.sum(axis=0) / (sum(map(len, groups)) * (len(points) - 1))
     if radii is None:
-        fit, spread = _straightest(grid, share, pairs)
+        usable = _usable(share, pairs)
+        fit, spread = _straightest(grid, share, usable)
     else:
         fit, spread = (grid >= low) & (grid <= high), 0.0
+        usable = np.flatnonzero(fit)
     if (pairs[:, fit] > 0).sum(axis=0).min() < 2:
         raise ValueError("There are no pairs as close as the smaller radius. Raise it.")
     x, counts = np.log(grid[fit]), pairs[:, fit]
@@ -91,26 +111,44 @@ def correlation_dimension(
     halves = [
         np.polyfit(x[part], y[0, part], 1)[0] for part in (slice(middle + 1), slice(middle, None))
     ]
-    error = math.hypot(np.std(left_out) * math.sqrt(_GROUPS - 1), np.ptp(halves) / 2, spread)
+    sampling = np.std(left_out) * math.sqrt(_GROUPS - 1)
+    stderr = math.hypot(sampling, np.ptp(halves) / 2, spread)
+    bias = abs(slope_at_zero(grid[usable], pairs.sum(axis=0)[usable]) - slope)
+    # The jackknife varies the centres, but a pair of two centres is counted in two groups.
+    twice_counted = sampling * math.sqrt(sum(map(len, groups)) / len(points))
+    error = math.hypot(stderr, bias, twice_counted) if whole_error else stderr
     record = {**getattr(cloud, "provenance", {}), "version": VERSION}
+    doubts = cloud_doubts(slope, record)
+    if not doubts and radii is None:
+        doubts = scale_doubts(slope, bias, grid[usable], len(points))
+    record.pop("doubts", None)
+    record |= announce(doubts)
     details = {"radii": grid, "share": share, "fitted": grid[fit][[0, -1]]}
     return Scaling(
         round(slope, 12) + 0.0,
-        round(error, 12),
+        round(stderr, 12),
         "correlation dimension",
         **details,
+        error=round(error, 12),
+        time_error=math.nan if "time" in record or not whole_error else None,
+        step_error=math.nan if record.get("step") or not whole_error else None,
         provenance=record,
     )
 
 
-def _straightest(grid: Array, share: Array, pairs: Indices) -> tuple[NDArray[np.bool_], float]:
-    """Return a mask of the straightest range of radii, and how the slope varies among ranges."""
-    usable = np.flatnonzero((pairs.sum(axis=0) >= 300) & (share <= 0.1))
+def _usable(share: Array, pairs: Indices) -> Indices:
+    """Return the positions of the radii that hold enough pairs, and are small beside the cloud."""
+    usable = np.flatnonzero((pairs.sum(axis=0) >= _FEWEST_PAIRS) & (share <= _LARGEST_SHARE))
     if len(usable) < 3:
-        if share[0] <= 0.1:
+        if share[0] <= _LARGEST_SHARE:
             raise ValueError("The cloud has too few close pairs for a dimension. Use more points.")
         # A tenth of all pairs coincide, so the points have gathered in a few atoms.
         usable = np.arange(_PER_DECADE + 1)
+    return usable
+
+
+def _straightest(grid: Array, share: Array, usable: Indices) -> tuple[NDArray[np.bool_], float]:
+    """Return a mask of the straightest range of radii, and how the slope varies among ranges."""
     length = min(len(usable), _PER_DECADE + 1)
     windows = np.lib.stride_tricks.sliding_window_view(usable, length)
     slopes = np.diff(np.log10(share[windows]), axis=1) * _PER_DECADE

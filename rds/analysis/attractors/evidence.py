@@ -64,7 +64,7 @@ def step_convergence(
     from other points, so that the floor is what a perfect scheme would show.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
-    time = pullback_time(attractor, omega)[0]
+    time, doubts = pullback_time(attractor, omega)
     sizes, cocycles = at_steps(phi, steps, time)
     (fine,) = at_steps(phi, sizes[-1] / 2 if reference is None else reference, time)[1]
     with progress.Task("Attractors", (len(sizes) + 2) * attractor.points * time):
@@ -73,7 +73,7 @@ def step_convergence(
             _compare(each.pullback(time, omega, starting_points(attractor)), target, phi.space)
             for each in (*cocycles, fine)
         )
-    record = provenance(fine, time=time, points=attractor.points, **record)
+    record = provenance(fine, time=time, points=attractor.points, **record, **doubts)
     return _distances(sizes, "step", rows, [floor], record)
 
 
@@ -86,7 +86,9 @@ def pullback_convergence(
     have come down to their floors by then.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
-    times = divide(pullback_time(attractor, omega)[0], phi.dt, 8) if times is None else times
+    if times is None:
+        own, doubts = pullback_time(attractor, omega)
+        times, record = divide(own, phi.dt, 8), record | doubts
     times = check_times(times, phi.dt)
     longer = 2 * float(times[-1])
     with progress.Task("Pullbacks", attractor.points * (times.sum() + 2 * longer)):

@@ -3,7 +3,10 @@
 import numpy as np
 
 from rds import checks, progress
-from rds.analysis.attractors.settling import settling_time
+from rds.analysis.attractors.clusters import collapsed_radius
+from rds.analysis.attractors.contraction import collapse_record
+from rds.analysis.attractors.settling import Settled, settling_time
+from rds.analysis.doubts import announce
 from rds.analysis.paths import noise_record
 from rds.checks import Array
 from rds.parameters import Record
@@ -17,6 +20,8 @@ from rds.theory.time import duration
 
 #: The size of the pilot cloud that finds the time.
 _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS = 1000, 4000
+#: A smaller cloud has no dimension to measure, so it records no evidence.
+_FEWEST_FOR_EVIDENCE = 200
 
 
 class PullbackAttractor(RandomAttractor):
@@ -36,10 +41,22 @@ class PullbackAttractor(RandomAttractor):
         How many points to draw from it.
     time
         How long ago they are released, T. If None, T is doubled on a pilot cloud until the change
-        is down to the sampling floor. An `AccuracyWarning` says if that fails, or if B is too
-        small to hold the attractor.
+        is down to the sampling floor and, if the top exponent is negative, the cloud is one point
+        or several that cannot merge. The budget is 8 doublings, or 10 for a negative exponent.
     seed
         The seed of the starting points. The noise is the ω that the attractor is called with.
+
+    Warns
+    -----
+    AccuracyWarning
+        Only with no `time`: if the budget runs out, if clusters are perhaps metastable, or if B
+        misses a part of the attractor.
+
+    Notes
+    -----
+    The cloud's ``provenance`` holds its ``time``, and whether the search for that ``converged``.
+    From 200 points on it also holds the number of ``clusters`` among its first points and a rough
+    top exponent, under ``contraction``, by which `correlation_dimension` judges the cloud.
     """
 
     def __init__(
@@ -69,10 +86,14 @@ class PullbackAttractor(RandomAttractor):
     def __call__(self, omega: Sample) -> Cloud:
         """Return the cloud at ω."""
         record, phi = noise_record(omega), self._phi
-        time, converged = pullback_time(self, omega)
+        time, converged, doubts = settle(self, omega)
+        record |= announce(doubts)
         with progress.Task("Pulling back", self.points * time):
             points = phi.pullback(time, omega, starting_points(self))
         record |= {"time": time, "converged": converged, **starts_record(self, self.points)}
+        if self.points >= _FEWEST_FOR_EVIDENCE:
+            radius = collapsed_radius(self.initial, phi.space)
+            record |= collapse_record(phi, omega, points, radius, time)
         return Cloud(points, phi.space, provenance=provenance(phi, **record))
 
     def __repr__(self) -> str:
@@ -99,9 +120,15 @@ def starts_record(attractor: PullbackAttractor, points: int) -> Record:
     return {"points": points, "points_seed": attractor.seed, "initial": box}
 
 
-def pullback_time(attractor: PullbackAttractor, omega: Sample) -> tuple[float, bool | None]:
-    """Return the time to pull back for, and whether the search for it, if any, succeeded."""
+def pullback_time(attractor: PullbackAttractor, omega: Sample) -> tuple[float, Record]:
+    """Return the time to pull back for, and the record of any doubts about it, after warning."""
+    settled = settle(attractor, omega)
+    return settled.time, announce(settled.doubts)
+
+
+def settle(attractor: PullbackAttractor, omega: Sample) -> Settled:
+    """Return the attractor's own time, or else search for one."""
     if attractor.time is not None:
-        return attractor.time, None
+        return Settled(attractor.time, None)
     points = int(np.clip(attractor.points, _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS))
     return settling_time(attractor.cocycle, omega, attractor.initial, points, attractor.seed)

@@ -1,73 +1,170 @@
 """Find how long a pullback must be."""
 
+from typing import NamedTuple
+
+import attrs
 import numpy as np
 
 from rds import progress
+from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
+from rds.analysis.attractors.contraction import Contraction, measure_contraction
+from rds.analysis.attractors.separation import metastable, stay_apart
+from rds.analysis.attractors.surroundings import (
+    TOO_SMALL,
+    finite_pullback,
+    larger_box,
+    missed_part,
+    outside_box,
+    reaches_outside,
+)
+from rds.analysis.doubts import Doubt
 from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
-from rds.errors import warn
+from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
-from rds.theory.distances import nearest_distances
+from rds.theory.distances import hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
-from rds.theory.space import Space
-from rds.theory.time import nearest_time
+from rds.theory.time import divide, nearest_time
 
-_DOUBLINGS = 8
-#: A cloud that collapses has no floor. It has settled once it is this small beside its box.
-_COLLAPSED = 1e-6
+#: The first time, unless that is fewer or more steps than these.
+_FIRST_TIME, _FEWEST_FIRST_STEPS, _MOST_FIRST_STEPS = 8, 16, 1e5
+#: The budget, and the larger one for a cloud whose exponent is negative.
+_DOUBLINGS, _DOUBLINGS_IF_CONTRACTING = 8, 10
+#: A few points are cheap, so they are followed for so many times longer than the pilot cloud.
+_LOOK_AHEAD = 16
+#: So many points, and one from each cluster, try the longer times at which clusters may merge.
+_SCOUTS = 32
+#: The mean distance between two samples of one cloud may be this many times that of another two.
+_FLOOR_SLACK = 1.1
+#: Mean distances are compared with this many standard errors to spare.
+_ERRORS = 3
+#: A part is missed if this quantile of the larger box's points is so many spacings from the cloud.
+_STRAY_QUANTILE, _STRAY_SPACINGS = 0.995, 3
+#: How often an attractor outside its box is looked at, to see whether it ever comes inside.
+_LOOKS = 256
 
 
-def settling_time(
-    phi: Cocycle, omega: Sample, box: Box, points: int, seed: int
-) -> tuple[float, bool]:
-    """Double the time until the cloud is that of half the time, and that of a larger box.
+class Settled(NamedTuple):
+    """The time to pull back for, and whether a search for it succeeded: None if there was none."""
 
-    The larger box shows a system that is merely slow, and a part of the attractor that is missed.
+    time: float
+    converged: bool | None
+    doubts: tuple[Doubt, ...] = ()
+
+
+@attrs.frozen(eq=False)
+class _Pilot:
+    """Two independent sets of `starts` in a box, which are pulled back for ever longer times."""
+
+    phi: Cocycle
+    omega: Sample
+    box: Box
+    starts: list[Array]
+    seed: int
+
+    @property
+    def radius(self) -> float:
+        """The distance within which points count as one."""
+        return collapsed_radius(self.box, self.phi.space)
+
+    def cloud(self, time: float) -> Array:
+        return self.phi.pullback(time, self.omega, self.starts[0])
+
+    def compare(self, time: float, cloud: Array, earlier: Array) -> Doubt | None:
+        """Return a doubt unless `cloud` is that of half the time, and that of a larger box.
+
+        The larger box shows a system that is merely slow, and a part that is missed.
+        """
+        phi, space = self.phi, self.phi.space
+        other = phi.pullback(time, self.omega, self.starts[1])
+        spacing = nearest_distances(cloud, other, space)
+        floor = _FLOOR_SLACK * _mean(spacing, _ERRORS) + self.radius
+        pairs = (earlier, other), (other, earlier)
+        change = max(_mean(nearest_distances(*pair, space), -_ERRORS) for pair in pairs)
+        if change > floor:
+            return _still_moving(time, change, floor)
+        far = larger_box(self.box, cloud, space).sample(space, len(cloud), self.seed)
+        arrived = np.vstack([finite_pullback(phi, time, self.omega, far), other[:2]])
+        gaps = nearest_distances(arrived, other, space)
+        # A missed part may draw few points, so the farthest ones count, not only the mean.
+        stray = np.quantile(gaps, _STRAY_QUANTILE) > _STRAY_SPACINGS * spacing.max() + self.radius
+        return missed_part(gaps.max(), time) if stray or _mean(gaps, -_ERRORS) > floor else None
+
+    def contraction(self, time: float, cloud: Array) -> Contraction | None:
+        """Return the exponent on `cloud` if it is negative."""
+        found = measure_contraction(self.phi, self.omega, cloud, self.radius, _LOOK_AHEAD * time)
+        return found if found is not None and found.negative else None
+
+    def time_of_change(self, time: float, last: float, cloud: Array, rows: Indices) -> float | None:
+        """Double `time` up to `last`, until the clusters at `rows` of `cloud` merge or move.
+
+        Longer ago the scouts may fall into other basins and so miss a small one. Then the whole
+        cloud is pulled back sooner than it need be, which does no harm.
+        """
+        scouts = np.vstack([self.starts[0][rows], self.starts[0][:_SCOUTS]])
+        while (time := 2 * time) <= last:
+            arrived = self.phi.pullback(time, self.omega, scouts)
+            if hausdorff_distance(arrived, cloud[rows], self.phi.space) > 2 * self.radius:
+                return time
+        return None
+
+    def box_doubts(self, time: float, cloud: Array) -> tuple[Doubt, ...]:
+        """Return a doubt if the attractor not only reaches beyond the box, but never meets it."""
+        phi, space = self.phi, self.phi.space
+        if not reaches_outside(cloud, self.box, space):
+            return ()
+        run = phi.start_run(phi.base.shift(-time, self.omega), self.starts[0][:_SCOUTS])
+        times = divide(time, phi.dt, _LOOKS)
+        orbit = run.record(times)[len(times) // 2 :].reshape(-1, space.dim)
+        visited, (low, high) = np.vstack([orbit, cloud]), corners(self.box, space)
+        middle = (low + high) / 2
+        offsets = space.difference(visited, middle)
+        nearest = np.clip(0, offsets.min(axis=0), offsets.max(axis=0))
+        if reaches_outside((middle + nearest)[None], self.box, space):
+            return (outside_box(visited, self.box, space),)
+        return ()
+
+
+def settling_time(phi: Cocycle, omega: Sample, box: Box, points: int, seed: int) -> Settled:
+    """Double the time until the cloud no longer changes, and the exponent says that it will not.
+
+    A negative exponent means that the sample measure is a few points (Le Jan's theorem). A cloud
+    that has not collapsed, or whose clusters nothing keeps apart, then has to go on.
     """
-    space, (low, high) = phi.space, corners(box, phi.space)
-    size = float(np.linalg.norm(high - low)) or 1.0
-    reach = np.where(space.periods, np.divide(space.periods, 2), 1.5 * (high - low))
-    larger = Box((low + high) / 2 - reach, (low + high) / 2 + reach)
-    starts, far = (
-        np.split(box.sample(space, 2 * points, seed), 2),
-        larger.sample(space, points, seed),
-    )
-    time = nearest_time(max(min(8, 1e5 * (phi.dt or phi.step or 1)), 16 * (phi.dt or 0)), phi.dt)
+    pilot = _Pilot(phi, omega, box, np.split(box.sample(phi.space, 2 * points, seed), 2), seed)
+    first = min(_FIRST_TIME, _MOST_FIRST_STEPS * (phi.dt or phi.step or 1))
+    time = nearest_time(max(first, _FEWEST_FIRST_STEPS * (phi.dt or 0)), phi.dt)
+    usual, longest = time * 2**_DOUBLINGS, time * 2**_DOUBLINGS_IF_CONTRACTING
     with progress.Task("Finding the time", None):
-        cloud = phi.pullback(time, omega, starts[0])
-        for _ in range(_DOUBLINGS):
+        cloud = pilot.cloud(time)
+        while True:
             time, earlier = 2 * time, cloud
-            cloud, other = (phi.pullback(time, omega, start) for start in starts)
-            spacing = nearest_distances(cloud, other, space)
-            floor = 1.1 * _mean(spacing, 3) + _COLLAPSED * size
-            pairs = (earlier, other), (other, earlier)
-            change = max(_mean(nearest_distances(*pair, space), -3) for pair in pairs)
-            # The step may be too large for the larger box. Points that stay finite still tell.
-            run = phi.start_run(phi.base.shift(-time, omega), far).allow_divergence()
-            run.advance(time)
-            arrived = np.vstack([run.states[np.abs(run.states).max(axis=1) < 1e100], other[:2]])
-            gaps = nearest_distances(arrived, other, space)
-            # A missed part may draw few points, so the farthest ones count, not only the mean.
-            stray = np.quantile(gaps, 0.995) > 3 * spacing.max() + _COLLAPSED * size
-            missed = gaps.max() if stray or _mean(gaps, -3) > floor else 0
-            if change <= floor and not missed:
+            cloud = pilot.cloud(time)
+            if (doubt := pilot.compare(time, cloud, earlier)) is not None:
+                may_go_on = time < longest and doubt.cause != TOO_SMALL
+                if time < usual or (may_go_on and pilot.contraction(time, cloud)):
+                    continue
+                return Settled(time, False, (doubt,))
+            clusters = find_clusters(cloud, phi.space, pilot.radius)
+            if clusters is None:
+                if (contraction := pilot.contraction(time, cloud)) is None:
+                    break
+                if time >= longest:
+                    return Settled(time, False, (not_collapsed(time, contraction),))
+                continue
+            if len(clusters.rows) == 1:
                 break
-    if change > floor:
-        warn(
-            f"The pullback has not converged by time={time:g}: "
-            f"the cloud still moves by {change:.2g} "
-            f"when the time is doubled, and sampling explains {floor:.2g}. There may be no "
-            "attractor, or a slow approach: pass a longer `time`."
-        )
-    elif missed:
-        warn(
-            f"The initial box is too small, or time={time:g} too short: points from a box three "
-            f"times as large end up to {missed:.2g} away from this cloud. Enlarge the box."
-        )
-    else:
-        warn_if_outside(cloud, box, space)
-    return time, change <= floor and not missed
+            apart = stay_apart(phi, omega, cloud[clusters.rows], time)
+            # Even mirror images meet if the mirror attracts them, which may take a while to show.
+            last = min(_LOOK_AHEAD * time, longest / 2) if apart else longest / 2
+            later = pilot.time_of_change(time, last, cloud, clusters.rows)
+            if later is not None:
+                time, cloud = later, pilot.cloud(later)
+            elif apart:
+                break
+            else:
+                return Settled(time, False, (metastable(len(clusters.rows), max(time, last)),))
+        return Settled(time, True, pilot.box_doubts(time, cloud))
 
 
 def _mean(distances: Array, errors: float) -> float:
@@ -76,14 +173,20 @@ def _mean(distances: Array, errors: float) -> float:
     return float(mean + errors * error)
 
 
-def warn_if_outside(points: Array, box: Box, space: Space) -> None:
-    """Warn if the attractor that was found does not lie in the box that it was sought from."""
-    low, high = corners(box, space)
-    beyond = np.abs(space.difference(points, (low + high) / 2)) - (high - low) / 2
-    if (excess := beyond.max(axis=0)).max() > _COLLAPSED * (np.linalg.norm(high - low) or 1):
-        axis = int(np.argmax(excess))
-        warn(
-            f"The initial box is too small to hold the attractor, whose {space.names[axis]} spans "
-            f"[{points[:, axis].min():.3g}, {points[:, axis].max():.3g}]. A part may be missing: "
-            "enlarge the box."
-        )
+def _still_moving(time: float, change: float, floor: float) -> Doubt:
+    return Doubt(
+        "the cloud has not converged",
+        f"The pullback has not converged by time={time:g}: the cloud still moves by {change:.2g} "
+        f"when the time is doubled, and sampling explains {floor:.2g}. There may be no "
+        "attractor, or a slow approach: pass a longer `time`.",
+    )
+
+
+def not_collapsed(time: float, contraction: Contraction) -> Doubt:
+    """Return the doubt about a cloud that is still spread out although its exponent is negative."""
+    return Doubt(
+        "the cloud has not collapsed",
+        f"The pullback has not converged by time={time:g}: the top exponent is {contraction}, so "
+        "the sample measure is a few points, but the cloud has not collapsed onto them. Pass a "
+        "longer `time`.",
+    )

@@ -1,0 +1,143 @@
+"""A rough top exponent from a few points of a cloud, which tells whether it must collapse."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rds import progress
+from rds.analysis.attractors.clusters import find_clusters
+from rds.analysis.doubts import Doubt
+from rds.analysis.sampling import mean_and_error
+from rds.checks import Array
+from rds.errors import collected
+from rds.parameters import Record
+from rds.theory.cocycle import Cocycle
+from rds.theory.distances import Neighbours
+from rds.theory.noise import Sample
+from rds.theory.space import Space
+from rds.theory.time import divide, nearest_time
+
+#: The seed of the noise paths that are compared with the user's own.
+OTHER_SEED = 2**31 - 1
+#: So many points of a cloud are looked at.
+_LOOKED_AT = 128
+#: One point in so many gets a tangent vector, which costs at most about 1% of moving them all.
+_ONE_IN, _FEWEST_FOLLOWED = 10_000, 16
+#: The time is cut into batches. The first ones only let the vectors turn to the top direction.
+_BATCHES, _BURN_IN_BATCHES = 6, 1
+#: An exponent is negative if it is so many standard errors below 0, and may be unless it is so
+#: many above.
+_SURELY_BELOW, _ABOVE = 2.5, 2
+#: A growth of less than this over the whole time, as a logarithm, counts as none.
+_NEUTRAL_GROWTH = 0.1
+#: The growth in one batch of a vector that a singular derivative has annihilated.
+_LEAST_GROWTH = -700.0
+
+
+class Contraction(NamedTuple):
+    """The top exponent over a `time`, with its error, and whether noise moves the points at all."""
+
+    exponent: float
+    stderr: float
+    time: float
+    noisy: bool
+
+    @property
+    def negative(self) -> bool:
+        """Whether nearby points surely meet, so that the sample measure is a few points."""
+        return self.exponent < -max(_SURELY_BELOW * self.stderr, _NEUTRAL_GROWTH / self.time)
+
+    @property
+    def perhaps_negative(self) -> bool:
+        """Whether noise may yet bring nearby points together.
+
+        Without noise, an exponent that cannot be told from 0 is that of a cycle or a torus.
+        """
+        lowest = self.exponent - _ABOVE * self.stderr
+        return self.negative or (self.noisy and lowest < -_NEUTRAL_GROWTH / self.time)
+
+    def __str__(self) -> str:
+        return f"{self.exponent:.2g} ± {self.stderr:.1g}"
+
+
+def sign_in_doubt(contraction: Contraction) -> Doubt:
+    """Return the doubt about a cloud that is spread out, with an exponent that may be negative."""
+    return Doubt(
+        "the exponent may be negative",
+        f"The cloud's top exponent, {contraction}, cannot be told from 0. If it is negative, the "
+        "cloud has not converged, and the sample measure is a few points. Pass a longer `time`.",
+    )
+
+
+def measure_contraction(
+    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+) -> Contraction | None:
+    """Follow a few points of `cloud` for `time`. Return None if that cannot be done.
+
+    Points within `radius` of another have met already, so the others are preferred.
+    """
+    try:
+        with progress.muted(), collected(), np.errstate(all="ignore"):
+            return _measure(phi, omega, _loose_points(cloud, phi.space, radius), time)
+    except Exception:
+        # This runs a user's derivative, and times and noise that nobody asked for. Whatever goes
+        # wrong there must not cost the cloud.
+        return None
+
+
+def _loose_points(cloud: Array, space: Space, radius: float) -> Array:
+    points = cloud[:_LOOKED_AT]
+    tree = Neighbours(points, space).tree
+    gaps = np.asarray(tree.query(tree.data, k=2)[0])[:, 1]
+    loose = points[gaps > radius]
+    count = np.clip(len(cloud) // _ONE_IN, _FEWEST_FOLLOWED, _LOOKED_AT)
+    return np.resize(loose if len(loose) else points, (count, space.dim))
+
+
+def _measure(phi: Cocycle, omega: Sample, x: Array, time: float) -> Contraction | None:
+    frames = np.random.default_rng(OTHER_SEED).normal(size=(len(x), 1, phi.space.dim))
+    frames /= np.linalg.norm(frames, axis=2, keepdims=True)
+    run = phi.start_run(omega, x, frames)
+    noisy = is_noisy(phi, x[:1], nearest_time(time / _BATCHES, phi.dt))
+    independent = noisy and run.exact_derivative
+    if independent:
+        # Independent paths give a smaller error, and cost little more in a compiled run.
+        run = phi.start_run(phi.base.samples(len(x), OTHER_SEED), x, frames)
+    run.allow_divergence()
+    ends = divide(time, phi.dt, _BATCHES)
+    growth = np.array([run.stretch(end)[:, 0] for end in ends.tolist()])
+    growth = np.where(np.isneginf(growth), _LEAST_GROWTH, growth)[_BURN_IN_BATCHES:]
+    rates = growth / np.diff(ends, prepend=0)[_BURN_IN_BATCHES:, None]
+    rates = rates[:, np.isfinite(rates).all(axis=0)]
+    if min(rates.shape) < 2:
+        return None
+    exponent, stderr = mean_and_error(rates.mean(axis=0))
+    if not independent:
+        # Points under one ω share their fluctuations, which only batches in time show.
+        stderr = np.maximum(stderr, mean_and_error(rates.mean(axis=1))[1])
+    return Contraction(float(exponent), float(stderr), time, noisy)
+
+
+def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:
+    """Return whether two samples of the noise take the states `x` to different places."""
+    others = phi.base.samples(2, OTHER_SEED)
+    return not np.array_equal(phi(time, others[0], x), phi(time, others[1], x))
+
+
+def collapse_record(
+    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+) -> Record:
+    """Return what a cloud records of its exponent and of the clusters among its first points."""
+    clusters = find_clusters(cloud[:_LOOKED_AT], phi.space, radius)
+    contraction = measure_contraction(phi, omega, cloud, radius, time)
+    return {
+        "clusters": None if clusters is None else len(clusters.rows),
+        "contraction": None if contraction is None else contraction._asdict(),
+    }
+
+
+def recorded_contraction(record: Mapping[str, Any]) -> Contraction | None:
+    """Return the exponent that `collapse_record` put in a provenance, if it is there."""
+    found = record.get("contraction")
+    return Contraction(**found) if found else None
