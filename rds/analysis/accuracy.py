@@ -42,11 +42,15 @@ _FEWEST_STEPS, _PILOT_SHARE = 1000, 1 / 64
 #: The shares of the tolerance that the step's error should have, and that it may.
 _STEP_AIM, _STEP_LIMIT = 0.5, 0.8
 #: The share of the tolerance that sampling aims at, which leaves room for the rest.
-_SAMPLING_AIM = 0.9
+_SAMPLING_AIM = 0.95
 #: One change of the step is by at most this factor, and one of the time by at most this one.
 _STEP_CHANGE, _TIME_CHANGE = 10, 8
+#: The last extension of the time is by at most this factor.
+_LAST_STAGE = 2.5
 #: Starting again at a larger step pays if that is so many times larger.
 _WORTH_A_RESTART = 5
+#: A pilot that diverges is tried again at a step so many times smaller.
+_AFTER_DIVERGENCE = 4
 #: A state beyond this has diverged, even if it is a function of it that overflowed first.
 _HUGE = 1e30
 #: A shorter time may not show that something drifts, so it is used only if the budget demands.
@@ -100,9 +104,8 @@ class _Pilot(NamedTuple):
     method: Method
     found: Average
     work: float
-    #: Whether a larger step diverged, and whether one was too coarse in any way.
-    is_stiff: bool
-    is_refined: bool
+    #: The smallest step that diverged, or infinity.
+    unstable_step: float
 
 
 class _Search:
@@ -123,12 +126,12 @@ class _Search:
     def run(self, methods: list[Method]) -> Average:
         """Return the averages by the cheapest of `methods`."""
         pilot = self._choose(methods)
-        paths, may_grow = pilot.paths, not pilot.is_refined
+        paths, too_large = pilot.paths, pilot.unstable_step
         time = pilot.found.totals.times[-1]
         while True:
             step = paths.phi.step
             try:
-                found, better = self._long_run(paths, pilot.method, time, may_grow)
+                found, better = self._long_run(paths, pilot.method, time, too_large)
             except DivergenceError:
                 # A pilot is too short to meet a rare excursion.
                 if step is None or not self._can_refine(step):
@@ -139,7 +142,8 @@ class _Search:
                     record = found.record | {"chosen": True, "tolerance": self._tolerance}
                     return attrs.evolve(found, record=record)
                 time = found.totals.times[-1]
-            may_grow = may_grow and better > (step or 0)
+            if step is not None and better < step:
+                too_large = step
             paths = paths.at_step(better)
 
     def _choose(self, methods: list[Method]) -> _Pilot:
@@ -148,7 +152,7 @@ class _Search:
         failures = []
         for method in methods:
             best = min(pilots, key=lambda pilot: pilot.work, default=None)
-            if method.for_stiff and best and not (best.is_stiff and best.work > _CHEAP * BUDGET):
+            if method.for_stiff and best and not _is_held_back(best):
                 continue
             try:
                 pilots.append(self._pilot(method, math.inf if best is None else best.work))
@@ -164,7 +168,7 @@ class _Search:
     def _pilot(self, method: Method, work_to_beat: float) -> _Pilot:
         """Return a short run at the largest step that is not seen to be too large."""
         paths = Paths.of(method.cocycle(_FIRST_STEP), self._x0, self._paths, self._seed)
-        is_stiff, needed = False, 0.0
+        unstable_step, needed = math.inf, 0.0
         while True:
             step, rate = paths.phi.step, self._work_rate(paths, method)
             time = min(_PILOT_SHARE * needed, _CHEAP * BUDGET / rate)
@@ -174,20 +178,24 @@ class _Search:
             except DivergenceError:
                 if step is None or not self._can_refine(step):
                     raise
-                paths, is_stiff = paths.at_step(_decimal_below(step / _WORTH_A_RESTART)), True
+                paths, unstable_step = paths.at_step(_decimal_below(step / _AFTER_DIVERGENCE)), step
                 continue
             needed, (least, _) = self._sampling_time(found), _bias_bounds(found)
             finer = step
-            if step is not None and least > _STEP_LIMIT * self._tolerance and self._can_refine(step):
+            if (
+                step is not None
+                and least > _STEP_LIMIT * self._tolerance
+                and self._can_refine(step)
+            ):
                 finer = self._suited_step(found, step, least)
             work = rate * max(needed, _LEAST_TIME) * (step or 1) / (finer or 1)
             is_beaten = rate * max(needed, _LEAST_TIME) >= work_to_beat
             if finer is None or finer == step or is_beaten:
-                return _Pilot(paths, method, found, work, is_stiff, step not in (None, _FIRST_STEP))
+                return _Pilot(paths, method, found, work, unstable_step)
             paths = paths.at_step(finer)
 
     def _long_run(
-        self, paths: Paths, method: Method, time: float, may_grow: bool
+        self, paths: Paths, method: Method, time: float, too_large: float
     ) -> tuple[Average, float | None]:
         """Run for about `time` or more until done; or until another step is better, and name it."""
         step, rate = paths.phi.step, self._work_rate(paths, method)
@@ -202,12 +210,16 @@ class _Search:
             if found.error.max() <= self._tolerance and not is_unsettled:
                 return averaging.scrutinize(found), None
             patience -= is_unsettled
-            factor = _TIME_CHANGE if is_unsettled else min(self._time_factor(found), _TIME_CHANGE)
+            factor = math.inf if is_unsettled else self._time_factor(found)
+            # The time that is needed is only an estimate, so a long way is gone in two stages.
+            factor = min(factor / 2 if factor > _LAST_STAGE else factor, _TIME_CHANGE)
             work, better = rate * time * (factor - 1), None
             if step is not None:
-                better = self._better_step(found, step, may_grow and work > _CHEAP * BUDGET)
+                better = self._better_step(found, step, too_large if work > _CHEAP * BUDGET else 0)
                 work = work if better is None else rate * time * step / better
-            is_hopeless = rate * self._sampling_time(found) > BUDGET and (better or 0) <= (step or 0)
+            is_hopeless = rate * self._sampling_time(found) > BUDGET and (better or 0) <= (
+                step or 0
+            )
             if (is_hopeless and self._spent > _CHEAP * BUDGET) or self._spent + work > BUDGET:
                 found = averaging.scrutinize(found)
                 doubts = self._out_of_reach(found, step, rate)
@@ -265,7 +277,7 @@ class _Search:
         squares = _without_step(found) ** 2 / (self._tolerance**2 - by_step**2)
         return EXTENSION_MARGIN * max(float(np.nan_to_num(squares, nan=_TIME_CHANGE).max()), 1)
 
-    def _better_step(self, found: Average, step: float, may_grow: bool) -> float | None:
+    def _better_step(self, found: Average, step: float, too_large: float) -> float | None:
         """Return a smaller step if this one is too large, or a much larger one if that will do."""
         least, most = _bias_bounds(found)
         # An uncertain bias is believed once nothing else keeps the error above the tolerance.
@@ -273,8 +285,8 @@ class _Search:
             least = max(least, _step_error(found).max())
         if least > _STEP_LIMIT * self._tolerance:
             return self._suited_step(found, step, least) if step > _SMALLEST_STEP else None
-        larger = min(self._suited_step(found, step, most), _LARGEST_STEP)
-        return larger if may_grow and larger >= _WORTH_A_RESTART * step else None
+        larger = min(self._suited_step(found, step, most), _LARGEST_STEP, too_large / 2)
+        return _decimal_below(larger) if larger >= _WORTH_A_RESTART * step else None
 
     def _suited_step(self, found: Average, step: float, bias: float) -> float:
         """Return the decimal step at which a `bias` would fall or rise to its share."""
@@ -299,6 +311,12 @@ class _Search:
             "the tolerance, or pass a cocycle of such a step with such a time."
         )
         return [Doubt("the tolerance was not reached", message)]
+
+
+def _is_held_back(pilot: _Pilot) -> bool:
+    """Return whether stability, not accuracy, keeps the step small, and that makes it costly."""
+    step = pilot.paths.phi.step or 0
+    return pilot.unstable_step <= _STEP_CHANGE * step * (1 + 1e-9) and pilot.work > _CHEAP * BUDGET
 
 
 def _is_still_settling(found: Average) -> bool:

@@ -119,6 +119,7 @@ class Averaging:
         self._start, self.paths, self._whole_error = start, paths, whole_error
         self.series = Series(start(paths), transient)
         self._step_error: StepError | None = None
+        self._known_bias: Array | float = 0.0
 
     def extend(self, time: float) -> None:
         """Go on until `time` has been measured in all."""
@@ -139,11 +140,14 @@ class Averaging:
         """Return the averages with their errors, and with the doubts that cost no further runs."""
         found, accumulator = self.sampled(), self.series.accumulator
         if self._whole_error:
-            found = self._with_whole_error(found)
+            with np.errstate(all="ignore"):
+                found = self._with_whole_error(found)
         doubts = []
         if (chosen := accumulator.diagnosed) is not None:
             totals, name = found.totals.of_quantities(chosen), accumulator.name
-            doubts += mixing_doubts(totals, found.stderr[chosen], name, accumulator.bounded_part)
+            # A drift is no news if it is within an error whose cause is known.
+            harmless = attrs.evolve(found, time_error=self._known_bias + np.zeros_like(found.value))
+            doubts += mixing_doubts(totals, harmless.error[chosen], name, accumulator.bounded_part)
             if accumulator.unbounded:
                 doubts += average_tail_doubts(totals, found.error[chosen], name)
         if self._whole_error and found.step_error is not None and np.isnan(found.step_error).any():
@@ -166,10 +170,10 @@ class Averaging:
         series, totals = self.series, found.totals
         # An exponent of −∞ is exact.
         finite = np.isfinite(found.value)
-        least = series.accumulator.least_time_error(
+        least = self._known_bias = series.accumulator.least_time_error(
             totals.sums[-1] / totals.weights[-1], series.end
         )
-        in_time = np.maximum(time_error(series, found.stderr, totals.one_orbit), least)
+        in_time = np.maximum(time_error(series, totals, found.stderr), least)
         found = attrs.evolve(
             found,
             sampling_error=found.stderr * totals.student_factor(),

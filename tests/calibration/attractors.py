@@ -1,9 +1,9 @@
 """Attractors and dimensions with known answers."""
 
 import numpy as np
+from calibration.problem import Problem
 
 import rds
-from calibration.problem import Problem
 from rds import models
 
 

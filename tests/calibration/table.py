@@ -1,5 +1,5 @@
 """All the problems of the calibration table."""
 
-from calibration import averages
+from calibration import attractors, averages
 
-PROBLEMS = [*averages.PROBLEMS]
+PROBLEMS = [*averages.PROBLEMS, *attractors.PROBLEMS]

@@ -10,18 +10,15 @@ import numpy as np
 
 from rds.analysis.attractors.clusters import find_clusters
 from rds.analysis.attractors.contraction import OTHER_SEED, is_noisy
+from rds.analysis.boundaries import have_fixed_boundary
 from rds.analysis.doubts import Doubt
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
 from rds.theory.time import nearest_time
 
-#: A boundary is bracketed by so many rounds of so many points, to 1e-9 of the clusters' distance.
-_ROUNDS, _POINTS_A_ROUND = 6, 32
-#: Points so close to a boundary need this many times longer to leave it than a cloud to settle.
-_ESCAPE_FACTOR = 4
-#: A boundary is fixed if the bracket opens under nearly all of so many other noise paths.
-_OTHER_PATHS, _LEAST_OPENED = 16, 14
+#: A boundary is looked for under so many other noise paths.
+_OTHER_PATHS = 16
 #: Derivatives are compared over so many steps. The short one shows stiff directions too.
 _COMPARED_STEPS = (4, 64)
 #: What stands for the step of a cocycle that has none, as a share of the time.
@@ -34,10 +31,12 @@ _STRAGGLERS = 0.02
 
 def stay_apart(phi: Cocycle, omega: Sample, centres: Array, time: float) -> bool:
     """Return whether there is a cause for each two `centres`, which settled in `time`, to do so."""
+    others = phi.base.samples(_OTHER_PATHS, OTHER_SEED)
     try:
         with np.errstate(all="ignore"):
             return not is_noisy(phi, centres, time) or all(
-                _are_mirror_images(phi, pair, time) or _have_fixed_boundary(phi, omega, pair, time)
+                _are_mirror_images(phi, pair, time)
+                or have_fixed_boundary(phi, omega, others, pair, time)
                 for pair in map(np.array, itertools.combinations(centres, 2))
             )
     except (ArithmeticError, ValueError):
@@ -61,20 +60,6 @@ def _are_mirror_images(phi: Cocycle, pair: Array, time: float) -> bool:
         if not between_points < _ALIKE * between_paths:
             return False
     return True
-
-
-def _have_fixed_boundary(phi: Cocycle, omega: Sample, pair: Array, time: float) -> bool:
-    """Bracket the boundary between two points under ω, and see if it is there under other noise."""
-    space, longer = phi.space, _ESCAPE_FACTOR * time
-    left, right = pair
-    for _ in range(_ROUNDS):
-        line = left + np.linspace(0, 1, _POINTS_A_ROUND)[:, None] * space.difference(right, left)
-        images = phi(longer, omega, line)
-        widest = int(np.argmax(space.distance(images[:-1], images[1:])))
-        left, right = line[widest], line[widest + 1]
-    others = phi.base.samples(_OTHER_PATHS, OTHER_SEED)
-    gaps = space.distance(phi(longer, others, left), phi(longer, others, right))
-    return bool((gaps > space.distance(left, right)).sum() >= _LEAST_OPENED)
 
 
 def metastable(count: int, time: float) -> Doubt:

@@ -11,7 +11,7 @@ limits the error, and if the fits fall by more than their noise, the later one i
 
 import numpy as np
 
-from rds.analysis.sampling import ENOUGH_PATHS, beyond_noise, mean_and_error
+from rds.analysis.sampling import ENOUGH_PATHS, Totals, beyond_noise, mean_and_error
 from rds.analysis.series import Segment, Series
 from rds.checks import Array
 
@@ -21,20 +21,22 @@ _EARLY_SHARE = 1 / 4
 _LATE_STARTS = (0.1, 0.2, 0.4, 1.0)
 #: A fit is clearly below another, or clearly above zero, by so many standard errors.
 _CLEAR = 2.3
+_STRICTEST = 2.0
 
 
-def time_error(series: Series, stderr: Array, one_orbit: bool) -> Array:
+def time_error(series: Series, totals: Totals, stderr: Array) -> Array:
     """Return the size of the bias in each average of `series`, whose standard error is `stderr`."""
 
     def fit(start: float, split: float | None = None) -> tuple[Array, Array]:
         segments = [segment for segment in series.segments if segment.start >= start]
-        return _fit(segments, series, stderr, one_orbit, split)
+        return _fit(segments, series, stderr, totals.one_orbit, split)
 
     if any(segment.sums is None for segment in series.segments):
         # With nothing of the transient, the fit is too noisy to believe unless it is clear.
         bias, noise = fit(series.transient)
         return beyond_noise(bias, _CLEAR * noise)
-    from_the_start = beyond_noise(*fit(0.0, split=_EARLY_SHARE * series.end))
+    bias, noise = fit(0.0, split=_EARLY_SHARE * series.end)
+    from_the_start = beyond_noise(bias, _strictness(totals) * noise)
     # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
     margin = _law(0.0, series.end) / _law(series.transient, series.end)
     (bias, noise), *later_fits = (fit(share * series.transient) for share in _LATE_STARTS)
@@ -48,6 +50,16 @@ def time_error(series: Series, stderr: Array, one_orbit: bool) -> Array:
         decays_fast |= falls
     limit = np.where(decays_fast, beyond_noise(bias, noise), np.abs(bias))
     return np.asarray(np.fmin(margin * from_the_start, limit))
+
+
+def _strictness(totals: Totals) -> float:
+    """Return how many times its own noise is taken out of the first comparison.
+
+    Near a bifurcation the bias is about the scatter of one path. With many paths it stands far out
+    of the noise, so a stricter rule misses little, and seldom widens an error for nothing.
+    """
+    paths = 1 if totals.one_orbit else totals.sums.shape[1]
+    return float(np.clip(np.sqrt(paths / ENOUGH_PATHS), 1, _STRICTEST))
 
 
 def _law(start: Array | float, end: Array | float) -> Array:

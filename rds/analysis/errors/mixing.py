@@ -54,7 +54,7 @@ def mixing_doubts(found: Totals, error: Array, name: str, bounded_part: float) -
     if (np.abs(shift) > np.maximum(by_chance, harmless)).any():
         message = (
             f"The transient was too short: leaving out the first eighth of the time moves the "
-            f"{name} by {np.abs(shift).max():.2g}, more than its sampling error. Raise `transient`."
+            f"{name} by {np.abs(shift).max():.2g}, more than chance allows. Raise `transient`."
         )
         return [Doubt(SHORT_TRANSIENT, message)]
     return []

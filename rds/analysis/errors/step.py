@@ -160,7 +160,9 @@ class StepError:
     def _is_believable(self, coarse: Bias, double: Bias, other_errors: Array) -> bool:
         """Return whether the coarse run's bias is harmless, or still proportional to the step."""
         allowed = _DISAGREEMENT * np.hypot(coarse.noise, double.noise)
-        if self._coarse.is_unstable() or not _mostly(np.abs(coarse.value - double.value) <= allowed):
+        if self._coarse.is_unstable() or not _mostly(
+            np.abs(coarse.value - double.value) <= allowed
+        ):
             return False
         harmless = np.abs(coarse.value) <= other_errors
         if _mostly(harmless):
