@@ -113,7 +113,14 @@ class _BernoulliSource(NoiseSource):
         return steps * SECOND
 
     def clock(self, omega: Sample) -> int:
-        return unpack(omega, BernoulliSequence)[0].ticks
+        sample = unpack(omega, BernoulliSequence)[0]
+        if sample.laws != self.base.laws:
+            raise ValueError(
+                f"omega holds draws from {sample.laws!r:.200}, but this system's noise is "
+                f"{self.base.laws!r:.200}. Get one from phi.base.sample(seed), or change the "
+                "model's `noise`."
+            )
+        return sample.ticks
 
     def reader(self, omega: Sample, lanes: int) -> NoiseReader:
         laws = self.base.laws

@@ -44,3 +44,13 @@ def test_a_seed_gives_the_same_draws_for_good():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_sample_of_another_law_is_refused():
+    phi = rds.models.KickedRotor().cocycle()
+    other = rds.BernoulliShift(rds.Normal())
+    for omega in (other.sample(), other.samples(3), BASE.sample()):
+        with pytest.raises(ValueError, match=r"draws from .*Normal.*noise is .*Uniform"):
+            phi(1, omega, [0, 0])
+    same = rds.BernoulliShift(rds.Uniform(-np.pi, np.pi))
+    assert_array_equal(phi(3, same.sample(), [0, 0]), phi(3, phi.base.sample(), [0, 0]))
