@@ -1,5 +1,7 @@
 """Say why a state became infinite or NaN, and what to do about it."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from rds.checks import Array
@@ -7,19 +9,37 @@ from rds.errors import DivergenceError
 
 #: A state that was beyond this had blown up, rather than left the domain of a function.
 _HUGE = 1e10
+#: A coordinate that keeps its sign for so many steps runs away, where an unstable step would swing.
+_STEADY_STEPS = 3
 
 
-def explain_divergence(point: int, time: float, last: Array) -> DivergenceError:
-    """Return the error for a `point` that was at `last` one step before it failed at `time`."""
-    if np.abs(last).max() > _HUGE:
+def explain_divergence(
+    point: int, time: float, past: Array, names: Sequence[str], kick: Callable[[Array], Array]
+) -> DivergenceError:
+    """Return the error for a `point` that failed at `time`.
+
+    `past` has a row for some of its earlier states, ending with each of its last steps. `kick`
+    gives the change that the noise alone makes to a state.
+    """
+    last = past[-1, : len(names)]
+    if np.abs(last).max() <= _HUGE:
         remedy = (
-            "Either the solution blows up, or the step is too large: try a smaller dt, or "
-            "scheme='tamed' for a superlinear drift and scheme='implicit' for a stiff one."
+            "It has probably left the domain of a root, a logarithm or a division: guard it, "
+            "as in np.sqrt(np.maximum(x, 0)), in the drift too, or try a smaller dt."
+        )
+    elif (axis := _crossed_axis(past, len(names), kick)) is not None:
+        name = names[axis]
+        side, guard = ("below", "maximum") if last[axis] < 0 else ("above", "minimum")
+        remedy = (
+            f"{name} had gone {side} 0, where its noise vanishes, and the drift carried it away. "
+            "If the exact solution cannot pass 0, a step overshot, and another scheme would only "
+            f"hide that. Guard the drift as well as the noise: use np.{guard}({name}, 0) for "
+            f"{name} in both."
         )
     else:
         remedy = (
-            "It has probably left the domain of a root, a logarithm or a division: guard it, "
-            "as in np.sqrt(np.maximum(x, 0)), or try a smaller dt."
+            "Either the solution blows up, or the step is too large: try a smaller dt, or "
+            "scheme='tamed' for a superlinear drift and scheme='implicit' for a stiff one."
         )
     shown = np.array2string(last, precision=4, threshold=8)
     return DivergenceError(
@@ -28,3 +48,23 @@ def explain_divergence(point: int, time: float, last: Array) -> DivergenceError:
         time,
         point,
     )
+
+
+def _crossed_axis(past: Array, dim: int, kick: Callable[[Array], Array]) -> int | None:
+    """Return a coordinate that ran away beyond a zero of its noise, if there is one."""
+
+    def is_noisy(axis: int, value: float) -> bool:
+        state = past[0].copy()
+        state[axis] = value
+        return bool(abs(kick(state)[axis]) > 0)
+
+    for axis in np.flatnonzero(np.abs(past[-1, :dim]) > _HUGE).tolist():
+        signs = np.sign(past[:, axis])
+        side = float(signs[-1])
+        if (signs[-_STEADY_STEPS:] != side).any() or is_noisy(axis, 0):
+            continue
+        # The crossing may be older than `past`, but noise that is off on this side tells of it.
+        has_crossed = (signs == -side).any() or not is_noisy(axis, side)
+        if has_crossed and is_noisy(axis, -side):
+            return int(axis)
+    return None

@@ -169,6 +169,14 @@ class Move:
             noise = np.repeat(noise[:, :, row : row + 1], alone.lanes, axis=2)
         orbit = alone.record(noise, self._segment.dt, np.ones(len(noise), dtype=np.int64))[:, 0]
         finite_steps = int(np.argmin(np.isfinite(orbit).all(axis=1)))
-        last = orbit[finite_steps - 1] if finite_steps else before[row]
+        past = np.vstack([self._first_states[first_row + row], before[row], orbit[:finite_steps]])
         time = (start + (finite_steps + 1) * self._segment.ticks - self._origin) / SECOND
-        return explain_divergence(first_row + row, time, last[:dim])
+
+        def kick(x: Array) -> Array:
+            # In a step of no length, only the noise acts.
+            probe = self._system.kernel.load(x[None], np.empty((1, 0, dim)), self._width)
+            if self._system.approximation is not None:
+                probe.advance(noise[:1], 0.0)
+            return np.asarray(probe.states()[0] - x)
+
+        return explain_divergence(first_row + row, time, past, self._system.space.names, kick)

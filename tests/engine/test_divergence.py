@@ -1,0 +1,50 @@
+"""The advice that comes with a divergence fits its cause, and works."""
+
+import numpy as np
+import pytest
+
+import rds
+from examples import has_mean, sde
+
+
+def logistic(x):
+    return x * (1 - x / 10)
+
+
+def root(x):
+    return np.sqrt(np.maximum(x, 0))
+
+
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+@pytest.mark.parametrize(
+    ("drift", "noise", "start", "guard"),
+    [
+        (logistic, root, 1, "maximum"),
+        (logistic, lambda x: np.sqrt(abs(x)), 1, "maximum"),
+        (lambda x: -logistic(-x), lambda x: root(-x), -1, "minimum"),
+    ],
+)
+def test_a_state_that_crossed_a_zero_of_its_noise_is_told_so(drift, noise, start, guard, scheme):
+    phi = sde(drift, noise).discretize(0.01, scheme)
+    with pytest.raises(rds.DivergenceError, match=rf"Guard the drift.*np\.{guard}") as caught:
+        phi(50, phi.base.samples(500), [start])
+    assert "tamed" not in str(caught.value)
+
+
+def test_guarding_the_drift_too_gives_the_right_mean():
+    phi = sde(lambda x: logistic(np.maximum(x, 0)), root).discretize(0.002)
+    ends = phi(20, phi.base.samples(2000), [1])[:, 0]
+    # The scale function gives the chance to survive, and the speed measure the mean from then on.
+    x = np.linspace(0.005, 25, 5000)
+    speed = np.exp(2 * x - x**2 / 10)
+    survival = np.sum(1 / speed[x < 1]) / np.sum(1 / speed[x < 10])
+    has_mean(ends, survival * speed[x > 1].sum() / (speed / x)[x > 1].sum())
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise"), [(lambda x: -(x**3), lambda x: 0.1 * x), (lambda x: x**2, root)]
+)
+def test_an_unstable_step_or_a_true_blow_up_keeps_the_usual_advice(drift, noise):
+    phi = sde(drift, noise).discretize(0.1, "euler")
+    with pytest.raises(rds.DivergenceError, match="tamed"):
+        phi(50, phi.base.sample(), [10])
