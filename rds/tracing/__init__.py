@@ -1,8 +1,8 @@
 """From a Python method to a graph of operations, and the derivative of that graph.
 
 `operations` is the table of all that a graph can compute. `graph` builds nodes from it, `arrays`
-gives NumPy's functions their meaning on nodes, and `calculus` differentiates them. `tracer` and
-`methods` call a model on nodes in place of numbers.
+gives NumPy's functions their meaning on nodes, and `calculus` differentiates them, with
+`overflow` for huge values. `tracer` and `methods` call a model on nodes in place of numbers.
 """
 
 from rds.tracing.arrays import apply_function, apply_ufunc

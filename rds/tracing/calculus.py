@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
+from rds.tracing import overflow
 from rds.tracing.graph import ONE, ZERO, Expr, Operand, as_expr, make, walk
 from rds.tracing.operations import OPERATIONS
+from rds.tracing.overflow import Motion
 from rds.tracing.rules import Partials, Rate
 
 #: Operations through which a broken tie reaches the slope of what follows.
@@ -18,15 +20,18 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
     """
     rates = {leaf: as_expr(rate) for leaf, rate in direction.items()}
     ahead: dict[Expr, Expr] = {}
+    motions: dict[Expr, Motion] = {}
     for node in walk(outputs):
         moving = [rates[arg] for arg in node.args]
         args = [ahead[arg] for arg in node.args]
+        sources = [motions[arg] for arg in node.args]
         is_still = all(rate is ZERO for rate in moving)
         ahead[node] = _just_ahead(node, args, moving, is_still)
         if is_still or node.op in ("loop", "result"):
             rates.setdefault(node, ZERO)
         else:
-            rates[node] = _rate(node, args, moving)
+            rates[node] = _rate(node, args, sources)
+        motions[node] = overflow.motion_of(node, rates[node], sources)
     return [rates[node] for node in outputs]
 
 
@@ -47,15 +52,18 @@ def _just_ahead(node: Expr, args: list[Expr], rates: list[Expr], is_still: bool)
     return node
 
 
-def _rate(node: Expr, args: list[Expr], rates: list[Expr]) -> Expr:
-    """Return how fast `node` moves when its arguments move at `rates`: the chain rule."""
+def _rate(node: Expr, args: list[Expr], motions: list[Motion]) -> Expr:
+    """Return how fast `node` moves, given the `motions` of its arguments: the chain rule."""
     derivative = OPERATIONS[node.op].derivative
+    if node.op == "multiply" and overflow.needs_care(node, motions):
+        by_first = make("multiply", *overflow.factors(node, motions, 0, args[1]))
+        return make("fma", *overflow.factors(node, motions, 1, args[0]), by_first)
     if isinstance(derivative, Rate):
-        return as_expr(derivative.formula(*args, *rates))
+        return as_expr(derivative.formula(*args, *(motion.rate for motion in motions)))
     total = ZERO
     if isinstance(derivative, Partials):
-        for partial, rate in zip(derivative.formula(node, *args), rates, strict=True):
-            total = make("fma", partial, rate, total)
+        for position, partial in enumerate(derivative.formula(node, *args)):
+            total = make("fma", *overflow.factors(node, motions, position, as_expr(partial)), total)
     return total
 
 

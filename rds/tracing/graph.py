@@ -253,7 +253,7 @@ def _simplify(op: str, a: Expr, b: Expr = ZERO, c: Expr = ZERO) -> Expr | None:
             return make("multiply", a, 1 / b.value)
         case "negative" if a.op == "negative":
             return a.args[0]
-        case "where" if b is c:
+        case "where" | "if_huge" if b is c:
             return b
         case "power" if b.op == "constant" and _is_small_power(b.value):
             return _small_power(a, b.value)
@@ -322,6 +322,13 @@ def nonsmooth(outputs: Iterable[Expr]) -> dict[Expr, Smoothness]:
         node: OPERATIONS[node.op].smoothness for node in walk(outputs) if node.op in OPERATIONS
     }
     return {node: kind for node, kind in found.items() if kind is not Smoothness.SMOOTH}
+
+
+def can_jump(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:
+    """Return whether `outputs` may be discontinuous in `leaves`."""
+    jumps = [node for node, kind in nonsmooth(outputs).items() if kind is Smoothness.JUMP]
+    # A selection jumps only where its condition does, and that is listed itself.
+    return depends([node for node in jumps if node.op != "where"], leaves)
 
 
 def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Value]:

@@ -13,10 +13,18 @@ import numpy as np
 from rds.tracing.rules import Code, Flat, Operand, Operation, Partials, Rate, Smoothness, Term
 
 SMOOTH, KINK, JUMP = Smoothness.SMOOTH, Smoothness.KINK, Smoothness.JUMP
+#: Beyond this a value is huge: its fourth power, which a third derivative may need, overflows.
+HUGE = 1e75
+#: A power of two that brings the square of any huge number into range.
+_SHRINK = 2.0**-600
 
 
 def _where(condition: Term, a: Operand, b: Operand) -> Term:
     return condition.apply("where", a, b)
+
+
+def _if_huge(test: Term, extreme: Operand, ordinary: Operand) -> Term:
+    return test.apply("if_huge", extreme, ordinary)
 
 
 def _unless_zero(test: Term, slope: Term) -> Term:
@@ -46,6 +54,21 @@ def _partials_of_power(y: Term, a: Term, b: Term) -> tuple[Term, Term]:
     by_base = _unless_zero(_where(b < 1, a, 1), b * a ** (b - 1))
     by_exponent = _unless_zero(y, y * a.apply("log"))
     return by_base, by_exponent
+
+
+def _partials_of_arctan2(y: Term, a: Term, b: Term) -> tuple[Term, Term]:
+    square = a * a + b * b
+    extremity = square + square**-1
+    by_a = _if_huge(extremity, (b + a * (a / b)) ** -1, b / square)
+    by_b = _if_huge(extremity, -((a + b * (b / a)) ** -1), -a / square)
+    return by_a, by_b
+
+
+def _hypot(a: Term, b: Term) -> Term:
+    plain = (a * a + b * b) ** 0.5
+    shrunk = ((a * _SHRINK) ** 2 + (b * _SHRINK) ** 2) ** 0.5
+    # Squares do not overflow until the length is beyond HUGE².
+    return _if_huge(plain * (1 / HUGE), shrunk / _SHRINK, plain)
 
 
 def _squared_sech(a: Term) -> Term:
@@ -234,7 +257,7 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "arctan2": Operation(
         np.arctan2,
-        Partials(lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+        Partials(_partials_of_arctan2),
         JUMP,
         Code(library="atan2"),
         sympy="atan2",
@@ -257,14 +280,14 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "arcsinh": Operation(
         np.arcsinh,
-        Partials(lambda y, a: ((a * a + 1) ** -0.5,)),
+        Partials(lambda y, a: (_if_huge(a, 1 / abs(a), (a * a + 1) ** -0.5),)),
         SMOOTH,
         Code(library="asinh"),
         sympy="asinh",
     ),
     "arccosh": Operation(
         np.arccosh,
-        Partials(lambda y, a: (((a - 1) * (a + 1)) ** -0.5,)),
+        Partials(lambda y, a: (_if_huge(a, 1 / a, ((a - 1) * (a + 1)) ** -0.5),)),
         SMOOTH,
         Code(library="acosh"),
         sympy="acosh",
@@ -275,6 +298,15 @@ OPERATIONS: dict[str, Operation] = {
         SMOOTH,
         Code(library="atanh"),
         sympy="atanh",
+    ),
+    # A choice between two ways to compute one function, and therefore no jump.
+    "if_huge": Operation(
+        lambda test, a, b: np.where(abs(test) > HUGE, a, b),
+        Rate(lambda test, a, b, dtest, da, db: _if_huge(test, da, db)),
+        SMOOTH,
+        Code(definition=lambda test, a, b: _where(abs(test) > HUGE, a, b)),
+        sympy=lambda sympy, test, a, b: b,
+        arity=3,
     ),
     # Kinks. On one, the slope is that of the side to which the arguments move.
     "absolute": Operation(
@@ -369,7 +401,7 @@ SHORTHANDS: dict[str, Callable[..., Term]] = {
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
     "floor_divide": lambda a, b: np.rint((a - a % b) / b),
-    "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "hypot": _hypot,
     "exp2": lambda a: np.exp(a * math.log(2)),
     "log2": lambda a: np.log(a) / math.log(2),
     "log10": lambda a: np.log(a) / math.log(10),
