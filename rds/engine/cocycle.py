@@ -5,6 +5,7 @@ from rds.engine.run import CompiledRun
 from rds.engine.system import CompiledSystem
 from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle
+from rds.theory.jumps import can_jump
 from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
 from rds.theory.run import Run
 from rds.theory.space import Space
@@ -23,6 +24,7 @@ class CompiledCocycle(DerivedCocycle):
         self._system, self._step, self.dt = system, step, dt
         self._base = source_of(system.base).base_at_step(dt)
         self._source = source_of(self._base)
+        self.can_jump = system.can_jump
 
     @property
     def base(self) -> MetricDynamicalSystem:
@@ -56,3 +58,8 @@ class CompiledCocycle(DerivedCocycle):
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
         return CompiledRun(self, omega, x, frames, self._system, self._source, self._step)
+
+
+@can_jump.register
+def _step_can_jump(phi: CompiledCocycle) -> bool:
+    return phi.can_jump

@@ -44,6 +44,8 @@ class CompiledSystem:
     carried_noise
         If the kernel carries functions of ω beside the state, this gives their values at ω, for
         a step: shape (c,), or (n, c) for a batch.
+    can_jump
+        Whether the step may be discontinuous in the state.
     """
 
     space: Space
@@ -53,6 +55,7 @@ class CompiledSystem:
     description: Description
     approximation: Approximation | None
     carried_noise: Callable[[Sample, float], Array] | None
+    can_jump: bool
 
     @classmethod
     def of(
@@ -70,7 +73,8 @@ class CompiledSystem:
             channels[channel] = slice(first, first + len(leaves))
             first += len(leaves)
         kernel = VectorKernel(step)
-        return cls(space, kernel, base, channels, description, approximation, carried_noise)
+        jumps = step.can_jump()
+        return cls(space, kernel, base, channels, description, approximation, carried_noise, jumps)
 
     @functools.cached_property
     def inputs(self) -> int:

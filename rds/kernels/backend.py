@@ -42,6 +42,10 @@ class TracedStep(Generic[_Channel]):
         needed = set(graph.walk(self.following))
         return {name: leaves for name, leaves in self.noise.items() if needed & set(leaves)}
 
+    def can_jump(self) -> bool:
+        """Return whether the step may be discontinuous in the state."""
+        return graph.can_jump(self.following, self.x[: len(self.periods)])
+
 
 class Ensemble(abc.ABC):
     """States and their tangent vectors, which a back end holds in its own layout.
