@@ -1,11 +1,15 @@
 """Finite-time exponents: (1/t) ln ‖Dφ(t, ω, x)‖, in the spectral norm."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
+from rds.analysis.accumulator import Visit
+from rds.analysis.doubts import announce
+from rds.analysis.exponents.witness import witness
 from rds.analysis.paths import Paths, noise_record
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
@@ -16,6 +20,7 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
+from rds.theory.run import Run
 from rds.theory.sets import Box, corners
 from rds.theory.space import subspace
 from rds.theory.time import check_time, duration, nearest_time
@@ -29,7 +34,15 @@ _FIRST_INTERVAL = 0.1
 _CHECKED_POINTS = 100
 
 
-def _exponents(phi: Cocycle, omega: Sample, x: Array, time: float) -> Array:
+class _Growth(NamedTuple):
+    """The exponent of each state, the run that gave them, and its first and last states."""
+
+    exponents: Array
+    run: Run
+    visits: list[Visit]
+
+
+def _growth(phi: Cocycle, omega: Sample, x: Array, time: float) -> _Growth:
     """Carry whole Jacobians, and rescale them by powers of two, which changes no digit."""
     count, dim = x.shape
     checks.fits_in_memory(f"The Jacobians at {count:,} points", 6 * count * dim**2, "Use fewer.")
@@ -51,7 +64,8 @@ def _exponents(phi: Cocycle, omega: Sample, x: Array, time: float) -> Array:
         doublings += powers
     with np.errstate(divide="ignore"):
         logs = np.log(np.linalg.norm(run.frames, 2, axis=(1, 2)))
-    return np.asarray((logs + doublings * math.log(2)) / time)
+    visits = [Visit(0.0, x), Visit(run.time, run.states)]
+    return _Growth((logs + doublings * math.log(2)) / time, run, visits)
 
 
 def finite_time_exponents(
@@ -67,14 +81,20 @@ def finite_time_exponents(
 
     The states first move for `transient`, which should be long for the stationary distribution.
     Unlike the limit, the result depends on the coordinates: it is in those of `phi`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the tangent map disagrees with the motion of nearby states.
     """
     launched = Paths.of(phi, x0, paths, seed)
     omega, starts = launched.omega, launched.starts
     time, transient = duration(time, phi.dt), check_time(transient, phi.dt, "transient")
     with progress.Task("Finite-time exponents", len(omega) * (transient + time)):
-        samples = _exponents(phi, omega, phi.pullback(transient, omega, starts), time)
+        samples, run, visits = _growth(phi, omega, phi.pullback(transient, omega, starts), time)
     record = launched.record(time=time, transient=transient)
     mean, stderr = map(float, mean_and_error(samples))
+    record |= announce(witness(run, visits, stderr))
     return Distribution(mean, stderr, _NAME, samples=samples, provenance=record)
 
 
@@ -104,11 +124,12 @@ def finite_time_field(
     some = np.random.default_rng(0).permutation(len(x))[:_CHECKED_POINTS]
     error = math.nan
     with progress.Task("Finite-time field", (len(x) + len(some)) * time):
-        values = _exponents(phi, omega, x, time)
+        values, run, visits = _growth(phi, omega, x, time)
         if phi.step:
-            finer = _exponents(phi.with_step(phi.step / 2), omega, x[some], time)
+            finer = _growth(phi.with_step(phi.step / 2), omega, x[some], time).exponents
             error = float(np.abs(finer - values[some]).mean())
     record = provenance(phi, time=time, through=low.tolist(), **record)
+    record |= announce(witness(run, visits, error))
     space = subspace(phi.space, free)
     return Field(
         values.reshape(shape), low[free], high[free], space, _NAME, error, provenance=record

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
+from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.loop import TRANSIENT_SHARE, average
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
@@ -66,6 +68,9 @@ class _Cloning(Accumulator):
             gains += self._reweigh(steps)
             trial.factor = float(np.clip(_SPREAD / max(steps.std(), 1e-9), 0.5, 2))
         return Sums(gains, length)
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        return witness(self.run, visits, error)
 
     def is_degenerate(self) -> bool:
         """Return whether a few paths have carried most of the weight, most of the time."""

@@ -4,7 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
+from rds.analysis.accumulator import Visit
+from rds.analysis.doubts import announce
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.paths import noise_record
 from rds.checks import Array
 from rds.errors import warn
@@ -44,6 +47,7 @@ def oseledets_vectors(
     -----
     AccuracyWarning
         If two computations differ by over 0.01 rad. With equal exponents they always will.
+        Also if the tangent map disagrees with the motion of nearby states.
     """
     check_cocycle_type(phi)
     record, times = noise_record(omega), check_times(times, phi.dt)
@@ -58,12 +62,13 @@ def oseledets_vectors(
         f"Vectors at {len(times):,} times", 4 * len(times) * size, "Ask for fewer."
     )
     intervals = Intervals(nearest_time(_FIRST_INTERVAL, phi.dt), phi.dt)
-    states, bases, factors = [], [], []
+    states, bases, factors, visits = [], [], [], []
     with progress.Task("Oseledets vectors", 2 * (2 * transient + times[-1])):
         for end in [*(transient + times).tolist(), 2 * transient + float(times[-1])]:
             factors.append(_factors(run, end, intervals))
             states.append(run.states[0])
             bases.append(run.frames)
+            visits.append(Visit(run.time, run.states))
     # Backwards in time, any triangular start turns towards the covariant directions.
     count = bases[0].shape[1]
     weights: Array = np.triu(np.random.default_rng(0).normal(size=(2, count, count)))
@@ -82,6 +87,8 @@ def oseledets_vectors(
             "rad. Raise `transient`. If its exponent equals a neighbour's, it is not unique."
         )
     record = provenance(phi, transient=transient, **record)
+    # An error in the rates turns the vectors for as long as they take to settle.
+    record |= announce(witness(run, visits, _MOST_ANGLE / transient))
     return OseledetsVectors(
         times, first, np.array(states[:-1]), error, phi.space, provenance=record
     )

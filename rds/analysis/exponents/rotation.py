@@ -8,8 +8,10 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
+from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.loop import average
 from rds.analysis.paths import Paths
 from rds.checks import Array
@@ -77,6 +79,9 @@ class _Turning(Accumulator):
             self.ambiguous_moves += np.mean(np.abs(moves) > _AMBIGUOUS_MOVE, axis=1).sum()
             turned += self._period * moves.sum(axis=0)
         return Sums(turned[:, None], length)
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        return [] if self._chosen else witness(self.run, visits, error)
 
 
 def rotation_number(

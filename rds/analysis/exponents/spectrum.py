@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
+from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.loop import average
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
+from rds.checks import Array
 from rds.results.estimates import Spectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.sets import Box
@@ -32,6 +35,9 @@ class Growth(Accumulator):
     def integrate(self, end: float) -> Sums:
         length = elapsed(self.run.time, end, self.run.cocycle.dt)
         return Sums(self.run.stretch(end), length)
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        return witness(self.run, visits, error)
 
 
 def lyapunov_spectrum(

@@ -1,0 +1,169 @@
+"""Find the jumps that orbits cross.
+
+Few steps cross a jump, and no visited state lies on it. But if an orbit is on one side at one look
+and on the other at the next, the chord between those states meets it. So a part of the run is
+replayed, and the step is followed along each chord, zooming in where it is least smooth. What does
+not shrink in the zoom is a jump.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rds.analysis.accumulator import Visit
+from rds.analysis.exponents.quotients import noise_of, shortest_move, spaced
+from rds.checks import Array, Indices
+from rds.theory.cocycle import Cocycle
+from rds.theory.noise import Sample, Samples
+from rds.theory.run import Run
+
+#: How many paths are replayed, and how many chords they give in all: fewer for Python code.
+_PATHS, _CHORDS = 16, 512
+_PLAIN_PATHS, _PLAIN_CHORDS = 1, 32
+#: The share of the run that is replayed, unless that is under so many steps.
+_SHARE, _PLAIN_SHARE, _FEWEST_STEPS = 1 / 16, 1 / 64, 4000
+#: A zoom cuts a chord into so many parts. After the first, only the roughest chords go on.
+_PARTS, _ZOOMS, _ROUGHEST = 16, 7, 64
+#: A jump keeps its size within this factor over the last two zooms, where a kink loses 256.
+_KEPT = 2.0
+#: Rounding and Newton's method can make a jump of this share of the state's size.
+_NOISE = 1e-10
+#: Terms of size 1 inside a formula can make one of this size, however small the state is.
+_ROUNDING = 1e-15
+#: A mean slope below this is not worth a warning, even if the estimate has no error at all.
+_LEAST_SLOPE = 1e-7
+#: A state at rest is searched for jumps as far as so many steps at unit speed would take it. One
+#: that is within so many times its own size holds the state.
+_SEARCHED_STEPS, _REACH = 100, 3
+#: How many of the chords with a jump are replayed step by step.
+_REPLAYS = 3
+#: A map's jump of under this share of the states' range acts on nearby orbits as a flow's does.
+_SMALL_JUMP = 0.1
+
+_SHARES = np.linspace(0, 1, _PARTS + 1)
+_PARABOLAS = np.linalg.qr(np.vander(_SHARES[1:], 3))[0]
+#: Takes a parabola off the increments along a chord, which leaves little of a smooth function.
+_DETREND = np.eye(_PARTS) - _PARABOLAS @ _PARABOLAS.T
+_KEPT_OF_SPIKE = np.diagonal(_DETREND)[:, None]
+
+
+class Crossings(NamedTuple):
+    """A state on a jump, and how many `moves` between so many `looks` crossed one: none at rest."""
+
+    state: Array
+    moves: int
+    looks: int
+
+
+class _Jumps(NamedTuple):
+    """The chords that meet a jump, the states there, and its sizes over the orbit's range."""
+
+    chords: Indices
+    states: Array
+    sizes: Array
+    #: Each size over the length of its chord: the slope that the tangent map misses.
+    slopes: Array
+
+
+def find_crossings(
+    phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float
+) -> Crossings | None:
+    """Return the crossings of jumps, if they can change growth rates by more than `allowed`."""
+    step, is_exact = shortest_move(phi, run), run.exact_derivative
+    end, last = visits[-1]
+    span = max(
+        (end - visits[0].time) * (_SHARE if is_exact else _PLAIN_SHARE), _FEWEST_STEPS * step
+    )
+    start = next((visit for visit in reversed(visits) if end - visit.time >= span), visits[0])
+    steps = max(round((end - start.time) / step), 1)
+    rows = spaced(len(last), _PATHS if is_exact else _PLAIN_PATHS)
+    # Paths that coincide tell no more than one of them, which can be looked at more often.
+    distinct = 1 if (last == last[0]).all() else len(rows)
+    looks = min((_CHORDS if is_exact else _PLAIN_CHORDS) // distinct, steps)
+    if not is_exact:
+        steps = min(steps, _FEWEST_STEPS)
+    # Uneven looks cannot keep time with a periodic orbit.
+    stops = np.sort(np.random.default_rng(0).choice(steps, looks, replace=False)) + 1
+    omega = phi.base.shift(start.time, noise_of(run.omega, rows))
+    orbit = _replay(phi, omega, start.states[rows], np.multiply(stops, step), is_exact)
+    if phi.step and (orbit == orbit[0]).all():
+        return _holding_jump(phi, omega, step, orbit[0, 0])
+    ranges = np.abs(phi.space.difference(orbit, orbit[0, 0])).max(axis=(0, 1))
+    units = np.where(ranges > 0, ranges, np.inf)
+    least = max(allowed * step, _LEAST_SLOPE) * looks * distinct
+    jumps = _jumps(phi, omega, step, orbit[:, :distinct], units, least)
+    is_map = phi.dt is not None and phi.step is None
+    counts = jumps.sizes < (_SMALL_JUMP if is_map else np.inf)
+    if jumps.slopes[counts].sum() <= least:
+        return None
+    if is_map and _expands(phi, omega, orbit[0], min(steps, looks) * step, allowed):
+        return None
+    # A long chord may cut through a region that the orbit goes round.
+    times = np.append(0, stops)
+    for look in np.unique(jumps.chords[counts] // distinct)[:_REPLAYS].tolist():
+        later = phi.base.shift(times[look] * step, omega)
+        between = spaced(times[look + 1] - times[look], looks * distinct) + 1
+        fine = _replay(phi, later, orbit[look], np.multiply(between, step), is_exact)
+        if len((crossed := _jumps(phi, later, step, fine[:, :distinct], units)).chords):
+            return Crossings(crossed.states[0], int(counts.sum()), looks * distinct)
+    return None
+
+
+def _holding_jump(phi: Cocycle, omega: Sample, step: float, x: Array) -> Crossings | None:
+    """Return a jump at which `x` has stalled, as it does when a scheme's stages straddle one."""
+    units = np.maximum(np.abs(x), 1)
+    offsets = _SEARCHED_STEPS * step * units * np.array([-1, 0, 1])[:, None, None]
+    jumps = _jumps(phi, omega, step, x + offsets, units)
+    distances = np.abs(phi.space.difference(jumps.states, x) / units).max(axis=1)
+    return Crossings(x, 0, 0) if (distances < _REACH * jumps.sizes).any() else None
+
+
+def _replay(phi: Cocycle, omega: Sample, x: Array, times: Array, is_exact: bool) -> Array:
+    """Return the states at the start and at each of `times`."""
+    # With a tangent vector, a compiled run uses the kind of kernel that the analysis has made.
+    frames = np.zeros((1, x.shape[1])) if is_exact else None
+    return np.concatenate([x[None], phi.start_run(omega, x, frames).record(times)])
+
+
+def _expands(phi: Cocycle, omega: Sample, x: Array, time: float, allowed: float) -> bool:
+    """Return whether tangent vectors grow. The slopes alone then part nearby orbits of a map."""
+    frames = np.random.default_rng(0).normal(size=(1, x.shape[1]))
+    growth = phi.start_run(omega, x, frames / np.linalg.norm(frames)).stretch(time)
+    return bool(growth.mean() > max(allowed * time, 1))
+
+
+def _jumps(
+    phi: Cocycle, omega: Sample, step: float, orbit: Array, units: Array, least: float = 0
+) -> _Jumps:
+    """Return the jumps of one step on the chords of an `orbit` of shape (looks, paths, d).
+
+    The search ends with none as soon as their slopes cannot add up to more than `least`.
+    """
+    space, dim = phi.space, phi.space.dim
+    sample = omega[0] if isinstance(omega, Samples) else omega
+    starts = orbit[:-1].reshape(-1, dim)
+    spans = space.difference(orbit[1:], orbit[:-1]).reshape(-1, dim)
+    lengths = np.abs(spans / units).max(axis=1)
+    chords = np.flatnonzero(lengths > 0)
+    starts, spans, sizes = starts[chords], spans[chords], np.empty((len(chords), 0))
+    for _ in range(_ZOOMS):
+        if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
+            return _Jumps(chords[:0], starts[:0], np.empty(0), np.empty(0))
+        points = starts + _SHARES[:, None, None] * spans
+        run = phi.start_run(sample, points.reshape(-1, dim)).allow_divergence()
+        run.advance(step)
+        images = run.states.reshape(points.shape)
+        residuals = np.abs(np.tensordot(_DETREND, space.difference(images[1:], images[:-1]), 1))
+        residuals[residuals < _NOISE * (np.abs(images[0]) + np.abs(starts)) + _ROUNDING] = 0
+        roughness = (residuals / units).max(axis=2) / _KEPT_OF_SPIKE
+        parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
+        size = roughness[parts, np.arange(len(chords))]
+        kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
+        kept = kept[size[kept] > 0]
+        chords, sizes = chords[kept], np.column_stack([sizes, size])[kept]
+        starts, spans = points[parts[kept], kept], spans[kept] / _PARTS
+    ratios = sizes[:, -1] / sizes[:, -3]
+    found = (ratios > 1 / _KEPT) & (ratios < _KEPT)
+    chords, size = chords[found], sizes[found, -1]
+    return _Jumps(chords, space.wrap(starts[found]), size, size / lengths[chords])

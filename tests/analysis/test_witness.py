@@ -1,0 +1,220 @@
+"""A wrong tangent map earns a warning with its cause, the remedy works, and health earns none."""
+
+import numpy as np
+import pytest
+
+import rds
+from examples import ExactGrowth, Shear, agrees, sde
+from rds import errors
+from rds.analysis.exponents import witness
+from rds.analysis.exponents.quotients import Fault
+
+GUARD, CANCELLATION, JUMP = Fault.GUARD, Fault.CANCELLATION, Fault.JUMP
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_failures(monkeypatch):
+    """The witness swallows exceptions, which must not pass for silence here."""
+    failures, inner = [], witness._doubts
+
+    def recording(*arguments):
+        try:
+            yield from inner(*arguments)
+        except Exception as failure:
+            failures.append(failure)
+            raise
+
+    monkeypatch.setattr(witness, "_doubts", recording)
+    yield failures
+    assert not failures
+
+
+def line(drift, noise=lambda x: [], dt=0.01, scheme=None):
+    return sde(drift, noise).discretize(dt, scheme)
+
+
+def plane(drift, noise=lambda x: [], dt=0.01):
+    return sde(drift, noise, "qp").discretize(dt)
+
+
+def random_map(step):
+    members = {"space": rds.Space("x"), "noise": rds.Normal(), "step": lambda _, x, w: step(x, w)}
+    return type("Map", (rds.RandomMap,), members)().cocycle()
+
+
+def plain(step, slope=None):
+    """Return the plain cocycle of x ↦ step(x, draw), with a `linearize` if given the slope."""
+
+    def run(t, omega, x):
+        product = np.ones_like(x)
+        for draw in omega(np.arange(round(t))):
+            x, product = step(x, draw), product * (slope(x) if slope else 1)
+        return x, product[:, :, None]
+
+    members = {"base": rds.BernoulliShift(rds.Normal()), "space": rds.Space("x"), "dt": 1.0}
+    members["evolve"] = lambda _, *arguments: run(*arguments)[0]
+    if slope:
+        members["linearize"] = lambda _, *arguments: run(*arguments)[1]
+    return type("Plain", (rds.Cocycle,), members)()
+
+
+def causes(analysis, *arguments, **options):
+    with errors.collected():
+        return analysis(*arguments, **options).provenance.get("doubts", [])
+
+
+def guarded(term):
+    return line(lambda x: -x / 2 + term(x), lambda x: 0.1 * x)
+
+
+def versine(x):
+    return 2 * (1 - np.cos(x)) / x
+
+
+def oscillator(sign, dt=0.01):
+    return plane(lambda x: [x[1], -x[0] - 0.2 * x[1] + sign(x[1])], dt=dt)
+
+
+def unit(x):
+    return [1]
+
+
+TINY = 1e-9
+FAULTY = {
+    "guard": (lambda: guarded(lambda x: np.where(x != 0, versine(x), 0)), 0, GUARD),
+    "band": (lambda: guarded(lambda x: np.where(abs(x) > 1e-12, versine(x), 0)), 0, GUARD),
+    "half band": (lambda: guarded(lambda x: np.where(x > 1e-8, np.sin(x) ** 2 / x, 0)), 0, GUARD),
+    "epsilon": (lambda: guarded(lambda x: 2 * (1 - np.cos(x)) / (x + 1e-100)), 0, GUARD),
+    "mask": (lambda: guarded(lambda x: np.sin(x) ** 2 / (x + (x == 0))), 0, GUARD),
+    "cancellation": (lambda: line(lambda x: x / np.expm1(x) - 1 - x), 0.3, CANCELLATION),
+    "lost term": (lambda: line(lambda x: versine(x) - 3 * x), 0.3, CANCELLATION),
+    "sign": (lambda: line(lambda x: -np.sign(x), unit), 0, JUMP),
+    "fine step": (lambda: line(lambda x: -np.sign(x), unit, 1e-4), 0, JUMP),
+    "coarse step": (lambda: line(lambda x: -np.sign(x), unit, 0.2), 0, JUMP),
+    "implicit": (lambda: line(lambda x: np.sign(x) - x, unit, scheme="implicit"), 0, JUMP),
+    "at rest on it": (lambda: line(lambda x: -np.sign(x), scheme="euler"), 0, JUMP),
+    "stalled beside it": (lambda: line(lambda x: -np.sign(x)), 1.003, JUMP),
+    "rare": (lambda: line(lambda x: -x - 2 * (x > 1.8), unit), 0, JUMP),
+    "where": (lambda: line(lambda x: -(x**3) + np.where(x > 1, -0.5, 0), unit), 0, JUMP),
+    "floor": (lambda: line(lambda x: -np.floor(x), unit), 0, JUMP),
+    "remainder": (lambda: line(lambda x: x % 1 - x, unit), 0, JUMP),
+    "tiny jump": (lambda: line(lambda x: -TINY * np.sign(x), lambda x: [TINY]), 0, JUMP),
+    "noise": (lambda: line(lambda x: -x, lambda x: 1 + (x > 0)), 0, JUMP),
+    "relay": (lambda: oscillator(np.sign, 0.001), [1, 0], JUMP),
+    "flow": (lambda: sde(lambda x: -np.sign(x), unit).flow(0.003), 0, JUMP),
+    "map": (lambda: random_map(lambda x, w: x - 0.01 * np.sign(x) + 0.1 * w), 0, JUMP),
+    "plain jump": (
+        lambda: plain(lambda x, w: 0.9 * x - 0.005 * np.sign(x) + 0.1 * w, lambda x: 0.9),
+        0,
+        JUMP,
+    ),
+    "linearize": (lambda: plain(lambda x, w: np.sin(x) + w, np.sin), 0, Fault.LINEARIZE),
+    "differences": (
+        lambda: plain(lambda x, w: x / 2 + TINY * (np.tanh(x / TINY) / 3 + w)),
+        0,
+        Fault.DIFFERENCES,
+    ),
+}
+
+
+@pytest.mark.parametrize(("make", "x0", "fault"), FAULTY.values(), ids=FAULTY)
+def test_a_wrong_tangent_map_is_named(make, x0, fault):
+    phi = make()
+    assert causes(rds.lyapunov_spectrum, phi, x0, time=100, paths=8) == [fault.value]
+
+
+HEALTHY = {
+    "kinks": (lambda: line(lambda x: -x + abs(x) / 2 - np.maximum(x, 1), unit), 0),
+    "at rest on a kink": (lambda: line(lambda x: -x + abs(x) / 2), 0),
+    "nearing a kink": (lambda: line(lambda x: np.where(x > 0, -x, -2 * x)), -1),
+    "nearing two kinks": (lambda: plane(lambda x: 1 - x + abs(x - 1) / 2), [0, 2]),
+    "dead zone": (lambda: line(lambda x: -x - np.where(x > 1e-7, x - 1e-7, 0)), 0),
+    "continuous where": (lambda: line(lambda x: np.where(x > 0, -x, -3 * x), unit), 0),
+    "cusp": (lambda: line(lambda x: -x - np.sign(x) * abs(x) ** 0.5, unit), 1),
+    "distant jump": (lambda: line(lambda x: -x + (x > 20), unit), 0),
+    "jump inside a cycle": (
+        lambda: plane(lambda x: x * (1 - x @ x + (x @ x < 0.5)) + 30 * x[::-1] * [1, -1], dt=0.001),
+        [1, 0],
+    ),
+    "at rest near a jump": (lambda: line(lambda x: -x + (x > 0.2)), 0),
+    "negligible jump": (lambda: line(lambda x: x - x**3 + 1e-6 * np.sign(x), unit), 0),
+    "stiff": (lambda: line(lambda x: -1e6 * x, unit, scheme="implicit"), 0),
+    "tiny": (lambda: line(lambda x: -TINY * np.tanh(x / TINY), lambda x: [TINY]), 0),
+    "tiny, at rest": (lambda: line(lambda x: -1e-15 * np.tanh(x / 1e-15)), 0),
+    "large": (lambda: line(lambda x: -np.sin(x - 1e9), unit), 1e9),
+    "swallowed": (lambda: line(lambda x: 1 - np.exp(x) - x), 1),
+    "conjugated": (lambda: Shear().conjugate(plane(lambda x: -x, lambda x: [[0], [x[1]]])), [1, 1]),
+    "doubling": (lambda: random_map(lambda x, w: 2 * x % 1), 0.3),
+    "noisy doubling": (lambda: random_map(lambda x, w: (2 * x + w) % 1), 0.3),
+    "contracting map": (lambda: random_map(lambda x, w: x / 2 - np.sign(x) + w / 2), 0.3),
+    "plain": (ExactGrowth, [0, 0]),
+    "plain, decaying": (lambda: plain(lambda x, w: x / 4 + (np.exp(x) - 1) / 4), 0.1),
+}
+
+
+@pytest.mark.parametrize(("make", "x0"), HEALTHY.values(), ids=HEALTHY)
+def test_a_healthy_system_raises_no_doubt(make, x0):
+    assert not causes(rds.lyapunov_spectrum, make(), x0, time=100, paths=8)
+
+
+@pytest.mark.parametrize("name", rds.models.__all__)
+def test_the_gallery_raises_no_doubt(name):
+    model = getattr(rds.models, name)()
+    phi = model.cocycle() if isinstance(model, rds.RandomMap) else model.discretize(0.005)
+    assert not causes(rds.lyapunov_spectrum, phi, model.box, time=10, count=1)
+
+
+def test_a_series_mends_a_guard_and_cancellation():
+    phi = guarded(lambda x: np.where(abs(x) < 1e-4, x, versine(x)))
+    agrees(rds.lyapunov_spectrum(phi, 0, time=100), 0.495, bias=1e-3)
+    phi = line(lambda x: np.where(abs(x) < 1e-4, 1 - x / 2, x / np.expm1(x)) - 1 - x)
+    agrees(rds.lyapunov_spectrum(phi, 0.3, time=100, transient=20), -1.5, bias=1e-3)
+
+
+def test_smoothing_mends_a_jump():
+    # The width itself costs about 2w of the exponent.
+    phi = line(lambda x: -np.tanh(x / 0.03), unit, 1e-4)
+    agrees(rds.lyapunov_spectrum(phi, 0, time=40, paths=32), -2, bias=0.12)
+    # An autonomous cycle has the exponent 0, which the slopes alone put at −0.1.
+    phi = oscillator(lambda p: np.tanh(p / 0.05), 0.001)
+    assert abs(rds.lyapunov_spectrum(phi, [6, 0], time=300, paths=2).value[0]) < 0.01
+
+
+def test_linearize_or_other_units_mend_a_plain_cocycle():
+    def exponent(scale, slope=None):
+        phi = plain(lambda x, w: x / 2 + scale * np.tanh(x / scale) / 4, slope)
+        return causes(rds.lyapunov_spectrum, phi, 0, time=40, paths=2) or pytest.approx(
+            rds.lyapunov_spectrum(phi, 0, time=40, paths=2).value[0]
+        )
+
+    assert exponent(TINY) == [Fault.DIFFERENCES.value]
+    assert exponent(1, lambda x: 0.5) == [Fault.LINEARIZE.value]
+    assert exponent(TINY, lambda x: 0.5 + np.cosh(x / TINY) ** -2 / 4) == np.log(0.75)
+    assert exponent(1) == np.log(0.75)
+
+
+def test_every_analysis_of_tangent_vectors_asks_the_witness():
+    phi = plane(lambda x: [-np.sign(x[0]), -x[1]], lambda x: [[1], [0]])
+    omega, box = phi.base.sample(), rds.Box(-1, 1)
+    for analysis, arguments, options in [
+        (rds.lyapunov_spectrum, [[0, 0]], {"time": 20, "along": ["q"]}),
+        (rds.moment_exponent, [[0, 0], 1], {"time": 10, "paths": 64}),
+        (rds.rotation_number, [[0, 0]], {"time": 20}),
+        (rds.finite_time_exponents, [[0, 0]], {"time": 2, "paths": 64}),
+        (rds.finite_time_field, [omega, box], {"time": 2, "resolution": 8}),
+        (rds.oseledets_vectors, [omega, [0, 0]], {"transient": 20}),
+    ]:
+        assert causes(analysis, phi, *arguments, **options) == [JUMP.value], analysis
+    with pytest.warns(rds.AccuracyWarning, match=r"cross a jump.*np\.tanh"):
+        rds.finite_time_exponents(phi, [0, 0], time=2, paths=64)
+
+
+def test_a_cocycle_that_refuses_other_states_keeps_its_result(no_hidden_failures):
+    def step(x, w):
+        if x.any():
+            raise ValueError("Only the origin is allowed.")
+        return x
+
+    found = rds.lyapunov_spectrum(plain(step, lambda x: 0.5), 0, time=40, paths=2)
+    assert found.value == pytest.approx(np.log(0.5))
+    assert no_hidden_failures.pop()
