@@ -39,6 +39,8 @@ class Accumulator(abc.ABC):
     name: str
     #: Into how many time segments the measured time is cut.
     segments: int = 32
+    #: The shares of the transient at which `settle` stops on its way.
+    transient_stops: tuple[float, ...] = (1 / 8, 1 / 4, 1 / 2)
     #: How much of an integral bounded terms can make, such as the wobble of a turning vector.
     bounded_part: float = 0.0
     #: The quantities whose integrals are tested for mixing and for an unvisited well, if any.
@@ -72,7 +74,7 @@ class Accumulator(abc.ABC):
     def integrate(self, end: float) -> Sums:
         """Move on to `end`, and return the integrals since the last call."""
 
-    def least_time_error(self, rates: Array, time: float) -> Array:
+    def known_time_bias(self, rates: Array, time: float) -> Array:
         """Return a bias that `time` is known to leave, given each path's averages `rates`."""
         return np.zeros(rates.shape[1])
 

@@ -50,8 +50,8 @@ class Extrapolation(Accumulator):
         self._corrections.append(Sums(correction, fine.weight))
         return Sums(fine.values + correction, fine.weight)
 
-    def least_time_error(self, rates: Array, time: float) -> Array:
-        return self._coarse.least_time_error(rates, time)
+    def known_time_bias(self, rates: Array, time: float) -> Array:
+        return self._coarse.known_time_bias(rates, time)
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         return self._coarse.doubts(visits, error)

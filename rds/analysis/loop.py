@@ -14,12 +14,12 @@ from rds.analysis.accumulator import Accumulator, Start
 from rds.analysis.doubts import Doubt, announce
 from rds.analysis.errors.finite_time import time_error
 from rds.analysis.errors.mixing import mixing_doubts
-from rds.analysis.errors.step import Bias, StepError
+from rds.analysis.errors.step import StepError
 from rds.analysis.errors.tails import average_tail_doubts
 from rds.analysis.errors.wells import unvisited_well
 from rds.analysis.extrapolation import Extrapolation
 from rds.analysis.paths import Paths
-from rds.analysis.sampling import Totals, beyond_noise
+from rds.analysis.sampling import Bias, Totals
 from rds.analysis.series import Series
 from rds.checks import Array, Indices
 from rds.parameters import Record
@@ -30,6 +30,8 @@ from rds.theory.time import check_time, duration, nearest_time
 TRANSIENT_SHARE = 0.1
 #: About how many times the main run's time all the runs for a whole error cover.
 WHOLE_ERROR_TIME = 1.5
+#: Paths are still settling if the finite time's error is so many times that of sampling.
+_UNSETTLED = 5
 #: How many times `time` a tolerance may cost before it counts as a slip.
 _MOST_EXTENSION = 1e5
 #: An extension aims so many times beyond what seems needed, and is at most so many times longer.
@@ -83,6 +85,8 @@ class Average:
     record: Record
     #: The measurement from which `step_error` comes.
     step_bias: Bias | None = None
+    #: The bias from the finite time and the step together, as far as it stands out of its noise.
+    clear_bias: Array | float = 0.0
     doubts: tuple[Doubt, ...] = ()
 
     @property
@@ -162,7 +166,9 @@ class Averaging:
         """Return `found` with the doubts that need runs of their own."""
         series, accumulator = self.series, self.series.accumulator
         doubts = [*found.doubts, *accumulator.doubts(series.visits, found.error)]
-        if self._whole_error and not doubts and not found.totals.one_orbit:
+        # While the paths themselves are still settling, scouts that stay away show nothing.
+        is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
+        if self._whole_error and is_settled and not doubts and not found.totals.one_state:
             doubts += unvisited_well(self._start, self.paths, series, found.value, found.error)
         return attrs.evolve(found, doubts=tuple(doubts))
 
@@ -170,20 +176,21 @@ class Averaging:
         series, totals = self.series, found.totals
         # An exponent of −∞ is exact.
         finite = np.isfinite(found.value)
-        least = self._known_bias = series.accumulator.least_time_error(
-            totals.sums[-1] / totals.weights[-1], series.end
-        )
-        in_time = np.maximum(time_error(series, totals, found.stderr), least)
+        rates = totals.sums[-1] / totals.weights[-1]
+        known = self._known_bias = series.accumulator.known_time_bias(rates, series.end)
+        size, clear = time_error(series, totals, found.stderr)
         found = attrs.evolve(
             found,
             sampling_error=found.stderr * totals.student_factor(),
-            time_error=np.where(finite, in_time, 0.0),
+            time_error=np.where(finite, np.maximum(size, np.abs(known)), 0.0),
+            clear_bias=np.where(np.abs(known) > np.abs(clear), known, clear),
         )
         if self.paths.phi.step is None:
             return found
         self._step_error = self._step_error or StepError(self._start, self.paths, series)
         bias = Bias(*np.where(finite, self._step_error(np.nan_to_num(found.error)), 0.0))
-        return attrs.evolve(found, step_error=beyond_noise(*bias), step_bias=bias)
+        clear = found.clear_bias + bias.clear()
+        return attrs.evolve(found, step_error=bias.size(), step_bias=bias, clear_bias=clear)
 
 
 @attrs.frozen(kw_only=True)

@@ -1,7 +1,8 @@
 """The sampling error of a mean, over paths and over batches of time."""
 
+import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -18,6 +19,8 @@ _BATCH_MEANS, _MOST_BATCHES = 32, 16
 _BELIEVABLE_SPREAD = 1 / 3
 #: The chance that a normal variable is less than two standard deviations above its mean.
 _WITHIN_TWO = 0.97725
+#: A bias stands out of its noise by so many standard errors.
+_CLEAR = 3
 
 
 def mean_and_error(samples: Array) -> tuple[Array, Array]:
@@ -36,7 +39,23 @@ def beyond_noise(difference: Array, noise: Array) -> Array:
         return np.asarray(np.sqrt(np.maximum(difference**2 - noise**2, 0)))
 
 
-@attrs.frozen(eq=False)
+class Bias(NamedTuple):
+    """An estimate of the bias of each average, with its standard error."""
+
+    value: Array
+    noise: Array
+
+    def size(self) -> Array:
+        """Return the size that is left once the noise is taken out."""
+        return beyond_noise(self.value, self.noise)
+
+    def clear(self) -> Array:
+        """Return the bias where it stands out of its noise, and 0 elsewhere."""
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(self.value) > _CLEAR * self.noise, self.value, 0.0)
+
+
+@attrs.frozen(eq=False, slots=False)
 class Totals:
     """Running integrals along paths.
 
@@ -46,23 +65,23 @@ class Totals:
         The ends of the time segments, and how much time the integrals up to there stand for.
     sums
         The integrals up to each of `times`, shape (times, paths, quantities).
-    one_orbit
-        Whether all the paths are the same orbit, as they are without noise from one start.
+    one_state
+        Whether all the paths end at the same state, as they do on a fixed point or without noise.
     """
 
     times: Array
     weights: Array
     sums: Array
-    one_orbit: bool
+    one_state: bool
 
     @classmethod
-    def of(cls, ends: Sequence[float], segments: Sequence[Sums], *, one_orbit: bool) -> Self:
+    def of(cls, ends: Sequence[float], segments: Sequence[Sums], *, one_state: bool) -> Self:
         """Add up the integrals over time `segments`, which have the given `ends`."""
         kept = [index for index, segment in enumerate(segments) if segment.weight]
         weights = np.cumsum([segments[index].weight for index in kept])
         sums = np.array([segments[index].values for index in kept])
         with np.errstate(invalid="ignore"):
-            return cls(np.array(ends)[kept], weights, np.cumsum(sums, axis=0, out=sums), one_orbit)
+            return cls(np.array(ends)[kept], weights, np.cumsum(sums, axis=0, out=sums), one_state)
 
     def of_quantities(self, chosen: slice) -> Self:
         """Return the totals of some of the quantities."""
@@ -86,20 +105,34 @@ class Totals:
         that are one orbit say nothing, so they borrow from batch means in time.
         """
         mean, error = mean_and_error(self.sums[-1] / self.weights[-1])
-        cuts = self._cuts(self._batches())
-        if len(cuts) == 1:
-            return mean, error
-        means = self.batch_means(self._batches())[0]
-        if self.one_orbit:
-            means = means.mean(axis=1, keepdims=True)
-        lengths = np.diff(self.weights[cuts], prepend=0) / self.weights[-1]
-        paths = means.shape[1]
+        if self.one_orbit or self.sums.shape[1] < ENOUGH_PATHS:
+            error = self._error_from_batches(self._batches(), one_orbit=self.one_orbit)
+        return mean, np.where(np.isinf(mean), 0.0, error)
+
+    @functools.cached_property
+    def one_orbit(self) -> bool:
+        """Whether the paths are copies of one orbit, so that their spread is no sampling error.
+
+        On a fixed point, noise that multiplies the tangent vectors still makes them independent.
+        """
+        paths = self.sums.shape[1]
+        if paths == 1 or not self.one_state or len(self.times) == 1:
+            return paths == 1
+        means = self.batch_means(_MOST_BATCHES)[0]
         with np.errstate(invalid="ignore"):
+            from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths
+            from_time = means.mean(axis=1).var(axis=0, ddof=1)
+        return bool((from_spread < _BELIEVABLE_SPREAD**2 * from_time).any())
+
+    def _error_from_batches(self, count: int, *, one_orbit: bool) -> Array:
+        cuts, (means, _) = self._cuts(count), self.batch_means(count)
+        if one_orbit:
+            means = means.mean(axis=1, keepdims=True)
+        lengths, paths = np.diff(self.weights[cuts], prepend=0) / self.weights[-1], means.shape[1]
+        with np.errstate(all="ignore"):
+            mean = np.einsum("b,bpq->q", lengths, means) / paths
             squares = np.einsum("b,bpq->q", lengths, (means - mean) ** 2)
-        from_batches = np.sqrt(squares / (paths * (len(cuts) * paths - 1)))
-        if self.one_orbit:
-            from_batches = np.where(error > _BELIEVABLE_SPREAD * from_batches, error, from_batches)
-        return mean, np.where(np.isinf(mean), 0.0, from_batches)
+            return np.asarray(np.sqrt(squares / (paths * (len(cuts) * paths - 1))))
 
     def student_factor(self) -> float:
         """Return what widens two standard errors from so few samples to hold as often as ever."""

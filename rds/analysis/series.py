@@ -7,9 +7,6 @@ from rds.analysis.sampling import Totals
 from rds.theory.state import RunState
 from rds.theory.time import divide, elapsed, nearest_time
 
-#: The shares of the transient at which it is looked at.
-_TRANSIENT_LOOKS = (1 / 8, 1 / 4, 1 / 2)
-
 
 @attrs.frozen(eq=False)
 class Segment:
@@ -73,20 +70,25 @@ class Series:
         passed = [segment.end for segment in self.segments[:-1] if segment.end <= transient]
         self.transient = max([self.transient, *passed])
 
+    def has_one_state(self) -> bool:
+        """Return whether all the paths are at the same state."""
+        states = self.accumulator.run.state.states
+        return bool((states == states[0]).all())
+
     def totals(self) -> Totals:
         """Return the running integrals after the transient."""
         measured = [segment for segment in self.segments if segment.end > self.transient]
-        states = self.accumulator.run.state.states
         return Totals.of(
             [elapsed(self.transient, segment.end, self.dt) for segment in measured],
             [segment.sums for segment in measured if segment.sums is not None],
-            one_orbit=bool((states == states[0]).all()),
+            one_state=self.has_one_state(),
         )
 
     def _settle(self, step: float | None) -> None:
         # A stop off a flow's grid would add a partial step, and so change the orbit.
         looks = {
-            nearest_time(share * self.transient, self.dt or step) for share in _TRANSIENT_LOOKS
+            nearest_time(share * self.transient, self.dt or step)
+            for share in self.accumulator.transient_stops
         }
         ends = sorted(end for end in looks if elapsed(end, self.transient, self.dt) > 0)
         for end in [*ends, self.transient] if self.transient else []:

@@ -23,7 +23,8 @@ def test_extrapolation_removes_the_leading_bias_of_a_linear_equation(scheme, lef
     half = rds.lyapunov_spectrum(models.OrnsteinUhlenbeck().discretize(0.05, scheme), 0, time=10)
     assert abs(found.value[0] + 1) < left < abs(found.bias[0])
     assert found.value + found.bias == pytest.approx(half.value)
-    assert "(sampling) ± " in repr(found)
+    assert abs(found.value[0] + 1) < 2 * found.error[0] < 2 * abs(found.bias[0])
+    assert repr(found).endswith("(step)")
 
 
 def test_a_coarse_step_extrapolates_to_the_spectral_exponent_within_a_tolerance(ax):

@@ -11,7 +11,7 @@ limits the error, and if the fits fall by more than their noise, the later one i
 
 import numpy as np
 
-from rds.analysis.sampling import ENOUGH_PATHS, Totals, beyond_noise, mean_and_error
+from rds.analysis.sampling import ENOUGH_PATHS, Bias, Totals, beyond_noise, mean_and_error
 from rds.analysis.series import Segment, Series
 from rds.checks import Array
 
@@ -24,8 +24,8 @@ _CLEAR = 2.3
 _STRICTEST = 2.0
 
 
-def time_error(series: Series, totals: Totals, stderr: Array) -> Array:
-    """Return the size of the bias in each average of `series`, whose standard error is `stderr`."""
+def time_error(series: Series, totals: Totals, stderr: Array) -> tuple[Array, Array]:
+    """Return the size of the bias in each average of `series`; and the bias, where it is clear."""
 
     def fit(start: float, split: float | None = None) -> tuple[Array, Array]:
         segments = [segment for segment in series.segments if segment.start >= start]
@@ -34,8 +34,9 @@ def time_error(series: Series, totals: Totals, stderr: Array) -> Array:
     if any(segment.sums is None for segment in series.segments):
         # With nothing of the transient, the fit is too noisy to believe unless it is clear.
         bias, noise = fit(series.transient)
-        return beyond_noise(bias, _CLEAR * noise)
+        return beyond_noise(bias, _CLEAR * noise), Bias(bias, noise).clear()
     bias, noise = fit(0.0, split=_EARLY_SHARE * series.end)
+    direction = np.sign(Bias(bias, noise).clear())
     from_the_start = beyond_noise(bias, _strictness(totals) * noise)
     # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
     margin = _law(0.0, series.end) / _law(series.transient, series.end)
@@ -49,7 +50,8 @@ def time_error(series: Series, totals: Totals, stderr: Array) -> Array:
         bias, noise = np.where(falls, (later_bias, later_noise), (bias, noise))
         decays_fast |= falls
     limit = np.where(decays_fast, beyond_noise(bias, noise), np.abs(bias))
-    return np.asarray(np.fmin(margin * from_the_start, limit))
+    size = np.fmin(margin * from_the_start, limit)
+    return size, direction * size
 
 
 def _strictness(totals: Totals) -> float:

@@ -5,19 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds.analysis.doubts import Doubt
+from rds.checks import Array
 from rds.errors import SIGN_IN_DOUBT
 from rds.results.whole_error import Measured, measurements
 
 #: A value has a sign if it is so many errors from zero.
 _CLEAR = 2
-#: The other parts must make the error at least so many times the standard error.
-_WIDENED = 2**0.5
+#: A bias may be so many times what was measured.
+_MARGIN = 1.5
 
 
-def sign_doubts(result: Measured, names: Sequence[str]) -> list[Doubt]:
-    """Return a doubt for the first value of `result`, called by `names`, whose sign is unknown."""
-    size, stderr, error = map(np.ravel, (np.abs(result.value), result.stderr, result.error))
-    unsure = (size > _CLEAR * stderr) & (size < _CLEAR * error) & (error > _WIDENED * stderr)
+def sign_doubts(result: Measured, bias: Array | float, names: Sequence[str]) -> list[Doubt]:
+    """Return a doubt for the first value of `result` whose sign its `bias` may have made."""
+    value, stderr, error = (np.ravel(each) for each in (result.value, result.stderr, result.error))
+    size, towards = np.abs(value), np.sign(value) * bias
+    with np.errstate(invalid="ignore"):
+        unsure = (size > _CLEAR * stderr) & (size < _CLEAR * error) & (towards > stderr)
+        unsure &= size - _MARGIN * towards < _CLEAR * stderr
     if not unsure.any():
         return []
     index = int(np.argmax(unsure))

@@ -7,8 +7,6 @@ better. A coarse run can go wrong where the main one does not, even with finite 
 difference is confirmed at half the step.
 """
 
-from typing import NamedTuple
-
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +14,7 @@ from numpy.typing import NDArray
 from rds import errors
 from rds.analysis.accumulator import Accumulator, Start, Sums
 from rds.analysis.paths import Paths
-from rds.analysis.sampling import Totals, beyond_noise
+from rds.analysis.sampling import Bias, Totals, beyond_noise
 from rds.analysis.series import Series
 from rds.checks import Array
 from rds.theory.time import elapsed, nearest_time
@@ -37,13 +35,6 @@ _CLEAR, _DISAGREEMENT = 4.0, 3.5
 _UNSTABLE = 3.0
 #: The slowest convergence that is believed: halving the step divides the bias by this.
 _SLOWEST = 2**0.5
-
-
-class Bias(NamedTuple):
-    """An estimate of the bias of each average, with its standard error."""
-
-    value: Array
-    noise: Array
 
 
 class _Companion:
@@ -93,8 +84,7 @@ class _Companion:
         return not _mostly(own.mean_and_error()[1] <= _UNSTABLE * main.mean_and_error()[1])
 
     def _totals(self, sums: list[Sums]) -> Totals:
-        states = self._series.accumulator.run.state.states
-        return Totals.of(self._ends, sums, one_orbit=bool((states == states[0]).all()))
+        return Totals.of(self._ends, sums, one_state=self._series.has_one_state())
 
     def _has_more(self) -> bool:
         return self._followed < len(self._series.segments)

@@ -14,6 +14,8 @@ HEAVY_TAILS = "heavy tails"
 _INFINITE_VARIANCE = 0.5
 #: Fewer samples than this say nothing of a tail.
 _FEWEST_SAMPLES = 30
+#: A shape counts only if it is so many of its standard errors above that of a light tail, 0.
+_CLEAR = 3.5
 #: The largest sample must also make this share of the variance, for the tail to matter.
 _LARGEST_SHARE = 0.1
 #: A tail is what is left of the start if so many of the largest samples lie this early.
@@ -43,7 +45,8 @@ def tail_shape(samples: Array) -> float:
         shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
         likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
         weights = np.nan_to_num(np.exp(likelihoods - np.nanmax(likelihoods)))
-        return float(np.log1p(-np.average(rates, weights=weights) * tail).mean())
+        shape = float(np.log1p(-np.average(rates, weights=weights) * tail).mean())
+    return shape if shape * math.sqrt(count) > _CLEAR else 0.0
 
 
 def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) -> list[Doubt]:

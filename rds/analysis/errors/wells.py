@@ -30,7 +30,7 @@ _LANDMARKS = 256
 #: A scout has strayed if a coordinate is this far from all visited values, in their range.
 _STRAYED = 0.5
 #: A stray that keeps less than this share of its distance is on its way back.
-_STAYING = 0.5
+_STAYING = 0.7
 #: The strays' average differs if it is off by so many errors.
 _CLEAR = 4
 
@@ -76,13 +76,13 @@ def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Arra
     strays.plan(0.0, measuring)
     sums = [strays.integrate(end) for end in ends]
     skipped = len(ends) // 4
-    totals = Totals.of(ends[skipped:], sums[skipped:], one_orbit=False)
+    totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
     chosen = series.accumulator.diagnosed
     assert chosen is not None
     elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
     differs = np.abs(elsewhere - value[chosen]) > _CLEAR * np.hypot(noise, error[chosen])
     last = _remoteness(strays.run.states, visited, space)
-    still_away = last > np.maximum(_STRAYED, _STAYING * remoteness[staying])
+    still_away = last > np.maximum(_STRAYED, _STAYING * before[staying])
     if not differs.any() or not still_away.any():
         return []
     there = strays.run.states[np.argmax(still_away)]

@@ -27,7 +27,8 @@ def repulsion(rates: Array, time: float) -> Array:
     """Return the bias of each exponent from its neighbours, given each path's `rates`."""
     gaps, unresolved = _gaps(rates, time)
     halves = np.pad(np.where(unresolved, gaps / 2, 0), 1)
-    return np.asarray(np.maximum(halves[:-1], halves[1:]))
+    from_above, from_below = halves[:-1], halves[1:]
+    return np.where(from_above > from_below, -from_above, from_below)
 
 
 def repulsion_from_the_next(run: Run, time: float, unit: float | None) -> float:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks, progress
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
 from rds.analysis.doubts import Doubt
 from rds.analysis.errors.sign import sign_doubts
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
@@ -46,6 +47,7 @@ class _Cloning(Accumulator):
     name = "moment exponent"
     segments = 8
     diagnosed = None
+    transient_stops = ()
 
     def __init__(self, directions: Directions, p: float, time: float, paths: Paths) -> None:
         dt = paths.phi.dt
@@ -73,6 +75,9 @@ class _Cloning(Accumulator):
             gains += self._reweigh(steps)
             trial.factor = float(np.clip(_SPREAD / max(steps.std(), 1e-9), 0.5, 2))
         return Sums(gains, length)
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        return witness(self.run, visits, error)
 
     def is_degenerate(self) -> bool:
         """Return whether a few paths have carried most of the weight, most of the time."""
@@ -156,7 +161,7 @@ def _one_moment(paths: Paths, directions: Directions, p: float, settings: Settin
     sampling_error = np.maximum(sampling_error, stderr) if settings.whole_error else stderr
     found = attrs.evolve(found, sampling_error=np.reshape(sampling_error, 1))
     estimate = Estimate(mean + bias, stderr, name, **found.errors_of_one())
-    doubts = sign_doubts(estimate, [name])
+    doubts = sign_doubts(estimate, found.clear_bias, [name])
     is_biased = _BIAS_UNCERTAINTY * bias > spread + 1e-12
     if is_biased or cast("_Cloning", found.accumulator).is_degenerate():
         message = f"A few paths carry most of the weight, so {name} may be too low. Raise `paths`."

@@ -7,11 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
 from rds.analysis.accuracy import average_of_system, check_system
+from rds.analysis.doubts import Doubt
 from rds.analysis.errors.sign import sign_doubts
 from rds.analysis.exponents.gaps import repulsion, repulsion_from_the_next
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.exponents.witness import witness
 from rds.analysis.extrapolation import Extrapolation
 from rds.analysis.loop import Settings
 from rds.analysis.paths import Paths
@@ -41,15 +43,18 @@ class Growth(Accumulator):
         length = elapsed(self.run.time, end, self.run.cocycle.dt)
         return Sums(self.run.stretch(end), length)
 
-    def least_time_error(self, rates: Array, time: float) -> Array:
+    def known_time_bias(self, rates: Array, time: float) -> Array:
         bias, count, paths = repulsion(rates, time), rates.shape[1], self._paths
         if count < len(self._directions.measured):
             run = self._directions.start(
                 paths.phi, paths.omega, paths.starts, count + 1, paths.seed
             )
             from_below = repulsion_from_the_next(run, time, paths.phi.dt or paths.phi.step)
-            bias[-1] = max(bias[-1], from_below)
+            bias[-1] = max(bias[-1], from_below, key=abs)
         return bias
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        return witness(self.run, visits, error)
 
 
 def lyapunov_spectrum(
@@ -118,6 +123,7 @@ def lyapunov_spectrum(
         accumulator.bias()[order] if isinstance(accumulator, Extrapolation) else None,
         **found.error_fields(order),
     )
-    record = found.conclude(*sign_doubts(spectrum, exponent_names(len(order))))
+    bias = np.broadcast_to(found.clear_bias, order.shape)[order]
+    record = found.conclude(*sign_doubts(spectrum, bias, exponent_names(len(order))))
     names = [phi.space.names[axis] for axis in directions.measured]
     return attrs.evolve(spectrum, provenance=record | {"directions": names})
