@@ -59,8 +59,13 @@ _LEAST_TIME = 100
 _PATIENCE = 2
 #: A scheme is taken to solve another equation if it is off by so many errors.
 _DISAGREEMENT = 5
-#: A bias is bounded at so many of its standard errors.
-_CLEAR = 2
+#: A bias is bounded above at so many of its standard errors, and below at so many: a step that is
+#: refined by mistake costs far more than one that is refined a stage late.
+_CLEAR, _BEYOND_DOUBT = 2, 3.5
+#: Pilots are noisy, so a method must promise so many times less work to displace the first.
+_HANDICAP = 5
+#: A pilot's step is too large if its bias may be so many times its sampling error.
+_WILD = 15
 
 
 def check_system(system: Cocycle | Model, tolerance: float | None) -> None:
@@ -125,7 +130,7 @@ class _Search:
 
     def run(self, methods: list[Method]) -> Average:
         """Return the averages by the cheapest of `methods`."""
-        pilot = self._choose(methods)
+        pilot, *others = self._pilots(methods)
         paths, too_large = pilot.paths, pilot.unstable_step
         time = pilot.found.totals.times[-1]
         while True:
@@ -145,9 +150,14 @@ class _Search:
             if step is not None and better < step:
                 too_large = step
             paths = paths.at_step(better)
+            # The pilot may have flattered its scheme, and the next one is then the cheaper.
+            work = self._work_rate(paths, pilot.method) * self._sampling_time(pilot.found)
+            if others and work > max(others[0].work, _CHEAP * BUDGET):
+                pilot = others.pop(0)
+                paths, too_large = pilot.paths, pilot.unstable_step
 
-    def _choose(self, methods: list[Method]) -> _Pilot:
-        """Return the pilot that promises the least work, and of equal ones the first."""
+    def _pilots(self, methods: list[Method]) -> list[_Pilot]:
+        """Return the pilots of the methods that will do, from the least promised work up."""
         pilots: list[_Pilot] = []
         failures = []
         for method in methods:
@@ -155,15 +165,17 @@ class _Search:
             if method.for_stiff and best and not _is_held_back(best):
                 continue
             try:
-                pilots.append(self._pilot(method, math.inf if best is None else best.work))
+                pilot = self._pilot(method, math.inf if best is None else best.work / _HANDICAP)
             except DivergenceError as error:
                 failures.append(error)
+            else:
+                pilots.append(pilot._replace(work=pilot.work * _HANDICAP) if pilots else pilot)
         if not pilots:
             raise failures[0]
         # A model's own scheme may be part of the model, as one that reflects at a wall is.
         own = [pilot.found for pilot in pilots if pilot.method.is_own]
         agreeing = [pilot for pilot in pilots if all(_agree(pilot.found, each) for each in own)]
-        return min(agreeing, key=lambda pilot: pilot.work)
+        return sorted(agreeing, key=lambda pilot: pilot.work)
 
     def _pilot(self, method: Method, work_to_beat: float) -> _Pilot:
         """Return a short run at the largest step that is not seen to be too large."""
@@ -180,15 +192,16 @@ class _Search:
                     raise
                 paths, unstable_step = paths.at_step(_decimal_below(step / _AFTER_DIVERGENCE)), step
                 continue
-            needed, (least, _) = self._sampling_time(found), _bias_bounds(found)
+            needed, (least, most) = self._sampling_time(found), _bias_bounds(found)
             finer = step
-            if (
-                step is not None
-                and least > _STEP_LIMIT * self._tolerance
-                and self._can_refine(step)
-            ):
-                finer = self._suited_step(found, step, least)
-            work = rate * max(needed, _LEAST_TIME) * (step or 1) / (finer or 1)
+            # Where twice the step goes wild, the bias says nothing of that at smaller steps.
+            is_wild = math.inf > most > _WILD * max(found.sampling_error.max(), self._tolerance)
+            is_too_large = is_wild or least > _STEP_LIMIT * self._tolerance
+            if step is not None and is_too_large and self._can_refine(step):
+                finer = self._suited_step(found, step, max(least, most / _CLEAR * is_wild))
+            # A bias that is lost in the noise may still call for a finer step later on.
+            excess = max(least, most / _CLEAR) / (_STEP_AIM * self._tolerance)
+            work = rate * max(needed, _LEAST_TIME) * max(excess, 1) ** (1 / found.accumulator.order)
             is_beaten = rate * max(needed, _LEAST_TIME) >= work_to_beat
             if finer is None or finer == step or is_beaten:
                 return _Pilot(paths, method, found, work, unstable_step)
@@ -332,8 +345,8 @@ def _bias_bounds(found: Average) -> tuple[float, float]:
     if found.step_bias is None:
         return 0.0, 0.0
     size = np.nan_to_num(np.abs(found.step_bias.value), nan=math.inf)
-    margin = _CLEAR * found.step_bias.noise
-    return float((size - margin).max()), float((size + margin).max())
+    noise = found.step_bias.noise
+    return float((size - _BEYOND_DOUBT * noise).max()), float((size + _CLEAR * noise).max())
 
 
 def _without_step(found: Average) -> Array:

@@ -117,7 +117,7 @@ class Totals:
         """
         paths = self.sums.shape[1]
         if paths == 1 or not self.one_state or len(self.times) == 1:
-            return paths == 1
+            return bool(paths == 1)
         means = self.batch_means(_MOST_BATCHES)[0]
         with np.errstate(invalid="ignore"):
             from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths

@@ -21,6 +21,8 @@ from rds.theory.time import DefaultTime, check_times, duration
 
 #: The shape of a tail from which on a mean over a thousand paths or so cannot be trusted.
 _HEAVY = 0.7
+#: The same for an order. The largest errors are on the same paths at each step, and mostly cancel.
+_HEAVY_FOR_AN_ORDER = 1.4
 
 
 def at_steps(phi: Cocycle, steps: ArrayLike, time: float) -> tuple[Array, list[Cocycle]]:
@@ -68,7 +70,9 @@ def strong_error(
     root = np.sqrt(mean)
     record = launched.record(time=time, reference=repr(reference))
     doubts = [
-        doubt for each in squares.T for doubt in tail_doubts(each, "the squared error", _HEAVY)
+        doubt
+        for each in squares.T
+        for doubt in tail_doubts(each, "the squared error", _HEAVY_FOR_AN_ORDER)
     ]
     record |= announce(doubts)
     stderr = error / (2 * np.where(root > 0, root, 1))
