@@ -13,7 +13,7 @@ from rds import storage
 from rds.models import OrnsteinUhlenbeck, ShearedCycle
 from rds.plot.page import page
 
-KEPT = Path(__file__).parent / "formats" / "1"
+FORMATS = Path(__file__).parent / "formats"
 PHI, LINE = ShearedCycle().discretize(0.05), OrnsteinUhlenbeck().discretize(0.1)
 OMEGA, BOX = PHI.base.sample(2**64 - 1), rds.Box([-np.pi, -4], [np.pi, 4])
 CLOUD, SHORT = rds.PullbackAttractor(PHI, BOX, 8, 1), {"time": 1, "paths": 4}
@@ -84,10 +84,12 @@ def test_a_result_comes_back_whole_and_converts_and_plots(kind, tmp_path):
     assert page(result).axes[0].has_data()
 
 
+@pytest.mark.parametrize("version", ["1", "2"])
 @pytest.mark.parametrize("kind", MAKERS)
-def test_files_of_format_1_open_for_good(kind):
+def test_files_of_each_format_open_for_good(kind, version):
     """These files must never be written again. Each field is checked against plain xarray."""
-    found = rds.load(KEPT / f"{kind}.nc")
+    path = FORMATS / version / f"{kind}.nc"
+    found = rds.load(path)
     assert type(found).__name__ == kind
     now = (
         found
@@ -96,15 +98,26 @@ def test_files_of_format_1_open_for_good(kind):
         if kind == "DataArray"
         else found.to_xarray()
     )
-    for name, variable in xarray.load_dataset(KEPT / f"{kind}.nc").variables.items():
+    for name, variable in xarray.load_dataset(path).variables.items():
         assert_array_equal(now[name], variable)
 
 
 def test_the_values_in_format_1_and_its_store():
-    spectrum, study = rds.load(KEPT / "Spectrum.nc"), rds.load(KEPT / "store")
+    spectrum, study = rds.load(FORMATS / "1/Spectrum.nc"), rds.load(FORMATS / "1/store")
     assert spectrum.value.tolist() == [-0.2757767021366983, -0.7305381695795662]
     assert spectrum.provenance["parameters"] == {"b": 5, "sigma": 1}
-    xarray.testing.assert_equal(study, rds.load(KEPT / "Dataset.nc"))
+    xarray.testing.assert_equal(study, rds.load(FORMATS / "1/Dataset.nc"))
+
+
+@pytest.mark.parametrize("kind", ["Estimate", "Spectrum", "Histogram", "Scaling", "Threshold"])
+def test_format_1_has_no_whole_error_and_none_is_made_up(kind, tmp_path):
+    old = rds.load(FORMATS / "1" / f"{kind}.nc")
+    assert np.isnan(old.error).all()
+    assert "nan" not in str(old)
+    assert page(old).axes[0].has_data()
+    rds.save(old, tmp_path / "again.nc")
+    assert_same(rds.load(tmp_path / "again.nc"), old)
+    assert np.isfinite(rds.load(FORMATS / "2" / f"{kind}.nc").error).all()
 
 
 def test_a_file_says_what_made_it(tmp_path):

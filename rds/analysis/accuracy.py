@@ -62,7 +62,7 @@ _DISAGREEMENT = 5
 #: A bias is bounded above at so many of its standard errors, and below at so many: a step that is
 #: refined by mistake costs far more than one that is refined a stage late.
 _CLEAR, _BEYOND_DOUBT = 2, 3.5
-#: Pilots are noisy, so a method must promise so many times less work to displace the first.
+#: Pilots are noisy, so a scheme must promise so many times less work to displace one of its kind.
 _HANDICAP = 5
 #: A pilot's step is too large if its bias may be so many times its sampling error.
 _WILD = 15
@@ -103,12 +103,14 @@ def average_of_system(
 
 
 class _Pilot(NamedTuple):
-    """A short run that found a step, with the work that the tolerance would take at that step."""
+    """A short run that found a step, and what the tolerance would take by its method."""
 
     paths: Paths
     method: Method
     found: Average
-    work: float
+    #: The work for a unit of time, and the time. The time is about the same for every method.
+    rate: float
+    time: float
     #: The smallest step that diverged, or infinity.
     unstable_step: float
 
@@ -151,8 +153,8 @@ class _Search:
                 too_large = step
             paths = paths.at_step(better)
             # The pilot may have flattered its scheme, and the next one is then the cheaper.
-            work = self._work_rate(paths, pilot.method) * self._sampling_time(pilot.found)
-            if others and work > max(others[0].work, _CHEAP * BUDGET):
+            rate = self._work_rate(paths, pilot.method)
+            if others and rate > others[0].rate and rate * pilot.time > _CHEAP * BUDGET:
                 pilot = others.pop(0)
                 paths, too_large = pilot.paths, pilot.unstable_step
 
@@ -161,23 +163,24 @@ class _Search:
         pilots: list[_Pilot] = []
         failures = []
         for method in methods:
-            best = min(pilots, key=lambda pilot: pilot.work, default=None)
+            best = min(pilots, key=lambda pilot: pilot.rate, default=None)
             if method.for_stiff and best and not _is_held_back(best):
                 continue
+            handicap = 1 if best is None or method.for_stiff else _HANDICAP
             try:
-                pilot = self._pilot(method, math.inf if best is None else best.work / _HANDICAP)
+                pilot = self._pilot(method, math.inf if best is None else best.rate / handicap)
             except DivergenceError as error:
                 failures.append(error)
             else:
-                pilots.append(pilot._replace(work=pilot.work * _HANDICAP) if pilots else pilot)
+                pilots.append(pilot._replace(rate=pilot.rate * handicap))
         if not pilots:
             raise failures[0]
         # A model's own scheme may be part of the model, as one that reflects at a wall is.
         own = [pilot.found for pilot in pilots if pilot.method.is_own]
         agreeing = [pilot for pilot in pilots if all(_agree(pilot.found, each) for each in own)]
-        return sorted(agreeing, key=lambda pilot: pilot.work)
+        return sorted(agreeing, key=lambda pilot: pilot.rate)
 
-    def _pilot(self, method: Method, work_to_beat: float) -> _Pilot:
+    def _pilot(self, method: Method, rate_to_beat: float) -> _Pilot:
         """Return a short run at the largest step that is not seen to be too large."""
         paths = Paths.of(method.cocycle(_FIRST_STEP), self._x0, self._paths, self._seed)
         unstable_step, needed = math.inf, 0.0
@@ -201,10 +204,9 @@ class _Search:
                 finer = self._suited_step(found, step, max(least, most / _CLEAR * is_wild))
             # A bias that is lost in the noise may still call for a finer step later on.
             excess = max(least, most / _CLEAR) / (_STEP_AIM * self._tolerance)
-            work = rate * max(needed, _LEAST_TIME) * max(excess, 1) ** (1 / found.accumulator.order)
-            is_beaten = rate * max(needed, _LEAST_TIME) >= work_to_beat
-            if finer is None or finer == step or is_beaten:
-                return _Pilot(paths, method, found, work, unstable_step)
+            if finer is None or finer == step or rate >= rate_to_beat:
+                rate *= max(excess, 1) ** (1 / found.accumulator.order)
+                return _Pilot(paths, method, found, rate, max(needed, _LEAST_TIME), unstable_step)
             paths = paths.at_step(finer)
 
     def _long_run(
@@ -329,7 +331,9 @@ class _Search:
 def _is_held_back(pilot: _Pilot) -> bool:
     """Return whether stability, not accuracy, keeps the step small, and that makes it costly."""
     step = pilot.paths.phi.step or 0
-    return pilot.unstable_step <= _STEP_CHANGE * step * (1 + 1e-9) and pilot.work > _CHEAP * BUDGET
+    # A pilot that was too short to mix has not seen how much work is needed.
+    is_costly = pilot.rate * pilot.time > _CHEAP * BUDGET or bool(pilot.found.doubts)
+    return pilot.unstable_step < _STEP_CHANGE**2 * step and is_costly
 
 
 def _is_still_settling(found: Average) -> bool:
@@ -346,7 +350,8 @@ def _bias_bounds(found: Average) -> tuple[float, float]:
         return 0.0, 0.0
     size = np.nan_to_num(np.abs(found.step_bias.value), nan=math.inf)
     noise = found.step_bias.noise
-    return float((size - _BEYOND_DOUBT * noise).max()), float((size + _CLEAR * noise).max())
+    with np.errstate(over="ignore"):
+        return float((size - _BEYOND_DOUBT * noise).max()), float((size + _CLEAR * noise).max())
 
 
 def _without_step(found: Average) -> Array:

@@ -19,7 +19,8 @@ def test_the_last_stretch_is_counted(time):
 @pytest.mark.parametrize("fast", [-3, -150, -199.99])
 def test_no_direction_is_lost_however_stiff(fast):
     phi = linear([[-1, 5, 0], [0, fast / 2, 2], [0, 0, 1]]).discretize(0.01, "euler")
-    spectrum = rds.lyapunov_spectrum(phi, [0, 0, 0], time=200, paths=5, transient=60)
+    options = {"time": 200, "paths": 5, "transient": 60, "whole_error": False}
+    spectrum = rds.lyapunov_spectrum(phi, [0, 0, 0], **options)
     assert_allclose(spectrum.value, np.log1p(0.01 * np.array([1, -1, fast / 2])) / 0.01, rtol=1e-9)
 
 

@@ -65,7 +65,7 @@ def latency():
 
 def one_second(model):
     phi = model.discretize(1e-3)
-    return rds.lyapunov_spectrum(phi, model.box, time=1500, count=1)
+    return rds.lyapunov_spectrum(phi, model.box, time=1500, count=1, whole_error=False)
 
 
 def sweeps():

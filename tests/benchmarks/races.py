@@ -155,7 +155,7 @@ def exponents():
 
 def one_spectrum(system, work, count, steps=500_000):
     phi, starts = system.model.discretize(DT), system.to_scheme([system.start] * 64)
-    options = {"time": steps * DT, "transient": 0, "count": count}
+    options = {"time": steps * DT, "transient": 0, "count": count, "whole_error": False}
     seconds, results = race(
         {
             "rds": lambda: rds.lyapunov_spectrum(phi, system.start, **options).samples,

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -73,3 +74,27 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_the_run(tmp_path):
         finally:
             process.kill()
             os.close(ours)
+
+
+def test_the_whole_error_is_printed_unless_it_is_turned_off(command):
+    line = "lyapunov ornstein-uhlenbeck --dt 0.1 --scheme euler --time 50"
+    assert "-1.05 ± 0.05 (step)" in command(line).stdout
+    assert "(sampling only)" in command(f"{line} --sampling-only").stdout
+    found = json.loads(command(f"{line} --json").stdout)
+    assert found["error"] == pytest.approx([abs(found["value"][0] + 1)], rel=0.1)
+
+
+def test_auto_chooses_the_step(command):
+    found = json.loads(command("lyapunov ornstein-uhlenbeck --auto --tolerance 1e-5 --json").stdout)
+    assert found["error"][0] <= 1e-5
+    assert found["value"] == pytest.approx([-1], abs=2e-5)
+    assert (
+        "Chosen for tolerance 0.001: 'heun'" in command("lyapunov ornstein-uhlenbeck --auto").stdout
+    )
+
+
+@pytest.mark.parametrize("option", ["--dt 0.1", "--scheme euler", "--sampling-only"])
+def test_auto_refuses_what_it_would_ignore(command, option):
+    done = command(f"lyapunov ornstein-uhlenbeck --auto {option}")
+    assert done.exit_code
+    assert "--auto" in done.stderr

@@ -52,4 +52,4 @@ def test_a_mistake_in_a_file_is_named(command, text, name, message):
 @pytest.mark.parametrize("name", gallery())
 def test_each_model_is_listed_and_runs(command, name):
     assert f"{name}\n" in command("models").stdout
-    assert "λ₁ = " in command(f"lyapunov {name} --time 2 --count 1").stdout
+    assert "λ₁ = " in command(f"lyapunov {name} --time 2 --count 1 --sampling-only").stdout

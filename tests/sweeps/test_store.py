@@ -72,7 +72,8 @@ def test_a_larger_grid_reuses_its_cells(tmp_path):
 
     def analysis(model):
         calls.append(model)
-        return rds.lyapunov_spectrum(model.discretize(0.1), [1, 0], time=10, paths=2)
+        phi = model.discretize(0.1)
+        return rds.lyapunov_spectrum(phi, [1, 0], time=10, paths=2, whole_error=False)
 
     rds.sweep(analysis, Duffing(), {"sigma": [1, 0.5]}, store=tmp_path)
     grid = {"damping": [0.25, 1], "sigma": np.array([0.1, 0.5, 1.0])}

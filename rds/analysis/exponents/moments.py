@@ -116,7 +116,7 @@ def moment_exponent(
     Rare paths dominate that mean, so a plain average misses it. Here the `paths` form eight
     populations, in each of which paths are copied or dropped as their weights drift apart. A
     finite population is biased low by half the variance of its logarithm, which is added back.
-    The other arguments are those of `lyapunov_spectrum`.
+    The other arguments, and the whole ``error``, are as in `lyapunov_spectrum`.
 
     Copies need noise whose future is independent of its past (``base.white``), and a cocycle that
     reads only the future. Without such noise, the paths are averaged plainly.

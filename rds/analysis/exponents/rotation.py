@@ -100,8 +100,8 @@ def rotation_number(
 
     `angle` is the name of a periodic coordinate; or two coordinates (x, y), for the angle of that
     point about the origin, counterclockwise; or None, for the angle of a tangent vector in a
-    two-dimensional space. Each step counts as turning the short way round. The other arguments
-    are those of `lyapunov_spectrum`.
+    two-dimensional space. Each step counts as turning the short way round. The other arguments,
+    the whole ``error`` and the warnings are as in `lyapunov_spectrum`.
     """
     launched = Paths.of(phi, x0, paths, seed)
     chosen, period = _choose(phi.space, angle)

@@ -72,34 +72,58 @@ def lyapunov_spectrum(
     across: Sequence[str] | None = None,
     whole_error: bool = True,
 ) -> Spectrum:
-    """Estimate the Lyapunov exponents of `phi`, largest first, with their standard errors.
+    """Estimate the Lyapunov exponents of `phi`, largest first, with their whole errors.
 
     Parameters
     ----------
+    phi
+        A cocycle; or a model, for which the scheme, the step and the times are then chosen to
+        bring the whole error under `tolerance`.
     x0
         The start: one state, one for each path, or a `Box` to draw them from. A start on an
         invariant set gives the exponents of that set.
     time
         How long each path is measured.
     paths
-        The number of independent noise paths. The error comes from their spread.
+        The number of independent noise paths. The sampling error comes from their spread.
     count
         How many exponents, from the top. All by default.
     transient
         How long the state and the tangent vectors settle first. A tenth of `time` by default.
     tolerance
-        If given, the paths run on beyond `time` until every standard error is this small.
+        With a cocycle, the paths run on beyond `time` until every standard error is this small.
+        With a model it is the whole error that is wanted, and a given `time` is the least.
     extrapolate
         Also run the same paths at half the step, and extrapolate to step zero. The result then
-        states the step's error too. It costs three times as much.
+        states the correction as ``bias``. It costs three times as much.
     along, across
         Coordinates that pick an invariant plane through `x0`, and the exponents wanted of it:
         either those that vary `along` it, or those that point `across` it and stay fixed on it.
+    whole_error
+        Whether to measure the errors from the finite time and the step as well. If false,
+        ``error`` is the sampling error alone, and the printout says so.
+
+    Returns
+    -------
+    Spectrum
+        The exponents as ``value``, and their ``error``, whose parts are ``stderr``, ``time_error``
+        and ``step_error``.
 
     Warns
     -----
     AccuracyWarning
-        If the paths disagree more than chance allows, or the transient was too short.
+        If no error can be given: the paths have not mixed, a well was not visited, the tails are
+        heavy, or the derivative is wrong on the orbit. Also if the step or the finite time leaves
+        a sign in doubt, and if `tolerance` is out of reach.
+
+    Examples
+    --------
+    >>> import rds
+    >>> model = rds.models.OrnsteinUhlenbeck()
+    >>> print(rds.lyapunov_spectrum(model.discretize(0.1, "euler"), 0, time=100))
+    λ₁ = -1.05 ± 0.05 (step)
+    >>> rds.lyapunov_spectrum(model, 0, tolerance=1e-4).value.round(3)
+    array([-1.])
     """
     check_system(phi, tolerance)
     directions = Directions.of(phi.space, along, across)

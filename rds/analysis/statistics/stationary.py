@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rds import checks
 from rds.analysis.accumulator import Accumulator, Sums
 from rds.analysis.accuracy import average_of_system, check_system
 from rds.analysis.loop import Settings, average
@@ -30,6 +31,8 @@ _TRANSIENT_LOOKS = 1 / 40
 _LOOKED_AT_ONCE = 2**21
 #: A density counts the paths in so many groups, or in fewer if it has more than so many cells.
 _GROUPS, _FEWER_GROUPS, _MANY_CELLS = 32, 4, 10_000
+#: The measured peak of memory for each of many cells: its sums by group, segment and companion.
+_BYTES_FOR_A_CELL = 2400
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -98,7 +101,10 @@ class _SharedGrid:
     cells: Bins | None = None
 
     def around(self, values: Array, space: Space) -> Bins:
-        self.cells = self.cells or Bins.around(values, space, self.bins, self.limits)
+        if self.cells is None:
+            self.cells = Bins.around(values, space, self.bins, self.limits)
+            size = _BYTES_FOR_A_CELL * self.cells.size
+            checks.fits_in_memory(f"A density on {self.cells.shape} cells", size, "Use fewer bins.")
         return self.cells
 
 
