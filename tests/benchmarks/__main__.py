@@ -20,7 +20,10 @@ ON_ONE_CORE = (
     races.noise,
 )
 RACES = {race.__name__: race for race in (*ON_ONE_CORE, races.threads)}
-COSTS = {c.__name__: c for c in (costs.latency, costs.sweeps, costs.distances, costs.growth)}
+COSTS = {
+    c.__name__: c
+    for c in (costs.latency, costs.errors, costs.sweeps, costs.distances, costs.growth)
+}
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from systems import SYSTEMS
 from timing import figure, header, race, row
 
 import rds
-from rds.models import Autoparametric, Lorenz96
+from rds.models import AdditivePitchfork, Autoparametric, Lorenz96
 
 FIRST_RESULT = """
 from rds.models import {name}
@@ -61,6 +61,30 @@ def latency():
         ("the same for Lorenz 96 with 40 sites", ["-c", ring], True, 30),
     ]:
         limit(what, min(process(*arguments, cold=cold) for _ in range(2 if cold else 5)), "s", most)
+
+
+def errors():
+    """What the whole error costs beside sampling alone, and what an accuracy costs."""
+    header("what", "cost", "target")
+    paper, well = Autoparametric(), AdditivePitchfork()
+    for what, run in {
+        "exponent of the double well": partial(rds.lyapunov_spectrum, well.discretize(0.002), 0),
+        "mean in the double well": partial(rds.stationary_mean, well.discretize(0.002), 0, "x"),
+        "chaotic top exponent": partial(
+            rds.lyapunov_spectrum, paper.discretize(0.001), paper.box, count=1
+        ),
+        "chaotic spectrum": partial(rds.lyapunov_spectrum, paper.discretize(0.001), paper.box),
+    }.items():
+        seconds = race({whole: partial(run, whole_error=whole) for whole in (True, False)}, 3)[0]
+        ratio = figure(seconds[True] / seconds[False])
+        row(f"whole error against sampling only, {what}", f"{ratio} ×", "about 1.5 ×")
+    times = []
+    for seed in range(9):
+        start = time.process_time()
+        rds.lyapunov_spectrum(paper, paper.box, count=1, tolerance=0.001, seed=seed)
+        times.append(time.process_time() - start)
+    what = "λ₁ of the block and pendulum to a whole error of 0.001, median of 9 seeds"
+    limit(what, float(np.median(times)), "s", 3)
 
 
 def one_second(model):
