@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 #: How a warning starts that says no more than that a sign is in doubt.
 SIGN_IN_DOUBT = "The sign of"
+#: The attribute of a KeyboardInterrupt that holds the estimate so far.
+PARTIAL = "rds_partial_result"
 
 
 class TraceError(TypeError):

@@ -24,6 +24,7 @@ class _Bar(Protocol):
     """The part of tqdm's bar that is used. `n` is the amount that it shows as done."""
 
     n: float
+    total: float | None
 
     def update(self, n: float, /) -> object: ...
 
@@ -55,6 +56,13 @@ class Task:
             _active.reset(self._token)
         if self._bar is not None:
             self._bar.close()
+
+    def expect(self, total: float) -> None:
+        """Raise the total, as the work has turned out to be more."""
+        with _lock:
+            self.total = max(self.total or 0, total)
+            if self._bar is not None:
+                self._bar.total = self.total
 
     def add(self, amount: float) -> None:
         """Count `amount` as done."""

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from rds.analysis.doubts import Doubt
+from rds.analysis.moves import move
 from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.theory.run import Run
@@ -64,7 +65,7 @@ class Accumulator(abc.ABC):
 
         They do not count towards the averages, but they show how slowly those converge.
         """
-        self.run.advance(end)
+        move.advance(self.run, end)
         return None
 
     def plan(self, start: float, length: float) -> None:  # noqa: B027, as few need it

@@ -29,6 +29,7 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.models import Method, Model, methods_of
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, nearest_time
+from rds.work import workplace
 
 #: The most work that a tolerance may take, as paths × steps × coordinates × (1 + tangent vectors).
 #: It is about a minute of one core for a small model.
@@ -129,6 +130,11 @@ class _Search:
         is_given = not isinstance(settings.time, DefaultTime)
         self._given_time = checks.positive("time", settings.time) if is_given else 0.0
         self._spent = 0.0
+        #: With a store, the search meets the tolerances that were asked of it before, in turn.
+        self._later_tolerances: list[float] = []
+        if (checkpoints := workplace.current().checkpoints) is not None:
+            asked = [each or 0.0 for _, each in checkpoints.requests((None, self._tolerance))]
+            self._tolerance, *self._later_tolerances = asked
 
     def run(self, methods: list[Method]) -> Average:
         """Return the averages by the cheapest of `methods`."""
@@ -223,6 +229,8 @@ class _Search:
             time, causes = averaging.series.time, {doubt.cause for doubt in found.doubts}
             is_unsettled = patience > 0 and bool(causes & {NOT_MIXED, SHORT_TRANSIENT})
             if found.error.max() <= self._tolerance and not is_unsettled:
+                if self._take_next_tolerance():
+                    continue
                 return averaging.scrutinize(found), None
             patience -= is_unsettled
             factor = math.inf if is_unsettled else self._time_factor(found)
@@ -236,6 +244,8 @@ class _Search:
                 step or 0
             )
             if (is_hopeless and self._spent > _CHEAP * BUDGET) or self._spent + work > BUDGET:
+                if self._take_next_tolerance():
+                    continue
                 found = averaging.scrutinize(found)
                 doubts = self._out_of_reach(found, step, rate)
                 return attrs.evolve(found, doubts=(*doubts, *found.doubts)), None
@@ -244,6 +254,13 @@ class _Search:
             time *= factor
             if self._transient is None and (is_unsettled or _is_still_settling(found)):
                 averaging.series.lengthen_transient(TRANSIENT_SHARE * time)
+
+    def _take_next_tolerance(self) -> bool:
+        """Go on to the next tolerance with a fresh budget, and return whether there was one."""
+        if not self._later_tolerances:
+            return False
+        self._tolerance, self._spent = self._later_tolerances.pop(0), 0.0
+        return True
 
     def _begin(self, paths: Paths, time: float, transient: float | None) -> Averaging:
         if transient is None:
@@ -256,7 +273,8 @@ class _Search:
         series, before = averaging.series, averaging.series.end
         try:
             with errors.collected() as messages:
-                averaging.extend(_round_time(time, averaging.paths.phi))
+                if time > series.time:
+                    averaging.extend(_round_time(time, averaging.paths.phi))
         except ValueError as error:
             if np.abs(series.accumulator.run.state.states).max() > _HUGE:
                 raise DivergenceError(f"The states grow without bound. {error}") from error

@@ -2,14 +2,13 @@
 
 import contextlib
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypedDict
 
 import attrs
 import numpy as np
 
-from rds import checks, progress
+from rds import checks, errors, progress
 from rds.analysis.accumulator import Accumulator, Start
 from rds.analysis.doubts import Doubt, announce
 from rds.analysis.errors.finite_time import time_error
@@ -23,8 +22,10 @@ from rds.analysis.sampling import Bias, Totals
 from rds.analysis.series import Series
 from rds.checks import Array, Indices
 from rds.parameters import Record
+from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
-from rds.theory.time import check_time, duration, nearest_time
+from rds.theory.time import check_time, duration, elapsed, nearest_time
+from rds.work import workplace
 
 #: The default transient, as a share of the measured time.
 TRANSIENT_SHARE = 0.1
@@ -127,7 +128,19 @@ class Averaging:
 
     def extend(self, time: float) -> None:
         """Go on until `time` has been measured in all."""
-        self.series.extend(time, self.paths.phi.step)
+        with self._interruptible():
+            self.series.extend(time, self.paths.phi.step)
+
+    @contextlib.contextmanager
+    def _interruptible(self) -> Iterator[None]:
+        """Attach the averages so far, if there are any, to a Ctrl-C inside."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            if self.series.time > 0:
+                doubt = Doubt("the run was interrupted, so this is partial", "")
+                setattr(interrupt, errors.PARTIAL, attrs.evolve(self.sampled(), doubts=(doubt,)))
+            raise
 
     def sampled(self) -> Average:
         """Return the averages with their sampling errors alone."""
@@ -144,7 +157,7 @@ class Averaging:
         """Return the averages with their errors, and with the doubts that cost no further runs."""
         found, accumulator = self.sampled(), self.series.accumulator
         if self._whole_error:
-            with np.errstate(all="ignore"):
+            with self._interruptible(), np.errstate(all="ignore"):
                 found = self._with_whole_error(found)
         doubts = []
         if (chosen := accumulator.diagnosed) is not None:
@@ -165,11 +178,13 @@ class Averaging:
     def scrutinize(self, found: Average) -> Average:
         """Return `found` with the doubts that need runs of their own."""
         series, accumulator = self.series, self.series.accumulator
-        doubts = [*found.doubts, *accumulator.doubts(series.visits, found.error)]
+        with self._interruptible():
+            doubts = [*found.doubts, *accumulator.doubts(series.visits, found.error)]
         # While the paths themselves are still settling, scouts that stay away show nothing.
         is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
         if self._whole_error and is_settled and not doubts and not found.totals.one_state:
-            doubts += unvisited_well(self._start, self.paths, series, found.value, found.error)
+            with self._interruptible():
+                doubts += unvisited_well(self._start, self.paths, series, found.value, found.error)
         return attrs.evolve(found, doubts=tuple(doubts))
 
     def _with_whole_error(self, found: Average) -> Average:
@@ -207,35 +222,78 @@ class Settings:
         """Return what starts the accumulator, with the extrapolation if that is wanted."""
         return functools.partial(Extrapolation, start) if self.extrapolate else start
 
+    def call(
+        self, system: object, x0: object, paths: int, seed: int, **others: object
+    ) -> dict[str, object]:
+        """Return the arguments that must stay the same for a store to resume or to be extended."""
+        fixed = {"transient": self.transient, "extrapolate": self.extrapolate}
+        if not isinstance(system, Cocycle):
+            fixed["time"] = self.time
+        return {"phi": system, "x0": x0, "paths": paths, "seed": seed, **fixed, **others}
+
+
+@contextlib.contextmanager
+def partial_result(make: Callable[[Average], object]) -> Iterator[None]:
+    """Turn the averages that a Ctrl-C inside carries into a result, for the command to print."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if (found := getattr(interrupt, errors.PARTIAL, None)) is not None:
+            with errors.collected(), np.errstate(all="ignore"):
+                setattr(interrupt, errors.PARTIAL, make(found))
+        raise
+
+
+def first_time(time: float) -> float:
+    """Return the `time` of an average, or the one that its store was first asked for."""
+    checkpoints = workplace.current().checkpoints
+    return (checkpoints and checkpoints.first_time()) or time
+
 
 def average(start: Start, paths: Paths, settings: Settings, label: str) -> Average:
-    """Average the quantities of an accumulator over time and over `paths`."""
-    dt = paths.phi.dt
-    goal = time = duration(settings.time, dt)
-    if settings.transient is None:
-        transient = nearest_time(TRANSIENT_SHARE * time, dt)
-    else:
-        transient = check_time(settings.transient, dt, "transient")
-    tolerance = math.inf
-    if settings.tolerance is not None:
-        tolerance = checks.positive("tolerance", settings.tolerance)
+    """Average the quantities of an accumulator over time and over `paths`.
+
+    With a store, the run goes through all that was asked of it before, as it did then.
+    """
+    dt, checkpoints = paths.phi.dt, workplace.current().checkpoints
+    tolerance = settings.tolerance
+    if tolerance is not None:
+        tolerance = checks.positive("tolerance", tolerance)
+    latest = float(duration(settings.time, dt)), tolerance
+    given = None if settings.transient is None else check_time(settings.transient, dt, "transient")
+    requests = [latest] if checkpoints is None else checkpoints.requests(latest)
+    usual = nearest_time(TRANSIENT_SHARE * first_time(latest[0]), dt)
+    transient = usual if given is None else given
     averaging = Averaging(settings.prepared(start), paths, transient, settings.whole_error)
     runs = (2 if settings.extrapolate else 1) * (WHOLE_ERROR_TIME if settings.whole_error else 1)
-    out_of_reach = []
+    with progress.Task(label, runs * len(paths) * (transient + latest[0])) as task:
+        for time, tolerance in requests:
+            out_of_reach = _fulfil(averaging, time or 0.0, tolerance, task, runs)
+        found = averaging.scrutinize(averaging.estimate())
+    return attrs.evolve(found, doubts=(*out_of_reach, *found.doubts))
+
+
+def _fulfil(
+    averaging: Averaging, time: float, tolerance: float | None, task: progress.Task, runs: float
+) -> list[Doubt]:
+    """Measure for `time`, and on until `tolerance` is met. Return a doubt if it is out of reach."""
+    series, dt = averaging.series, averaging.paths.phi.dt
+    goal = max(time, series.time)
     while True:
-        work = runs * len(paths) * (transient + goal - averaging.series.end)
-        with progress.Task(label, work):
+        if elapsed(series.time, goal, dt) > 0:
+            task.expect(runs * len(averaging.paths) * (series.transient + goal))
             averaging.extend(goal)
-            stderr = 0.0 if settings.tolerance is None else averaging.sampled().stderr.max()
-            needed = (stderr / tolerance) ** 2
-            if goal * needed > _MOST_EXTENSION * time:
-                message = (
-                    f"The standard error is {stderr:.2g}, and tolerance={tolerance:g} would take "
-                    f"a time of about {goal * needed:.2g}. Pass such a `time` to insist."
-                )
-                out_of_reach.append(Doubt("the tolerance was not reached", message))
-            if out_of_reach or not needed > 1:
-                found = averaging.scrutinize(averaging.estimate())
-                return attrs.evolve(found, doubts=(*out_of_reach, *found.doubts))
+        if tolerance is None:
+            return []
+        stderr = averaging.sampled().stderr.max()
+        needed = (stderr / tolerance) ** 2
+        if goal * needed > _MOST_EXTENSION * time:
+            message = (
+                f"The standard error is {stderr:.2g}, and tolerance={tolerance:g} would take "
+                f"a time of about {goal * needed:.2g}. Pass such a `time` to insist."
+            )
+            return [Doubt("the tolerance was not reached", message)]
+        if not needed > 1:
+            return []
         factor = min(EXTENSION_MARGIN * needed, LONGEST_EXTENSION)
         goal = max(nearest_time(goal * factor, dt), goal + (dt or 0))

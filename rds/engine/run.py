@@ -27,7 +27,7 @@ class CompiledRun(Run):
     """Moves states through the kernel of a `system`, at `step`, with noise from `source`."""
 
     cocycle: Cocycle
-    exact_derivative = True
+    exact_derivative = stretches_rows_apart = True
 
     def __init__(
         self,

@@ -2,23 +2,18 @@
 
 import copy
 import dataclasses
-import functools
 import inspect
-import pickle
-import time
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import errors, progress
+from rds import errors
 from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
-from rds.sweeps.blas import BLAS
 from rds.theory.provenance import to_json
-from rds.threads import use_threads
 
 if TYPE_CHECKING:
     import xarray
@@ -27,9 +22,6 @@ if TYPE_CHECKING:
 Cell: TypeAlias = Mapping[str, float | str]
 #: Arrays of real numbers by name, each after the names of its dimensions.
 Variables: TypeAlias = dict[str, tuple[tuple[str, ...], NDArray[np.generic]]]
-
-#: A batch of cells returns after about this long, so that little is ever unsaved.
-BATCH_SECONDS = 0.1
 
 
 @attrs.define
@@ -44,6 +36,11 @@ class Outcome:
     names: dict[str, str] = attrs.field(factory=dict)
     provenance: dict[str, object] = attrs.field(factory=dict)
     lasting: bool = True
+
+
+def fatal(reason: str) -> Outcome:
+    """Return the outcome of a cell that killed its worker."""
+    return Outcome("failed", reason, lasting=False)
 
 
 def with_values(model: object, values: Mapping[str, object]) -> object:
@@ -154,22 +151,3 @@ def _layout_of(result: object) -> Layout:
     values = cast(ArrayLike, result)
     dims = tuple(f"dim_{axis}" for axis in range(np.ndim(values)))
     return Layout({"value": (dims, values)}, {})
-
-
-def run_batch(job: Job | bytes, cells: Sequence[Cell], threads: int) -> tuple[list[Outcome], float]:
-    """Run `cells` in order until the time is up. Return their outcomes and the seconds taken."""
-    ready = _unpickled(job) if isinstance(job, bytes) else job
-    outcomes = []
-    with use_threads(threads), BLAS.single(), progress.muted():
-        start = time.perf_counter()
-        for cell in cells:
-            outcomes.append(ready.outcome(cell))
-            if time.perf_counter() - start > 2 * BATCH_SECONDS:
-                break
-        return outcomes, time.perf_counter() - start
-
-
-@functools.lru_cache(maxsize=1)
-def _unpickled(job: bytes) -> Job:
-    loaded: Job = pickle.loads(job)
-    return loaded

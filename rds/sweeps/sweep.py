@@ -16,12 +16,12 @@ from rds.errors import warn
 from rds.files import PathLike
 from rds.parameters import parameters
 from rds.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
-from rds.sweeps.cells import Cell, Job, Outcome, check_copies
+from rds.sweeps.cells import Cell, Job, Outcome, check_copies, fatal
 
 if TYPE_CHECKING:
     import xarray
 
-    from rds.sweeps.dispatch import Executor
+    from rds.work.dispatch import Executor
 
 
 def sweep(
@@ -56,8 +56,9 @@ def sweep(
         ``stderr`` and so on, or ``key``, ``key_stderr`` for a dict. ``status`` is "ok", "diverged"
         or "failed", with the ``reason`` beside it, and ``warning`` holds a cell's warnings.
     """
-    from rds.sweeps import dispatch, fingerprint
+    from rds.sweeps import fingerprint
     from rds.sweeps.store import Store, key
+    from rds.work import dispatch
 
     dispatch.check_executor(executor)
     job = make_job(analysis, model, grid)
@@ -75,7 +76,7 @@ def sweep(
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
-        finishing = dispatch.dispatch(job, missing, executor)
+        finishing = dispatch.dispatch(job.outcome, missing, executor, fatal)
         for batch in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 disk.put(

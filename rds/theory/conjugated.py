@@ -76,6 +76,7 @@ class ConjugatedRun(Run):
         super().__init__(cocycle, inner.omega, start.states, start.frames)
         self.state = start
         self.exact_derivative, self.weak_order = inner.exact_derivative, inner.weak_order
+        self.stretches_rows_apart = inner.stretches_rows_apart
 
     @property
     def state(self) -> RunState:

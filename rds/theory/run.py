@@ -77,6 +77,8 @@ class Run(abc.ABC):
     exact_derivative: bool = False
     #: The power of the cocycle's `step` with which the bias of means and exponents falls.
     weak_order: float = 1.0
+    #: Whether `stretch` gives each row the same bits, whichever rows move with it.
+    stretches_rows_apart: bool = False
     #: Whether a state that becomes infinite or NaN just stays so. See `allow_divergence`.
     may_diverge: bool = False
 

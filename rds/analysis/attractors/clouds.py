@@ -1,9 +1,13 @@
 """What a cloud shows: the sample measure, its motion, and whether its points meet."""
 
+import functools
+import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+import attrs
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from rds import checks, progress
 from rds.analysis.attractors.measure_errors import PilotCloud
@@ -15,10 +19,14 @@ from rds.analysis.attractors.pullback import (
 )
 from rds.analysis.doubts import announce
 from rds.analysis.loop import visit
+from rds.analysis.moves import move, pieces
+from rds.analysis.moves.blocks import Output
+from rds.analysis.moves.tally import tally
 from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import noise_record
 from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
+from rds.checks import Array, Indices
+from rds.files import PathLike
 from rds.results.curves import Synchronization
 from rds.results.grids import Histogram
 from rds.results.sets import Film
@@ -27,14 +35,24 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import diameter
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
+from rds.theory.run import Run
 from rds.theory.sets import Box, sample_box
 from rds.theory.space import as_states, usual_axes
 from rds.theory.time import check_times
+from rds.work import workplace
+from rds.work.workplace import working
+
+if TYPE_CHECKING:
+    from rds.work.dispatch import Executor
 
 #: How many numbers a batch of points holds.
 _BATCH = 2**20
+#: With a store or workers, a batch takes about so many seconds, but has at least so many points.
+_TASKS_IN_A_BATCH, _SMALLEST_BATCH = 2, 256
 #: How many points set the limits of a histogram, and show the errors of its time and step.
 _PILOT = 2**14
+#: A film has at least so many scenes, since each is held in memory once more as it is made.
+_FEWEST_SCENES = 16
 
 
 def sample_measure(
@@ -46,6 +64,8 @@ def sample_measure(
     bins: int | Sequence[int] = 400,
     limits: ArrayLike | None = None,
     whole_error: bool = True,
+    store: PathLike | None = None,
+    executor: "Executor | None" = None,
 ) -> Histogram:
     """Estimate the density of the sample measure μ_ω on a projection, in constant memory.
 
@@ -61,6 +81,8 @@ def sample_measure(
     whole_error
         Whether to pull the first 16,384 points back again, for half the time and at twice the
         step. What changes beyond sampling noise is the result's `time_error` and `step_error`.
+    store, executor
+        As in `lyapunov_spectrum`. Workers draw their own points, and send back only counts.
 
     Warns
     -----
@@ -71,27 +93,24 @@ def sample_measure(
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
     chosen = usual_axes(phi.space) if observable is None else observable
-    time, _, doubts = settle(attractor, omega)
-    batch = max(_BATCH // phi.space.dim, 1)
-
-    def starts(first: int, count: int) -> Array:
-        count = min(count, total - first)
-        return sample_box(attractor.initial, phi.space, first, count, attractor.seed)
-
-    repeated = min(total, _PILOT) if whole_error else 0
-    with progress.Task("Sample measure", (total + repeated) * time):
-        first_starts = starts(0, _PILOT)
-        states = phi.pullback(time, omega, first_starts)
-        values, space = observe(chosen, phi.space, states)
-        grid = Bins.around(values, space, bins, limits)
-        pilot = PilotCloud(phi, omega, time, chosen, grid, first_starts, states, grid.cells(values))
-        counts = np.bincount(pilot.cells, minlength=grid.size + 1)
-        for first in range(_PILOT, total, batch):
-            values = observe(chosen, phi.space, phi.pullback(time, omega, starts(first, batch)))[0]
-            counts += np.bincount(grid.cells(values), minlength=len(counts))
-        time_error = pilot.time_error() if whole_error else pilot.not_measured()
-        step_error = pilot.step_error() if whole_error else pilot.not_measured()
-        record |= announce(doubts if attractor.time is None else pilot.doubts(attractor.initial))
+    call = {"attractor": attractor, "omega": omega, "observable": observable, "points": total}
+    with working(store, executor, "sample_measure", call | {"bins": bins, "limits": limits}):
+        time, _, doubts = settle(attractor, omega)
+        repeated = min(total, _PILOT) if whole_error else 0
+        with progress.Task("Sample measure", (total + repeated) * time):
+            starts = attractor.initial.sample(phi.space, min(total, _PILOT), attractor.seed)
+            states = move.pull_back(phi, time, omega, starts)
+            values, space = observe(chosen, phi.space, states)
+            grid = Bins.around(values, space, bins, limits)
+            pilot = PilotCloud(phi, omega, time, chosen, grid, starts, states, grid.cells(values))
+            rest = _Batches(attractor, omega, time, chosen, grid, total, _batch_size(pilot))
+            counts = np.bincount(pilot.cells, minlength=grid.size + 1)
+            counts += tally(rest.count, len(rest), f"counts of {rest.size}", rest.size * time)
+            time_error = pilot.time_error() if whole_error else pilot.not_measured()
+            step_error = pilot.step_error() if whole_error else pilot.not_measured()
+            if attractor.time is not None:
+                doubts = tuple(pilot.doubts(attractor.initial))
+    record |= announce(doubts)
     shares = counts / total
     stderr = np.sqrt(shares * (1 - shares) / total)
     parts = [part for part in (stderr, time_error, step_error) if part is not None]
@@ -102,29 +121,88 @@ def sample_measure(
     )
 
 
+@attrs.frozen(eq=False)
+class _Batches:
+    """The points after the pilot's, up to the `total`, in batches of that `size`."""
+
+    attractor: PullbackAttractor
+    omega: Sample
+    time: float
+    observable: Observable
+    grid: Bins
+    total: int
+    size: int
+
+    def __len__(self) -> int:
+        return len(range(_PILOT, self.total, self.size))
+
+    def count(self, batch: int) -> Indices:
+        """Return how many points of a batch arrive in each cell, and last outside them."""
+        phi, first = self.attractor.cocycle, _PILOT + batch * self.size
+        points = min(self.size, self.total - first)
+        starts = sample_box(self.attractor.initial, phi.space, first, points, self.attractor.seed)
+        values = observe(self.observable, phi.space, phi.pullback(self.time, self.omega, starts))[0]
+        return np.bincount(self.grid.cells(values), minlength=self.grid.size + 1)
+
+
+def _batch_size(pilot: PilotCloud) -> int:
+    """Return how many points go in a batch: what memory allows, or fewer if those take long."""
+    largest = max(_BATCH // pilot.phi.space.dim, 1)
+    if workplace.current().is_plain:
+        return largest
+    work = pieces.tasks_for_a_row(pilot.phi.start_run(pilot.omega, pilot.starts[:1]), pilot.time)
+    return min(max(math.ceil(_TASKS_IN_A_BATCH / work), _SMALLEST_BATCH), largest)
+
+
 def film(
     attractor: RandomAttractor,
     omega: Sample,
     times: ArrayLike,
     observable: Observable | None = None,
+    *,
+    store: PathLike | None = None,
+    executor: "Executor | None" = None,
 ) -> Film:
     """Follow A(θₜω) = φ(t, ω, A(ω)) through `times`, at the cost of one forward run.
 
     `observable` picks the one or two values that are kept. Write the result with ``write``.
+    `store` and `executor` are as in `lyapunov_spectrum`.
     """
     record, phi = noise_record(omega), attractor.cocycle
     times = check_times(times, phi.dt)
     chosen = usual_axes(phi.space) if observable is None else observable
-    points = points_at(attractor, omega)
-    if (space := observe(chosen, phi.space, points)[1]).dim > 2:
-        raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
-    what = f"A film of {len(times):,} frames of {len(points):,} points"
-    checks.fits_in_memory(what, len(times) * len(points), "Use fewer frames or points.")
-    frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
-    with visit(phi.start_run(omega, points), times, "Filming") as orbit:
-        for frame, states in zip(frames, orbit, strict=True):
-            frame[:] = observe(chosen, phi.space, states)[0]
+    call = {"attractor": attractor, "omega": omega, "times": times, "observable": observable}
+    with working(store, executor, "film", call):
+        points = points_at(attractor, omega)
+        if (space := observe(chosen, phi.space, points)[1]).dim > 2:
+            raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
+        what = f"A film of {len(times):,} frames of {len(points):,} points"
+        checks.fits_in_memory(what, len(times) * len(points), "Use fewer frames or points.")
+        frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
+        with progress.Task("Filming", len(points) * times[-1]):
+            _shoot(phi.start_run(omega, points), times, chosen, frames)
     return Film(times, frames, space, provenance=provenance(phi, **record))
+
+
+def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.float32]) -> None:
+    """Fill the `frames` scene by scene. A scene is a short time, and a small part of the film."""
+    action, first = functools.partial(_frames, observable), 0
+    longest = max(len(times) // _FEWEST_SCENES, 1)
+    for piece in pieces.grouped(run, times):
+        for scene in np.split(piece, range(longest, len(piece), longest)):
+            if scene[0] - run.time > pieces.piece_length(run, scene[0] - run.time):
+                move.advance_cloud(run, float(scene[0]))
+            shot = move.move(run, [scene], action, "film").rows
+            frames[first : first + len(scene)] = shot.swapaxes(0, 1)
+            first += len(scene)
+
+
+def _frames(observable: Observable, run: Run, times: Array, first: int) -> Output:
+    frames = []
+    for time in times.tolist():
+        run.advance(time)
+        frames.append(observe(observable, run.cocycle.space, run.states)[0].astype(np.float32))
+    return Output(np.stack(frames, axis=1))
 
 
 def synchronization(

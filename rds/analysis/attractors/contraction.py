@@ -8,6 +8,7 @@ import numpy as np
 from rds import progress
 from rds.analysis.attractors.clusters import find_clusters
 from rds.analysis.doubts import Doubt
+from rds.analysis.moves import move
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.errors import collected
@@ -106,7 +107,7 @@ def _measure(phi: Cocycle, omega: Sample, x: Array, time: float) -> Contraction 
         run = phi.start_run(phi.base.samples(len(x), OTHER_SEED), x, frames)
     run.allow_divergence()
     ends = divide(time, phi.dt, _BATCHES)
-    growth = np.array([run.stretch(end)[:, 0] for end in ends.tolist()])
+    growth = np.array([move.stretch(run, end)[:, 0] for end in ends.tolist()])
     growth = np.where(np.isneginf(growth), _LEAST_GROWTH, growth)[_BURN_IN_BATCHES:]
     rates = growth / np.diff(ends, prepend=0)[_BURN_IN_BATCHES:, None]
     rates = rates[:, np.isfinite(rates).all(axis=0)]

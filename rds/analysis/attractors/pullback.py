@@ -1,5 +1,7 @@
 """The attractor as a cloud of points that were released long ago."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from rds import checks, progress
@@ -7,8 +9,10 @@ from rds.analysis.attractors.clusters import collapsed_radius
 from rds.analysis.attractors.contraction import collapse_record
 from rds.analysis.attractors.settling import Settled, settling_time
 from rds.analysis.doubts import announce
+from rds.analysis.moves import move
 from rds.analysis.paths import noise_record
 from rds.checks import Array
+from rds.files import PathLike
 from rds.parameters import Record
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
@@ -17,6 +21,10 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners, sample_box
 from rds.theory.time import duration
+from rds.work.workplace import working
+
+if TYPE_CHECKING:
+    from rds.work.dispatch import Executor
 
 #: The size of the pilot cloud that finds the time.
 _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS = 1000, 4000
@@ -83,22 +91,33 @@ class PullbackAttractor(RandomAttractor):
         """The cocycle whose attractor this is."""
         return self._phi
 
-    def __call__(self, omega: Sample) -> Cloud:
-        """Return the cloud at ω."""
-        record, phi = noise_record(omega), self._phi
-        time, converged, doubts = settle(self, omega)
-        record |= announce(doubts)
-        with progress.Task("Pulling back", self.points * time):
-            points = phi.pullback(time, omega, starting_points(self))
-        record |= {"time": time, "converged": converged, **starts_record(self, self.points)}
-        if self.points >= _FEWEST_FOR_EVIDENCE:
-            radius = collapsed_radius(self.initial, phi.space)
-            record |= collapse_record(phi, omega, points, radius, time)
-        return Cloud(points, phi.space, provenance=provenance(phi, **record))
+    def __call__(
+        self, omega: Sample, *, store: PathLike | None = None, executor: "Executor | None" = None
+    ) -> Cloud:
+        """Return the cloud at ω.
+
+        With a folder as `store`, the same call resumes after Ctrl-C or a crash. An `executor`
+        shares the points among its workers. Both are as in `lyapunov_spectrum`.
+        """
+        with working(store, executor, "a pullback", {"attractor": self, "omega": omega}):
+            return _pulled_back(self, omega)
 
     def __repr__(self) -> str:
         settings = f"points={self.points}, time={self.time}, seed={self.seed}"
         return f"PullbackAttractor({self._phi!r}, {self.initial!r}, {settings})"
+
+
+def _pulled_back(attractor: PullbackAttractor, omega: Sample) -> Cloud:
+    record, phi = noise_record(omega), attractor.cocycle
+    time, converged, doubts = settle(attractor, omega)
+    record |= announce(doubts)
+    with progress.Task("Pulling back", attractor.points * time):
+        points = move.pull_back(phi, time, omega, starting_points(attractor))
+    record |= {"time": time, "converged": converged, **starts_record(attractor, attractor.points)}
+    if attractor.points >= _FEWEST_FOR_EVIDENCE:
+        radius = collapsed_radius(attractor.initial, phi.space)
+        record |= collapse_record(phi, omega, points, radius, time)
+    return Cloud(points, phi.space, provenance=provenance(phi, **record))
 
 
 def check_pullback(attractor: object) -> PullbackAttractor:

@@ -18,6 +18,7 @@ from rds.analysis.attractors.surroundings import (
     reaches_outside,
 )
 from rds.analysis.doubts import Doubt
+from rds.analysis.moves import move
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
@@ -68,7 +69,7 @@ class _Pilot:
         return collapsed_radius(self.box, self.phi.space)
 
     def cloud(self, time: float) -> Array:
-        return self.phi.pullback(time, self.omega, self.starts[0])
+        return move.pull_back(self.phi, time, self.omega, self.starts[0])
 
     def compare(self, time: float, cloud: Array, earlier: Array) -> Doubt | None:
         """Return a doubt unless `cloud` is that of half the time, and that of a larger box.
@@ -76,7 +77,7 @@ class _Pilot:
         The larger box shows a system that is merely slow, and a part that is missed.
         """
         phi, space = self.phi, self.phi.space
-        other = phi.pullback(time, self.omega, self.starts[1])
+        other = move.pull_back(phi, time, self.omega, self.starts[1])
         spacing = nearest_distances(cloud, other, space)
         floor = _FLOOR_SLACK * _mean(spacing, _ERRORS) + self.radius
         pairs = (earlier, other), (other, earlier)
@@ -103,7 +104,7 @@ class _Pilot:
         """
         scouts = np.vstack([self.starts[0][rows], self.starts[0][:_SCOUTS]])
         while (time := 2 * time) <= last:
-            arrived = self.phi.pullback(time, self.omega, scouts)
+            arrived = move.pull_back(self.phi, time, self.omega, scouts)
             if hausdorff_distance(arrived, cloud[rows], self.phi.space) > 2 * self.radius:
                 return time
         return None

@@ -4,6 +4,7 @@ import numpy as np
 
 from rds.analysis.attractors.clusters import collapsed_radius
 from rds.analysis.doubts import Doubt
+from rds.analysis.moves import move
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
@@ -43,7 +44,7 @@ def larger_box(box: Box, found: Array, space: Space, factor: float = 3) -> Box:
 def finite_pullback(phi: Cocycle, time: float, omega: Sample, x: Array) -> Array:
     """Pull back `x` and return the points that stay finite. The step may be too large for some."""
     run = phi.start_run(phi.base.shift(-time, omega), x).allow_divergence()
-    run.advance(time)
+    move.advance_cloud(run, time)
     return np.asarray(run.states[np.abs(run.states).max(axis=1) < _ESCAPED])
 
 

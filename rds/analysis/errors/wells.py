@@ -13,12 +13,14 @@ from rds import errors
 from rds.analysis.accumulator import Start
 from rds.analysis.boundaries import have_fixed_boundary
 from rds.analysis.doubts import Doubt
+from rds.analysis.moves import move
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import Totals
 from rds.analysis.series import Series
 from rds.checks import Array
 from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
+from rds.work import workplace
 
 _SCOUTS = 32
 #: Scouts start from so many spreads of the paths away, up to so many times the states' size.
@@ -41,8 +43,10 @@ def unvisited_well(
     """Return a doubt if other starts stay elsewhere, where the averages are not `value`."""
     if series.accumulator.diagnosed is None:
         return []
+    # The scouts are few, and the failure of a cluster must not pass for one of theirs.
+    here = workplace.at(workplace.Workplace(workplace.current().checkpoints))
     try:
-        with errors.collected(), np.errstate(all="ignore"):
+        with here, errors.collected(), np.errstate(all="ignore"):
             return _scout(start, paths, series, value, error)
     except Exception:
         # The cocycle and the observable need not be defined where the user did not ask for them.
@@ -57,13 +61,13 @@ def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Arra
     omega = phi.base.samples(_SCOUTS, paths.seed)
     settling = nearest_time(_SETTLING_SHARE * series.time, phi.dt or phi.step)
     run = phi.start_run(omega, _dispersed(visited, space, generator)).allow_divergence()
-    run.advance(settling)
+    move.advance(run, settling)
     remoteness = _remoteness(run.states, visited, space)
     if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _STRAYED))):
         return []
     before = remoteness[rows]
     run = phi.start_run(phi.base.shift(settling, omega[rows]), run.states[rows]).allow_divergence()
-    run.advance(settling)
+    move.advance(run, settling)
     remoteness = _remoteness(run.states, visited, space)
     staying = np.isfinite(remoteness) & (remoteness > np.maximum(_STRAYED, _STAYING * before))
     if not staying.any():

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds import errors
+from rds.analysis.moves import move
 from rds.checks import Array
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
@@ -40,9 +41,9 @@ def repulsion_from_the_next(run: Run, time: float, unit: float | None) -> float:
     growth = np.zeros(run.state.frames.shape[:2])
     try:
         with errors.collected():
-            run.stretch(start := nearest_time(_FIRST_LOOK * time, unit))
+            move.stretch(run, start := nearest_time(_FIRST_LOOK * time, unit))
             for share in _LOOKS:
-                growth += run.stretch(end := start + nearest_time(share * time, unit))
+                growth += move.stretch(run, end := start + nearest_time(share * time, unit))
                 (gap,), (unresolved,) = _gaps(growth[:, -2:] / (end - start), end)
                 if not unresolved:
                     return 0.0

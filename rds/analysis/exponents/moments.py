@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -15,17 +15,22 @@ from rds.analysis.doubts import Doubt
 from rds.analysis.errors.sign import sign_doubts
 from rds.analysis.exponents.tangents import Directions
 from rds.analysis.exponents.witness import witness
-from rds.analysis.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average
+from rds.analysis.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average, first_time
+from rds.analysis.moves import move, pieces
+from rds.analysis.moves.blocks import Output
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array, Indices
+from rds.files import PathLike
 from rds.results.base import ERROR_FIELDS
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
+from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
+from rds.work.workplace import working
 
 #: The number of independent populations, whose spread gives the error.
 _POPULATIONS = 8
@@ -57,32 +62,45 @@ class _Cloning(Accumulator):
         self._log_weights = np.zeros((_POPULATIONS, len(paths) // _POPULATIONS))
         first = nearest_time(_FIRST_INTERVAL * time, dt)
         self._intervals = Intervals(first, dt, longest=_LONGEST_INTERVAL * time)
-        self._effective_sizes: list[float] = []
+        #: How often the weights were looked at, and how often a few paths carried most of them.
+        self._looks = self._degenerate_looks = 0
 
     def settle(self, end: float) -> None:
         self.integrate(end)
 
     def integrate(self, end: float) -> Sums:
-        length, gains = (
-            elapsed(self.run.time, end, self.run.cocycle.dt),
-            np.zeros((_POPULATIONS, 1)),
-        )
-        for trial in self._intervals.between(self.run.time, end):
-            growth = self.run.stretch(trial.end)
+        length = elapsed(self.run.time, end, self.run.cocycle.dt)
+        stops = pieces.stops_until(self.run, end)
+        moved = move.move(self.run, stops, self._clone, f"cloning {self._p!r}", memory=self)
+        return Sums(moved.rows[:_POPULATIONS], length)
+
+    def remembered(self) -> object:
+        generator, weights = self._generator.bit_generator.state, self._log_weights.tolist()
+        return [generator, weights, self._intervals.length, self._looks, self._degenerate_looks]
+
+    def recall(self, remembered: object) -> None:
+        generator, weights, *numbers = cast("list[Any]", remembered)
+        self._generator.bit_generator.state, self._log_weights = generator, np.array(weights)
+        self._intervals.length, self._looks, self._degenerate_looks = numbers
+
+    def _clone(self, run: Run, times: Array, first: int) -> Output:
+        """Move on, and return the gain of each population in the first rows."""
+        gains = np.zeros((len(run.state.states), 1))
+        for trial in self._intervals.between(run.time, float(times[0])):
+            growth = run.stretch(trial.end)
             if not np.isfinite(growth).all():
                 raise ValueError("A step sent a tangent vector to zero, so Λ(p) cannot be sampled.")
             steps = self._p * growth.reshape(_POPULATIONS, -1)
-            gains += self._reweigh(steps)
+            gains[:_POPULATIONS] += self._reweigh(steps)
             trial.factor = float(np.clip(_SPREAD / max(steps.std(), 1e-9), 0.5, 2))
-        return Sums(gains, length)
+        return Output(gains)
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         return witness(self.run, visits, error)
 
     def is_degenerate(self) -> bool:
         """Return whether a few paths have carried most of the weight, most of the time."""
-        least = max(_DEGENERATE_SHARE * self._log_weights.shape[1], _DEGENERATE_SIZE)
-        return bool(np.median(self._effective_sizes) < least)
+        return 2 * self._degenerate_looks > self._looks
 
     def _reweigh(self, steps: Array) -> Array:
         """Add `steps` to the log weights, and return the logarithm of each population's gain."""
@@ -91,8 +109,10 @@ class _Cloning(Accumulator):
         gain: Array = top + np.log(np.exp(logs - top).mean(axis=1, keepdims=True))
         self._log_weights = logs - gain
         weights, size = np.exp(self._log_weights), logs.shape[1]
-        self._effective_sizes.append(np.mean(size / np.mean(weights**2, axis=1)))
-        if self.run.clonable and self._effective_sizes[-1] < _RESAMPLE_BELOW * size:
+        effective_size = float(np.mean(size / np.mean(weights**2, axis=1)))
+        self._looks += 1
+        self._degenerate_looks += effective_size < max(_DEGENERATE_SHARE * size, _DEGENERATE_SIZE)
+        if self.run.clonable and effective_size < _RESAMPLE_BELOW * size:
             self.run.select(_resample(weights, self._generator))
             self._log_weights = np.zeros_like(logs)
         return gain
@@ -110,6 +130,7 @@ def moment_exponent(
     along: Sequence[str] | None = None,
     across: Sequence[str] | None = None,
     whole_error: bool = True,
+    store: PathLike | None = None,
 ) -> Estimate | Curve:
     """Estimate Λ(p) = lim (1/t) ln E‖Dφ(t, ω, x) v‖ᵖ: an `Estimate`, or a curve for several p.
 
@@ -134,7 +155,11 @@ def moment_exponent(
     directions, time = Directions.of(phi.space, along, across), duration(time, phi.dt)
     settings = Settings(time=time, transient=transient, whole_error=whole_error)
     work = powers.size * paths * time * (1 + TRANSIENT_SHARE)
-    with progress.Task("Moment exponents", work * (WHOLE_ERROR_TIME if whole_error else 1)):
+    call = settings.call(phi, x0, paths, seed, along=along, across=across)
+    with (
+        working(store, None, "moment_exponent", call),
+        progress.Task("Moment exponents", work * (WHOLE_ERROR_TIME if whole_error else 1)),
+    ):
         found = [_one_moment(launched, directions, float(p), settings) for p in powers.flat]
     if not powers.ndim:
         return found[0]
@@ -151,7 +176,8 @@ def moment_exponent(
 
 def _one_moment(paths: Paths, directions: Directions, p: float, settings: Settings) -> Estimate:
     time, name = settings.time, f"Λ({p:g})"
-    found = average(functools.partial(_Cloning, directions, p, time), paths, settings, name)
+    start = functools.partial(_Cloning, directions, p, first_time(time))
+    found = average(start, paths, settings, name)
     # Time segments give the variance more degrees of freedom than whole populations would.
     gains = np.diff(found.totals.sums[:, :, 0], axis=0, prepend=0)
     bias = gains.var(axis=1, ddof=1).sum() / (2 * time)

@@ -12,9 +12,12 @@ from rds.analysis.accumulator import Accumulator, Sums, Visit
 from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.tangents import Directions
 from rds.analysis.exponents.witness import witness
-from rds.analysis.loop import Settings, average
+from rds.analysis.loop import Settings, average, first_time
+from rds.analysis.moves import move, pieces
+from rds.analysis.moves.blocks import Output
 from rds.analysis.paths import Paths
 from rds.checks import Array
+from rds.files import PathLike
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
@@ -22,6 +25,7 @@ from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
 from rds.theory.time import SMALLEST_STEP, DefaultTime, duration, elapsed
+from rds.work.workplace import working
 
 #: The largest move between two looks at an angle, in periods. Beyond it they come closer.
 _LARGEST_MOVE = 0.3
@@ -57,13 +61,24 @@ class _Turning(Accumulator):
 
     def settle(self, end: float) -> None:
         if self._chosen:
-            self.run.advance(end)
+            move.advance(self.run, end)
         else:
-            self.run.stretch(end)
+            move.stretch(self.run, end)
 
     def integrate(self, end: float) -> Sums:
-        run = self.run
-        length, turned = elapsed(run.time, end, run.cocycle.dt), np.zeros(len(run.state.states))
+        length = elapsed(self.run.time, end, self.run.cocycle.dt)
+        stops = pieces.stops_until(self.run, end)
+        return Sums(move.move(self.run, stops, self._turn, "turn", memory=self).rows, length)
+
+    def remembered(self) -> object:
+        return [self._intervals.length, self.ambiguous_moves, self.ambiguous_excess]
+
+    def recall(self, remembered: object) -> None:
+        kept = cast("tuple[float, int, int]", remembered)
+        self._intervals.length, self.ambiguous_moves, self.ambiguous_excess = kept
+
+    def _turn(self, run: Run, times: Array, first: int) -> Output:
+        end, turned = float(times[0]), np.zeros(len(run.state.states))
         for trial in self._intervals.between(run.time, end):
             before = run.state
             spacing = self._unit * max(round(self._intervals.length / self._looks / self._unit), 1)
@@ -79,7 +94,7 @@ class _Turning(Accumulator):
             self.ambiguous_moves += len(ambiguous)
             self.ambiguous_excess += int(np.sign(ambiguous).sum())
             turned += self._period * moves.sum(axis=0)
-        return Sums(turned[:, None], length)
+        return Output(turned[:, None])
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         return [] if self._chosen else witness(self.run, visits, error)
@@ -95,6 +110,7 @@ def rotation_number(
     seed: int = 0,
     transient: float | None = None,
     whole_error: bool = True,
+    store: PathLike | None = None,
 ) -> Estimate:
     """Estimate the mean rate of an angle, in its own units (not in turns) for each unit of time.
 
@@ -106,9 +122,10 @@ def rotation_number(
     launched = Paths.of(phi, x0, paths, seed)
     chosen, period = _choose(phi.space, angle)
     time = duration(time, phi.dt)
-    start = functools.partial(_Turning, chosen, period, time)
     settings = Settings(time=time, transient=transient, whole_error=whole_error)
-    found = average(start, launched, settings, "Rotation")
+    with working(store, None, "rotation_number", settings.call(phi, x0, paths, seed, angle=angle)):
+        start = functools.partial(_Turning, chosen, period, first_time(time))
+        found = average(start, launched, settings, "Rotation")
     turning, doubts = cast("_Turning", found.accumulator), []
     # Moves that were miscounted either way cancel, so only their excess one way counts in full.
     ambiguous = math.hypot(turning.ambiguous_excess, math.sqrt(turning.ambiguous_moves))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -15,15 +16,21 @@ from rds.analysis.exponents.gaps import repulsion, repulsion_from_the_next
 from rds.analysis.exponents.tangents import Directions
 from rds.analysis.exponents.witness import witness
 from rds.analysis.extrapolation import Extrapolation
-from rds.analysis.loop import Settings
+from rds.analysis.loop import Average, Settings, partial_result
+from rds.analysis.moves import move
 from rds.analysis.paths import Paths
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
+from rds.files import PathLike
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, elapsed
+from rds.work.workplace import working
+
+if TYPE_CHECKING:
+    from rds.work.dispatch import Executor
 
 
 class Growth(Accumulator):
@@ -41,7 +48,7 @@ class Growth(Accumulator):
 
     def integrate(self, end: float) -> Sums:
         length = elapsed(self.run.time, end, self.run.cocycle.dt)
-        return Sums(self.run.stretch(end), length)
+        return Sums(move.stretch(self.run, end), length)
 
     def known_time_bias(self, rates: Array, time: float) -> Array:
         bias, count, paths = repulsion(rates, time), rates.shape[1], self._paths
@@ -71,6 +78,8 @@ def lyapunov_spectrum(
     along: Sequence[str] | None = None,
     across: Sequence[str] | None = None,
     whole_error: bool = True,
+    store: PathLike | None = None,
+    executor: "Executor | None" = None,
 ) -> Spectrum:
     """Estimate the Lyapunov exponents of `phi`, largest first, with their whole errors.
 
@@ -102,6 +111,12 @@ def lyapunov_spectrum(
     whole_error
         Whether to measure the errors from the finite time and the step as well. If false,
         ``error`` is the sampling error alone, and the printout says so.
+    store
+        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives
+        the same bits. One with a longer `time` or a tighter `tolerance` extends the run.
+    executor
+        A ``concurrent.futures`` executor or a Dask ``Client``, to share the paths among. The
+        result is the same to the last bit.
 
     Returns
     -------
@@ -135,7 +150,17 @@ def lyapunov_spectrum(
         extrapolate=extrapolate,
     )
     start = functools.partial(Growth, directions, count)
-    found = average_of_system(start, phi, x0, paths, seed, settings, "Exponents")
+    names = [phi.space.names[axis] for axis in directions.measured]
+    call = settings.call(phi, x0, paths, seed, count=count, along=along, across=across)
+    with (
+        working(store, executor, "lyapunov_spectrum", call),
+        partial_result(lambda found: _spectrum(found, names)),
+    ):
+        found = average_of_system(start, phi, x0, paths, seed, settings, "Exponents")
+    return _spectrum(found, names)
+
+
+def _spectrum(found: Average, names: list[str]) -> Spectrum:
     order = np.argsort(-found.value, kind="stable")
     rates, accumulator = found.totals.rates()[:, :, order], found.accumulator
     spectrum = Spectrum(
@@ -149,5 +174,4 @@ def lyapunov_spectrum(
     )
     bias = np.broadcast_to(found.clear_bias, order.shape)[order]
     record = found.conclude(*sign_doubts(spectrum, bias, exponent_names(len(order))))
-    names = [phi.space.names[axis] for axis in directions.measured]
     return attrs.evolve(spectrum, provenance=record | {"directions": names})

@@ -1,5 +1,6 @@
 """Start tangent vectors: in the whole space, or along or across an invariant coordinate plane."""
 
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -7,6 +8,7 @@ import attrs
 import numpy as np
 
 from rds import checks
+from rds.analysis.moves.blocks import Starter, starter_of
 from rds.checks import Array
 from rds.theory import qr
 from rds.theory.cocycle import Cocycle
@@ -71,9 +73,10 @@ class _PlaneRun(Run):
     cocycle: Cocycle
 
     def __init__(
-        self, phi: Cocycle, omega: Sample, x: Array, frames: Array, directions: Directions
+        self, phi: Cocycle, omega: Sample, x: Array, frames: Array | None, directions: Directions
     ) -> None:
         super().__init__(phi, omega, x, frames)
+        self.directions = directions
         self._measured, self._fixed = directions.measured, directions.fixed
         self._is_across = self._measured == self._fixed
         in_plane = [axis for axis in range(phi.space.dim) if axis not in self._fixed]
@@ -144,3 +147,8 @@ class _PlaneRun(Run):
         offsets = self.cocycle.space.difference(x, self.states)[:, self._fixed]
         tilts = in_plane[:, :, self._fixed]
         return float(max(np.abs(offsets).max(), np.abs(tilts).max(initial=0)))
+
+
+@starter_of.register
+def _starter_on_a_plane(run: _PlaneRun) -> Starter:
+    return functools.partial(_PlaneRun, run.cocycle, frames=None, directions=run.directions)

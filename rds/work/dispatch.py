@@ -1,4 +1,4 @@
-"""Hand batches of cells to an executor, and survive the death of a worker."""
+"""Hand batches of tasks to an executor, and survive the death of a worker."""
 
 import collections
 import concurrent.futures as futures
@@ -11,22 +11,24 @@ import time
 from collections.abc import Callable, Generator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
-from rds.sweeps.blas import BLAS
-from rds.sweeps.cells import BATCH_SECONDS, Cell, Job, Outcome, run_batch
 from rds.threads import thread_count
+from rds.work.batches import BATCH_SECONDS, run_batch
+from rds.work.blas import BLAS
 
 if TYPE_CHECKING:
     import loky
 
 _Value = TypeVar("_Value")
-#: Batch after batch, the numbers of cells with their outcomes.
-Finished: TypeAlias = Generator[list[tuple[int, Outcome]], None, None]
-_Batch: TypeAlias = futures.Future[tuple[list[Outcome], float]]
+_Task = TypeVar("_Task")
+#: Batch after batch, the numbers of tasks with their outcomes.
+Finished: TypeAlias = Generator[list[tuple[int, _Value]], None, None]
 
 #: A worker has one batch to run, and the next at hand.
 _BATCHES_PER_WORKER = 2
 #: Batches in flight on an executor of unknown size. A cluster that scales needs to see demand.
 _WIDE_WINDOW = 1024
+#: Work is cut for so many workers if the executor does not say how many it has.
+_ASSUMED_WORKERS = 16
 _MAX_BATCH_SIZE = 1000
 #: Batches shrink towards the end, so that the workers finish together.
 _MIN_BATCHES_LEFT = 8
@@ -35,6 +37,10 @@ _CLOCK_RESOLUTION = 1e-9
 _POLL_SECONDS = 0.2
 #: How often a worker looks whether its parent is alive.
 _WATCH_SECONDS = 0.5
+
+
+class WorkerDiedError(OSError):
+    """A task killed every worker that it was given to."""
 
 
 class Executor(Protocol):
@@ -53,8 +59,36 @@ def check_executor(executor: object) -> None:
         )
 
 
-def dispatch(job: Job, cells: Mapping[int, Cell], executor: Executor | None) -> Finished:
-    """Yield the numbers and outcomes of `cells` as they finish."""
+def worker_count(executor: Executor) -> int:
+    """Return how many tasks `executor` can run at once."""
+    if hasattr(executor, "nthreads"):
+        return sum(executor.nthreads().values()) or _ASSUMED_WORKERS
+    return int(getattr(executor, "_max_workers", _ASSUMED_WORKERS))
+
+
+def each_outcome(
+    job: Callable[[_Task], _Value], tasks: Mapping[int, _Task], executor: Executor
+) -> Generator[tuple[int, _Value], None, None]:
+    """Yield the number and the outcome of each of `tasks`, none of which may be left out."""
+
+    def give_up(reason: str) -> _Value:
+        raise WorkerDiedError(f"{reason}. It happened again and again, so give it more memory.")
+
+    with contextlib.closing(dispatch(job, tasks, executor, give_up)) as batches:
+        for batch in batches:
+            yield from batch
+
+
+def dispatch(
+    job: Callable[[_Task], _Value],
+    cells: Mapping[int, _Task],
+    executor: Executor | None,
+    if_fatal: Callable[[str], _Value],
+) -> Finished[_Value]:
+    """Yield the numbers and outcomes of `cells` as they finish.
+
+    One that kills its worker even on its own gets the outcome ``if_fatal(reason)``.
+    """
     cores = thread_count()
     if executor is None and min(cores, len(cells)) <= 1:
         for number, cell in cells.items():
@@ -64,17 +98,17 @@ def dispatch(job: Job, cells: Mapping[int, Cell], executor: Executor | None) -> 
     if isinstance(executor, futures.ThreadPoolExecutor):
         # The limit is the whole process's, and only the thread that set it first can change it.
         with BLAS.single():
-            yield from _feed(executor, job, cells, _window(executor), threads=1)
+            yield from _feed(executor, job, cells, _window(executor), 1, if_fatal)
         return
     payload = _pickled(job)
     if executor is not None:
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        yield from _feed(pool, payload, cells, _window(pool), threads=1)
+        yield from _feed(pool, payload, cells, _window(pool), 1, if_fatal)
         return
     workers = min(cores, len(cells))
     with contextlib.closing(_LocalPool(workers)) as local:
         yield from _feed(
-            local, payload, cells, _BATCHES_PER_WORKER * workers, threads=cores // workers
+            local, payload, cells, _BATCHES_PER_WORKER * workers, cores // workers, if_fatal
         )
 
 
@@ -85,7 +119,7 @@ def _window(pool: Executor) -> int:
     return _WIDE_WINDOW if workers is None else _BATCHES_PER_WORKER * int(workers)
 
 
-def _pickled(job: Job) -> bytes:
+def _pickled(job: object) -> bytes:
     import cloudpickle
 
     try:
@@ -98,16 +132,22 @@ def _pickled(job: Job) -> bytes:
 
 
 def _feed(
-    pool: Executor, payload: Job | bytes, cells: Mapping[int, Cell], window: int, threads: int
-) -> Finished:
+    pool: Executor,
+    payload: Callable[[_Task], _Value] | bytes,
+    cells: Mapping[int, _Task],
+    window: int,
+    threads: int,
+    if_fatal: Callable[[str], _Value],
+) -> Finished[_Value]:
     """Keep `window` batches in flight. After a crash, its cells are retried one at a time."""
     waiting = collections.deque(cells)
     suspects = collections.deque[int]()
     size = 1
-    flying: dict[_Batch, list[int]] = {}
-    landed: queue.SimpleQueue[_Batch] = queue.SimpleQueue()
+    flying: dict[futures.Future[tuple[list[_Value], float]], list[int]] = {}
+    landed: queue.SimpleQueue[futures.Future[tuple[list[_Value], float]]] = queue.SimpleQueue()
 
     def submit(numbers: list[int]) -> None:
+        future: futures.Future[tuple[list[_Value], float]]
         future = pool.submit(run_batch, payload, [cells[number] for number in numbers], threads)
         flying[future] = numbers
         future.add_done_callback(landed.put)
@@ -134,7 +174,7 @@ def _feed(
                     raise
                 if alone:
                     reason = f"The worker died, perhaps out of memory: {type(error).__name__}"
-                    yield [(numbers[0], Outcome("failed", reason, lasting=False))]
+                    yield [(numbers[0], if_fatal(reason))]
                 else:
                     suspects.extend(numbers)
                 continue

@@ -1,0 +1,1 @@
+"""Long moves of a run, which can be saved part of the way and shared among workers."""

@@ -1,0 +1,78 @@
+"""Where the analysis in progress keeps its checkpoints and runs its work.
+
+The outermost analysis says so once, and need not pass anything down.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import attrs
+
+from rds.files import PathLike
+
+if TYPE_CHECKING:
+    from rds.work.checkpoints import Checkpoints
+    from rds.work.dispatch import Executor
+
+
+@attrs.frozen
+class Workplace:
+    """With neither `checkpoints` nor an `executor`, work is simply done here."""
+
+    checkpoints: "Checkpoints | None" = None
+    executor: "Executor | None" = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is neither."""
+        return self.checkpoints is None and self.executor is None
+
+
+PLAIN = Workplace()
+_current = contextvars.ContextVar("workplace", default=PLAIN)
+
+
+def current() -> Workplace:
+    """Return the workplace of the analysis in progress."""
+    return _current.get()
+
+
+@contextlib.contextmanager
+def working(
+    store: PathLike | None, executor: "Executor | None", analysis: str, call: Mapping[str, object]
+) -> Iterator[Workplace]:
+    """Do the work inside with this `store` and `executor`, or else with those of the caller.
+
+    `call` is the arguments of the `analysis` that must not change for the store to resume.
+    """
+    if store is None and executor is None:
+        yield current()
+        return
+    from rds.work import checkpoints, dispatch
+
+    dispatch.check_executor(executor)
+    kept = None
+    if store is not None:
+        kept = checkpoints.Checkpoints(store, {"the analysis": analysis} | _described(call))
+    with at(Workplace(kept, executor)):
+        yield current()
+
+
+@contextlib.contextmanager
+def at(place: Workplace) -> Iterator[None]:
+    """Do the work inside at that `place`."""
+    token = _current.set(place)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def _described(call: Mapping[str, object]) -> dict[str, str]:
+    from rds.work.fingerprint.describe import fingerprint
+
+    found = fingerprint(call)
+    found.warn_of_the_unknown()
+    return found.texts

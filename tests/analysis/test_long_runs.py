@@ -1,0 +1,230 @@
+"""Long runs resume from a store and spread over workers, with the same bits as a plain call."""
+
+import concurrent.futures
+import json
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import attrs
+import numpy as np
+import pytest
+
+import rds
+from examples import Duffing, ExactGrowth, sde
+from rds import errors, models
+from rds.analysis.accumulator import Accumulator
+from rds.analysis.attractors import clouds
+from rds.analysis.moves import move, pieces, tally
+from rds.work import checkpoints
+
+PHI, PAPER = Duffing().discretize(0.01), models.Autoparametric()
+OMEGA, BOX = PHI.base.sample(3), rds.Box(-2, 2)
+CLOUD = rds.PullbackAttractor(PHI, BOX, 700, 4)
+SHORT = {"time": 20, "paths": 40}
+
+
+def square(x):
+    return x[0] ** 2
+
+
+SHARED = {
+    "spectrum": lambda **where: rds.lyapunov_spectrum(PHI, BOX, **SHORT, **where),
+    "extrapolated": lambda **where: rds.lyapunov_spectrum(
+        PAPER.discretize(0.01), PAPER.box, count=1, extrapolate=True, **SHORT, **where
+    ),
+    "carried noise": lambda **where: rds.lyapunov_spectrum(
+        PAPER.flow(0.01), PAPER.box, count=1, whole_error=False, **SHORT, **where
+    ),
+    "across a plane": lambda **where: rds.lyapunov_spectrum(
+        PAPER.discretize(0.05), [0] * 4, across=["u1", "u2"], time=5, paths=300, **where
+    ),
+    "not compiled": lambda **where: rds.lyapunov_spectrum(
+        ExactGrowth(), [0, 0], time=4, paths=2, whole_error=False, **where
+    ),
+    "to a tolerance": lambda **where: rds.stationary_mean(
+        models.OrnsteinUhlenbeck(), 0, square, tolerance=0.02, **where
+    ),
+    "mean": lambda **where: rds.stationary_mean(PHI, BOX, square, **SHORT, **where),
+    "density": lambda **where: rds.stationary_density(PHI, BOX, ["q", "p"], bins=9, **SHORT, **where),
+    "cloud": lambda **where: CLOUD(OMEGA, **where),
+    "measure": lambda **where: rds.sample_measure(CLOUD, OMEGA, points=22_000, bins=9, **where),
+    "film": lambda **where: rds.film(CLOUD, OMEGA, [0, 0.1, 0.2, 5, 5.1], **where),
+}
+STORED = SHARED | {
+    "moment": lambda **where: rds.moment_exponent(PHI, BOX, [1, 2], **SHORT, **where),
+    "rotation": lambda **where: rds.rotation_number(PHI, BOX, ["q", "p"], **SHORT, **where),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """Cut these short runs as finely as long ones are cut, and save after every piece."""
+    monkeypatch.setattr(pieces, "_TASK_OF_PATHS", (128, 1e5))
+    monkeypatch.setattr(pieces, "_TASK_OF_POINTS", (4096, 8e5))
+    monkeypatch.setattr(pieces, "_INTERPRETED", 1000)
+    monkeypatch.setattr(Accumulator, "segments", 3)
+    monkeypatch.setattr(checkpoints, "INTERVAL", 0)
+    monkeypatch.setattr(checkpoints, "_FREE_SECONDS", np.inf)
+    with errors.collected():
+        yield
+
+
+class Steps:
+    """Counts the pieces that are computed, and presses Ctrl-C before the `last`."""
+
+    def __init__(self, monkeypatch):
+        self.count, self.last, enter = 0, None, move.Ledger.enter
+
+        def counted(*arguments):
+            self.count += 1
+            enter(*arguments)
+
+        def task(*arguments, original=move._Move._task):
+            if self.last is not None and self.count >= self.last:
+                raise KeyboardInterrupt
+            return original(*arguments)
+
+        monkeypatch.setattr(move.Ledger, "enter", counted)
+        monkeypatch.setattr(move._Move, "_task", task)
+
+    def of(self, call, last=None):
+        self.count, self.last = 0, last
+        return call(), self.count
+
+
+def assert_same(found, expected):
+    for field in attrs.fields(type(expected)):
+        np.testing.assert_equal(getattr(found, field.name), getattr(expected, field.name))
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_an_interrupted_run_resumes_where_it_was(name, tmp_path, monkeypatch):
+    steps, analysis = Steps(monkeypatch), STORED[name]
+    unbroken, total = steps.of(lambda: analysis(store=tmp_path / "unbroken"))
+    assert_same(unbroken, analysis())
+    with pytest.raises(KeyboardInterrupt):
+        steps.of(lambda: analysis(store=tmp_path / "broken"), last=total // 2)
+    before = steps.count
+    resumed, rest = steps.of(lambda: analysis(store=tmp_path / "broken"))
+    assert_same(resumed, unbroken)
+    assert 0 < before < before + rest == total
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_workers_give_the_same_bits(name):
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert_same(SHARED[name](executor=pool), SHARED[name]())
+
+
+def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
+    expected, batches, count = SHARED["measure"](), [], clouds._Batches.count
+
+    def interrupted_once(self, batch):
+        batches.append(batch)
+        if batches == [0, 1]:
+            raise KeyboardInterrupt
+        return count(self, batch)
+
+    monkeypatch.setattr(clouds._Batches, "count", interrupted_once)
+    monkeypatch.setattr(tally, "_ROUND", 2)
+    with pytest.raises(KeyboardInterrupt):
+        SHARED["measure"](store=tmp_path)
+    assert_same(SHARED["measure"](store=tmp_path), expected)
+    assert batches == [0, 1, 1, 2]
+
+
+def test_more_time_or_a_tighter_tolerance_extends_a_run(tmp_path, monkeypatch):
+    def spectrum(**options):
+        return rds.lyapunov_spectrum(PHI, BOX, whole_error=False, store=tmp_path, **options)
+
+    steps = Steps(monkeypatch)
+    short, first_cost = steps.of(lambda: spectrum(time=40))
+    longer, second_cost = steps.of(lambda: spectrum(time=60))
+    assert second_cost < first_cost
+    assert (longer.provenance["transient"], longer.provenance["time"]) == (4, 60)
+    direct = rds.lyapunov_spectrum(PHI, BOX, time=60, transient=4, whole_error=False)
+    assert longer.value == pytest.approx(direct.value, abs=1e-9)
+    tighter = spectrum(time=60, tolerance=0.8 * longer.stderr.max())
+    assert tighter.stderr.max() <= 0.8 * longer.stderr.max()
+    assert tighter.provenance["transient"] == 4
+    again, cost = steps.of(lambda: spectrum(time=40))
+    assert_same(again, short)
+    assert cost == 0
+    with pytest.raises(ValueError, match="extended but not shortened"):
+        spectrum(time=50)
+
+
+def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
+    def mean(tolerance):
+        model = models.OrnsteinUhlenbeck()
+        return rds.stationary_mean(model, 0, square, tolerance=tolerance, store=tmp_path)
+
+    rough, fine = mean(0.02), mean(0.006)
+    assert fine.error <= 0.006 < rough.error
+    assert abs(fine.value - 0.5) < 4 * fine.error
+    assert fine.provenance["time"] > rough.provenance["time"]
+    assert all(fine.provenance[key] == rough.provenance[key] for key in ("step", "transient"))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"paths": 41},
+        {"x0": [1, 0]},
+        {"transient": 1},
+        {"observable": lambda x: x[0] ** 3},
+        {"phi": Duffing(sigma=0.6).discretize(0.01)},
+        {"phi": Duffing().discretize(0.02)},
+        {"phi": Duffing().discretize(0.01, "euler")},
+    ],
+)
+def test_a_store_of_another_run_is_refused(tmp_path, change):
+    call = {"phi": PHI, "x0": BOX, "observable": square, "time": 1, "paths": 40, "store": tmp_path}
+    rds.stationary_mean(**call)
+    rds.stationary_mean(**call | {"phi": Duffing().discretize(0.01)})
+    with pytest.raises(ValueError, match="of another run"):
+        rds.stationary_mean(**call | change)
+
+
+def test_damaged_checkpoints_are_made_again(tmp_path):
+    expected, generator = SHARED["spectrum"](store=tmp_path), random.Random(0)
+    for path in tmp_path.glob("*.npz"):
+        content = bytearray(path.read_bytes())
+        content[generator.randrange(len(content))] ^= 1 << generator.randrange(8)
+        path.write_bytes(content[: generator.choice([None, None, 100])])
+    assert_same(SHARED["spectrum"](store=tmp_path), expected)
+
+
+def test_a_folder_that_is_no_such_store_is_refused(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for store, message in [(tmp_path, "other files"), (tmp_path / "notes.txt", "is a file")]:
+        with pytest.raises(ValueError, match=message):
+            CLOUD(OMEGA, store=store)
+    CLOUD(OMEGA, store=tmp_path / "run")
+    header = tmp_path / "run" / checkpoints.HEADER
+    newer = json.dumps(json.loads(header.read_text()) | {"format": 99})
+    for text, message in [(newer, "upgrade"), ("{", "damaged"), ("", "damaged")]:
+        header.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            CLOUD(OMEGA, store=tmp_path / "run")
+
+
+def test_a_full_disk_costs_the_checkpoints_but_not_the_result(tmp_path, monkeypatch):
+    def full(*arguments, **keywords):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(UserWarning, match="could not be written"):
+        assert_same(CLOUD(OMEGA, store=tmp_path), CLOUD(OMEGA))
+
+
+def test_a_divergence_on_a_worker_names_the_right_point():
+    phi, starts = sde(lambda x: x**2).discretize(0.01), np.full((64, 1), -1.0)
+    starts[50] = 9
+    with concurrent.futures.ThreadPoolExecutor(2) as pool, pytest.raises(rds.DivergenceError) as e:
+        rds.stationary_mean(phi, starts, "x", time=20, executor=pool)
+    assert e.value.point == 50
