@@ -1,5 +1,7 @@
 """Random dynamical systems: cocycles, random attractors and Lyapunov exponents."""
 
+import os as _os
+
 from rds import plot
 from rds.analysis.attractors.boxes import BoxAttractor
 from rds.analysis.attractors.clouds import film, sample_measure, synchronization
@@ -113,6 +115,10 @@ __all__ = [
     "threshold",
     "use_threads",
 ]
+
+# In a checkout without symbolic links, git leaves a plain file for the link to ../models.
+if _os.path.isfile(_os.path.join(__path__[0], "models")):
+    __path__.append(_os.path.dirname(__path__[0]))
 
 
 def __getattr__(name: str) -> object:

@@ -14,6 +14,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
+from rds.console import readable
+
 #: Work that ends within this many seconds shows no bar.
 _DELAY = 0.5
 _lock = threading.Lock()
@@ -106,5 +108,6 @@ def _open_bar(label: str, total: float | None, done: float) -> _Bar:
         from tqdm.auto import tqdm
 
     layout = "{l_bar}{bar}| {elapsed}, {remaining} left" if total else "{desc}: {elapsed}"
+    label = readable(label, sys.stderr)
     bar: _Bar = tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)
     return bar

@@ -1,15 +1,19 @@
 """Results as netCDF files, which plain xarray opens too."""
 
+import io
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 import numpy as np
 
+from rds import damage
 from rds.files import PathLike, atomic
 from rds.results import curves, estimates, grids, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
+from rds.results.names import unused
 from rds.results.tables import write_csv
 from rds.theory.space import Angle, Space
 from rds.version import VERSION
@@ -22,8 +26,9 @@ Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
 
 #: Raise this when the layout changes, and teach `read` to read the older ones.
 FORMAT = 2
-#: The first bytes of every netCDF-4 file.
-_HDF5_SIGNATURE = b"\x89HDF"
+#: What netCDF cannot hold in any text, and what it cannot hold in a name.
+_NOT_IN_TEXT = re.compile(r"[\x00\ud800-\udfff]")
+_NOT_IN_NAME = re.compile(rf"{_NOT_IN_TEXT.pattern}|/|\A\.?\Z")
 
 _KINDS = {
     name: kind
@@ -36,7 +41,9 @@ _KINDS = {
 def save(result: Savable, path: PathLike) -> None:
     """Write a result, a sweep or an orbit to a netCDF file, or its main table to a ``.csv``.
 
-    A file that is already there is replaced, and only once the new one is complete.
+    A file that is already there is replaced, and only once the new one is complete. A full
+    disk raises `OSError`. So does an old file that cannot be replaced, and the new one is then kept
+    under the name that the error gives.
     """
     import xarray
 
@@ -54,20 +61,45 @@ def save(result: Savable, path: PathLike) -> None:
     if Path(path).suffix.lower() == ".csv":
         write_csv(dataset, path)
         return
-    dataset = dataset.drop_encoding().assign_attrs(
-        rds_format=FORMAT, rds_kind=kind, rds_version=VERSION
-    )
-    for name, variable in dict(dataset.variables).items():
-        # Not every pairing of xarray and pandas can write text that is held as objects.
-        if variable.dtype == object and all(isinstance(text, str) for text in variable.values.flat):
-            dataset[name] = variable.copy(data=variable.values.astype(str))
+    dataset = _storable(dataset).assign_attrs(rds_format=FORMAT, rds_kind=kind, rds_version=VERSION)
     checksums = {
         name: {"fletcher32": True}
         for name, variable in dataset.variables.items()
         if variable.dtype.kind in "fiu" and variable.ndim and variable.size
     }
-    with atomic(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+    # HDF5 crashes the process if a write fails, so it never sees the disk.
+    image = io.BytesIO()
+    dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
+    with atomic(path, rescue=True) as temporary, temporary.open("wb") as file:
+        file.write(image.getbuffer())
+        file.write(damage.seal(image.getbuffer()))
+
+
+def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Return a copy with names and text that netCDF can hold, and a note of the true names."""
+    names = dict.fromkeys([*dataset.variables, *dataset.dims])
+    stored: dict[str, str] = {}
+    for name in names:
+        if isinstance(name, str) and _NOT_IN_NAME.search(name):
+            stored[name] = unused(_NOT_IN_NAME.sub("_", name), {*names, *stored.values()})
+    dataset = dataset.drop_encoding().rename(stored)
+    for name, variable in dict(dataset.variables).items():
+        # Not every pairing of xarray and pandas can write text that is held as objects.
+        if variable.dtype.kind in "OU" and all(isinstance(t, str) for t in variable.values.flat):
+            texts = np.array([_escaped(text) for text in variable.values.flat], dtype=str)
+            dataset[name] = variable.copy(data=texts.reshape(variable.shape))
+    for owner in (dataset, *dataset.variables.values()):
+        owner.attrs = {
+            key: _escaped(value) if isinstance(value, str) else value
+            for key, value in owner.attrs.items()
+        }
+    if stored:
+        dataset.attrs["rds_names"] = json.dumps({new: old for old, new in stored.items()})
+    return dataset
+
+
+def _escaped(text: str) -> str:
+    return _NOT_IN_TEXT.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def read(path: PathLike) -> Savable:
@@ -75,9 +107,7 @@ def read(path: PathLike) -> Savable:
     import xarray
 
     path = Path(path).expanduser()
-    with path.open("rb") as file:
-        if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
-            raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
+    _check_bytes(path)
     try:
         dataset = xarray.load_dataset(
             path, engine="h5netcdf", decode_times=False, decode_timedelta=False
@@ -102,6 +132,9 @@ def read(path: PathLike) -> Savable:
             f"which reads formats up to {FORMAT}: upgrade to a newer version."
         )
     try:
+        names = json.loads(dataset.attrs.pop("rds_names", "{}"))
+        present = {*dataset.variables, *dataset.dims}
+        dataset = dataset.rename({name: names[name] for name in names if name in present})
         if kind == "DataArray":
             return next(iter(dataset.data_vars.values()))
         return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset, int(written))
@@ -109,6 +142,18 @@ def read(path: PathLike) -> Savable:
         raise ValueError(
             f"{path} is not a whole {kind} ({error!r}). If it was edited, open it with xarray."
         ) from error
+
+
+def _check_bytes(path: Path) -> None:
+    """Refuse a foreign or damaged file before HDF5 sees it."""
+    with path.open("rb") as file:
+        if file.read(len(damage.SIGNATURE)) != damage.SIGNATURE:
+            raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
+    if damage.is_damaged(path.read_bytes()):
+        raise ValueError(
+            f"{path} is truncated or damaged: its bytes are not those that were saved. "
+            "Copy or compute it again."
+        )
 
 
 def _rebuild(kind: type[Result], dataset: "xarray.Dataset", file_format: int) -> Result:

@@ -1,8 +1,11 @@
 import csv
+import errno
 import functools
+import hashlib
 from pathlib import Path
 
 import attrs
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -161,3 +164,132 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         rds.save(xarray.Dataset({"a": ("x", [object()])}), tmp_path / "file.nc")
     assert_same(rds.load(tmp_path / "file.nc"), made("Cloud"))
     assert [path.name for path in tmp_path.iterdir()] == ["file.nc"]
+
+
+def damaged_copies(whole, count):
+    """Yield `whole` with changed bytes, a block of zeros, a missing piece or a missing end."""
+    rng = np.random.default_rng(0)
+    ends = [*range(4, 60), *range(len(whole) - 90, len(whole))]
+    for place in [*ends, *rng.integers(4, len(whole), count)]:
+        changed = bytearray(whole)
+        changed[place] ^= int(rng.integers(1, 256))
+        yield changed
+    for place in [len(whole) - 5, *rng.integers(4, len(whole) - 100, count // 10)]:
+        yield whole[:place]
+        yield whole[:place] + whole[place + 1 :]
+        yield whole[:place] + bytes(len(whole) - place)
+    yield whole + b"more"
+
+
+def test_any_damage_is_refused_before_hdf5_reads_the_file(tmp_path, monkeypatch):
+    path, parsed = tmp_path / "file.nc", []
+    rds.save(made("Cloud"), path)
+    monkeypatch.setattr(xarray, "load_dataset", lambda *args, **more: parsed.append(args))
+    for content in damaged_copies(path.read_bytes(), 500):
+        path.unlink()
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            rds.load(path)
+    assert not parsed
+
+
+def test_a_file_of_format_1_on_which_hdf5_would_loop_is_refused(tmp_path, monkeypatch):
+    content = bytearray((FORMATS / "1" / "Cloud.nc").read_bytes())
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)
+    (tmp_path / "file.nc").write_bytes(content)
+    monkeypatch.delattr(xarray, "load_dataset")
+    with pytest.raises(ValueError, match="not those that were saved"):
+        rds.load(tmp_path / "file.nc")
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_the_files_of_format_2_end_in_their_checksum(kind):
+    content = (FORMATS / "2" / f"{kind}.nc").read_bytes()
+    digest = hashlib.sha256(content[:-77]).hexdigest()
+    assert content[-77:] == f"\nrds sha256 {digest}\n".encode()
+
+
+@pytest.mark.parametrize("edit", ["copy", "pad", "append", "in place"])
+def test_a_file_that_another_program_edited_opens_as_it_now_is(edit, tmp_path):
+    path = tmp_path / "file.nc"
+    rds.save(made("Cloud"), path)
+    plain = xarray.load_dataset(path)
+    points = 2 * plain["points"]
+    if edit == "in place":
+        with h5py.File(path, "r+") as file:
+            file["points"][...] = points
+    else:
+        mode = "a" if edit == "append" else "w"
+        plain.assign(points=points, more=points).to_netcdf(path, mode, engine="h5netcdf")
+    if edit == "pad":
+        path.write_bytes(path.read_bytes() + bytes(4096))
+    assert_array_equal(rds.load(path).points, points)
+
+
+@pytest.mark.parametrize("name", ["file.nc", "file.csv"])
+def test_a_full_disk_raises_and_leaves_the_old_file(name, tmp_path):
+    resource = pytest.importorskip("resource")
+    path, cloud = tmp_path / name, rds.Cloud(np.ones((20_000, 1)), rds.Space("x"))
+    path.write_bytes(b"old")
+    rds.save(cloud, tmp_path / "whole.nc")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"{name}.*disk is full") as caught:
+            rds.save(cloud, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.errno == errno.EFBIG
+    assert path.read_bytes() == b"old"
+    assert {each.name for each in tmp_path.iterdir()} == {name, "whole.nc"}
+
+
+@pytest.mark.parametrize("refused", [["replace"], ["replace", "rename"]])
+def test_a_file_that_cannot_replace_the_old_one_is_kept(refused, tmp_path, monkeypatch):
+    def refuse(*paths):
+        raise OSError(errno.EACCES, "Access is denied")
+
+    path = tmp_path / "file.nc"
+    path.write_bytes(b"old")
+    for method in refused:
+        monkeypatch.setattr(Path, method, refuse)
+    with pytest.raises(PermissionError) as caught:
+        rds.save(made("Cloud"), path)
+    (kept,) = set(tmp_path.iterdir()) - {path}
+    assert f"kept as {kept}" in str(caught.value)
+    assert_same(rds.load(kept), made("Cloud"))
+    assert path.read_bytes() == b"old"
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("a/b", "a_b"),
+        ("value", "value_"),
+        (".", "a\0b"),
+        ("\udcff", " θ "),
+        ("row", "x_coordinate"),
+    ],
+)
+def test_coordinates_may_have_any_names(names, tmp_path):
+    space = rds.Space(*names)
+    field = attrs.evolve(made("Field"), space=space)
+    for result in (rds.Cloud(np.eye(2), space), field):
+        rds.save(result, tmp_path / "file.nc")
+        assert_same(rds.load(tmp_path / "file.nc"), result)
+    field.to_csv(tmp_path / "file.csv")
+    with (tmp_path / "file.csv").open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert len(set(header)) == len(header)
+    assert [float(row[2]) for row in rows] == field.value.ravel().tolist()
+
+
+def test_a_dataset_gets_back_names_that_netcdf_cannot_hold(tmp_path):
+    variables = {"dx/dt": (("m/s", "a/b"), np.eye(2)), "dx_dt": ("m/s", [3, 4]), "": ((), 5)}
+    study = xarray.Dataset(variables, {"m/s": [0.5, 1.5]})
+    before = study.copy(deep=True)
+    rds.save(study, tmp_path / "file.nc")
+    assert_same(rds.load(tmp_path / "file.nc"), before)
+    assert_same(study, before)
+    assert list(rds.load(tmp_path / "file.nc").data_vars) == list(variables)

@@ -1,13 +1,15 @@
 """The ``rds`` command: parsing and printing only."""
 
 import os
+import sys
 import threading
 import warnings
 
 import click
 
 import rds
-from rds.cli import analyses, paper, studies
+from rds.cli import analyses, output, paper, studies
+from rds.console import readable
 
 #: The shell's exit status for Ctrl-C.
 _INTERRUPTED = 130
@@ -32,13 +34,11 @@ class _Commands(click.Group):
         except (ValueError, TypeError, ArithmeticError, OSError, MemoryError) as error:
             if ctx.params["traceback"]:
                 raise
-            # The validators of attrs put the message first, then objects for programs.
-            is_text = error.args and isinstance(error.args[0], str)
-            raise click.ClickException(error.args[0] if is_text else str(error)) from None
+            raise click.ClickException(readable(output.message(error), sys.stderr)) from None
 
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    output.say(f"Warning: {message}", err=True)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -16,14 +16,14 @@ from rds.results.base import ERROR_FIELDS
 from rds.threads import thread_count
 
 
-def _report(record: Mapping[str, Any], what: str, work: float, since: float) -> None:
+def _report(record: Mapping[str, Any], what: str, work: float, seconds: float) -> None:
     """Print what was computed and how fast. The `work` is in points × model time."""
-    took = f"{perf_counter() - since:.1f} s (threads: {thread_count()})"
+    took = f"{seconds:.1f} s (threads: {thread_count()})"
     step = record.get("dt") or record.get("step")
     at = f" at step {step:g}" if step else ""
     seed = f", seed {record['seed']}" if record["seed"] is not None else ""
-    click.echo(f"{record['model']}: {what} over T = {record['time']:g}{at}{seed}")
-    click.echo(f"{work / step:.3g} point-steps in {took}" if step else f"Done in {took}")
+    output.say(f"{record['model']}: {what} over T = {record['time']:g}{at}{seed}")
+    output.say(f"{work / step:.3g} point-steps in {took}" if step else f"Done in {took}")
 
 
 @click.command()
@@ -45,15 +45,16 @@ def attractor(
     cloud = requests.Attractor(**given)(models.build(name, settings))
     record = cloud.provenance
     points = cloud.points
-    if as_json:
-        extent = {"low": points.min(axis=0), "high": points.max(axis=0)}
-        details = {"coordinates": cloud.space.names, "seconds": perf_counter() - started}
-        output.print_json({**extent, **details, "provenance": dict(record)})
-    else:
-        _report(
-            record, f"pulled back {len(points):,} points", len(points) * record["time"], started
-        )
-    output.write(cloud, files, quiet=as_json)
+    seconds = perf_counter() - started
+    with output.saved(cloud, files, quiet=as_json):
+        if as_json:
+            extent = {"low": points.min(axis=0), "high": points.max(axis=0)}
+            details = {"coordinates": cloud.space.names, "seconds": seconds}
+            output.print_json({**extent, **details, "provenance": dict(record)})
+        else:
+            _report(
+                record, f"pulled back {len(points):,} points", len(points) * record["time"], seconds
+            )
 
 
 @click.command()
@@ -77,19 +78,20 @@ def lyapunov(
     kind = requests.exponents_kind(auto=auto, sampling_only=sampling_only)
     found = kind(**given)(models.build(name, settings))
     record = found.provenance
-    if as_json:
-        numbers = {key: getattr(found, key) for key in ("value", "stderr", "bias", *ERROR_FIELDS)}
-        output.print_json(
-            {**numbers, "seconds": perf_counter() - started, "provenance": dict(record)}
-        )
-    else:
-        click.echo(repr(found))
-        work = record["paths"] * (record["time"] + record["transient"])
-        if given["extrapolate"]:
-            # The second run, at half the step, takes twice as many steps as the first.
-            work *= 3
-        _report(record, f"{record['paths']:,} paths", work, started)
-    output.write(found, files, quiet=as_json)
+    seconds = perf_counter() - started
+    with output.saved(found, files, quiet=as_json):
+        if as_json:
+            numbers = {
+                key: getattr(found, key) for key in ("value", "stderr", "bias", *ERROR_FIELDS)
+            }
+            output.print_json({**numbers, "seconds": seconds, "provenance": dict(record)})
+        else:
+            output.say(repr(found))
+            work = record["paths"] * (record["time"] + record["transient"])
+            if given["extrapolate"]:
+                # The second run, at half the step, takes twice as many steps as the first.
+                work *= 3
+            _report(record, f"{record['paths']:,} paths", work, seconds)
 
 
 @click.command()
@@ -110,13 +112,13 @@ def check(
     if isinstance(model, rds.ItoSDE | rds.StratonovichSDE):
         flow = model.flow(scheme=scheme)
         laws["flow"] = lambda: testing.check_cocycle(flow, box=model.box, seed=seed)
-    click.echo(repr(phi))
+    output.say(repr(phi))
     for part, law in laws.items():
         try:
             law()
         except AssertionError as error:
-            raise click.ClickException(f"{part}: {error}") from None
-        click.echo(f"{part}: the laws hold")
+            raise ValueError(f"{part}: {error}") from None
+        output.say(f"{part}: the laws hold")
 
 
 @click.command("models")
@@ -131,4 +133,4 @@ def gallery(as_json: bool) -> None:
         first_line = (kind.__doc__ or "").strip().splitlines()[0]
         summary = first_line.split(". ")[0].rstrip(".")
         values = "  ".join(f"{key}={value:.6g}" for key, value in defaults[name].items())
-        click.echo(f"{name}\n    {summary}.\n    {values}")
+        output.say(f"{name}\n    {summary}.\n    {values}")

@@ -1,10 +1,12 @@
 """What the command prints and writes."""
 
+import contextlib
 import json
 import math
 import os
+import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -12,6 +14,7 @@ import numpy as np
 
 import rds
 from rds.cli.options import Decorator
+from rds.console import readable
 from rds.files import atomic
 from rds.storage import Savable
 
@@ -55,18 +58,60 @@ def check(
             raise ValueError(f"Cannot write {path}: {error.strerror}. Name another.") from None
 
 
-def write(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> None:
-    """Write `result` to each of `paths`. The data go first, in case a picture fails."""
-    for path in sorted(paths, key=lambda path: path.suffix.lower() in PICTURES):
-        if path.suffix.lower() in DATA:
-            rds.save(result, path)
-        else:
-            from rds.plot.page import page
+@contextlib.contextmanager
+def saved(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> Iterator[None]:
+    """Write `result` to each of `paths`, and then run the block, which prints it.
 
-            with atomic(path) as temporary:
-                page(result).savefig(temporary)
+    A file that fails stops neither the others nor the printing. Its error is raised at the end.
+    """
+    written: list[Path] = []
+    errors: list[Exception] = []
+    # The data go first, since a picture is slow and can be made again from them.
+    for path in sorted(paths, key=lambda path: path.suffix.lower() in PICTURES):
+        try:
+            _write_one(result, path)
+            written.append(path)
+        except Exception as error:
+            errors.append(error)
+    try:
+        yield
         if not quiet:
-            click.echo(f"Wrote {path}")
+            for path in written:
+                say(f"Wrote {path}")
+    finally:
+        for other in errors[:-1]:
+            say(f"Error: {message(other)}", err=True)
+        if errors:
+            raise errors[-1]
+
+
+def write(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> None:
+    """Write `result` to each of `paths`, with nothing else to print."""
+    with saved(result, paths, quiet=quiet):
+        pass
+
+
+def _write_one(result: Savable, path: Path) -> None:
+    if path.suffix.lower() in DATA:
+        rds.save(result, path)
+        return
+    from rds.plot.page import page
+
+    with atomic(path, rescue=True) as temporary:
+        page(result).savefig(temporary)
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print `text` in the characters that the console has."""
+    click.echo(readable(text, sys.stderr if err else sys.stdout), err=err)
+
+
+def message(error: Exception) -> str:
+    """Return what `error` has to say to a person."""
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        return error.strerror
+    # The validators of attrs put the message first, then objects for programs.
+    return error.args[0] if error.args and isinstance(error.args[0], str) else str(error)
 
 
 def print_json(record: object) -> None:

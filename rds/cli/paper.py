@@ -30,6 +30,6 @@ def paper(numbers: tuple[int, ...], full: bool, folder: Path, suffix: str) -> No
     output.check(list(paths.values()))
     for number, path in paths.items():
         started = perf_counter()
-        with atomic(path) as temporary:
+        with atomic(path, rescue=True) as temporary:
             figure(number, full=full).savefig(temporary)
-        click.echo(f"Wrote {path} in {perf_counter() - started:.1f} s")
+        output.say(f"Wrote {path} in {perf_counter() - started:.1f} s")

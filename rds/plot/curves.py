@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rds.checks import Array
-from rds.plot.labels import symbol
+from rds.plot.labels import drawable, named_legend, symbol
 from rds.results.base import with_error
 from rds.results.curves import Absorption, Convergence, Curve, Distances, Moments, Synchronization
 from rds.results.estimates import (
@@ -18,7 +18,7 @@ from rds.results.estimates import (
     Spectrum,
     Threshold,
 )
-from rds.results.whole_error import known_error, measurements
+from rds.results.whole_error import footnotes, known_error, measurements
 
 #: More curves than this get no legend, and more points than this no markers.
 _MAX_LEGEND_ENTRIES = 10
@@ -56,7 +56,9 @@ def draw_spectrum(spectrum: Spectrum, ax: Axes) -> None:
 def draw_estimate(estimate: Estimate, ax: Axes) -> None:
     """Draw a number with a bar of two whole errors."""
     ax.errorbar([0], [estimate.value], [2 * known_error(estimate)], fmt="o", capsize=4)
-    ax.set(xticks=[], ylabel=estimate.name, title=repr(estimate))
+    name = drawable(estimate.name)
+    title = f"{name} = {measurements(estimate)[0]}{drawable(footnotes(estimate))}"
+    ax.set(xticks=[], ylabel=name, title=title)
 
 
 def draw_curve(curve: Curve, ax: Axes, **style: Any) -> None:
@@ -87,7 +89,7 @@ def draw_convergence(study: Convergence, ax: Axes, **style: Any) -> None:
         level = np.median(size / line)
         ax.plot(study.x, level * line, color=bars[0].get_color(), linewidth=0.8, label=label)
         ax.legend(frameon=False)
-    name = f"|{study.name}|" if (study.value < 0).any() else study.name
+    name = drawable(f"|{study.name}|" if (study.value < 0).any() else study.name)
     ax.set(xscale="log", yscale="log" if size.any() else "linear", xlabel="step", ylabel=name)
 
 
@@ -126,7 +128,7 @@ def draw_distribution(
     finite = found.samples[np.isfinite(found.samples)]
     ax.hist(finite.round(_DECIMALS), bins, density=True, histtype="stepfilled", alpha=0.7)
     ax.axvline(found.value, color="k", label=f"mean {with_error(found.value, found.stderr)}")
-    ax.set(xlabel=found.name, ylabel="density")
+    ax.set(xlabel=drawable(found.name), ylabel="density")
     ax.legend(frameon=False)
 
 
@@ -152,7 +154,7 @@ def draw_vectors(found: OseledetsVectors, ax: Axes) -> None:
         for name, part in zip(found.space.names, found.vectors[:, 0].T, strict=True):
             ax.plot(found.times, part, ".-", markersize=2, label=symbol(name))
     ax.set(xlabel="time", ylabel="angle, degrees" if cosines.size else "component")
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    named_legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
 def draw_threshold(found: Threshold, ax: Axes) -> None:

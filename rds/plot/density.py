@@ -13,7 +13,7 @@ from matplotlib.image import AxesImage
 from rds import checks
 from rds.checks import Array
 from rds.plot.curves import band
-from rds.plot.labels import label_axes
+from rds.plot.labels import drawable, label_axes
 from rds.results.bulk import bulk
 from rds.results.grids import Field, Histogram
 from rds.results.sets import BoxCover, Cloud
@@ -150,10 +150,10 @@ def draw_field(field: Field, ax: Axes) -> None:
     """Draw a function of one or two coordinates."""
     if field.space.dim == 1:
         ax.plot(field.centres[0], field.value)
-        ax.set_ylabel(field.name)
+        ax.set_ylabel(drawable(field.name))
     else:
         mesh = ax.pcolormesh(*field.edges, field.value.T, cmap="viridis", rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=field.name)
+        ax.figure.colorbar(mesh, ax=ax, label=drawable(field.name))
     label_axes(ax, field.space, list(range(field.space.dim)))
 
 

@@ -56,7 +56,7 @@ def write(film: Film, path: Path, fps: int, bins: int) -> None:
     figure = Figure(figsize=(6.4, 5.6))
     ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
     task = progress.Task("Writing", len(film.times), manual=True)
-    with task, atomic(path) as temporary, writer.saving(figure, temporary, dpi=100):
+    with task, atomic(path, rescue=True) as temporary, writer.saving(figure, temporary, dpi=100):
         for frame in range(len(film.times)):
             ax.clear()
             draw_frame(film, ax, frame, bins, ranges)

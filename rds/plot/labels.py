@@ -3,10 +3,13 @@
 import math
 import re
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from rds.theory.space import Space
@@ -19,6 +22,7 @@ _GREEK = (
     "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
 _ACCENTS = ("bar", "tilde", "dot")
+_DOLLAR = re.compile(r"(?<!\\)\$")
 #: An axis that spans more radians than this is marked in multiples of π/2.
 _WIDE_ANGLE = 3
 
@@ -39,11 +43,30 @@ def quantity(variable: "xarray.DataArray") -> str:
     return symbol(str(variable.attrs.get("long_name", variable.name)))
 
 
+def drawable(text: str) -> str:
+    """Return a user's `text`, with its dollar signs escaped unless they enclose mathematics."""
+    if mpl.rcParams["text.usetex"] or not mpl.rcParams["text.parse_math"]:
+        return text
+    lines = text.split("\n")
+    return "\n".join(line if _is_mathematics(line) else _DOLLAR.sub(r"\\$", line) for line in lines)
+
+
+def _is_mathematics(line: str) -> bool:
+    dollars = len(_DOLLAR.findall(line))
+    if not dollars or dollars % 2:
+        return False
+    try:
+        MathTextParser("path").parse(line)
+    except ValueError:
+        return False
+    return True
+
+
 def symbol(name: str) -> str:
     """Return a name such as ``theta``, ``u1`` or ``v2_bar`` as mathematics, if it is one."""
     match = re.fullmatch(rf"([A-Za-z]+)_?(\d*)(?:_({'|'.join(_ACCENTS)}))?", name)
     if not match:
-        return name
+        return drawable(name)
     letter, subscript, accent = match.groups()
     if letter in _GREEK.split():
         letter = f"\\{letter}"
@@ -52,6 +75,17 @@ def symbol(name: str) -> str:
     if accent:
         letter = f"\\{accent}{{{letter}}}"
     return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
+
+
+def named_legend(ax: Axes, **style: Any) -> None:
+    """Draw a legend that also shows the lines whose names start with an underscore."""
+    handles, _ = ax.get_legend_handles_labels()
+    handles += [line for line in ax.lines if re.match(r"_(?!child\d|nolegend_)", _label(line))]
+    ax.legend(handles, [_label(handle) for handle in handles], **style)
+
+
+def _label(artist: Artist) -> str:
+    return str(artist.get_label())
 
 
 def label_axes(ax: Axes, space: Space, axes: list[int]) -> None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rds.plot import studies
-from rds.plot.labels import symbol
+from rds.plot.labels import drawable, named_legend, symbol
 from rds.results.base import Result
 from rds.results.sets import Cloud
 
@@ -64,7 +64,7 @@ def _orbit(orbit: xarray.DataArray, ax: Axes) -> None:
         lines = ax.plot(orbit["time"], paths, color=f"C{index}", linewidth=0.8)
         lines[0].set_label(symbol(name))
     ax.set_xlabel("time")
-    ax.legend(frameon=False)
+    named_legend(ax, frameon=False)
 
 
 def _title(record: Mapping[str, Any]) -> str:
@@ -73,7 +73,9 @@ def _title(record: Mapping[str, Any]) -> str:
     settings = {
         name: record[name] for name in ("step", "time", "seed") if record.get(name) is not None
     }
-    return f"{record.get('model', '')}   {_equations(numbers)}\n{_equations(settings)}"
+    return (
+        f"{drawable(str(record.get('model', '')))}   {_equations(numbers)}\n{_equations(settings)}"
+    )
 
 
 def _equations(values: Mapping[str, float]) -> str:

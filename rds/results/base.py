@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from rds.checks import Array
+from rds.console import readable
 from rds.files import PathLike
 from rds.parameters import fields
 from rds.results.tables import write_csv
@@ -54,6 +55,13 @@ class Result:
                 view = np.asarray(value).view()
                 view.flags.writeable = False
                 object.__setattr__(self, name, view if view.ndim else view.item())
+
+    def __repr__(self) -> str:
+        return readable(self._text())
+
+    def _text(self) -> str:
+        """Return how this prints on a console that has every character."""
+        return object.__repr__(self)
 
     def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
         """Draw this on `ax`, or on a new figure, and return the axes."""

@@ -37,7 +37,7 @@ class Curve(Result):
         values = self.name, measurements(self)
         return table((self.x_name, self.x), values, *more) + footnotes(self)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return self._table()
 
 
@@ -60,7 +60,7 @@ class Convergence(Curve):
     order: Annotated[float, ""]
     order_stderr: Annotated[float, ""]
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return f"{self._table()}\norder = {with_error(self.order, self.order_stderr)}"
 
 
@@ -82,7 +82,7 @@ class Bias(Convergence):
         exponents = self.exact + self.value
         return np.asarray(np.sign(self.exact) * exponents > 2 * self.stderr)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         kept = ("sign preserved", ["yes" if each else "no" for each in self.sign_preserved])
         return f"{self._table(kept)}\norder = {with_error(self.order, self.order_stderr)}"
 
@@ -99,7 +99,7 @@ class Moments(Curve):
 
     diverged: Annotated[Array, "x"]
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return self._table(("diverged", self.diverged))
 
 
@@ -121,7 +121,7 @@ class Distances(Curve):
     floor: Annotated[Array, "x"]
     semidistance_floor: Annotated[Array, "x"]
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return self._table(
             ("its floor", self.floor),
             ("semi-distance", self.semidistance),
@@ -157,7 +157,7 @@ class Absorption(Result):
         stays = np.logical_and.accumulate(inside[:, ::-1], axis=1)[:, ::-1]
         return np.asarray(np.where(stays, self.times, np.inf).min(axis=1))
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         within = f"within {self.ball:.3g} from time"
         return table(("box", self.radii), (within, self.absorbed_by), ("reach", self.reach[:, -1]))
 
@@ -179,5 +179,5 @@ class Synchronization(Curve):
     diameter: Annotated[Array, "x"]
     together: Annotated[Array, "x"]
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return self._table(("diameter", self.diameter), ("pairs together", self.together))

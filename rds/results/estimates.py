@@ -44,7 +44,7 @@ class Estimate(Result):
     def __float__(self) -> float:
         return float(self.value)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return self._headline() + footnotes(self)
 
     def _headline(self) -> str:
@@ -80,7 +80,7 @@ class Spectrum(Result):
     time_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         pairs = zip(exponent_names(len(self.value)), measurements(self), strict=True)
         lines = [f"{name} = {text}" for name, text in pairs]
         return "\n".join(lines) + footnotes(self)
@@ -177,6 +177,6 @@ class OseledetsVectors(Result):
     error: Annotated[Array, "time", "exponent"]
     space: Space
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         times, count, _ = self.vectors.shape
         return f"<{count} Oseledets vectors at {times} times, within {self.error.max():.1g} rad>"

@@ -7,6 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout
+from rds.results.names import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space
 
@@ -42,8 +43,8 @@ def _grid_layout(grid: Grid) -> Layout:
     renamed = {}
     for dim, coordinate in zip(("first", "second"), grid.space.names, strict=False):
         # netCDF reads a slash as a group.
-        name = coordinate.replace("/", "_")
-        renamed[dim] = f"{name}_" if coordinate in taken else name
+        others = set(grid.space.names) - {coordinate}
+        renamed[dim] = unused(coordinate.replace("/", "_"), {*taken, *others, *renamed.values()})
     variables, labels = declared_layout(grid, renamed)
     dims, _ = variables["value"]
     labels.update(zip(dims, grid.centres, strict=True))
@@ -70,7 +71,7 @@ class Histogram(Grid):
     time_error: Annotated[Array | None, "first", "second"] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[Array | None, "first", "second"] = attrs.field(default=None, kw_only=True)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         peak = measurements(self, [int(np.argmax(self.value))])[0]
         outside = f"{self.outside:.2g} of the mass lies outside"
         return f"<Density on {self._size()}, at most {peak}; {outside}>{footnotes(self)}"
@@ -89,7 +90,7 @@ class Field(Grid):
     name: str
     step_error: Annotated[float, ""]
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         error = f" ± {self.step_error:.1g} (step)" if np.isfinite(self.step_error) else ""
         span = f"{self.value.min():.3g} to {self.value.max():.3g}"
         return f"<{self.name} on {self._size()}: {span}{error}>"

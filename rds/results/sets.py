@@ -41,7 +41,7 @@ class Cloud(Result, PointSet):
         object.__setattr__(self, "points", points)
         super().__attrs_post_init__()
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return f"<Cloud of {len(self):,} points in {self.space!r:.80}>{self._doubts_line()}"
 
     def _doubts_line(self) -> str:
@@ -89,7 +89,7 @@ class BoxCover(Cloud):
         found = np.array([cell in covered for cell in cells(states)], dtype=bool)
         return bool(found[0]) if single else found
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         size = " × ".join(f"{side:.3g}" for side in self.sides)
         return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>{self._doubts_line()}"
 
@@ -114,6 +114,6 @@ class Film(Result):
 
         write(self, Path(path), fps, bins)
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         frames, points, _ = self.points.shape
         return f"<Film of {points:,} points: {frames} frames up to t={self.times[-1]:g}>"

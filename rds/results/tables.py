@@ -4,32 +4,72 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from rds.files import PathLike, atomic
+from rds.results.names import unused
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
+#: A spreadsheet reads a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
 
 def main_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
-    """Return a pandas frame of the first variable, and of those that fit beside it."""
-    dims = next(iter(dataset.data_vars.values())).dims
+    """Return a pandas frame of the first variable, and of those that fit beside it.
+
+    The coordinates of a state keep their names. Any other heading gives way, by an underscore.
+    """
+    first, main = next(iter(dataset.data_vars.items()))
     # The coordinates of a state go side by side, and every other dimension goes down the rows.
-    wide = [dim for dim in dims if str(dim).endswith("coordinate") and dim in dataset.coords]
-    rows = [dim for dim in dims if dim not in wide]
-    columns: dict[Hashable, xarray.DataArray] = {}
+    wide = [dim for dim in main.dims if _holds_coordinates(dataset, dim)]
+    rows = [dim for dim in main.dims if dim not in wide]
+    labels = dataset[wide[0]].values if wide else []
+    taken = set(map(str, labels))
+
+    def heading(name: Hashable) -> str:
+        found = unused(str(name), taken)
+        taken.add(found)
+        return found
+
+    row_headings = [heading(dim) for dim in rows]
+    columns: dict[str, xarray.DataArray] = {}
     for name, variable in dataset.data_vars.items():
-        if wide and variable.dims == dims:
-            prefix = f"{name}_" if columns else ""
-            for label in dataset[wide[0]].values:
-                columns[f"{prefix}{label}"] = variable.sel({wide[0]: label}, drop=True)
+        if wide and variable.dims == main.dims:
+            for index, label in enumerate(labels):
+                key = str(label) if name == first else heading(f"{name}_{label}")
+                columns[key] = variable.isel({wide[0]: index}, drop=True)
         elif set(variable.dims) <= set(rows):
-            columns[name] = variable
-    table = type(dataset)(columns)
-    return table.to_dataframe(rows) if rows else table.expand_dims("row").to_dataframe()
+            columns[heading(name)] = variable
+    # Until the frame is made the columns go by number, since a name may be that of a dimension.
+    numbered = type(dataset)(dict(enumerate(columns.values())))
+    if rows:
+        table = numbered.to_dataframe(rows).rename_axis(index=row_headings)
+    else:
+        table = (
+            numbered.expand_dims(unused("row", numbered.coords))
+            .to_dataframe()
+            .rename_axis(index=None)
+        )
+    headings = list(columns)
+    table.columns = [headings[key] if isinstance(key, int) else heading(key) for key in table]
+    return table
+
+
+def _holds_coordinates(dataset: "xarray.Dataset", dim: Hashable) -> bool:
+    return str(dim).endswith("coordinate") and dataset[dim].dtype.kind not in "fiu"
 
 
 def write_csv(dataset: "xarray.Dataset", path: PathLike) -> None:
     """Write the main table with all its digits."""
     table = main_table(dataset)
-    with atomic(path) as temporary:
-        table.to_csv(temporary, index=table.index.name != "row")
+    table = table.reset_index(drop=table.index.names == [None])
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    header = [_as_text(name) for name in table]
+    with atomic(path, rescue=True) as temporary:
+        table.to_csv(temporary, index=False, header=header, errors="backslashreplace")
+
+
+def _as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would compute."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import TypeAlias
 
+from rds.console import readable
+
 #: A heading, and the cells below it.
 Column: TypeAlias = tuple[str, Iterable[str | float]]
 
@@ -23,6 +25,6 @@ def _aligned(column: Column) -> list[str]:
     shown = [cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells]
     if len(shown) > _MAX_ROWS:
         shown = [*shown[:_ROWS_AT_EACH_END], "…", *shown[-_ROWS_AT_EACH_END:]]
-    lines = [heading, *shown]
+    lines = [readable(line) for line in (heading, *shown)]
     width = max(map(len, lines))
     return [line.ljust(width) for line in lines]
