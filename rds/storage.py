@@ -69,7 +69,7 @@ def save(result: Savable, path: PathLike) -> None:
     }
     # HDF5 crashes the process if a write fails, so it never sees the disk.
     image = io.BytesIO()
-    dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
+    dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)
     with atomic(path, rescue=True) as temporary, temporary.open("wb") as file:
         file.write(image.getbuffer())
         file.write(damage.seal(image.getbuffer()))
@@ -88,11 +88,10 @@ def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
         if variable.dtype.kind in "OU" and all(isinstance(t, str) for t in variable.values.flat):
             texts = np.array([_escaped(text) for text in variable.values.flat], dtype=str)
             dataset[name] = variable.copy(data=texts.reshape(variable.shape))
-    for owner in (dataset, *dataset.variables.values()):
-        owner.attrs = {
-            key: _escaped(value) if isinstance(value, str) else value
-            for key, value in owner.attrs.items()
-        }
+    for described in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
+        for key, value in described.items():
+            if isinstance(value, str):
+                described[key] = _escaped(value)
     if stored:
         dataset.attrs["rds_names"] = json.dumps({new: old for old, new in stored.items()})
     return dataset

@@ -293,3 +293,13 @@ def test_a_dataset_gets_back_names_that_netcdf_cannot_hold(tmp_path):
     assert_same(rds.load(tmp_path / "file.nc"), before)
     assert_same(study, before)
     assert list(rds.load(tmp_path / "file.nc").data_vars) == list(variables)
+
+
+def test_text_that_netcdf_cannot_hold_is_escaped_in_the_file_alone(tmp_path):
+    note = {"note": "a\0b"}
+    study = xarray.Dataset({"reason": ("x", ["\udcff"], note)}, attrs=note)
+    rds.save(study, tmp_path / "file.nc")
+    found = rds.load(tmp_path / "file.nc")
+    assert found["reason"].item() == r"\udcff"
+    assert found.attrs == found["reason"].attrs == {"note": r"a\x00b"}
+    assert study.attrs == study["reason"].attrs == {"note": "a\0b"}

@@ -40,7 +40,7 @@ class Grid(Result):
 def _grid_layout(grid: Grid) -> Layout:
     """Name the dimensions after the coordinates, and label them with the cells' centres."""
     taken = {*dimensions(type(grid)), "coordinate"}
-    renamed = {}
+    renamed: dict[str, str] = {}
     for dim, coordinate in zip(("first", "second"), grid.space.names, strict=False):
         # netCDF reads a slash as a group.
         others = set(grid.space.names) - {coordinate}

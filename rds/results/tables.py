@@ -23,8 +23,8 @@ def main_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     # The coordinates of a state go side by side, and every other dimension goes down the rows.
     wide = [dim for dim in main.dims if _holds_coordinates(dataset, dim)]
     rows = [dim for dim in main.dims if dim not in wide]
-    labels = dataset[wide[0]].values if wide else []
-    taken = set(map(str, labels))
+    labels = [str(label) for label in dataset[wide[0]].values] if wide else []
+    taken = set(labels)
 
     def heading(name: Hashable) -> str:
         found = unused(str(name), taken)
@@ -36,7 +36,7 @@ def main_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     for name, variable in dataset.data_vars.items():
         if wide and variable.dims == main.dims:
             for index, label in enumerate(labels):
-                key = str(label) if name == first else heading(f"{name}_{label}")
+                key = label if name == first else heading(f"{name}_{label}")
                 columns[key] = variable.isel({wide[0]: index}, drop=True)
         elif set(variable.dims) <= set(rows):
             columns[heading(name)] = variable
