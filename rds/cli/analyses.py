@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 import rds
-from rds import checks
-from rds.cli import models, options, output, requests
+from rds import checks, errors
+from rds.cli import cluster, models, options, output, requests
 from rds.cli.values import NUMBER
 from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS
@@ -26,14 +26,23 @@ def _report(record: Mapping[str, Any], what: str, work: float, seconds: float) -
     output.say(f"{work / step:.3g} point-steps in {took}" if step else f"Done in {took}")
 
 
+def _print_json(found: rds.Spectrum, **more: object) -> None:
+    numbers = {key: getattr(found, key) for key in ("value", "stderr", "bias", *ERROR_FIELDS)}
+    output.print_json({**numbers, **more, "provenance": dict(found.provenance)})
+
+
 @click.command()
 @options.model(f"{requests.ATTRACTOR_STEP:g}")
 @click.option("--time", type=NUMBER, help="How long ago the points are released.  [default: 50]")
 @click.option("--points", type=NUMBER, default=100_000, show_default=True, help="How many points.")
+@options.store
+@options.scheduler
 @output.options(["attractor.png"])
 def attractor(
     name: str,
     settings: Sequence[str],
+    store: Path | None,
+    scheduler: str | None,
     files: Sequence[Path],
     force: bool,
     as_json: bool,
@@ -42,7 +51,9 @@ def attractor(
     """Pull a cloud of points back under one noise path, and draw it."""
     started = perf_counter()
     output.check(files, force=force)
-    cloud = requests.Attractor(**given)(models.build(name, settings))
+    model = models.build(name, settings)
+    with cluster.connected(scheduler) as executor:
+        cloud = requests.Attractor(**given).run(model, store=store, executor=executor)
     record = cloud.provenance
     points = cloud.points
     seconds = perf_counter() - started
@@ -61,10 +72,14 @@ def attractor(
 @options.model(f"{requests.EXPONENT_STEP:g}")
 @click.option("--time", type=NUMBER, help="How long each path is measured.  [default: 1000]")
 @options.exponents("all")
+@options.store
+@options.scheduler
 @output.options()
 def lyapunov(
     name: str,
     settings: Sequence[str],
+    store: Path | None,
+    scheduler: str | None,
     files: Sequence[Path],
     force: bool,
     as_json: bool,
@@ -76,15 +91,23 @@ def lyapunov(
     started = perf_counter()
     output.check(files, force=force)
     kind = requests.exponents_kind(auto=auto, sampling_only=sampling_only)
-    found = kind(**given)(models.build(name, settings))
+    model = models.build(name, settings)
+    try:
+        with cluster.connected(scheduler) as executor:
+            found = kind(**given).run(model, store=store, executor=executor)
+    except KeyboardInterrupt as interrupt:
+        if (so_far := getattr(interrupt, errors.PARTIAL, None)) is None:
+            raise
+        if as_json:
+            _print_json(so_far, partial=True)
+        else:
+            output.say(f"\nPartial, after T = {so_far.provenance['time']:g}:\n{so_far!r}")
+        raise
     record = found.provenance
     seconds = perf_counter() - started
     with output.saved(found, files, quiet=as_json):
         if as_json:
-            numbers = {
-                key: getattr(found, key) for key in ("value", "stderr", "bias", *ERROR_FIELDS)
-            }
-            output.print_json({**numbers, "seconds": seconds, "provenance": dict(record)})
+            _print_json(found, seconds=seconds)
         else:
             output.say(repr(found))
             work = record["paths"] * (record["time"] + record["transient"])

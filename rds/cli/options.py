@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import click
 
@@ -56,3 +57,11 @@ def exponents(count: str) -> Decorator:
             "--sampling-only", is_flag=True, help="Skip the errors of the step and the finite time."
         ),
     )
+
+
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
+)
+store = click.option(
+    "--store", type=Path, help="Keep checkpoints in this folder, so that the command can resume."
+)

@@ -29,11 +29,14 @@ class Attractor:
     points: int
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Cloud:
-        own = attrs.evolve(self, **varied)
-        phi = models.cocycle(model, own.dt, own.scheme, ATTRACTOR_STEP)
-        time = ATTRACTOR_TIME if own.time is None else own.time
-        attractor = rds.PullbackAttractor(phi, models.box(model), own.points, time)
-        return attractor(phi.base.sample(own.seed))
+        return attrs.evolve(self, **varied).run(model)
+
+    def run(self, model: models.System, **where: Any) -> rds.Cloud:
+        """Return the cloud. `where` may hold a store and an executor."""
+        phi = models.cocycle(model, self.dt, self.scheme, ATTRACTOR_STEP)
+        time = ATTRACTOR_TIME if self.time is None else self.time
+        attractor = rds.PullbackAttractor(phi, models.box(model), self.points, time)
+        return attractor(phi.base.sample(self.seed), **where)
 
 
 @attrs.frozen
@@ -51,8 +54,12 @@ class Exponents:
     extrapolate: bool
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
-        own = attrs.evolve(self, **varied)
-        return own.spectrum(models.cocycle(model, own.dt, own.scheme, EXPONENT_STEP), model)
+        return attrs.evolve(self, **varied).run(model)
+
+    def run(self, model: models.System, **where: Any) -> rds.Spectrum:
+        """Return the exponents of `model`. `where` may hold a store and an executor."""
+        phi = models.cocycle(model, self.dt, self.scheme, EXPONENT_STEP)
+        return self.spectrum(phi, model, **where)
 
     def spectrum(self, system: models.System, model: models.System, **more: Any) -> rds.Spectrum:
         """Return the exponents of `system`, which is `model` or a cocycle of it."""
@@ -81,14 +88,13 @@ class SampledExponents(Exponents):
 class AutoExponents(Exponents):
     """The same, with the scheme, the step and the time chosen for a tolerance."""
 
-    def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
-        own = attrs.evolve(self, **varied)
-        if own.dt is not None or own.scheme is not None:
+    def run(self, model: models.System, **where: Any) -> rds.Spectrum:
+        if self.dt is not None or self.scheme is not None:
             raise ValueError("--auto chooses the step and the scheme. Leave out --dt and --scheme.")
         if isinstance(model, rds.Cocycle):
             raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
-        tolerance = AUTO_TOLERANCE if own.tolerance is None else own.tolerance
-        return attrs.evolve(own, tolerance=tolerance).spectrum(model, model)
+        tolerance = AUTO_TOLERANCE if self.tolerance is None else self.tolerance
+        return attrs.evolve(self, tolerance=tolerance).spectrum(model, model, **where)
 
 
 def exponents_kind(*, auto: bool, sampling_only: bool) -> type[Exponents]:

@@ -3,10 +3,6 @@
 import concurrent.futures
 import json
 import random
-import signal
-import subprocess
-import sys
-import time
 
 import attrs
 import numpy as np
@@ -48,7 +44,9 @@ SHARED = {
         models.OrnsteinUhlenbeck(), 0, square, tolerance=0.02, **where
     ),
     "mean": lambda **where: rds.stationary_mean(PHI, BOX, square, **SHORT, **where),
-    "density": lambda **where: rds.stationary_density(PHI, BOX, ["q", "p"], bins=9, **SHORT, **where),
+    "density": lambda **where: rds.stationary_density(
+        PHI, BOX, ["q", "p"], bins=9, **SHORT, **where
+    ),
     "cloud": lambda **where: CLOUD(OMEGA, **where),
     "measure": lambda **where: rds.sample_measure(CLOUD, OMEGA, points=22_000, bins=9, **where),
     "film": lambda **where: rds.film(CLOUD, OMEGA, [0, 0.1, 0.2, 5, 5.1], **where),

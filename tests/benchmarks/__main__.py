@@ -22,7 +22,14 @@ ON_ONE_CORE = (
 RACES = {race.__name__: race for race in (*ON_ONE_CORE, races.threads)}
 COSTS = {
     c.__name__: c
-    for c in (costs.latency, costs.errors, costs.sweeps, costs.distances, costs.growth)
+    for c in (
+        costs.latency,
+        costs.errors,
+        costs.sweeps,
+        costs.long_runs,
+        costs.distances,
+        costs.growth,
+    )
 }
 
 

@@ -111,6 +111,41 @@ def sweeps():
         limit(f"each of {cells:,} trivial cells, with a store", seconds / cells * 1e3, "ms", 5)
 
 
+def long_runs():
+    """What checkpoints cost, and what a second worker of a Dask cluster gains."""
+    from distributed import Client, LocalCluster
+
+    header("what", "cost", "target")
+    model = Autoparametric()
+    phi = model.discretize(1e-3)
+    cloud, omega = rds.PullbackAttractor(phi, model.box, 30_000, 50), phi.base.sample()
+    analyses = {
+        "exponents": partial(rds.lyapunov_spectrum, phi, model.box, time=1500, paths=128),
+        "a sample measure": partial(rds.sample_measure, cloud, omega, points=100_000),
+    }
+
+    def stored(analysis):
+        with tempfile.TemporaryDirectory() as store:
+            analysis(store=store)
+
+    for name, analysis in analyses.items():
+        seconds = race({"plain": analysis, "stored": partial(stored, analysis)}, rounds=2)[0]
+        limit(f"checkpoints of {name}", 100 * (seconds["stored"] / seconds["plain"] - 1), "%", 3)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, **options) as small,
+        LocalCluster(n_workers=2, **options) as large,
+        Client(small) as one,
+        Client(large) as two,
+    ):
+        for name, analysis in analyses.items():
+            clients = {1: partial(analysis, executor=one), 2: partial(analysis, executor=two)}
+            seconds = race(clients, rounds=1)[0]
+            gain = seconds[1] / seconds[2]
+            goal = "1.7 ×" + ("" if gain >= 1.7 else " **missed**")
+            row(f"{name}, two Dask workers against one", f"{figure(gain)} ×", goal)
+
+
 def distances():
     """The semi-distance between clouds of 10⁶ points in four dimensions."""
     header("what", "cost", "target")

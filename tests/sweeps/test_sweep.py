@@ -25,15 +25,6 @@ def serial():
         yield
 
 
-@pytest.fixture(scope="module")
-def client():
-    from distributed import Client, LocalCluster
-
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
-        yield connected
-
-
 def test_the_numbers_are_the_same_wherever_cells_run(client):
     @attrs.frozen
     class Local(Duffing):
