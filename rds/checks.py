@@ -10,6 +10,8 @@ from typing import TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rds import machine
+
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 
@@ -109,15 +111,12 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> ValueError:
 
 
 def fits_in_memory(what: str, floats: float, alternative: str) -> None:
-    """Refuse at once a request for more float64 values than the machine can hold."""
+    """Refuse at once a request for more float64 values than this process may hold."""
     if floats < _ALWAYS_FITS:
         return
-    import psutil
-
-    needed = _BYTES_PER_FLOAT * floats
-    total = psutil.virtual_memory().total
-    if needed > _USABLE_SHARE_OF_MEMORY * total:
+    needed, allowed = _BYTES_PER_FLOAT * floats, machine.memory()
+    if needed > _USABLE_SHARE_OF_MEMORY * allowed.size:
         raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
-            f"{total / 1e9:,.1f} GB. {alternative}"
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and {allowed.source} "
+            f"{allowed.size / 1e9:,.1f} GB. {alternative}"
         )

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from rds import checks
+from rds import checks, forks, machine
 
 #: How long a wait for a thread lasts, in seconds, before Ctrl-C gets its turn.
 _POLL_SECONDS = 0.1
@@ -25,9 +25,7 @@ def thread_count() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"RDS_NUM_THREADS must be a whole number above 0, not {text!r}.")
         return int(text)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return machine.cores()
 
 
 @contextlib.contextmanager
@@ -35,7 +33,7 @@ def use_threads(count: int) -> Iterator[None]:
     """Run the body of a ``with`` statement on at most `count` threads.
 
     Results are the same bit for bit for any count. The default is the environment variable
-    ``RDS_NUM_THREADS``, or else every core that the process may use.
+    ``RDS_NUM_THREADS``, or else every core that the process may use, within its CPU quota.
     """
     token = _limit.set(checks.whole("count", count))
     try:
@@ -60,8 +58,6 @@ def spread(
                 pass
         return
 
-    from concurrent.futures import ThreadPoolExecutor
-
     stop = threading.Event()
     queue = iter(list(enumerate(tasks)))
     errors: dict[int, Exception] = {}
@@ -77,7 +73,7 @@ def spread(
                 errors[index] = error
                 return
 
-    pool = ThreadPoolExecutor(workers, "rds-kernel")
+    pool = forks.imported("concurrent.futures.thread").ThreadPoolExecutor(workers, "rds-kernel")
     try:
         for future in [pool.submit(contextvars.copy_context().run, serve) for _ in range(workers)]:
             # A wait with a timeout can be interrupted on every platform.

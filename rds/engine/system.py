@@ -1,12 +1,12 @@
 """A random map that is ready to run, at any step."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Self
 
 import attrs
 
 from rds.checks import Array
+from rds.forks import cached_property
 from rds.kernels.backend import Kernel, TracedStep
 from rds.kernels.vector.iterated import VectorKernel
 from rds.theory.channels import Channel
@@ -76,7 +76,7 @@ class CompiledSystem:
         jumps = step.can_jump()
         return cls(space, kernel, base, channels, description, approximation, carried_noise, jumps)
 
-    @functools.cached_property
+    @cached_property
     def inputs(self) -> int:
         """How many numbers of the noise one step reads."""
         return sum(place.stop - place.start for place in self.channels.values())

@@ -5,32 +5,41 @@ import functools
 import hashlib
 import os
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
+
+from rds import forks
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 #: How many seconds to wait for another process that is compiling the same thing.
 _PATIENCE = 60
 
 
-@functools.cache
-def processor() -> tuple[str, str]:
-    """Return this CPU's name and features, as LLVM spells them."""
-    from llvmlite import binding
+class Processor(NamedTuple):
+    """What code is compiled for, as LLVM spells it."""
 
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return binding.get_host_cpu_name(), features
+    triple: str
+    name: str
+    features: str
+
+
+@functools.cache
+def processor() -> Processor:
+    """Return what this process runs on. Under emulation that is not what the machine is."""
+    binding = forks.imported("llvmlite.binding")
+    with forks.postponed:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+        return Processor(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
 
 @functools.cache
 def _fingerprint() -> str:
     """Hash all that compiled code depends on, since clusters share home directories."""
-    import llvmlite
-
+    llvmlite = forks.imported("llvmlite")
     digest = hashlib.sha256(repr((processor(), llvmlite.__version__, sys.version)).encode())
     package = Path(__file__).parent.parent
     for source in sorted(
@@ -46,8 +55,7 @@ def _fingerprint() -> str:
 
 def directory() -> Path | None:
     """Return the cache's folder for this machine and version, or None if it is not writable."""
-    import platformdirs
-
+    platformdirs = forks.imported("platformdirs")
     root = os.environ.get("RDS_CACHE_DIR") or platformdirs.user_cache_dir("rds", appauthor=False)
     folder = Path(root) / _fingerprint()
     with contextlib.suppress(OSError):
@@ -57,14 +65,16 @@ def directory() -> Path | None:
 
 @contextlib.contextmanager
 def turn(key: str) -> Iterator[None]:
-    """Wait for any process that is compiling `key`, so that a sweep's workers compile it once."""
+    """Wait for any process that is compiling `key`, so that a sweep's workers compile it once.
+
+    Take this before `forks.postponed`, never under it: a fork must not wait for another process.
+    """
     with contextlib.ExitStack() as stack:
         if (folder := directory()) is not None:
-            from filelock import FileLock
-
+            filelock = forks.imported("filelock")
             # Without the lock, which some file systems lack, the work is merely done twice.
             with contextlib.suppress(OSError, NotImplementedError):
-                stack.enter_context(FileLock(folder / f"{key}.lock", timeout=_PATIENCE))
+                stack.enter_context(filelock.FileLock(folder / f"{key}.lock", timeout=_PATIENCE))
         yield
 
 
@@ -77,14 +87,22 @@ def read(key: str) -> bytes | None:
     except OSError:
         return None
     checksum, content = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-    return content if hashlib.sha256(content).digest() == checksum else None
+    return content if _checksum(key, content) == checksum else None
 
 
 def write(key: str, content: bytes) -> None:
     """Store `content` atomically. A failure costs only a later compilation, so it is ignored."""
     if (folder := directory()) is None:
         return
-    with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        os.replace(file.name, folder / key)
+    draft = folder / f"{os.urandom(8).hex()}.tmp"
+    try:
+        draft.write_bytes(_checksum(key, content) + content)
+        os.replace(draft, folder / key)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    """Hash the key too, so that sound code under the wrong name counts as damaged."""
+    return hashlib.sha256(key.encode() + content).digest()

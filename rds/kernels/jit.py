@@ -1,19 +1,24 @@
 """numba, for the hand-written loops that steer generated kernels. Importing this imports numba."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Sequence
+import hashlib
+import io
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
 from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 
+from rds import forks
 from rds.kernels import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_lock = threading.Lock()
 
 
 def helper(function: _Function) -> _Function:
@@ -30,8 +35,10 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
         def call(*args: object) -> object:
             nonlocal compiled
             if compiled is None:
-                with _lock:
-                    compiled = compiled or _compile(function, signature)
+                key = _key(function)
+                turn = contextlib.nullcontext() if cache.read(key) else cache.turn(key)
+                with turn, forks.postponed:
+                    compiled = compiled or _compile(function, signature, key)
             return compiled(*args)
 
         return cast("_Function", call)
@@ -39,23 +46,50 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _compile(function: Callable[..., object], signature: str) -> numba.core.dispatcher.Dispatcher:
-    if (folder := cache.directory()) is not None:
-        files = f"*/*.{function.__name__}-*"
-        previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder)
+def _key(function: Callable[..., object]) -> str:
+    identity = function.__code__.co_filename, function.__qualname__, numba.__version__
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:32] + ".numba"
+
+
+def _compile(
+    function: Callable[..., object], signature: str, key: str
+) -> numba.core.dispatcher.Dispatcher:
+    """Compile `function`, or load it from the cache's entry `key`.
+
+    numba runs whatever its files hold. So they are kept as one archive under a checksum, and numba
+    sees only a private copy of a sound one.
+    """
+    # These loops call machine code by address, so they cannot run as Python.
+    with _configured(DISABLE_JIT=False):
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(prefix="rds-") as folder:
+            if stored := cache.read(key):
+                zipfile.ZipFile(io.BytesIO(stored)).extractall(folder)
+            with _configured(CACHE_DIR=folder):
+                compiled = numba.njit(signature, cache=True, **_OPTIONS)(function)
+            if compiled.stats.cache_misses:
+                cache.write(key, _archive(Path(folder)))
+            return compiled
+        return numba.njit(signature, **_OPTIONS)(function)
+
+
+def _archive(folder: Path) -> bytes:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", strict_timestamps=False) as archive:
+        for file in folder.rglob("*"):
+            archive.write(file, file.relative_to(folder))
+    return content.getvalue()
+
+
+@contextlib.contextmanager
+def _configured(**settings: object) -> Iterator[None]:
+    """Change numba's settings for a while, during which no other thread compiles."""
+    with global_compiler_lock:
+        previous = {name: getattr(numba.config, name) for name in settings}
+        vars(numba.config).update(settings)
         try:
-            is_cached = any(folder.glob(f"{files}.nbc"))
-            with contextlib.nullcontext() if is_cached else cache.turn("numba"):
-                return numba.njit(signature, cache=True, **_OPTIONS)(function)
-        except Exception:
-            # A damaged or full cache fails in many ways. The next process will rebuild it.
-            for damaged in folder.glob(files):
-                with contextlib.suppress(OSError):
-                    damaged.unlink()
+            yield
         finally:
-            numba.config.CACHE_DIR = previous
-    return numba.njit(signature, **_OPTIONS)(function)
+            vars(numba.config).update(previous)
 
 
 def _call_rows(

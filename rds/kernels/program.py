@@ -1,7 +1,6 @@
 """A graph flattened into numbered instructions, with repeated subexpressions merged."""
 
 import ctypes
-import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from rds.errors import TraceError
+from rds.forks import cached_property
 from rds.tracing.graph import MAX_OPERATIONS, Expr, walk
 from rds.tracing.operations import OPERATIONS
 
@@ -72,13 +72,13 @@ class Program:
         results = {group: tuple(numbers[node] for node in nodes) for group, nodes in roots.items()}
         return cls(tuple(table), results, tuple(parameters))
 
-    @functools.cached_property
+    @cached_property
     def digest(self) -> str:
         """A hash of the code, without the parameters' values."""
         text = repr((list(map(tuple, self.instructions)), dict(self.outputs)))
         return hashlib.sha256(text.encode()).hexdigest()
 
-    @functools.cached_property
+    @cached_property
     def sources(self) -> list[frozenset[str]]:
         """For each instruction, the groups of inputs that it depends on."""
         found: list[frozenset[str]] = []

@@ -81,7 +81,7 @@ _FIRST_TWO_FIFTHS = _ROWS + 2
 _WORKSPACE = "i8[::1], f8[::1], i8[::1], f8[::1]"
 
 
-def _compile_split(parts: int, points: int) -> int:
+def _compile_split(parts: int, points: int) -> native.Code:
     """Compile the bridge that draws the first `points` inner points of cells cut in `parts`."""
 
     def one_pass(
@@ -113,7 +113,7 @@ def _compile_split(parts: int, points: int) -> int:
 
 
 @functools.cache
-def _splits() -> tuple[int, int, int]:
+def _splits() -> tuple[native.Code, ...]:
     return _compile_split(2, 1), _compile_split(5, 4), _compile_split(5, 2)
 
 
@@ -124,7 +124,10 @@ class _Workspace:
         self._rows = memory.aligned(_ROWS * _ROW)
         self.values = np.zeros(0)
         starts = memory.address(self._rows) + WORD_BYTES * _ROW * np.arange(_ROWS)
-        self._fixed = np.array([*starts, *_splits()]), self._rows, self._rows.view(np.int64)
+        # The table has only the addresses of the splits, which would not keep their code alive.
+        self._splits = _splits()
+        table = np.array([*starts, *(split.address for split in self._splits)])
+        self._fixed = table, self._rows, self._rows.view(np.int64)
 
     def arrays(self, count: int) -> tuple[Indices, Array, Indices, Array]:
         """Return addresses, the rows as floats and as words, and room for `count` values twice."""

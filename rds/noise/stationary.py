@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds import checks
+from rds import checks, forks
 from rds.checks import Array
 from rds.noise.keyed import keys_of, unpack
 from rds.noise.wiener import WienerPath
@@ -88,8 +88,7 @@ def _value(variable: StationaryOU, keys: bytes, ticks: int) -> Array:
 @functools.lru_cache(maxsize=16_384)
 def _response(alpha: float, keys: bytes, start: int, step: int, count: int) -> Array:
     """Return z after `count` steps from z = 0."""
-    from rds.noise import bridge, relaxation
-
+    bridge, relaxation = map(forks.imported, ("rds.noise.bridge", "rds.noise.relaxation"))
     decay, gain = transition(alpha, step / SECOND)
     lanes = np.frombuffer(keys, np.uint64).copy()
     z, length = np.zeros(len(lanes)), _INCREMENTS_AT_ONCE // len(lanes)

@@ -1,7 +1,5 @@
 """The two-sided Wiener shift."""
 
-import functools
-import importlib
 from types import ModuleType
 from typing import ClassVar
 
@@ -9,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
+from rds import checks, forks
 from rds.checks import Array
 from rds.noise.keyed import (
     KeyedSample,
@@ -25,10 +23,9 @@ from rds.theory.noise import NoiseSource, Sample, source_of
 from rds.theory.time import SECOND, check_step, split_ticks, to_ticks, whole_steps
 
 
-@functools.cache
 def _bridge() -> ModuleType:
     """Return the Brownian tree. It imports numba, which is slow, so it waits until it is needed."""
-    return importlib.import_module("rds.noise.bridge")
+    return forks.imported("rds.noise.bridge")
 
 
 @attrs.frozen(repr=False)
@@ -40,8 +37,7 @@ class WienerPath(KeyedSample):
     dim: int
 
     def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
-        from rds.noise import bridge
-
+        bridge = _bridge()
         times = checks.reals("t", t)
         checks.fits_in_memory(
             f"W at {times.size:,} times on {len(indices):,} paths",

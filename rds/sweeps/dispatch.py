@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures as futures
 import contextlib
+import multiprocessing
 import os
 import queue
 import signal
@@ -56,7 +57,9 @@ def check_executor(executor: object) -> None:
 def dispatch(job: Job, cells: Mapping[int, Cell], executor: Executor | None) -> Finished:
     """Yield the numbers and outcomes of `cells` as they finish."""
     cores = thread_count()
-    if executor is None and min(cores, len(cells)) <= 1:
+    # A daemon, such as a worker of multiprocessing.Pool, may start no processes of its own.
+    is_daemon = multiprocessing.current_process().daemon
+    if executor is None and (is_daemon or min(cores, len(cells)) <= 1):
         for number, cell in cells.items():
             (outcome,), _ = run_batch(job, [cell], cores)
             yield [(number, outcome)]

@@ -1,7 +1,6 @@
 """Conjugacies that are written like models, and compiled with their exact Jacobians."""
 
 import abc
-import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -9,6 +8,7 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
+from rds.forks import cached_property
 from rds.kernels.vector.elementwise import Elementwise
 from rds.noise.stationary import StationaryOU
 from rds.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
@@ -74,17 +74,17 @@ class _Kernels:
 
     h: TracedConjugacy = attrs.field(eq=attrs.cmp_using(eq=same_instance))
 
-    @functools.cached_property
+    @cached_property
     def forward(self) -> Elementwise:
         x, z, image = self._trace("transform")
         return Elementwise([*x, *z], image)
 
-    @functools.cached_property
+    @cached_property
     def inverse(self) -> Elementwise:
         y, z, image = self._trace("untransform")
         return Elementwise([*y, *z], image)
 
-    @functools.cached_property
+    @cached_property
     def jacobian(self) -> Elementwise:
         x, z, image = self._trace("transform")
         return Elementwise([*x, *z], [entry for row in jacobian(image, x) for entry in row])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
+from rds import checks, forks, progress
 from rds.checks import Array
 from rds.parameters import Record, parameters
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -97,7 +97,8 @@ class Cocycle(abc.ABC):
 
     def orbit(self, times: ArrayLike, omega: Sample, x: ArrayLike) -> "xarray.DataArray":
         """Return φ(t, ω, x) for each of `times`, with time first and the coordinates last."""
-        import xarray
+        with forks.postponed:
+            import xarray
 
         states, single = pair(self.space, omega, x)
         size = len(times) if isinstance(times, range) else np.size(times)

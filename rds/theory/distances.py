@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rds import checks
-from rds.checks import Array
+from rds import checks, forks
+from rds.checks import Array, Indices
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, euclidean
 from rds.threads import thread_count
@@ -29,6 +29,9 @@ _DIAMETER_TOLERANCE = 1e-4
 #: Each ball of points splits into this many smaller ones.
 _BRANCHING = 4
 _PAIRS_AT_ONCE = 2**17
+#: A sphere is fitted to about so many points, and its bound is widened by this share.
+_FITTED_POINTS = 1000
+_SHELL_ROUNDING = 1e-12
 
 
 def common_space(a: ArrayLike, b: ArrayLike, space: Space | None) -> tuple[Array, Array, Space]:
@@ -58,12 +61,11 @@ class Neighbours:
     """Exact nearest points in a set, across the seams of its angles."""
 
     def __init__(self, points: Array, space: Space) -> None:
-        from scipy.spatial import KDTree
-
         self._points = points
         self._space = space
         periods = space.periods if any(space.periods) else None
-        self.tree = KDTree(self.placed(points), boxsize=periods, balanced_tree=False)
+        tree = forks.imported("scipy.spatial").KDTree
+        self.tree = tree(self.placed(points), boxsize=periods, balanced_tree=False)
 
     def placed(self, x: Array) -> Array:
         """Return `x` with its angles in [0, period), as the tree wants them."""
@@ -140,6 +142,7 @@ def diameter(points: ArrayLike, space: Space | None = None) -> float:
     x = x[Neighbours(x, space).tree.indices]
     top = math.ceil(math.log(len(x), _BRANCHING))
     balls = [_bounding_balls(x, _BRANCHING**level, space) for level in range(top + 1)]
+    shell = _Shell(x, balls) if slack > 1 and not any(space.periods) else None
     children = np.indices((_BRANCHING, _BRANCHING)).reshape(2, -1).T
 
     # Branch and bound: a pair of balls is split only if it may hold points farther apart.
@@ -151,6 +154,8 @@ def diameter(points: ArrayLike, space: Space | None = None) -> float:
         gaps = space.distance(*centres[pairs.T])
         best = max(best, float(gaps.max(initial=0)))
         pairs = pairs[gaps + radii[pairs].sum(axis=1) > best * slack]
+        if shell is not None:
+            pairs = pairs[shell.may_exceed(best, level, pairs)]
         if len(pairs):
             smaller, _ = balls[level - 1]
             pairs = (_BRANCHING * pairs[:, None] + children).reshape(-1, 2)
@@ -158,6 +163,35 @@ def diameter(points: ArrayLike, space: Space | None = None) -> float:
             parts = np.array_split(pairs, len(pairs) // _PAIRS_AT_ONCE + 1)
             stack += [(level - 1, part) for part in parts]
     return best
+
+
+class _Shell:
+    """A bound on distances that is sharp where balls are not: for points on a sphere.
+
+    About any origin, |x − y|² = 2|x|² + 2|y|² − |x + y|². About a sphere's centre, that leaves
+    only the pairs of balls that are opposite each other.
+    """
+
+    def __init__(self, x: Array, balls: list[tuple[Array, Array]]) -> None:
+        self._balls, self._first = balls, x[0]
+        self._unit = float(np.abs(x - x[0]).max()) or 1.0
+        points = (x - self._first) / self._unit
+        # On a sphere through 0 with the centre c, |x|² = 2 x·c.
+        some = points[:: len(x) // _FITTED_POINTS + 1]
+        self._origin = np.linalg.lstsq(2 * some, np.square(some).sum(axis=1))[0]
+        #: For each level, the largest |x|² in each ball.
+        self._squares = [np.square(points - self._origin).sum(axis=1)]
+        for _ in balls[1:]:
+            starts = np.arange(0, len(self._squares[-1]), _BRANCHING)
+            self._squares.append(np.maximum.reduceat(self._squares[-1], starts))
+
+    def may_exceed(self, distance: float, level: int, pairs: Indices) -> NDArray[np.bool_]:
+        """Return which `pairs` of balls may hold two points that are over `distance` apart."""
+        centres, radii = self._balls[level]
+        a, b = (centres[pairs.T] - self._first) / self._unit - self._origin
+        least_sum = np.linalg.norm(a + b, axis=1) - radii[pairs].sum(axis=1) / self._unit
+        squares = 2 * self._squares[level][pairs].sum(axis=1) * (1 + _SHELL_ROUNDING)
+        return np.asarray(squares - np.maximum(least_sum, 0) ** 2 > (distance / self._unit) ** 2)
 
 
 def _bounding_balls(x: Array, size: int, space: Space) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -299,16 +299,37 @@ def iterate(
 
 def walk(outputs: Iterable[Expr]) -> list[Expr]:
     """Return every node that `outputs` need, each once and after its arguments."""
-    order: dict[Expr, None] = {}
+    return list(_in_order(outputs))
+
+
+def _in_order(outputs: Iterable[Expr]) -> Iterator[Expr]:
+    seen: set[Expr] = set()
     stack = [(node, False) for node in reversed(dict.fromkeys(outputs))]
     while stack:
         node, ready = stack.pop()
         if ready:
-            order[node] = None
-        elif node not in order:
+            seen.add(node)
+            yield node
+        elif node not in seen:
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args) if arg not in order)
-    return list(order)
+            stack.extend((arg, False) for arg in reversed(node.args) if arg not in seen)
+
+
+def is_too_large(outputs: Iterable[Expr]) -> bool:
+    """Return whether `outputs` are sure to take over `MAX_OPERATIONS`. It stops counting there.
+
+    Repeated subexpressions count once, and products not at all, since they may fuse with sums.
+    """
+    distinct: dict[object, int] = {}
+    places: dict[Expr, int] = {}
+    count = 0
+    for node in _in_order(outputs):
+        key = node.op, node.value, *(places[arg] for arg in node.args)
+        count += key not in distinct and bool(node.args) and node.op != "multiply"
+        if count > MAX_OPERATIONS:
+            return True
+        places[node] = distinct.setdefault(key, len(distinct))
+    return False
 
 
 def depends(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:

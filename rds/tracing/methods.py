@@ -87,6 +87,7 @@ def trace(owner: object, symbolic: object, method: str, args: Sequence[Values]) 
     except TraceError:
         function = getattr(owner, method)
         result = record(label, function, args)
+    _check_size(label, result)
     if not graph.identical([*result.flat], [*record(label, function, args).flat]):
         raise TraceError(
             f"{label} gave different results on two calls. A model must not draw random numbers "
@@ -110,6 +111,16 @@ def record(label: str, function: Callable[..., object], args: Sequence[Values]) 
         raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
     nodes.flat[:] = [graph.as_number(node) for node in nodes.flat]
     return nodes
+
+
+def _check_size(label: str, result: TracedArray) -> None:
+    """Refuse a record that no step could hold, before any more time is spent on it."""
+    if graph.is_too_large(result.flat):
+        raise TraceError(
+            f"{label} takes over {graph.MAX_OPERATIONS:,} operations, and no more can be compiled. "
+            "Write sparse couplings with slices or np.roll, and all-to-all ones through sums "
+            "that the coordinates share; or subclass rds.Cocycle with plain NumPy."
+        )
 
 
 def _explain(label: str, error: Exception) -> str:

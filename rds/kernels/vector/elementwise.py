@@ -27,8 +27,8 @@ class Pass(NamedTuple):
     writes: Sequence[int]
 
 
-def compile_rows(passes: Sequence[Pass], width: int) -> int:
-    """Return the address of ``void kernel(rows, parameters, count)``, which runs the `passes`.
+def compile_rows(passes: Sequence[Pass], width: int) -> native.Code:
+    """Return ``void kernel(rows, parameters, count)``, which runs the `passes`.
 
     `rows` is a table of addresses. Each row must have room for `count` rounded up to a multiple
     of `width`. Several short passes keep a CPU busier than one long chain does.
@@ -81,7 +81,7 @@ class Elementwise:
     def _load(self) -> _Kernel:
         given, made = self._sizes
         only = Pass(self.program, range(given), range(given, given + made))
-        kernel = _SIGNATURE(compile_rows([only], native.register_width()))
+        kernel = compile_rows([only], native.register_width()).function(_SIGNATURE)
         lines = max(_WORKSPACE_SIZE // memory.LINE // (given + made), 1)
         length = lines * memory.LINE
 

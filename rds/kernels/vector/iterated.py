@@ -8,6 +8,7 @@ import numpy as np
 
 from rds import checks
 from rds.checks import Array, Indices
+from rds.forks import cached_property
 from rds.kernels import memory
 from rds.kernels.backend import Ensemble, Kernel, TracedStep
 from rds.kernels.program import Program
@@ -61,14 +62,16 @@ class VectorKernel(Kernel):
         if key not in self._variants:
             program = self._tangent_program if tangent else self._program
             inputs = len(self._noise_names)
-            address = native.load(
+            code = native.load(
                 ("iterated", program.digest, inputs, width, shared_noise),
                 lambda: loops.write(program, inputs, width, shared_noise),
             )
-            self._variants[key] = functools.partial(loops.SIGNATURE(address), program.values())
+            self._variants[key] = functools.partial(
+                code.function(loops.SIGNATURE), program.values()
+            )
         return self._variants[key]
 
-    @functools.cached_property
+    @cached_property
     def _tangent_program(self) -> Program:
         """The step together with its derivative in the direction ``"v"``."""
         nodes, size = graph.unflatten(self._graph), self._size
@@ -78,7 +81,7 @@ class VectorKernel(Kernel):
         moved = differentiate(following[: self._dim], dict(zip(x[: self._dim], v, strict=True)))
         return Program.of({"x": x, "w": noise, "dt": [dt], "v": v}, {"x": following, "v": moved})
 
-    @functools.cached_property
+    @cached_property
     def _has_long_chain(self) -> bool:
         return self._program.has_slow_chain("x") and self.cost < _SHORT_PROGRAM
 

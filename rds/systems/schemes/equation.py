@@ -1,15 +1,16 @@
 """An SDE as a scheme sees it: both calculi, derivatives on demand, and the kind of its noise."""
 
 import difflib
-import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 
+from rds import forks
 from rds.checks import Array
 from rds.errors import TraceError
+from rds.forks import cached_property
 from rds.tracing import graph, linear
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.calculus import differentiate, jacobian
@@ -108,7 +109,7 @@ class Equation:
         failure = make("where", far, np.nan, 0)
         return traced([y - step + failure for y, step in zip(root, change, strict=True)])
 
-    @functools.cached_property
+    @cached_property
     def noise(self) -> NoiseKind:
         """The narrowest kind that the noise is of, whatever the values of the parameters.
 
@@ -132,7 +133,7 @@ class Equation:
             return "commutative"
         return "general"
 
-    @functools.cached_property
+    @cached_property
     def rough(self) -> bool:
         """Whether this is an Itô equation whose g has a kink or a jump, as √max(x, 0) has.
 
@@ -141,7 +142,7 @@ class Equation:
         kinks = graph.nonsmooth(self._diffusion.flat)
         return not self._stratonovich and graph.depends(kinks, self._x)
 
-    @functools.cached_property
+    @cached_property
     def _correction(self) -> TracedArray:
         """½ Σⱼ (Dgⱼ) gⱼ, by which the Itô drift exceeds the Stratonovich drift."""
         total = [ZERO] * len(self._x)
@@ -180,7 +181,8 @@ def _equal(first: list[Expr], second: list[Expr]) -> bool:
     # One clearly non-zero value settles most cases without the cost of a proof.
     if (np.abs(np.array(graph.evaluate(gaps, probe))) > _CLEAR_GAP).any():
         return False
-    from rds.tracing.symbolic import vanishes
+    with forks.postponed:
+        from rds.tracing.symbolic import vanishes
 
     return vanishes(gaps)
 
