@@ -47,6 +47,8 @@ class Accumulator(abc.ABC):
     diagnosed: slice | None = slice(None)
     #: Whether those may have heavy tails.
     unbounded: bool = True
+    #: Whether the integrals have a row for each path, rather than for each of a few groups.
+    sums_by_path: bool = True
 
     run: Run
 

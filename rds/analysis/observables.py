@@ -70,7 +70,7 @@ class Bins:
             raise ValueError(f"A histogram takes one or two values, not {space.dim}. Choose fewer.")
         shape = tuple(checks.whole("bins", count) for count in np.broadcast_to(bins, space.dim))
         checks.fits_in_memory(
-            f"A grid of {shape}", 40 * np.prod(shape, dtype=float), "Use fewer bins."
+            f"A grid of {shape}", 14 * np.prod(shape, dtype=float), "Use fewer bins."
         )
         if limits is None:
             ranges = [

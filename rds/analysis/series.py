@@ -2,10 +2,14 @@
 
 import attrs
 
+from rds import checks
 from rds.analysis.accumulator import Accumulator, Sums, Visit
 from rds.analysis.sampling import Totals
 from rds.theory.state import RunState
 from rds.theory.time import divide, elapsed, nearest_time
+
+#: How many copies of its state a move holds, and of its integrals the errors, at their peak.
+_COPIES = 5
 
 
 @attrs.frozen(eq=False)
@@ -56,6 +60,7 @@ class Series:
     def extend(self, time: float, step: float | None) -> None:
         """Go on until `time` has been measured in all. The cocycle's `step` places the looks."""
         accumulator = self.accumulator
+        self._check_memory(len(self.visits) + accumulator.segments)
         if self.settled is None:
             self._settle(step)
         start, length = self.end, elapsed(self.time, time, self.dt)
@@ -82,6 +87,18 @@ class Series:
             [elapsed(self.transient, segment.end, self.dt) for segment in measured],
             [segment.sums for segment in measured if segment.sums is not None],
             one_state=self.has_one_state(),
+        )
+
+    def _check_memory(self, segments: int) -> None:
+        """Refuse `segments` that would not fit. Each keeps every path's state and integrals."""
+        state = self.accumulator.run.state
+        paths, vectors, _ = state.frames.shape
+        sums = paths * max(vectors, 1) if self.accumulator.sums_by_path else 0
+        kept = segments * (state.states.size + _COPIES * sums)
+        checks.fits_in_memory(
+            f"An average over {paths:,} paths",
+            kept + _COPIES * (state.states.size + state.frames.size + paths),
+            "Use fewer paths for a longer time, which is as accurate and needs less.",
         )
 
     def _settle(self, step: float | None) -> None:

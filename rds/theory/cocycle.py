@@ -104,7 +104,7 @@ class Cocycle(abc.ABC):
         size = len(times) if isinstance(times, range) else np.size(times)
         checks.fits_in_memory(
             f"An orbit of {size * len(states):,} saved states",
-            size * (2 * states.size + 4),
+            size * (1.5 * states.size + 4),
             "Save fewer times (the step is unaffected), or call the cocycle for one at a time.",
         )
         times = check_times(times, self.dt)
@@ -207,7 +207,7 @@ def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Ar
         return states, single
     if single:
         what = f"{len(omega):,} paths"
-        checks.fits_in_memory(what, 4 * len(omega) * space.dim, "Run slices of the batch in turn.")
+        checks.fits_in_memory(what, 3 * len(omega) * space.dim, "Run slices of the batch in turn.")
         return np.repeat(states, len(omega), axis=0), False
     if len(states) != len(omega):
         raise ValueError(

@@ -87,7 +87,7 @@ def trace(owner: object, symbolic: object, method: str, args: Sequence[Values]) 
     except TraceError:
         function = getattr(owner, method)
         result = record(label, function, args)
-    _check_size(label, result)
+    check_size(label, result)
     if not graph.identical([*result.flat], [*record(label, function, args).flat]):
         raise TraceError(
             f"{label} gave different results on two calls. A model must not draw random numbers "
@@ -113,7 +113,7 @@ def record(label: str, function: Callable[..., object], args: Sequence[Values]) 
     return nodes
 
 
-def _check_size(label: str, result: TracedArray) -> None:
+def check_size(label: str, result: TracedArray) -> None:
     """Refuse a record that no step could hold, before any more time is spent on it."""
     if graph.is_too_large(result.flat):
         raise TraceError(

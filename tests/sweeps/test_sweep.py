@@ -170,7 +170,7 @@ def test_bad_input_is_refused_before_any_work(arguments, message):
 
 def test_requests_beyond_memory_are_refused_with_the_alternative():
     phi = Autoparametric().discretize(0.01)
-    with pytest.raises(ValueError, match=r"160,000\.0 GB.*sample_measure"):
+    with pytest.raises(ValueError, match=r"96,000\.0 GB.*sample_measure"):
         rds.PullbackAttractor(phi, rds.Box(-1, 1), points=10**12, time=1)
     with pytest.raises(ValueError, match=r"100,000,000,000 saved states.*fewer times"):
         phi.orbit(np.arange(10**6), phi.base.samples(10**5), [0] * 4)

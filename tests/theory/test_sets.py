@@ -58,6 +58,34 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+def sphere(count):
+    points = np.random.default_rng(0).normal(size=(count, 3))
+    return 7 + points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def test_the_work_for_the_diameter_of_a_sphere_grows_like_its_points(monkeypatch):
+    measured, distance = [], rds.Space.distance
+
+    def counted(space, x, y):
+        measured[-1] += len(x)
+        return distance(space, x, y)
+
+    monkeypatch.setattr(rds.Space, "distance", counted)
+    for count in 6000, 24_000:
+        measured.append(0)
+        assert 2 * (1 - 1e-4) <= rds.diameter(sphere(count)) <= 2
+    assert measured[1] < 6 * measured[0]
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1, [1, 0.99, 1.01], [1, 1, 0], [1, 0, 0], 0])
+def test_the_bound_for_spheres_loses_no_pair(scale, monkeypatch):
+    monkeypatch.setattr("rds.theory.distances._EXACT_DIAMETER_POINTS", 0)
+    monkeypatch.setattr("rds.theory.distances._DIAMETER_TOLERANCE", 1e-15)
+    x, space = sphere(300) * scale, rds.Space("x", "y", "z")
+    exact = space.distance(x[:, None], x).max()
+    assert rds.diameter(x) == pytest.approx(exact, rel=1e-14, abs=0)
+
+
 def test_a_collapsed_set_against_a_curve():
     generator = np.random.default_rng(1)
     speck, along = 1e-12 * generator.normal(size=(20_000, 2)), generator.uniform(-3, 3, 50_000)

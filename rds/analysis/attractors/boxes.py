@@ -88,7 +88,8 @@ class BoxAttractor(RandomAttractor):
         self._phi, self.initial = phi, initial
         self.resolution = checks.whole("resolution", resolution, least=2)
         self.time = duration(time, phi.dt)
-        _check_size(self.resolution ** max(dim - 1, 1), dim)
+        # The attractor's size is not known yet, so this is for a curve, or a surface in space.
+        _check_size(_PIECES * self.resolution ** max(dim - 1, 1), dim)
 
     @property
     def cocycle(self) -> Cocycle:
@@ -159,7 +160,8 @@ class BoxAttractor(RandomAttractor):
         self, box: Box, lattice: "_Lattice", cells: Indices, count: int
     ) -> tuple["_Lattice", Indices]:
         space, centres, half = self._phi.space, lattice.centres(cells), lattice.sides / 2
-        _check_size(len(cells) * 2**space.dim, space.dim)
+        boxes = len(cells) * 2**space.dim
+        checks.fits_in_memory(f"{boxes:,} boxes", 10 * boxes * space.dim, "Lower the resolution.")
         finer = _Lattice.over(box, space, count)
         return finer, finer.covering(centres - half, centres + half)
 
@@ -177,7 +179,7 @@ class BoxAttractor(RandomAttractor):
         for depth in range(_DEPTH + 1):
             if (spent := spent + len(pieces)) > budget and not insist:
                 return cells, math.inf
-            _check_size(len(pieces) // _PIECES, dim)
+            _check_size(len(pieces), dim)
             probes = pieces[:, None] + half * np.vstack([np.zeros(dim), signs])
             images = self._phi(t, omega, probes.reshape(-1, dim)).reshape(probes.shape)
             spread = space.difference(images, images[:, :1])
@@ -201,8 +203,8 @@ class BoxAttractor(RandomAttractor):
 
 
 def _check_size(boxes: int, dim: int) -> None:
-    needed = boxes * _PIECES * (2**dim + 1) * dim * 4
-    checks.fits_in_memory(f"A cover of {boxes:,} boxes", needed, "Lower the resolution.")
+    needed = boxes * (2**dim + 1) * dim * 5
+    checks.fits_in_memory(f"Moving {boxes:,} boxes", needed, "Lower the resolution.")
 
 
 def _distinct(cells: Indices) -> Indices:

@@ -119,7 +119,9 @@ def film(
     if (space := observe(chosen, phi.space, points)[1]).dim > 2:
         raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
     what = f"A film of {len(times):,} frames of {len(points):,} points"
-    checks.fits_in_memory(what, len(times) * len(points), "Use fewer frames or points.")
+    # The frames are in single precision.
+    floats = len(times) * len(points) * space.dim / 2 + 4 * points.size
+    checks.fits_in_memory(what, floats, "Use fewer frames or points.")
     frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
     with visit(phi.start_run(omega, points), times, "Filming") as orbit:
         for frame, states in zip(frames, orbit, strict=True):
@@ -147,6 +149,7 @@ def synchronization(
     x = x0.sample(space, points, seed) if isinstance(x0, Box) else as_states(space, x0, "x0")[0]
     if len(x) < 2:
         raise ValueError("Synchronisation needs at least two points. Give more, or a Box.")
+    checks.fits_in_memory(f"{len(x):,} points", 7 * (x.size + len(x)), "Use fewer.")
     tolerance, rows = checks.positive("tolerance", tolerance), []
     # Disjoint random pairs are independent, which gives the mean its error.
     pairs = np.random.default_rng(seed).permutation(len(x))[: len(x) // 2 * 2].reshape(2, -1)

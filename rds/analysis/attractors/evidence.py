@@ -45,6 +45,11 @@ def _compare(cloud: Array, reference: Array, space: Space) -> _Gap:
     return _Gap(float(mean), float(error), semidistance(cloud, reference, space))
 
 
+def _check_memory(points: int, space: Space) -> None:
+    floats = points * (7 * space.dim + 2)
+    checks.fits_in_memory(f"Comparing clouds of {points:,} points", floats, "Use fewer.")
+
+
 def _distances(
     x: Array, x_name: str, gaps: Sequence[_Gap], floors: Sequence[_Gap], record: Record
 ) -> Distances:
@@ -64,6 +69,7 @@ def step_convergence(
     from other points, so that the floor is what a perfect scheme would show.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
+    _check_memory(attractor.points, phi.space)
     time, doubts = pullback_time(attractor, omega)
     sizes, cocycles = at_steps(phi, steps, time)
     (fine,) = at_steps(phi, sizes[-1] / 2 if reference is None else reference, time)[1]
@@ -86,6 +92,7 @@ def pullback_convergence(
     have come down to their floors by then.
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
+    _check_memory(attractor.points, phi.space)
     if times is None:
         own, doubts = pullback_time(attractor, omega)
         times, record = divide(own, phi.dt, 8), record | doubts
@@ -111,6 +118,7 @@ def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLik
     times = check_times(times, phi.dt)
     with progress.Task("Invariance", len(times), manual=True) as task:
         run = phi.start_run(omega, points_at(attractor, omega))
+        _check_memory(len(run.state.states), phi.space)
         for time in times.tolist():
             run.advance(time)
             later = points_at(attractor, phi.base.shift(time, omega))
@@ -143,6 +151,9 @@ def absorption(
     )
     if not sizes.size:
         raise ValueError("radii is empty. Give the half-width of at least one box.")
+    count = len(sizes) * checks.whole("points", points)
+    floats = count * (4 * phi.space.dim + 1)
+    checks.fits_in_memory(f"{count:,} points in all", floats, "Use fewer points or radii.")
     starts = np.vstack(
         [box_about_zero(phi.space, r).sample(phi.space, points, seed) for r in sizes]
     )

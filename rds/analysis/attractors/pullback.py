@@ -74,7 +74,7 @@ class PullbackAttractor(RandomAttractor):
         self.time = None if time is None else duration(time, phi.dt)
         checks.fits_in_memory(
             f"A cloud of {self.points:,} points",
-            5 * self.points * phi.space.dim,
+            3 * self.points * phi.space.dim,
             "Use fewer, or rds.sample_measure, which counts any number of points in batches.",
         )
 

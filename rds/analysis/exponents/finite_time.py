@@ -42,10 +42,15 @@ class _Growth(NamedTuple):
     visits: list[Visit]
 
 
+def _floats(dim: int) -> int:
+    """Return the peak of memory for each point, in floats."""
+    return 4 * (dim**2 + dim + 1)
+
+
 def _growth(phi: Cocycle, omega: Sample, x: Array, time: float) -> _Growth:
     """Carry whole Jacobians, and rescale them by powers of two, which changes no digit."""
     count, dim = x.shape
-    checks.fits_in_memory(f"The Jacobians at {count:,} points", 6 * count * dim**2, "Use fewer.")
+    checks.fits_in_memory(f"The Jacobians at {count:,} points", count * _floats(dim), "Use fewer.")
     run, doublings = phi.start_run(omega, x, np.eye(dim)), np.zeros(count)
     limit = _EXACT_DOUBLINGS if run.exact_derivative else _DIFFERENCE_DOUBLINGS
     for trial in Intervals(nearest_time(_FIRST_INTERVAL, phi.dt), phi.dt).between(0, time):
@@ -117,7 +122,7 @@ def finite_time_field(
         )
     shape = (side,) * len(free)
     checks.fits_in_memory(
-        f"A grid of {shape}", math.prod(shape) * phi.space.dim**2 * 8, "Lower the resolution."
+        f"A grid of {shape}", math.prod(shape) * _floats(phi.space.dim), "Lower the resolution."
     )
     x = np.tile(low, (math.prod(shape), 1))
     x[:, free] += (np.indices(shape).reshape(len(free), -1).T + 0.5) / side * (high - low)[free]

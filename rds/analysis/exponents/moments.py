@@ -47,6 +47,7 @@ class _Cloning(Accumulator):
     name = "moment exponent"
     segments = 8
     diagnosed = None
+    sums_by_path = False
     transient_stops = ()
 
     def __init__(self, directions: Directions, p: float, time: float, paths: Paths) -> None:

@@ -57,10 +57,9 @@ def oseledets_vectors(
         raise ValueError(f"x0 must be one state, not {len(x)}. Call this for each orbit.")
     whole = Directions.of(phi.space)
     run = whole.start(phi, phi.base.shift(-transient, omega), np.vstack([x, x]), count, seed=0)
-    size = run.frames.size
-    checks.fits_in_memory(
-        f"Vectors at {len(times):,} times", 4 * len(times) * size, "Ask for fewer."
-    )
+    # Each time keeps several small arrays, whose headers outweigh a small frame.
+    size = 5 * run.frames.size + 100
+    checks.fits_in_memory(f"Vectors at {len(times):,} times", len(times) * size, "Ask for fewer.")
     intervals = Intervals(nearest_time(_FIRST_INTERVAL, phi.dt), phi.dt)
     states, bases, factors, visits = [], [], [], []
     with progress.Task("Oseledets vectors", 2 * (2 * transient + times[-1])):

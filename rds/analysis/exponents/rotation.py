@@ -131,8 +131,10 @@ def _laps(phi: Cocycle, run: Run, chosen: list[int], period: float) -> bool:
         return False
     finer = phi.with_step(phi.step / parts)
     within_step = finer.start_run(phi.base.shift(run.time, run.omega), run.states)
-    moves = _moves(within_step, np.linspace(0, phi.step, parts + 1)[1:], chosen, period)
-    return bool(np.median(np.abs(moves.sum(axis=0))) > 0.5)
+    stops = np.linspace(0, phi.step, parts + 1)[1:]
+    # All the stops at once would take more memory than the average itself.
+    turns = [_moves(within_step, some, chosen, period).sum(axis=0) for some in np.split(stops, 10)]
+    return bool(np.median(np.abs(np.sum(turns, axis=0))) > 0.5)
 
 
 def _choose(space: Space, angle: str | Sequence[str] | None) -> tuple[list[int], float]:

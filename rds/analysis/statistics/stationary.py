@@ -32,7 +32,7 @@ _LOOKED_AT_ONCE = 2**21
 #: A density counts the paths in so many groups, or in fewer if it has more than so many cells.
 _GROUPS, _FEWER_GROUPS, _MANY_CELLS = 32, 4, 10_000
 #: The measured peak of memory for each of many cells: its sums by group, segment and companion.
-_BYTES_FOR_A_CELL = 2400
+_FLOATS_FOR_A_CELL = 250
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -103,7 +103,7 @@ class _SharedGrid:
     def around(self, values: Array, space: Space) -> Bins:
         if self.cells is None:
             self.cells = Bins.around(values, space, self.bins, self.limits)
-            size = _BYTES_FOR_A_CELL * self.cells.size
+            size = _FLOATS_FOR_A_CELL * self.cells.size
             checks.fits_in_memory(f"A density on {self.cells.shape} cells", size, "Use fewer bins.")
         return self.cells
 
@@ -116,6 +116,7 @@ class _Density(_Mean):
 
     segments = 8
     unbounded = False
+    sums_by_path = False
 
     def __init__(self, observable: Observable, grid: _SharedGrid, paths: Paths) -> None:
         super().__init__(observable, paths)

@@ -56,6 +56,11 @@ def strong_error(
     sizes, cocycles = at_steps(phi, steps, time)
     launched = Paths.of(phi, x0, checks.whole("paths", paths, least=2), seed)
     omega, starts = launched.omega, launched.starts
+    checks.fits_in_memory(
+        f"{len(omega):,} paths at {len(sizes)} steps",
+        (len(sizes) + 1) * (3 * starts.size + 2 * len(omega)),
+        "Use fewer paths.",
+    )
     reference = reference or phi.with_step(sizes[-1] / 100)
     with progress.Task("Strong error", (len(sizes) + 1) * len(omega) * time):
         exact = reference(time, omega, starts)
@@ -127,6 +132,8 @@ def second_moments(
     """
     launched = Paths.of(phi, x0, paths, seed)
     times = check_times(times, phi.dt)
+    floats = 3 * (launched.starts.size + len(launched))
+    checks.fits_in_memory(f"{len(launched):,} paths", floats, "Use fewer.")
     rows, doubts = [], []
     run = phi.start_run(launched.omega, launched.starts).allow_divergence()
     with np.errstate(all="ignore"), visit(run, times, "Moments") as orbit:

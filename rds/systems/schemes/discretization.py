@@ -70,6 +70,7 @@ def _trace_step(
     following = methods.record(label, scheme.step, [sde, tracer.x, h])
     if following.shape != tracer.x.shape:
         raise TraceError(f"{label} returned shape {following.shape}, not {tracer.x.shape}.")
+    methods.check_size(f"One step of {tracer.name} by {scheme.name!r}", following)
     noise = {Channel.INCREMENTS: dW, Channel.AREAS: dZ, Channel.TIME: [tracer.t]}
     return TracedStep([*tracer.x], [*following], space.periods, noise, dt)
 
