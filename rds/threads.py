@@ -5,9 +5,10 @@ import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from rds import checks, forks, machine
+from rds import checks, machine
 
 #: How long a wait for a thread lasts, in seconds, before Ctrl-C gets its turn.
 _POLL_SECONDS = 0.1
@@ -73,7 +74,7 @@ def spread(
                 errors[index] = error
                 return
 
-    pool = forks.imported("concurrent.futures.thread").ThreadPoolExecutor(workers, "rds-kernel")
+    pool = ThreadPoolExecutor(workers, "rds-kernel")
     try:
         for future in [pool.submit(contextvars.copy_context().run, serve) for _ in range(workers)]:
             # A wait with a timeout can be interrupted on every platform.
