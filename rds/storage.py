@@ -1,10 +1,12 @@
 """Results as netCDF files, which plain xarray opens too."""
 
+import contextlib
 import io
 import json
 import re
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -69,10 +71,18 @@ def save(result: Savable, path: PathLike) -> None:
     }
     # HDF5 crashes the process if a write fails, so it never sees the disk.
     image = io.BytesIO()
-    dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)
+    with _without_cluster():
+        dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)
     with atomic(path, rescue=True) as temporary, temporary.open("wb") as file:
         file.write(image.getbuffer())
         file.write(damage.seal(image.getbuffer()))
+
+
+def _without_cluster() -> contextlib.AbstractContextManager[object]:
+    """Hide a Dask client from xarray, which would ask its scheduler to lock a file in memory."""
+    if (dask := sys.modules.get("dask")) is None:
+        return contextlib.nullcontext()
+    return cast("contextlib.AbstractContextManager[object]", dask.config.set(scheduler="sync"))
 
 
 def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":

@@ -5,9 +5,10 @@ import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from rds import checks
+from rds import checks, machine
 
 #: How long a wait for a thread lasts, in seconds, before Ctrl-C gets its turn.
 _POLL_SECONDS = 0.1
@@ -25,9 +26,7 @@ def thread_count() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"RDS_NUM_THREADS must be a whole number above 0, not {text!r}.")
         return int(text)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return machine.cores()
 
 
 @contextlib.contextmanager
@@ -35,7 +34,7 @@ def use_threads(count: int) -> Iterator[None]:
     """Run the body of a ``with`` statement on at most `count` threads.
 
     Results are the same bit for bit for any count. The default is the environment variable
-    ``RDS_NUM_THREADS``, or else every core that the process may use.
+    ``RDS_NUM_THREADS``, or else every core that the process may use, within its CPU quota.
     """
     token = _limit.set(checks.whole("count", count))
     try:
@@ -59,8 +58,6 @@ def spread(
             for _ in work(task):
                 pass
         return
-
-    from concurrent.futures import ThreadPoolExecutor
 
     stop = threading.Event()
     queue = iter(list(enumerate(tasks)))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
+from rds import checks, forks, progress
 from rds.checks import Array
 from rds.parameters import Record, parameters
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -97,13 +97,14 @@ class Cocycle(abc.ABC):
 
     def orbit(self, times: ArrayLike, omega: Sample, x: ArrayLike) -> "xarray.DataArray":
         """Return φ(t, ω, x) for each of `times`, with time first and the coordinates last."""
-        import xarray
+        with forks.postponed:
+            import xarray
 
         states, single = pair(self.space, omega, x)
         size = len(times) if isinstance(times, range) else np.size(times)
         checks.fits_in_memory(
             f"An orbit of {size * len(states):,} saved states",
-            size * (2 * states.size + 4),
+            size * (1.5 * states.size + 4),
             "Save fewer times (the step is unaffected), or call the cocycle for one at a time.",
         )
         times = check_times(times, self.dt)
@@ -206,7 +207,7 @@ def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Ar
         return states, single
     if single:
         what = f"{len(omega):,} paths"
-        checks.fits_in_memory(what, 4 * len(omega) * space.dim, "Run slices of the batch in turn.")
+        checks.fits_in_memory(what, 3 * len(omega) * space.dim, "Run slices of the batch in turn.")
         return np.repeat(states, len(omega), axis=0), False
     if len(states) != len(omega):
         raise ValueError(

@@ -105,4 +105,5 @@ def test_more_points_of_a_measure_take_no_more_memory_at_the_caller(client, monk
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert np.sum(found.value) > 0
-    assert peaks[2] < 1.5 * peaks[1]
+    # The scheduler is in this process too, and keeps a log. A point alone would take 16 bytes.
+    assert peaks[2] - peaks[1] < 4e6
