@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks
+from rds import checks, console
 from rds.checks import Array, Indices
 from rds.noise import philox
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, shift_batch, source_of
@@ -77,7 +77,8 @@ class KeyedSamples(Samples):
 
     def __repr__(self) -> str:
         first = self.template
-        return f"<{len(self)} × {type(first).__name__}(seed={first.seed}, time={first.time})>"
+        text = f"<{len(self)} × {type(first).__name__}(seed={first.seed}, time={first.time})>"
+        return console.readable(text)
 
 
 @shift_batch.register
