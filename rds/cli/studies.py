@@ -48,6 +48,9 @@ _CONNECT_SECONDS = 10
 @click.option(
     "--store", type=Path, help="Keep the cells here.  [default: beside the output, until done]"
 )
+@click.option(
+    "--trust-store", is_flag=True, help="Keep the stored cells although the code has changed."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @output.options()
 def sweep(
@@ -56,6 +59,7 @@ def sweep(
     vary: Sequence[str],
     analysis: str,
     store: Path | None,
+    trust_store: bool,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
@@ -78,7 +82,9 @@ def sweep(
     request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
     temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
     with _client(scheduler) if scheduler else contextlib.nullcontext() as executor:
-        study = rds.sweep(request, model, grid, executor, store or temporary)
+        study = rds.sweep(
+            request, model, grid, executor, store or temporary, trust_store=trust_store
+        )
     if (study["status"] == "failed").all():
         _discard(temporary)
         raise ValueError(f"Every cell failed. {study['reason'].values.flat[0]}")

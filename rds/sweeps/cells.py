@@ -1,23 +1,20 @@
 """One cell of a sweep: run it, and reduce what it returns to plain arrays."""
 
-import copy
-import dataclasses
 import functools
-import inspect
 import pickle
 import time
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import errors, progress
-from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
 from rds.sweeps.blas import BLAS
-from rds.theory.provenance import to_json
+from rds.sweeps.copies import Additions, with_values
+from rds.sweeps.fingerprint.describe import fingerprint
 from rds.threads import use_threads
 
 if TYPE_CHECKING:
@@ -46,34 +43,6 @@ class Outcome:
     lasting: bool = True
 
 
-def with_values(model: object, values: Mapping[str, object]) -> object:
-    """Return a copy of `model` with some parameters changed, through its constructor."""
-    if attrs.has(type(model)):
-        return attrs.evolve(cast(Any, model), **values)
-    if dataclasses.is_dataclass(model) and not isinstance(model, type):
-        return dataclasses.replace(model, **values)
-    if not any("__init__" in vars(base) for base in type(model).__mro__ if base is not object):
-        clone = copy.copy(model)
-        vars(clone).update(values)
-        return clone
-    accepted = inspect.signature(type(model)).parameters
-    return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))
-
-
-def check_copies(model: object) -> None:
-    """Refuse a model that its own attributes do not build again, as each cell must."""
-    try:
-        is_same = to_json(parameters(with_values(model, {}))) == to_json(parameters(model))
-    except (AttributeError, TypeError):
-        is_same = False
-    if not is_same:
-        raise TypeError(
-            f"{type(model).__name__} cannot be copied with other parameters. Keep each argument of "
-            "its constructor unchanged, under its own name, as @attrs.frozen does, and compute "
-            "derived values in properties."
-        )
-
-
 @attrs.frozen
 class Job:
     """An analysis and a model. The names in `arguments` go to the analysis, not to the model."""
@@ -81,12 +50,23 @@ class Job:
     analysis: Callable[..., object]
     model: object
     arguments: frozenset[str]
+    added: Additions = attrs.field(factory=Additions)
+    #: The portable texts of the caller's `code`, by which a worker checks its own.
+    expected: Mapping[str, str] = attrs.field(factory=dict)
+    #: Whether those include the analysis, as they must if a store is to vouch for it.
+    is_stored: bool = False
+
+    @property
+    def code(self) -> dict[str, object]:
+        """The things that a worker may import for itself, by their names in messages."""
+        analysis = {"the analysis": self.analysis} if self.is_stored else {}
+        return analysis | {"the model": type(self.model)}
 
     def __call__(self, cell: Cell) -> object:
         """Return what the analysis returns for a cell."""
         changed = {name: value for name, value in cell.items() if name not in self.arguments}
         keywords = {name: cell[name] for name in self.arguments}
-        return self.analysis(with_values(self.model, changed), **keywords)
+        return self.analysis(with_values(self.model, changed, self.added), **keywords)
 
     def outcome(self, cell: Cell) -> Outcome:
         """Run a cell, and turn an error into a record."""
@@ -158,18 +138,30 @@ def _layout_of(result: object) -> Layout:
 
 def run_batch(job: Job | bytes, cells: Sequence[Cell], threads: int) -> tuple[list[Outcome], float]:
     """Run `cells` in order until the time is up. Return their outcomes and the seconds taken."""
-    ready = _unpickled(job) if isinstance(job, bytes) else job
+    ready, doubt = _unpickled(job) if isinstance(job, bytes) else (job, "")
     outcomes = []
     with use_threads(threads), BLAS.single(), progress.muted():
         start = time.perf_counter()
         for cell in cells:
-            outcomes.append(ready.outcome(cell))
+            outcome = ready.outcome(cell)
+            if doubt:
+                outcome.warning, outcome.lasting = f"{doubt} {outcome.warning}".strip(), False
+            outcomes.append(outcome)
             if time.perf_counter() - start > 2 * BATCH_SECONDS:
                 break
         return outcomes, time.perf_counter() - start
 
 
 @functools.lru_cache(maxsize=1)
-def _unpickled(job: bytes) -> Job:
+def _unpickled(job: bytes) -> tuple[Job, str]:
+    """Return the job, and a warning if this process has imported other code than the caller."""
     loaded: Job = pickle.loads(job)
-    return loaded
+    found = fingerprint(loaded.code).portable if loaded.expected else {}
+    for name, text in loaded.expected.items():
+        if found.get(name, text) != text:
+            return loaded, (
+                f"The worker has another value than the caller for {name}: {found[name]}, not "
+                f"{text}. Workers import modules for themselves, so set the value in its file, or "
+                "restart after an edit. The cell is not stored."
+            )
+    return loaded, ""

@@ -9,14 +9,18 @@ from collections.abc import Callable, Iterable, Mapping, Sized
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from rds import checks, progress, storage
 from rds.errors import warn
 from rds.files import PathLike
-from rds.parameters import parameters
+from rds.parameters import Record, parameters
 from rds.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
-from rds.sweeps.cells import Cell, Job, Outcome, check_copies
+from rds.sweeps.cells import Cell, Job, Outcome
+from rds.sweeps.copies import additions, with_values
+from rds.sweeps.fingerprint.describe import fingerprint
+from rds.sweeps.names import check_label, check_name, check_names
 
 if TYPE_CHECKING:
     import xarray
@@ -30,6 +34,8 @@ def sweep(
     grid: Mapping[str, Iterable[object]],
     executor: "Executor | None" = None,
     store: PathLike | None = None,
+    *,
+    trust_store: bool = False,
 ) -> "xarray.Dataset":
     """Call ``analysis(model)`` for each combination of the parameter values in `grid`.
 
@@ -47,7 +53,10 @@ def sweep(
         A ``concurrent.futures`` executor or a Dask ``Client``. By default, all local cores.
     store
         A folder in which each cell is kept as soon as it is finished. The same call, or one with
-        a larger grid, then computes only what is missing.
+        a larger grid, then computes only what is missing. A store that other code or other values
+        filled is refused.
+    trust_store
+        Keep the store's cells in spite of such a difference, which you know not to affect them.
 
     Returns
     -------
@@ -56,27 +65,34 @@ def sweep(
         ``stderr`` and so on, or ``key``, ``key_stderr`` for a dict. ``status`` is "ok", "diverged"
         or "failed", with the ``reason`` beside it, and ``warning`` holds a cell's warnings.
     """
-    from rds.sweeps import dispatch, fingerprint
+    from rds.sweeps import dispatch
+    from rds.sweeps.settings import settings, settings_of_format_1
     from rds.sweeps.store import Store, key
 
     dispatch.check_executor(executor)
     job = make_job(analysis, model, grid)
     values = _values(grid)
-    fixed = {name: value for name, value in parameters(model).items() if name not in values}
+    fixed = {name: value for name, value in _parameters(job).items() if name not in values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
     cells = _cells(values)
     done: dict[int, Outcome] = {}
+    job = attrs.evolve(job, is_stored=store is not None)
+    described = settings(job) if job.is_stored else fingerprint(job.code)
+    job = attrs.evolve(job, expected=described.portable)
     with contextlib.ExitStack() as stack:
         disk = None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
-            disk.claim(header | {"settings": fingerprint.fingerprint(analysis, model)})
-            kept = (disk.get(key({**fixed, **cell})) for cell in cells)
+            claim = header | {"settings": described.texts}
+            disk.claim(claim, lambda: settings_of_format_1(job), trust=trust_store)
+            kept = disk.get(key({**fixed, **cell}) for cell in cells)
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
         finishing = dispatch.dispatch(job, missing, executor)
         for batch in stack.enter_context(contextlib.closing(finishing)):
+            for _, outcome in batch:
+                check_names(outcome)
             if disk is not None:
                 disk.put(
                     (key({**fixed, **cells[number]}), outcome)
@@ -106,7 +122,7 @@ def load(path: PathLike) -> Any:
     with contextlib.closing(Store(folder)) as disk:
         if not (header := disk.header()):
             raise ValueError(f"The store {folder} is empty.")
-        found = [disk.get(key({**header["fixed"], **cell})) for cell in _cells(header["grid"])]
+        found = disk.get(key({**header["fixed"], **cell}) for cell in _cells(header["grid"]))
     return assemble(header, [outcome or Outcome("missing") for outcome in found])
 
 
@@ -121,13 +137,13 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
         raise TypeError(
             f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
         )
-    check_copies(model)
+    added = additions(model)
     own = parameters(model)
     extra = frozenset(name for name in names if name not in own)
     try:
         signature = inspect.signature(analysis)
     except ValueError:
-        return Job(analysis, model, extra)
+        return Job(analysis, model, extra, added)
     for name in extra:
         try:
             signature.bind_partial(model, **{name: None})
@@ -140,7 +156,12 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
         raise TypeError(
             f"The analysis cannot be called with the model and the grid: {error}."
         ) from None
-    return Job(analysis, model, extra)
+    return Job(analysis, model, extra, added)
+
+
+def _parameters(job: Job) -> Record:
+    """Return the parameters of the model as its cells have it, which is without its caches."""
+    return parameters(with_values(job.model, {}, job.added))
 
 
 def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
@@ -155,12 +176,15 @@ def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
     )
     cleaned = {}
     for name, given in grid.items():
+        check_name(name, "the grid")
         if isinstance(given, str) or not np.iterable(given):
             raise TypeError(f"The values of {name} must be a list, as in [{given!r}].")
         values = [v.item() if hasattr(v, "item") and np.ndim(v) == 0 else v for v in given]
         if not all(isinstance(value, str) for value in values):
             for value in values:
                 checks.real(name, int(value) if isinstance(value, bool) else value)
+        for value in values:
+            check_label(value, name)
         if not values or len(set(values)) < len(values):
             raise ValueError(f"{name} needs at least one value, and none twice.")
         cleaned[name] = [

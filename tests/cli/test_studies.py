@@ -43,6 +43,8 @@ def test_attractors_and_seeds_can_be_swept_into_a_store(command):
     assert command(f"{line} --output b.png").exit_code == 0
     assert rds.load("kept")["points"].shape == (4, 50, 2)
     assert "points: 50 then, 60 now" in command(f"{line} --points 60").stderr
+    assert command(f"{line} --points 60 --trust-store").exit_code == 0
+    assert rds.load("kept")["points"].shape == (4, 50, 2)
     assert "seed" in command("sweep ornstein-uhlenbeck --vary seed=0:3:4 --time 1").stdout
 
 

@@ -150,6 +150,6 @@ def test_a_foreign_or_newer_store_is_left_alone(tmp_path):
     assert (tmp_path / "cells.sqlite").read_text() == "notes" * 100
     sweep_with(CODE, tmp_path / "new")
     with contextlib.closing(sqlite3.connect(tmp_path / "new" / "cells.sqlite")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="Upgrade"):
         rds.load(tmp_path / "new")

@@ -1,9 +1,7 @@
-"""Describe an analysis and a model, so that a store can tell when they have changed.
+"""The test by which a store of format 1 tells whether an analysis or a model has changed.
 
-The user's own code is described by its instructions and by the values that it refers to, so
-comments, layout and file names do not count. Installed packages are described by name.
-
-Stores keep these texts, so a change to any of them stops older stores from resuming.
+It misses some edits, and serves only to admit such a store for its upgrade. The stores keep these
+texts, so a change to any of them stops those stores from resuming.
 """
 
 import dis

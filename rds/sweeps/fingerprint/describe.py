@@ -1,0 +1,140 @@
+"""Describe all that can be reached from some objects, and tell what cannot be described.
+
+The user's own code is described by its instructions and by the values that it reads, so comments,
+layout and file names do not count. Installed code is described by name.
+
+Stores keep these texts, so a change to any of them makes older stores ask to be trusted.
+"""
+
+import collections
+import sys
+import types
+from collections.abc import Iterable, Mapping, MutableMapping
+
+import attrs
+import numpy as np
+
+from rds.sweeps.fingerprint import objects, parts
+from rds.sweeps.fingerprint.data import data_text, digest
+from rds.sweeps.fingerprint.objects import Folded
+from rds.sweeps.fingerprint.origin import has_installed_name, is_installed, public_name
+from rds.sweeps.fingerprint.parts import Parts, Text, Unknown
+
+#: A longer text is cut to its start and a digest.
+_MAX_TEXT = 200
+_KEPT_TEXT = 160
+#: The parts of something with a longer name go by that name.
+_MAX_NAME = 200
+
+
+@attrs.frozen
+class Fingerprint:
+    """A text for each thing that was reached, and the kind of each that was not described."""
+
+    texts: dict[str, str]
+    unknown: dict[str, str]
+    #: The texts of code, numbers, strings and arrays, which a copy in another process shares.
+    portable: dict[str, str]
+
+
+def fingerprint(things: Mapping[str, object], known: Iterable[object] = ()) -> Fingerprint:
+    """Describe any objects, each under the name that a message should call it.
+
+    The walk does not enter those that are `known`.
+    """
+    seen = {id(value): (value, f"known ({number})") for number, value in enumerate(known)}
+    modules = len(sys.modules)
+    walk = _Walk(dict(seen)).through(things)
+    if len(sys.modules) != modules:
+        # An import adds to its package, which may have been described before.
+        walk = _Walk(dict(seen)).through(things)
+    texts = {name: _shortened("; ".join(found)) for name, found in walk.texts.items()}
+    portable = {name: texts[name] for name in walk.portable if len(walk.texts[name]) == 1}
+    if walk.has_code:
+        texts = {"Python": "{}.{}".format(*sys.version_info)} | texts
+    return Fingerprint(texts, walk.unknown, portable)
+
+
+class _Walk:
+    """A walk in a fixed order. Things that share a name add to its texts, so none is lost."""
+
+    def __init__(self, seen: MutableMapping[int, tuple[object, str]]) -> None:
+        self.texts: dict[str, list[str]] = {}
+        self.unknown: dict[str, str] = {}
+        self.portable: list[str] = []
+        self.has_code = False
+        # The objects are kept alive, so that no other can take their ids.
+        self._seen = seen
+
+    def through(self, things: Mapping[str, object]) -> "_Walk":
+        waiting = [(name, value, False) for name, value in reversed(list(things.items()))]
+        while waiting:
+            name, value, is_folded = waiting.pop()
+            if isinstance(value, Folded):
+                value, is_folded = value.value, True
+            is_folded = is_folded or len(name) > _MAX_NAME
+            if (text := self._text(name, value)) is not None:
+                self.texts.setdefault(name, []).append(text)
+                if isinstance(value, parts.Code | int | float | str | np.ndarray):
+                    self.portable.append(name)
+                continue
+            place = len(self.texts.get(name, ()))
+            self._seen[id(value)] = value, f"as {name}" + (f" ({place})" if place else "")
+            try:
+                found = list(self._parts(name, value))
+            except Exception:
+                # Objects refuse to be pickled with errors of every kind.
+                found = [(name, Unknown(f"a {type(value).__name__}"))]
+            if is_folded:
+                self.texts.setdefault(name, []).append(digest(repr([key for key, _ in found])))
+            waiting += [(name if is_folded else key, part, is_folded) for key, part in found[::-1]]
+        return self
+
+    def _text(self, name: str, value: object) -> str | None:
+        """Return the text of something that has no parts, or whose parts were described before."""
+        if parts.is_back_door(value):
+            value = Unknown("a way to reach any value")
+        if isinstance(value, Unknown):
+            self.unknown[name] = value.kind
+            return value.kind
+        if isinstance(value, Text):
+            return value.text
+        if (text := data_text(value)) is not None:
+            return text
+        if isinstance(value, types.ModuleType) and is_installed(value):
+            return f"module {value.__name__}"
+        if isinstance(value, type) and is_installed(value):
+            return public_name(value)
+        if id(value) in self._seen:
+            return self._seen[id(value)][1]
+        try:
+            return public_name(value) if callable(value) and has_installed_name(value) else None
+        except Exception:
+            # A __getattr__ may raise anything.
+            return None
+
+    def _parts(self, name: str, value: object) -> Parts:
+        if isinstance(value, types.FunctionType):
+            self.has_code = True
+            return parts.of_function(name, value)
+        if isinstance(value, type):
+            return parts.of_class(name, value)
+        if isinstance(value, types.ModuleType):
+            return parts.of_module(name, value)
+        if isinstance(value, set | frozenset):
+            return self._of_set(name, value)
+        return objects.of_object(name, value)
+
+    def _of_set(self, name: str, value: set[object] | frozenset[object]) -> Parts:
+        """Yield the members in an order that does not depend on their hashes."""
+
+        def rank(member: object) -> str:
+            return repr(_Walk(collections.ChainMap({}, self._seen)).through({"": member}).texts)
+
+        yield name, type(value)
+        yield name, sorted(value, key=rank)
+        yield name, getattr(value, "__dict__", None)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _MAX_TEXT else f"{text[:_KEPT_TEXT]}… {digest(text)}"

@@ -1,0 +1,154 @@
+"""What containers and instances are made of. At the last resort it is what pickle would keep."""
+
+import copyreg
+import functools
+import inspect
+import io
+import logging
+import random
+import sys
+import threading
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from rds.parameters import CACHE_ATTRIBUTE, stored
+from rds.sweeps.fingerprint.data import data_text
+from rds.sweeps.fingerprint.origin import is_installed, is_installed_module, public_name
+from rds.sweeps.fingerprint.parts import Parts, Text, Unknown
+
+#: The entries of a larger container do not get a name each.
+_MAX_NAMED = 50
+_PROTOCOL = 4
+#: These hold nothing that a result could depend on.
+_INERT = (type(threading.Lock()), type(threading.RLock()), logging.Logger)
+#: What numba's and NumPy's wrappers of a function add to it.
+_WRAPPER_OPTIONS = ("targetoptions", "otypes", "excluded", "signature")
+#: Bases that give an instance no state beyond its attributes.
+_STATELESS_PACKAGES = ("rds", "abc", "typing")
+
+
+def of_object(name: str, value: Any) -> Parts:
+    """Yield the parts of anything but plain data, a set, a function, a class or a module."""
+    kind = type(value)
+    if kind in (list, tuple):
+        yield name, Text(f"{kind.__name__} of {len(value)}")
+        is_small = len(value) <= _MAX_NAMED
+        yield from ((f"{name}[{i}]" if is_small else name, item) for i, item in enumerate(value))
+    elif kind in (dict, types.MappingProxyType):
+        yield from _of_mapping(name, value)
+    elif kind is functools.partial:
+        yield name, value.func
+        yield f"{name}'s arguments", value.args
+        yield f"{name}'s keywords", value.keywords
+    elif kind is types.MethodType:
+        yield name, value.__func__
+        yield f"{name}'s object", value.__self__
+    elif kind is property:
+        yield from ((name, part) for part in (value.fget, value.fset, value.fdel))
+    elif kind is functools.cached_property:
+        yield name, value.func
+    elif kind in (staticmethod, classmethod):
+        yield name, kind
+        yield name, value.__func__
+    elif is_installed(kind) and _is_inert(value):
+        yield name, Text("no input")
+    elif (
+        isinstance(value, io.IOBase)
+        and is_installed(kind)
+        and kind not in (io.StringIO, io.BytesIO)
+    ):
+        yield name, Unknown("an open file")
+    elif _has_only_attributes(kind):
+        yield name, kind
+        yield from _of_attributes(name, value)
+    elif is_installed(kind) and "__wrapped__" in getattr(value, "__dict__", {}):
+        yield name, kind
+        yield name, value.__wrapped__
+        yield f"the options of {name}", [vars(value).get(key) for key in _WRAPPER_OPTIONS]
+    elif (
+        is_installed(kind)
+        and kind.__module__.startswith("scipy.sparse.")
+        and hasattr(value, "tocoo")
+    ):
+        # A sparse matrix notes facts about itself, and sorts its entries, when it is used.
+        entries = value.tocoo(copy=True)
+        entries.sum_duplicates()
+        yield from ((name, part) for part in (kind, value.shape, entries.coords, entries.data))
+    else:
+        yield from _of_pickle(name, value)
+        if not is_installed(kind):
+            yield name, kind
+            yield from _of_attributes(name, value)
+
+
+def _of_mapping(name: str, value: Mapping[object, object]) -> Parts:
+    keys = list(value)
+    yield f"the keys of {name}", keys
+    for key, item in value.items():
+        text = data_text(key) if len(keys) <= _MAX_NAMED else None
+        yield f"{name}[{text}]" if text else name, item
+
+
+def _of_attributes(name: str, value: object) -> Parts:
+    state = _without_caches(value, stored(value))
+    yield from ((f"{name}.{key}", state[key]) for key in sorted(state))
+
+
+def _without_caches(owner: object, state: Mapping[str, object]) -> dict[str, object]:
+    return {key: value for key, value in state.items() if not is_cache(owner, key)}
+
+
+def is_cache(owner: object, attribute: str) -> bool:
+    """Return whether an attribute only keeps what can be computed from the others."""
+    member = inspect.getattr_static(type(owner), str(attribute), None)
+    return attribute == CACHE_ATTRIBUTE or isinstance(member, functools.cached_property)
+
+
+def _has_only_attributes(kind: type) -> bool:
+    if attrs.has(kind) and kind.__module__.startswith("rds."):
+        return True
+    bases = [base for base in kind.__mro__[:-1] if is_installed(base)]
+    is_stateless = all(base.__module__.partition(".")[0] in _STATELESS_PACKAGES for base in bases)
+    return is_stateless and not is_installed(kind)
+
+
+def _is_inert(value: object) -> bool:
+    """Return whether `value` is a lock, an outlet for text, or a shared random generator.
+
+    Those generators start anew in each process, and SciPy's distributions refer to one.
+    """
+    generators = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+    if any(value is each for each in (sys.stdout, sys.stderr, *generators)):
+        return True
+    if isinstance(value, io.IOBase):
+        return value.closed or not value.readable()
+    return isinstance(value, _INERT) or type(value).__module__.startswith("tqdm.")
+
+
+def _of_pickle(name: str, value: Any) -> Parts:
+    """Yield the recipe by which pickle would make `value` again, all under one name."""
+    reducer = copyreg.dispatch_table.get(type(value))
+    recipe: Any = reducer(value) if reducer else value.__reduce_ex__(_PROTOCOL)
+    if isinstance(recipe, str):
+        # Only a name is kept, which says enough if the code is installed.
+        module = getattr(value, "__module__", None) or "builtins"
+        is_own = recipe.endswith("(vectorized)") or not is_installed_module(module)
+        is_hidden = is_own and is_installed(type(value))
+        yield name, Unknown("compiled code") if is_hidden else Text(public_name(value) or recipe)
+        return
+    maker, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+    if type(state) is dict:
+        state = sorted(_without_caches(value, state).items(), key=lambda item: str(item[0]))
+    for part in (maker, arguments, state, list(items or ()), list(pairs or ())):
+        yield name, Folded(part)
+
+
+@attrs.frozen
+class Folded:
+    """A part whose own parts are private, so that a message names only the whole."""
+
+    value: object
