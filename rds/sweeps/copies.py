@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import attrs
 
+from rds.errors import warn
 from rds.parameters import CACHE_ATTRIBUTE, fields, parameters, stored
 from rds.sweeps.fingerprint import bytecode
 from rds.sweeps.fingerprint.describe import fingerprint
@@ -31,15 +32,16 @@ class Additions:
 def with_values(model: object, values: Mapping[str, object], added: Additions) -> object:
     """Return a copy of `model` with some parameters changed, through its constructor."""
     clone = _built(model, {key: value for key, value in values.items() if key not in added.values})
-    for name, usual in added.replaced.items():
-        if not _is_same(stored(clone).get(name), usual):
-            raise TypeError(
-                f"The model's {name} was changed after it was made, but its constructor computes "
-                f"it from {', '.join(values)}. Compute it in a property, or make it a parameter."
-            )
     for name, value in added.values.items():
+        if name in added.replaced and not _is_same(stored(clone).get(name), added.replaced[name]):
+            warn(
+                f"The model's {name} is not what its constructor gave it, but depends on the "
+                "varied parameters, so the cell computed it anew. If it is a setting, make it a "
+                "parameter."
+            )
+            continue
         # No cell may see what another did to it. What cannot be copied, such as a file, is shared.
-        with contextlib.suppress(TypeError, copy.Error):
+        with contextlib.suppress(Exception):
             value = copy.deepcopy(value, {id(model): clone})
         object.__setattr__(clone, name, values.get(name, value))
     return clone
@@ -51,19 +53,21 @@ def additions(model: object) -> Additions:
     usual, own = stored(fresh), fields(fresh)
     added, unclear = Additions(), []
     for name, value in stored(model).items():
-        if name in own or name == CACHE_ATTRIBUTE:
+        if name in own or is_cache(model, name):
             continue
-        if is_cache(model, name):
-            if not _is_same(value, getattr(_built(model, {}), name)):
-                unclear.append(name)
-        elif name in usual and _is_same(value, usual[name], (model, fresh)):
+        if name in usual and _is_same(value, usual[name], (model, fresh)):
             continue
-        elif _may_be_derived(model, name, usual):
+        if _may_be_derived(model, name, usual):
             unclear.append(name)
         else:
             added.values[name] = value
             if name in usual:
                 added.replaced[name] = usual[name]
+    for name, value in stored(model).items():
+        if is_cache(model, name) and name != CACHE_ATTRIBUTE:
+            clone = with_values(model, {}, added)
+            if not _is_same(value, getattr(clone, name), (model, clone)):
+                unclear.append(name)
     if unclear:
         warnings.warn(
             f"Each cell's model starts without the present value of {', '.join(unclear)}, since "

@@ -82,8 +82,8 @@ def test_a_derived_value_never_stays_behind_in_silence():
     model = Plain()
     model._square = 7
     assert rds.sweep(lambda m, seed: m._square, model, {"seed": [0]})["value"].item() == 7
-    with pytest.warns(UserWarning, match="_square was changed after it was made"):
-        assert rds.sweep(lambda m: m._square, model, {"a": [2]})["status"].item() == "failed"
+    with pytest.warns(rds.AccuracyWarning, match="_square is not what its constructor gave"):
+        assert rds.sweep(lambda m: m._square, model, {"a": [2]})["value"].item() == 4
 
 
 def test_a_worker_that_imports_other_values_is_named_and_not_stored(tmp_path, monkeypatch):

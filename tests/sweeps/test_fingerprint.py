@@ -123,7 +123,10 @@ def edits(node):
 
 def test_every_generated_edit_that_changes_a_result_is_noticed():
     def results(analysis):
-        return [analysis(x) for x in (0, 1, 3, 7)]
+        try:
+            return [analysis(x) for x in (0, 1, 3, 7)]
+        except (ZeroDivisionError, TypeError, IndexError):
+            return None
 
     tree = ast.parse(PROGRAM)
     original, expected = texts(defined(PROGRAM)), results(defined(PROGRAM))
@@ -183,6 +186,8 @@ def ring(k):
 VALUES = {
     "sparse": lambda k: sparse.csr_array(np.eye(3) * k),
     "spline": lambda k: interpolate.CubicSpline([0, 1, 2], [0, k, 0]),
+    "fitted spline": lambda k: interpolate.UnivariateSpline(range(9), np.arange(9) * k),
+    "dispatching": lambda k: functools.singledispatch(lambda x: k),
     "partial": lambda k: functools.partial(np.dot, ramp(k)),
     "masked": lambda k: np.ma.masked_array([1, 1, 1], np.arange(3) == k),
     "type of array": lambda k: np.zeros(99, [float, int][k - 1]),

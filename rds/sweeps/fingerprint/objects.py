@@ -69,20 +69,29 @@ def of_object(name: str, value: Any) -> Parts:
         yield name, kind
         yield name, value.__wrapped__
         yield f"the options of {name}", [vars(value).get(key) for key in _WRAPPER_OPTIONS]
-    elif (
-        is_installed(kind)
-        and kind.__module__.startswith("scipy.sparse.")
-        and hasattr(value, "tocoo")
-    ):
-        # A sparse matrix notes facts about itself, and sorts its entries, when it is used.
-        entries = value.tocoo(copy=True)
-        entries.sum_duplicates()
-        yield from ((name, part) for part in (kind, value.shape, entries.coords, entries.data))
+    elif (content := _content_in_scipy(value)) is not None:
+        yield from ((name, part) for part in (kind, *content))
     else:
         yield from _of_pickle(name, value)
         if not is_installed(kind):
             yield name, kind
             yield from _of_attributes(name, value)
+
+
+def _content_in_scipy(value: Any) -> tuple[object, ...] | None:
+    """Return what defines one of SciPy's objects, if its pickle holds more that is arbitrary."""
+    module = type(value).__module__
+    if module.startswith("scipy.sparse.") and hasattr(value, "tocoo"):
+        # A sparse matrix notes facts about itself, and sorts its entries, when it is used.
+        entries = value.tocoo(copy=True)
+        entries.sum_duplicates()
+        return value.shape, entries.coords, entries.data
+    if module.startswith("scipy.interpolate.") and type(value).__name__.endswith(
+        "UnivariateSpline"
+    ):
+        # It keeps FITPACK's working memory, part of which was never written.
+        return value.get_knots(), value.get_coeffs(), value.ext
+    return None
 
 
 def _of_mapping(name: str, value: Mapping[object, object]) -> Parts:

@@ -16,7 +16,7 @@ import numpy as np
 
 from rds.sweeps.fingerprint import bytecode
 from rds.sweeps.fingerprint.data import digest
-from rds.sweeps.fingerprint.origin import is_installed, is_installed_package, public_name
+from rds.sweeps.fingerprint.origin import is_installed, is_installed_package
 
 Parts: TypeAlias = Iterator[tuple[str, object]]
 
@@ -68,8 +68,13 @@ def of_function(name: str, function: types.FunctionType) -> Parts:
     """Yield a function's code, and all that it takes from outside."""
     code = function.__code__
     if is_installed(function):
+        package = function.__globals__["__name__"].partition(".")[0]
         # It was made by a decorator or a factory, from what it encloses.
-        yield name, Text(f"{public_name(function)} by {code.co_qualname}")
+        yield name, Text(f"{package}.{code.co_qualname}")
+        if code.co_qualname.startswith("singledispatch."):
+            # The rest is a cache.
+            yield name, vars(function)["registry"]
+            return
         yield from ((name, value) for value in _enclosed(function).values())
     else:
         yield name, Text("a function")
