@@ -114,7 +114,8 @@ class Store:
         """Return the outcome of each cell, or None if it has none or a damaged one."""
         found: list[Outcome | None] = []
         damaged = 0
-        with self._transaction("DEFERRED"):
+        # One long transaction would hold up a sweep that is writing.
+        with self._explained():
             self._check_identity()
             read = self._read_format_1 if self._format() == 1 else self._read
             for cell in cells:
