@@ -3,26 +3,22 @@
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import click
 
 import rds
-from rds.cli import models, options, output, requests
+from rds.cli import cluster, models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
 from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
 from rds.sweeps.store import FILE
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 #: For each analysis, how many varied parameters its picture can show.
 _DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}
 _MAX_ROWS = 60
-_CONNECT_SECONDS = 10
 
 
 @click.command()
@@ -48,7 +44,10 @@ _CONNECT_SECONDS = 10
 @click.option(
     "--store", type=Path, help="Keep the cells here.  [default: beside the output, until done]"
 )
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@click.option(
+    "--trust-store", is_flag=True, help="Keep the stored cells although the code has changed."
+)
+@options.scheduler
 @output.options()
 def sweep(
     name: str,
@@ -56,6 +55,7 @@ def sweep(
     vary: Sequence[str],
     analysis: str,
     store: Path | None,
+    trust_store: bool,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
@@ -77,8 +77,10 @@ def sweep(
         raise ValueError("--auto is for exponents. Leave it out for attractors.")
     request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
     temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
-    with _client(scheduler) if scheduler else contextlib.nullcontext() as executor:
-        study = rds.sweep(request, model, grid, executor, store or temporary)
+    with cluster.connected(scheduler) as executor:
+        study = rds.sweep(
+            request, model, grid, executor, store or temporary, trust_store=trust_store
+        )
     if (study["status"] == "failed").all():
         _discard(temporary)
         raise ValueError(f"Every cell failed. {study['reason'].values.flat[0]}")
@@ -87,12 +89,12 @@ def sweep(
         for key in ("value", "stderr", "bias", *ERROR_FIELDS, "status", "reason")
         if key in study
     ]
-    if as_json:
-        output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
-    elif analysis == "lyapunov":
-        table = main_table(study[[key for key in shown if key != "reason"]])
-        click.echo(table.to_string(max_rows=_MAX_ROWS, float_format="%.5g"))
-    output.write(study, files, quiet=as_json)
+    with output.saved(study, files, quiet=as_json):
+        if as_json:
+            output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
+        elif analysis == "lyapunov":
+            table = main_table(study[[key for key in shown if key != "reason"]])
+            output.say(table.to_string(max_rows=_MAX_ROWS, float_format="%.5g"))
     _discard(temporary)
 
 
@@ -114,14 +116,6 @@ def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
         except ValueError as error:
             raise ValueError(f"--vary {setting}: {error}") from None
     return grid
-
-
-def _client(address: str) -> "Client":
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
-    return Client(address, timeout=_CONNECT_SECONDS)
 
 
 @click.command()

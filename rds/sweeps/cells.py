@@ -1,19 +1,16 @@
 """One cell of a sweep: run it, and reduce what it returns to plain arrays."""
 
-import copy
-import dataclasses
-import inspect
 from collections.abc import Callable, Container, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import errors
-from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
-from rds.theory.provenance import to_json
+from rds.sweeps.copies import Additions, with_values
+from rds.work.fingerprint.describe import fingerprint
 
 if TYPE_CHECKING:
     import xarray
@@ -38,39 +35,6 @@ class Outcome:
     lasting: bool = True
 
 
-def fatal(reason: str) -> Outcome:
-    """Return the outcome of a cell that killed its worker."""
-    return Outcome("failed", reason, lasting=False)
-
-
-def with_values(model: object, values: Mapping[str, object]) -> object:
-    """Return a copy of `model` with some parameters changed, through its constructor."""
-    if attrs.has(type(model)):
-        return attrs.evolve(cast(Any, model), **values)
-    if dataclasses.is_dataclass(model) and not isinstance(model, type):
-        return dataclasses.replace(model, **values)
-    if not any("__init__" in vars(base) for base in type(model).__mro__ if base is not object):
-        clone = copy.copy(model)
-        vars(clone).update(values)
-        return clone
-    accepted = inspect.signature(type(model)).parameters
-    return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))
-
-
-def check_copies(model: object) -> None:
-    """Refuse a model that its own attributes do not build again, as each cell must."""
-    try:
-        is_same = to_json(parameters(with_values(model, {}))) == to_json(parameters(model))
-    except (AttributeError, TypeError):
-        is_same = False
-    if not is_same:
-        raise TypeError(
-            f"{type(model).__name__} cannot be copied with other parameters. Keep each argument of "
-            "its constructor unchanged, under its own name, as @attrs.frozen does, and compute "
-            "derived values in properties."
-        )
-
-
 @attrs.frozen
 class Job:
     """An analysis and a model. The names in `arguments` go to the analysis, not to the model."""
@@ -78,12 +42,23 @@ class Job:
     analysis: Callable[..., object]
     model: object
     arguments: frozenset[str]
+    added: Additions = attrs.field(factory=Additions)
+    #: The portable texts of the caller's `code`, by which a worker checks its own.
+    expected: Mapping[str, str] = attrs.field(factory=dict)
+    #: Whether those include the analysis, as they must if a store is to vouch for it.
+    is_stored: bool = False
+
+    @property
+    def code(self) -> dict[str, object]:
+        """The things that a worker may import for itself, by their names in messages."""
+        analysis = {"the analysis": self.analysis} if self.is_stored else {}
+        return analysis | {"the model": type(self.model)}
 
     def __call__(self, cell: Cell) -> object:
         """Return what the analysis returns for a cell."""
         changed = {name: value for name, value in cell.items() if name not in self.arguments}
         keywords = {name: cell[name] for name in self.arguments}
-        return self.analysis(with_values(self.model, changed), **keywords)
+        return self.analysis(with_values(self.model, changed, self.added), **keywords)
 
     def outcome(self, cell: Cell) -> Outcome:
         """Run a cell, and turn an error into a record."""
@@ -151,3 +126,38 @@ def _layout_of(result: object) -> Layout:
     values = cast(ArrayLike, result)
     dims = tuple(f"dim_{axis}" for axis in range(np.ndim(values)))
     return Layout({"value": (dims, values)}, {})
+
+
+@attrs.frozen
+class Runner:
+    """Runs the cells of a job. On a worker that has other code than the caller, it says so."""
+
+    job: Job
+    doubt: str = ""
+
+    def __call__(self, cell: Cell) -> Outcome:
+        outcome = self.job.outcome(cell)
+        if self.doubt:
+            outcome.warning, outcome.lasting = f"{self.doubt} {outcome.warning}".strip(), False
+        return outcome
+
+    def __reduce__(self) -> tuple[Callable[[Job], "Runner"], tuple[Job]]:
+        return _received, (self.job,)
+
+
+def _received(job: Job) -> Runner:
+    found = fingerprint(job.code).portable if job.expected else {}
+    for name, text in job.expected.items():
+        if found.get(name, text) != text:
+            return Runner(
+                job,
+                f"The worker has another value than the caller for {name}: {found[name]}, not "
+                f"{text}. Workers import modules for themselves, so set the value in its file, or "
+                "restart after an edit. The cell is not stored.",
+            )
+    return Runner(job)
+
+
+def fatal(reason: str) -> Outcome:
+    """Return the outcome of a cell that killed its worker."""
+    return Outcome("failed", reason, lasting=False)

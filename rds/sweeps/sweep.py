@@ -9,14 +9,17 @@ from collections.abc import Callable, Iterable, Mapping, Sized
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from rds import checks, progress, storage
 from rds.errors import warn
 from rds.files import PathLike
-from rds.parameters import parameters
+from rds.parameters import Record, parameters
 from rds.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
-from rds.sweeps.cells import Cell, Job, Outcome, check_copies, fatal
+from rds.sweeps.cells import Cell, Job, Outcome, Runner, fatal
+from rds.sweeps.copies import additions, with_values
+from rds.work.fingerprint.describe import fingerprint
 
 if TYPE_CHECKING:
     import xarray
@@ -30,6 +33,8 @@ def sweep(
     grid: Mapping[str, Iterable[object]],
     executor: "Executor | None" = None,
     store: PathLike | None = None,
+    *,
+    trust_store: bool = False,
 ) -> "xarray.Dataset":
     """Call ``analysis(model)`` for each combination of the parameter values in `grid`.
 
@@ -47,7 +52,10 @@ def sweep(
         A ``concurrent.futures`` executor or a Dask ``Client``. By default, all local cores.
     store
         A folder in which each cell is kept as soon as it is finished. The same call, or one with
-        a larger grid, then computes only what is missing.
+        a larger grid, then computes only what is missing. A store that other code or other values
+        filled is refused.
+    trust_store
+        Keep the store's cells in spite of such a difference, which you know not to affect them.
 
     Returns
     -------
@@ -56,27 +64,31 @@ def sweep(
         ``stderr`` and so on, or ``key``, ``key_stderr`` for a dict. ``status`` is "ok", "diverged"
         or "failed", with the ``reason`` beside it, and ``warning`` holds a cell's warnings.
     """
-    from rds.sweeps import fingerprint
+    from rds.sweeps.settings import settings, settings_of_format_1
     from rds.sweeps.store import Store, key
     from rds.work import dispatch
 
     dispatch.check_executor(executor)
     job = make_job(analysis, model, grid)
     values = _values(grid)
-    fixed = {name: value for name, value in parameters(model).items() if name not in values}
+    fixed = {name: value for name, value in _parameters(job).items() if name not in values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
     cells = _cells(values)
     done: dict[int, Outcome] = {}
+    job = attrs.evolve(job, is_stored=store is not None)
+    described = settings(job) if job.is_stored else fingerprint(job.code)
+    job = attrs.evolve(job, expected=described.portable)
     with contextlib.ExitStack() as stack:
         disk = None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
-            disk.claim(header | {"settings": fingerprint.fingerprint(analysis, model)})
-            kept = (disk.get(key({**fixed, **cell})) for cell in cells)
+            claim = header | {"settings": described.texts}
+            disk.claim(claim, lambda: settings_of_format_1(job), trust=trust_store)
+            kept = disk.get(key({**fixed, **cell}) for cell in cells)
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
-        finishing = dispatch.dispatch(job.outcome, missing, executor, fatal)
+        finishing = dispatch.dispatch(Runner(job), missing, executor, fatal)
         for batch in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 disk.put(
@@ -107,7 +119,7 @@ def load(path: PathLike) -> Any:
     with contextlib.closing(Store(folder)) as disk:
         if not (header := disk.header()):
             raise ValueError(f"The store {folder} is empty.")
-        found = [disk.get(key({**header["fixed"], **cell})) for cell in _cells(header["grid"])]
+        found = disk.get(key({**header["fixed"], **cell}) for cell in _cells(header["grid"]))
     return assemble(header, [outcome or Outcome("missing") for outcome in found])
 
 
@@ -122,13 +134,13 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
         raise TypeError(
             f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
         )
-    check_copies(model)
+    added = additions(model)
     own = parameters(model)
     extra = frozenset(name for name in names if name not in own)
     try:
         signature = inspect.signature(analysis)
     except ValueError:
-        return Job(analysis, model, extra)
+        return Job(analysis, model, extra, added)
     for name in extra:
         try:
             signature.bind_partial(model, **{name: None})
@@ -141,7 +153,12 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
         raise TypeError(
             f"The analysis cannot be called with the model and the grid: {error}."
         ) from None
-    return Job(analysis, model, extra)
+    return Job(analysis, model, extra, added)
+
+
+def _parameters(job: Job) -> Record:
+    """Return the parameters of the model as its cells have it, which is without its caches."""
+    return parameters(with_values(job.model, {}, job.added))
 
 
 def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
