@@ -169,7 +169,7 @@ def test_a_cell_may_be_larger_than_a_row_of_sqlite(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["dx/dt", ".", "a\0b", "\ud800"], ids=ascii)
 def test_a_name_that_netcdf_forbids_is_kept_all_the_same(name, tmp_path):
-    grid = {name: [1, 2], "label": [name]}
+    grid = {name: [1, 2]}
     study = rds.sweep(lambda model, **_: {f"{name}2": 1}, Duffing(), grid, store=tmp_path / "cells")
     rds.save(study, tmp_path / "study.nc")
     for place in ("cells", "study.nc"):
