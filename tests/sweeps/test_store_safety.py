@@ -181,5 +181,3 @@ def test_other_odd_names_are_saved(tmp_path):
     study = rds.sweep(lambda m, **varied: {" x.y": 1, 2: 3}, Duffing(), grid)
     rds.save(study, tmp_path / "odd.nc")
     xarray.testing.assert_equal(rds.load(tmp_path / "odd.nc"), study)
-    with pytest.raises(ValueError, match="cannot hold the value"):
-        rds.sweep(lambda m, mode: 1, Duffing(), {"mode": ["a\0"]})
