@@ -4,7 +4,6 @@ import os as _os
 
 from rds import plot
 from rds.analysis.attractors.boxes import BoxAttractor
-from rds.analysis.attractors.clouds import film, sample_measure, synchronization
 from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.evidence import (
     absorption,
@@ -12,7 +11,10 @@ from rds.analysis.attractors.evidence import (
     pullback_convergence,
     step_convergence,
 )
+from rds.analysis.attractors.films import film
+from rds.analysis.attractors.measure import sample_measure
 from rds.analysis.attractors.pullback import PullbackAttractor
+from rds.analysis.attractors.synchronization import synchronization
 from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
 from rds.analysis.exponents.kaplan_yorke import kaplan_yorke_dimension
 from rds.analysis.exponents.moments import moment_exponent

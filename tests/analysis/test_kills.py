@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 import rds
 from examples import Duffing
-from rds.analysis.attractors import clouds
+from rds.analysis.attractors import measure
 from rds.cli import main
 
 LINE = "lyapunov autoparametric --dt 0.01 --count 1 --json"
@@ -93,7 +93,7 @@ def test_the_command_runs_on_a_scheduler(client, tmp_path):
 
 
 def test_more_points_of_a_measure_take_no_more_memory_at_the_caller(client, monkeypatch):
-    monkeypatch.setattr(clouds, "_BATCH", 2**17)
+    monkeypatch.setattr(measure, "_BATCH", 2**17)
     phi = Duffing().discretize(0.01)
     attractor, peaks = rds.PullbackAttractor(phi, rds.Box(-2, 2), time=0.01), []
     for points in (2e5, 2e5, 4e6):

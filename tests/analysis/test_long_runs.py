@@ -12,7 +12,7 @@ import rds
 from examples import Duffing, ExactGrowth, sde
 from rds import errors, models
 from rds.analysis.accumulator import Accumulator
-from rds.analysis.attractors import clouds
+from rds.analysis.attractors import measure
 from rds.analysis.moves import move, pieces, tally
 from rds.work import checkpoints
 
@@ -118,7 +118,7 @@ def test_workers_give_the_same_bits(name):
 
 
 def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
-    expected, batches, count = SHARED["measure"](), [], clouds._Batches.count
+    expected, batches, count = SHARED["measure"](), [], measure._Batches.count
 
     def interrupted_once(self, batch):
         batches.append(batch)
@@ -126,7 +126,7 @@ def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return count(self, batch)
 
-    monkeypatch.setattr(clouds._Batches, "count", interrupted_once)
+    monkeypatch.setattr(measure._Batches, "count", interrupted_once)
     monkeypatch.setattr(tally, "_ROUND", 2)
     with pytest.raises(KeyboardInterrupt):
         SHARED["measure"](store=tmp_path)

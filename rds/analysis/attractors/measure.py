@@ -1,13 +1,12 @@
-"""What a cloud shows: the sample measure, its motion, and whether its points meet."""
+"""The sample measure, as a histogram of any number of points."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rds import checks, progress
 from rds.analysis.attractors.measure_errors import PilotCloud
@@ -18,27 +17,17 @@ from rds.analysis.attractors.pullback import (
     starts_record,
 )
 from rds.analysis.doubts import announce
-from rds.analysis.loop import visit
 from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
 from rds.analysis.moves.tally import tally
 from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import noise_record
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array, Indices
+from rds.checks import Indices
 from rds.files import PathLike
-from rds.results.curves import Synchronization
 from rds.results.grids import Histogram
-from rds.results.sets import Film
-from rds.theory.attractor import RandomAttractor, points_at
-from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.distances import diameter
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
-from rds.theory.run import Run
-from rds.theory.sets import Box, sample_box
-from rds.theory.space import as_states, usual_axes
-from rds.theory.time import check_times
+from rds.theory.sets import sample_box
+from rds.theory.space import usual_axes
 from rds.work import workplace
 from rds.work.workplace import working
 
@@ -51,8 +40,6 @@ _BATCH = 2**20
 _TASKS_IN_A_BATCH, _SMALLEST_BATCH = 2, 256
 #: How many points set the limits of a histogram, and show the errors of its time and step.
 _PILOT = 2**14
-#: A film has at least so many scenes, since each is held in memory once more as it is made.
-_FEWEST_SCENES = 16
 
 
 def sample_measure(
@@ -152,93 +139,3 @@ def _batch_size(pilot: PilotCloud) -> int:
         return largest
     work = pieces.tasks_for_a_row(pilot.phi.start_run(pilot.omega, pilot.starts[:1]), pilot.time)
     return min(max(math.ceil(_TASKS_IN_A_BATCH / work), _SMALLEST_BATCH), largest)
-
-
-def film(
-    attractor: RandomAttractor,
-    omega: Sample,
-    times: ArrayLike,
-    observable: Observable | None = None,
-    *,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
-) -> Film:
-    """Follow A(θₜω) = φ(t, ω, A(ω)) through `times`, at the cost of one forward run.
-
-    `observable` picks the one or two values that are kept. Write the result with ``write``.
-    `store` and `executor` are as in `lyapunov_spectrum`.
-    """
-    record, phi = noise_record(omega), attractor.cocycle
-    times = check_times(times, phi.dt)
-    chosen = usual_axes(phi.space) if observable is None else observable
-    call = {"attractor": attractor, "omega": omega, "times": times, "observable": observable}
-    with working(store, executor, "film", call):
-        points = points_at(attractor, omega)
-        if (space := observe(chosen, phi.space, points)[1]).dim > 2:
-            raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
-        what = f"A film of {len(times):,} frames of {len(points):,} points"
-        # The frames are in single precision.
-        floats = len(times) * len(points) * space.dim / 2 + 4 * points.size
-        checks.fits_in_memory(what, floats, "Use fewer frames or points.")
-        frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
-        with progress.Task("Filming", len(points) * times[-1]):
-            _shoot(phi.start_run(omega, points), times, chosen, frames)
-    return Film(times, frames, space, provenance=provenance(phi, **record))
-
-
-def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.float32]) -> None:
-    """Fill the `frames` scene by scene. A scene is a short time, and a small part of the film."""
-    action, first = functools.partial(_frames, observable), 0
-    longest = max(len(times) // _FEWEST_SCENES, 1)
-    for piece in pieces.grouped(run, times):
-        for scene in np.split(piece, range(longest, len(piece), longest)):
-            if scene[0] - run.time > pieces.piece_length(run, scene[0] - run.time):
-                move.advance_cloud(run, float(scene[0]))
-            shot = move.move(run, [scene], action, "film").rows
-            frames[first : first + len(scene)] = shot.swapaxes(0, 1)
-            first += len(scene)
-
-
-def _frames(observable: Observable, run: Run, times: Array, first: int) -> Output:
-    frames = []
-    for time in times.tolist():
-        run.advance(time)
-        frames.append(observe(observable, run.cocycle.space, run.states)[0].astype(np.float32))
-    return Output(np.stack(frames, axis=1))
-
-
-def synchronization(
-    phi: Cocycle,
-    omega: Sample,
-    x0: ArrayLike | Box,
-    times: ArrayLike,
-    *,
-    points: int = 1000,
-    tolerance: float = 1e-6,
-    seed: int = 0,
-) -> Synchronization:
-    """Follow the diameter of a set of points under one ω, and the distances between its pairs.
-
-    `x0` is the points, or a `Box` to draw `points` of them from. Pairs within `tolerance` count
-    as together: their share tends to 1/k if the points collapse onto k equal clusters.
-    """
-    check_cocycle_type(phi)
-    record, times, space = noise_record(omega), check_times(times, phi.dt), phi.space
-    x = x0.sample(space, points, seed) if isinstance(x0, Box) else as_states(space, x0, "x0")[0]
-    if len(x) < 2:
-        raise ValueError("Synchronisation needs at least two points. Give more, or a Box.")
-    checks.fits_in_memory(f"{len(x):,} points", 7 * (x.size + len(x)), "Use fewer.")
-    tolerance, rows = checks.positive("tolerance", tolerance), []
-    # Disjoint random pairs are independent, which gives the mean its error.
-    pairs = np.random.default_rng(seed).permutation(len(x))[: len(x) // 2 * 2].reshape(2, -1)
-    with visit(phi.start_run(omega, x), times, "Synchronisation") as orbit:
-        for states in orbit:
-            gaps = space.distance(*states[pairs])
-            rows.append(
-                (*mean_and_error(gaps), diameter(states, space), np.mean(gaps <= tolerance))
-            )
-    value, stderr, largest, together = np.array(rows).T
-    record = provenance(phi, points=len(x), tolerance=tolerance, **record)
-    return Synchronization(
-        times, value, stderr, "time", "mean distance", largest, together, provenance=record
-    )

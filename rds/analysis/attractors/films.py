@@ -1,0 +1,82 @@
+"""The motion of an attractor."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rds import checks, progress
+from rds.analysis.moves import move, pieces
+from rds.analysis.moves.blocks import Output
+from rds.analysis.observables import Observable, observe
+from rds.analysis.paths import noise_record
+from rds.checks import Array
+from rds.files import PathLike
+from rds.results.sets import Film
+from rds.theory.attractor import RandomAttractor, points_at
+from rds.theory.noise import Sample
+from rds.theory.provenance import provenance
+from rds.theory.run import Run
+from rds.theory.space import usual_axes
+from rds.theory.time import check_times
+from rds.work.workplace import working
+
+if TYPE_CHECKING:
+    from rds.work.dispatch import Executor
+
+#: A film has at least so many scenes, since each is held in memory once more as it is made.
+_FEWEST_SCENES = 16
+
+
+def film(
+    attractor: RandomAttractor,
+    omega: Sample,
+    times: ArrayLike,
+    observable: Observable | None = None,
+    *,
+    store: PathLike | None = None,
+    executor: "Executor | None" = None,
+) -> Film:
+    """Follow A(θₜω) = φ(t, ω, A(ω)) through `times`, at the cost of one forward run.
+
+    `observable` picks the one or two values that are kept. Write the result with ``write``.
+    `store` and `executor` are as in `lyapunov_spectrum`.
+    """
+    record, phi = noise_record(omega), attractor.cocycle
+    times = check_times(times, phi.dt)
+    chosen = usual_axes(phi.space) if observable is None else observable
+    call = {"attractor": attractor, "omega": omega, "times": times, "observable": observable}
+    with working(store, executor, "film", call):
+        points = points_at(attractor, omega)
+        if (space := observe(chosen, phi.space, points)[1]).dim > 2:
+            raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
+        what = f"A film of {len(times):,} frames of {len(points):,} points"
+        # The frames are in single precision.
+        floats = len(times) * len(points) * space.dim / 2 + 4 * points.size
+        checks.fits_in_memory(what, floats, "Use fewer frames or points.")
+        frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
+        with progress.Task("Filming", len(points) * times[-1]):
+            _shoot(phi.start_run(omega, points), times, chosen, frames)
+    return Film(times, frames, space, provenance=provenance(phi, **record))
+
+
+def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.float32]) -> None:
+    """Fill the `frames` scene by scene. A scene is a short time, and a small part of the film."""
+    action, first = functools.partial(_frames, observable), 0
+    longest = max(len(times) // _FEWEST_SCENES, 1)
+    for piece in pieces.grouped(run, times):
+        for scene in np.split(piece, range(longest, len(piece), longest)):
+            if scene[0] - run.time > pieces.piece_length(run, scene[0] - run.time):
+                move.advance_cloud(run, float(scene[0]))
+            shot = move.move(run, [scene], action, "film").rows
+            frames[first : first + len(scene)] = shot.swapaxes(0, 1)
+            first += len(scene)
+
+
+def _frames(observable: Observable, run: Run, times: Array, first: int) -> Output:
+    frames = []
+    for time in times.tolist():
+        run.advance(time)
+        frames.append(observe(observable, run.cocycle.space, run.states)[0].astype(np.float32))
+    return Output(np.stack(frames, axis=1))
