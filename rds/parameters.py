@@ -119,7 +119,11 @@ def parameters(model: object) -> Record:
             return [plain(entry) for entry in value]
         if value is None or isinstance(value, int | float | str):
             return value
-        # An address would differ from run to run.
-        return getattr(value, "__qualname__", None) or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
+        return getattr(value, "__qualname__", None) or without_addresses(repr(value))
 
     return {name: plain(value) for name, value in fields(model).items()}
+
+
+def without_addresses(text: str) -> str:
+    """Return the repr `text` without the addresses in it, which differ from run to run."""
+    return re.sub(" at 0x[0-9a-fA-F]+", "", text)

@@ -138,7 +138,12 @@ class _Search:
 
     def run(self, methods: list[Method]) -> Average:
         """Return the averages by the cheapest of `methods`."""
-        pilot, *others = self._pilots(methods)
+        try:
+            pilot, *others = self._pilots(methods)
+        except KeyboardInterrupt as interrupt:
+            # A pilot may be at any step, so its numbers are no estimate.
+            vars(interrupt).pop(errors.PARTIAL, None)
+            raise
         paths, too_large = pilot.paths, pilot.unstable_step
         time = pilot.found.totals.times[-1]
         while True:

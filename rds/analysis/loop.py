@@ -247,7 +247,7 @@ def partial_result(make: Callable[[Average], object]) -> Iterator[None]:
 def first_time(time: float) -> float:
     """Return the `time` of an average, or the one that its store was first asked for."""
     checkpoints = workplace.current().checkpoints
-    return (checkpoints and checkpoints.first_time()) or time
+    return time if checkpoints is None else checkpoints.requests((float(time), None))[0][0] or time
 
 
 def average(start: Start, paths: Paths, settings: Settings, label: str) -> Average:
@@ -262,7 +262,7 @@ def average(start: Start, paths: Paths, settings: Settings, label: str) -> Avera
     latest = float(duration(settings.time, dt)), tolerance
     given = None if settings.transient is None else check_time(settings.transient, dt, "transient")
     requests = [latest] if checkpoints is None else checkpoints.requests(latest)
-    usual = nearest_time(TRANSIENT_SHARE * first_time(latest[0]), dt)
+    usual = nearest_time(TRANSIENT_SHARE * (requests[0][0] or 0.0), dt)
     transient = usual if given is None else given
     averaging = Averaging(settings.prepared(start), paths, transient, settings.whole_error)
     runs = (2 if settings.extrapolate else 1) * (WHOLE_ERROR_TIME if settings.whole_error else 1)
@@ -270,6 +270,8 @@ def average(start: Start, paths: Paths, settings: Settings, label: str) -> Avera
         for time, tolerance in requests:
             out_of_reach = _fulfil(averaging, time or 0.0, tolerance, task, runs)
         found = averaging.scrutinize(averaging.estimate())
+    if checkpoints is not None:
+        checkpoints.finish(latest, float(averaging.series.time))
     return attrs.evolve(found, doubts=(*out_of_reach, *found.doubts))
 
 

@@ -49,6 +49,11 @@ class CompiledRun(Run):
             carried = np.broadcast_to(values, (len(x), values.shape[-1]))
             self.state = attrs.evolve(self.state, carried_noise=carried)
 
+    @property
+    def stops_freely(self) -> bool:
+        # A flow's grid is fixed to the noise, and a stop off it adds a partial step.
+        return self.cocycle.dt is not None or self._origin % to_ticks(self._step) == 0
+
     def advance(self, time: float) -> None:
         x, frames = self._with_carried_noise(), self.frames
         for segment in self._segments(time):

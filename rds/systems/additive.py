@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rds.checks import Array
 from rds.engine.system import Description
 from rds.noise.stationary import StationaryOU
+from rds.parameters import without_addresses
 from rds.systems.model import describe_model, tracer_of
 from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.equation import Equation
@@ -89,7 +90,7 @@ class ShiftedEquation(RandomODE):
         return _call(self.sde.drift, y + push, t).reshape(-1) + self.variable.alpha * push
 
     def _description_of_cocycle(self, **details: object) -> Description:
-        return attrs.evolve(describe_model(self.sde, details), title=repr(self))
+        return attrs.evolve(describe_model(self.sde, details), title=without_addresses(repr(self)))
 
     def __repr__(self) -> str:
         return f"{self.sde!r}.random_ode({self.variable.alpha})"

@@ -10,7 +10,7 @@ import numpy as np
 
 from rds import checks
 from rds.engine.system import Description
-from rds.parameters import fields, parameters, stored
+from rds.parameters import fields, parameters, stored, without_addresses
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.tracing import methods
@@ -97,7 +97,9 @@ def describe_model(model: object, details: Mapping[str, object]) -> Description:
     """Return the title of `model`, and the record of its name, its parameters and `details`."""
     name = type(model).__name__
     title = name if type(model).__repr__ is object.__repr__ else repr(model)
-    return Description(title, {"model": name, "parameters": parameters(model), **details})
+    return Description(
+        without_addresses(title), {"model": name, "parameters": parameters(model), **details}
+    )
 
 
 def _blank(pickled_class: bytes) -> object:

@@ -72,7 +72,7 @@ class ConjugatedRun(Run):
 
     def __init__(self, cocycle: ConjugatedCocycle, inner: Run) -> None:
         start = inner.state
-        self._inner = inner
+        self.inner = inner
         super().__init__(cocycle, inner.omega, start.states, start.frames)
         self.state = start
         self.exact_derivative, self.weak_order = inner.exact_derivative, inner.weak_order
@@ -80,49 +80,53 @@ class ConjugatedRun(Run):
 
     @property
     def state(self) -> RunState:
-        return self._inner.state
+        return self.inner.state
 
     @state.setter
     def state(self, state: RunState) -> None:
-        self._inner.state = state
+        self.inner.state = state
 
     @property
     def states(self) -> Array:
-        return self._forward(self.time, self._inner.states)
+        return self._forward(self.time, self.inner.states)
 
     @property
     def frames(self) -> Array:
-        jacobians = self._apply(self.cocycle.h.jacobian, self.time, self._inner.states)
+        jacobians = self._apply(self.cocycle.h.jacobian, self.time, self.inner.states)
         with np.errstate(all="ignore"):
-            return self._inner.frames @ jacobians.mT
+            return self.inner.frames @ jacobians.mT
 
     @property
     def markov(self) -> bool:
-        return self._inner.markov and self.cocycle.h.deterministic
+        return self.inner.markov and self.cocycle.h.deterministic
 
     @property
     def clonable(self) -> bool:
-        return self._inner.clonable
+        return self.inner.clonable
+
+    @property
+    def stops_freely(self) -> bool:
+        return self.inner.stops_freely
 
     def advance(self, time: float) -> None:
-        self._inner.advance(time)
+        self.inner.advance(time)
 
     def record(self, times: Array) -> Array:
-        orbit = self._inner.record(times)
+        orbit = self.inner.record(times)
         if self.cocycle.h.deterministic:
             return self._forward(0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
         return np.stack([self._forward(t, x) for t, x in zip(times, orbit, strict=True)])
 
     def stretch(self, time: float) -> Array:
-        return self._inner.stretch(time)
+        return self.inner.stretch(time)
 
     def fork(self) -> Self:
-        forked = type(self)(self.cocycle, self._inner.fork())
+        forked = type(self)(self.cocycle, self.inner.fork())
         forked.may_diverge = self.may_diverge
         return forked
 
     def allow_divergence(self) -> Self:
-        self._inner.allow_divergence()
+        self.inner.allow_divergence()
         return super().allow_divergence()
 
     def _forward(self, time: float, x: Array) -> Array:

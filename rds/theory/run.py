@@ -116,6 +116,11 @@ class Run(abc.ABC):
         """Whether `select` gives each copy the right law."""
         return self.cocycle.base.white
 
+    @property
+    def stops_freely(self) -> bool:
+        """Whether a stop at a multiple of the cocycle's step leaves the orbit as it is."""
+        return self.cocycle.dt is not None
+
     @abc.abstractmethod
     def advance(self, time: float) -> None:
         """Move the states and the tangent vectors on to `time`."""

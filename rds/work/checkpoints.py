@@ -5,7 +5,9 @@ looked up under a key of all that goes into it, and one that is found is not com
 """
 
 import contextlib
+import hashlib
 import json
+import math
 import os
 import secrets
 import time
@@ -13,7 +15,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +32,23 @@ HEADER, FORMAT = "checkpoints.json", 1
 INTERVAL = 2.0
 #: Writing may take this share of the time, after so many seconds that are free.
 _WRITING_SHARE, _FREE_SECONDS = 0.02, 0.05
+#: A longer description of an argument is no help in a message.
+_LONGEST_SHOWN = 150
+
+
+class _History(NamedTuple):
+    """The `requests` that an average has gone through in turn, and its `time` if it finished."""
+
+    requests: list[Request]
+    time: float | None
+
+    def leads_to(self, request: Request) -> bool:
+        """Return whether `request` asks for no less, so that it can go on from here."""
+        (time, tolerance), (old_time, old_tolerance) = request, self.requests[-1]
+        if time is not None and self.time is not None and self.time <= time:
+            return True
+        is_as_tight = old_tolerance is None or (tolerance or math.inf) <= old_tolerance
+        return is_as_tight and (old_time or 0) <= (time or 0)
 
 
 class Checkpoints:
@@ -38,33 +57,43 @@ class Checkpoints:
     def __init__(self, folder: PathLike, identity: Mapping[str, str]) -> None:
         self._folder = Path(os.path.expanduser(folder))
         self._identity = dict(identity)
-        self._requests: list[Request] = []
+        self._prefix = hashlib.sha256(json.dumps(self._identity).encode()).hexdigest()[:16]
+        self._histories: list[_History] = []
         self._opened = self._last_saved = time.monotonic()
         self._seconds_writing = 0.0
         self._has_failed = False
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"store={self._folder} is a file. Name a folder for the checkpoints.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        if not self._claim():
-            self._check_header()
+        if any(self._folder.glob("[!.]*.npz")) and (self._folder / HEADER).exists():
+            self._read_header()
+        elif any(path.name != HEADER for path in self._folder.glob("[!.]*")):
+            raise ValueError(
+                f"{self._folder} holds other files, and no checkpoints of a single run. Name a "
+                "new or empty folder."
+            )
+        else:
+            self._write_header()
 
     def requests(self, latest: Request) -> list[Request]:
-        """Return what has been asked of this store, in order, up to and with `latest`."""
-        if latest not in self._requests:
-            longest = max((time or 0.0 for time, _ in self._requests), default=0.0)
-            if latest[0] is not None and latest[0] < longest:
-                raise ValueError(
-                    f"The run in {self._folder} has time={longest:g}, and can be extended but not "
-                    "shortened. Pass that time or more, or name another folder."
-                )
-            self._requests.append(latest)
-            with atomic(self._folder / HEADER) as temporary:
-                temporary.write_text(self._header(), "utf-8")
-        return self._requests[: self._requests.index(latest) + 1]
+        """Return the requests that lead up to `latest`, which is the last of them."""
+        for history in self._histories:
+            if history.requests[-1] == latest:
+                return history.requests
+        earlier = [each.requests for each in self._histories if each.leads_to(latest)]
+        self._histories.append(_History([*(earlier[-1] if earlier else []), latest], None))
+        self._write_header()
+        return self._histories[-1].requests
 
-    def first_time(self) -> float | None:
-        """Return the time that was first asked for, if any."""
-        return self._requests[0][0] if self._requests else None
+    def finish(self, latest: Request, time: float) -> None:
+        """Note the `time` that a request has come to."""
+        self._histories = [
+            each._replace(time=time) if each.requests[-1] == latest else each
+            for each in self._histories
+        ]
+        # The note only widens what can be extended, and is not worth the result.
+        with contextlib.suppress(OSError):
+            self._write_header()
 
     def load(self, key: str) -> Arrays | None:
         """Return the checkpoint under `key`, or None if there is none or it is damaged."""
@@ -109,39 +138,25 @@ class Checkpoints:
         self._seconds_writing += self._last_saved - start
 
     def _path(self, key: str) -> Path:
-        return self._folder / f"{key}.npz"
+        # Two calls may have found the folder empty at once. They must not see each other's work.
+        return self._folder / f"{self._prefix}-{key}.npz"
 
     def _header(self) -> str:
-        content = {"format": FORMAT, "identity": self._identity, "requests": self._requests}
+        content = {"format": FORMAT, "identity": self._identity, "histories": self._histories}
         return json.dumps(content, indent=1)
 
-    def _claim(self) -> bool:
-        """Write the header of a new store. Of two calls that try at once, only one succeeds."""
-        header = self._folder / HEADER
-        if header.exists():
-            # An empty header is that of a call that was killed as it claimed the folder.
-            if header.stat().st_size or any(self._folder.glob("[!.]*.npz")):
-                return False
-            header.unlink()
-        if any(not path.name.startswith(".") for path in self._folder.iterdir()):
-            raise ValueError(
-                f"{self._folder} holds other files, and no checkpoints of a single run. Name a "
-                "new or empty folder."
-            )
-        try:
-            with header.open("x", encoding="utf-8") as file:
-                file.write(self._header())
-                file.flush()
-                os.fsync(file.fileno())
-        except FileExistsError:
-            return False
-        return True
+    def _write_header(self) -> None:
+        with atomic(self._folder / HEADER) as temporary:
+            temporary.write_text(self._header(), "utf-8")
 
-    def _check_header(self) -> None:
+    def _read_header(self) -> None:
         try:
             header = json.loads((self._folder / HEADER).read_text("utf-8"))
             version, stored = header["format"], dict(header["identity"])
-            self._requests = [(time, tolerance) for time, tolerance in header["requests"]]
+            self._histories = [
+                _History([(time, tolerance) for time, tolerance in requests], finished)
+                for requests, finished in header["histories"]
+            ]
         except (ValueError, KeyError, TypeError):
             raise ValueError(
                 f"{self._folder / HEADER} is damaged, so it is not known what made this store. "
@@ -151,10 +166,10 @@ class Checkpoints:
             raise ValueError(f"{self._folder} is of format {version}: upgrade rds to resume it.")
         names = dict.fromkeys([*stored, *self._identity])
         if changed := [name for name in names if stored.get(name) != self._identity.get(name)]:
-            first = changed[0]
+            then, now = (each.get(changed[0], "absent") for each in (stored, self._identity))
+            is_short = max(len(then), len(now)) <= _LONGEST_SHOWN
+            how = f"was {then}, and is now {now}" if is_short else "has changed"
             raise ValueError(
-                f"The checkpoints in {self._folder} are of another run: {first} was "
-                f"{stored.get(first, 'absent')}, and is now {self._identity.get(first, 'absent')}"
-                f"{f' (and {len(changed) - 1} more differ)' if changed[1:] else ''}. Undo the "
-                "change to resume, or name another folder."
+                f"The checkpoints in {self._folder} are of another run: {changed[0]} {how}. Undo "
+                "the change to resume, or name another folder."
             )

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import attrs
 
 from rds.files import PathLike
+from rds.theory.cocycle import Cocycle
+from rds.theory.provenance import to_json
 
 if TYPE_CHECKING:
     from rds.work.checkpoints import Checkpoints
@@ -43,12 +45,14 @@ def current() -> Workplace:
 def working(
     store: PathLike | None, executor: "Executor | None", analysis: str, call: Mapping[str, object]
 ) -> Iterator[Workplace]:
-    """Do the work inside with this `store` and `executor`, or else with those of the caller.
+    """Do the work inside with this `store` and `executor`.
 
     `call` is the arguments of the `analysis` that must not change for the store to resume.
     """
     if store is None and executor is None:
-        yield current()
+        # An analysis that a user's function calls is no part of the one that called the function.
+        with at(PLAIN):
+            yield PLAIN
         return
     from rds.work import checkpoints, dispatch
 
@@ -75,4 +79,11 @@ def _described(call: Mapping[str, object]) -> dict[str, str]:
 
     found = fingerprint(call)
     found.warn_of_the_unknown()
-    return found.texts
+    # A cocycle's own description comes first, since a difference in it makes the best message.
+    summary = {
+        f"the {name}": to_json(entry)
+        for value in call.values()
+        if isinstance(value, Cocycle)
+        for name, entry in value.describe().items()
+    }
+    return summary | found.texts

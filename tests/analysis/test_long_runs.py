@@ -151,8 +151,92 @@ def test_more_time_or_a_tighter_tolerance_extends_a_run(tmp_path, monkeypatch):
     again, cost = steps.of(lambda: spectrum(time=40))
     assert_same(again, short)
     assert cost == 0
-    with pytest.raises(ValueError, match="extended but not shortened"):
-        spectrum(time=50)
+    between = spectrum(time=50)
+    assert (between.provenance["transient"], between.provenance["time"]) == (4, 50)
+    assert spectrum(time=1000).provenance["transient"] == 4
+
+
+def test_a_slip_does_not_block_a_store(tmp_path, monkeypatch):
+    def spectrum(**options):
+        return rds.lyapunov_spectrum(PHI, BOX, whole_error=False, store=tmp_path, **options)
+
+    with pytest.raises(ValueError, match="count=3"):
+        spectrum(time=40, count=3)
+    spectrum(time=40)
+    steps = Steps(monkeypatch)
+    for slip in ({"time": 3e5}, {"time": 40, "tolerance": 1e-4}):
+        with pytest.raises(KeyboardInterrupt):
+            steps.of(lambda slip=slip: spectrum(**slip), last=2)
+    found, _ = steps.of(lambda: spectrum(time=60), last=50)
+    assert (found.provenance["transient"], found.provenance["time"]) == (4, 60)
+
+
+class Euler(rds.Cocycle):
+    """Euler's scheme for x' = -x, whose description does not tell its step."""
+
+    base, space = rds.WienerShift(), rds.Space("x")
+
+    def __init__(self, step):
+        self._step = step
+
+    step = property(lambda self: self._step)
+
+    def with_step(self, step):
+        return Euler(step)
+
+    def evolve(self, t, omega, x):
+        return x * (1 - self._step) ** (t / self._step)
+
+
+def test_runs_at_two_steps_do_not_share_checkpoints(tmp_path):
+    options = {"time": 2, "paths": 1, "extrapolate": True, "whole_error": False}
+    stored = rds.lyapunov_spectrum(Euler(0.1), 0, store=tmp_path, **options)
+    assert_same(stored, rds.lyapunov_spectrum(Euler(0.1), 0, **options))
+
+
+def test_analyses_in_a_users_attractor_do_not_share_checkpoints(tmp_path):
+    class Means(rds.RandomAttractor):
+        cocycle = PHI
+
+        def __call__(self, omega):
+            return [[rds.stationary_mean(PHI, BOX, name, **SHORT).value for name in "qp"]]
+
+    assert_same(rds.film(Means(), OMEGA, [0], store=tmp_path), rds.film(Means(), OMEGA, [0]))
+
+
+@pytest.mark.parametrize("time", [3, 3.0047])
+def test_checkpoints_add_no_partial_steps_to_a_flow(tmp_path, time):
+    attractor = rds.PullbackAttractor(Duffing().flow(0.01), BOX, 100, time)
+    assert_same(attractor(OMEGA, store=tmp_path), attractor(OMEGA))
+
+
+def test_a_model_that_holds_a_function_resumes(tmp_path):
+    @attrs.frozen
+    class Forced(rds.ItoSDE):
+        force: object
+        space = rds.Space("x")
+
+        def drift(self, x):
+            return self.force(x)
+
+    # The two functions differ in their addresses alone.
+    for force in [lambda x: -x for _ in range(2)]:
+        rds.stationary_mean(Forced(force).discretize(0.01), 1, "x", store=tmp_path, **SHORT)
+
+
+def test_workers_do_not_leave_the_domain_of_a_conjugacy():
+    class Lift(rds.Conjugacy):
+        def forward(self, omega, x):
+            return np.exp(x) + 3 * omega(-1.0)[0]
+
+        def inverse(self, omega, y):
+            return np.log(y - 3 * omega(-1.0)[0])
+
+    phi = Lift().conjugate(models.OrnsteinUhlenbeck().discretize(0.01))
+    options = {"time": 20, "paths": 32, "whole_error": False}
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        found = rds.lyapunov_spectrum(phi, 20, executor=pool, **options)
+    assert_same(found, rds.lyapunov_spectrum(phi, 20, **options))
 
 
 def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
@@ -168,23 +252,23 @@ def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "message"),
     [
-        {"seed": 1},
-        {"paths": 41},
-        {"x0": [1, 0]},
-        {"transient": 1},
-        {"observable": lambda x: x[0] ** 3},
-        {"phi": Duffing(sigma=0.6).discretize(0.01)},
-        {"phi": Duffing().discretize(0.02)},
-        {"phi": Duffing().discretize(0.01, "euler")},
+        ({"seed": 1}, "seed was 0, and is now 1"),
+        ({"paths": 41}, "paths was 40"),
+        ({"x0": [1, 0]}, "x0"),
+        ({"transient": 1}, "transient"),
+        ({"observable": lambda x: x[0] ** 3}, "observable"),
+        ({"phi": Duffing(sigma=0.6).discretize(0.01)}, "parameters was.*0.5.*now.*0.6"),
+        ({"phi": Duffing().discretize(0.02)}, "was 0.01, and is now 0.02"),
+        ({"phi": Duffing().discretize(0.01, "euler")}, "scheme was.*heun"),
     ],
 )
-def test_a_store_of_another_run_is_refused(tmp_path, change):
-    call = {"phi": PHI, "x0": BOX, "observable": square, "time": 1, "paths": 40, "store": tmp_path}
+def test_a_store_of_another_run_is_refused(tmp_path, change, message):
+    call = {"phi": PHI, "x0": BOX, "observable": square, "time": 9, "paths": 40, "store": tmp_path}
     rds.stationary_mean(**call)
     rds.stationary_mean(**call | {"phi": Duffing().discretize(0.01)})
-    with pytest.raises(ValueError, match="of another run"):
+    with pytest.raises(ValueError, match=f"of another run: .*{message}"):
         rds.stationary_mean(**call | change)
 
 

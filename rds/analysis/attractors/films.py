@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import checks, progress
+from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
 from rds.analysis.moves import move, pieces
 from rds.analysis.moves.blocks import Output
 from rds.analysis.observables import Observable, observe
@@ -20,6 +21,7 @@ from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import usual_axes
 from rds.theory.time import check_times
+from rds.work import workplace
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -46,9 +48,9 @@ def film(
     record, phi = noise_record(omega), attractor.cocycle
     times = check_times(times, phi.dt)
     chosen = usual_axes(phi.space) if observable is None else observable
-    call = {"attractor": attractor, "omega": omega, "times": times, "observable": observable}
+    call = call_of(attractor, omega) | {"times": times, "observable": observable}
     with working(store, executor, "film", call):
-        points = points_at(attractor, omega)
+        points = _points(attractor, omega)
         if (space := observe(chosen, phi.space, points)[1]).dim > 2:
             raise ValueError(f"A film shows one or two values, not {space.dim}. Choose fewer.")
         what = f"A film of {len(times):,} frames of {len(points):,} points"
@@ -59,6 +61,14 @@ def film(
         with progress.Task("Filming", len(points) * times[-1]):
             _shoot(phi.start_run(omega, points), times, chosen, frames)
     return Film(times, frames, space, provenance=provenance(phi, **record))
+
+
+def _points(attractor: RandomAttractor, omega: Sample) -> Array:
+    if type(attractor) is PullbackAttractor:
+        return pulled_back(attractor, omega).points
+    # A checkpoint's key tells apart the moves of one cocycle, and a user's code may run any.
+    with workplace.at(workplace.PLAIN):
+        return points_at(attractor, omega)
 
 
 def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.float32]) -> None:

@@ -12,6 +12,7 @@ from rds import checks, progress
 from rds.analysis.attractors.measure_errors import PilotCloud
 from rds.analysis.attractors.pullback import (
     PullbackAttractor,
+    call_of,
     check_pullback,
     settle,
     starts_record,
@@ -80,7 +81,7 @@ def sample_measure(
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
     chosen = usual_axes(phi.space) if observable is None else observable
-    call = {"attractor": attractor, "omega": omega, "observable": observable, "points": total}
+    call = call_of(attractor, omega) | {"observable": observable, "points": total}
     with working(store, executor, "sample_measure", call | {"bins": bins, "limits": limits}):
         time, _, doubts = settle(attractor, omega)
         repeated = min(total, _PILOT) if whole_error else 0

@@ -99,15 +99,25 @@ class PullbackAttractor(RandomAttractor):
         With a folder as `store`, the same call resumes after Ctrl-C or a crash. An `executor`
         shares the points among its workers. Both are as in `lyapunov_spectrum`.
         """
-        with working(store, executor, "a pullback", {"attractor": self, "omega": omega}):
-            return _pulled_back(self, omega)
+        with working(store, executor, "a pullback", call_of(self, omega)):
+            return pulled_back(self, omega)
 
     def __repr__(self) -> str:
         settings = f"points={self.points}, time={self.time}, seed={self.seed}"
         return f"PullbackAttractor({self._phi!r}, {self.initial!r}, {settings})"
 
 
-def _pulled_back(attractor: PullbackAttractor, omega: Sample) -> Cloud:
+def call_of(attractor: RandomAttractor, omega: Sample) -> dict[str, object]:
+    """Return what must stay the same for a store to resume, with the plainest things first."""
+    call: dict[str, object] = {"phi": attractor.cocycle}
+    if isinstance(attractor, PullbackAttractor):
+        call |= {"the attractor's points": attractor.points, "time": attractor.time}
+        call |= {"seed": attractor.seed, "initial": attractor.initial}
+    return call | {"omega": omega, "the attractor": attractor}
+
+
+def pulled_back(attractor: PullbackAttractor, omega: Sample) -> Cloud:
+    """Return the cloud at ω, with the store and the workers of the analysis in progress."""
     record, phi = noise_record(omega), attractor.cocycle
     time, converged, doubts = settle(attractor, omega)
     record |= announce(doubts)

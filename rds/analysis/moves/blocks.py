@@ -10,6 +10,7 @@ import numpy as np
 from rds import errors
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
+from rds.theory.conjugated import ConjugatedCocycle, ConjugatedRun
 from rds.theory.noise import Sample
 from rds.theory.run import Run
 from rds.theory.state import RunState
@@ -29,7 +30,7 @@ class Output(NamedTuple):
 
 #: Moves a run through the times of a piece. The last argument is the number of its first path.
 Action: TypeAlias = Callable[[Run, Array, int], Output]
-#: Makes a run of the same kind as another, for a part of its ω and states of the right shape.
+#: Makes a run of the same kind as another, for a part of its ω and of its ``state.states``.
 Starter: TypeAlias = Callable[[Sample, Array], Run]
 
 
@@ -37,6 +38,16 @@ Starter: TypeAlias = Callable[[Sample, Array], Run]
 def starter_of(run: Run) -> Starter:
     """Return what makes runs like `run`, in a form that can be sent to a worker."""
     return cast("Cocycle", run.cocycle).start_run
+
+
+@starter_of.register
+def _starter_of_conjugated(run: ConjugatedRun) -> Starter:
+    # Its states need not be in the conjugacy's domain at the time of the start.
+    return functools.partial(_start_conjugated, run.cocycle, starter_of(run.inner))
+
+
+def _start_conjugated(phi: ConjugatedCocycle, inner: Starter, omega: Sample, x: Array) -> Run:
+    return ConjugatedRun(phi, inner(omega, x))
 
 
 class Task(NamedTuple):
@@ -58,15 +69,15 @@ class Done(NamedTuple):
 
 @attrs.frozen(eq=False)
 class BlockJob:
-    """Does the tasks of a move. With each comes some valid state, to start a run from."""
+    """Does the tasks of a move, each with a run of its own."""
 
     starter: Starter
     action: Action
     may_diverge: bool
 
-    def __call__(self, given: tuple[Task, Array]) -> Done:
-        task, example = given
-        run = self.starter(task.omega, np.repeat(example[None], len(task.state.states), axis=0))
+    def __call__(self, task: Task) -> Done:
+        # No run starts from states that have diverged, so those are put in afterwards.
+        run = self.starter(task.omega, np.nan_to_num(task.state.states, posinf=0, neginf=0))
         return perform(run.allow_divergence() if self.may_diverge else run, self.action, task)
 
 

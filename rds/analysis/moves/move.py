@@ -53,14 +53,11 @@ def pull_back(phi: Cocycle, time: float, omega: Sample, x: Array) -> Array:
 
 
 def advance_cloud(run: Run, end: float) -> None:
-    """Do ``run.advance(end)``, with no stop on the way unless there are checkpoints to make.
-
-    A stop can change the last bit of a flow, or of a cocycle that is not compiled.
-    """
-    if workplace.current().checkpoints is None:
-        move(run, [np.array([end])], _advance, "advance")
-    else:
+    """Do ``run.advance(end)``, with stops on the way only for checkpoints, and if they are free."""
+    if workplace.current().checkpoints is not None and run.stops_freely:
         advance(run, end)
+    else:
+        move(run, [np.array([end])], _advance, "advance")
 
 
 def _advance(run: Run, times: Array, first: int) -> Output:
@@ -114,8 +111,6 @@ class _Move:
         self._run, self._times, self._action, self._memory = run, times, action, memory
         self._checkpoints, self._executor = place.checkpoints, place.executor
         self._job = BlockJob(starter_of(run), action, run.may_diverge)
-        states = run.states
-        self._example = states[np.argmax(np.isfinite(states).all(axis=1))]
         #: False while the ledger holds a part of an entry, when it must not be saved.
         self._is_whole = True
 
@@ -163,23 +158,20 @@ class _Move:
         return Task(paths.start, own_omega, ledger.state_of(block), times)
 
     def _outcomes(self, tasks: Mapping[int, Task]) -> Generator[tuple[int, Done], None, None]:
-        if self._executor is None or not np.isfinite(self._example).all():
+        if self._executor is None:
             for block, task in tasks.items():
                 if len(task.state.states) == len(self._run.state.states):
                     yield block, perform(self._run, self._action, task)
                 else:
-                    yield block, self._job((task, self._example))
+                    yield block, self._job(task)
             return
-        given = {block: (task, self._example) for block, task in tasks.items()}
-        for block, done in dispatch.each_outcome(self._job, given, self._executor):
+        for block, done in dispatch.each_outcome(self._job, tasks, self._executor):
             before = tasks[block].state
             progress.report(len(before.states) * (done.state.time - before.time))
             yield block, done
 
     def _block_size(self) -> int:
         run = self._run
-        if not np.isfinite(self._example).all():
-            return len(run.state.states)
         longest = np.diff([run.time, *(piece[-1] for piece in self._times)]).max()
         work = pieces.tasks_for_a_row(run, longest)
         if self._executor is None:
@@ -192,10 +184,11 @@ class _Move:
 
     def _key(self, name: str) -> str:
         """Return a digest of all that tells this move from the others of its analysis."""
-        run, state = self._run, self._run.state
-        facts = [name, state.time, state.qr_interval, run.may_diverge, self._remembered()]
-        described = to_json(cast("Cocycle", run.cocycle).describe())
-        digest = hashlib.sha256(f"{json.dumps(facts)}{described}".encode())
+        run, state, phi = self._run, self._run.state, cast("Cocycle", self._run.cocycle)
+        numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge]
+        facts = [name, *(float(number or 0) for number in numbers)]
+        text = f"{facts}{json.dumps(self._remembered())}{to_json(phi.describe())}"
+        digest = hashlib.sha256(text.encode())
         for array in (state.states, state.frames, state.carried_noise, *self._times):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)

@@ -69,8 +69,12 @@ def grouped(run: Run, times: Array) -> list[Array]:
 
 
 def is_slight(run: Run, time: float) -> bool:
-    """Return whether moving all of `run` for a `time` is too little work to save or to send."""
-    return max(len(run.state.states), _LANES) * tasks_for_a_row(run, time) < _SLIGHT
+    """Return whether moving all of `run` for a `time` is too little work to save or to send.
+
+    That is known only of a compiled cocycle.
+    """
+    work = max(len(run.state.states), _LANES) * tasks_for_a_row(run, time)
+    return run.exact_derivative and work < _SLIGHT
 
 
 def fixed_block(rows: int) -> int:
