@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
+from rds import forks
 from rds.console import readable
 
 #: Work that ends within this many seconds shows no bar.
@@ -110,7 +111,7 @@ def _has_audience() -> bool:
 
 
 def _open_bar(label: str, total: float | None, done: float) -> _Bar:
-    with warnings.catch_warnings():
+    with forks.postponed, warnings.catch_warnings():
         # Without ipywidgets, tqdm warns and then falls back to a text bar, which serves.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
+from rds import forks
 from rds.analysis.accumulator import Sums
 from rds.checks import Array, Indices
 
@@ -136,8 +137,7 @@ class Totals:
 
     def student_factor(self) -> float:
         """Return what widens two standard errors from so few samples to hold as often as ever."""
-        from scipy import special
-
+        special = forks.imported("scipy.special")
         paths = 1 if self.one_orbit else self.sums.shape[1]
         samples = paths * len(self._cuts(self._batches()))
         return float(special.stdtrit(samples - 1, _WITHIN_TWO) / 2) if samples > 1 else 1.0

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from rds import forks
+
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
@@ -20,7 +22,7 @@ class _Blas:
     @functools.cached_property
     def _controller(self) -> "ThreadpoolController":
         # SciPy brings its own BLAS, which must be loaded to be found.
-        import scipy.linalg  # noqa: F401
+        forks.imported("scipy.linalg")
         from threadpoolctl import ThreadpoolController
 
         return ThreadpoolController()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
+from rds import forks
 from rds.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
@@ -54,7 +55,8 @@ def working(
         with at(PLAIN):
             yield PLAIN
         return
-    from rds.work import checkpoints, dispatch
+    with forks.postponed:
+        from rds.work import checkpoints, dispatch
 
     dispatch.check_executor(executor)
     kept = None
@@ -75,7 +77,8 @@ def at(place: Workplace) -> Iterator[None]:
 
 
 def _described(call: Mapping[str, object]) -> dict[str, str]:
-    from rds.work.fingerprint.describe import fingerprint
+    with forks.postponed:
+        from rds.work.fingerprint.describe import fingerprint
 
     found = fingerprint(call)
     found.warn_of_the_unknown()

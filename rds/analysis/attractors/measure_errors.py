@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from rds import forks
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
 from rds.analysis.attractors.contraction import measure_contraction, sign_in_doubt
 from rds.analysis.attractors.separation import cluster_doubts
@@ -107,6 +108,5 @@ def _beyond_noise(before: Indices, after: Indices, grid: Bins) -> Array:
 
 def _local_mean(values: Array) -> Array:
     """Return the mean over each cell and those next to it."""
-    from scipy.ndimage import uniform_filter
-
+    uniform_filter = forks.imported("scipy.ndimage").uniform_filter
     return np.asarray(uniform_filter(values, size=3))

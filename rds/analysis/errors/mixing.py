@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rds import forks
 from rds.analysis.doubts import Doubt
 from rds.analysis.sampling import Totals, mean_and_error
 from rds.checks import Array
@@ -25,8 +26,7 @@ def mixing_doubts(found: Totals, error: Array, name: str, bounded_part: float) -
 
     Differences in an integral below `bounded_part` are ignored, and so is a shift below `error`.
     """
-    from scipy import special
-
+    special = forks.imported("scipy.special")
     paths, finite = found.sums.shape[1], np.isfinite(found.sums[-1]).all(axis=0)
     if len(found.times) < _PARTS or paths < 2 or not finite.any():
         return []
