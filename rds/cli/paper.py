@@ -13,9 +13,7 @@ from rds.files import atomic
 @click.option(
     "--figure", "numbers", type=click.IntRange(1, 5), multiple=True, help="Only this one."
 )
-@click.option(
-    "--full", is_flag=True, help="Use the paper's sizes, which take half an hour or more."
-)
+@click.option("--full", is_flag=True, help="Use the paper's sizes, which take about half an hour.")
 @click.option(
     "--output", "folder", type=Path, default="figures", show_default=True, help="A folder."
 )
