@@ -91,7 +91,7 @@ def test_the_field_is_exact_for_the_pitchfork_and_matches_differences_for_the_pe
 
 def test_moment_exponents_of_geometric_brownian_motion_where_plain_averages_fail(ax):
     phi = models.GeometricBrownianMotion(0.1, 0.5).discretize(0.01)
-    found = rds.moment_exponent(phi, 0, [-2, 0, 2], time=200, paths=2000)
+    found = rds.moment_exponent(phi, 0, [-2, 0, 2], time=200, paths=2000, whole_error=False)
     agrees(found, [0.3, 0, 0.7], bias=0.002)
     assert found.stderr.max() < 0.005
     plain = np.log(np.mean(phi(200, phi.base.samples(2000), 1) ** 2)) / 200
@@ -101,7 +101,8 @@ def test_moment_exponents_of_geometric_brownian_motion_where_plain_averages_fail
 
 def test_moment_exponents_of_the_single_mode():
     phi = models.Autoparametric(sigma=0.5).discretize(0.05, "heun")
-    found = rds.moment_exponent(phi, [0] * 4, [-2, -1, 1, 2], across=["u1", "u2"], paths=2000)
+    options = {"across": ["u1", "u2"], "paths": 2000, "whole_error": False}
+    found = rds.moment_exponent(phi, [0] * 4, [-2, -1, 1, 2], **options)
     agrees(found, [0.2, 0.031437, 0.099830, 0.3137996885], bias=0.001)
     assert found.stderr.max() < 0.003
 

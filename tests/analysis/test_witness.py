@@ -59,8 +59,10 @@ def plain(step, slope=None):
 
 
 def causes(analysis, *arguments, **options):
+    """Return the witness's doubts. These runs are so short that their errors may raise others."""
     with errors.collected():
-        return analysis(*arguments, **options).provenance.get("doubts", [])
+        doubts = analysis(*arguments, **options).provenance.get("doubts", [])
+    return [cause for cause in doubts if cause in [fault.value for fault in Fault]]
 
 
 def guarded(term):

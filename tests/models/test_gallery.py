@@ -29,7 +29,8 @@ EXPONENTS = [
 
 @pytest.mark.parametrize(("model", "x0", "dt", "values", "errors", "bias"), EXPONENTS, ids=str)
 def test_exponents(model, x0, dt, values, errors, bias):
-    spectrum = rds.lyapunov_spectrum(model.discretize(dt), x0, time=250_000 * dt, paths=320)
+    options = {"time": 250_000 * dt, "paths": 320, "whole_error": False}
+    spectrum = rds.lyapunov_spectrum(model.discretize(dt), x0, **options)
     agrees(spectrum, values, errors, bias)
     assert spectrum.stderr.max() < 0.01
 

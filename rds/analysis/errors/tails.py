@@ -64,10 +64,11 @@ def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) ->
 
 def average_tail_doubts(totals: Totals, error: Array, name: str) -> list[Doubt]:
     """Return a doubt if the means over the time segments of the paths have a heavy tail."""
+    if totals.one_orbit and totals.sums.shape[1] > 1:
+        # With no noise the segments are no random sample, and a spiky cycle would pass for a tail.
+        return []
     value, stderr = totals.mean_and_error()
     means, times = totals.batch_means(len(totals.times))
-    if totals.one_orbit:
-        means = means[:, :1]
     for index in np.flatnonzero(stderr > np.maximum(_MATTERS * error, _ROUNDING * np.abs(value))):
         samples = means[:, :, index]
         largest = np.argsort(np.abs(samples - np.median(samples)), axis=None)[-_LARGEST:]
