@@ -120,8 +120,8 @@ def long_runs():
     phi = model.discretize(1e-3)
     cloud, omega = rds.PullbackAttractor(phi, model.box, 30_000, 50), phi.base.sample()
     analyses = {
-        "exponents": partial(rds.lyapunov_spectrum, phi, model.box, time=300, paths=1024),
-        "a sample measure": partial(rds.sample_measure, cloud, omega, points=100_000),
+        "exponents": partial(rds.lyapunov_spectrum, phi, model.box, time=400, paths=1024),
+        "a sample measure": partial(rds.sample_measure, cloud, omega, points=60_000),
     }
 
     def stored(analysis):
