@@ -247,7 +247,10 @@ def partial_result(make: Callable[[Average], object]) -> Iterator[None]:
 def first_time(time: float) -> float:
     """Return the `time` of an average, or the one that its store was first asked for."""
     checkpoints = workplace.current().checkpoints
-    return time if checkpoints is None else checkpoints.requests((float(time), None))[0][0] or time
+    if checkpoints is None:
+        return time
+    first, _ = checkpoints.requests((float(time), None))[0]
+    return first or time
 
 
 def average(start: Start, paths: Paths, settings: Settings, label: str) -> Average:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds import checks
-from rds.sweeps.cells import Outcome, Variables, unused_name
+from rds.results.names import unused
+from rds.sweeps.cells import Outcome, Variables
 from rds.theory.provenance import attributes
 from rds.version import VERSION
 
@@ -41,7 +42,7 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
     for dim in dict.fromkeys(dim for each in good for dim in each.labels):
         labels = [each.labels[dim] for each in good if dim in each.labels]
         if all(each == labels[0] for each in labels):
-            coords[unused_name(dim, grid)] = labels[0]
+            coords[unused(dim, grid)] = labels[0]
         elif np.asarray(labels[0]).dtype.kind in "fiu":
             for cell, outcome in zip(cells, outcomes, strict=True):
                 if dim in outcome.labels:
@@ -49,9 +50,9 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
     data: dict[str, tuple[object, ...]] = {}
     for name, (dims, values) in _stacked(cells).items():
         long_name = next((each.names[name] for each in good if name in each.names), None)
-        labelled = (*grid, *(unused_name(dim, grid) for dim in dims))
+        labelled = (*grid, *(unused(dim, grid) for dim in dims))
         described = {"long_name": long_name} if long_name else {}
-        data[unused_name(name, [*coords, *_NOTES])] = (
+        data[unused(name, [*coords, *_NOTES])] = (
             labelled,
             values.reshape(shape + values.shape[1:]),
             described,
@@ -60,7 +61,7 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
         data["value"] = list(grid), np.full(shape, np.nan)
     for note in _NOTES:
         texts = np.array([getattr(outcome, note) for outcome in outcomes], dtype=object)
-        data[unused_name(note, grid)] = list(grid), texts.reshape(shape)
+        data[unused(note, grid)] = list(grid), texts.reshape(shape)
     return xarray.Dataset(data, coords, attributes(_provenance(header, good)))
 
 
@@ -96,5 +97,5 @@ def _stacked(cells: list[Variables]) -> Variables:
         for number, array in arrays:
             place: tuple[int | slice, ...] = (number, *(slice(size) for size in array.shape))
             values[place] = array
-        stacked[unused_name(name, stacked)] = dims, values
+        stacked[unused(name, stacked)] = dims, values
     return stacked

@@ -1,6 +1,6 @@
 """One cell of a sweep: run it, and reduce what it returns to plain arrays."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import attrs
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import errors
 from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
+from rds.results.names import unused
 from rds.sweeps.copies import Additions, with_values
 from rds.work.fingerprint.describe import fingerprint
 
@@ -69,7 +70,7 @@ class Job:
                 _flatten(self(cell), "", found, whole_errors)
             # These give way to a key of the user's, such as "top_error" beside "top".
             for name, variable in whole_errors.items():
-                found.variables[unused_name(name, found.variables)] = variable
+                found.variables[unused(name, found.variables)] = variable
             found.warning = " ".join(messages)
         except errors.DivergenceError as error:
             return Outcome("diverged", str(error))
@@ -103,13 +104,6 @@ def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -
             raise ValueError(f"Two parts of the result would be called {name!r}. Rename a key.")
         target[name] = tuple(prefix + dim for dim in dims), array
     into.labels |= {prefix + dim: np.asarray(values).tolist() for dim, values in labels.items()}
-
-
-def unused_name(name: str, taken: Container[str]) -> str:
-    """Return `name`, with as many underscores after it as it needs to be new."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def _layout_of(result: object) -> Layout:

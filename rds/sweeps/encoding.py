@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rds.sweeps.cells import Outcome, unused_name
+from rds.results.names import unused
+from rds.sweeps.cells import Outcome
 from rds.theory.provenance import to_json
 
 #: The fields of an `Outcome` that are kept as JSON, under these names.
@@ -56,7 +57,7 @@ def add_unmeasured_errors(outcome: Outcome) -> None:
         signs = ("error",) if is_alone else ("time_error", "step_error")
         if f"{prefix}stderr" in variables and not any(prefix + sign in variables for sign in signs):
             dims, stderr = variables[f"{prefix}stderr"]
-            variables[unused_name(f"{prefix}error", variables)] = (
+            variables[unused(f"{prefix}error", variables)] = (
                 dims,
                 np.full(stderr.shape, np.nan),
             )

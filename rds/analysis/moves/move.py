@@ -21,6 +21,10 @@ from rds.theory.run import Run
 from rds.threads import thread_count
 from rds.work import dispatch, workplace
 
+#: The protocol is fixed, so that a key does not change with Python's default.
+_PICKLE_PROTOCOL = 5
+_KEY_LENGTH = 32
+
 
 class Memory(Protocol):
     """What an action that couples the paths remembers, beside the state of the run."""
@@ -84,16 +88,20 @@ def move(
     bits of each depend on which others move with it. With a `memory` they all stay together.
     """
     place, paths = workplace.current(), len(run.state.states)
-    is_slight = pieces.is_slight(run, times[-1][-1] - run.time)
-    size = paths if memory else pieces.fixed_block(paths) if coupled else None
-    if (place.is_plain or is_slight) and (size or paths) >= paths:
+    if pieces.is_slight(run, times[-1][-1] - run.time):
+        place = workplace.PLAIN
+    size: int | None = None
+    if memory is not None:
+        size, place = paths, workplace.Workplace(place.checkpoints)
+    elif coupled:
+        size = pieces.fixed_block(paths)
+    is_one_block = size is None or size >= paths
+    if place.is_plain and is_one_block:
         total = action(run, times[0], 0)
         for piece in times[1:]:
             output = action(run, piece, 0)
             total = Output(total.rows + output.rows, total.counts + output.counts)
         return total
-    if is_slight or memory:
-        place = workplace.Workplace(None if is_slight else place.checkpoints)
     return _Move(run, times, action, place, memory).finish(name, size)
 
 
@@ -193,6 +201,6 @@ class _Move:
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
-            omega = run.omega
-            digest.update(pickle.dumps(omega[0] if isinstance(omega, Samples) else omega, 5))
-        return digest.hexdigest()[:32]
+            omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
+            digest.update(pickle.dumps(omega, _PICKLE_PROTOCOL))
+        return digest.hexdigest()[:_KEY_LENGTH]
