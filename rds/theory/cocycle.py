@@ -17,7 +17,7 @@ from rds.theory.provenance import attributes, describe_noise, provenance
 from rds.theory.resolution import step_to_compare
 from rds.theory.rows import central_differences, check_jacobians_fit
 from rds.theory.run import Run
-from rds.theory.space import Space, as_states
+from rds.theory.space import Space, as_states, in_order
 from rds.theory.space_record import periods_record
 from rds.theory.time import check_time, check_times, whole_steps
 
@@ -65,7 +65,8 @@ class Cocycle(abc.ABC):
     -----
     In every method that users call, `x` is one state of shape (d,) or n of them, of shape (n, d).
     `omega` is one sample, under which all the states move, or a batch from ``base.samples``, with
-    one for each row. One state and a batch give a row for each sample.
+    one for each row. One state and a batch give a row for each sample. States and vectors that have
+    labels, such as a dict, a pandas DataFrame or a part of an `orbit`, are read by those.
 
     A state that becomes infinite or NaN raises a `DivergenceError`. With ``diverged="nan"`` a call,
     a `pullback` and an `orbit` instead return all its coordinates as NaN from then on, and accept
@@ -183,7 +184,8 @@ class Cocycle(abc.ABC):
         """
         states = pair(self.space, omega, x)[0]
         is_default = getattr(self.linearize, "__func__", None) is Cocycle.linearize
-        return PlainRun(self, omega, states, as_frames(frames, states), by_differences=is_default)
+        vectors = as_frames(self.space, frames, states)
+        return PlainRun(self, omega, states, vectors, by_differences=is_default)
 
     def __call__(
         self, t: float, omega: Sample, x: ArrayLike, *, diverged: Diverged = "raise"
@@ -292,7 +294,7 @@ class Cocycle(abc.ABC):
         with forks.postponed:
             import xarray
 
-        x, were_nan = without_nan(x) if wants_nan(diverged) else (x, None)
+        x, were_nan = without_nan(in_order(self.space, x)) if wants_nan(diverged) else (x, None)
         states, single = pair(self.space, omega, x)
         size = len(times) if isinstance(times, range) else np.size(times)
         checks.fits_in_memory(
@@ -503,7 +505,7 @@ class DerivedCocycle(Cocycle):
 
     def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> Run:
         states = pair(self.space, omega, x)[0]
-        return self._make_run(omega, states, as_frames(frames, states))
+        return self._make_run(omega, states, as_frames(self.space, frames, states))
 
     def __call__(
         self, t: float, omega: Sample, x: ArrayLike, *, diverged: Diverged = "raise"
@@ -534,7 +536,7 @@ def in_float64(phi: Cocycle) -> Cocycle:
 
 def _states_or_nan(phi: Cocycle, t: float, omega: Sample, x: ArrayLike) -> Array:
     """Return φ(t, ω, x), with NaN for the states that diverge."""
-    t, (x, were_nan) = check_time(t, phi.dt), without_nan(x)
+    t, (x, were_nan) = check_time(t, phi.dt), without_nan(in_order(phi.space, x))
     states, single = pair(phi.space, omega, x)
     if t:
         with progress.Task("Running", len(states) * t):
@@ -561,11 +563,11 @@ def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Ar
     return states, False
 
 
-def as_frames(frames: ArrayLike | None, states: Array) -> Array | None:
+def as_frames(space: Space, frames: ArrayLike | None, states: Array) -> Array | None:
     """Return tangent vectors at `states` with shape (n, k, d), if any are given."""
     if frames is None:
         return None
-    vectors, (count, dim) = checks.reals("frames", frames), states.shape
+    vectors, (count, dim) = checks.reals("frames", in_order(space, frames, "frames")), states.shape
     shared = vectors.ndim == 2
     if not (shared or (vectors.ndim == 3 and len(vectors) == count)) or vectors.shape[-1] != dim:
         raise ValueError(

@@ -14,10 +14,11 @@ from rds.parameters import same_instance
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
 from rds.theory.conjugated import CarriedAttractor, ConjugatedCocycle
+from rds.theory.labels import labelled
 from rds.theory.maps import Composition, CoordinateMap, check_finite
 from rds.theory.noise import Sample, Samples
 from rds.theory.rows import central_differences, directional_differences, for_each_sample
-from rds.theory.space import Space, euclidean, without_walls
+from rds.theory.space import Space, euclidean, in_order, without_walls
 
 
 class Conjugacy(abc.ABC):
@@ -124,7 +125,7 @@ class Conjugacy(abc.ABC):
         ndarray
             The matrix at each state, of shape (d, d) or (n, d, d).
         """
-        states = checks.reals("x", x)
+        states = _read(self.domain, x)
         rows = np.atleast_2d(states)
         domain = self.domain or euclidean(rows.shape[1])
         matrices = central_differences(
@@ -192,6 +193,16 @@ class Conjugacy(abc.ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def _read(space: Space | None, x: ArrayLike) -> Array:
+    """Return states of `space` as numbers. Labels can be read only if that is known."""
+    if space is None and labelled(x) is not None:
+        raise ValueError(
+            "The states have labels, but the conjugacy does not name its coordinates. Give it a "
+            "`domain` and a `codomain`, or pass a plain array."
+        )
+    return checks.reals("x", x if space is None else in_order(space, x))
 
 
 def _check_meets(space: Space | None, h: Conjugacy) -> None:
@@ -265,16 +276,21 @@ class DerivedConjugacy(Conjugacy):
 
     def inverse(self, omega: Sample, y: ArrayLike) -> Array:
         """Return the x for which h(ω, x) = y."""
-        return self._checked(coordinate_map(self).inverse, omega, y)
+        return self._checked(coordinate_map(self).inverse, omega, y, self.codomain)
 
     def jacobian(self, omega: Sample, x: ArrayLike) -> Array:
         """Return Dh(ω, x), shape (d, d) or (n, d, d)."""
         return self._checked(coordinate_map(self).jacobian, omega, x)
 
     def _checked(
-        self, formula: Callable[[Sample, Array], Array], omega: Sample, x: ArrayLike
+        self,
+        formula: Callable[[Sample, Array], Array],
+        omega: Sample,
+        x: ArrayLike,
+        own: Space | None = None,
     ) -> Array:
-        x = checks.reals("x", x)
+        """Return ``formula(omega, x)``, for states of their `own` space or else of the domain."""
+        x = _read(own or self.domain or self.codomain, x)
         space = self.domain or self.codomain or euclidean(x.shape[-1] if x.ndim else 1)
         states, single = pair(space, omega, x)
         result = check_finite(self, formula(omega, states), states)

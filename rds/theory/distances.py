@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import checks, forks
 from rds.checks import Array, Indices
+from rds.theory.labels import labelled
 from rds.theory.sets import PointSet
-from rds.theory.space import Space, as_states, euclidean, layout_of
+from rds.theory.space import Space, as_states, euclidean, in_order, layout_of
 from rds.threads import thread_count
 
 #: For a query of no more points than this, threads cost more than they save.
@@ -44,6 +45,10 @@ def common_space(a: ArrayLike, b: ArrayLike, space: Space | None) -> tuple[Array
         known.append(space)
     if len({each.periods for each in known}) > 1:
         raise ValueError(f"The sets lie in different spaces: {' and '.join(map(repr, known))}.")
+    # Without a space, the labels of one set give the order of the other's.
+    labels = [found.labels for each in (a, b) if not known and (found := labelled(each))]
+    for own in known[:1] or [Space(*map(str, each)) for each in labels[:1]]:
+        a, b = in_order(own, a, "The first set"), in_order(own, b, "The second set")
     a, b = checks.reals("The first set", a), checks.reals("The second set", b)
     if not a.size or not b.size:
         raise ValueError("A set is empty, so its distance is undefined. Give at least one point.")

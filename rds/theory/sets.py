@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from rds import checks
 from rds.checks import Array
 from rds.theory.confinement import clipped, interval_at
-from rds.theory.space import Space, axes, layout_of, walls_of
+from rds.theory.labels import Labelled, assembled, labelled
+from rds.theory.space import Space, layout_of, walls_of
 
 
 class ByName(NamedTuple):
@@ -28,9 +29,10 @@ Corner: TypeAlias = tuple[float, ...] | ByName
 def _corner(value: ArrayLike | Mapping[str, ArrayLike] | ByName) -> Corner:
     if isinstance(value, ByName):
         return value
-    if isinstance(value, Mapping):
-        return ByName(tuple(value), tuple(_numbers(np.ravel(each)) for each in value.values()))
-    return _numbers(value)
+    if (found := labelled(value)) is None:
+        return _numbers(cast("ArrayLike", value))
+    names = cast("tuple[str, ...]", tuple(found.labels))
+    return ByName(names, tuple(_numbers(np.ravel(each)) for each in found.values))
 
 
 def _numbers(value: ArrayLike) -> tuple[float, ...]:
@@ -57,14 +59,14 @@ class Box:
         - a number for each coordinate;
         - a number for each block and each coordinate outside the blocks;
         - a dict from the names of all those to their values, in which a later name overrides an
-          earlier one.
+          earlier one; or anything else with such labels, as a pandas Series.
 
         Where the corners are equal, the box fixes that coordinate.
 
     Raises
     ------
     ValueError
-        If `low` exceeds `high`, or the corners differ in length. Corners that are dicts are checked
+        If `low` exceeds `high`, or the corners differ in length. Corners with labels are checked
         only when the box is used with a space.
 
     See Also
@@ -171,15 +173,10 @@ def _as_state(corner: Corner, space: Space) -> Array:
 
 
 def _named_state(corner: ByName, space: Space) -> Array:
-    state = np.full(space.dim, np.nan)
-    for name, values in zip(corner.names, corner.values, strict=True):
-        where = axes(space, name)
-        if len(values) not in (1, len(where)):
-            raise ValueError(f"The box has {len(values)} values for {name}, not 1 or {len(where)}.")
-        state[where] = values
-    if np.isnan(state).any():
-        missing = space.names[int(np.argmax(np.isnan(state)))]
-        raise ValueError(f"The box has no value for {missing}. Name every block and coordinate.")
+    values = [each[0] if len(each) == 1 else each for each in corner.values]
+    state = np.asarray(assembled(layout_of(space), Labelled(corner.names, values), "The box"))
+    if state.ndim > 1:
+        raise ValueError("The box has several values for one coordinate. A corner is one state.")
     return state
 
 

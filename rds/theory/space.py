@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array, Indices
+from rds.theory.labels import by_name
 from rds.theory.layout import Layout, Place, block_names, stem
 from rds.theory.walls import NO_WALL, Interval, Wall, Walls
 
@@ -198,7 +199,8 @@ class Space(_MayHaveWalls):
     """A state space: the names of the coordinates, and which are periodic or have walls.
 
     A state is a flat array with a number for each coordinate, in the order given here. Analyses and
-    pictures refer to coordinates by these names, and measure distances in this space.
+    pictures refer to coordinates by these names, and measure distances in this space. A state that
+    has labels, such as a dict or a pandas Series, is read by those.
 
     Parameters
     ----------
@@ -343,7 +345,9 @@ class Space(_MayHaveWalls):
         >>> [part.shape for part in space.unpack(np.zeros((7, 50)), axis=0)]
         [(2, 3, 50), (50,)]
         """
-        if isinstance(x, list | tuple | int | float):
+        if (ordered := by_name(self._layout, x)) is not x:
+            x = np.moveaxis(np.asarray(ordered), -1, axis)
+        elif isinstance(x, list | tuple | int | float):
             x = np.asarray(x)
         shape, places = tuple(x.shape), self._layout.parts.values()
         if not -len(shape) <= axis < len(shape) or shape[axis] != self.dim:
@@ -371,7 +375,7 @@ class Space(_MayHaveWalls):
         tuple of arrays
             d arrays, each in the shape of `x` without its last axis.
         """
-        states = checks.reals("x", x)
+        states = checks.reals("x", by_name(self._layout, x))
         if states.shape[-1:] != (self.dim,):
             raise ValueError(f"x has shape {states.shape}, but its last axis must be {self!r:.80}.")
         return tuple(np.moveaxis(states, -1, 0))
@@ -389,7 +393,7 @@ class Space(_MayHaveWalls):
         ndarray
             The same states, in the same shape. Coordinates that are not angles are unchanged.
         """
-        wrapped = np.array(x, dtype=np.float64)
+        wrapped = np.array(by_name(self._layout, x), dtype=np.float64)
         # On a line, a plain array of numbers may stand for so many states.
         if wrapped.shape[-1:] != (len(self.periods),) and wrapped.ndim and self.periods != (0,):
             shape = wrapped.shape
@@ -418,7 +422,8 @@ class Space(_MayHaveWalls):
         ndarray
             The differences, with each angle within half a period of zero.
         """
-        return self.wrap(np.subtract(x, y))
+        x, y = by_name(self._layout, x), by_name(self._layout, y, "y")
+        return self.wrap(np.subtract(np.asarray(x), np.asarray(y)))
 
     def distance(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Return the Euclidean distance between states, going the short way round each circle.
@@ -626,9 +631,14 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join([*names[:_SHOWN_AT_EACH_END], "...", *names[-_SHOWN_AT_EACH_END:]])
 
 
+def in_order(space: Space, x: ArrayLike, name: str = "x") -> ArrayLike:
+    """Return `x` itself if it has no labels, and else with the coordinates of `space` last."""
+    return by_name(space._layout, x, name)  # noqa: SLF001
+
+
 def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
     """Return `x` with shape (n, d), and whether it was given as a single state."""
-    states, dim = checks.reals(name, x), space.dim
+    states, dim = checks.reals(name, in_order(space, x, name)), space.dim
     if states.ndim == 2 and states.shape[1] == dim:
         return states, False
     if states.ndim == 0 and dim == 1:

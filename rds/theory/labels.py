@@ -1,0 +1,141 @@
+"""States that carry the names of their coordinates, and are read by those."""
+
+import math
+from collections.abc import Container, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import checks
+from rds.theory.layout import Layout, Place
+
+_NUMBERS: frozenset[type] = frozenset({float, int, np.float64})
+_LISTS: frozenset[type] = frozenset({list, tuple})
+
+
+class Labelled(NamedTuple):
+    """The `values` of some `labels`: a list with an entry for each, or an array with a row."""
+
+    labels: Sequence[Hashable]
+    values: Any
+
+
+def by_name(layout: Layout, x: ArrayLike, name: str = "x") -> ArrayLike:
+    """Return `x` itself if it has no labels, and else with its coordinates last and in order."""
+    if type(x) is np.ndarray and x.dtype.names is None:
+        return x
+    if type(x) in _LISTS:
+        rows = cast("Sequence[ArrayLike]", x)
+        if _has_labelled_rows(rows):
+            return cast("ArrayLike", [by_name(layout, row, name) for row in rows])
+        return x
+    if (found := labelled(x, layout.positions)) is None:
+        return x
+    if isinstance(found.values, np.ndarray) and tuple(found.labels) == layout.names:
+        return np.moveaxis(found.values, 0, -1)
+    return assembled(layout, found, name)
+
+
+def labelled(x: Any, known: Container[str] = ()) -> Labelled | None:
+    """Return the labels and the values of `x`, or None if it has only positions.
+
+    The coordinates lie along the last axis, unless another has some of the `known` names. The
+    types of pandas and xarray are told by their attributes, since those are slow to import.
+    """
+    if isinstance(x, Mapping):
+        return Labelled([*x], [*x.values()])
+    if isinstance(x, tuple) and hasattr(x, "_fields"):
+        return Labelled(x._fields, [*x])
+    if isinstance(x, np.ndarray | np.void):
+        fields = x.dtype.names
+        return None if fields is None else Labelled(fields, [x[field] for field in fields])
+    if hasattr(x, "coords") and hasattr(x, "dims"):
+        along = [each for each in x.coords.values() if each.ndim == 1]
+        axes = [(x.dims.index(each.dims[0]), each.values) for each in along]
+    elif hasattr(x, "axes") and hasattr(x, "index"):
+        axes = [*enumerate(x.axes)]
+    elif hasattr(x, "space") and hasattr(x, "__array__"):
+        # A cloud always has names, even if nobody chose them.
+        axes = [(1, x.space.names)] if all(each in known for each in x.space.names) else []
+    else:
+        return None
+    named = [(axis, _texts(labels)) for axis, labels in axes if _are_names(labels)]
+    # Of a table's two axes the columns are preferred.
+    named.sort(key=lambda pair: -pair[0])
+    matching = [pair for pair in named if any(label in known for label in pair[1])]
+    last = [pair for pair in named if pair[0] == np.ndim(x) - 1]
+    for axis, labels in matching or last:
+        return Labelled(labels, np.moveaxis(np.asarray(x), axis, 0))
+    return None
+
+
+def _are_names(labels: Any) -> bool:
+    """Return whether the labels of an axis are more than numbers or dates."""
+    kind = getattr(getattr(labels, "dtype", None), "kind", "O")
+    return kind not in "iufbMm" and any(isinstance(each, str | bytes | tuple) for each in labels)
+
+
+def _texts(labels: Any) -> list[str]:
+    return [each.decode() if isinstance(each, bytes) else str(each) for each in labels]
+
+
+def _has_labelled_rows(rows: Sequence[Any]) -> bool:
+    kinds = set(map(type, rows))
+    if kinds <= _NUMBERS:
+        return False
+    if kinds <= _LISTS:
+        return _has_labelled_rows(rows[0])
+    return any(labelled(row) is not None for row in rows)
+
+
+def assembled(layout: Layout, given: Labelled, name: str) -> ArrayLike:
+    """Return the states that have the `given` values. A block's coordinate may follow the block."""
+    if len(set(given.labels)) < len(given.labels):
+        twice = next(label for label in given.labels if given.labels.count(label) > 1)
+        raise ValueError(f"{name} has the label {twice!r} twice. Keep one.")
+    places = [_place(layout, label, name) for label in given.labels]
+    parts = [
+        _columns(np.asarray(values), place.shape, name, label)
+        for label, values, place in zip(*given, places, strict=True)
+    ]
+    is_given = np.zeros(len(layout.names), dtype=bool)
+    for place in places:
+        is_given[place.slice] = True
+    if not is_given.all():
+        missing = layout.names[int(np.argmin(is_given))]
+        raise ValueError(f"{name} has no value for {missing}. Name every block and coordinate.")
+    if len(counts := {part.shape[:-1] for part in parts} - {()}) > 1:
+        raise ValueError(
+            f"{name} has values for different numbers of states: {sorted(counts)}. Give each name "
+            "one value, or one for each state."
+        )
+    kind = np.result_type(*{part.dtype for part in parts})
+    states = np.empty((*next(iter(counts), ()), len(layout.names)), dtype=kind)
+    for place, part in zip(places, parts, strict=True):
+        states[..., place.slice] = part
+    return states
+
+
+def _place(layout: Layout, label: Hashable, name: str) -> Place:
+    dim = len(layout.names)
+    if isinstance(label, str) and label in layout.blocks:
+        return layout.blocks[label]
+    position = layout.positions.get(label) if isinstance(label, str) else label
+    if isinstance(position, int | np.integer) and -dim <= position < dim:
+        return Place(slice(position % dim, position % dim + 1), ())
+    problem = checks.unknown("coordinate", label, layout.parts)
+    raise ValueError(f"{name} is read by its labels. {problem} A plain array is read by position.")
+
+
+def _columns(values: np.ndarray, shape: tuple[int, ...], name: str, label: Hashable) -> np.ndarray:
+    """Return the `values` of a block of some `shape`, or of one coordinate, along the last axis."""
+    size = math.prod(shape)
+    if not shape:
+        return values[..., None]
+    if values.shape[-len(shape) :] == shape:
+        return values.reshape(*values.shape[: -len(shape)], size)
+    if values.shape[-1:] == (size,) or values.shape in ((), (1,)):
+        return np.atleast_1d(values)
+    count = values.size if values.ndim == 1 else f"an array {values.shape} of"
+    raise ValueError(f"{name} has {count} values for {label}, not 1 or {size}.")
