@@ -1,7 +1,6 @@
 """Mechanical systems, which are written in second order."""
 
 import abc
-import inspect
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -10,21 +9,20 @@ import numpy as np
 
 from rds.checks import Array
 from rds.parameters import is_sparse
-from rds.systems.model import base_of
-from rds.systems.schemes.scheme import Scheme
-from rds.systems.sde import StratonovichSDE
-from rds.theory.channels import Channel
-from rds.theory.cocycle import Cocycle
-from rds.theory.noise import source_of
+from rds.systems.arguments import check_arguments
+from rds.systems.sde import StratonovichSDE, has_values
+from rds.theory.arguments import TIME_NAMES, arguments_of
 from rds.theory.space import Angle, Block, Space, layout_of, walls_of
 from rds.tracing.arrays import TracedArray, traced
 from rds.tracing.methods import dense
 from rds.tracing.places import place_of_function
-from rds.tracing.tracer import TIME_NAMES, takes
 from rds.tracing.values import Values
 from rds.tracing.whole.operators import scipy_sparse
 from rds.tracing.whole.products import operand
 from rds.tracing.whole.sparse import SparseArray
+
+#: The methods of a mechanical model, with the arguments that each gets by position.
+_LEADING = {"mass": ["q"], "force": ["q", "v"], "noise": ["q"]}
 
 
 class MechanicalSDE(StratonovichSDE):
@@ -159,11 +157,17 @@ class MechanicalSDE(StratonovichSDE):
             )
         return _below_zeros(_over_mass(noise, self._checked_mass(q, t, z)))
 
-    def _cocycle_of_scheme(
-        self, scheme: str | Scheme | None, step: float, dt: float | None, backend: str | None
-    ) -> Cocycle:
-        _check_values(self)
-        return super()._cocycle_of_scheme(scheme, step, dt, backend)
+    def _check_arguments(self) -> None:
+        values = has_values(self)
+        for method, leading in _LEADING.items():
+            check_arguments(self, method, leading, has_values=values, by_keyword=True)
+        declared = [each.name for name in _LEADING for each in arguments_of(getattr(self, name))]
+        if values and "z" not in declared:
+            raise ValueError(
+                f"The base of {type(self).__name__} has values, but no method has an argument "
+                "named z for them. Write force(self, q, v, z), where z has an entry for each."
+            )
+        super()._check_arguments()
 
     def _checked_mass(self, q: Array, t: float, z: Array | None) -> Values:
         mass, size = _result(self.mass, q, t=t, z=z), len(q)
@@ -177,32 +181,16 @@ class MechanicalSDE(StratonovichSDE):
 
 def _result(method: Values, q: Array, *others: Array, t: float, z: Array | None) -> Values:
     """Return what a method gives, as one array of the same kind as `q`."""
-    args = q.copy(), *others
-    names = [*inspect.signature(method).parameters][len(args) :]
-    if z is not None and "z" in names:
-        result = method(*args, z=z, **{name: t for name in names if name in TIME_NAMES})
-    else:
-        result = method(*args, t) if takes(method, len(args) + 1) else method(*args)
+    args: list[object] = [q.copy(), *others]
+    keywords = {}
+    offered = dict.fromkeys(TIME_NAMES, t) | ({} if z is None else {"z": z})
+    for each in arguments_of(method)[len(args) :]:
+        if each.kind is each.POSITIONAL_ONLY:
+            args.append(offered.get(each.name, each.default))
+        elif each.name in offered:
+            keywords[each.name] = offered[each.name]
+    result = method(*args, **keywords)
     return traced(dense(result)) if isinstance(q, TracedArray) else operand(result)
-
-
-def _check_values(model: MechanicalSDE) -> None:
-    """Refuse methods that would miss the values of the base, or expect some that it lacks."""
-    if (base := base_of(model)) is None:
-        return
-    name, methods = type(model).__name__, (model.mass, model.force, model.noise)
-    has_values = source_of(base).components(Channel.VALUES) > 0
-    takers = [each for each in methods if "z" in inspect.signature(each).parameters]
-    if has_values and not takers:
-        raise ValueError(
-            f"The base of {name} has values, but no method has an argument named z for them. "
-            "Write force(self, q, v, z), where z has an entry for each."
-        )
-    if not has_values and takers:
-        raise ValueError(
-            f"{name}.{takers[0].__name__} takes values z, but its base {base!r:.200} has only "
-            "paths, which drive the columns of `noise`. If the argument is the time, call it t."
-        )
 
 
 def _over_mass(columns: Values, mass: Values) -> Values:

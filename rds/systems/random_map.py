@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +15,14 @@ from rds.noise.bernoulli import BernoulliShift
 from rds.noise.laws import Categorical, Law
 from rds.parameters import without_addresses
 from rds.systems import backends
+from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events
 from rds.systems.events.placement import Rules
 from rds.systems.interpreter import Interpreter, PlainMethod
 from rds.systems.model import SHOWN, Model, Show, base_of, check_clock
 from rds.systems.outcome import Outcome, Step
 from rds.systems.walls import Enclosure
+from rds.theory.arguments import TIME_NAMES, arguments_of, is_required
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method, methods_of
@@ -30,7 +31,7 @@ from rds.theory.precision import with_dtype
 from rds.tracing import graph
 from rds.tracing.arrays import Values
 from rds.tracing.graph import Expr
-from rds.tracing.tracer import TIME_NAMES, Tracer, takes
+from rds.tracing.tracer import Tracer, takes
 
 
 class RandomMap(Model):
@@ -43,8 +44,9 @@ class RandomMap(Model):
     A subclass must define `space`, and ``step(self, x, draw)`` for one state, in NumPy's style. It
     may define:
 
-    - `noise`, the distribution of a draw, or a tuple of them for several. Without it, `step` takes
-      no draw.
+    - `noise`, the distribution of a draw, or a tuple of them for several. `step` gets those in
+      one argument, or in one each: ``step(self, x, first, second)``. Without it, `step` takes no
+      draw.
     - `base`, a noise of values such as a `MarkovShift`, instead of `noise` or beside it. `step`
       gets the values after any draws: ``step(self, x, z)`` or ``step(self, x, draw, z)``.
     - `box`, and methods marked with `event`, as for an `ItoSDE`.
@@ -139,20 +141,16 @@ class RandomMap(Model):
 
     def _traced(self, tracer: Tracer) -> tuple[tuple[Values, ...], tuple[Values, ...], Values]:
         """Return the arguments of `step` for the draws and for the values, and the next state."""
-        noise, base = self.noise, base_of(self)
+        noise, base, count = self.noise, base_of(self), _draw_arguments(self)
         if not isinstance(noise, Sequence):
             draws = tracer.stand_in(_draw(noise, ""))
-        elif any(isinstance(law, Categorical) for law in noise):
+        elif count > 1 or any(isinstance(law, Categorical) for law in noise):
             # On numbers a category must stay an integer, so it cannot be in an array of floats.
             numbered = enumerate(noise, start=1)
             draws = tuple(tracer.stand_in(_draw(law, str(number))) for number, law in numbered)
         else:
             draws = tracer.inputs("xi", len(noise), first=1)
-        names = [*inspect.signature(self.step).parameters]
-        if base is not None:
-            _check_arguments(self, names)
-        has_spare_argument = base is None and len(names) > 1 and names[1] not in TIME_NAMES
-        given = (draws,) if _laws(noise) or has_spare_argument else ()
+        given = draws if count > 1 else (draws,) * count
         z = () if base is None else (tracer.inputs("z", len(source_of(base).kinds())),)
         return given, z, tracer.vector("step", *given, *z, optional=[tracer.t])
 
@@ -161,16 +159,29 @@ class RandomMap(Model):
         return [rf"{show(x)} &\mapsto {show(following)}" for x, following in pairs]
 
 
-def _check_arguments(model: RandomMap, names: Sequence[str]) -> None:
-    """Refuse a `step` whose arguments, of these `names`, leave no proper place for the values."""
-    expected = ["x", "draw", "z"] if _laws(model.noise) else ["x", "z"]
-    leading = names[: len(expected)]
-    is_misplaced = "z" in leading[1:-1] or any(name in TIME_NAMES for name in leading)
-    if is_misplaced or not takes(model.step, len(expected)):
+def _draw_arguments(model: RandomMap) -> int:
+    """Return in how many arguments `step` takes the draws: none, one for all, or one for each."""
+    laws, has_values = len(_laws(model.noise)), base_of(model) is not None
+    declared = arguments_of(model.step)
+    names = [each.name for each in declared]
+    needed = [each.name for each in declared[1:] if is_required(each)]
+    needed = [
+        name for name in needed if name not in TIME_NAMES and not (has_values and name == "z")
+    ]
+    # A map without noise may still have an argument for the draws, which is then empty.
+    count = laws if len(needed) == laws else int(laws > 0 or (bool(needed) and not has_values))
+    draws = ["draw"] if count == 1 else [f"draw{number + 1}" for number in range(count)]
+    leading = ["x", *draws, *(["z"] if has_values else [])]
+    given = names[: len(leading)]
+    is_misplaced = "z" in given[1:-1] or any(name in TIME_NAMES for name in given)
+    if has_values and (is_misplaced or not takes(model.step, len(leading))):
         raise TypeError(
             f"{type(model).__name__}.step takes ({', '.join(names)}). The values z of its base "
-            f"come after any draws, and before any time: step(self, {', '.join(expected)})."
+            f"come after any draws, and before any time: step(self, {', '.join(leading)})."
         )
+    check_arguments(model, "step", leading, has_values=False)
+    check_events(model, has_values=has_values)
+    return count
 
 
 def _step_on_numbers(
@@ -182,14 +193,14 @@ def _step_on_numbers(
     noise: Mapping[Channel, Array],
     dt: float,
 ) -> Outcome:
-    """Call `step` with the draws as it expects them, if it takes one of such `arguments`."""
+    """Call `step` with the draws as it expects them, in so many `arguments`."""
     values, z = np.split(noise[Channel.VALUES], [len(_laws(laws))])
     pairs = zip(_laws(laws), values, strict=True)
     each = [int(value) if isinstance(law, Categorical) else value for law, value in pairs]
     draws: object = tuple(each) if any(isinstance(value, int) for value in each) else values.copy()
     if not isinstance(laws, Sequence):
         draws = each[0]
-    given = [draws] if arguments else []
+    given = each if arguments > 1 else [draws] * arguments
     t = noise[Channel.TIME][0]
     return rules.after_map(x, method(x, *given, *([z.copy()] if len(z) else []), t), t, z)
 

@@ -14,6 +14,7 @@ from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.stationary import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
+from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events
 from rds.systems.events.placement import Motion, Rules
 from rds.systems.interpreter import Interpreter, PlainMethod
@@ -145,6 +146,8 @@ class RandomODE(Model):
         return with_dtype(phi, dtype)
 
     def _traced(self, tracer: Tracer) -> tuple[Values, Values]:
+        check_arguments(self, "field", ["x", "z"], has_values=False)
+        check_events(self, has_values=True)
         z = tracer.inputs("z", self.variable.dim)
         return z, tracer.vector("field", z, optional=[tracer.t])
 

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from rds.engine.system import Backend
 from rds.systems import backends
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
+from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import SHOWN, Model, Show, base_of, check_model, finest_step
 from rds.systems.random_ode import RandomODE
@@ -161,6 +162,7 @@ class SDE(Model):
             If the diffusion g is not a constant, the noise is not Wiener's, or the model has walls
             or events.
         """
+        self._check_arguments()
         return NoiseShift(self, variable_of(self, alpha))
 
     def random_ode(self, alpha: float = 1.0) -> RandomODE:
@@ -181,11 +183,18 @@ class SDE(Model):
         ValueError
             In the same cases as `ou_conjugacy`.
         """
+        self._check_arguments()
         return ShiftedEquation(self, variable_of(self, alpha))
+
+    def _check_arguments(self) -> None:
+        for method in ("drift", "diffusion"):
+            check_arguments(self, method, ["x"], has_values=base_of(self) is not None)
+        check_events(self, has_values=has_values(self))
 
     def _cocycle_of_scheme(
         self, scheme: str | Scheme | None, step: float, dt: float | None, backend: str | None
     ) -> Cocycle:
+        self._check_arguments()
         space, base = self.space, base_of(self)
         chosen = find_scheme(own_scheme(self) if scheme is None else scheme)
 
@@ -196,6 +205,7 @@ class SDE(Model):
         return backends.build(self, space, backend, make)
 
     def _equations(self, tracer: Tracer, show: Show) -> list[str]:
+        self._check_arguments()
         x, t, base = tracer.x, tracer.t, base_of(self)
         kinds = [] if base is None else source_of(base).kinds()
         z = None if base is None else tracer.inputs("z", sum(not each.is_path for each in kinds))
@@ -220,6 +230,12 @@ def _differential(kinds: Sequence[str], column: int, stratonovich: bool) -> str:
     number = f"_{{{kinds[: column + 1].count(kind)}}}" if kinds.count(kind) > 1 else ""
     product = r"\diamond" if kind in ("jump", "stable") else r"\circ"
     return rf"\,{product if stratonovich else ''} d{_LETTERS[kind]}{number}"
+
+
+def has_values(model: SDE) -> bool:
+    """Return whether a model has a base with values, which its methods get as z."""
+    base = base_of(model)
+    return base is not None and source_of(base).components(Channel.VALUES) > 0
 
 
 def _has_stable_noise(model: SDE) -> bool:
@@ -277,7 +293,7 @@ class ItoSDE(SDE):
     - Methods marked with `event`, for spikes and impacts.
 
     The methods are written for one state, in NumPy's style. Each may take the time as a further
-    argument `t`.
+    argument, which must be called `t` or `time`.
 
     See Also
     --------

@@ -1,7 +1,6 @@
 """Conditions on the state, which a run can be watched for."""
 
 import functools
-import inspect
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds.checks import Array
+from rds.theory.arguments import takes_time
 from rds.theory.cocycle import Cocycle
 
 Truths: TypeAlias = NDArray[np.bool_]
@@ -49,16 +49,7 @@ def as_condition(function: object, name: str = "A condition") -> Condition:
             f"{name} must be a function of the state, as in `lambda x: x[0] > 0`, not "
             f"{function!r:.80}."
         )
-    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    declared = [p for p in inspect.signature(function).parameters.values() if p.kind in kinds]
-    required = [p.name for p in declared if p.default is p.empty]
-    is_time_second = len(declared) > 1 and declared[1].name in ("t", "time")
-    if len(required) > 1 + is_time_second:
-        raise TypeError(
-            f"{name} takes ({', '.join(required)}). It gets the whole state as one array, and the "
-            "time if that is called t: write `lambda x: x[0] > x[1]` or `lambda x, t: x[0] > t`."
-        )
-    return Condition(function, is_negated=False, takes_time=is_time_second)
+    return Condition(function, False, takes_time(function, name, "x[0] > x[1] + t"))
 
 
 def leaving(inside: object) -> Condition:
