@@ -8,6 +8,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.parameters import is_sparse
+from rds.systems.snapshot import snapshot
 from rds.tracing import methods
 from rds.tracing.graph import Category
 from rds.tracing.tracer import Tracer
@@ -47,11 +48,11 @@ class Interpreter(Tracer):
     """Has the interface of a tracer, but its stand-ins are numbers.
 
     So `call` and `vector` check a method's arguments and the shape of its result, and `method` then
-    has it as a function.
+    has it as a function. The methods are those of a snapshot, since they run long afterwards.
     """
 
     def __init__(self, model: object, dim: int) -> None:
-        super().__init__(model, dim)
+        super().__init__(snapshot(model), dim)
         # A method takes the time if it is given this very object.
         self.t = np.float64(0.5)
         self._takes_time: dict[str, bool] = {}

@@ -20,6 +20,7 @@ from rds.systems.schemes.driven import Driven, equation_of
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Scheme
+from rds.systems.snapshot import snapshot
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
@@ -200,7 +201,8 @@ class SDE(Model):
 
         def make(tracer: Tracer, backend: Backend) -> Cocycle:
             driven = Driven.of(tracer, base, stratonovich=self._stratonovich)
-            return apply_scheme(chosen, tracer, backend, driven, space, step, dt)
+            kept = snapshot(chosen) if isinstance(tracer, Interpreter) else chosen
+            return apply_scheme(kept, tracer, backend, driven, space, step, dt)
 
         return backends.build(self, space, backend, make)
 
