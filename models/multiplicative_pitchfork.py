@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rds
+from rds.models.formulas import has_equations_of
 
 _LINE = rds.Space("x")
 _RESCALED = rds.Space("y")
@@ -70,15 +71,26 @@ class MultiplicativePitchfork(rds.StratonovichSDE):
 
     def attractor(self) -> rds.RandomAttractor:
         """Return the explicit attractor of `flow`, as 1,001 evenly spaced points."""
+        self._check_equations()
         return _Interval(self)
 
     def ou_conjugacy(self, alpha: float = 1.0) -> rds.Conjugacy:
         """Return y = x exp(−σz(ω)), which turns `flow` into that of `random_ode`."""
+        self._check_equations()
         return _Rescaling(self.sigma, alpha)
 
     def random_ode(self, alpha: float = 1.0) -> rds.RandomODE:
         """Return y′ = (a + σαz) y − exp(2σz) y³."""
+        self._check_equations()
         return _RescaledPitchfork(self.a, self.sigma, alpha)
+
+    def _check_equations(self) -> None:
+        if not has_equations_of(MultiplicativePitchfork, self):
+            raise ValueError(
+                f"{type(self).__name__} changes the equation, or has resets, walls or another "
+                "noise, so the pitchfork's formulas do not apply. Use rds.PullbackAttractor, or "
+                "write a TracedConjugacy and a RandomODE of your own."
+            )
 
 
 @attrs.frozen

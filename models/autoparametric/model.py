@@ -11,6 +11,7 @@ from rds.models.autoparametric import coordinates, geometry, single_mode
 from rds.models.autoparametric.additive import AdditiveAutoparametric
 from rds.models.autoparametric.parameters import Parameters
 from rds.models.autoparametric.scheme import SemiImplicit
+from rds.models.formulas import has_equations_of
 
 
 @attrs.frozen
@@ -233,6 +234,7 @@ class Autoparametric(Parameters):
         ndarray
             E at each state.
         """
+        self._check_equations()
         return geometry.energy(self, x, delta, gravity=True)
 
     def discrete_energy(self, x: ArrayLike, delta: float = 0.0) -> rds.Array:
@@ -250,6 +252,7 @@ class Autoparametric(Parameters):
         ndarray
             E^τ at each state.
         """
+        self._check_equations()
         return geometry.energy(self, x, delta, gravity=False)
 
     def plane(self, *, inverted: bool = False) -> geometry.InvariantPlane:
@@ -265,6 +268,7 @@ class Autoparametric(Parameters):
         InvariantPlane
             The plane, with the Gaussian distribution that is stationary on it.
         """
+        self._check_equations()
         variance = self.sigma**2 / (4 * self.zeta1)
         angle = np.pi if inverted else 0.0
         return geometry.InvariantPlane(angle, variance / self.kappa1, variance)
@@ -383,7 +387,7 @@ class Autoparametric(Parameters):
         ValueError
             If d is not positive.
         """
-        self._check_nothing_is_added()
+        self._check_equations()
         d = self.kappa2 if small_damping else self.kappa2 - self.zeta2**2
         if d <= 0:
             raise ValueError("This needs zeta2² < kappa2. Use single_mode_exponent() instead.")
@@ -395,28 +399,17 @@ class Autoparametric(Parameters):
 
     def _papers_parameters(self) -> dict[str, float]:
         """Return the parameters, for formulas that hold for the paper's equations alone."""
-        kind = type(self)
-        if (kind.drift, kind.diffusion) != (Autoparametric.drift, Autoparametric.diffusion):
-            raise ValueError(
-                f"{kind.__name__} changes the equations, so the paper's formulas do not apply. "
-                "Pass scheme='heun' to discretize() or flow(), and use the general analyses."
-            )
-        self._check_nothing_is_added()
+        self._check_equations()
         return {field.name: getattr(self, field.name) for field in attrs.fields(Parameters)}
 
-    def _check_nothing_is_added(self) -> None:
-        """Refuse a subclass with events, walls or other noise, as the paper's scheme does."""
-        kind = type(self)
-        if kind is Autoparametric:
-            return
-        try:
-            rds.ItoSDE.discretize(self, 0.01, SemiImplicit(), backend="python")
-        except ValueError as error:
+    def _check_equations(self) -> None:
+        if not has_equations_of(Autoparametric, self):
             raise ValueError(
-                f"{kind.__name__} has events, walls or another noise, so the paper's formulas do "
-                "not apply. Pass scheme='heun' to discretize() or flow(), and use the general "
-                "analyses, such as rds.lyapunov_spectrum(..., across=['u1', 'u2'])."
-            ) from error
+                f"{type(self).__name__} changes the equations, or has resets, walls or another "
+                "noise, so the paper's formulas do not apply. Pass scheme='heun' to discretize() "
+                "or flow(), and use the general analyses, such as rds.lyapunov_spectrum(..., "
+                "across=['u1', 'u2'])."
+            )
 
 
 def _chosen(backend: str | None, dtype: DTypeLike = np.float64) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 import rds
 from rds.models.autoparametric.parameters import Parameters
+from rds.models.formulas import has_equations_of
 
 
 class SemiImplicit(rds.Scheme):
@@ -22,10 +23,14 @@ class SemiImplicit(rds.Scheme):
     orders: ClassVar[Mapping[str, float]] = {"commutative": 1.0}
 
     def conjugacy(self, model: object) -> rds.Conjugacy:
-        conjugacy = getattr(model, "J", None)
-        if not isinstance(conjugacy, rds.Conjugacy):
+        if not isinstance(model, rds.models.Autoparametric):
             raise ValueError("The semi-implicit scheme is for Autoparametric alone. Use 'heun'.")
-        return conjugacy
+        if not has_equations_of(rds.models.Autoparametric, model):
+            raise ValueError(
+                f"The semi-implicit scheme does not solve the equation of {type(model).__name__}, "
+                "which has other terms, or resets, walls or another noise. Pass scheme='heun'."
+            )
+        return model.J
 
     def step(self, sde: rds.Equation, x: rds.Array, h: rds.Increment) -> ArrayLike:
         model = cast(Parameters, sde.model)

@@ -39,8 +39,10 @@ def snapshot(owner: _Value) -> _Value:
     copier = _Copier(type(owner).__module__.partition(".")[0])
     kept: _Value = copier(owner)
     copier.fill_modules()
-    if type(kept) is not type(owner):
-        type(kept).__reduce_ex__ = _by_value  # type: ignore[method-assign, assignment]
+    for original, clone in copier.made.values():
+        is_whole = original is owner or hasattr(type(original), "_traces_parameters")
+        if is_whole and type(clone) is not type(original):
+            type(clone).__reduce_ex__ = _by_value
     return kept
 
 
@@ -50,7 +52,7 @@ class _Copier:
     def __init__(self, package: str) -> None:
         self._package = package
         #: Each value is kept beside its copy, so that its id stays its own.
-        self._made: dict[int, tuple[object, Values]] = {}
+        self.made: dict[int, tuple[object, Values]] = {}
         self._globals: dict[int, dict[str, object]] = {}
         self._modules: list[tuple[types.ModuleType, _Module]] = []
         #: The names of the globals and the attributes that the copied code uses.
@@ -59,9 +61,9 @@ class _Copier:
     def __call__(self, value: Values) -> Values:
         if type(value) in _CONSTANTS:
             return value
-        if id(value) not in self._made:
+        if id(value) not in self.made:
             self._note(value, self._copy(value))
-        return self._made[id(value)][1]
+        return self.made[id(value)][1]
 
     def fill_modules(self) -> None:
         """Copy what the code reads of the user's modules, which may lead to more code."""
@@ -75,7 +77,7 @@ class _Copier:
 
     def _note(self, value: object, kept: _Value) -> _Value:
         """Remember a copy. That must precede filling it, since what it holds may lead back."""
-        self._made[id(value)] = value, kept
+        self.made[id(value)] = value, kept
         return kept
 
     def _is_users(self, namespace: Mapping[str, Values]) -> bool:
@@ -143,6 +145,9 @@ class _Copier:
             return value if isinstance(value, np.memmap) else value.copy(order="K")
         if isinstance(value, types.SimpleNamespace | np.vectorize | functools.cached_property):
             return self._filled(value, copy.copy(value))
+        if hasattr(kind, "_traces_parameters"):
+            # One of the library's own models may hold one of the user's.
+            return self._filled(value, object.__new__(self(kind)))
         # What an object gives up when it is deleted cannot be held twice.
         if self._is_users_class(kind) and not hasattr(kind, "__del__"):
             return self._filled(value, object.__new__(self(kind)))
@@ -167,9 +172,9 @@ class _Copier:
         # `super()` must find the class in which the function was defined.
         pairs = zip(code.co_freevars, function.__closure__ or (), strict=True)
         cells = tuple(cell if name == "__class__" else self(cell) for name, cell in pairs)
-        if id(function) in self._made:
+        if id(function) in self.made:
             # It encloses itself.
-            return self._made[id(function)][1]  # type: ignore[no-any-return]
+            return self.made[id(function)][1]  # type: ignore[no-any-return]
         kept = self._note(function, types.FunctionType(code, namespace, closure=cells))
         for name in ("__name__", "__qualname__", "__module__", "__defaults__", "__kwdefaults__"):
             setattr(kept, name, self(getattr(function, name)))
@@ -182,9 +187,9 @@ class _Copier:
     def _class(self, kind: type) -> type:
         """Return a subclass that masks the members of `kind`, as other such ones do its bases'."""
         parents = [self(base) for base in kind.__bases__ if self._is_users_class(base)]
-        if id(kind) in self._made:
+        if id(kind) in self.made:
             # The code of a base names it.
-            return self._made[id(kind)][1]  # type: ignore[no-any-return]
+            return self.made[id(kind)][1]  # type: ignore[no-any-return]
         quiet = type("Quiet", (), {"__slots__": (), "__init_subclass__": _tell_nobody})
         names = {"__slots__": (), "__module__": kind.__module__, "__qualname__": kind.__qualname__}
         kept = self._note(kind, type(kind)(kind.__name__, (quiet, kind, *parents), names))
@@ -219,7 +224,7 @@ def _by_value(kept: object, protocol: int) -> tuple[object, ...]:
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: object) -> object:
-            if type(value) is type(kept):
+            if type(value).__reduce_ex__ is _by_value:
                 return object.__new__, (type(value),), stored(value), None, None, _restore
             return super().reducer_override(value)
 
