@@ -1,23 +1,28 @@
 """Functions of the state, and histograms of them."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks
+from rds.analysis.state_function import StateFunction
 from rds.checks import Array, Indices
 from rds.parameters import Record
 from rds.results.bulk import bulk
 from rds.results.grids import Histogram
 from rds.theory.confinement import clipped, interval_at, is_absorbed
+from rds.theory.noise import Sample, source_of
+from rds.theory.run import Run, Setting
 from rds.theory.space import Space, axes, subspace, walls_of
+from rds.theory.time import SECOND
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
-Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[[Array], ArrayLike]
+Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[..., ArrayLike]
 
 #: The room about default limits, as a share of their span, and at least of their size.
 _MARGIN, _LEAST_MARGIN = 0.15, 1e-6
@@ -26,32 +31,73 @@ _EMPTY_REACH = 1.0
 #: A coordinate is free, absorbed at its low wall, or absorbed at its high one.
 _FATES = 3
 
-_AS_ROWS = (
-    "It receives the coordinates as rows, so x[0] is the first of many states, and must return a "
-    "value for each: give sums, means and norms axis=0."
-)
 
-
-def observe(observable: Observable, space: Space, states: Array) -> tuple[Array, Space]:
-    """Return one row of values for each of `states`, and the space of those values."""
-    if not callable(observable):
-        chosen = axes(space, observable)
-        shown = subspace(space, chosen)
-        return shown.wrap(states[:, chosen]), shown
-    values = _call(observable, states)
-    if not np.allclose(_call(observable, states[-1:]), values[-1:], 0, 1e-9 * np.abs(values).max()):
-        raise ValueError(f"The observable's value for one state depends on the others. {_AS_ROWS}")
-    name = getattr(observable, "__name__", "").replace("<lambda>", "") or "f"
-    names = [name] if values.shape[1] == 1 else [f"{name}{i + 1}" for i in range(values.shape[1])]
-    return values, Space(*names)
+def prepared(observable: Observable, space: Space) -> Observable:
+    """Return `observable` in a form that keeps what is found out about it, for one analysis."""
+    if isinstance(observable, StateFunction) or not callable(observable):
+        return observable
+    return StateFunction(observable, space)
 
 
 def one_value(observable: Observable, space: Space) -> Observable:
-    """Return `observable`, or for the name of a block the mean over its coordinates."""
+    """Return `observable` `prepared`, or for the name of a block the mean over its coordinates."""
     if isinstance(observable, str) and observable in space.blocks:
         where = space.blocks[observable].slice
-        return _BlockMean(observable, where.start, where.stop)
-    return observable
+        observable = _BlockMean(observable, where.start, where.stop)
+    return prepared(observable, space)
+
+
+def observe(
+    observable: Observable, space: Space, states: Array, t: Array | float | None = None
+) -> tuple[Array, Space]:
+    """Return one row of values for each of `states`, and the space of those values.
+
+    `t` is the time on ω's clock: one for all the states, or one for each.
+    """
+    function = prepared(observable, space)
+    if not isinstance(function, StateFunction):
+        chosen = axes(space, cast("Sequence[str]", function))
+        shown = subspace(space, chosen)
+        return shown.wrap(states[:, chosen]), shown
+    if t is None and function.takes_time:
+        raise TypeError("The observable of this analysis cannot take the time. Leave out `t`.")
+    values = function(states, np.broadcast_to(0.0 if t is None else t, len(states)))
+    name, count = function.name, values.shape[1]
+    return values, Space(*([name] if count == 1 else [f"{name}{i + 1}" for i in range(count)]))
+
+
+def observe_run(observable: Observable, run: Run) -> tuple[Array, Space]:
+    """Return `observe` of the states at which `run` stands."""
+    phi = run.cocycle
+    now = clock_for(observable, phi, run.omega) + run.time
+    return observe(observable, phi.space, run.states, now)
+
+
+def observe_orbit(observable: Observable, run: Run, times: Array) -> Array:
+    """Move `run` through `times`, and return the values at each: shape (times, states, values)."""
+    phi, orbit = run.cocycle, run.record(times)
+    clock = clock_for(observable, phi, run.omega)
+    t = np.repeat(clock + times, orbit.shape[1]) if _takes_time(observable, phi.space) else None
+    values = observe(observable, phi.space, orbit.reshape(-1, phi.space.dim), t)[0]
+    return values.reshape(*orbit.shape[:2], -1)
+
+
+def clock_for(observable: Observable, phi: Setting, omega: Sample) -> float:
+    """Return the time on the clock of ω, if `observable` takes it."""
+    if not _takes_time(observable, phi.space):
+        return 0.0
+    with contextlib.suppress(TypeError):
+        if (source := source_of(phi.base)).has_clock:
+            return source.clock(omega) / SECOND
+    raise ValueError(
+        "The observable depends on the time, which is ω's clock, and your own base has none. "
+        "Multiply it by rds.WienerShift(0), or make the time a coordinate."
+    )
+
+
+def _takes_time(observable: Observable, space: Space) -> bool:
+    function = prepared(observable, space)
+    return isinstance(function, StateFunction) and function.takes_time
 
 
 @attrs.frozen
@@ -67,19 +113,6 @@ class _BlockMean:
     def __call__(self, x: Array) -> Array:
         # Along rows, a state's sum does not depend on the states beside it.
         return np.asarray(np.ascontiguousarray(x[self.start : self.stop].T).mean(axis=1))
-
-
-def _call(observable: Callable[[Array], ArrayLike], states: Array) -> Array:
-    # With as many states as coordinates, x[:, 0] would be mistaken for x[0].
-    padded = np.vstack([states, states[:1]]) if len(states) == states.shape[1] else states.copy()
-    with np.errstate(all="ignore"):
-        found = np.asarray(observable(padded.T))
-    if found.ndim not in (1, 2) or found.shape[-1] != len(padded):
-        raise ValueError(f"The observable returned shape {found.shape}. {_AS_ROWS}")
-    values = checks.reals(
-        "The observable's value", found.astype(float) if found.dtype == bool else found
-    )
-    return values.reshape(-1, len(padded)).T[: len(states)]
 
 
 @attrs.frozen(eq=False)

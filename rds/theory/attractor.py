@@ -73,6 +73,16 @@ class RandomAttractor(abc.ABC):
         """
 
 
+def cocycle_of(attractor: object) -> Cocycle:
+    """Return the cocycle of an attractor, and refuse anything else."""
+    if not isinstance(attractor, RandomAttractor):
+        raise TypeError(
+            f"Expected an attractor, not {attractor!r:.80}. For that of a cocycle, pass "
+            "rds.PullbackAttractor(phi, box)."
+        )
+    return attractor.cocycle
+
+
 def points_at(attractor: RandomAttractor, omega: Sample) -> Array:
     """Return the points of A(ω), shape (n, d)."""
     return as_states(attractor.cocycle.space, attractor(omega), "The attractor's set")[0]

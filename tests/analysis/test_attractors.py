@@ -219,14 +219,6 @@ def test_a_mean_does_not_keep_time_with_a_forcing():
     agrees(rds.stationary_mean(clock, 0, lambda x: np.cos(x[0]), time=20_000, paths=1), 0, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "observable", [lambda x: np.sum(x**2), lambda x: x[:, 0], lambda x: x[0] / np.linalg.norm(x)]
-)
-def test_an_observable_that_mixes_states_is_refused(observable):
-    with pytest.raises(ValueError, match="coordinates as rows"):
-        rds.stationary_mean(PAPER, [0, 0, 1, 0], observable, time=1, paths=4)
-
-
 class Cantor(rds.RandomMap):
     """A baker's map. Its sample measure is a Cantor set times a circle."""
 

@@ -11,12 +11,12 @@ from rds import checks, progress
 from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
 from rds.analysis.moves import move, pieces
 from rds.analysis.moves.blocks import Output
-from rds.analysis.observables import Observable, observe
+from rds.analysis.observables import Observable, clock_for, observe, observe_run, prepared
 from rds.analysis.paths import noise_record
 from rds.checks import Array
 from rds.files import PathLike
 from rds.results.sets import Film
-from rds.theory.attractor import RandomAttractor, points_at
+from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle
 from rds.theory.components import MANY_COORDINATES, Components, principal_components
 from rds.theory.noise import Sample
@@ -64,10 +64,11 @@ def film(
     times : array_like
         The times of the frames: from 0 on, in rising order and in whole steps.
     observable : str, sequence of str or callable, optional
-        What the frames keep: the names of one or two coordinates, or a function of the state with
-        one or two values. By default the first angle and the coordinate after it, or else the first
-        two coordinates. For a space with blocks and over 16 coordinates, and for any with over 512,
-        the default is two principal components, fitted to some of the points over the whole film.
+        What the frames keep: the names of one or two coordinates, or a function of the state, and
+        perhaps of the time `t`, with one or two values. By default the first angle and the
+        coordinate after it, or else the first two coordinates. For a space with blocks and over 16
+        coordinates, and for any with over 512, the default is two principal components, fitted to
+        some of the points over the whole film.
     store : str or path, optional
         A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
         same result. By default nothing is written.
@@ -105,7 +106,7 @@ def film(
     >>> frames.points.shape, frames.space.names
     ((3, 100, 2), ('theta', 'y'))
     """
-    record, phi = noise_record(omega), attractor.cocycle
+    phi, record = cocycle_of(attractor), noise_record(omega)
     times = check_times(times, phi.dt)
     call = call_of(attractor, omega) | {"times": times, "observable": observable}
     with working(store, executor, "film", call):
@@ -129,9 +130,9 @@ def _view(
     """Return what the film shows, and the space of those values."""
     if observable is None and phi.space.dim > (MANY_COORDINATES if phi.space.blocks else LARGE):
         components = _components(phi, omega, points, times)
-        return components, components.labelled
-    chosen = usual_axes(phi.space) if observable is None else observable
-    return chosen, observe(chosen, phi.space, points)[1]
+        return prepared(components, phi.space), components.labelled
+    chosen = usual_axes(phi.space) if observable is None else prepared(observable, phi.space)
+    return chosen, observe(chosen, phi.space, points, clock_for(chosen, phi, omega) + times[0])[1]
 
 
 def _components(phi: Cocycle, omega: Sample, points: Array, times: Array) -> Components:
@@ -169,5 +170,5 @@ def _frames(observable: Observable, run: Run, times: Array, first: int) -> Outpu
     frames = []
     for time in times.tolist():
         run.advance(time)
-        frames.append(observe(observable, run.cocycle.space, run.states)[0].astype(np.float32))
+        frames.append(observe_run(observable, run)[0].astype(np.float32))
     return Output(np.stack(frames, axis=1))
