@@ -1,10 +1,10 @@
 """Random maps, as users write them."""
 
 import abc
-import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -122,9 +122,8 @@ class RandomMap(Model):
             rules = Rules.of(tracer, Enclosure(space), values)
             if isinstance(tracer, Interpreter):
                 method = tracer.method("step", (space.dim,))
-                function = functools.partial(
-                    _step_on_numbers, method, rules, self.noise, len(draws)
-                )
+                model = cast("RandomMap", tracer.model)
+                function = MapOnNumbers(model, method, rules, self.noise, len(draws))
                 sizes = {Channel.VALUES: len(source_of(base).kinds()), Channel.TIME: 1}
                 step, kept = Step.on_numbers(function, backend, space, sizes)
             else:
@@ -184,25 +183,28 @@ def _draw_arguments(model: RandomMap) -> int:
     return count
 
 
-def _step_on_numbers(
-    method: PlainMethod,
-    rules: Rules,
-    laws: Law | Sequence[Law],
-    arguments: int,
-    x: Array,
-    noise: Mapping[Channel, Array],
-    dt: float,
-) -> Outcome:
-    """Call `step` with the draws as it expects them, in so many `arguments`."""
-    values, z = np.split(noise[Channel.VALUES], [len(_laws(laws))])
-    pairs = zip(_laws(laws), values, strict=True)
-    each = [int(value) if isinstance(law, Categorical) else value for law, value in pairs]
-    draws: object = tuple(each) if any(isinstance(value, int) for value in each) else values.copy()
-    if not isinstance(laws, Sequence):
-        draws = each[0]
-    given = each if arguments > 1 else [draws] * arguments
-    t = noise[Channel.TIME][0]
-    return rules.after_map(x, method(x, *given, *([z.copy()] if len(z) else []), t), t, z)
+@attrs.frozen(eq=False)
+class MapOnNumbers:
+    """Calls the `method` of a `model` with the draws as it expects them, in so many `arguments`."""
+
+    model: RandomMap
+    method: PlainMethod
+    rules: Rules
+    laws: Law | Sequence[Law]
+    arguments: int
+
+    def __call__(self, x: Array, noise: Mapping[Channel, Array], dt: float) -> Outcome:
+        laws, t = _laws(self.laws), noise[Channel.TIME][0]
+        values, z = np.split(noise[Channel.VALUES], [len(laws)])
+        pairs = zip(laws, values, strict=True)
+        each = [int(value) if isinstance(law, Categorical) else value for law, value in pairs]
+        has_category = any(isinstance(value, int) for value in each)
+        draws: object = tuple(each) if has_category else values.copy()
+        if not isinstance(self.laws, Sequence):
+            draws = each[0]
+        given = each if self.arguments > 1 else [draws] * self.arguments
+        image = self.method(x, *given, *([z.copy()] if len(z) else []), t)
+        return self.rules.after_map(x, image, t, z)
 
 
 def _laws(noise: Law | Sequence[Law]) -> Sequence[Law]:

@@ -21,17 +21,17 @@ class Labelled(NamedTuple):
     values: Any
 
 
-def by_name(layout: Layout, x: ArrayLike, name: str = "x") -> ArrayLike:
+def by_name(layout: Layout, x: Any, name: str = "x") -> ArrayLike:
     """Return `x` itself if it has no labels, and else with its coordinates last and in order."""
-    if type(x) is np.ndarray and x.dtype.names is None:
-        return x
-    if type(x) in _LISTS:
-        rows = cast("Sequence[ArrayLike]", x)
-        if _has_labelled_rows(rows):
-            return cast("ArrayLike", [by_name(layout, row, name) for row in rows])
-        return x
-    if (found := labelled(x, layout.positions)) is None:
-        return x
+    given: ArrayLike = x
+    if (kind := type(x)) is np.ndarray and x.dtype.names is None:
+        return given
+    if kind in _LISTS:
+        if _NUMBERS.issuperset(map(type, x)) or not _has_labelled_rows(x):
+            return given
+        return cast("ArrayLike", [by_name(layout, row, name) for row in x])
+    if kind in _NUMBERS or (found := labelled(x, layout.positions)) is None:
+        return given
     if isinstance(found.values, np.ndarray) and tuple(found.labels) == layout.names:
         return np.moveaxis(found.values, 0, -1)
     return assembled(layout, found, name)

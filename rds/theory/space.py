@@ -638,7 +638,7 @@ def in_order(space: Space, x: ArrayLike, name: str = "x") -> ArrayLike:
 
 def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
     """Return `x` with shape (n, d), and whether it was given as a single state."""
-    states, dim = checks.reals(name, in_order(space, x, name)), space.dim
+    states, dim = checks.reals(name, by_name(space._layout, x, name)), len(space.names)  # noqa: SLF001
     if states.ndim == 2 and states.shape[1] == dim:
         return states, False
     if states.ndim == 0 and dim == 1:

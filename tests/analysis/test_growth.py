@@ -172,12 +172,6 @@ def test_a_rotation_number_is_the_mean_of_the_angles_drift():
     agrees(rds.rotation_number(phi, 0, "theta"), mean.value, mean.stderr)
 
 
-def test_a_step_that_laps_the_circle_is_reported():
-    phi = sde(lambda x: [50], space=[rds.Angle("theta")]).discretize(0.1)
-    with pytest.warns(rds.AccuracyWarning, match="miscounted"):
-        rds.rotation_number(phi, 0, "theta", time=10)
-
-
 def test_a_default_time_is_rounded_to_whole_steps():
     found = rds.lyapunov_spectrum(models.OrnsteinUhlenbeck().discretize(np.pi / 30), 0, paths=2)
     assert found.provenance["time"] == pytest.approx(9549 * np.pi / 30)

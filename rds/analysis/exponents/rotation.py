@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import cast
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,6 +22,7 @@ from rds.files import PathLike
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
+from rds.theory.lifts import Phase, lifted
 from rds.theory.resolution import refined_step
 from rds.theory.run import Run
 from rds.theory.sets import Box
@@ -39,7 +41,10 @@ _CLOSEST_LOOKS = 1e-7
 
 
 class _Turning(Accumulator):
-    """How far an angle turns: that of the `chosen` coordinates, or else of a tangent vector."""
+    """How far an angle turns: that of the `chosen` coordinates, or else of a tangent vector.
+
+    The `lift` counts the turns, if there is one. All else goes the short way between two looks.
+    """
 
     name = "rotation number"
 
@@ -49,8 +54,11 @@ class _Turning(Accumulator):
         self.bounded_part = 3 * period
         #: How many moves were ambiguous, and how many more of them went forward than back.
         self.ambiguous_moves = self.ambiguous_excess = 0
+        self.lift: Cocycle | None = None
         if chosen:
             self.run = phi.start_run(omega, starts)
+            phase = Phase(lambda x: _angle_of(x[:, chosen]) / period, chosen)
+            self.lift = lifted(phi, phase, omega, starts)
             self._looks = max(_LOOKED_AT_ONCE // starts.size, 1)
         else:
             self.run = Directions.of(phi.space).start(phi, omega, starts, 1, paths.seed)
@@ -79,13 +87,27 @@ class _Turning(Accumulator):
         self._intervals.length, self.ambiguous_moves, self.ambiguous_excess = kept
 
     def _turn(self, run: Run, times: Array, first: int) -> Output:
-        end, turned = float(times[0]), np.zeros(len(run.state.states))
+        if self.lift is None:
+            return self._follow(run, float(times[0]))
+        state, zeros = run.state, np.zeros((len(run.state.states), 1))
+        longer = self.lift.start_run(run.omega, np.hstack([run.states, zeros]))
+        longer.state = attrs.evolve(
+            state, states=np.hstack([state.states, zeros]), frames=longer.state.frames
+        )
+        turned = self._follow(longer, float(times[0]))
+        states = longer.state.states[:, :-1].copy()
+        run.state = attrs.evolve(longer.state, states=states, frames=state.frames)
+        return turned
+
+    def _follow(self, run: Run, end: float) -> Output:
+        turned = np.zeros(len(run.state.states))
         for trial in self._intervals.between(run.time, end):
             before = run.state
             spacing = self._unit * max(round(self._intervals.length / self._looks / self._unit), 1)
             looks = max(math.ceil(trial.length / spacing - 1e-6), 1)
             stops = np.append(trial.start + spacing * np.arange(1, looks), trial.end)
-            moves = _moves(run, stops, self._chosen, self._period)
+            is_lifted = self.lift is not None
+            counted, moves = _moves(run, stops, self._chosen, self._period, is_lifted=is_lifted)
             # A short remainder may still have its looks far apart.
             trial.can_shorten = spacing > self._unit
             if trial.fails(np.abs(moves).max() / _LARGEST_MOVE):
@@ -94,7 +116,7 @@ class _Turning(Accumulator):
             ambiguous = moves[np.abs(moves) > _AMBIGUOUS_MOVE]
             self.ambiguous_moves += len(ambiguous)
             self.ambiguous_excess += int(np.sign(ambiguous).sum())
-            turned += self._period * moves.sum(axis=0)
+            turned += self._period * (counted + moves.sum(axis=0))
         return Output(turned[:, None])
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
@@ -159,16 +181,16 @@ def rotation_number(
     Raises
     ------
     ValueError
-        If `angle` names no angle, or if the point (x, y) is at the origin.
+        If `angle` names no angle, or if the point (x, y) is at the origin or laps it in one step.
     DivergenceError
         If a state becomes infinite or NaN.
 
     Warns
     -----
     AccuracyWarning
-        If the angle often turns by nearly half its period or more in one step, so that turns may be
-        miscounted. Also if the paths have not mixed, a well was not visited, the tails are heavy,
-        or the derivative that moves a tangent vector is wrong on the orbit.
+        If moves that go the short way round are often nearly half a turn. Also if the paths have
+        not mixed, a well was not visited, the tails are heavy, or the derivative that moves a
+        tangent vector is wrong on the orbit.
 
     See Also
     --------
@@ -177,8 +199,13 @@ def rotation_number(
 
     Notes
     -----
-    The angle is looked at often enough to follow it, at most once a step. Each move between two
-    looks counts as going the short way round.
+    An `Angle` moves as far as the equations say, however far that is: a jump of 4 counts as 4, and
+    the circle map ``x + 0.7``, with or without ``% 1``, has the rotation number 0.7. That holds
+    through a conjugacy too.
+
+    A move that is known only by its two ends goes the short way round. That is so for a step of the
+    point (x, y) or of a tangent vector, for a reset, and for a map or an `evolve` that reduces its
+    angle in code that cannot be traced.
 
     Examples
     --------
@@ -198,13 +225,18 @@ def rotation_number(
         start = functools.partial(_Turning, chosen, period, first_time(time))
         found = average(start, launched, settings, "Rotation")
     turning, doubts = cast("_Turning", found.accumulator), []
+    if chosen and turning.lift is None and _laps(phi, turning.run, chosen, period):
+        raise ValueError(
+            f"The angle {angle!r} turns by over half its period in a step of {phi.step}, so its "
+            "turns cannot be counted. Use a smaller step, or make it an rds.Angle of the model."
+        )
     # Moves that were miscounted either way cancel, so only their excess one way counts in full.
     ambiguous = math.hypot(turning.ambiguous_excess, math.sqrt(turning.ambiguous_moves))
     may_be_off = ambiguous / len(launched) * period / time
-    if may_be_off > found.error[0] + 1e-12 or (chosen and _laps(phi, turning.run, chosen, period)):
+    if may_be_off > found.error[0] + 1e-12:
         message = (
             "The angle often turns by nearly half its period or more in one step, "
-            "so turns may be miscounted. Use a smaller step."
+            "so turns may be miscounted. Use a smaller step, or an rds.Angle that the step adds to."
         )
         doubts.append(Doubt("turns may be miscounted", message))
     value, stderr, record = found.value[0], found.stderr[0], found.conclude(*doubts)
@@ -223,7 +255,7 @@ def _laps(phi: Cocycle, run: Run, chosen: list[int], period: float) -> bool:
     stops = np.linspace(0, phi.step, parts + 1)[1:]
     # All the stops at once would take more memory than the average itself.
     groups = np.array_split(stops, min(parts, 10))
-    turns = [_moves(within_step, some, chosen, period).sum(axis=0) for some in groups]
+    turns = [_moves(within_step, some, chosen, period)[1].sum(axis=0) for some in groups]
     return bool(np.median(np.abs(np.sum(turns, axis=0))) > 0.5)
 
 
@@ -239,22 +271,29 @@ def _choose(space: Space, angle: str | Sequence[str] | None) -> tuple[list[int],
     )
 
 
-def _moves(run: Run, stops: Array, chosen: list[int], period: float) -> Array:
-    """Move through `stops`, and return each move of the angle, in periods, the short way round."""
-    moves = np.diff(_angles(run, stops, chosen), axis=0) / period
-    return np.asarray(moves - np.rint(moves))
+def _moves(
+    run: Run, stops: Array, chosen: list[int], period: float, *, is_lifted: bool = False
+) -> tuple[Array, Array]:
+    """Move through `stops`. Return the turns that a lift counted, and each further move, in turns.
 
-
-def _angles(run: Run, stops: Array, chosen: list[int]) -> Array:
-    """Return the angle now and at each of `stops`."""
+    The further moves go the short way round.
+    """
     if chosen:
-        points = np.concatenate([run.states[None], run.record(stops)])[:, :, chosen]
+        orbit = np.concatenate([run.states[None], run.record(stops)])
+        points = orbit[:, :, chosen]
     else:
         before = run.frames[:, 0]
         run.stretch(float(stops[0]))
-        points = np.stack([before, run.frames[:, 0]])
-    if len(chosen) == 1:
-        return points[:, :, 0]
-    if not points.any(axis=2).all():
+        points = orbit = np.stack([before, run.frames[:, 0]])
+    if len(chosen) != 1 and not points.any(axis=2).all():
         raise ValueError("An orbit sits at the origin, where it has no angle. Pass angle=None.")
-    return np.asarray(np.arctan2(points[:, :, 1], points[:, :, 0]))
+    counted = orbit[:, :, -1] if is_lifted else np.zeros((1, orbit.shape[1]))
+    moves = np.diff(_angle_of(points) / period - counted, axis=0)
+    return counted[-1] - counted[0], moves - np.rint(moves)
+
+
+def _angle_of(points: Array) -> Array:
+    """Return the angle that one coordinate is, or that two have about the origin."""
+    if points.shape[-1] == 1:
+        return points[..., 0]
+    return np.asarray(np.arctan2(points[..., 1], points[..., 0]))
