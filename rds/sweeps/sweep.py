@@ -118,7 +118,6 @@ def sweep(
     from rds.sweeps.store import Store, key
     from rds.work import dispatch
 
-    dispatch.check_executor(executor)
     job = make_job(analysis, model, grid)
     values = _values(grid)
     fixed = {name: value for name, value in _parameters(job).items() if name not in values}
@@ -129,7 +128,7 @@ def sweep(
     described = settings(job) if job.is_stored else fingerprint(job.code)
     job = attrs.evolve(job, expected=described.portable)
     with contextlib.ExitStack() as stack:
-        disk = None
+        pool, disk = stack.enter_context(dispatch.opened(executor)), None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
             fixed = as_in_store(fixed, job, disk.header())
@@ -139,7 +138,7 @@ def sweep(
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
-        finishing = dispatch.dispatch(Runner(job), missing, executor, fatal)
+        finishing = dispatch.dispatch(Runner(job), missing, pool, fatal)
         for batch in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 disk.put(

@@ -16,7 +16,7 @@ _Outcome = TypeVar("_Outcome")
 #: A batch returns after about this long, so that little is ever unsaved.
 BATCH_SECONDS = 0.1
 #: An analysis goes back and forth between its main run and a few companions.
-_JOBS_KEPT = 8
+JOBS_KEPT = 8
 
 
 def run_batch(
@@ -34,6 +34,6 @@ def run_batch(
         return outcomes, time.perf_counter() - start
 
 
-@functools.lru_cache(maxsize=_JOBS_KEPT)
+@functools.lru_cache(maxsize=JOBS_KEPT)
 def _unpickled(job: bytes) -> object:
     return pickle.loads(job)

@@ -27,7 +27,7 @@ Arrays: TypeAlias = Mapping[str, NDArray[Any]]
 #: The time and the tolerance that an average was asked for. Either may be absent.
 Request: TypeAlias = tuple[float | None, float | None]
 
-HEADER, FORMAT = "checkpoints.json", 1
+HEADER, FORMAT = "checkpoints.json", 2
 #: Unfinished work is saved after so many seconds.
 INTERVAL = 2.0
 #: Writing may take this share of the time, after so many seconds that are free.
@@ -51,6 +51,12 @@ class _History(NamedTuple):
         return is_as_tight and (old_time or 0) <= (time or 0)
 
 
+class _Header(NamedTuple):
+    format: int
+    identity: dict[str, str]
+    histories: list[_History]
+
+
 class Checkpoints:
     """The checkpoints in `folder`, which must have been made by a call of this `identity`."""
 
@@ -65,8 +71,9 @@ class Checkpoints:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"store={self._folder} is a file. Name a folder for the checkpoints.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        if any(self._folder.glob("[!.]*.npz")) and (self._folder / HEADER).exists():
-            self._read_header()
+        header = self._read_header() if os.path.lexists(self._folder / HEADER) else None
+        if header is not None and any(self._folder.glob("[!.]*.npz")):
+            self._resume(header)
         elif any(path.name != HEADER for path in self._folder.glob("[!.]*")):
             raise ValueError(
                 f"{self._folder} holds other files, and no checkpoints of a single run. Name a "
@@ -137,6 +144,12 @@ class Checkpoints:
         self._last_saved = time.monotonic()
         self._seconds_writing += self._last_saved - start
 
+    def discard(self, kind: str) -> None:
+        """Delete this call's checkpoints whose keys start with `kind` and a hyphen."""
+        for path in self._folder.glob(self._path(f"{kind}-*").name):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
     def _path(self, key: str) -> Path:
         # Two calls may have found the folder empty at once. They must not see each other's work.
         return self._folder / f"{self._prefix}-{key}.npz"
@@ -149,21 +162,29 @@ class Checkpoints:
         with atomic(self._folder / HEADER) as temporary:
             temporary.write_text(self._header(), "utf-8")
 
-    def _read_header(self) -> None:
+    def _read_header(self) -> _Header:
         try:
             header = json.loads((self._folder / HEADER).read_text("utf-8"))
-            version, stored = header["format"], dict(header["identity"])
-            self._histories = [
+            histories = [
                 _History([(time, tolerance) for time, tolerance in requests], finished)
                 for requests, finished in header["histories"]
             ]
-        except (ValueError, KeyError, TypeError):
+            return _Header(int(header["format"]), dict(header["identity"]), histories)
+        except (ValueError, KeyError, TypeError, IsADirectoryError, FileNotFoundError):
             raise ValueError(
-                f"{self._folder / HEADER} is damaged, so it is not known what made this store. "
-                "Name another folder."
+                f"{self._folder / HEADER} is damaged, or was not written by rds. It is left as it "
+                "is. Name another folder."
             ) from None
+
+    def _resume(self, header: _Header) -> None:
+        version, stored, self._histories = header
         if version != FORMAT:
-            raise ValueError(f"{self._folder} is of format {version}: upgrade rds to resume it.")
+            raise ValueError(
+                f"The checkpoints in {self._folder} are of format {version}, and this rds resumes "
+                f"format {FORMAT} only. They are left as they are. To resume them, "
+                f"{'upgrade rds' if version > FORMAT else 'use the rds that made them'}, or else "
+                "name another folder."
+            )
         names = dict.fromkeys([*stored, *self._identity])
         if changed := [name for name in names if stored.get(name) != self._identity.get(name)]:
             then, now = (each.get(changed[0], "absent") for each in (stored, self._identity))

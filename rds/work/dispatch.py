@@ -3,18 +3,20 @@
 import collections
 import concurrent.futures as futures
 import contextlib
+import itertools
 import multiprocessing
 import os
 import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 from rds.blas import BLAS
 from rds.threads import thread_count
 from rds.work.batches import BATCH_SECONDS, run_batch
+from rds.work.cluster import PATIENCE_SETTING, BatchRepeatedError, Cluster
 
 if TYPE_CHECKING:
     import loky
@@ -38,10 +40,19 @@ _CLOCK_RESOLUTION = 1e-9
 _POLL_SECONDS = 0.2
 #: How often a worker looks whether its parent is alive.
 _WATCH_SECONDS = 0.5
+_DIED = "The worker died twice in this task, perhaps for lack of memory."
+_DESERTED = (
+    "The cluster's last worker died, perhaps for lack of memory, and no other came. Start workers "
+    f"and repeat the call. To wait longer for one, set Dask's {PATIENCE_SETTING}."
+)
 
 
-class WorkerDiedError(OSError):
-    """A task killed every worker that it was given to."""
+class WorkLostError(OSError):
+    """An executor will never finish a task."""
+
+
+class WorkCancelledError(WorkLostError, futures.CancelledError):
+    """A task was cancelled from outside."""
 
 
 class Executor(Protocol):
@@ -51,19 +62,25 @@ class Executor(Protocol):
         """Start ``function(*args)``."""
 
 
-def check_executor(executor: object) -> None:
-    """Refuse what cannot run cells."""
+@contextlib.contextmanager
+def opened(executor: Executor | None) -> Iterator[Executor | None]:
+    """Give a user's `executor` in the form that `dispatch` takes, or refuse it."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be None, a concurrent.futures executor or a Dask Client, not "
             f"{executor!r:.80}. To limit the local cores, use rds.use_threads."
         )
+    if hasattr(executor, "get_executor"):
+        with contextlib.closing(Cluster(executor)) as cluster:
+            yield cluster
+    else:
+        yield executor
 
 
 def worker_count(executor: Executor) -> int:
     """Return how many tasks `executor` can run at once."""
-    if hasattr(executor, "nthreads"):
-        return sum(executor.nthreads().values()) or _ASSUMED_WORKERS
+    if isinstance(executor, Cluster):
+        return executor.workers() or _ASSUMED_WORKERS
     return int(getattr(executor, "_max_workers", _ASSUMED_WORKERS))
 
 
@@ -73,7 +90,7 @@ def each_outcome(
     """Yield the number and the outcome of each of `tasks`, none of which may be left out."""
 
     def give_up(reason: str) -> _Value:
-        raise WorkerDiedError(f"{reason}. It happened again and again, so give it more memory.")
+        raise WorkLostError(reason)
 
     with contextlib.closing(dispatch(job, tasks, executor, give_up)) as batches:
         for batch in batches:
@@ -88,7 +105,8 @@ def dispatch(
 ) -> Finished[_Value]:
     """Yield the numbers and outcomes of `cells` as they finish.
 
-    One that kills its worker even on its own gets the outcome ``if_fatal(reason)``.
+    One that kills its worker even on its own, or for which no worker is left, gets
+    the outcome ``if_fatal(reason)``.
     """
     cores = thread_count()
     # A daemon, such as a worker of multiprocessing.Pool, may start no processes of its own.
@@ -105,8 +123,7 @@ def dispatch(
         return
     payload = _pickled(job)
     if executor is not None:
-        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        yield from _feed(pool, payload, cells, _window(pool), 1, if_fatal)
+        yield from _feed(executor, payload, cells, _window(executor), 1, if_fatal)
         return
     workers = min(cores, len(cells))
     with contextlib.closing(_LocalPool(workers)) as local:
@@ -142,7 +159,7 @@ def _feed(
     threads: int,
     if_fatal: Callable[[str], _Value],
 ) -> Finished[_Value]:
-    """Keep `window` batches in flight. After a crash, its cells are retried one at a time."""
+    """Keep `window` batches in flight. The cells of a crash are retried last, one at a time."""
     waiting = collections.deque(cells)
     suspects = collections.deque[int]()
     size = 1
@@ -159,25 +176,33 @@ def _feed(
     try:
         while waiting or suspects or flying:
             if not flying:
-                alone = bool(suspects)
+                alone = not waiting
                 if alone:
                     submit([suspects.popleft()])
-            while waiting and len(flying) < window and not (suspects or alone):
+            while waiting and len(flying) < window:
                 count = max(min(size, len(waiting) // _MIN_BATCHES_LEFT), 1)
                 submit([waiting.popleft() for _ in range(count)])
             try:
                 future = landed.get(timeout=_POLL_SECONDS)
             except queue.Empty:
+                if isinstance(pool, Cluster) and pool.is_deserted():
+                    left = itertools.chain(*flying.values(), suspects, waiting)
+                    yield [(number, if_fatal(_DESERTED)) for number in left]
+                    return
                 continue
             numbers = flying.pop(future)
+            if future.cancelled():
+                raise WorkCancelledError(
+                    "The work was cancelled on the executor, or that was restarted or closed. "
+                    "Repeat the call. With a store, it goes on from where it stopped."
+                )
             try:
                 outcomes, seconds = future.result()
             except Exception as error:
                 if not _is_a_crash(error, pool):
                     raise
                 if alone:
-                    reason = f"The worker died, perhaps out of memory: {type(error).__name__}"
-                    yield [(numbers[0], if_fatal(reason))]
+                    yield [(numbers[0], if_fatal(_DIED))]
                 else:
                     suspects.extend(numbers)
                 continue
@@ -201,7 +226,7 @@ def _is_a_crash(error: Exception, pool: Executor) -> bool:
     """Return whether a worker died under a pool that goes on. Another's broken pool does not."""
     if isinstance(pool, _LocalPool):
         return type(error).__name__ == "TerminatedWorkerError"
-    return type(error).__name__ == "KilledWorker"
+    return isinstance(error, BatchRepeatedError) or type(error).__name__ == "KilledWorker"
 
 
 class _LocalPool:

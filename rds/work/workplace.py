@@ -3,6 +3,7 @@
 The outermost analysis says so once, and need not pass anything down.
 """
 
+import collections
 import contextlib
 import contextvars
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,7 @@ from rds import forks
 from rds.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
+from rds.work.timing import Timing
 
 if TYPE_CHECKING:
     from rds.work.checkpoints import Checkpoints
@@ -26,6 +28,8 @@ class Workplace:
 
     checkpoints: "Checkpoints | None" = None
     executor: "Executor | None" = None
+    #: How long each kind of task has taken, by its name.
+    timings: Mapping[str, Timing] = attrs.field(factory=lambda: collections.defaultdict(Timing))
 
     @property
     def is_plain(self) -> bool:
@@ -58,12 +62,12 @@ def working(
     with forks.postponed:
         from rds.work import checkpoints, dispatch
 
-    dispatch.check_executor(executor)
-    kept = None
-    if store is not None:
-        kept = checkpoints.Checkpoints(store, {"the analysis": analysis} | _described(call))
-    with at(Workplace(kept, executor)):
-        yield current()
+    with dispatch.opened(executor) as pool:
+        kept = None
+        if store is not None:
+            kept = checkpoints.Checkpoints(store, {"the analysis": analysis} | _described(call))
+        with at(Workplace(kept, pool)):
+            yield current()
 
 
 @contextlib.contextmanager

@@ -69,6 +69,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "_TASK_OF_PATHS", (128, 1e5))
     monkeypatch.setattr(pieces, "_TASK_OF_POINTS", (4096, 8e5))
     monkeypatch.setattr(pieces, "_INTERPRETED", 1000)
+    monkeypatch.setattr(pieces, "_SLIGHT", 0)
     monkeypatch.setattr(Accumulator, "segments", 3)
     monkeypatch.setattr(checkpoints, "INTERVAL", 0)
     monkeypatch.setattr(checkpoints, "_FREE_SECONDS", np.inf)
@@ -77,22 +78,19 @@ def small_pieces(monkeypatch):
 
 
 class Steps:
-    """Counts the pieces that are computed, and presses Ctrl-C before the `last`."""
+    """Counts the pieces that each path goes through, and presses Ctrl-C after the `last`."""
 
     def __init__(self, monkeypatch):
-        self.count, self.last, enter = 0, None, move.Ledger.enter
+        self.count, self.last = 0, None
 
-        def counted(*arguments):
-            self.count += 1
-            enter(*arguments)
-
-        def task(*arguments, original=move._Move._task):
+        def outcomes(moving, *arguments, original=move._Move._outcomes):
             if self.last is not None and self.count >= self.last:
                 raise KeyboardInterrupt
-            return original(*arguments)
+            for task, done in original(moving, *arguments):
+                self.count += len(task.state.states) * (moving._name != move._INTERVAL)
+                yield task, done
 
-        monkeypatch.setattr(move.Ledger, "enter", counted)
-        monkeypatch.setattr(move._Move, "_task", task)
+        monkeypatch.setattr(move._Move, "_outcomes", outcomes)
 
     def of(self, call, last=None):
         self.count, self.last = 0, last
@@ -126,9 +124,9 @@ def test_workers_give_the_same_bits(name):
 @pytest.mark.parametrize("name", ["spectrum", "extrapolated", "mean", "density"])
 def test_short_moves_share_a_round_trip(name, monkeypatch):
     monkeypatch.setattr(pieces, "_TASK_OF_PATHS", (128, 1e7))
-    monkeypatch.setattr(pieces, "_SLIGHT", 0)
     monkeypatch.setattr(Accumulator, "segments", 16)
-    steps, submitted = Steps(monkeypatch), []
+    entered, submitted, enter = [], [], move.Ledger.enter
+    monkeypatch.setattr(move.Ledger, "enter", lambda *given: entered.append(enter(*given)))
 
     class Counting(concurrent.futures.ThreadPoolExecutor):
         def submit(self, *arguments):
@@ -136,9 +134,9 @@ def test_short_moves_share_a_round_trip(name, monkeypatch):
             return super().submit(*arguments)
 
     with Counting(2) as pool:
-        found, done = steps.of(lambda: SHARED[name](executor=pool))
+        found = SHARED[name](executor=pool)
     assert_same(found, SHARED[name]())
-    assert len(submitted) < 0.7 * done
+    assert len(submitted) < 0.7 * len(entered)
 
 
 def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
@@ -190,8 +188,8 @@ def test_a_slip_does_not_block_a_store(tmp_path, monkeypatch):
     steps = Steps(monkeypatch)
     for slip in ({"time": 3e5}, {"time": 40, "tolerance": 1e-4}):
         with pytest.raises(KeyboardInterrupt):
-            steps.of(lambda slip=slip: spectrum(**slip), last=2)
-    found, _ = steps.of(lambda: spectrum(time=60), last=50)
+            steps.of(lambda slip=slip: spectrum(**slip), last=128)
+    found, _ = steps.of(lambda: spectrum(time=60), last=3200)
     assert (found.provenance["transient"], found.provenance["time"]) == (4, 60)
 
 
@@ -313,10 +311,21 @@ def test_a_folder_that_is_no_such_store_is_refused(tmp_path):
     CLOUD(OMEGA, store=tmp_path / "run")
     header = tmp_path / "run" / checkpoints.HEADER
     newer = json.dumps(json.loads(header.read_text()) | {"format": 99})
-    for text, message in [(newer, "upgrade"), ("{", "damaged"), ("", "damaged")]:
+    older = json.dumps(json.loads(header.read_text()) | {"format": 1})
+    for text, message in [(newer, "upgrade"), (older, "made them"), ("{", "damaged")]:
         header.write_text(text)
+        before = {path: path.read_bytes() for path in header.parent.iterdir()}
         with pytest.raises(ValueError, match=message):
             CLOUD(OMEGA, store=tmp_path / "run")
+        assert {path: path.read_bytes() for path in header.parent.iterdir()} == before
+
+
+@pytest.mark.parametrize("text", ['{"epoch": 3}', "[1, 2]", "", "notes", '{"format": 2}', "\xff"])
+def test_a_foreign_header_is_left_alone(tmp_path, text):
+    (header := tmp_path / checkpoints.HEADER).write_text(text, "latin-1")
+    with pytest.raises(ValueError, match="not written by rds"):
+        CLOUD(OMEGA, store=tmp_path)
+    assert (list(tmp_path.iterdir()), header.read_text("latin-1")) == ([header], text)
 
 
 def test_a_full_disk_costs_the_checkpoints_but_not_the_result(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """One task of a move: a block of paths goes through a piece of time, here or on a worker."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, cast
 
@@ -58,13 +59,19 @@ class Task(NamedTuple):
     state: RunState
     times: Array
 
+    @property
+    def paths(self) -> slice:
+        """The rows of the block."""
+        return slice(self.first, self.first + len(self.state.states))
+
 
 class Done(NamedTuple):
-    """Where a block got to, with its output or else the error that stopped it."""
+    """Where a block got to in so many `seconds`, with its output or the error that stopped it."""
 
     state: RunState
     output: Output | Exception
     warnings: list[str]
+    seconds: float
 
 
 @attrs.frozen(eq=False)
@@ -83,7 +90,7 @@ class BlockJob:
 
 def perform(run: Run, action: Action, task: Task) -> Done:
     """Do a `task` with a `run` of the same paths."""
-    run.state = task.state
+    run.state, start = task.state, time.perf_counter()
     output: Output | Exception
     with errors.collected() as warnings, workplace.at(workplace.PLAIN):
         try:
@@ -93,4 +100,4 @@ def perform(run: Run, action: Action, task: Task) -> Done:
             output = errors.DivergenceError(f"{where}{error}", error.time, task.first + error.point)
         except (ArithmeticError, ValueError) as error:
             output = error
-    return Done(run.state, output, warnings)
+    return Done(run.state, output, warnings, time.perf_counter() - start)

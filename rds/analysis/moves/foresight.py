@@ -1,6 +1,6 @@
-"""Let workers do several short moves in one task, since a round trip costs some 20 ms."""
+"""Let workers do several short pieces in one task, since a round trip costs some 20 ms."""
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -11,8 +11,9 @@ from rds.checks import Array
 from rds.theory.run import Run
 from rds.theory.state import RunState
 from rds.work import dispatch
+from rds.work.timing import Timing
 
-#: A chain of moves is at most so many tasks' work, and all its states at most so many numbers.
+#: A chain of pieces takes at most so many seconds, and all its states are at most so many numbers.
 _LONGEST_CHAIN, _MOST_NUMBERS = 2, 2**23
 
 
@@ -41,54 +42,53 @@ class Foresight:
 
     def __init__(self, expected: Sequence[Array] = ()) -> None:
         self._expected = [times for times in expected if len(times)]
-        self._ready: dict[tuple[str, int, bytes], tuple[RunState, Done]] = {}
+        self._ready: dict[tuple[str, bytes], list[tuple[Task, Done]]] = {}
+
+    def ready(self, name: str, times: Array) -> list[tuple[Task, Done]]:
+        """Hand over the tasks through these `times`, of the action `name`, that were done ahead."""
+        return self._ready.pop((name, times.tobytes()), [])
+
+    def later(self, run: Run, task: Task, rest: Sequence[Array], timing: Timing) -> list[Array]:
+        """Return the pieces that fit into one chain with `task`, which the `rest` follow."""
+        later: list[Array] = []
+        rows, numbers = len(task.state.states), run.state.states.size + run.state.frames.size
+        for times in self._following(run, rest[-1] if rest else task.times, rest):
+            seconds = timing.latest * pieces.work(run, rows, times[-1] - task.state.time)
+            if not timing.tasks or seconds > _LONGEST_CHAIN or numbers * len(later) > _MOST_NUMBERS:
+                break
+            later.append(times)
+        return later
 
     def outcomes(
         self,
-        run: Run,
         job: BlockJob,
         name: str,
-        tasks: Mapping[int, Task],
+        chains: Sequence[tuple[Task, Sequence[Array]]],
         executor: dispatch.Executor,
-    ) -> Generator[tuple[int, Done], None, None]:
-        """Yield the number and the outcome of each of `tasks`, whose action is called `name`."""
-        chains = {}
-        for block, task in tasks.items():
-            start, done = self._ready.pop((name, task.first, task.times.tobytes()), (None, None))
-            if start is not None and done is not None and _is_same(start, task.state):
-                yield block, done
-            else:
-                chains[block] = task, self._later(run, task)
-        if not chains:
-            return
-        for block, results in dispatch.each_outcome(_ChainJob(job), chains, executor):
-            task, later = chains[block]
+    ) -> Generator[tuple[Task, Done], None, None]:
+        """Yield the first task of each of `chains` with its outcome, and keep the others ready."""
+        numbered = dict(enumerate(chains))
+        for number, results in dispatch.each_outcome(_ChainJob(job), numbered, executor):
+            task, later = chains[number]
             for times, before, done in zip(later, results, results[1:], strict=False):
-                self._ready[name, task.first, times.tobytes()] = before.state, done
-            yield block, results[0]
+                ahead = task._replace(state=before.state, times=times), done
+                self._ready.setdefault((name, times.tobytes()), []).append(ahead)
+            yield task, results[0]
 
-    def _later(self, run: Run, task: Task) -> list[Array]:
-        """Return the times of the expected moves that fit into one chain with `task`."""
-        later: list[Array] = []
-        end, rows = task.times[-1], len(task.state.states)
-        is_expected = any(times[-1] == end for times in self._expected)
-        if not (is_expected and run.stretches_rows_apart):
-            return later
-        numbers = run.state.states.size + run.state.frames.size
-        for times in (times for times in self._expected if times[0] > task.times[-1]):
-            length = times[-1] - end
-            if (
-                length >= pieces.piece_length(run, length)
-                or rows * pieces.tasks_for_a_row(run, times[-1] - task.state.time) > _LONGEST_CHAIN
-                or numbers * len(later) > _MOST_NUMBERS
-            ):
-                break
-            later.append(times)
-            end = times[-1]
-        return later
+    def _following(self, run: Run, last: Array, rest: Sequence[Array]) -> Iterator[Array]:
+        """Yield the `rest` of a move that ends with `last`, and then moves of a single piece."""
+        yield from rest
+        end = last[-1]
+        if run.stretches_rows_apart and any(times[-1] == end for times in self._expected):
+            for times in (times for times in self._expected if times[0] > last[-1]):
+                if times[-1] - end >= pieces.piece_length(run, times[-1] - end):
+                    return
+                yield times
+                end = times[-1]
 
 
-def _is_same(first: RunState, second: RunState) -> bool:
+def is_same(first: RunState, second: RunState) -> bool:
+    """Return whether a piece would have the same outcome from either state."""
     return (
         first.time == second.time
         and np.array_equal(first.states, second.states, equal_nan=True)
