@@ -1,6 +1,7 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and find names that replace nothing."""
 
 import contextlib
+import itertools
 import os
 import secrets
 from collections.abc import Iterator
@@ -16,9 +17,7 @@ def atomic(path: PathLike, *, rescue: bool = False) -> Iterator[Path]:
 
     With `rescue`, a finished file that cannot replace `path` is kept, and the error says where.
     """
-    target = Path(os.path.realpath(os.path.expanduser(path)))
-    if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
+    target = _target(path)
     temporary = target.with_name(f".{secrets.token_hex(8)}{Path(path).suffix}")
     finished, kept = False, None
     try:
@@ -39,6 +38,43 @@ def atomic(path: PathLike, *, rescue: bool = False) -> Iterator[Path]:
         if kept != temporary:
             with contextlib.suppress(OSError):
                 temporary.unlink()
+
+
+def numbered(path: Path) -> Iterator[Path]:
+    """Yield `path`, and then its name with -2, -3 and so on before the suffix."""
+    yield path
+    for number in itertools.count(2):
+        yield path.with_stem(f"{path.stem}-{number}")
+
+
+@contextlib.contextmanager
+def free_name(path: Path) -> Iterator[Path]:
+    """Yield the first free name like `path`. An empty file holds it against other programs."""
+    _check_folder(path, path.parent)
+    for name in numbered(path):
+        with contextlib.suppress(FileExistsError):
+            name.touch(exist_ok=False)
+            break
+    try:
+        yield name
+    finally:
+        with contextlib.suppress(OSError):
+            if not name.stat().st_size:
+                name.unlink()
+
+
+def _target(path: PathLike) -> Path:
+    """Return the file that `path` leads to, or refuse it."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    _check_folder(path, target.parent)
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(f"Cannot write {path}: it is a device or a pipe. Name a file.")
+    return target
+
+
+def _check_folder(path: PathLike, folder: Path) -> None:
+    if not folder.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {folder}. Create it.")
 
 
 def _set_aside(temporary: Path, target: Path) -> Path:

@@ -1,12 +1,15 @@
 """Results as netCDF files, which plain xarray opens too."""
 
 import contextlib
+import hashlib
 import io
 import json
 import re
 import sys
+import unicodedata
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -30,7 +33,11 @@ Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
 FORMAT = 2
 #: What netCDF cannot hold in any text, and what it cannot hold in a name.
 _NOT_IN_TEXT = re.compile(r"[\x00\ud800-\udfff]")
-_NOT_IN_NAME = re.compile(rf"{_NOT_IN_TEXT.pattern}|/|\A\.?\Z")
+_NOT_IN_NAME = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff/]| \Z|_nc4(?=_non_coord_)")
+#: A name starts with a letter, a digit, an underscore or anything beyond ASCII.
+_START_OF_NAME = re.compile(r"[\w\x80-\U0010ffff]")
+#: netCDF-C takes 256 bytes, with a prefix of its own. A longer name keeps its start, and a digest.
+_LONGEST_NAME, _KEPT_OF_NAME, _DIGEST_LENGTH = 230, 200, 16
 
 _KINDS = {
     name: kind
@@ -121,12 +128,15 @@ def _without_cluster() -> contextlib.AbstractContextManager[object]:
 
 def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
     """Return a copy with names and text that netCDF can hold, and a note of the true names."""
-    names = dict.fromkeys([*dataset.variables, *dataset.dims])
-    stored: dict[str, str] = {}
+    keys = [key for each in (dataset, *dataset.variables.values()) for key in each.attrs]
+    names = dict.fromkeys([*dataset.variables, *dataset.dims, *keys])
+    stored: dict[Hashable, str] = {}
     for name in names:
-        if isinstance(name, str) and _NOT_IN_NAME.search(name):
-            stored[name] = unused(_NOT_IN_NAME.sub("_", name), {*names, *stored.values()})
-    dataset = dataset.drop_encoding().rename(stored)
+        # The coordinates that are no dimension are listed in the file with spaces between them.
+        is_listed = name in dataset.coords and name not in dataset.dims
+        if isinstance(name, str) and (legal := _legal(name, is_listed=is_listed)) != name:
+            stored[name] = unused(legal, {*names, *stored.values()})
+    dataset = _renamed(dataset.drop_encoding(), stored)
     for name, variable in dict(dataset.variables).items():
         # Not every pairing of xarray and pandas can write text that is held as objects.
         if variable.dtype.kind in "OU" and all(isinstance(t, str) for t in variable.values.flat):
@@ -138,6 +148,26 @@ def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
                 described[key] = _escaped(value)
     if stored:
         dataset.attrs["rds_names"] = json.dumps({new: old for old, new in stored.items()})
+    return dataset
+
+
+def _legal(name: str, *, is_listed: bool) -> str:
+    """Return `name`, or one like it that netCDF-C accepts."""
+    name = _NOT_IN_NAME.sub("_", unicodedata.normalize("NFC", name))
+    name = re.sub(r"\s", "_", name) if is_listed else name
+    name = name if _START_OF_NAME.match(name) else f"_{name}"
+    if len(whole := name.encode()) <= _LONGEST_NAME:
+        return name
+    digest = hashlib.sha256(whole).hexdigest()[:_DIGEST_LENGTH]
+    return f"{whole[:_KEPT_OF_NAME].decode(errors='ignore')}_{digest}"
+
+
+def _renamed(dataset: "xarray.Dataset", names: Mapping[Any, str]) -> "xarray.Dataset":
+    """Return a copy with other `names` for its variables, dimensions and attributes."""
+    present = {*dataset.variables, *dataset.dims}
+    dataset = dataset.rename({name: names[name] for name in names if name in present})
+    for each in (dataset, *dataset.variables.values()):
+        each.attrs = {names.get(key, key): value for key, value in each.attrs.items()}
     return dataset
 
 
@@ -176,8 +206,7 @@ def read(path: PathLike) -> Savable:
         )
     try:
         names = json.loads(dataset.attrs.pop("rds_names", "{}"))
-        present = {*dataset.variables, *dataset.dims}
-        dataset = dataset.rename({name: names[name] for name in names if name in present})
+        dataset = _renamed(dataset, names)
         if kind == "DataArray":
             return next(iter(dataset.data_vars.values()))
         return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset, int(written))

@@ -23,6 +23,10 @@ _FEWEST_POINTS = 200
 _POINTS_OF_A_FIELD = 1000
 
 
+def _is_default(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is ParameterSource.DEFAULT
+
+
 def _report(record: Mapping[str, Any], what: str, work: float, seconds: float) -> None:
     """Print what was computed and how fast. The `work` is in points × model time."""
     took = f"{seconds:.1f} s (threads: {thread_count()})"
@@ -66,9 +70,10 @@ def attractor(
 ) -> None:
     """Pull a cloud of points back under one noise path, and draw it."""
     started = perf_counter()
-    output.check(files, force=force)
+    by_default = _is_default("files")
+    output.check(files, force=force, by_default=by_default)
     model = models.build(name, settings)
-    if click.get_current_context().get_parameter_source("points") is ParameterSource.DEFAULT:
+    if _is_default("points"):
         usual = given["points"] if models.own_step(model) is None else _POINTS_OF_A_FIELD
         given["points"] = fewer(usual, model.space.dim, _FEWEST_POINTS)
     with cluster.connected(scheduler) as executor:
@@ -77,7 +82,7 @@ def attractor(
     record = cloud.provenance
     points = cloud.points
     seconds = perf_counter() - started
-    with output.saved(cloud, files, quiet=as_json):
+    with output.saved(cloud, files, force=force, by_default=by_default, quiet=as_json):
         if as_json:
             extent = {"low": points.min(axis=0), "high": points.max(axis=0)}
             details = {"coordinates": cloud.space.names, "seconds": seconds}
@@ -126,7 +131,7 @@ def lyapunov(
         raise
     record = found.provenance
     seconds = perf_counter() - started
-    with output.saved(found, files, quiet=as_json):
+    with output.saved(found, files, force=force, quiet=as_json):
         if as_json:
             _print_json(found, seconds=seconds)
         else:

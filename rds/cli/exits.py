@@ -82,7 +82,7 @@ def exit_command(
             "already, which counts as the time 0. Choose one state with --start."
         )
     seconds, record = perf_counter() - started, dict(found.provenance)
-    with output.saved(found, files, quiet=as_json):
+    with output.saved(found, files, force=force, quiet=as_json):
         if as_json:
             numbers = {key: getattr(found, key) for key in _PRINTED}
             output.print_json({**numbers, "seconds": seconds, "provenance": record})

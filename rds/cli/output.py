@@ -15,7 +15,7 @@ import numpy as np
 import rds
 from rds.cli.options import Decorator
 from rds.console import readable
-from rds.files import atomic
+from rds.files import atomic, free_name
 from rds.storage import Savable
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -40,7 +40,11 @@ def options(default: Sequence[str] = ()) -> Decorator:
 
 
 def check(
-    paths: Sequence[Path], *, force: bool = False, kinds: Sequence[str] = PICTURES + DATA
+    paths: Sequence[Path],
+    *,
+    force: bool = False,
+    by_default: bool = False,
+    kinds: Sequence[str] = PICTURES + DATA,
 ) -> None:
     """Refuse outputs that cannot be written, before the long work starts."""
     for path in paths:
@@ -48,9 +52,10 @@ def check(
             raise ValueError(f"Cannot write {path}: its name must end in {', '.join(kinds)}.")
         if not path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: there is no folder {path.parent}. Create it.")
-        if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+        is_taken = path.exists() and not by_default
+        if is_taken and (path.is_dir() or not os.access(path, os.W_OK)):
             raise ValueError(f"Cannot write {path}: it is a folder or is protected. Name another.")
-        if path.suffix.lower() in DATA and path.exists() and not force:
+        if path.suffix.lower() in DATA and is_taken and not force:
             raise ValueError(f"{path} exists already. Add --force to replace it, or name another.")
         try:
             tempfile.TemporaryFile(dir=path.parent).close()
@@ -59,25 +64,35 @@ def check(
 
 
 @contextlib.contextmanager
-def saved(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> Iterator[None]:
+def saved(
+    result: Savable,
+    paths: Sequence[Path],
+    *,
+    force: bool = False,
+    by_default: bool = False,
+    quiet: bool = False,
+) -> Iterator[None]:
     """Write `result` to each of `paths`, and then run the block, which prints it.
 
     A file that fails stops neither the others nor the printing. Its error is raised at the end.
     """
-    written: list[Path] = []
+    written: dict[Path, Path] = {}
     errors: list[Exception] = []
     # The data go first, since a picture is slow and can be made again from them.
-    for path in sorted(paths, key=lambda path: path.suffix.lower() in PICTURES):
+    for path in sorted(dict.fromkeys(paths), key=lambda path: path.suffix.lower() in PICTURES):
+        # Another program may have made a data file since it was checked.
+        replaces = not by_default and (force or path.suffix.lower() in PICTURES)
         try:
-            _write_one(result, path)
-            written.append(path)
+            with contextlib.nullcontext(path) if replaces else free_name(path) as name:
+                _write_one(result, name)
+            written[path] = name
         except Exception as error:
             errors.append(error)
     try:
         yield
-        if not quiet:
-            for path in written:
-                say(f"Wrote {path}")
+        for path, name in written.items():
+            if name != path or not quiet:
+                say(wrote(name, path), err=quiet)
     finally:
         for other in errors[:-1]:
             say(f"Error: {message(other)}", err=True)
@@ -85,10 +100,9 @@ def saved(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> Ite
             raise errors[-1]
 
 
-def write(result: Savable, paths: Sequence[Path], *, quiet: bool = False) -> None:
-    """Write `result` to each of `paths`, with nothing else to print."""
-    with saved(result, paths, quiet=quiet):
-        pass
+def wrote(name: Path, wanted: Path) -> str:
+    """Return the words for a file that was written under this `name`."""
+    return f"Wrote {name}" if name == wanted else f"Wrote {name}, since {wanted} exists"
 
 
 def _write_one(result: Savable, path: Path) -> None:

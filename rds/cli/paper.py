@@ -6,7 +6,7 @@ from time import perf_counter
 import click
 
 from rds.cli import output
-from rds.files import atomic
+from rds.files import atomic, free_name
 
 
 @click.command()
@@ -27,9 +27,10 @@ def paper(numbers: tuple[int, ...], full: bool, folder: Path, suffix: str) -> No
     except OSError as error:
         raise ValueError(f"Cannot make the folder {folder}: {error.strerror}.") from None
     paths = {number: folder / f"figure{number}.{suffix}" for number in numbers or range(1, 6)}
-    output.check(list(paths.values()))
+    output.check(list(paths.values()), by_default=True)
     for number, path in paths.items():
         started = perf_counter()
-        with atomic(path, rescue=True) as temporary:
-            figure(number, full=full).savefig(temporary)
-        output.say(f"Wrote {path} in {perf_counter() - started:.1f} s")
+        page = figure(number, full=full)
+        with free_name(path) as name, atomic(name, rescue=True) as temporary:
+            page.savefig(temporary)
+        output.say(f"{output.wrote(name, path)} ({perf_counter() - started:.1f} s)")

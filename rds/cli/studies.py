@@ -1,6 +1,5 @@
 """The commands for parameter studies and their files."""
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from rds.cli.values import NUMBER, grid_values
 from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
-from rds.sweeps.store import FILE
+from rds.sweeps.store import Temporary
 
 #: For each analysis, how many varied parameters its picture can show.
 _DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}
@@ -80,7 +79,7 @@ def sweep(
         raise ValueError("--auto is for exponents. Leave it out for attractors.")
     request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
     cell = requests.with_options(request, backend, dtype)
-    temporary = files[0].with_name(f"{files[0].name}.cells") if files and not store else None
+    temporary = _temporary_store(files[0]) if files and not store else None
     with cluster.connected(scheduler) as executor:
         study = rds.sweep(cell, model, grid, executor, store or temporary, trust_store=trust_store)
     if (study["status"] == "failed").all():
@@ -91,7 +90,7 @@ def sweep(
         for key in ("value", "stderr", "bias", *ERROR_FIELDS, "status", "reason")
         if key in study
     ]
-    with output.saved(study, files, quiet=as_json):
+    with output.saved(study, files, force=force, quiet=as_json):
         if as_json:
             output.print_json({"grid": grid, **{key: study[key].values for key in shown}})
         elif analysis == "lyapunov":
@@ -100,11 +99,21 @@ def sweep(
     _discard(temporary)
 
 
-def _discard(store: Path | None) -> None:
+def _temporary_store(file: Path) -> Temporary:
+    wanted = file.with_name(f"{file.name}.cells")
+    store = Temporary.near(wanted)
+    if store.folder != wanted:
+        output.say(
+            f"The cells are kept in {store.folder} until done, since {wanted} exists. If that is a "
+            "store to resume, name it with --store.",
+            err=True,
+        )
+    return store
+
+
+def _discard(store: Temporary | None) -> None:
     if store is not None:
-        (store / FILE).unlink()
-        with contextlib.suppress(OSError):
-            store.rmdir()
+        store.discard()
 
 
 def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
@@ -128,6 +137,14 @@ def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
 @click.option("--force", is_flag=True, help="Replace an existing data file.")
 def plot(file: Path, files: Sequence[Path], force: bool) -> None:
     """Draw a saved result, or the finished cells of a store. It also converts them to .csv."""
-    files = files or [file.with_suffix(".png")]
-    output.check(files, force=force)
-    output.write(rds.load(file), files)
+    by_default, files = not files, files or [_picture_of(file)]
+    output.check(files, force=force, by_default=by_default)
+    with output.saved(rds.load(file), files, force=force, by_default=by_default):
+        pass
+
+
+def _picture_of(file: Path) -> Path:
+    """Return the default name of a picture. In alpha0.5, the .5 is no suffix."""
+    file = file.resolve() if file.name in ("", "..") else file
+    has_suffix = file.is_file() and file.suffix[1:2].isalpha()
+    return file.with_name(f"{file.stem if has_suffix else file.name}.png")

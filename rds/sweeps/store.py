@@ -3,13 +3,17 @@
 import contextlib
 import hashlib
 import json
+import os
 import secrets
 import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import attrs
+
+from rds.files import numbered
 from rds.sweeps.cells import Outcome
 from rds.sweeps.encoding import add_unmeasured_errors, decoded, encoded
 from rds.sweeps.settings import differences
@@ -250,6 +254,43 @@ class Store:
                         self._write(cell.decode(), outcome)
             self._db.execute("DROP TABLE cells")
         self._db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+@attrs.frozen
+class Temporary:
+    """The path of a store that lasts only until its results are written elsewhere.
+
+    Its header says so, until a sweep names the folder as a store like any other.
+    """
+
+    folder: Path
+
+    @classmethod
+    def near(cls, wanted: Path) -> Self:
+        """Return the first name like `wanted` that is free, or holds such a store."""
+        stores = map(cls, numbered(wanted))
+        return next(each for each in stores if not os.path.lexists(each) or each.is_there())
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.folder)
+
+    def is_there(self) -> bool:
+        """Return whether the folder holds a temporary store."""
+        if not (self.folder / FILE).is_file():
+            return False
+        with (
+            contextlib.suppress(ValueError, OSError),
+            contextlib.closing(Store(self.folder)) as disk,
+        ):
+            return "temporary" in disk.header()
+        return False
+
+    def discard(self) -> None:
+        """Delete the store, and its folder unless that holds something else."""
+        if self.is_there():
+            with contextlib.suppress(OSError):
+                (self.folder / FILE).unlink()
+                self.folder.rmdir()
 
 
 def _sum(*groups: Iterable[bytes | bytearray]) -> str:

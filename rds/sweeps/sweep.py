@@ -115,7 +115,7 @@ def sweep(
     array([-1., -2., -3.])
     """
     from rds.sweeps.settings import as_in_store, settings, settings_of_format_1
-    from rds.sweeps.store import Store, key
+    from rds.sweeps.store import Store, Temporary, key
     from rds.work import dispatch
 
     job = make_job(analysis, model, grid)
@@ -133,6 +133,8 @@ def sweep(
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
             fixed = as_in_store(fixed, job, disk.header())
             claim = header | {"fixed": fixed, "settings": described.texts}
+            if isinstance(store, Temporary):
+                claim["temporary"] = True
             disk.claim(claim, lambda: settings_of_format_1(job), trust=trust_store)
             kept = disk.get(key({**fixed, **cell}) for cell in cells)
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}

@@ -1,10 +1,13 @@
 import contextlib
+import re
 import shutil
 import sqlite3
 import sys
+import unicodedata
 import warnings
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -167,13 +170,23 @@ def test_a_cell_may_be_larger_than_a_row_of_sqlite(tmp_path, monkeypatch):
     xarray.testing.assert_identical(rds.load(tmp_path), study)
 
 
-@pytest.mark.parametrize("name", ["dx/dt", ".", "a\0b", "\ud800"], ids=ascii)
+FORBIDDEN = ["dx/dt", ".", "a\0b", "\ud800", "(a)", "-a", " a", "a ", "a\nb", "e\u0301", "σ" * 200]
+#: The grammar of names in netCDF's specification.
+NETCDF_NAME = re.compile(rb"[A-Za-z0-9_\x80-\xff][ -.0-~\x80-\xff]{0,255}(?<! )")
+
+
+@pytest.mark.parametrize("name", [*FORBIDDEN, "_nc4_non_coord_a"], ids=lambda name: ascii(name[:9]))
 def test_a_name_that_netcdf_forbids_is_kept_all_the_same(name, tmp_path):
-    grid = {name: [1, 2]}
-    study = rds.sweep(lambda model, **_: {f"{name}2": 1}, Duffing(), grid, store=tmp_path / "cells")
+    grid, keys = {name: [1, 2]}, {f"{name}2": 1, f"_{name}2": [2, 3]}
+    study = rds.sweep(lambda model, **_: keys, Duffing(), grid, store=tmp_path / "cells")
+    xarray.testing.assert_identical(rds.load(tmp_path / "cells"), study)
+    study = study.assign_coords({f"{name} 3": (name, [5, 6], {name: 7})}).assign_attrs({name: 8})
     rds.save(study, tmp_path / "study.nc")
-    for place in ("cells", "study.nc"):
-        xarray.testing.assert_identical(rds.load(tmp_path / place), study)
+    xarray.testing.assert_identical(rds.load(tmp_path / "study.nc"), study)
+    with h5py.File(tmp_path / "study.nc") as file:
+        for stored in (*file, *file.attrs, *(key for each in file.values() for key in each.attrs)):
+            assert NETCDF_NAME.fullmatch(stored.encode())
+            assert unicodedata.is_normalized("NFC", stored)
 
 
 def test_other_odd_names_are_saved(tmp_path):
