@@ -54,7 +54,6 @@ def test_with_no_time_a_collapsing_cloud_is_pulled_back_until_it_has():
 @pytest.mark.parametrize(
     ("model", "box", "message"),
     [
-        (models.OrnsteinUhlenbeck(a=1e-4, sigma=0), rds.Box(-1, 1), "has not converged"),
         (sde(lambda x: [0], lambda x: [[1]]), rds.Box(-1, 1), "has not converged"),
         (models.MultiplicativePitchfork(), rds.Box(0.7, 1.5), "box is too small"),
         (models.OrnsteinUhlenbeck(), rds.Box(5, 6), "too small to hold the attractor"),

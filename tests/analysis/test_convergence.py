@@ -197,7 +197,7 @@ def test_the_error_of_a_sample_measure_holds_that_of_a_fine_step_and_a_long_time
     assert np.mean(gaps < 2 * found.error[found.value > 0]) > 0.7
     assert np.mean(gaps < 2 * found.stderr[found.value > 0]) < 0.5
     assert "sampling only" in repr(truth)
-    assert_allclose(truth.error, truth.stderr)
+    assert_allclose(truth.error, np.hypot(truth.stderr, truth.error.min()))
 
 
 def test_sampling_noise_is_not_taken_for_an_error_of_time():
@@ -210,7 +210,7 @@ def test_sampling_noise_is_not_taken_for_an_error_of_time():
     phi = Doubling().cocycle()
     attractor = rds.PullbackAttractor(phi, rds.Box(0, 1), 10_000, 10)
     found = rds.sample_measure(attractor, phi.base.sample(), bins=50)
-    assert np.mean(found.error == found.stderr) > 0.95
+    assert np.mean(found.time_error == 0) > 0.95
     assert found.step_error is None
 
 
@@ -234,3 +234,66 @@ def test_default_limits_follow_the_mass():
     two_wells = random.normal(size=n) / 100 + (random.random(n) < 0.02)
     for light in (random.normal(size=n), random.exponential(size=n), two_wells, np.ones(n)):
         assert default_bins(light)[1] == 0
+
+
+ANGLES, ROUND = [rds.Angle("a"), rds.Angle("b")], rds.Box(-np.pi, np.pi)
+
+
+def hopf(rate, sigma):
+    """Return a noisy cycle of radius 1, whose top exponent is about −rate σ²/2."""
+    return sde(
+        lambda x: rate * (x * (1 - x @ x) + x[::-1] * [-1, 1]),
+        lambda x: sigma * rate**0.5 * np.eye(2),
+        "xy",
+    )
+
+
+SLOW = [
+    pytest.param(models.ShearedHopf(b=0, sigma=0.1), 0.05, marks=pytest.mark.slow),
+    (hopf(1e-3, 0.15), 100),
+    (models.OrnsteinUhlenbeck(a=1e-4, sigma=0.01), 5),
+    (sde(lambda x: -1e-3 * np.sin(x), space=ANGLES[:1]), 2),
+]
+
+
+@pytest.mark.parametrize(("model", "dt"), SLOW)
+def test_a_cloud_that_contracts_slowly_ends_as_one_point(model, dt):
+    phi = model.discretize(dt)
+    cloud = rds.PullbackAttractor(phi, ROUND, 100)(phi.base.sample(0))
+    assert cloud.provenance["converged"]
+    assert rds.diameter(cloud) < 1e-4
+
+
+def test_a_slow_contraction_beside_a_neutral_direction_is_waited_for():
+    def diffusion(x):
+        return [[0, 0], [0.2 * np.sin(x[1]), 0.2 * np.cos(x[1])]]
+
+    phi = sde(lambda x: [1, 1.3], diffusion, ANGLES).discretize(0.5)
+    cloud = rds.PullbackAttractor(phi, ROUND, 100)(phi.base.sample(0))
+    assert np.ptp(np.cos(cloud.points[:, 0])) > 1.9
+    assert np.ptp(np.cos(cloud.points[:, 1])) < 0.02
+
+
+@pytest.mark.slow
+def test_a_contraction_that_is_too_slow_to_wait_for_is_refused():
+    phi = hopf(1, 0.002).discretize(0.02)
+    with pytest.raises(ValueError, match="settles too slowly"):
+        rds.PullbackAttractor(phi, ROUND, 100)(phi.base.sample(0))
+
+
+NEUTRAL = {
+    "a cycle": hopf(1, 0),
+    "a noisy rotation": sde(lambda x: [1], lambda x: [0.5], ANGLES[:1]),
+    "the same in other coordinates": sde(
+        lambda x: 2 + np.sin(x), lambda x: 1 + np.sin(x) / 2, ANGLES[:1], rds.StratonovichSDE
+    ),
+}
+
+
+@pytest.mark.parametrize("model", NEUTRAL.values(), ids=NEUTRAL)
+def test_a_neutral_direction_keeps_the_search_short(model):
+    phi = model.discretize(0.02)
+    cloud = rds.PullbackAttractor(phi, ROUND, 100)(phi.base.sample(0))
+    assert cloud.provenance["converged"]
+    assert cloud.provenance["time"] <= 32
+    assert rds.diameter(cloud) > 1.9

@@ -11,6 +11,7 @@ from rds.analysis.attractors.clusters import find_clusters
 from rds.analysis.doubts import Doubt
 from rds.analysis.moves import move
 from rds.analysis.sampling import mean_and_error
+from rds.blas import factorize
 from rds.checks import Array
 from rds.errors import collected
 from rds.parameters import Record
@@ -67,21 +68,48 @@ def sign_in_doubt(contraction: Contraction) -> Doubt:
     """Return the doubt about a cloud that is spread out, with an exponent that may be negative."""
     return Doubt(
         "the exponent may be negative",
-        f"The cloud's top exponent, {contraction}, cannot be told from 0. If it is negative, the "
-        "cloud has not converged, and the sample measure is a few points. Pass a longer `time`.",
+        f"An exponent of the cloud, {contraction}, cannot be told from 0. If it is negative, the "
+        "cloud has not converged, and will yet collapse in that direction. Pass a longer `time`.",
     )
+
+
+class Stretching(NamedTuple):
+    """The growth `rates` of tangent vectors over a `time`, of shape (batches, points, vectors)."""
+
+    rates: Array
+    time: float
+    noisy: bool
+    #: Whether each point had a noise path of its own.
+    independent: bool
+
+    def contraction(self, vector: int) -> Contraction:
+        """Return the exponent of one of the vectors."""
+        rates = self.rates[:, :, vector]
+        exponent, stderr = mean_and_error(rates.mean(axis=0))
+        if not self.independent:
+            # Points under one ω share their fluctuations, which only batches in time show.
+            stderr = np.maximum(stderr, mean_and_error(rates.mean(axis=1))[1])
+        return Contraction(float(exponent), float(stderr), self.time, self.noisy)
 
 
 def measure_contraction(
     phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
 ) -> Contraction | None:
+    """Return the top exponent of a few points of `cloud` over `time`, or None if that fails."""
+    found = measure_stretching(phi, omega, cloud, radius, time, 1)
+    return None if found is None else found.contraction(0)
+
+
+def measure_stretching(
+    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float, vectors: int
+) -> Stretching | None:
     """Follow a few points of `cloud` for `time`. Return None if that cannot be done.
 
     Points within `radius` of another have met already, so the others are preferred.
     """
     try:
         with progress.muted(), collected(), np.errstate(all="ignore"):
-            return _measure(phi, omega, _loose_points(cloud, phi.space, radius), time)
+            return _measure(phi, omega, _loose_points(cloud, phi.space, radius), time, vectors)
     except Exception:
         # This runs a user's derivative, and times and noise that nobody asked for. Whatever goes
         # wrong there must not cost the cloud.
@@ -97,9 +125,9 @@ def _loose_points(cloud: Array, space: Space, radius: float) -> Array:
     return np.resize(loose if len(loose) else points, (count, space.dim))
 
 
-def _measure(phi: Cocycle, omega: Sample, x: Array, time: float) -> Contraction | None:
-    frames = np.random.default_rng(OTHER_SEED).normal(size=(len(x), 1, phi.space.dim))
-    frames /= np.linalg.norm(frames, axis=2, keepdims=True)
+def _measure(phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int) -> Stretching | None:
+    drawn = np.random.default_rng(OTHER_SEED).normal(size=(len(x), vectors, phi.space.dim))
+    frames = factorize(drawn)[0]
     run = phi.start_run(omega, x, frames)
     noisy = is_noisy(phi, x[:1], nearest_time(time / _BATCHES, phi.dt))
     independent = noisy and run.exact_derivative
@@ -108,20 +136,14 @@ def _measure(phi: Cocycle, omega: Sample, x: Array, time: float) -> Contraction 
         run = phi.start_run(phi.base.samples(len(x), OTHER_SEED), x, frames)
     run.allow_divergence()
     ends = divide(time, phi.dt, _BATCHES)
-    growth = np.array([move.stretch(run, end)[:, 0] for end in ends.tolist()])
-    if walls_of(phi.space) is not None and np.isneginf(growth).any():
+    growth = np.array([move.stretch(run, end) for end in ends.tolist()])
+    if walls_of(phi.space) is not None and np.isneginf(growth[:, :, 0]).any():
         # Neighbours have merged at a wall, as they will on any path that lasts long enough.
-        return Contraction(-math.inf, 0.0, time, noisy)
+        return Stretching(np.full_like(growth, -math.inf), time, noisy, independent)
     growth = np.where(np.isneginf(growth), _LEAST_GROWTH, growth)[_BURN_IN_BATCHES:]
-    rates = growth / np.diff(ends, prepend=0)[_BURN_IN_BATCHES:, None]
-    rates = rates[:, np.isfinite(rates).all(axis=0)]
-    if min(rates.shape) < 2:
-        return None
-    exponent, stderr = mean_and_error(rates.mean(axis=0))
-    if not independent:
-        # Points under one ω share their fluctuations, which only batches in time show.
-        stderr = np.maximum(stderr, mean_and_error(rates.mean(axis=1))[1])
-    return Contraction(float(exponent), float(stderr), time, noisy)
+    rates = growth / np.diff(ends, prepend=0)[_BURN_IN_BATCHES:, None, None]
+    rates = rates[:, np.isfinite(rates).all(axis=(0, 2))]
+    return Stretching(rates, time, noisy, independent) if min(rates.shape[:2]) > 1 else None
 
 
 def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:

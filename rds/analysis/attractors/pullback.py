@@ -66,7 +66,8 @@ class PullbackAttractor(RandomAttractor):
     Raises
     ------
     ValueError
-        If the box does not fit the space, or the cloud would not fit in memory.
+        If the box does not fit the space, or the cloud would not fit in memory. When it is called
+        with no `time`: if the cloud settles too slowly to wait for.
 
     Warns
     -----
@@ -85,8 +86,8 @@ class PullbackAttractor(RandomAttractor):
     -----
     With no `time`, T is doubled on a small pilot cloud until the cloud changes by no more than two
     samples of it would differ. If the top exponent is negative, the cloud must also have become one
-    point, or several that cannot merge. The search gives up after 8 doublings, or 10 for a negative
-    exponent.
+    point, or several that cannot merge. An exponent near 0 asks for a time of several times its
+    inverse. The search gives up after 8 doublings, unless the exponents justify more.
 
     The cloud's ``provenance`` holds its ``time``, and whether the search for that ``converged``.
     From 200 points on it also holds the number of ``clusters`` among its first points and a rough
@@ -174,6 +175,8 @@ class PullbackAttractor(RandomAttractor):
         ------
         DivergenceError
             If a point becomes infinite or NaN, unless such points are omitted.
+        ValueError
+            If the attractor has no `time`, and the cloud settles too slowly to wait for.
 
         Warns
         -----

@@ -1,5 +1,6 @@
 """Find how long a pullback must be."""
 
+import math
 from typing import NamedTuple
 
 import attrs
@@ -7,7 +8,8 @@ import numpy as np
 
 from rds import progress
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
-from rds.analysis.attractors.contraction import Contraction, measure_contraction
+from rds.analysis.attractors.contraction import Contraction, sign_in_doubt
+from rds.analysis.attractors.relaxation import Relaxation, relaxation
 from rds.analysis.attractors.separation import metastable, stay_apart
 from rds.analysis.attractors.surroundings import (
     TOO_SMALL,
@@ -22,7 +24,7 @@ from rds.analysis.moves import move
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
-from rds.theory.distances import hausdorff_distance, nearest_distances
+from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
 from rds.theory.sizes import fewer
@@ -32,6 +34,10 @@ from rds.theory.time import divide, nearest_time
 _FIRST_TIME, _FEWEST_FIRST_STEPS, _MOST_FIRST_STEPS = 8, 16, 1e5
 #: The budget, and the larger one for a cloud whose exponent is negative.
 _DOUBLINGS, _DOUBLINGS_IF_CONTRACTING = 8, 10
+#: A cloud that has not collapsed in so many times the time that its exponent gives never will.
+_AMPLE = 8
+#: A cloud within so many times the radius of one point is not refused for being slow.
+_NEARLY_A_POINT = 1e4
 #: A few points are cheap, so they are followed for so many times longer than the pilot cloud.
 _LOOK_AHEAD = 16
 #: So many points, and one from each cluster, try the longer times at which clusters may merge.
@@ -94,10 +100,34 @@ class _Pilot:
         stray = np.quantile(gaps, _STRAY_QUANTILE) > _STRAY_SPACINGS * spacing.max() + self.radius
         return missed_part(gaps.max(), time) if stray or _mean(gaps, -_ERRORS) > floor else None
 
-    def contraction(self, time: float, cloud: Array) -> Contraction | None:
-        """Return the exponent on `cloud` if it is negative."""
-        found = measure_contraction(self.phi, self.omega, cloud, self.radius, _LOOK_AHEAD * time)
-        return found if found is not None and found.negative else None
+    def relaxation(self, time: float, cloud: Array) -> Relaxation | None:
+        """Return what the exponents on `cloud` say of the time, if they can be measured."""
+        return relaxation(self.phi, self.omega, cloud, self.radius, time)
+
+    def is_worth_waiting(self, time: float, cloud: Array, slow: Relaxation, budget: float) -> bool:
+        """Return whether to go on from `time`, which beyond the `budget` only exponents justify.
+
+        Refuse a cloud that is far from settled and cannot get there.
+        """
+        if time >= _AMPLE * slow.time:
+            return time < budget
+        if (needed := max(slow.time, 2 * time)) <= max(slow.longest, budget):
+            return True
+        # At a bifurcation a cloud shrinks like a power of the time, and is soon nearly a point.
+        if diameter(cloud, self.phi.space) < _NEARLY_A_POINT * self.radius:
+            return False
+        raise ValueError(
+            f"The cloud settles too slowly for the search: its top exponent is {slow.top}, and "
+            f"those nearest to 0 need a pullback time of {needed:.2g} or more. Pass such a `time`, "
+            "with few points or a larger step. A shorter `time` gives the cloud on its way."
+        )
+
+    def skip_ahead(self, time: float, cloud: Array, slow: Relaxation) -> tuple[float, Array]:
+        """Return the last doubling of `time` that is too short for `slow`, and the cloud then."""
+        if slow.time <= 2 * time:
+            return time, cloud
+        later = time * 2 ** math.floor(math.log2(slow.time / time) - 1e-9)
+        return later, self.cloud(later)
 
     def time_of_change(self, time: float, last: float, cloud: Array, rows: Indices) -> float | None:
         """Double `time` up to `last`, until the clusters at `rows` of `cloud` merge or move.
@@ -134,7 +164,8 @@ def settling_time(phi: Cocycle, omega: Sample, box: Box, points: int, seed: int)
     """Double the time until the cloud no longer changes, and the exponent says that it will not.
 
     A negative exponent means that the sample measure is a few points (Le Jan's theorem). A cloud
-    that has not collapsed, or whose clusters nothing keeps apart, then has to go on.
+    that has not collapsed, or whose clusters nothing keeps apart, then has to go on. So has one
+    that has had too little time for its exponent nearest to 0.
     """
     pilot = _Pilot(phi, omega, box, np.split(box.sample(phi.space, 2 * points, seed), 2), seed)
     first = min(_FIRST_TIME, _MOST_FIRST_STEPS * (phi.dt or phi.step or 1))
@@ -146,16 +177,26 @@ def settling_time(phi: Cocycle, omega: Sample, box: Box, points: int, seed: int)
             time, earlier = 2 * time, cloud
             cloud = pilot.cloud(time)
             if (doubt := pilot.compare(time, cloud, earlier)) is not None:
-                may_go_on = time < longest and doubt.cause != TOO_SMALL
-                if time < usual or (may_go_on and pilot.contraction(time, cloud)):
+                if time < usual:
                     continue
-                return Settled(time, False, (doubt,))
+                slow = pilot.relaxation(time, cloud)
+                contracts = slow is not None and slow.collapses and doubt.cause != TOO_SMALL
+                budget = longest if contracts else usual
+                if slow is None or not pilot.is_worth_waiting(time, cloud, slow, budget):
+                    return Settled(time, False, (doubt,))
+                time, cloud = pilot.skip_ahead(time, cloud, slow)
+                continue
             clusters = find_clusters(cloud, phi.space, pilot.radius)
             if clusters is None:
-                if (contraction := pilot.contraction(time, cloud)) is None:
+                if (slow := pilot.relaxation(time, cloud)) is None:
                     break
-                if time >= longest:
-                    return Settled(time, False, (not_collapsed(time, contraction),))
+                if not slow.collapses and time >= slow.time:
+                    if slow.undecided is None:
+                        break
+                    return Settled(time, False, (sign_in_doubt(slow.undecided),))
+                if not pilot.is_worth_waiting(time, cloud, slow, longest):
+                    return Settled(time, False, (not_collapsed(time, slow.top),))
+                time, cloud = pilot.skip_ahead(time, cloud, slow)
                 continue
             if len(clusters.rows) == 1:
                 break
