@@ -19,6 +19,7 @@ from rds import checks
 from rds.analysis.accumulator import Accumulator, Sums
 from rds.analysis.confined import Confined, Inside
 from rds.analysis.doubts import Doubt
+from rds.analysis.errors.survivors import drift_bias, size_bias
 from rds.analysis.exits.following import Watch
 from rds.analysis.loop import Average, Settings, average, first_time
 from rds.analysis.moves import move, pieces
@@ -26,6 +27,7 @@ from rds.analysis.moves.blocks import Output
 from rds.analysis.paths import DefaultPaths, Paths
 from rds.analysis.populations import POPULATIONS, Generation, PopulationRun
 from rds.checks import Array
+from rds.results.shares import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import as_condition
 from rds.theory.models import Model, methods_of
@@ -44,6 +46,10 @@ _MEMORY_SHARE, _MOST_VARIANCE = 1 / 32, 0.2
 _BIAS_UNCERTAINTY = 1 / 2
 #: A population is too small if that uncertainty is so many standard errors.
 _TOO_BIASED = 2
+#: There is no result if the finite time may make the bias of the escape rate this share of it.
+_MOST_DRIFT = 1 / 3
+#: Nor if the populations' size may make this share of it, and so many over that size.
+_MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS = 1 / 4, 9
 #: A step is coarse if more than this share of the paths leave in it.
 _COARSE_LOSS = 0.004
 #: A correction below this share of its value is rounding.
@@ -204,6 +210,7 @@ def conditioned_average(
     found = average(functools.partial(start, planned), launched, settings, "Conditioning")
     if settings.whole_error:
         found = attrs.evolve(found, doubts=(*_thin_gap(confined, launched, found), *found.doubts))
+    found = _with_drift(found, whole_error=settings.whole_error)
     return _with_population_error(found, paths, whole_error=settings.whole_error)
 
 
@@ -231,6 +238,27 @@ def _total(paths: int) -> int:
     return checks.whole("With `inside`, paths", paths, _FEWEST_PATHS) // POPULATIONS * POPULATIONS
 
 
+def _with_drift(found: Average, *, whole_error: bool) -> Average:
+    """Add the bias of averages that are still drifting, or refuse those that show no limit."""
+    with np.errstate(all="ignore"):
+        bias = drift_bias(found.totals, found.record["transient"])
+    if cast("Conditioned", found.accumulator).measure != "quasi-stationary":
+        # Tangent vectors settle in their own way, which their time error allows for.
+        bias[:-1] = 0
+    if np.isinf(bias).any() or bias[-1] > _MOST_DRIFT * abs(found.value[-1]):
+        name = found.accumulator.name if np.isinf(bias[:-1]).any() else "escape rate"
+        raise ValueError(
+            f"The survivors have not settled after time={found.record['time']:g}: the {name} is "
+            "still drifting, too far or too steadily for its limit to be told. If they can spread "
+            "for ever, as where nothing pulls them back, there is no quasi-stationary law: bound "
+            "the region, or use rds.first_passage for the survival up to a given time. Otherwise "
+            "give a much longer `time`."
+        )
+    if not whole_error:
+        return found
+    return attrs.evolve(found, time_error=np.maximum(found.time_error, bias))
+
+
 def _with_population_error(found: Average, paths: int, *, whole_error: bool) -> Average:
     accumulator = cast("Conditioned", found.accumulator)
     correction = accumulator.correction(found.record["transient"])
@@ -244,10 +272,19 @@ def _with_population_error(found: Average, paths: int, *, whole_error: bool) -> 
             "size is far above the sampling error, and may itself be off. Raise `paths`."
         )
         doubts.insert(0, Doubt("the populations are too small", message))
-    if not whole_error:
-        return attrs.evolve(found, doubts=tuple(doubts))
-    # Even a rate of 0 is known only to within one escape.
-    uncertainty[-1] = np.hypot(uncertainty[-1], 1 / (paths * found.record["time"]))
+    with np.errstate(invalid="ignore"):
+        bias = np.nan_to_num(size_bias(found.totals, paths // POPULATIONS))
+    if bias[-1] > max(_MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS * POPULATIONS / paths) * abs(
+        found.value[-1]
+    ):
+        raise ValueError(
+            f"Populations of {paths // POPULATIONS} paths are too small: a few of them are the "
+            "ancestors of all the later survivors, so the result has a large bias that cannot be "
+            "measured. Raise `paths` tenfold or more, or bound the region."
+        )
+    uncertainty = np.maximum(uncertainty, bias) if whole_error else np.zeros_like(bias)
+    # Even a rate of 0 is known only to within a few escapes.
+    uncertainty[-1] = np.hypot(uncertainty[-1], UNSEEN / (paths * found.record["time"]))
     sampling_error = np.hypot(found.sampling_error, uncertainty)
     return attrs.evolve(found, sampling_error=sampling_error, doubts=tuple(doubts))
 

@@ -152,7 +152,7 @@ def test_a_region_that_is_never_left():
     with pytest.warns(rds.AccuracyWarning, match="upper bound"):
         found = rds.escape_rate(WELL.discretize(0.05), 0, inside=lambda x: x[0] < 50, time=2)
     assert found.value == 0
-    assert found.error == pytest.approx(1 / (2 * conditioning.PATHS))
+    assert found.error == pytest.approx(2 / (2 * conditioning.PATHS))
 
 
 def test_refusals():
@@ -214,3 +214,43 @@ def test_a_gap_that_steps_can_miss_is_warned_of():
     with pytest.warns(rds.AccuracyWarning) as caught:
         rds.escape_rate(WELL.discretize(0.01), 1, inside=lambda x: abs(x[0]) > 0.005, **SMALL)
     assert any("gap that is thinner" in str(each.message) for each in caught)
+
+
+def pulled(speed, sigma=1.0):
+    """Return dX = −speed dt + σ dW, which leaves X > 0 at the rate speed²/2σ²."""
+    return sde(lambda x: [-speed], lambda x: [sigma])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("speed", "sigma"), [(1, 1), (100, 100)])
+def test_a_slow_bias_on_a_half_line_is_in_the_error(speed, sigma):
+    phi, mean = pulled(speed, sigma).discretize(0.05 * (sigma / speed) ** 2), 2 * sigma**2 / speed
+    found = rds.stationary_mean(phi, mean / 2, "x", inside=positive)
+    assert abs(found.value - mean) < 2 * found.error < 0.45 * mean
+    rate, error = (found.provenance[name] for name in ("escape_rate", "escape_rate_error"))
+    assert abs(rate - (speed / sigma) ** 2 / 2) < 2 * error < 0.45 * rate
+
+
+@pytest.mark.parametrize("analysis", [rds.stationary_mean, rds.stationary_density])
+@pytest.mark.parametrize("speed", [0, -0.5])
+def test_survivors_that_spread_for_ever_are_refused(analysis, speed):
+    phi = pulled(speed).discretize(0.1)
+    with pytest.raises(ValueError, match="no quasi-stationary law"):
+        analysis(phi, 1, "x", inside=positive, time=50, paths=1024, whole_error=False)
+
+
+def test_a_rate_that_falls_towards_zero_is_refused():
+    with pytest.raises(ValueError, match="escape rate is still drifting"):
+        rds.escape_rate(pulled(0).discretize(0.1), 1, inside=positive, whole_error=False)
+
+
+def test_populations_with_a_few_ancestors_are_refused():
+    phi = pulled(2).discretize(0.05)
+    with pytest.raises(ValueError, match="Raise `paths` tenfold"):
+        rds.escape_rate(phi, 1, inside=positive, paths=512, whole_error=False)
+
+
+def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():
+    phi = sde(lambda x: [-x[0], 0], lambda x: np.eye(2), "xy").discretize(0.02)
+    found = rds.escape_rate(phi, [1, 0], inside=positive, time=20, paths=512)
+    assert abs(found.value - 1) < 2 * found.error < 0.1

@@ -104,7 +104,8 @@ def escape_rate(
     ------
     ValueError
         If a start is not inside, if a whole population leaves within one step, or if the noise does
-        not allow paths to be copied.
+        not allow paths to be copied. Also if the survivors do not settle in `time`, as when they
+        have no quasi-stationary distribution, or if the populations are far too small.
 
     Warns
     -----
@@ -124,7 +125,8 @@ def escape_rate(
     Every few steps, the paths that have left are replaced by copies of those in their population
     that stayed, so the chance of survival can be followed however small it gets. The spread between
     the populations gives the standard error. The bias of a finite population is measured and taken
-    out, and half of it counts towards ``error``.
+    out, and half of it counts towards ``error``. Where survivors stray far from the boundary, the
+    bias falls much more slowly, and ``error`` has a bound on all of it.
 
     References
     ----------
