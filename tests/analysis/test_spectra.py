@@ -1,5 +1,6 @@
 """Power spectra and autocorrelations, against closed forms."""
 
+import math
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,9 @@ from matplotlib.figure import Figure
 
 import rds
 from examples import sde
+from rds import errors
 from rds.analysis.moves import pieces
+from rds.analysis.statistics.cusps import cusp_bias
 from rds.models import OrnsteinUhlenbeck
 
 OU = OrnsteinUhlenbeck().discretize(0.05)
@@ -247,3 +250,54 @@ def test_memory_does_not_grow_with_the_time():
 def test_bad_input_is_refused(analysis, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         analysis(**{"phi": OU, "x0": 0, "observable": "x"} | options)
+
+
+def fractional_ou(hurst, rate=1):
+    members = {"space": rds.Space("x"), "base": rds.FractionalShift(hurst)}
+    members |= {"drift": lambda _, x: -rate * x, "diffusion": lambda _, x: [[1]]}
+    return type("Fractional", (rds.StratonovichSDE,), members)().discretize(0.1 / rate)
+
+
+@pytest.mark.parametrize(("hurst", "rate"), [(0.3, 1), (0.45, 1), (0.1, 100), (0.55, 1), (0.7, 1)])
+def test_the_error_holds_a_cusp_or_a_pole_at_zero(hurst, rate):
+    with errors.collected():
+        found = rds.power_spectrum(fractional_ou(hurst, rate), 0, "x", time=400 / rate, seed=1)
+    if hurst > 0.5:
+        assert found.error[0] == np.inf
+    else:
+        assert found.value[0] < 2 * found.error[0] < 2.1 * found.value[0]
+    w, value, error = found.x[1:4], found.value[1:4], found.error[1:4]
+    exact = math.gamma(2 * hurst + 1) * np.sin(np.pi * hurst) * w ** (1 - 2 * hurst)
+    exact /= rate**2 + w**2
+    assert (np.abs(value - exact) < 3 * error).all()
+    assert (error < exact).all()
+
+
+@pytest.mark.parametrize(
+    "spectrum", [lambda w: w**-0.5, lambda w: w**0.3, lambda w: 1 + w, lambda w: np.exp(-w / 9)]
+)
+def test_a_cusp_is_found_from_the_spectrum_alone(spectrum):
+    offsets = np.arange(-20, 20, 0.001) + 0.0005
+    kernel = (np.sinc(offsets) / (1 - offsets**2)) ** 2
+    power = spectrum(np.abs(np.arange(12)[:, None] + offsets)) @ kernel / kernel.sum()
+    with np.errstate(divide="ignore"):
+        bias = abs(power[0] - spectrum(np.float64(0)))
+    assert bias / 2 <= cusp_bias(power, 0.002 * power, [])[0] <= 3 * bias
+
+
+@pytest.mark.parametrize("resolution", [1, 3])
+def test_the_error_holds_a_peak_at_zero_that_is_not_resolved(resolution):
+    phi = rds.models.OrnsteinUhlenbeck().discretize(0.05)
+    with errors.collected():
+        found = rds.power_spectrum(phi, 0, "x", resolution=resolution, time=200)
+    assert 1 - found.value[0] < 2 * found.error[0] < 4 * (1 - found.value[0])
+
+
+def test_the_error_holds_a_resonance_that_is_not_resolved():
+    model = sde(lambda x: [x[1], -x[0] - 0.04 * x[1]], lambda x: [[0], [1]], "qv")
+    with errors.collected():
+        found = rds.power_spectrum(model.discretize(np.pi / 100), [0, 0], "q", resolution=0.1)
+    exact = 1 / ((1 - found.x**2) ** 2 + (0.04 * found.x) ** 2)
+    near = np.abs(found.x - 1) < 0.25
+    assert (np.abs(found.value - exact) < 2 * found.error)[near].all()
+    assert found.value.max() < exact.max() / 2

@@ -15,11 +15,13 @@ from rds.checks import Array
 #: difference of a spectrum that is already smoothed understates the curvature at a peak.
 _CURVATURE_SHARE = 1 / 4
 #: The share of a sharp peak's second difference that counts at the frequencies next to it.
-_BESIDE_A_LINE = 1 / 3
+_BESIDE_A_LINE = 1 / 2
 #: The standard error of a second difference, in those of the values. Neighbours are correlated.
 _CURVATURE_NOISE = 1.6
 #: A peak is unresolved if its second difference is this share of it, and so many standard errors.
 _SHARP, _CLEAR = 0.5, 5
+#: The second difference of a line that lies on one of the frequencies, over its height there.
+_DROP_OF_A_LINE = 3 / 2
 #: Transforms round to this share of the largest value.
 _ROUNDING = 1e-26
 #: A peak with less than this share of the power is no cause for a warning.
@@ -45,8 +47,23 @@ def leakage(power: Array, stderr: Array) -> Array:
     # Beside a line the curvature changes sign, and so says nothing.
     sharp = np.pad(np.where(peaks > _SHARP * power, peaks, 0), 1, mode="reflect")
     near = np.maximum(near, _BESIDE_A_LINE * np.maximum(sharp[:-2], sharp[2:]))
-    # No more can have leaked to a frequency than is there.
-    return np.asarray(np.minimum(near + far, power) + _ROUNDING * power.max())
+    # No more can have leaked to a frequency than is there, but far more can have leaked from it.
+    leaked = np.maximum(np.minimum(near + far, power), _lost_height(power, -curvature, noise))
+    return np.asarray(leaked + _ROUNDING * power.max())
+
+
+def _lost_height(power: Array, drop: Array, noise: Array) -> Array:
+    """Return how far the taper may have lowered each sharp peak, whose second difference is `drop`.
+
+    The narrower a Lorentzian is, the nearer its shape comes to that of a line, which has no height.
+    """
+    padded = np.pad(power, _LINE_WIDTH + 1, mode="reflect")
+    height = power - np.minimum(padded[: len(power)], padded[-len(power) :])
+    is_sharp = (drop > _SHARP * height) & (drop > _CLEAR * noise) & (height > 0)
+    is_sharp &= power > _NEGLIGIBLE * power.sum()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lost = drop * height / (3 * np.maximum(_DROP_OF_A_LINE * height - drop, 0))
+    return np.where(is_sharp, lost, 0.0)
 
 
 def unresolved_peaks(power: Array, stderr: Array, resolution: float, shown: int) -> list[Doubt]:

@@ -10,6 +10,7 @@ from rds import checks
 from rds.analysis.loop import Average, Settings, average
 from rds.analysis.observables import Observable, one_value
 from rds.analysis.paths import Paths
+from rds.analysis.statistics.cusps import cusp_bias
 from rds.analysis.statistics.leakage import leakage, unresolved_peaks
 from rds.analysis.statistics.products import Periodogram
 from rds.analysis.statistics.window_choice import choose_lags, choose_periodogram
@@ -18,6 +19,7 @@ from rds.files import PathLike
 from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import methods_of
+from rds.theory.noise import source_of
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime
 from rds.work.workplace import working
@@ -102,7 +104,8 @@ def power_spectrum(
     -------
     PowerSpectrum
         ``x`` holds evenly spaced angular frequencies from 0 up, and ``value`` the spectrum at each.
-        ``error`` is the whole error, which includes leakage between frequencies and aliasing.
+        ``error`` is the whole error, which includes leakage between frequencies and aliasing. It is
+        infinite where the height has no bound, as at the pole that long memory makes at 0.
         ``variance`` is that of the observable. ``plot()`` draws the spectrum.
 
     Raises
@@ -330,7 +333,9 @@ def _spectrum(found: Average, periodogram: Periodogram, shown: int) -> PowerSpec
     stderr, (last_level, mean_square) = found.stderr[:count], found.value[count:-2] / ASIDE
     # Where each step is looked at, aliasing is a part of the step's error.
     aliasing = 0.0 if periodogram.interval is None else _ALIASED_SHARE * last_level
-    window_error = (leakage(power, stderr) + aliasing)[:shown]
+    hursts = [kind.hurst for kind in source_of(found.accumulator.run.cocycle.base).kinds()]
+    leaked = np.maximum(leakage(power, stderr), cusp_bias(power, stderr, hursts))
+    window_error = (leaked + aliasing)[:shown]
     errors = found.error_fields(slice(shown))
     errors["error"] = np.hypot(errors["error"], window_error)
     return PowerSpectrum(
