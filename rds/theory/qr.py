@@ -6,10 +6,12 @@ from typing import Protocol
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
+from rds import forks
 from rds.blas import factorize
 from rds.checks import Array
-from rds.errors import DivergenceError, warn
+from rds.errors import DivergenceError
 from rds.theory.intervals import Intervals, Trial
 from rds.theory.state import RunState
 
@@ -17,8 +19,14 @@ from rds.theory.state import RunState
 MAX_DISTORTION = 7.0
 #: The digits to which a derivative is trusted if it is exact, and if it is by differences.
 EXACT_DIGITS, DIFFERENCE_DIGITS = 14, 7
-#: Directions below the derivative's accuracy earn a warning beyond this share of the time.
+#: Directions below the derivative's accuracy matter beyond this share of the time.
 _UNRESOLVED_SHARE = 0.1
+#: A step is taken again with its numbers changed by this share, so that they round otherwise.
+_NUDGE = 1e-12
+#: Its growth is not made by rounding if the logarithm changes by less than this.
+_REPEATABLE = 1e-3
+#: The whole derivative of a step is looked at if it is at most so many times the frame's size.
+_MOST_DERIVATIVE = 32
 
 
 class Moving(Protocol):
@@ -62,17 +70,55 @@ def factorizations(run: Moving, time: float, intervals: Intervals) -> Iterator[t
 def stretch(run: Moving, time: float, intervals: Intervals, digits: int) -> Array:
     """Move on to `time`, and return Σ ln Rⱼⱼ. The derivative is trusted to so many `digits`."""
     growth = np.zeros(run.state.frames.shape[:2])
-    span, unresolved_time = time - run.state.time, 0.0
+    span, unresolved_time, before = time - run.state.time, 0.0, run.state
     for trial, r in factorizations(run, time, intervals):
         logs = log_diagonal(r)
+        floor = logs.max(axis=1, initial=-math.inf, keepdims=True) - digits * math.log(10)
+        if (unresolved := (logs > -math.inf) & (logs < floor)).any():
+            unresolved &= _is_rounding(run, before, logs)
+        if unresolved.any():
+            is_singular = _is_singular(run, before)
+            logs[unresolved & is_singular[:, None]] = -math.inf
+            unresolved_time += trial.length * (unresolved.any(axis=1) & ~is_singular).mean()
         growth += logs
-        lowest = np.where(logs > -math.inf, logs, math.inf).min(axis=1, initial=math.inf)
-        unresolved = logs.max(axis=1, initial=-math.inf) > lowest + digits * math.log(10)
-        unresolved_time += trial.length * unresolved.mean()
-    if unresolved_time > _UNRESOLVED_SHARE * span > 0:
-        warn(
-            f"One step contracts some direction over 1e{digits} times more than another, "
-            "which is below the derivative's accuracy. The lowest exponents may be upper "
-            "bounds only (−∞ if the step is singular). Ask for fewer, with `count`."
-        )
+        if unresolved_time > _UNRESOLVED_SHARE * span > 0:
+            raise ValueError(
+                f"One step contracts some direction over 1e{digits} times more than another, "
+                "which is below the derivative's accuracy, so the lowest exponents cannot be "
+                "computed. They are −∞ if the step is singular. Ask for fewer with `count`, or "
+                "use a smaller step."
+            )
+        before = run.state
     return growth
+
+
+def _is_rounding(run: Moving, before: RunState, logs: Array) -> NDArray[np.bool_]:
+    """Return which `logs` of the growth since `before` change with the last digits.
+
+    That of a direction which no other mixes with does not, however small it is.
+    """
+    states, frames = before.states * (1 - _NUDGE), before.frames * (1 - _NUDGE)
+    again = factorize(_moved_again(run, attrs.evolve(before, states=states, frames=frames)))[1]
+    return ~np.isclose(log_diagonal(again), logs, rtol=0, atol=_REPEATABLE)
+
+
+def _is_singular(run: Moving, before: RunState) -> NDArray[np.bool_]:
+    """Return the rows whose derivative since `before` is singular by the places of its zeros."""
+    count, vectors, dim = before.frames.shape
+    if dim > _MOST_DERIVATIVE * vectors:
+        return np.zeros(count, dtype=bool)
+    derivatives = _moved_again(
+        run, attrs.evolve(before, frames=np.tile(np.eye(dim), (count, 1, 1)))
+    )
+    patterns, rows = np.unique(derivatives != 0, axis=0, return_inverse=True)
+    sparse, graphs = forks.imported("scipy.sparse"), forks.imported("scipy.sparse.csgraph")
+    ranks = np.array([graphs.structural_rank(sparse.csr_array(each)) for each in patterns])
+    return np.asarray(ranks[rows.ravel()] < dim)
+
+
+def _moved_again(run: Moving, start: RunState) -> Array:
+    """Return the frames that `start` leads to by the time of `run`, which is left as it is."""
+    after, run.state = run.state, start
+    run.advance(after.time)
+    frames, run.state = run.state.frames, after
+    return frames

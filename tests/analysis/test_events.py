@@ -62,8 +62,10 @@ def test_elastic_impacts_come_at_rices_rate():
 def test_each_impact_shrinks_areas_by_the_square_of_its_restitution():
     phi, options = ImpactOscillator().discretize(0.005), {"paths": 32, "whole_error": False}
     rate = rds.event_rate(phi, [0, 0], "impact", **options).value
-    with pytest.warns(rds.AccuracyWarning, match="another effect just before the reset"):
-        total = rds.lyapunov_spectrum(phi, [0, 0], **options).value.sum()
+    with pytest.raises(ValueError, match="another effect just before the reset"):
+        rds.lyapunov_spectrum(phi, [0, 0], time=200, **options)
+    run = phi.start_run(phi.base.samples(32), np.zeros((32, 2)), np.eye(2))
+    total = run.stretch(1100).sum(axis=1).mean() / 1100
     assert total == pytest.approx(-0.2 + 2 * rate * np.log(0.9), abs=phi.dt)
 
 
@@ -146,9 +148,8 @@ def test_noisy_spikes_lie_on_the_threshold_and_are_saved(tmp_path, states):
 def test_a_noisy_reset_has_no_derivative():
     with pytest.warns(rds.AccuracyWarning, match="no derivative is defined"):
         NOISY.jacobian(1, NOISY.base.sample(), 0)
-    with pytest.warns(rds.AccuracyWarning) as caught:
+    with pytest.raises(ValueError, match="no derivative is defined"):
         rds.lyapunov_spectrum(NOISY, 0, time=40, paths=8, whole_error=False)
-    assert any("no derivative is defined" in str(each.message) for each in caught)
 
 
 def test_crossings_of_a_rough_path_have_no_rate():

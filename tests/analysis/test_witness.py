@@ -1,4 +1,4 @@
-"""A wrong tangent map earns a warning with its cause, the remedy works, and health earns none."""
+"""A wrong tangent map is refused with its cause, the remedy works, and health earns no doubt."""
 
 import numpy as np
 import pytest
@@ -8,23 +8,29 @@ from examples import ExactGrowth, Shear, agrees, sde
 from rds import errors
 from rds.analysis.exponents import witness
 from rds.analysis.exponents.quotients import Fault
+from rds.theory.events import without_derivative
 
 GUARD, CANCELLATION, JUMP = Fault.GUARD, Fault.CANCELLATION, Fault.JUMP
+#: The flaws that the witness has found in a test.
+FOUND = []
 
 
 @pytest.fixture(autouse=True)
 def no_hidden_failures(monkeypatch):
     """The witness swallows exceptions, which must not pass for silence here."""
-    failures, inner = [], witness._doubts
+    failures, inner = [], witness._flaws
+    FOUND.clear()
 
     def recording(*arguments):
         try:
-            yield from inner(*arguments)
+            for flaw in inner(*arguments):
+                FOUND.append(flaw)
+                yield flaw
         except Exception as failure:
             failures.append(failure)
             raise
 
-    monkeypatch.setattr(witness, "_doubts", recording)
+    monkeypatch.setattr(witness, "_flaws", recording)
     yield failures
     assert not failures
 
@@ -59,10 +65,15 @@ def plain(step, slope=None):
 
 
 def causes(analysis, *arguments, **options):
-    """Return the witness's doubts. These runs are so short that their errors may raise others."""
-    with errors.collected():
-        doubts = analysis(*arguments, **options).provenance.get("doubts", [])
-    return [cause for cause in doubts if cause in [fault.value for fault in Fault]]
+    """Return the causes of the witness's flaws, and check that a wrong result is refused."""
+    FOUND.clear()
+    try:
+        with errors.collected():
+            doubts = analysis(*arguments, **options).provenance.get("doubts", [])
+        assert all(not is_wrong and doubt.cause in doubts for doubt, is_wrong in FOUND)
+    except ValueError as refusal:
+        assert any(is_wrong and doubt.message in str(refusal) for doubt, is_wrong in FOUND)
+    return [flaw.doubt.cause for flaw in FOUND]
 
 
 def guarded(term):
@@ -109,10 +120,15 @@ FAULTY = {
 }
 
 
-@pytest.mark.parametrize(("make", "x0", "fault"), FAULTY.values(), ids=FAULTY)
-def test_a_wrong_tangent_map_is_named(make, x0, fault):
-    phi = make()
-    assert causes(rds.lyapunov_spectrum, phi, x0, time=100, paths=8) == [fault.value]
+#: The exponents of a map are those of its slopes, and the error at the coarse step holds the truth.
+NOT_WRONG = {"map", "plain jump", "coarse step"}
+
+
+@pytest.mark.parametrize("name", FAULTY)
+def test_a_wrong_tangent_map_is_named(name):
+    make, x0, fault = FAULTY[name]
+    assert causes(rds.lyapunov_spectrum, make(), x0, time=100, paths=8) == [fault.value]
+    assert FOUND[0].is_wrong == (name not in NOT_WRONG)
 
 
 HEALTHY = {
@@ -164,7 +180,8 @@ def test_a_healthy_system_raises_no_doubt(make, x0):
 def test_the_gallery_raises_no_doubt(name):
     model = getattr(rds.models, name)()
     phi = model.cocycle() if isinstance(model, rds.RandomMap) else model.discretize(0.005)
-    assert not causes(rds.lyapunov_spectrum, phi, model.box, time=10, count=1)
+    if without_derivative(phi) is None:
+        assert not causes(rds.lyapunov_spectrum, phi, model.box, time=10, count=1)
 
 
 def test_a_series_mends_a_guard_and_cancellation():
@@ -209,7 +226,7 @@ def test_every_analysis_of_tangent_vectors_asks_the_witness():
         (rds.oseledets_vectors, [omega, [0, 0]], {"transient": 20}),
     ]:
         assert causes(analysis, phi, *arguments, **options) == [JUMP.value], analysis
-    with pytest.warns(rds.AccuracyWarning, match=r"cross a jump.*np\.tanh"):
+    with pytest.raises(ValueError, match=r"cross a jump.*np\.tanh"):
         rds.finite_time_exponents(phi, [0, 0], time=2, paths=64)
 
 
@@ -222,3 +239,27 @@ def test_a_cocycle_that_refuses_other_states_keeps_its_result(no_hidden_failures
     found = rds.lyapunov_spectrum(plain(step, lambda x: 0.5), 0, time=40, paths=2)
     assert found.value == pytest.approx(np.log(0.5))
     assert no_hidden_failures.pop()
+
+
+def linear_map(matrix, **options):
+    members = {"space": rds.Space("x", "y"), "noise": rds.Normal()}
+    members["step"] = lambda _, x, w: np.array(matrix) @ x + np.array([1, 0]) * w
+    return type("Linear", (rds.RandomMap,), members)().cocycle(**options)
+
+
+@pytest.mark.parametrize(("factor", "backend"), [(1e-20, "vector"), (1e-13, "python")])
+def test_an_exponent_that_rounding_makes_is_refused(factor, backend):
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    phi = linear_map(turn @ np.diag([0.5, factor]) @ turn.T, backend=backend)
+    with pytest.raises(ValueError, match="Ask for fewer"):
+        rds.lyapunov_spectrum(phi, [1, 1], time=64, paths=2)
+    top = rds.lyapunov_spectrum(phi, [1, 1], time=64, paths=2, count=1)
+    assert top.value[0] == pytest.approx(np.log(0.5))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "lowest"), [([[0.5, 1], [0, 1e-20]], np.log(1e-20)), ([[0.5, 0], [0.7, 0]], -np.inf)]
+)
+def test_a_very_low_exponent_is_given_if_rounding_has_no_part_in_it(matrix, lowest):
+    found = rds.lyapunov_spectrum(linear_map(matrix), [1, 1], time=64, paths=2)
+    assert found.value == pytest.approx([np.log(0.5), lowest])

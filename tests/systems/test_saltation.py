@@ -1,4 +1,4 @@
-"""The tangent map has what the jumps of a drift do to nearby orbits, and warns where it has not."""
+"""The tangent map has what the jumps of a drift do to nearby orbits, or there is no exponent."""
 
 import pickle
 
@@ -265,6 +265,14 @@ def stick_slip(x):
     return [x[1], -x[0] - np.sign(x[1] - 0.2) / (1 + 3 * abs(x[1] - 0.2))]
 
 
+def dry_friction(x):
+    return [x[1], -x[0] - 0.3 * np.sign(x[1])]
+
+
+def shaken(x):
+    return [x[1], x[2] - x[0] - 0.5 * np.sign(x[1]), -x[2]]
+
+
 def spiral(x):
     return [x[1], -np.sign(x[0]) - x[1]]
 
@@ -272,6 +280,11 @@ def spiral(x):
 WRONG = {
     "stick-slip": (lambda: sde(stick_slip, silent, "qp").discretize(0.01), "slide along"),
     "by Euler": (lambda: sde(stick_slip, silent, "qp").discretize(0.01, "euler"), "slide along"),
+    "dry friction": (lambda: sde(dry_friction, silent, "qp").discretize(0.01), "slide along"),
+    "under a smooth force": (
+        lambda: sde(shaken, lambda x: [[0], [0], [1]], "qpz").discretize(0.01),
+        "slide along",
+    ),
     "spiral": (lambda: sde(spiral, silent, "qp").discretize(0.01, "euler"), "too often"),
     "weak noise": (lambda: sde(RELAY.drift, lambda x: [0.02]).discretize(0.01), "too weak"),
     "diffusion": (lambda: sde(RELAY.drift, lambda x: 1 + (x > 0)).discretize(0.01), "diffusion"),
@@ -281,8 +294,26 @@ WRONG = {
 
 
 @pytest.mark.parametrize(("make", "cause"), WRONG.values(), ids=WRONG)
-def test_a_wrong_exponent_earns_a_warning_with_its_cause(make, cause):
+def test_a_wrong_exponent_is_refused_with_its_cause(make, cause):
     phi = make()
-    with pytest.warns(rds.AccuracyWarning) as caught:
+    with pytest.raises(ValueError, match=cause):
         rds.lyapunov_spectrum(phi, np.ones(phi.space.dim), time=80, paths=2, whole_error=False)
-    assert any(cause in str(each.message) for each in caught)
+
+
+def test_the_top_exponent_of_stick_slip_is_refused_too():
+    with pytest.raises(ValueError, match="slide along"):
+        rds.lyapunov_spectrum(WRONG["stick-slip"][0](), [1, 1], time=80, paths=2, count=1)
+
+
+@pytest.mark.parametrize("options", [{"across": ["v"]}, {"count": 1}])
+def test_sliding_that_the_tangent_vectors_do_not_feel_is_no_obstacle(options):
+    model = sde(lambda x: [-np.sign(x[0]), 0.3 * x[1]], lambda x: [[0], [0.5 * x[1]]], "uv")
+    with errors.collected():
+        found = rds.lyapunov_spectrum(model.discretize(0.01), [1, 0], time=200, **options)
+    assert abs(found.value[0] - 0.175) < 2 * found.error[0] < 0.1
+
+
+def test_a_jump_of_the_diffusion_that_is_seldom_met_is_no_obstacle():
+    phi = sde(lambda x: -x, lambda x: 1 + 0.5 * (x > 2.5)).discretize(0.01)
+    with errors.collected():
+        assert_allclose(rds.lyapunov_spectrum(phi, 0, time=200, paths=16).value, -1, rtol=1e-3)

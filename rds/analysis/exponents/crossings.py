@@ -17,8 +17,10 @@ import numpy as np
 
 from rds.analysis.accumulator import Visit
 from rds.analysis.exponents.quotients import noise_of, shortest_move, spaced
+from rds.analysis.exponents.tangents import vectors_of
 from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
+from rds.theory.confinement import clipped
 from rds.theory.jumps import stalls_of
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
@@ -56,6 +58,8 @@ _MOST_THROWN = 0.1
 #: Beyond this share and this number of throws, a step that is so much finer is tried as well. It
 #: may raise their rate by this factor.
 _OFTEN_THROWN, _FEWEST_THROWS, _FINER, _MOST_GAIN = 0.001, 20, 5, 1.5
+#: The ends of the chords along a tangent vector, in units of the states' reach.
+_ALONG_A_VECTOR = np.array([-2.1, -0.7, -0.11, 0.13, 0.8, 2.2])
 
 _SHARES = np.linspace(0, 1, _PARTS + 1)
 _PARABOLAS = np.linalg.qr(np.vander(_SHARES[1:], 3))[0]
@@ -78,6 +82,14 @@ class Stall(enum.Enum):
     SLIDING = enum.auto()
     WEAK_NOISE = enum.auto()
     CHATTER = enum.auto()
+
+
+class Stalling(NamedTuple):
+    """A kind of `stall`, and the `share` of so many `steps` of a path in which it happens."""
+
+    stall: Stall
+    share: float
+    steps: int
 
 
 class _Jumps(NamedTuple):
@@ -132,25 +144,45 @@ def find_crossings(
     return None
 
 
-def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stall | None:
+def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stalling | None:
     """Return how the orbits fail to pass through jumps, as saltation matrices assume they do."""
     start, steps = _replayed_part(visits, shortest_move(phi, run), is_exact=True)
     rows = spaced(len(start.states), fewer(_PATHS, phi.space.dim, 1))
     omega = phi.base.shift(start.time, noise_of(run.omega, rows))
     stalls = stalls_of(phi, omega, start.states[rows], steps)
     if stalls.turned > _MOST_TURNED * stalls.thrown:
-        return Stall.SLIDING
+        return Stalling(Stall.SLIDING, stalls.turned, steps)
     if stalls.turned_despite_noise > _MOST_TURNED_DESPITE_NOISE * stalls.thrown_by_noise:
-        return Stall.WEAK_NOISE
+        return Stalling(Stall.WEAK_NOISE, stalls.turned_despite_noise, steps)
     if stalls.thrown > _MOST_THROWN:
-        return Stall.CHATTER
+        return Stalling(Stall.CHATTER, stalls.thrown, steps)
     if stalls.thrown > _OFTEN_THROWN and stalls.thrown * steps > _FEWEST_THROWS:
         # An orbit that spirals into a surface is held off it by the step's error alone.
         fine = phi.with_step(shortest_move(phi, run) / _FINER)
         thrown = _FINER * stalls_of(fine, omega, start.states[rows], _FINER * steps).thrown
         if thrown > _MOST_GAIN * stalls.thrown:
-            return Stall.CHATTER
+            return Stalling(Stall.CHATTER, stalls.thrown, steps)
     return None
+
+
+def points_at_jump(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> bool:
+    """Return whether the tangent vectors of `run` can lead from its states to a jump of the step.
+
+    If not, as when the jump is in a part of the system that they do not disturb, it does no harm.
+    """
+    vectors = vectors_of(run)
+    if vectors.shape[1] in (0, phi.space.dim):
+        return True
+    rows = spaced(len(vectors), fewer(_PATHS, phi.space.dim, 1))
+    x, omega = run.states[rows], phi.base.shift(run.time, noise_of(run.omega, rows))
+    reach = np.max([np.abs(visit.states).max(axis=0) for visit in visits], axis=0)
+    units = np.where(reach > 0, reach, 1)
+    for vector in vectors[rows].swapaxes(0, 1):
+        longest = vector / np.abs(vector / units).max(axis=1, keepdims=True)
+        points = clipped(phi.space, x + _ALONG_A_VECTOR[:, None, None] * longest)
+        if len(_jumps(phi, omega, shortest_move(phi, run), points, units).chords):
+            return True
+    return False
 
 
 def _replayed_part(visits: Sequence[Visit], step: float, is_exact: bool) -> tuple[Visit, int]:

@@ -15,7 +15,7 @@ from rds.analysis.exponents.crossings import find_crossings
 from rds.analysis.exponents.gaps import repulsion
 from rds.analysis.exponents.quotients import Fault
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
+from rds.analysis.exponents.witness import find_flaws, verdict
 from rds.analysis.paths import Paths
 from rds.analysis.populations import Generation
 from rds.checks import Array
@@ -53,11 +53,10 @@ class ConditionedGrowth(Conditioned):
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         visits, allowed = self._within_a_lifetime(visits), error[self.wanted]
-        found = witness(self.run.inner, visits, allowed)
-        if any(doubt.cause == Fault.JUMP.value for doubt in found) and not self._jumps(visits):
-            # An absorbing wall is a jump too, but not on any path that stays.
-            return [doubt for doubt in found if doubt.cause != Fault.JUMP.value]
-        return found
+        flaws = find_flaws(self.run.inner, visits, allowed)
+        others = [flaw for flaw in flaws if flaw.doubt.cause != Fault.JUMP.value]
+        # An absorbing wall is a jump too, but not on any path that stays.
+        return verdict(flaws if len(others) == len(flaws) or self._jumps(visits) else others)
 
     def _within_a_lifetime(self, visits: Sequence[Visit]) -> list[Visit]:
         """Return the `visits` so close in time that a replay from the first is mostly inside."""

@@ -19,7 +19,7 @@ from rds.analysis.exponents.gathering import Gathering
 from rds.analysis.exponents.lines import ConditionedGrowth
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
+from rds.analysis.exponents.witness import check_annihilation, witness
 from rds.analysis.extrapolation import Extrapolation
 from rds.analysis.loop import Average, Settings, partial_result
 from rds.analysis.moves import move
@@ -55,11 +55,17 @@ class Growth(Accumulator):
         self._foresight = Foresight([np.array([end]) for end in ends])
 
     def settle(self, end: float) -> Sums:
-        sums = self.integrate(end)
+        sums = self._grow(end)
         self._gathering = Gathering(self.run.state)
         return sums
 
     def integrate(self, end: float) -> Sums:
+        sums = self._grow(end)
+        if np.isneginf(sums.values).any():
+            check_annihilation(self._paths.phi)
+        return sums
+
+    def _grow(self, end: float) -> Sums:
         length = elapsed(self.run.time, end, self.run.cocycle.dt)
         growth = move.stretch(self.run, end, self._foresight)
         self._gathering.look(self.run.state)
@@ -178,15 +184,17 @@ def lyapunov_spectrum(
         If `phi` is a model and there is no `tolerance`.
     ValueError
         If the plane of `along` or `across` is not invariant, or `store` belongs to another call.
+        Also if the derivative is wrong or missing on the orbit, as under dry friction, or if an
+        exponent is too far below the others for one step to resolve it.
     DivergenceError
         If a state becomes infinite or NaN.
 
     Warns
     -----
     AccuracyWarning
-        If the error cannot be trusted: the paths have not mixed, a well was not visited, the tails
-        are heavy, or the derivative is wrong on the orbit. Also if the step or the finite time
-        leaves a sign in doubt, and if `tolerance` is out of reach.
+        If the error cannot be trusted: the paths have not mixed, a well was not visited, or the
+        tails are heavy. Also if the step or the finite time leaves a sign in doubt, and if
+        `tolerance` is out of reach.
 
     See Also
     --------

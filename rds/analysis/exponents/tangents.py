@@ -161,6 +161,11 @@ class _PlaneRun(Run):
         return float(max(np.abs(offsets).max(), np.abs(tilts).max(initial=0)))
 
 
+def vectors_of(run: Run) -> Array:
+    """Return the tangent vectors of `run`, with a component for each coordinate of the space."""
+    return run.plane.embedded(run.frames) if isinstance(run, _PlaneRun) else run.frames
+
+
 @starter_of.register
 def _starter_on_a_plane(run: _PlaneRun) -> Starter:
     return functools.partial(_PlaneRun, run.cocycle, frames=None, plane=run.plane)

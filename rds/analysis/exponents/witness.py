@@ -3,25 +3,31 @@
 A guard against 0/0, cancellation and a jump each give a wrong exponent with a perfect error bar.
 At states that a run has visited, `quotients` compares the tangent map with difference quotients,
 and `crossings` looks for jumps that the tangent map leaves out, or on which the orbits slide.
+A result that is found to be wrong is refused. A flaw that may do no harm earns a warning.
 """
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from rds import errors, progress
 from rds.analysis.accumulator import Visit
 from rds.analysis.doubts import Doubt
-from rds.analysis.exponents.crossings import Stall, find_crossings, find_stall
-from rds.analysis.exponents.quotients import Fault, find_fault
-from rds.analysis.exponents.resets import reset_doubts
+from rds.analysis.exponents.crossings import Stall, find_crossings, find_stall, points_at_jump
+from rds.analysis.exponents.quotients import Fault, find_fault, shortest_move
+from rds.analysis.exponents.resets import find_irregular
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
+from rds.theory.events import without_derivative
 from rds.theory.jumps import can_jump, jumps_of, with_slopes_only
 from rds.theory.run import Run
+from rds.theory.space import walls_of
 
+#: A jump that is crossed in a smaller share of the moves may do no harm.
+_RARE = 0.01
+_NO_DERIVATIVE = "no derivative through a reset"
 _SERIES = (
     "Near that point use a series that has the right slope, as in "
     "np.where(abs(x) < 1e-4, 1 - x/2, x/np.expm1(x))"
@@ -31,7 +37,7 @@ _SMOOTH = (
     "state by well under w, and check that halving w changes little."
 )
 _SLOPES = (
-    "The tangent map sees only the slopes on either side, so the result leaves out what the jump "
+    "The tangent map sees only the slopes on either side, and leaves out what the jump "
     "does to nearby orbits."
 )
 _BY_DIFFERENCES = (
@@ -42,15 +48,15 @@ _STALLS = {
     Stall.SLIDING: (
         "The orbits slide along a jump of the drift, or stick to it as under dry friction, since "
         "the drift points at it from both sides. Nearby orbits merge there, so one exponent is −∞, "
-        f"and the result is unreliable. {_SMOOTH}"
+        f"and the tangent map gives none of them rightly. {_SMOOTH}"
     ),
     Stall.WEAK_NOISE: (
         "The drift points at a jump from both sides, and over one step the noise is too weak to "
-        "carry the orbits through, so the result is unreliable. Use a step well below (σ/Δ)², "
+        "carry the orbits through. Use a step well below (σ/Δ)², "
         f"where σ is the noise across the jump and Δ its size. Or: {_SMOOTH}"
     ),
     Stall.CHATTER: (
-        "The orbits cross a jump of the drift too often for the step, so the result is unreliable. "
+        "The orbits cross a jump of the drift too often for the step. "
         f"Use a smaller step. If that does not help, they chatter into the jump. {_SMOOTH}"
     ),
 }
@@ -75,35 +81,76 @@ _ADVICE = {
 }
 
 
-def witness(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Doubt]:
-    """Return reasons why growth rates from the tangent map of `run` are off by over `error`.
+class Flaw(NamedTuple):
+    """A `doubt` about a tangent map, and whether the growth rates are known to be wrong."""
 
-    The run is left as it is.
+    doubt: Doubt
+    is_wrong: bool
+
+
+def witness(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Doubt]:
+    """Refuse growth rates from the tangent map of `run` that are off by over `error`.
+
+    Return the reasons why they may be. The run is left as it is.
     """
+    return verdict(find_flaws(run, visits, error))
+
+
+def check_annihilation(phi: Cocycle) -> None:
+    """Refuse an exponent of −∞ that comes from a reset with no derivative, however rare that is."""
+    if (reason := without_derivative(phi)) is not None and walls_of(phi.space) is None:
+        verdict([Flaw(Doubt(_NO_DERIVATIVE, reason), is_wrong=True)])
+
+
+def verdict(flaws: Sequence[Flaw]) -> list[Doubt]:
+    """Refuse a result that one of the `flaws` makes wrong, or else return their doubts."""
+    for doubt, is_wrong in flaws:
+        if is_wrong:
+            raise ValueError(f"Growth rates cannot be computed on these orbits. {doubt.message}")
+    return [Doubt(cause, f"The result may be wrong. {message}") for (cause, message), _ in flaws]
+
+
+def find_flaws(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Flaw]:
+    """Return what may put growth rates from the tangent map of `run` off by over `error`."""
     known = np.asarray(error)[np.isfinite(error)]
     allowed = float(known.min()) if known.size else 0.0
-    doubts: list[Doubt] = []
+    flaws: list[Flaw] = []
     # A user's cocycle may refuse states beside its orbits. That must cost neither the result nor
-    # the doubts that were found before.
+    # the flaws that were found before.
     tolerant = contextlib.suppress(Exception)
     with progress.muted(), errors.collected(), np.errstate(all="ignore"), tolerant:
-        doubts.extend(_doubts(run, visits, allowed))
-    return doubts
+        flaws.extend(_flaws(run, visits, allowed))
+    return flaws
 
 
-def _doubts(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Doubt]:
+def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
     phi = cast("Cocycle", run.cocycle)
-    yield from reset_doubts(phi, run, visits)
-    if (found := find_fault(with_slopes_only(phi), run, visits, allowed)) is not None:
-        yield Doubt(
-            found.fault.value,
+
+    def matters(count: float, time: float) -> bool:
+        """Return whether so many contacts of a path do, if each changes its growth by about 1."""
+        return count > max(allowed * time, 1) and points_at_jump(phi, run, visits)
+
+    if (irregular := find_irregular(phi, run, visits)) is not None:
+        reason, firings, time = irregular
+        yield Flaw(Doubt(_NO_DERIVATIVE, reason), matters(firings, time))
+    slopes = with_slopes_only(phi)
+    if (found := find_fault(slopes, run, visits, allowed)) is not None:
+        message = (
             f"At the state {_shown(found.state)} the tangent map disagrees with the motion of "
-            f"nearby states, so the result is unreliable. {_ADVICE[found.fault]}",
+            f"nearby states. {_ADVICE[found.fault]}"
         )
+        if found.fault is Fault.DIFFERENCES:
+            # Differences are never exact, so only a gross gap rules them out.
+            is_wrong = find_fault(slopes, run, visits, np.inf) is not None
+        else:
+            is_wrong = found.fault is not Fault.JUMP or points_at_jump(phi, run, visits)
+        yield Flaw(Doubt(found.fault.value, message), is_wrong)
     jumps = jumps_of(phi)
     if jumps.order is not None:
-        if (stall := find_stall(phi, run, visits)) is not None:
-            yield Doubt(Fault.JUMP.value, _STALLS[stall])
+        if (stalling := find_stall(phi, run, visits)) is not None:
+            stall, share, steps = stalling
+            is_wrong = matters(share * steps, steps * shortest_move(phi, run))
+            yield Flaw(Doubt(Fault.JUMP.value, _STALLS[stall]), is_wrong)
     elif (can_jump(phi) or jumps.obstacle) and (
         crossed := find_crossings(phi, run, visits, allowed)
     ):
@@ -115,7 +162,11 @@ def _doubts(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Doubt
                 f"{looks} moves that were checked."
             )
         obstacle = _BY_DIFFERENCES if phi.step and not run.exact_derivative else jumps.obstacle
-        yield Doubt(Fault.JUMP.value, " ".join(filter(None, [seen, _SLOPES, obstacle, _SMOOTH])))
+        message = " ".join(filter(None, [seen, _SLOPES, obstacle, _SMOOTH]))
+        # The exponents of a map are those of its slopes, whatever its jumps do to nearby orbits.
+        is_often = not moves or moves > _RARE * looks
+        is_wrong = phi.step is not None and is_often and points_at_jump(phi, run, visits)
+        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
 
 
 def _shown(state: Array) -> str:
