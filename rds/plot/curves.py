@@ -29,15 +29,18 @@ from rds.results.estimates import (
     Spectrum,
     Threshold,
 )
+from rds.results.lattice import lattice_of
 from rds.results.whole_error import footnotes, known_error, measurements
 
 #: More curves than this get no legend, and more points than this no markers.
 _MAX_LEGEND_ENTRIES = 10
 _MAX_MARKERS = 25
+#: The bins of a histogram, and the most that it has on a lattice.
+_BINS, _MOST_BARS = 50, 200
 #: Samples that agree to this many decimals differ by rounding alone, and share a bin.
 _DECIMALS = 12
-#: On a logarithmic axis a band ends so many times below the lowest point of its curve.
-_BAND_BELOW_CURVE = 3
+#: On a logarithmic axis a band ends so many times beyond the extremes of its curve.
+_BAND_BEYOND_CURVE = 3
 
 
 def band(ax: Axes, x: Array, value: Array, error: Array, **style: Any) -> None:
@@ -101,8 +104,10 @@ def draw_power_spectrum(found: PowerSpectrum, ax: Axes, **style: Any) -> None:
         ax.set(xscale="log", yscale="log")
         ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
         # A band that reaches zero would stretch a logarithmic axis without end.
-        lowest = np.maximum(value - 2 * error, value.min() / _BAND_BELOW_CURVE)
-        ax.fill_between(x, lowest, value + 2 * error, color=line.get_color(), alpha=0.25, lw=0)
+        lowest = np.maximum(value - 2 * error, value.min() / _BAND_BEYOND_CURVE)
+        # So would one around a line, which has no height.
+        highest = np.minimum(value + 2 * error, value.max() * _BAND_BEYOND_CURVE)
+        ax.fill_between(x, lowest, highest, color=line.get_color(), alpha=0.25, lw=0)
     convention = r"two-sided: $\int_{-\infty}^{\infty} S\,d\omega/2\pi$ = variance"
     ax.set(xlabel=r"angular frequency $\omega$", ylabel=f"{drawable(found.name)}\n{convention}")
 
@@ -159,10 +164,13 @@ def draw_synchronization(found: Synchronization, ax: Axes) -> None:
 
 
 def draw_distribution(
-    found: Distribution, ax: Axes, bins: int | str | Sequence[float] = 50
+    found: Distribution, ax: Axes, bins: int | str | Sequence[float] | None = None
 ) -> None:
     """Draw the histogram of the samples, with their mean."""
     finite = found.samples[np.isfinite(found.samples)]
+    if bins is None and (lattice := lattice_of(finite)) is not None:
+        bins = lattice.edges(finite.min(), finite.max(), _MOST_BARS).tolist()
+    bins = _BINS if bins is None else bins
     ax.hist(finite.round(_DECIMALS), bins, density=True, histtype="stepfilled", alpha=0.7)
     ax.axvline(found.value, color="k", label=f"mean {with_error(found.value, found.stderr)}")
     ax.set(xlabel=drawable(found.name), ylabel="density")

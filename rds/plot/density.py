@@ -17,7 +17,8 @@ from rds.plot.curves import band
 from rds.plot.labels import drawable, label_axes
 from rds.plot.walls import mark_absorbed
 from rds.results.bulk import bulk
-from rds.results.grids import Field, Histogram, absorbed_shares
+from rds.results.grids import LATTICE, Field, Histogram, absorbed_shares
+from rds.results.lattice import lattice_of
 from rds.results.sets import BoxCover, Cloud
 from rds.results.whole_error import known_error
 from rds.theory.components import MANY_COORDINATES, principal_components
@@ -36,6 +37,10 @@ COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
 #: A set that fills no more bins than this has collapsed, and is drawn with markers.
 _FEW = 100
 _BINS, _MAX_BINS_ON_A_LINE = 400, 200
+#: Points on fewer sites than this are a few clusters, which wide bins would blur.
+_FEWEST_SITES = 4
+#: The width of a bar, as a share of its cell.
+_BAR_WIDTH = 0.8
 #: In three dimensions a point's colour shows the count in its cell, of a grid with this side.
 _CELLS_A_SIDE = 100
 
@@ -66,6 +71,13 @@ def _view(
         # An angle has no outliers.
         return limits(values, period, wall)
     return limits(np.append(values[absorbed], bulk(values[~absorbed])), period, wall)
+
+
+def bin_edges(values: Array, ends: tuple[float, float], bins: int | None, usual: int) -> Array:
+    """Return the edges of so many `bins`. Without those, a lattice gets one for each site."""
+    if bins is None and (lattice := lattice_of(values, _FEWEST_SITES)) is not None:
+        return lattice.edges(*ends, usual)
+    return np.linspace(*ends, (usual if bins is None else checks.whole("bins", bins)) + 1)
 
 
 def set_absorbed_apart(ax: Axes, points: Array, space: Space) -> Array:
@@ -132,7 +144,7 @@ def draw_cloud(
     colorbar: bool = True,
 ) -> None:
     """Draw the density of `cloud`, and say how many outliers are not in view."""
-    bins = _usual_bins(cloud) if bins is None else checks.whole("bins", bins)
+    bins, usual = None if bins is None else checks.whole("bins", bins), _usual_bins(cloud)
     points, space = _projection(cloud, coordinates, 3 if ax.name == "3d" else 2)
     chosen = list(range(space.dim))
     if space.dim > 3 or (space.dim == 3) != (ax.name == "3d"):
@@ -153,14 +165,17 @@ def draw_cloud(
     if len(chosen) == 3:
         _scatter(ax, points, ranges)
     elif len(chosen) == 2:
-        counts, edges = np.histogramdd(points, bins, ranges)
-        show_counts(ax, counts, list(edges), "points per bin" if colorbar else None)
+        edges = [bin_edges(*each, bins, usual) for each in zip(points.T, ranges, strict=True)]
+        counts = np.histogramdd(points, edges)[0]
+        show_counts(ax, counts, edges, "points per bin" if colorbar else None)
         if np.count_nonzero(counts) <= _FEW:
             # Two clusters would otherwise hide in opposite corners.
             ax.use_sticky_edges = False
             ax.margins(0.2)
     else:
-        counts, edge = np.histogram(points, min(bins, _MAX_BINS_ON_A_LINE), ranges[0])
+        bins = bins and min(bins, _MAX_BINS_ON_A_LINE)
+        edge = bin_edges(points, ranges[0], bins, min(usual, _MAX_BINS_ON_A_LINE))
+        counts = np.histogram(points, edge)[0]
         ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
         # With every point absorbed, there is no count to take the scale from.
         if not counts.any():
@@ -189,9 +204,10 @@ def draw_cover(cover: BoxCover, ax: Axes, coordinates: Coordinates | None = None
 
 
 def draw_histogram(histogram: Histogram, ax: Axes) -> None:
-    """Draw a density: a curve within two errors, or an image on a logarithmic scale."""
+    """Draw a density: a curve or bars with two errors, or an image on a logarithmic scale."""
     if histogram.space.dim == 1:
-        band(ax, histogram.centres[0], histogram.value, known_error(histogram))
+        draw = _bars if LATTICE in histogram.provenance else band
+        draw(ax, histogram.centres[0], histogram.value, known_error(histogram))
         ax.set(ylabel="density", ylim=(0, None))
         if walls_of(histogram.space) is not None:
             ax.set_xlim(histogram.low[0], histogram.high[0])
@@ -199,6 +215,24 @@ def draw_histogram(histogram: Histogram, ax: Axes) -> None:
         show_counts(ax, histogram.value, histogram.edges, "density")
     mark_absorbed(ax, absorbed_shares(histogram))
     label_axes(ax, histogram.space, list(range(histogram.space.dim)))
+    # The cell of a site on a wall reaches beyond the wall.
+    for axis in np.flatnonzero(histogram.provenance.get(LATTICE, [])):
+        (ax.set_xlim, ax.set_ylim)[axis](histogram.low[axis], histogram.high[axis])
+
+
+def _bars(ax: Axes, x: Array, value: Array, error: Array) -> None:
+    """Draw a bar at each of the evenly spaced `x`, with two errors."""
+    spacing = x[1] - x[0] if len(x) > 1 else 1
+    # Among many bars, gaps and error bars would be finer than the picture.
+    if len(x) > _FEW:
+        edges = np.append(x - spacing / 2, x[-1] + spacing / 2)
+        bars = ax.stairs(value, edges, fill=True, alpha=0.6)
+        low, high = value - 2 * error, value + 2 * error
+        ax.fill_between(x, low, high, step="mid", color=bars.get_facecolor(), linewidth=0)
+    else:
+        ax.bar(x, value, _BAR_WIDTH * spacing, yerr=2 * error, error_kw={"linewidth": 0.8})
+    if (x == np.rint(x)).all():
+        ax.locator_params(axis="x", integer=True)
 
 
 def draw_field(field: Field, ax: Axes) -> None:

@@ -20,11 +20,15 @@ _WRITERS: dict[str, type[animation.PillowWriter] | type[animation.FFMpegWriter]]
     ".gif": animation.PillowWriter,
     ".mp4": animation.FFMpegWriter,
 }
+#: The bins along each coordinate, by default.
+_BINS = 300
 
 
-def _ranges(film: Film) -> list[tuple[float, float]]:
+def _edges(film: Film, bins: int | None) -> list[Array]:
+    """Return the edges of bins that hold all the frames, for each coordinate."""
     columns = np.moveaxis(film.points, 2, 0)
-    return list(map(density.limits, columns, film.space.periods, ends_of(film.space)))
+    ranges = map(density.limits, columns, film.space.periods, ends_of(film.space))
+    return [density.bin_edges(*each, bins, _BINS) for each in zip(columns, ranges, strict=True)]
 
 
 def _points_of(film: Film, frame: int) -> Array:
@@ -43,38 +47,38 @@ def draw_frame(
     film: Film,
     ax: Axes,
     frame: int = -1,
-    bins: int = 300,
-    ranges: list[tuple[float, float]] | None = None,
+    bins: int | None = None,
+    edges: list[Array] | None = None,
 ) -> None:
     """Draw one frame, on axes that hold them all."""
     points = density.set_absorbed_apart(ax, _points_of(film, frame), film.space)
-    counts, edges = np.histogramdd(points, bins, ranges or _ranges(film))
+    edges = edges or _edges(film, bins)
+    counts = np.histogramdd(points, edges)[0]
     if film.space.dim == 1:
         ax.stairs(counts, edges[0], fill=True, color=density.COLOURS(0.6))
         ax.set(ylim=(0.5, 2 * film.points.shape[1]), yscale="log", ylabel="points per bin")
     else:
         # One scale for all frames, so that colours do not flicker.
-        image = density.show_counts(ax, counts, list(edges), None)
+        image = density.show_counts(ax, counts, edges, None)
         image.set_clim(1, max(film.points.shape[1] / 100, 10))
     label_axes(ax, film.space, list(range(film.space.dim)))
     ax.set_title(f"t = {film.times[frame]:.2f}", fontfamily="monospace")
 
 
-def write(film: Film, path: Path, fps: int, bins: int) -> None:
+def write(film: Film, path: Path, fps: int, bins: int | None) -> None:
     """Write `film` in the format of its name."""
     if (kind := _WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
     if not kind.isAvailable():
         raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
     writer = kind(fps=checks.whole("fps", fps))
-    bins = checks.whole("bins", bins)
-    ranges = _ranges(film)
+    edges = _edges(film, bins)
     figure = Figure(figsize=(6.4, 5.6))
     ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
     task = progress.Task("Writing", len(film.times), manual=True)
     with task, atomic(path, rescue=True) as temporary, writer.saving(figure, temporary, dpi=100):
         for frame in range(len(film.times)):
             ax.clear()
-            draw_frame(film, ax, frame, bins, ranges)
+            draw_frame(film, ax, frame, edges=edges)
             writer.grab_frame()
             task.add(1)

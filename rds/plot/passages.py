@@ -12,6 +12,7 @@ from rds.checks import Array
 from rds.plot.curves import band
 from rds.plot.labels import drawable, label_axes
 from rds.results.grids import Grid
+from rds.results.lattice import lattice_of
 from rds.results.passages import (
     DIVERGED,
     UNFINISHED,
@@ -24,7 +25,8 @@ from rds.results.passages import (
 )
 from rds.theory.space import axes, usual_axes
 
-_BINS = 50
+#: The bins of a histogram, and the most that it has on a lattice.
+_BINS, _MOST_BARS = 50, 200
 #: Values that agree to this many decimals of their size share a bin.
 _ONE_VALUE = 1e-6
 _GREYS = {UNFINISHED: "0.85", DIVERGED: "0.1"}
@@ -72,10 +74,11 @@ def _stacked(found: Passage, ax: Axes, values: Array) -> None:
         return
     room = _ONE_VALUE * max(np.abs(finished).max(), 1)
     edges = np.linspace(finished.min() - room, finished.max() + room, _BINS + 1)
-    if (finished == np.rint(finished)).all():
-        # The times of a map are whole numbers, and each bin must hold as many of them.
-        width = np.ceil((np.ptp(finished) + 1) / _BINS)
-        edges = np.arange(finished.min() - 0.5, finished.max() + width, width)
+    # The times of a map are whole numbers of its steps.
+    if (lattice := lattice_of(finished)) is not None:
+        edges = lattice.edges(finished.min(), finished.max(), _MOST_BARS)
+    elif (finished == np.rint(finished[0])).all():
+        edges = finished[0] + np.array([-0.5, 0.5])
     below = np.zeros(len(edges) - 1)
     for index, name in enumerate(found.targets):
         density = np.histogram(values[found.reached == index], edges)[0] / np.diff(edges)

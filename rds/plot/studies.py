@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
+#: The bins of a bifurcation diagram, by default.
+_DIAGRAM_BINS = 250
+
 
 def _variable(
     study: "xarray.Dataset", name: str, dims: int
@@ -189,7 +192,7 @@ def bifurcation_diagram(
     coordinate: str,
     name: str = "points",
     ax: "Axes | None" = None,
-    bins: int = 250,
+    bins: int | None = None,
 ) -> "Axes":
     """Draw how an attractor spreads over one coordinate, against the one parameter of a sweep.
 
@@ -210,7 +213,8 @@ def bifurcation_diagram(
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, those of a new figure.
     bins : int, optional
-        The number of bins along the vertical axis.
+        The number of bins along the vertical axis. By default 250, or one for each site if the
+        points lie on a lattice.
 
     Returns
     -------
@@ -260,7 +264,7 @@ def bifurcation_diagram(
     ax = labels.axes_or_new(ax)
     finite = clouds.values[np.isfinite(clouds.values)]
     wall = outer_walls(subspace(space, chosen))
-    edges = np.linspace(*density.limits(finite, 0, wall), checks.whole("bins", bins) + 1)
+    edges = density.bin_edges(finite, density.limits(finite, 0, wall), bins, _DIAGRAM_BINS)
     shares = np.array([np.histogram(cloud, edges)[0] / cloud.size for cloud in clouds.values])
     mesh = ax.pcolormesh(
         clouds[clouds.dims[0]].values,

@@ -156,8 +156,8 @@ def _spectrum_long_name(spectrum: Spectrum) -> str:
 class Distribution(Estimate):
     """A random quantity: its value on each noise path, and its mean.
 
-    `rds.finite_time_exponents` returns it. It is an `Estimate` of the mean. ``plot(bins=50)`` draws
-    the histogram of the samples.
+    `rds.finite_time_exponents` returns it. It is an `Estimate` of the mean. ``plot(bins=...)``
+    draws the histogram of the samples.
 
     Attributes
     ----------

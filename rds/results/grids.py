@@ -11,6 +11,9 @@ from rds.results.names import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space, ends_of
 
+#: Under this name a provenance has the spacing of the lattice on each axis, or 0 if it has none.
+LATTICE = "lattice"
+
 
 @attrs.frozen(eq=False, repr=False)
 class Grid(Result):
@@ -91,6 +94,10 @@ class Histogram(Grid):
 
     `rds.stationary_density` and `rds.sample_measure` return it. ``plot()`` draws a curve within a
     band of two errors, or for two coordinates an image on a logarithmic scale.
+
+    Values on a lattice, such as counts, get a cell and a bar for each site by default. The density
+    times the size of the cell is then the site's probability, and ``provenance["lattice"]`` has the
+    spacing along each axis, or 0 where there is no lattice.
 
     Attributes
     ----------

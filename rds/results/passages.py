@@ -13,6 +13,7 @@ from rds.results.base import Layout, layout, long_name, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
+from rds.results.shares import share_error
 from rds.results.whole_error import footnotes, measurements
 from rds.theory.space import Space
 
@@ -174,7 +175,7 @@ class Passage(Estimate):
             )
         with np.errstate(invalid="ignore"):
             share = 1 - np.searchsorted(samples, at, side="right") / len(samples)
-            stderr = np.sqrt(share * (1 - share) / len(samples))
+        stderr = share_error(share, len(samples))
         curve = Curve(at, share, stderr, "time", "survival", provenance=self.provenance)
         if (measured := self.provenance.get(SURVIVAL_STEP_ERROR)) is None:
             return curve

@@ -171,7 +171,7 @@ class BoxCover(Cloud):
 class Film(Result):
     """A cloud of points at a series of times, which shows how an attractor moves with the noise.
 
-    `rds.film` returns it. `write` makes an animation of it. ``plot(frame=-1, bins=300)`` draws one
+    `rds.film` returns it. `write` makes an animation of it. ``plot(frame=-1, bins=None)`` draws one
     frame, by default the last, on axes that hold them all.
 
     Attributes
@@ -204,7 +204,7 @@ class Film(Result):
     points: Annotated[NDArray[np.float32], "time", "point", "coordinate"]
     space: Space
 
-    def write(self, path: PathLike, *, fps: int = 20, bins: int = 300) -> None:
+    def write(self, path: PathLike, *, fps: int = 20, bins: int | None = None) -> None:
         """Write the film as an animation of the density of its points.
 
         Parameters
@@ -214,7 +214,8 @@ class Film(Result):
         fps
             The frames per second.
         bins
-            The number of bins along each coordinate.
+            The number of bins along each coordinate. By default 300, or one for each site of a
+            lattice.
 
         Raises
         ------

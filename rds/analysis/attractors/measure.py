@@ -17,6 +17,7 @@ from rds.analysis.attractors.pullback import (
     settle,
     starts_record,
 )
+from rds.analysis.binning import binning
 from rds.analysis.doubts import announce
 from rds.analysis.moves import pieces
 from rds.analysis.moves.tally import tally
@@ -26,6 +27,7 @@ from rds.analysis.paths import noise_record
 from rds.checks import Array, Indices
 from rds.files import PathLike
 from rds.results.grids import Histogram
+from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
@@ -39,6 +41,8 @@ from rds.work.workplace import working
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
 
+#: The cells along each axis, by default.
+_BINS = 400
 #: How many numbers a batch of points holds.
 _BATCH = 2**20
 #: With a store or workers, a batch takes about so many seconds, but has at least so many points.
@@ -57,7 +61,7 @@ def sample_measure(
     observable: Observable | None = None,
     *,
     points: int | None = None,
-    bins: int | Sequence[int] = 400,
+    bins: int | Sequence[int] | None = None,
     limits: ArrayLike | None = None,
     whole_error: bool = True,
     store: PathLike | None = None,
@@ -83,7 +87,8 @@ def sample_measure(
     points : int, optional
         How many points to pull back. By default the attractor's own number.
     bins : int or pair of int, optional
-        The number of cells along each axis of the histogram.
+        The number of cells along each axis of the histogram. By default 400, but values on a
+        lattice, such as counts, get a cell for each site.
     limits : array_like, optional
         The ends of the grid: a (low, high) for each value of the observable. By default the first
         points set them, with a margin and without their outliers. Limits are cut to the walls of an
@@ -156,7 +161,7 @@ def sample_measure(
             starts = attractor.initial.sample(phi.space, first, attractor.seed)
             starts, states = survivors(phi, time, omega, starts, omit=omit)
             values, space = observe(chosen, phi.space, states)
-            grid = Bins.around(values, space, bins, limits)
+            grid, of_grid = binning(values, space, bins, limits, _BINS)
             pilot = PilotCloud(phi, omega, time, chosen, grid, starts, states, grid.cells(values))
             size = _batch_size(pilot, total)
             rest = _Batches(attractor, omega, time, chosen, grid, first, total, size, omit)
@@ -167,13 +172,15 @@ def sample_measure(
             step_error = pilot.step_error() if whole_error else pilot.not_measured()
             if attractor.time is not None:
                 doubts = tuple(pilot.doubts(attractor.initial))
-    record |= announce(doubts)
+    record |= of_grid | announce(doubts)
     if omit:
         record = with_count(record, int(counts[-1]), total)
         counts = np.append(counts[:-2], counts[-2:].sum())
     shares = counts / total
     stderr = np.sqrt(shares * (1 - shares) / total)
-    parts = [part for part in (stderr, time_error, step_error) if part is not None]
+    parts = [
+        part for part in (share_error(shares, total), time_error, step_error) if part is not None
+    ]
     error = np.sqrt(np.nansum(np.square(parts), axis=0))
     record = provenance(phi, time=time, **record, **starts_record(attractor, total))
     return grid.histogram(

@@ -12,6 +12,7 @@ from rds.analysis.exits.following import Exits, Watch
 from rds.analysis.sampling import Bias
 from rds.checks import Array
 from rds.results.passages import DIVERGED, UNFINISHED
+from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples, source_of
 from rds.theory.resolution import refined_step
@@ -67,19 +68,17 @@ class Experiment:
         """Return the averages of the `exits`, and the run that measured their bias, if one did."""
         samples = self._samples(exits)
         value, stderr = _mean_and_error(samples)
-        # A target that no path reached, or that all did, is known to about one path.
-        least = np.append(0, np.full(self.targets, 1 / samples.shape[1]))
+        stderr[:, 1:] = share_error(value[:, 1:], samples.shape[1])
         if not isinstance(self.omega, Samples):
-            stderr, least = np.zeros_like(value), np.zeros_like(least)
+            stderr = np.zeros_like(value)
         time_error = self._time_error(exits)
         step_error = np.full_like(value, np.nan)
-        sampling = np.maximum(stderr, least)
         companion = None
         if whole_error and self.watch.step is None:
             step_error = np.zeros_like(value)
-        elif whole_error and (companion := self._companion(samples, sampling)):
+        elif whole_error and (companion := self._companion(samples, stderr)):
             step_error = companion.bias.size()
-        parts = sampling, time_error, np.where(np.isnan(step_error), 0, step_error)
+        parts = stderr, time_error, np.where(np.isnan(step_error), 0, step_error)
         return Estimates(value, stderr, time_error, step_error, np.hypot.reduce(parts)), companion
 
     def at_other_step(self, step: float, paths: int) -> Exits | None:

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.binning import binning
 from rds.analysis.moves import move, pieces
 from rds.analysis.moves.blocks import Action, Output
 from rds.analysis.moves.foresight import Foresight
 from rds.analysis.observables import Bins, Observable, observe
 from rds.analysis.paths import Paths
 from rds.checks import Array
+from rds.parameters import Record
 from rds.theory.run import Run
 from rds.theory.sizes import LARGE
 from rds.theory.space import Space
@@ -33,6 +35,8 @@ _LOOKS_AT_A_LARGE_SYSTEM, _MOST_LOOKED_AT_ONCE = 32, 2**25
 _GROUPS, _FEWER_GROUPS, _MANY_CELLS = 32, 4, 10_000
 #: The measured peak of memory for each of many cells: its sums by group, segment and companion.
 _FLOATS_FOR_A_CELL = 250
+#: The cells along each axis of a density, by default.
+_BINS = 100
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -101,13 +105,14 @@ class Mean(Accumulator):
 class SharedGrid:
     """The cells of a density. The first values that any run sees place them for all."""
 
-    bins: int | Sequence[int]
+    bins: int | Sequence[int] | None
     limits: ArrayLike | None
     cells: Bins | None = None
+    record: Record = attrs.field(factory=dict)
 
     def around(self, values: Array, space: Space) -> Bins:
         """Place the cells around `values`, and return them."""
-        self.cells = Bins.around(values, space, self.bins, self.limits)
+        self.cells, self.record = binning(values, space, self.bins, self.limits, _BINS)
         size = _FLOATS_FOR_A_CELL * self.cells.size
         checks.fits_in_memory(f"A density on {self.cells.shape} cells", size, "Use fewer bins.")
         return self.cells

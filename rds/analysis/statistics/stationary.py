@@ -15,7 +15,7 @@ from rds.analysis.observables import Observable, one_value
 from rds.analysis.paths import DefaultPaths, Paths
 from rds.analysis.statistics.looks import Density, Mean, SharedGrid
 from rds.analysis.statistics.survivors import SurvivorDensity, SurvivorMean
-from rds.checks import Array
+from rds.analysis.statistics.visits import unseen_in_cells, with_unseen_visits
 from rds.files import PathLike
 from rds.results.estimates import Estimate
 from rds.results.grids import Histogram
@@ -154,6 +154,8 @@ def stationary_mean(
         else:
             survivors = functools.partial(SurvivorMean, observed)
             found = conditioned_average(survivors, inside, phi, x0, paths, seed, settings)
+    if callable(observed):
+        found = with_unseen_visits(found, observed)
     name = f"mean of {cast('Mean | SurvivorMean', found.accumulator).space.names[0]}"
     record = found.conclude() | conditioning_record(found)
     value, stderr = found.value[0], found.stderr[0]
@@ -165,7 +167,7 @@ def stationary_density(
     x0: ArrayLike | Box,
     observable: Observable,
     *,
-    bins: int | Sequence[int] = 100,
+    bins: int | Sequence[int] | None = None,
     limits: ArrayLike | None = None,
     time: float = DefaultTime(1000),
     paths: int = DefaultPaths(64),
@@ -192,7 +194,8 @@ def stationary_density(
         The names of one or two coordinates, or a function of the state with one or two values. A
         function receives many states at once, with a row for each coordinate.
     bins : int or pair of int, optional
-        The number of cells along each axis of the histogram.
+        The number of cells along each axis of the histogram. By default 100, but values on a
+        lattice, such as counts, get a cell for each site.
     limits : array_like, optional
         The ends of the grid: a (low, high) for each value of the observable. By default the first
         stretch of time sets them, to hold nearly all of its mass.
@@ -225,7 +228,7 @@ def stationary_density(
     Histogram
         ``value`` holds the density, shape (bins,) or (bins, bins), on the cells that ``edges`` and
         ``centres`` give. ``error`` is the whole error of each cell, which even in an empty one is
-        that of a single visit. ``outside`` is the probability of being beyond the grid or at an
+        that of two visits. ``outside`` is the probability of being beyond the grid or at an
         absorbing wall. ``plot()`` draws the density.
 
     Raises
@@ -273,17 +276,9 @@ def stationary_density(
             survivors = functools.partial(SurvivorDensity, observable, grid)
             found = conditioned_average(survivors, inside, phi, x0, paths, seed, settings)
         shares, looks = cast("SurvivorDensity", found.accumulator).shares(found.value)
+    assert grid.cells is not None
     cells = slice(len(shares))
     errors = found.error_fields(cells)
-    if whole_error:
-        errors["error"] = np.hypot(errors["error"], _one_visit(shares, found.stderr[cells], looks))
-    assert grid.cells is not None
-    record = found.conclude() | conditioning_record(found)
+    errors["error"] = np.hypot(errors["error"], unseen_in_cells(found, grid.cells, shares, looks))
+    record = found.conclude() | conditioning_record(found) | grid.record
     return grid.cells.histogram(shares, found.stderr[cells], record, **errors)
-
-
-def _one_visit(shares: Array, stderr: Array, looks: float) -> float:
-    """Return the share of the time that one visit to a cell makes, as the cells' errors show it."""
-    visited = (shares > 0) & (shares < 1) & (stderr > 0)
-    typical = np.median(stderr[visited] ** 2 / shares[visited]) if visited.any() else 0
-    return max(float(typical), 1 / looks)
