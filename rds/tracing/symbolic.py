@@ -1,9 +1,11 @@
 """Graphs as SymPy expressions, to show them and to prove that they vanish."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 import sympy
+from sympy.core.alphabets import greeks
 
 from rds.tracing import graph
 from rds.tracing.graph import Expr
@@ -12,6 +14,21 @@ from rds.tracing.records import READS
 
 #: A constant is shown as a fraction if it equals one with a denominator up to this.
 _MAX_DENOMINATOR = 12
+_GREEK = "|".join([*greeks, "varphi", "vartheta", "varepsilon"])
+_SCRIPT = r"([^\W_]|\{[^\W_]+\})"
+#: The names that are mathematics as they stand, such as x_dot, u[0,1], \alpha and x_{1}^2.
+_MATHEMATICS = re.compile(
+    rf"[^\W_]\w*(\[[\d, ]+\])*'*|(\\(?i:{_GREEK})|[^\W_]+)(_{_SCRIPT})?(\^{_SCRIPT})?"
+)
+#: The characters that mean something to LaTeX, Markdown or HTML, as symbols.
+_SIGNS = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
+    "\\": r"\backslash ",
+    "^": r"\wedge ",
+    "~": r"\sim ",
+    "<": r"\lt ",
+    ">": r"\gt ",
+    "`": r"\grave{}",
+}
 
 
 def to_sympy(outputs: Sequence[Expr], names: Mapping[Expr, str] | None = None) -> list[sympy.Expr]:
@@ -28,10 +45,21 @@ def to_sympy(outputs: Sequence[Expr], names: Mapping[Expr, str] | None = None) -
             built[node] = sympy.Function(f"{node.op}_{number}", real=True)(built[node.args[0]])
         elif node.op in ("input", "parameter"):
             name = node.value if node.op == "input" else node.value[0]
-            built[node] = sympy.Symbol((names or {}).get(node, name), real=True)
+            built[node] = symbol((names or {}).get(node, name))
         else:
             built[node] = _apply(node.op, [built[arg] for arg in node.args])
     return [built[node] for node in outputs]
+
+
+def symbol(name: str) -> sympy.Symbol:
+    """Return the real symbol of a user's `name`. Unless that is mathematics, it shows as text."""
+    inner = name[1:-1] if name.startswith("$") and name.endswith("$") else name
+    if _MATHEMATICS.fullmatch(inner):
+        return sympy.Symbol(inner, real=True)
+    # MathJax reads no commands inside \text, so the signs stand between pieces of text.
+    pieces = re.split(f"([{re.escape(''.join(_SIGNS))}])", re.sub(r"\s", " ", name))
+    shown = (_SIGNS.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
+    return sympy.Symbol(f"{{{''.join(shown)}}}", real=True)
 
 
 def _apply(op: str, args: Sequence[sympy.Expr]) -> sympy.Expr:
