@@ -128,7 +128,7 @@ def _without_cluster() -> contextlib.AbstractContextManager[object]:
 
 def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
     """Return a copy with names and text that netCDF can hold, and a note of the true names."""
-    keys = [key for each in (dataset, *dataset.variables.values()) for key in each.attrs]
+    keys = [*dataset.attrs, *(key for each in dataset.variables.values() for key in each.attrs)]
     names = dict.fromkeys([*dataset.variables, *dataset.dims, *keys])
     stored: dict[Hashable, str] = {}
     for name in names:
@@ -166,7 +166,8 @@ def _renamed(dataset: "xarray.Dataset", names: Mapping[Any, str]) -> "xarray.Dat
     """Return a copy with other `names` for its variables, dimensions and attributes."""
     present = {*dataset.variables, *dataset.dims}
     dataset = dataset.rename({name: names[name] for name in names if name in present})
-    for each in (dataset, *dataset.variables.values()):
+    dataset.attrs = {names.get(key, key): value for key, value in dataset.attrs.items()}
+    for each in dataset.variables.values():
         each.attrs = {names.get(key, key): value for key, value in each.attrs.items()}
     return dataset
 

@@ -11,11 +11,11 @@ from typing import Any, cast
 import attrs
 
 from rds.errors import warn
-from rds.parameters import CACHE_ATTRIBUTE, fields, parameters, stored
+from rds.parameters import fields, parameters, stored
 from rds.theory.provenance import to_json
 from rds.work.fingerprint import bytecode
-from rds.work.fingerprint.describe import fingerprint
-from rds.work.fingerprint.objects import is_cache
+from rds.work.fingerprint.attributes import is_cache
+from rds.work.fingerprint.describe import fingerprint, set_by_hand
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__attrs_post_init__")
 
@@ -25,7 +25,7 @@ class Additions:
     """The attributes that a model was given after it was made, which its constructor forgets."""
 
     values: dict[str, object] = attrs.field(factory=dict)
-    #: What the constructor gave to those of them that it sets too.
+    #: What the constructor or a cached property gave to those of them that it sets too.
     replaced: dict[str, object] = attrs.field(factory=dict)
 
 
@@ -33,7 +33,9 @@ def with_values(model: object, values: Mapping[str, object], added: Additions) -
     """Return a copy of `model` with some parameters changed, through its constructor."""
     clone = _built(model, {key: value for key, value in values.items() if key not in added.values})
     for name, value in added.values.items():
-        if name in added.replaced and not _is_same(stored(clone).get(name), added.replaced[name]):
+        if name in added.replaced and not _is_same(
+            getattr(clone, name, None), added.replaced[name]
+        ):
             warn(
                 f"The model's {name} is not what its constructor gave it, but depends on the "
                 "varied parameters, so the cell computed it anew. If it is a setting, make it a "
@@ -63,11 +65,9 @@ def additions(model: object) -> Additions:
             added.values[name] = value
             if name in usual:
                 added.replaced[name] = usual[name]
-    for name, value in stored(model).items():
-        if is_cache(model, name) and name != CACHE_ATTRIBUTE:
-            clone = with_values(model, {}, added)
-            if not _is_same(value, getattr(clone, name), (model, clone)):
-                unclear.append(name)
+    for name, value in set_by_hand(model).items():
+        added.replaced[name] = getattr(with_values(model, {}, added), name)
+        added.values[name] = value
     if unclear:
         warnings.warn(
             f"Each cell's model starts without the present value of {', '.join(unclear)}, since "
@@ -78,17 +78,12 @@ def additions(model: object) -> Additions:
     return added
 
 
-def has_constructor(model: object) -> bool:
-    """Return whether the class of `model` has an ``__init__``."""
-    return any("__init__" in vars(base) for base in type(model).__mro__ if base is not object)
-
-
 def _built(model: object, values: Mapping[str, object]) -> object:
     if attrs.has(type(model)):
         return attrs.evolve(cast(Any, model), **values)
     if dataclasses.is_dataclass(model) and not isinstance(model, type):
         return dataclasses.replace(model, **values)
-    if not has_constructor(model):
+    if not any("__init__" in vars(base) for base in type(model).__mro__[:-1]):
         return _copied(model, values)
     accepted = inspect.signature(type(model)).parameters
     return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))

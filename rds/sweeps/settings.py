@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rds.parameters import Record, fields, is_sparse, recorded
-from rds.sweeps import fingerprint_1
+from rds.parameters import Record, fields, is_sparse, recorded, stored
 from rds.sweeps.cells import Job
-from rds.sweeps.copies import Additions, has_constructor, with_values
+from rds.sweeps.copies import Additions, with_values
+from rds.work.fingerprint.attributes import is_cache
 from rds.work.fingerprint.describe import Fingerprint, fingerprint
+from rds.work.fingerprint.numbers import as_parameter
 
 #: A parameter of one of these types is written in full in the key of each cell.
 _IN_KEYS = (type(None), bool, int, float, str, np.float64, np.int64)
@@ -18,31 +19,33 @@ _MAX_SHOWN = 5
 
 def settings(job: Job) -> Fingerprint:
     """Describe all that results depend on but the cells' keys, and warn of what cannot be."""
-    state = fields(with_values(job.model, {}, Additions()))
-    state = {name: value for name, value in state.items() if type(value) not in _IN_KEYS}
+    model = with_values(job.model, {}, Additions())
+    in_keys = {name for name, value in fields(model).items() if type(value) in _IN_KEYS}
+    state = {
+        name: as_parameter(value)
+        for name, value in stored(model).items()
+        if name not in in_keys and not is_cache(model, name)
+    }
     state |= job.added.values
     found = fingerprint(job.code | {f"the model's {name}": state[name] for name in sorted(state)})
     found.warn_of_the_unknown()
     return found
 
 
-def settings_of_format_1(job: Job) -> dict[str, str]:
-    """Return what a store of format 1 remembers, if its cells are those of `job`."""
-    # Its cells were computed without what a constructor forgets.
-    forgotten = job.added.values if has_constructor(job.model) else {}
-    added = {f"the model's {name}": "set on the instance" for name in forgotten}
-    return fingerprint_1.fingerprint(job.analysis, job.model) | added
-
-
-def as_in_store(fixed: Record, job: Job, header: Mapping[str, Any]) -> Record:
+def as_in_store(
+    fixed: Record, job: Job, header: Mapping[str, Any], texts: Mapping[str, str]
+) -> Record:
     """Return the `fixed` parameters, spelled as in the keys of a store with this `header`.
 
     An older store has a large array in full, and a sparse one by its repr, in place of a digest.
-    Its settings hold the values of both.
+    Its settings hold the values of both. So do the `texts` of an object whose repr varies, as
+    that of a set does.
     """
     given, spelled = fields(job.model), dict(fixed)
     for name, old in header.get("fixed", {}).items():
-        if isinstance(fixed.get(name), dict) and not isinstance(old, dict):
+        if header["settings"] == texts and name in fixed and type(given.get(name)) not in _IN_KEYS:
+            spelled[name] = old
+        elif isinstance(fixed.get(name), dict) and not isinstance(old, dict):
             if is_sparse(given.get(name)):
                 is_same = old == repr(given[name])
             else:

@@ -7,7 +7,7 @@ import os
 import secrets
 import sqlite3
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,6 +33,10 @@ _TABLES = (
 _LOCK_SECONDS = 60
 #: The errors of SQLite that come from the machine, and not from what the file holds.
 _MACHINE_ERRORS = ("FULL", "IOERR", "READONLY", "CANTOPEN", "PERM", "BUSY", "LOCKED", "NOLFS")
+_UNVOUCHED = (
+    "is of format 1, and may have been made with other settings or equations, since it does not "
+    "record them all. If they are the same"
+)
 #: What reading bytes that were changed may raise.
 _DAMAGE = (ValueError, TypeError, KeyError, AttributeError)
 
@@ -77,27 +81,22 @@ class Store:
         self._identity = header.get("identity", "")
         return header
 
-    def claim(
-        self,
-        header: Mapping[str, object],
-        settings_of_format_1: Callable[[], Mapping[str, str]],
-        *,
-        trust: bool,
-    ) -> None:
+    def claim(self, header: Mapping[str, object], *, trust: bool) -> None:
         """Make this the store of a sweep. Refuse if it holds another's results, unless `trust`."""
         new = json.loads(to_json(header))
         with self._transaction("IMMEDIATE"):
             written, old = self._format(), self._header()
-            tested = new | {"settings": settings_of_format_1()} if written == 1 and old else new
-            changes = differences(old, tested) if old else ""
+            changes = old and (written == 1 or differences(old, new))
             table = "cells" if written == 1 else "outcomes"
             query = f"SELECT 1 FROM {table} WHERE status != 'failed'"
             if changes and not trust and self._db.execute(query).fetchone():
+                reason = (
+                    f"was made with other settings or equations: {changes}. Restore those, or name "
+                    "a new store. If the change cannot affect the results"
+                )
                 raise ValueError(
-                    f"The store {self.folder} was made with other settings or equations: "
-                    f"{changes}. Restore those, or name a new store. If the change cannot affect "
-                    "the results, pass trust_store=True, or --trust-store to the command. "
-                    "rds.load still reads this one."
+                    f"The store {self.folder} {_UNVOUCHED if written == 1 else reason}, pass "
+                    "trust_store=True, or --trust-store to the command. rds.load still reads it."
                 )
             if changes:
                 # The change may have mended them.

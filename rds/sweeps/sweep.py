@@ -114,7 +114,7 @@ def sweep(
     >>> study["value"].sel(sigma=1).values.round(1)
     array([-1., -2., -3.])
     """
-    from rds.sweeps.settings import as_in_store, settings, settings_of_format_1
+    from rds.sweeps.settings import as_in_store, settings
     from rds.sweeps.store import Store, Temporary, key
     from rds.work import dispatch
 
@@ -131,11 +131,11 @@ def sweep(
         pool, disk = stack.enter_context(dispatch.opened(executor)), None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
-            fixed = as_in_store(fixed, job, disk.header())
-            claim = header | {"fixed": fixed, "settings": described.texts}
+            fixed = as_in_store(fixed, job, disk.header(), described.texts)
+            claim: Record = {**header, "fixed": fixed, "settings": described.texts}
             if isinstance(store, Temporary):
                 claim["temporary"] = True
-            disk.claim(claim, lambda: settings_of_format_1(job), trust=trust_store)
+            disk.claim(claim, trust=trust_store)
             kept = disk.get(key({**fixed, **cell}) for cell in cells)
             done = {number: outcome for number, outcome in enumerate(kept) if outcome}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}

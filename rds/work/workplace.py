@@ -10,11 +10,13 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
 from rds import forks
 from rds.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
+from rds.work.fingerprint.numbers import as_argument
 from rds.work.timing import Timing
 
 if TYPE_CHECKING:
@@ -84,13 +86,20 @@ def _described(call: Mapping[str, object]) -> dict[str, str]:
     with forks.postponed:
         from rds.work.fingerprint.describe import fingerprint
 
+    call = {name: as_argument(value) for name, value in call.items()}
+    if type(start := call.get("x0")) is np.ndarray:
+        # A single coordinate may be given as a number.
+        call["x0"] = as_argument(start.squeeze())
     found = fingerprint(call)
     found.warn_of_the_unknown()
     # A cocycle's own description comes first, since a difference in it makes the best message.
-    summary = {
-        f"the {name}": to_json(entry)
-        for value in call.values()
-        if isinstance(value, Cocycle)
-        for name, entry in value.describe().items()
-    }
-    return summary | found.texts
+    cocycles = (value for value in call.values() if isinstance(value, Cocycle))
+    return {name: text for phi in cocycles for name, text in summary(phi).items()} | found.texts
+
+
+def summary(phi: Cocycle) -> dict[str, str]:
+    """Return what `phi` says of itself, without the reprs of parameters, which may vary."""
+    record = dict(phi.describe())
+    if isinstance(given := record.get("parameters"), dict):
+        record["parameters"] = {key: v for key, v in given.items() if not isinstance(v, str)}
+    return {f"the {name}": to_json(as_argument(entry)) for name, entry in record.items()}

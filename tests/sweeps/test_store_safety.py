@@ -47,14 +47,13 @@ needs_python_of_examples = pytest.mark.skipif(
 )
 
 
-@needs_python_of_examples
-def test_format_1_resumes_under_its_old_test_and_is_upgraded(tmp_path):
+def test_format_1_resumes_once_trusted_and_is_upgraded(tmp_path):
     store = shutil.copytree(FORMATS / "1/store", tmp_path / "store")
     old = rds.load(store)
-    with pytest.raises(ValueError, match="other settings"):
-        rds.sweep(ramp, ShearedCycle(), {"b": [1, 2]}, store=store)
+    with pytest.raises(ValueError, match=r"format 1.*trust_store=True"):
+        rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store)
     assert (store / "cells.sqlite").read_bytes() == (FORMATS / "1/store/cells.sqlite").read_bytes()
-    same = rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store)
+    same = rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store, trust_store=True)
     assert execute(store, "PRAGMA user_version") == [(2,)]
     xarray.testing.assert_identical(same.drop_vars("error"), old)
     xarray.testing.assert_identical(same, rds.load(store))

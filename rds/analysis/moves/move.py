@@ -5,7 +5,6 @@ import functools
 import hashlib
 import itertools
 import json
-import pickle
 from collections.abc import Generator, Sequence
 from time import perf_counter
 from typing import Protocol, cast
@@ -23,13 +22,11 @@ from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.plain_run import PlainRun
-from rds.theory.provenance import to_json
 from rds.theory.run import Run
 from rds.threads import thread_count
 from rds.work import dispatch, workplace
+from rds.work.fingerprint.describe import fingerprint
 
-#: The protocol is fixed, so that a key does not change with Python's default.
-_PICKLE_PROTOCOL = 5
 _KEY_LENGTH = 32
 #: The name of the moves of a `SharedRun`, whose checkpoints last only until their piece is saved.
 _INTERVAL = "interval"
@@ -289,13 +286,12 @@ class _Move:
         run, state, phi = self._run, self._run.state, cast("Cocycle", self._run.cocycle)
         numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge]
         facts = [self._name, *(float(number or 0) for number in numbers)]
-        text = f"{facts}{json.dumps(self._remembered())}{to_json(phi.describe())}"
+        omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
+        setting = workplace.summary(phi), fingerprint({"omega": omega}).texts
+        text = f"{facts}{json.dumps(self._remembered())}{setting}"
         digest = hashlib.sha256(text.encode())
         for array in (state.states, state.frames, state.carried_noise, *self._times):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
-        with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
-            omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
-            digest.update(pickle.dumps(omega, _PICKLE_PROTOCOL))
         key = digest.hexdigest()[:_KEY_LENGTH]
         return f"{_INTERVAL}-{key}" if self._name == _INTERVAL else key

@@ -19,6 +19,8 @@ def data_text(value: object, depth: int = 0) -> str | None:
     """Return a text that stands for all of `value`, or None if that is more than plain data."""
     if type(value) is int and value.bit_length() > _DECIMAL_BITS:
         return hex(value)
+    if isinstance(value, np.int64 | np.float64 | np.bool_ | np.str_):
+        return repr(value.item())
     if type(value) in _SCALARS:
         return repr(value)
     if isinstance(value, pathlib.PurePath):

@@ -7,6 +7,7 @@ Stores keep these texts, so a change to any of them makes older stores ask to be
 """
 
 import collections
+import random
 import sys
 import types
 import warnings
@@ -15,7 +16,7 @@ from collections.abc import Iterable, Mapping, MutableMapping
 import attrs
 import numpy as np
 
-from rds.work.fingerprint import objects, parts
+from rds.work.fingerprint import attributes, objects, parts
 from rds.work.fingerprint.data import data_text, digest
 from rds.work.fingerprint.objects import Folded
 from rds.work.fingerprint.origin import has_installed_name, is_installed, public_name
@@ -26,6 +27,7 @@ _MAX_TEXT = 200
 _KEPT_TEXT = 160
 #: The parts of something with a longer name go by that name.
 _MAX_NAME = 200
+_GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 
 
 @attrs.frozen
@@ -66,10 +68,44 @@ def fingerprint(things: Mapping[str, object], known: Iterable[object] = ()) -> F
     return Fingerprint(texts, walk.unknown, portable)
 
 
-class _Walk:
-    """A walk in a fixed order. Things that share a name add to its texts, so none is lost."""
+def set_by_hand(owner: object) -> dict[str, object]:
+    """Return the values of the cached properties of `owner` that computing them does not give."""
+    found = attributes.cached(owner)
+    if found and not any(
+        map(_is_generator, _Walk({}, checks=False).through({"": owner}).reached())
+    ):
+        return {
+            name: value for name, value in found.items() if not _is_computed(owner, name, value)
+        }
+    # To compute them again would draw from a generator of the user's.
+    return found
 
-    def __init__(self, seen: MutableMapping[int, tuple[object, str]]) -> None:
+
+def _is_generator(value: object) -> bool:
+    return isinstance(value, _GENERATORS) and not objects.is_inert(value)
+
+
+def _is_computed(owner: object, name: str, value: object) -> bool:
+    try:
+        clone, again = attributes.recomputed(owner, name)
+    except Exception:
+        # The property is the user's code, and may be there only to be replaced.
+        return False
+    ours, theirs = (
+        _Walk({id(whole): (whole, "its owner")}, checks=False).through({"": part}).texts
+        for whole, part in ((owner, value), (clone, again))
+    )
+    return ours == theirs
+
+
+class _Walk:
+    """A walk in a fixed order. Things that share a name add to its texts, so none is lost.
+
+    If it `checks` cached properties, it leaves out those that hold what they would compute.
+    """
+
+    def __init__(self, seen: MutableMapping[int, tuple[object, str]], checks: bool = True) -> None:
+        self._checks = checks
         self.texts: dict[str, list[str]] = {}
         self.unknown: dict[str, str] = {}
         self.portable: list[str] = []
@@ -100,6 +136,10 @@ class _Walk:
                 self.texts.setdefault(name, []).append(digest(repr([key for key, _ in found])))
             waiting += [(name if is_folded else key, part, is_folded) for key, part in found[::-1]]
         return self
+
+    def reached(self) -> list[object]:
+        """Return the objects that were entered."""
+        return [value for value, _ in self._seen.values()]
 
     def _text(self, name: str, value: object) -> str | None:
         """Return the text of something that has no parts, or whose parts were described before."""
@@ -134,13 +174,19 @@ class _Walk:
             return parts.of_module(name, value)
         if isinstance(value, set | frozenset):
             return self._of_set(name, value)
-        return objects.of_object(name, value)
+        return self._of_object(name, value)
+
+    def _of_object(self, name: str, value: object) -> Parts:
+        yield from objects.of_object(name, value)
+        kept = set_by_hand(value) if self._checks else attributes.cached(value)
+        yield from ((f"{name}.{key}", kept[key]) for key in sorted(kept))
 
     def _of_set(self, name: str, value: set[object] | frozenset[object]) -> Parts:
         """Yield the members in an order that does not depend on their hashes."""
 
         def rank(member: object) -> str:
-            return repr(_Walk(collections.ChainMap({}, self._seen)).through({"": member}).texts)
+            walk = _Walk(collections.ChainMap({}, self._seen), self._checks)
+            return repr(walk.through({"": member}).texts)
 
         yield name, type(value)
         yield name, sorted(value, key=rank)

@@ -2,7 +2,6 @@
 
 import copyreg
 import functools
-import inspect
 import io
 import logging
 import random
@@ -15,9 +14,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from rds.parameters import CACHE_ATTRIBUTE, stored
+from rds.parameters import stored
+from rds.work.fingerprint.attributes import is_cache
 from rds.work.fingerprint.data import data_text
-from rds.work.fingerprint.origin import is_installed, is_installed_module, public_name
+from rds.work.fingerprint.numbers import as_argument, as_parameter
+from rds.work.fingerprint.origin import is_installed, is_installed_module, is_of_rds, public_name
 from rds.work.fingerprint.parts import Parts, Text, Unknown
 
 #: The entries of a larger container do not get a name each.
@@ -32,7 +33,10 @@ _STATELESS_PACKAGES = ("rds", "abc", "typing")
 
 
 def of_object(name: str, value: Any) -> Parts:
-    """Yield the parts of anything but plain data, a set, a function, a class or a module."""
+    """Yield the parts of anything but plain data, a set, a function, a class or a module.
+
+    The values of its cached properties are not among them.
+    """
     kind = type(value)
     if kind in (list, tuple):
         yield name, Text(f"{kind.__name__} of {len(value)}")
@@ -54,7 +58,7 @@ def of_object(name: str, value: Any) -> Parts:
     elif kind in (staticmethod, classmethod):
         yield name, kind
         yield name, value.__func__
-    elif is_installed(kind) and _is_inert(value):
+    elif is_installed(kind) and is_inert(value):
         yield name, Text("no input")
     elif (
         isinstance(value, io.IOBase)
@@ -103,38 +107,42 @@ def _of_mapping(name: str, value: Mapping[object, object]) -> Parts:
 
 
 def _of_attributes(name: str, value: object) -> Parts:
-    state = _without_caches(value, stored(value))
+    state = _spelled(value, stored(value))
     yield from ((f"{name}.{key}", state[key]) for key in sorted(state))
 
 
-def _without_caches(owner: object, state: Mapping[str, object]) -> dict[str, object]:
-    return {key: value for key, value in state.items() if not is_cache(owner, key)}
-
-
-def is_cache(owner: object, attribute: str) -> bool:
-    """Return whether an attribute only keeps what can be computed from the others."""
-    member = inspect.getattr_static(type(owner), str(attribute), None)
-    return attribute == CACHE_ATTRIBUTE or isinstance(member, functools.cached_property)
+def _spelled(owner: object, state: Mapping[str, object]) -> Mapping[str, object]:
+    """Return the attributes that are no caches, with the numbers of models in one spelling."""
+    state = {key: value for key, value in state.items() if not is_cache(owner, key)}
+    kind = type(owner)
+    if is_of_rds(kind):
+        return {key: as_argument(value) for key, value in state.items()}
+    if any(map(is_of_rds, kind.__mro__)):
+        return {key: as_parameter(value) for key, value in state.items()}
+    return state
 
 
 def _has_only_attributes(kind: type) -> bool:
-    if attrs.has(kind) and kind.__module__.startswith("rds."):
+    if attrs.has(kind) and is_of_rds(kind):
         return True
     bases = [base for base in kind.__mro__[:-1] if is_installed(base)]
     is_stateless = all(base.__module__.partition(".")[0] in _STATELESS_PACKAGES for base in bases)
     return is_stateless and not is_installed(kind)
 
 
-def _is_inert(value: object) -> bool:
-    """Return whether `value` is a lock, an outlet for text, or a shared random generator.
+def is_inert(value: object) -> bool:
+    """Return whether `value` is a lock, words or an outlet for them, or a shared generator.
 
-    Those generators start anew in each process, and SciPy's distributions refer to one.
+    Those random generators start anew in each process, and SciPy's distributions refer to one.
     """
     generators = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
     if any(value is each for each in (sys.stdout, sys.stderr, *generators)):
         return True
     if isinstance(value, io.IOBase):
         return value.closed or not value.readable()
+    # No computation reads a cocycle's description, and the reprs in it vary with the spelling.
+    if is_of_rds(type(value)) and type(value).__name__ == "Description":
+        return True
     return isinstance(value, _INERT) or type(value).__module__.startswith("tqdm.")
 
 
@@ -151,7 +159,7 @@ def _of_pickle(name: str, value: Any) -> Parts:
         return
     maker, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
     if type(state) is dict:
-        state = sorted(_without_caches(value, state).items(), key=lambda item: str(item[0]))
+        state = sorted(_spelled(value, state).items(), key=lambda item: str(item[0]))
     for part in (maker, arguments, state, list(items or ()), list(pairs or ())):
         yield name, Folded(part)
 

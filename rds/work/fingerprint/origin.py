@@ -30,6 +30,11 @@ def is_installed(thing: type | types.FunctionType | types.ModuleType) -> bool:
     )
 
 
+def is_of_rds(kind: type) -> bool:
+    """Return whether `kind` is one of this library's own classes."""
+    return str(kind.__module__).startswith("rds.")
+
+
 def _has_own_members(kind: type) -> bool:
     """Return whether `kind` was made by Python code, and not by a compiled extension."""
     return any(name in vars(kind) for name in ("__dict__", "__slots__", "__abstractmethods__"))

@@ -41,6 +41,8 @@ _BOOKKEEPING = {
     *("__name__", "__file__", "__cached__", "__path__", "__package__", "__loader__", "__spec__"),
     *("__builtins__", "__warningregistry__"),
 }
+#: The methods that attrs compiles from text.
+_BY_ATTRS = ("__init__", "__attrs_init__", "__eq__", "__hash__", "__repr__")
 
 
 class Text(NamedTuple):
@@ -127,7 +129,10 @@ def _is_by_attrs(key: str, member: object) -> bool:
     """Return whether attrs wrote a method from the fields. Its __getattr__ holds users' code."""
     if not isinstance(member, types.FunctionType) or key == "__getattr__":
         return False
-    is_generated = member.__code__.co_filename.startswith("<attrs")
+    # cloudpickle forgets the file. Unlike a user's method, such a one was compiled in no class.
+    code = member.__code__
+    is_copy = code.co_filename == "<dynamic-code>" and code.co_qualname == key in _BY_ATTRS
+    is_generated = is_copy or code.co_filename.startswith("<attrs")
     return is_generated or str(member.__globals__.get("__name__")).startswith("attr.")
 
 
