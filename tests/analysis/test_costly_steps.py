@@ -73,7 +73,7 @@ class ByHand(rds.Cocycle):
 
 
 def costly_square(x):
-    spend(1e-3 * x.size)
+    spend(1.5e-5 * x.size)
     return x[0] ** 2
 
 
@@ -99,7 +99,7 @@ ANALYSES = {
     ),
     "by hand, cloud": lambda **where: cloud(ByHand(), 50, 400, **where),
     "observable": lambda **where: rds.stationary_mean(
-        Duffing().discretize(0.01), [1, 0], costly_square, time=1, paths=256, **BRIEF, **where
+        Duffing().discretize(0.01), [1, 0], costly_square, time=64, paths=256, **BRIEF, **where
     ),
 }
 
