@@ -30,6 +30,7 @@ _MARGIN, _LEAST_MARGIN = 0.15, 1e-6
 _EMPTY_REACH = 1.0
 #: A coordinate is free, absorbed at its low wall, or absorbed at its high one.
 _FATES = 3
+_ALL = slice(None)
 
 
 def prepared(observable: Observable, space: Space) -> Observable:
@@ -48,7 +49,7 @@ def one_value(observable: Observable, space: Space) -> Observable:
 
 
 def observe(
-    observable: Observable, space: Space, states: Array, t: Array | float | None = None
+    observable: Observable, space: Space, states: Array, t: Array | float
 ) -> tuple[Array, Space]:
     """Return one row of values for each of `states`, and the space of those values.
 
@@ -59,25 +60,23 @@ def observe(
         chosen = axes(space, cast("Sequence[str]", function))
         shown = subspace(space, chosen)
         return shown.wrap(states[:, chosen]), shown
-    if t is None and function.takes_time:
-        raise TypeError("The observable of this analysis cannot take the time. Leave out `t`.")
-    values = function(states, np.broadcast_to(0.0 if t is None else t, len(states)))
+    values = function(states, np.broadcast_to(t, len(states)))
     name, count = function.name, values.shape[1]
     return values, Space(*([name] if count == 1 else [f"{name}{i + 1}" for i in range(count)]))
 
 
-def observe_run(observable: Observable, run: Run) -> tuple[Array, Space]:
-    """Return `observe` of the states at which `run` stands."""
+def observe_run(observable: Observable, run: Run, rows: slice = _ALL) -> tuple[Array, Space]:
+    """Return `observe` of some `rows` of the states at which `run` stands."""
     phi = run.cocycle
     now = clock_for(observable, phi, run.omega) + run.time
-    return observe(observable, phi.space, run.states, now)
+    return observe(observable, phi.space, run.states[rows], now)
 
 
 def observe_orbit(observable: Observable, run: Run, times: Array) -> Array:
     """Move `run` through `times`, and return the values at each: shape (times, states, values)."""
     phi, orbit = run.cocycle, run.record(times)
     clock = clock_for(observable, phi, run.omega)
-    t = np.repeat(clock + times, orbit.shape[1]) if _takes_time(observable, phi.space) else None
+    t = np.repeat(clock + times, orbit.shape[1]) if _takes_time(observable, phi.space) else 0.0
     values = observe(observable, phi.space, orbit.reshape(-1, phi.space.dim), t)[0]
     return values.reshape(*orbit.shape[:2], -1)
 

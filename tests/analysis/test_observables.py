@@ -52,7 +52,7 @@ def test_code_for_one_state(name, first):
     observable = prepared(function, SPACE)
     for x in first, states:
         expected = np.array([np.ravel(function(row)) for row in x.copy()], dtype=float)
-        assert observe(observable, SPACE, x)[0] == pytest.approx(expected, rel=1e-12, abs=1e-14)
+        assert observe(observable, SPACE, x, 0)[0] == pytest.approx(expected, rel=1e-12, abs=1e-14)
     assert np.array_equal(states, STATES)
 
 
@@ -61,8 +61,8 @@ def test_code_for_many_states_only():
         return np.linalg.norm(x - CENTRE[:, None], axis=0)
 
     table = scipy.interpolate.interp1d([-5, 5], [0, 10])
-    assert np.allclose(observe(distance, SPACE, STATES)[0].T, SPACE.distance(STATES, CENTRE))
-    assert np.allclose(observe(lambda x: table(x[0, :]), SPACE, STATES)[0], STATES[:, :1] + 5)
+    assert np.allclose(observe(distance, SPACE, STATES, 0)[0].T, SPACE.distance(STATES, CENTRE))
+    assert np.allclose(observe(lambda x: table(x[0, :]), SPACE, STATES, 0)[0], STATES[:, :1] + 5)
 
 
 def test_ordinary_code_is_not_called_for_each_state():
@@ -71,7 +71,7 @@ def test_ordinary_code_is_not_called_for_each_state():
     profile = sys.getprofile()
     sys.setprofile(lambda frame, event, _: calls.append(frame.f_code.co_filename == __file__))
     try:
-        observe(observable, SPACE, np.tile(STATES, (20, 1)))
+        observe(observable, SPACE, np.tile(STATES, (20, 1)), 0)
     finally:
         sys.setprofile(profile)
     assert sum(calls) < 2000
@@ -90,11 +90,51 @@ def test_a_film_reads_the_clock_of_omega():
         assert rds.film(attractor, omega, [0, 1, 2], function).points.ravel().tolist() == [5, 6, 7]
 
 
+class Forced(rds.ItoSDE):
+    """Its mean is (cos t + sin t) / 2, and its variance 1/2."""
+
+    space = rds.Space("x")
+
+    def drift(self, x, t):
+        return np.cos(t) - x
+
+    def diffusion(self, x):
+        return [[1]]
+
+
+FORCED = Forced().discretize(0.05)
+
+
+def anomaly(x, t):
+    return x[0] - (math.cos(t) + math.sin(t)) / 2
+
+
+def test_the_response_to_a_forcing():
+    mean = rds.stationary_mean(FORCED, 0, lambda x, t: x[0] * np.cos(t), time=400)
+    assert abs(mean.value - 1 / 4) < 4 * mean.error < 0.03
+    density = rds.stationary_density(FORCED, 0, anomaly, bins=1, limits=(-1, 1), time=400)
+    assert abs(density.value[0] - math.erf(1) / 2) < 4 * density.error[0] < 0.01
+    memory = rds.autocorrelation(FORCED, 0, anomaly, lags=[0, 3], time=400)
+    assert (abs(memory.value - np.exp([0, -3]) / 2) < 4 * memory.error).all()
+    assert memory.error.max() < 0.01
+
+
+def test_survivors_and_sample_measures_read_the_clock():
+    # No path leaves this region.
+    options = {"time": 100, "paths": 512, "inside": lambda x: x[0] < 10}
+    square = rds.stationary_mean(FORCED, 0, lambda x, t: anomaly(x, t) ** 2, **options)
+    assert abs(square.value - 1 / 2) < 4 * square.error < 0.05
+    attractor = rds.PullbackAttractor(OU, rds.Box(0, 0), points=10, time=1)
+    omega = OU.base.shift(5.5, OU.base.sample(0))
+    found = rds.sample_measure(attractor, omega, lambda x, t: t, bins=2, limits=(4, 6))
+    assert found.value.tolist() == [0, 1]
+
+
 def test_a_prepared_observable_pickles():
     observable = prepared(untraceable, SPACE)
-    before = observe(observable, SPACE, STATES)[0]
+    before = observe(observable, SPACE, STATES, 0)[0]
     observable = pickle.loads(cloudpickle.dumps(observable))
-    assert np.array_equal(observe(observable, SPACE, STATES)[0], before)
+    assert np.array_equal(observe(observable, SPACE, STATES, 0)[0], before)
 
 
 @pytest.mark.parametrize(
@@ -111,4 +151,4 @@ def test_a_prepared_observable_pickles():
 )
 def test_refusals(function, error, message):
     with pytest.raises(error, match=message):
-        observe(function, SPACE, STATES)
+        observe(function, SPACE, STATES, 0)

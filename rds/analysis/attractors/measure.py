@@ -21,7 +21,7 @@ from rds.analysis.binning import binning
 from rds.analysis.doubts import announce
 from rds.analysis.moves import pieces
 from rds.analysis.moves.tally import tally
-from rds.analysis.observables import Bins, Observable, observe
+from rds.analysis.observables import Bins, Observable, clock_for, observe, prepared
 from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
 from rds.analysis.paths import noise_record
 from rds.checks import Array, Indices
@@ -82,8 +82,8 @@ def sample_measure(
         One noise path ω, such as ``attractor.cocycle.base.sample(seed)``.
     observable : str, sequence of str or callable, optional
         The names of one or two coordinates, or a function of the state with one or two values. A
-        function receives many states at once, with a row for each coordinate. By default the first
-        angle and the coordinate after it, or else the first two coordinates.
+        function is written like a drift, and may take the time `t`. By default the first angle
+        and the coordinate after it, or else the first two coordinates.
     points : int, optional
         How many points to pull back. By default the attractor's own number.
     bins : int or pair of int, optional
@@ -149,7 +149,7 @@ def sample_measure(
     """
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
-    chosen = usual_axes(phi.space) if observable is None else observable
+    chosen = usual_axes(phi.space) if observable is None else prepared(observable, phi.space)
     call = call_of(attractor, omega) | {"observable": observable, "points": total}
     if omit := wants_omission(diverged, attractor.time):
         call["diverged"] = diverged
@@ -160,7 +160,7 @@ def sample_measure(
         with progress.Task("Sample measure", (total + repeated) * time):
             starts = attractor.initial.sample(phi.space, first, attractor.seed)
             starts, states = survivors(phi, time, omega, starts, omit=omit)
-            values, space = observe(chosen, phi.space, states)
+            values, space = observe(chosen, phi.space, states, clock_for(chosen, phi, omega))
             grid, of_grid = binning(values, space, bins, limits, _BINS)
             pilot = PilotCloud(phi, omega, time, chosen, grid, starts, states, grid.cells(values))
             size = _batch_size(pilot, total)
@@ -220,7 +220,9 @@ class _Batches:
     def _counts(self, states: Array) -> Indices:
         if not len(states):
             return np.zeros(self.grid.size + 1, dtype=np.int64)
-        values = observe(self.observable, self.attractor.cocycle.space, states)[0]
+        phi = self.attractor.cocycle
+        now = clock_for(self.observable, phi, self.omega)
+        values = observe(self.observable, phi.space, states, now)[0]
         return np.bincount(self.grid.cells(values), minlength=self.grid.size + 1)
 
 

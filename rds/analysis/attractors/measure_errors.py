@@ -12,7 +12,7 @@ from rds.analysis.attractors.separation import cluster_doubts
 from rds.analysis.attractors.settling import not_collapsed
 from rds.analysis.attractors.surroundings import finite_pullback
 from rds.analysis.doubts import Doubt
-from rds.analysis.observables import Bins, Observable, observe
+from rds.analysis.observables import Bins, Observable, clock_for, observe
 from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
@@ -85,7 +85,8 @@ class PilotCloud:
             states = finite_pullback(phi, time, self.omega, self.starts)
             if len(states) < len(self.starts):
                 return None
-            cells = self.grid.cells(observe(self.observable, phi.space, states)[0])
+            now = clock_for(self.observable, phi, self.omega)
+            cells = self.grid.cells(observe(self.observable, phi.space, states, now)[0])
         except (ArithmeticError, ValueError):
             # The points may have left the states on which the observable is defined.
             return None

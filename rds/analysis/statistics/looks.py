@@ -13,7 +13,7 @@ from rds.analysis.binning import binning
 from rds.analysis.moves import move, pieces
 from rds.analysis.moves.blocks import Action, Output
 from rds.analysis.moves.foresight import Foresight
-from rds.analysis.observables import Bins, Observable, observe
+from rds.analysis.observables import Bins, Observable, observe_orbit, observe_run
 from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.parameters import Record
@@ -97,7 +97,7 @@ class Mean(Accumulator):
     def _move(self, looks: Array, action: Action, name: str) -> Output:
         times = pieces.grouped(self.run, looks)
         output = move.move(self.run, times, action, name, foresight=self._foresight)
-        self.space = observe(self._observable, self.run.cocycle.space, self.run.states[:1])[1]
+        self.space = observe_run(self._observable, self.run, slice(1))[1]
         return output
 
 
@@ -170,11 +170,9 @@ def _looks_at_once(run: Run) -> int:
 
 def _values(observable: Observable, run: Run, looks: Array) -> Iterator[Array]:
     """Move through `looks`, and yield the values at a few at a time: (looks, paths, values)."""
-    space, at_once = run.cocycle.space, _looks_at_once(run)
+    at_once = _looks_at_once(run)
     for first in range(0, len(looks), at_once):
-        orbit = run.record(looks[first : first + at_once])
-        values = observe(observable, space, orbit.reshape(-1, space.dim))[0]
-        yield values.reshape(*orbit.shape[:2], -1)
+        yield observe_orbit(observable, run, looks[first : first + at_once])
 
 
 def _added(total: Array | float, values: Array) -> Array:

@@ -11,7 +11,7 @@ from rds.analysis.accuracy import average_of_system, check_system
 from rds.analysis.conditioning import check_conditioned, conditioned_average, conditioning_record
 from rds.analysis.confined import Inside
 from rds.analysis.loop import Settings, average
-from rds.analysis.observables import Observable, one_value
+from rds.analysis.observables import Observable, one_value, prepared
 from rds.analysis.paths import DefaultPaths, Paths
 from rds.analysis.statistics.looks import Density, Mean, SharedGrid
 from rds.analysis.statistics.survivors import SurvivorDensity, SurvivorMean
@@ -64,9 +64,8 @@ def stationary_mean(
         for each, or a box from which the states are drawn uniformly.
     observable : str or callable
         The name of a coordinate, or a function of the state with one value, such as
-        ``lambda x: x[0] ** 2``. A function receives many states at once, with a row for each
-        coordinate, so give sums and norms ``axis=0``. The name of a block stands for the mean of
-        its coordinates.
+        ``lambda x: x[0] ** 2``. It is written like a drift, and may take the time `t`. The name of
+        a block stands for the mean of its coordinates.
     time : float, optional
         How long each path is measured after the transient, in the model's unit of time. If given,
         it must be a whole number of steps.
@@ -192,7 +191,7 @@ def stationary_density(
         for each, or a box from which the states are drawn uniformly.
     observable : str, sequence of str or callable
         The names of one or two coordinates, or a function of the state with one or two values. A
-        function receives many states at once, with a row for each coordinate.
+        function is written like a drift, and may take the time `t`.
     bins : int or pair of int, optional
         The number of cells along each axis of the histogram. By default 100, but values on a
         lattice, such as counts, get a cell for each site.
@@ -267,13 +266,13 @@ def stationary_density(
     if inside is None:
         launched = Paths.of(phi, x0, paths, seed)
         with working(store, executor, "stationary_density", call):
-            start = functools.partial(Density, observable, grid)
+            start = functools.partial(Density, prepared(observable, phi.space), grid)
             found = average(start, launched, settings, "Averaging")
         counts = np.asarray(cast("Density", found.accumulator).counts)
         shares, looks = counts / counts.sum(), counts.sum()
     else:
         with working(store, None, "stationary_density", call | {"inside": inside}):
-            survivors = functools.partial(SurvivorDensity, observable, grid)
+            survivors = functools.partial(SurvivorDensity, prepared(observable, phi.space), grid)
             found = conditioned_average(survivors, inside, phi, x0, paths, seed, settings)
         shares, looks = cast("SurvivorDensity", found.accumulator).shares(found.value)
     assert grid.cells is not None

@@ -4,7 +4,7 @@ import numpy as np
 
 from rds.analysis.accumulator import Sums
 from rds.analysis.conditioning import Conditioned
-from rds.analysis.observables import Observable, observe
+from rds.analysis.observables import Observable, clock_for, observe
 from rds.analysis.paths import Paths
 from rds.analysis.populations import POPULATIONS, Generation
 from rds.analysis.statistics.looks import Density, SharedGrid
@@ -36,7 +36,9 @@ class SurvivorMean(Conditioned):
         return self.of_survivors(generation, generation.mean(values))
 
     def _observe(self, states: Array) -> tuple[Array, Space]:
-        return observe(self._observable, self.run.cocycle.space, states)
+        phi = self.run.cocycle
+        now = clock_for(self._observable, phi, self.run.omega) + self.run.time
+        return observe(self._observable, phi.space, states, now)
 
 
 class SurvivorDensity(SurvivorMean):

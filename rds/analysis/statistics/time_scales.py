@@ -8,7 +8,7 @@ import numpy as np
 
 from rds.analysis.moves import move
 from rds.analysis.moves.blocks import Output
-from rds.analysis.observables import Observable, observe
+from rds.analysis.observables import Observable, observe_orbit, observe_run
 from rds.analysis.paths import Paths
 from rds.checks import Array
 from rds.theory.run import Run
@@ -51,12 +51,11 @@ class Signal:
 
     def values(self, run: Run, times: Array) -> Array:
         """Move through `times`, and return the observable itself: shape (paths, times)."""
-        space, paths = run.cocycle.space, len(run.state.states)
+        paths = len(run.state.states)
         found = np.empty((paths, len(times)))
         at_once = max(_RECORDED_AT_ONCE // run.state.states.size, 1)
         for first in range(0, len(times), at_once):
-            states = run.record(times[first : first + at_once]).reshape(-1, space.dim)
-            values = observe(self.observable, space, states)[0]
+            values = observe_orbit(self.observable, run, times[first : first + at_once])
             found[:, first : first + at_once] = values.reshape(-1, paths).T
         return found
 
@@ -111,7 +110,7 @@ def time_scales(
     starts = paths.starts[np.arange(count) % len(paths)]
     run = phi.start_run(phi.base.samples(count, paths.seed), starts)
     move.advance(run, transient * unit)
-    space = observe(observable, phi.space, run.states)[1]
+    space = observe_run(observable, run)[1]
     if space.dim != 1:
         raise ValueError(f"The observable has {space.dim} values. Take one at a time.")
     signal, now = Signal(observable, space), transient

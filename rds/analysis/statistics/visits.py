@@ -12,7 +12,7 @@ import numpy as np
 from rds import progress
 from rds.analysis.conditioning import Conditioned
 from rds.analysis.loop import Average
-from rds.analysis.observables import Bins, Observable, observe
+from rds.analysis.observables import Bins, Observable, observe_run
 from rds.checks import Array
 from rds.results.shares import UNSEEN
 from rds.theory.space import Space, walls_of
@@ -29,7 +29,7 @@ def with_unseen_visits(found: Average, observable: Observable) -> Average:
     run, share, stderr = found.accumulator.run, found.value[0], found.stderr[0]
     rarer = min(share, 1 - share)
     visits = (rarer / stderr) ** 2 if stderr > 0 else 0
-    values = observe(observable, run.cocycle.space, run.states)[0]
+    values = observe_run(observable, run)[0]
     if visits > _MANY_VISITS or not np.isin(values, (0, 1)).all():
         return found
     if _absorbs(run.cocycle.space) and not isinstance(found.accumulator, Conditioned):
