@@ -102,6 +102,12 @@ def reals(name: str, value: object) -> Array:
     return array
 
 
+def instance(value: object, kind: type, example: str) -> None:
+    """Refuse a `value` that is not of one of the library's classes, which has such an `example`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"Expected an rds.{kind.__name__}, such as {example}, not {value!r:.80}.")
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> ValueError:
     """Return the error for a name that is not among `choices`, with the nearest one offered."""
     lowered = {

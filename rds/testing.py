@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from rds import checks
 from rds.checks import Array
-from rds.theory.attractor import RandomAttractor, points_at
+from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.confinement import admissible, clipped
 from rds.theory.conjugacy import Conjugacy, coordinate_map
@@ -122,6 +122,7 @@ def check_shift(
     ...         return (omega + t) % (2 * np.pi)
     >>> rds.testing.check_shift(Rotation())
     """
+    checks.instance(base, MetricDynamicalSystem, "phi.base")
     import cloudpickle
     from scipy.stats import ks_2samp
 
@@ -312,6 +313,7 @@ def check_conjugacy(
     >>> psi = rds.models.OrnsteinUhlenbeck(sigma=2).discretize(0.05)
     >>> rds.testing.check_conjugacy(Double(), phi, psi)
     """
+    checks.instance(h, Conjugacy, "model.ou_conjugacy()")
     phi, psi = for_measuring(phi), None if psi is None else for_measuring(psi)
     space = h.conjugate(phi).space
     for _, t, omega, many, case in _cases(phi, box, time, examples, seed, _DERIVATIVE_POINTS):
@@ -395,7 +397,7 @@ def check_attractor(
     >>> attractor = rds.PullbackAttractor(phi, rds.Box(-2, 2), points=10, time=20)
     >>> rds.testing.check_attractor(attractor)
     """
-    phi = attractor.cocycle
+    phi = cocycle_of(attractor)
     for _, t, omega, x, case in _cases(phi, box, 1, examples, seed, points=100):
         now, later = (points_at(attractor, each) for each in (omega, phi.base.shift(t, omega)))
         moved, pulled = phi(t, omega, now), phi.pullback(nearest_time(time, phi.dt), omega, x)
@@ -447,6 +449,7 @@ def samples(base: MetricDynamicalSystem) -> "SearchStrategy[Sample]":
     ...     assert omega(0) == 0
     >>> test_it_starts_at_zero()
     """
+    checks.instance(base, MetricDynamicalSystem, "phi.base")
     from hypothesis import strategies
 
     return strategies.integers(0, 2**64 - 1).map(base.sample)
@@ -492,6 +495,7 @@ def times(phi: Cocycle, longest: float = 1) -> "SearchStrategy[float]":
     ...     assert np.allclose(phi(t + s, omega, 1), in_two_moves)
     >>> test_cocycle_property()
     """
+    check_cocycle_type(phi)
     from hypothesis import strategies
 
     unit = _unit(phi)
@@ -537,6 +541,7 @@ def states(space: Space, box: Box | None = None) -> "SearchStrategy[Array]":
     ...     assert np.allclose(phi(1, omega, -x), -phi(1, omega, x))
     >>> test_symmetry()
     """
+    checks.instance(space, Space, "phi.space")
     from hypothesis import strategies
 
     chosen = box or box_about_zero(space, _RADIUS)

@@ -22,7 +22,7 @@ from rds.analysis.sampling import Bias, Totals
 from rds.analysis.series import Series
 from rds.checks import Array, Indices
 from rds.parameters import Record
-from rds.theory.cocycle import Cocycle
+from rds.theory.cocycle import Cocycle, check_can_finish
 from rds.theory.run import Run
 from rds.theory.time import check_time, duration, elapsed, nearest_time
 from rds.work import workplace
@@ -121,6 +121,7 @@ class Averaging:
     """An accumulator on its way along `paths`, whose averages can be had at any time."""
 
     def __init__(self, start: Start, paths: Paths, transient: float, whole_error: bool) -> None:
+        check_can_finish(paths.phi, transient, "transient")
         self._start, self.paths, self._whole_error = start, paths, whole_error
         self.series = Series(start(paths), transient)
         self._step_error: StepError | None = None
@@ -128,6 +129,7 @@ class Averaging:
 
     def extend(self, time: float) -> None:
         """Go on until `time` has been measured in all."""
+        check_can_finish(self.paths.phi, time)
         with self._interruptible():
             self.series.extend(time, self.paths.phi.step)
 
@@ -226,9 +228,15 @@ class Settings:
     def call(
         self, system: object, x0: object, paths: int, seed: int, **others: object
     ) -> dict[str, object]:
-        """Return the arguments that must stay the same for a store to resume or to be extended."""
+        """Return the arguments that must stay the same for a store to resume or to be extended.
+
+        This precedes all work and any store, so it refuses a call that could never finish.
+        """
         fixed = {"transient": self.transient, "extrapolate": self.extrapolate}
-        if not isinstance(system, Cocycle):
+        if isinstance(system, Cocycle):
+            check_can_finish(system, checks.real("time", self.time))
+            check_can_finish(system, checks.real("transient", self.transient or 0), "transient")
+        else:
             fixed["time"] = self.time
         return {"phi": system, "x0": x0, "paths": paths, "seed": seed, **fixed, **others}
 

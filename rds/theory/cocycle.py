@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 #: For fewer point-steps than this, even a progress bar that is never shown is much of the cost.
 _FEW_STEPS = 1000
+#: The steps of one path cannot be shared out, and so many take even the fastest kernel a day.
+_MOST_STEPS = 1e13
 
 
 class Cocycle(abc.ABC):
@@ -575,6 +577,16 @@ def as_frames(space: Space, frames: ArrayLike | None, states: Array) -> Array | 
             f"must be ({count}, k, {dim}), or (k, {dim}) if all have the same."
         )
     return np.repeat(vectors[None], count, axis=0) if shared else vectors
+
+
+def check_can_finish(phi: Cocycle, time: float, name: str = "time") -> None:
+    """Refuse a `time` of too many steps. A cocycle's own `evolve` may cross any time at once."""
+    step = phi.dt or phi.step
+    if isinstance(phi, DerivedCocycle) and step and time / step > _MOST_STEPS:
+        raise ValueError(
+            f"{name}={time:g} is too long to run: it is {time / step:.2g} steps of {step:g} for "
+            "each path. Choose a shorter time, or a larger step if the system is slow."
+        )
 
 
 def check_cocycle_type(phi: object) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rds import checks
 from rds.checks import Array
 from rds.parameters import same_instance
-from rds.theory.attractor import RandomAttractor
+from rds.theory.attractor import RandomAttractor, cocycle_of
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
 from rds.theory.conjugated import CarriedAttractor, ConjugatedCocycle
 from rds.theory.labels import labelled
@@ -189,7 +189,8 @@ class Conjugacy(abc.ABC):
         RandomAttractor
             ω ↦ h(ω, A(ω)), the attractor of the conjugated cocycle.
         """
-        return CarriedAttractor(coordinate_map(self), attractor, self.conjugate(attractor.cocycle))
+        phi = self.conjugate(cocycle_of(attractor))
+        return CarriedAttractor(coordinate_map(self), attractor, phi)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -144,6 +144,7 @@ def corners(box: Box, space: Space) -> tuple[Array, Array]:
     """Return the corners of `box` as states of `space`, and so cut to its walls."""
     if not isinstance(box, Box):
         raise TypeError(f"Expected an rds.Box(low, high), not {box!r:.80}.")
+    checks.instance(space, Space, "phi.space")
     low, high = _as_state(box.low, space), _as_state(box.high, space)
     if (low > high).any():
         name = space.names[int(np.argmax(low > high))]

@@ -17,7 +17,7 @@ from rds.checks import Array
 from rds.files import PathLike
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
-from rds.theory.cocycle import Cocycle
+from rds.theory.cocycle import Cocycle, check_can_finish
 from rds.theory.components import MANY_COORDINATES, Components, principal_components
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
@@ -108,6 +108,7 @@ def film(
     """
     phi, record = cocycle_of(attractor), noise_record(omega)
     times = check_times(times, phi.dt)
+    check_can_finish(phi, times[-1], "times[-1]")
     call = call_of(attractor, omega) | {"times": times, "observable": observable}
     with working(store, executor, "film", call):
         points = _points(attractor, omega)

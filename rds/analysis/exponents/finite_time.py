@@ -22,7 +22,7 @@ from rds.files import PathLike
 from rds.parameters import Record, recorded
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
-from rds.theory.cocycle import Cocycle
+from rds.theory.cocycle import Cocycle, check_can_finish
 from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
 from rds.theory.precision import for_measuring
@@ -212,6 +212,8 @@ def finite_time_exponents(
     launched = Paths.of(phi, x0, paths, seed)
     phi, omega, starts = launched.phi, launched.omega, launched.starts
     time, transient = duration(time, phi.dt), check_time(transient, phi.dt, "transient")
+    check_can_finish(phi, time)
+    check_can_finish(phi, transient, "transient")
     dim, vectors = phi.space.dim, Directions.of(phi.space).vectors(count)
     _check_memory(f"{len(omega):,} paths", len(omega), vectors, dim, "Use fewer")
     record = launched.record(time=time, transient=transient, **_count_record(count))
@@ -306,6 +308,7 @@ def finite_time_field(
     """
     phi = for_measuring(phi)
     record, time = noise_record(omega), duration(time, phi.dt)
+    check_can_finish(phi, time)
     low, high = corners(box, phi.space)
     free, side = np.flatnonzero(high > low), checks.whole("resolution", resolution)
     if len(free) not in (1, 2):
