@@ -1,7 +1,7 @@
 """The paper's semi-implicit scheme."""
 
 from collections.abc import Mapping
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,14 +23,16 @@ class SemiImplicit(rds.Scheme):
     orders: ClassVar[Mapping[str, float]] = {"commutative": 1.0}
 
     def conjugacy(self, model: object) -> rds.Conjugacy:
-        if not isinstance(model, rds.models.Autoparametric):
+        # The model imports its scheme, so it is looked up when it is needed.
+        kind = cast("Any", rds.models).Autoparametric
+        if not isinstance(model, kind):
             raise ValueError("The semi-implicit scheme is for Autoparametric alone. Use 'heun'.")
-        if not has_equations_of(rds.models.Autoparametric, model):
+        if not has_equations_of(kind, model):
             raise ValueError(
                 f"The semi-implicit scheme does not solve the equation of {type(model).__name__}, "
                 "which has other terms, or resets, walls or another noise. Pass scheme='heun'."
             )
-        return model.J
+        return cast("rds.Conjugacy", model.J)
 
     def step(self, sde: rds.Equation, x: rds.Array, h: rds.Increment) -> ArrayLike:
         model = cast(Parameters, sde.model)

@@ -126,7 +126,7 @@ class StateFunction:
             found = _numbers(results)
         except ValueError:
             # One branch may return a number, and another an array of one.
-            found = _numbers([np.ravel(each) for each in results])
+            found = _numbers([_numbers(each).ravel() for each in results])
         if sum(side > 1 for side in found.shape[1:]) > 1 or not found.size:
             raise ValueError(
                 f"The observable returned shape {found.shape[1:]} for one state. It must return a "

@@ -42,7 +42,7 @@ def snapshot(owner: _Value) -> _Value:
     for original, clone in copier.made.values():
         is_whole = original is owner or hasattr(type(original), "_traces_parameters")
         if is_whole and type(clone) is not type(original):
-            type(clone).__reduce_ex__ = _by_value
+            type(clone).__reduce_ex__ = _by_value  # type: ignore[assignment]
     return kept
 
 

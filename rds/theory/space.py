@@ -327,8 +327,8 @@ class Space(_MayHaveWalls):
         x
             One state, or an array of them.
         axis
-            The axis of `x` that holds the coordinates, and that each block's axes replace. An
-            observable gets the coordinates as rows, and so needs ``axis=0``.
+            The axis of `x` that holds the coordinates, and that each block's axes replace. With
+            ``axis=0`` an observable serves many states at once, which is faster.
 
         Returns
         -------
