@@ -17,12 +17,12 @@ from rds.noise.process import Process
 from rds.noise.product import ProductSample, ProductShift
 from rds.noise.stationary import StationaryOU
 from rds.parameters import fields, is_sparse, parameters, stored, without_addresses
+from rds.signatures import declared_types, signature
 from rds.theory.channels import Channel
 from rds.theory.noise import MetricDynamicalSystem, Samples, source_of
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import SECOND
-from rds.tracing import methods
 from rds.tracing.graph import Expr
 from rds.tracing.tracer import Tracer
 
@@ -137,7 +137,7 @@ def base_of(model: object) -> MetricDynamicalSystem | None:
 
 def _returns_a_base(method: object) -> bool:
     """Return whether this is a method without arguments that returns a noise."""
-    if not inspect.ismethod(method) or inspect.signature(method).parameters:
+    if not inspect.ismethod(method) or signature(method).parameters:
         return False
     return isinstance(method(), MetricDynamicalSystem)
 
@@ -172,7 +172,7 @@ def _blank(pickled_class: bytes) -> object:
 
 
 def _check_parameters(model: object) -> None:
-    declared = methods.declared_types(model)
+    declared = declared_types(model)
     for name, value in fields(model).items():
         is_numeric = isinstance(value, float | complex | np.number | np.ndarray)
         if (is_numeric and np.asarray(value).dtype.kind in "fc") or (

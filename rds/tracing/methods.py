@@ -1,7 +1,6 @@
 """Call a user's method on stand-ins, and make sure that the record means what the code means."""
 
 import copy
-import inspect
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias, TypeVar
@@ -11,6 +10,7 @@ import numpy as np
 from rds.checks import Array
 from rds.errors import TraceError
 from rds.parameters import fields, is_sparse
+from rds.signatures import declared_types
 from rds.tracing import graph
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.graph import Expr
@@ -45,12 +45,6 @@ Probe: TypeAlias = Callable[[Numbers, int], tuple[list[object], Array]]
 
 class TooLargeError(TraceError):
     """A record is too large to compile, so there is no use in making it another way."""
-
-
-def declared_types(owner: object) -> dict[str, object]:
-    """Return the annotations of a class and its bases."""
-    bases = reversed(type(owner).__mro__)
-    return {name: kind for base in bases for name, kind in inspect.get_annotations(base).items()}
 
 
 def with_parameters(owner: _Owner) -> _Owner:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from rds.checks import Array
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import detached_copy, fields
+from rds.signatures import signature
 from rds.tracing import branches, graph, methods
 from rds.tracing.adapted.code import Adapter
 from rds.tracing.arrays import Values, traced
@@ -161,7 +161,7 @@ class Tracer:
     ) -> list[object]:
         function = getattr(self.model, method)
         args = [self.x, *extra]
-        declared = inspect.signature(function).parameters
+        declared = signature(function).parameters
         times = [position for position, name in enumerate(declared) if name in TIME_NAMES]
         if optional and times and (times[0] != len(args) or not takes(function, len(args) + 1)):
             raise TraceError(
@@ -188,7 +188,7 @@ class Tracer:
 
 def takes(function: Callable[..., object], count: int) -> bool:
     """Return whether `function` has `count` positional parameters, the last required or a time."""
-    parameters = list(inspect.signature(function).parameters.values())
+    parameters = list(signature(function).parameters.values())
     if not 0 < count <= len(parameters):
         return False
     last = parameters[count - 1]
@@ -198,7 +198,7 @@ def takes(function: Callable[..., object], count: int) -> bool:
 
 def names_after_state(method: Callable[..., object]) -> list[str]:
     """Return the arguments of a method that are for the time and for the values."""
-    _, *others = inspect.signature(method).parameters.values()
+    _, *others = signature(method).parameters.values()
     named = (each for each in others if each.kind is each.POSITIONAL_OR_KEYWORD)
     return [
         each.name for each in named if each.default is each.empty or each.name in (*TIME_NAMES, "z")
