@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from rds.tracing import overflow
+from rds.tracing import overflow, poles
 from rds.tracing.graph import ONE, ZERO, Expr, Operand, as_expr, make, walk
 from rds.tracing.operations import OPERATIONS
 from rds.tracing.overflow import Motion
@@ -22,12 +22,14 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
     rates = {leaf: as_expr(rate) for leaf, rate in direction.items()}
     ahead: dict[Expr, Expr] = {}
     motions: dict[Expr, Motion] = {}
+    rests = poles.Rests()
     for node in walk(outputs):
         moving = [rates[arg] for arg in node.args]
         args = [ahead[arg] for arg in node.args]
         sources = [motions[arg] for arg in node.args]
         is_still = all(rate is ZERO for rate in moving)
         ahead[node] = _just_ahead(node, args, moving, is_still)
+        rests.note(node, moving)
         if node.op == "rarely":
             # Its first choice is right everywhere, so its condition has no tie to break.
             args[0] = node.args[0]
@@ -45,8 +47,13 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
             # An operator is its own derivative. Its settings, which come last, do not move.
             operands = len(node.value.sizes)
             rates[node] = Expr("linear", (*moving[:operands], *node.args[operands:]), node.value)
+        elif (power := poles.as_power(node)) is not None:
+            sources = [motions.get(arg) or Motion(arg, ZERO) for arg in power.args]
+            rates[node] = _rate(power, [*power.args], sources)
+            motions[node] = overflow.motion_of(power, rates[node], sources)
+            continue
         else:
-            rates[node] = _rate(node, args, sources)
+            rates[node] = rests.guarded(node, moving, _rate(node, args, sources))
         motions[node] = overflow.motion_of(node, rates[node], sources)
     return [rates[node] for node in outputs]
 

@@ -2,8 +2,8 @@
 
 To add an operation, add an entry to `OPERATIONS` under the name of its ufunc. If it is only
 another way to write existing ones, add it to `SHORTHANDS` instead. Special functions have their
-part of both in `special`. The order of the arithmetic in a formula decides the last bits of every
-result that uses it.
+part of both in `special` and `bessel`. The order of the arithmetic in a formula decides the last
+bits of every result that uses it.
 """
 
 import math
@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rds.tracing import bessel
 from rds.tracing.rules import (
     HUGE,
     Code,
@@ -33,6 +34,11 @@ _SHRINK = 2.0**-600
 def _unless_zero(test: Term, slope: Term) -> Term:
     # The slope of √x is infinite at 0, and ∞·0 would turn √max(x, 0) into NaN where it is flat.
     return where(test == 0, 0, slope)
+
+
+def _over_root(square: Term) -> Term:
+    # At the ends of their domains, arcsin and its kin are roots too.
+    return _unless_zero(square, square**-0.5)
 
 
 def _rate_of_sum(a: Term, b: Term, da: Term, db: Term) -> Term:
@@ -280,14 +286,14 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "arcsin": Operation(
         np.arcsin,
-        Partials(lambda y, a: (((1 - a) * (1 + a)) ** -0.5,)),
+        Partials(lambda y, a: (_over_root((1 - a) * (1 + a)),)),
         SMOOTH,
         Code(library="asin"),
         sympy="asin",
     ),
     "arccos": Operation(
         np.arccos,
-        Partials(lambda y, a: (-(((1 - a) * (1 + a)) ** -0.5),)),
+        Partials(lambda y, a: (-_over_root((1 - a) * (1 + a)),)),
         SMOOTH,
         Code(library="acos"),
         sympy="acos",
@@ -342,7 +348,7 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "arccosh": Operation(
         np.arccosh,
-        Partials(lambda y, a: (if_huge(a, 1 / a, ((a - 1) * (a + 1)) ** -0.5),)),
+        Partials(lambda y, a: (if_huge(a, 1 / a, _over_root((a - 1) * (a + 1))),)),
         SMOOTH,
         Code(library="acosh"),
         sympy="acosh",
@@ -355,6 +361,7 @@ OPERATIONS: dict[str, Operation] = {
         sympy="atanh",
     ),
     **SPECIAL_OPERATIONS,
+    **bessel.OPERATIONS,
     # A choice between two ways to compute one function, and therefore no jump.
     "if_huge": Operation(
         lambda test, a, b: np.where(abs(test) > HUGE, a, b),

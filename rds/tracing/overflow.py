@@ -8,14 +8,16 @@ kernel computes only the rates that something reads.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from rds.tracing import bessel
 from rds.tracing.graph import ONE, ZERO, Expr, Operand, as_expr, make
+from rds.tracing.rules import Term
 
 #: The degree from which a polynomial's rate can overflow long before the state does. A pole
 #: counts as this too, and an exponential as infinite.
 _STEEP = 3.0
-_EXPONENTIALS = {"exp", "expm1", "sinh", "cosh", "exprel", "gamma"}
+_EXPONENTIALS = {"exp", "expm1", "sinh", "cosh", "exprel", "gamma", *bessel.GROWING}
 _SELECTIONS = {"where", "if_huge", "maximum", "minimum", "fmax", "fmin"}
 _SUMS = {"add", "subtract"}
 _ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
@@ -184,6 +186,8 @@ def _reciprocal_rate(y: Expr, rate: Expr, args: Sequence[Motion]) -> Expr:
 
 def _logarithmic_slope(op: str, a: Expr) -> Expr:
     """Return f′(a)/f(a) for one of the `_EXPONENTIALS`, where f(a) is huge."""
+    if op in bessel.GROWING:
+        return as_expr(bessel.logarithmic_slope(op, cast("Term", a)))
     match op:
         case "sinh" | "cosh":
             return make("sign", a)

@@ -34,7 +34,7 @@ _STIRLING_AT_ROOT = 0.04425766880836925
 _LAST_POLYGAMMA = 3
 
 
-def _from_scipy(name: str, *first: int) -> Callable[..., object]:
+def from_scipy(name: str, *first: int) -> Callable[..., object]:
     """Return a function of ``scipy.special``, which is imported only when that is called."""
 
     def value(*args: object) -> object:
@@ -44,12 +44,12 @@ def _from_scipy(name: str, *first: int) -> Callable[..., object]:
     return value
 
 
-def _if_small(test: Term, small: Operand, ordinary: Operand) -> Term:
+def if_small(test: Term, small: Operand, ordinary: Operand) -> Term:
     """Choose between two ways to compute one smooth function, by whether |test| < 1."""
     return if_huge(HUGE / test, small, ordinary)
 
 
-def _series(x: Term, coefficients: Sequence[float]) -> Term:
+def series(x: Term, coefficients: Sequence[float]) -> Term:
     """Return Σ coefficients[i] xⁱ, of at least two terms."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
@@ -66,7 +66,7 @@ def _exprel(a: Term) -> Term:
 
 
 def _slope_of_exprel(y: Term, a: Term) -> Term:
-    return _if_small(a, _series(a, _EXPREL_SLOPE), (a.apply("exp") - y) / a)
+    return if_small(a, series(a, _EXPREL_SLOPE), (a.apply("exp") - y) / a)
 
 
 def _sinc(a: Term) -> Term:
@@ -76,8 +76,8 @@ def _sinc(a: Term) -> Term:
 
 def _slope_of_sinc(y: Term, a: Term) -> Term:
     angle = math.pi * a
-    near_zero = math.pi * angle * _series(angle * angle, _SINC_SLOPE)
-    return _if_small(angle, near_zero, (angle.apply("cos") - y) / a)
+    near_zero = math.pi * angle * series(angle * angle, _SINC_SLOPE)
+    return if_small(angle, near_zero, (angle.apply("cos") - y) / a)
 
 
 def _logaddexp(a: Term, b: Term) -> Term:
@@ -92,7 +92,7 @@ def _xlogy(a: Term, b: Term) -> Term:
 
 def _logit(a: Term) -> Term:
     centred = 2 * a - 1
-    return _if_small(2 * centred, (centred / (1 - a)).apply("log1p"), (a / (1 - a)).apply("log"))
+    return if_small(2 * centred, (centred / (1 - a)).apply("log1p"), (a / (1 - a)).apply("log"))
 
 
 def _stirling(order: int, inverse: Term) -> Term:
@@ -101,7 +101,7 @@ def _stirling(order: int, inverse: Term) -> Term:
         number * math.factorial(2 * k + order - 1) / math.factorial(2 * k)
         for k, number in enumerate(_BERNOULLI, start=1)
     ]
-    rest = inverse * _series(inverse * inverse, coefficients) + math.factorial(order) / 2
+    rest = inverse * series(inverse * inverse, coefficients) + math.factorial(order) / 2
     return rest * inverse ** (order + 1)
 
 
@@ -135,7 +135,7 @@ def _polygamma(order: int, a: Term) -> Term:
     for _ in range(order):
         slope = in_cotangent[1:] * np.arange(1, len(in_cotangent))
         in_cotangent = np.convolve(slope, [-1, 0, -1])
-    poles = _series(1 / (math.pi * offset).apply("tan"), in_cotangent.tolist())
+    poles = series(1 / (math.pi * offset).apply("tan"), in_cotangent.tolist())
     if order == 0:
         poles = where(offset == 0, math.nan, poles)
     return where(a < 0, (-1) ** order * positive - math.pi ** (order + 1) * poles, positive)
@@ -148,7 +148,7 @@ def _polygamma_operation(order: int) -> Operation:
         return (a.apply(f"polygamma_{order + 1}"),)
 
     return Operation(
-        _from_scipy("polygamma", order) if order else _from_scipy("psi"),
+        from_scipy("polygamma", order) if order else from_scipy("psi"),
         Partials(slope),
         SMOOTH,
         Code(definition=functools.partial(_polygamma, order)),
@@ -159,21 +159,21 @@ def _polygamma_operation(order: int) -> Operation:
 
 SPECIAL_OPERATIONS: dict[str, Operation] = {
     "erf": Operation(
-        _from_scipy("erf"),
+        from_scipy("erf"),
         Partials(lambda y, a: (_slope_of_erf(a),)),
         SMOOTH,
         Code(library="erf"),
         sympy="erf",
     ),
     "erfc": Operation(
-        _from_scipy("erfc"),
+        from_scipy("erfc"),
         Partials(lambda y, a: (-_slope_of_erf(a),)),
         SMOOTH,
         Code(library="erfc"),
         sympy="erfc",
     ),
     "exprel": Operation(
-        _from_scipy("exprel"),
+        from_scipy("exprel"),
         Partials(lambda y, a: (_slope_of_exprel(y, a),)),
         SMOOTH,
         Code(definition=_exprel),
@@ -198,7 +198,7 @@ SPECIAL_OPERATIONS: dict[str, Operation] = {
         is_slow=True,
     ),
     "xlogy": Operation(
-        _from_scipy("xlogy"),
+        from_scipy("xlogy"),
         Partials(lambda y, a, b: (np.log(b), a / where((a == 0) & (b == 0), 1, b))),
         SMOOTH,
         Code(definition=_xlogy),
@@ -207,14 +207,14 @@ SPECIAL_OPERATIONS: dict[str, Operation] = {
         is_slow=True,
     ),
     "gamma": Operation(
-        _from_scipy("gamma"),
+        from_scipy("gamma"),
         Partials(lambda y, a: (y * a.apply("psi"),)),
         SMOOTH,
         Code(library="tgamma"),
         sympy="gamma",
     ),
     "gammaln": Operation(
-        _from_scipy("gammaln"),
+        from_scipy("gammaln"),
         Partials(lambda y, a: (a.apply("psi"),)),
         SMOOTH,
         Code(library="lgamma"),
