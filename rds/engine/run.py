@@ -71,6 +71,7 @@ class CompiledRun(Run):
         self.exact_derivative = system.kernel.is_compiled
         self._is_in_records = system.readings is not None
         self._check_records(0.0)
+        self._cross_check(self.states, 0.0)
         if system.approximation is not None:
             self.weak_order = system.approximation.weak_order
         if frames is not None and system.jumps.order is not None:
@@ -105,6 +106,7 @@ class CompiledRun(Run):
             move = self._move(self.omega, segment, x, frames)
             move.record(stops[at_once:], orbit[at_once:])
             x, frames = move.states, move.frames
+        self._cross_check(orbit.reshape(-1, orbit.shape[2]), end)
         self._arrive(end, x, frames)
         return orbit
 
@@ -138,8 +140,12 @@ class CompiledRun(Run):
         self._is_in_records = False
         warn(message)
 
+    def _cross_check(self, states: Array, time: float) -> None:
+        self._system.check.visit(states, self._origin / SECOND + time)
+
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
         self._check_records(time)
+        self._cross_check(x, time)
         if self._system.carried_noise is None:
             self.state = RunState(time, x, frames, self.state.carried_noise)
         else:

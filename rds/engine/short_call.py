@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, all_finite
+from rds.checks import Array
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import fill_noise
 from rds.theory.noise import NoiseSource, Sample
 from rds.theory.space import walls_of
+from rds.theory.time import SECOND
 
 #: A call is short if it takes at most so many operations, and reads so many numbers a step.
 _MOST_OPERATIONS, _MOST_INPUTS = 100_000, 64
@@ -54,15 +55,17 @@ def moved(
 ) -> Array | None:
     """Return the state `x`, of shape (1, d), after some `steps`, or None if it diverges."""
     ensemble = system.kernel.load(x, np.empty((1, 0, x.shape[1])), 1)
-    ensemble.advance(_noise(system, source, omega, ticks, steps), dt)
+    start = source.clock(omega)
+    ensemble.advance(_noise(system, source, omega, start, ticks, steps), dt)
     states = ensemble.states()
-    return states if all_finite(states) else None
+    time = start / SECOND
+    return states if system.check.visit_ends(x, states, time, time + steps * dt) else None
 
 
 def _noise(
-    system: CompiledSystem, source: NoiseSource, omega: Sample, ticks: int, steps: int
+    system: CompiledSystem, source: NoiseSource, omega: Sample, start: int, ticks: int, steps: int
 ) -> Array:
-    start, path, count = source.clock(omega), source.path_of(omega), steps
+    path, count = source.path_of(omega), steps
     latest = _latest.get(system)
     if path is not None and latest is not None and latest.path == path and latest.ticks == ticks:
         first, rest = divmod(start - latest.start, ticks)

@@ -1,21 +1,19 @@
 """A random map that is ready to run, at any step."""
 
 from collections.abc import Callable, Mapping
-from typing import Self, TypeAlias
+from typing import Self
 
 import attrs
 
 from rds.checks import Array
 from rds.forks import cached_property
-from rds.kernels.backend import Kernel, Readings, TracedStep
+from rds.kernels.backend import Backend as Backend
+from rds.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
 from rds.kernels.python import PlainStep, PythonKernel
 from rds.theory.channels import Channel
 from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.space import Space
-
-#: Makes the kernel of a step.
-Backend: TypeAlias = Callable[[TracedStep[Channel]], Kernel]
 
 
 def kernel_of(step: TracedStep[Channel] | PlainStep[Channel], backend: Backend) -> Kernel:
@@ -65,6 +63,8 @@ class CompiledSystem:
         What the derivative makes of the jumps of a drift.
     tally
         How many of the last coordinates of the space are a tally, which no message shows.
+    check
+        Compares the model's methods with what was compiled of them, at the states of runs.
     """
 
     space: Space
@@ -80,6 +80,7 @@ class CompiledSystem:
     explain: Callable[[Array, Mapping[Channel, Array], float], str | None] | None = None
     jumps: Jumps = NO_JUMPS
     tally: int = 0
+    check: CrossCheck = attrs.field(factory=CrossCheck)
 
     @classmethod
     def of(
@@ -101,7 +102,7 @@ class CompiledSystem:
         else:
             can_jump, readings = step.can_jump(), step.readings()
         details = description, approximation, carried_noise, can_jump, readings, kept
-        return cls(space, kernel, base, step.places(), *details, jumps=jumps)
+        return cls(space, kernel, base, step.places(), *details, jumps=jumps, check=backend.check)
 
     @cached_property
     def inputs(self) -> int:

@@ -1,8 +1,8 @@
 """What a back end is given, and what it must make of it."""
 
 import abc
-from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar, Generic, Protocol, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from rds import blas
 from rds.checks import Array, Indices
 from rds.tracing import graph
+from rds.tracing.comparison import CrossCheck as CrossCheck
 from rds.tracing.graph import Expr
 from rds.tracing.readings import TracedReadings
 from rds.tracing.records import READS
@@ -176,3 +177,15 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def source(self, names: Sequence[str], *, tangent: bool) -> str:
         """Return the code of a step for reading, with the state's coordinates called `names`."""
+
+
+@attrs.frozen(eq=False)
+class Backend:
+    """Makes the kernel of a step, and has the `check` of the methods that steps are traced from."""
+
+    make: Callable[[TracedStep[Any]], Kernel]
+    check: CrossCheck = attrs.field(factory=CrossCheck)
+
+    def __call__(self, step: TracedStep[_Channel]) -> Kernel:
+        """Return the kernel of `step`."""
+        return self.make(step)

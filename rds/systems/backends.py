@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from rds import checks
-from rds.engine.system import Backend
 from rds.errors import TraceError
-from rds.kernels.backend import Kernel, TracedStep
+from rds.kernels.backend import Backend, Kernel, TracedStep
 from rds.kernels.numba.iterated import NumbaKernel
 from rds.kernels.vector.iterated import VectorKernel
 from rds.kernels.vector.unrolled import unrolled
@@ -15,6 +14,8 @@ from rds.systems.model import MAX_UNROLLED_DIMENSION, check_model
 from rds.theory.channels import Channel
 from rds.theory.space import Space
 from rds.tracing import graph
+from rds.tracing.comparison import CrossCheck, collecting
+from rds.tracing.memory import KeepsStateError
 from rds.tracing.tracer import Tracer
 from rds.tracing.whole.operators import Matrix
 from rds.tracing.whole.tracer import WholeTracer
@@ -41,7 +42,7 @@ _WAY_OUT = (
 
 class _Route(NamedTuple):
     tracer: type[Tracer]
-    backend: Backend
+    kernel: Callable[[TracedStep[Channel]], Kernel]
 
 
 class _BetterUnrolledError(Exception):
@@ -61,11 +62,15 @@ def build(
     """
     space = check_model(model, space)
     if backend == "python":
-        return make(Interpreter(model, space.dim), VectorKernel)
+        return make(Interpreter(model, space.dim), Backend(VectorKernel))
     failures: list[Exception] = []
     for route in _routes(type(model).__name__, space.dim, backend):
+        check = CrossCheck(space.dim)
         try:
-            return make(route.tracer(model, space.dim), route.backend)
+            with collecting(check):
+                return make(route.tracer(model, space.dim), Backend(route.kernel, check))
+        except KeepsStateError:
+            raise
         except _BetterUnrolledError:
             continue
         except (TraceError, ValueError) as error:

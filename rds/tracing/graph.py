@@ -45,6 +45,7 @@ INDEX_REMEDY = (
     "An expression of the state or the time was used as an index of a list that the method made, "
     "or as a count. Index an array instead, as in np.array([a, b, c])[k]."
 )
+BITWISE_REMEDY = "&, | and ~ are for comparisons only. Put each in brackets: (a > 0) & (b < 1)."
 
 _decide: contextvars.ContextVar[Callable[["Expr"], bool] | None] = contextvars.ContextVar(
     "decide", default=None
@@ -61,6 +62,11 @@ def deciding(decide: Callable[["Expr"], bool]) -> Iterator[None]:
         _decide.reset(token)
 
 
+def is_deciding() -> bool:
+    """Return whether conditions on the inputs are being decided, as they are in adapted code."""
+    return _decide.get() is not None
+
+
 def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Operand], "Expr"]:
     """Return the method for a binary operator, or with `swap` for its reflection."""
 
@@ -72,8 +78,9 @@ def _binary(op: str, *, swap: bool = False) -> Callable[["Expr", Operand], "Expr
             if op == "add":
                 return other if self is ZERO else self
         pair = (other, self) if swap else (self, other)
-        if isinstance(other, np.ndarray | list | tuple):
-            # This gives an array. Type checkers learn that from the array's own operators.
+        is_on_truths = self.op in PREDICATES and op in ("add", "multiply") and is_truth(other)
+        if is_on_truths or isinstance(other, np.ndarray | list | tuple):
+            # This may give an array. Type checkers learn that from the array's own operators.
             return cast("Expr", getattr(np, op)(*pair))
         return make(op, *pair)
 
@@ -97,6 +104,7 @@ class Expr:
     __slots__ = ("args", "known", "length", "op", "value")
     _apply_ufunc: ClassVar[Callable[..., object]]
     _apply_function: ClassVar[Callable[..., object]]
+    _as_pythons: ClassVar[Callable[["Expr"], "Expr"]]
 
     def __init__(
         self, op: str, args: tuple["Expr", ...] = (), value: Any = None, length: int = 1
@@ -114,9 +122,13 @@ class Expr:
 
     @classmethod
     def handle_numpy_with(
-        cls, ufuncs: Callable[..., object], functions: Callable[..., object]
+        cls,
+        ufuncs: Callable[..., object],
+        functions: Callable[..., object],
+        item: Callable[["Expr"], "Expr"],
     ) -> None:
-        """Name the handlers of NumPy's ufuncs and of its other functions, when given a node."""
+        """Name the handlers of NumPy's ufuncs, of its other functions and of `item`, for a node."""
+        cls._as_pythons = item
         cls._apply_ufunc = ufuncs
         cls._apply_function = functions
 
@@ -166,10 +178,10 @@ class Expr:
 
     def astype(self, dtype: DTypeLike) -> "Expr":
         """Return the node as a float, a whole number or a truth value, as a NumPy number does."""
-        kind = np.dtype(dtype).kind
-        return (
-            self != 0 if kind == "b" else make("trunc", self) if kind in "iu" else as_number(self)
-        )
+        if (dtype := np.dtype(dtype)) == np.float16 or dtype.kind not in "biufcO":
+            raise TraceError(f"A compiled model computes in float64, not in {dtype}.")
+        is_cut = dtype.kind in "iu" and self.op not in PREDICATES
+        return in_range_of(make("trunc", self) if is_cut else self, dtype)
 
     def __deepcopy__(self, memo: object) -> "Expr":
         return self
@@ -179,7 +191,7 @@ class Expr:
 
     def item(self) -> "Expr":
         """Return the node, as a NumPy number returns its value."""
-        return self
+        return Expr._as_pythons(self)
 
     def __float__(self) -> float:
         return float(self._number(FLOAT_REMEDY))
@@ -273,6 +285,21 @@ def _as_truth(node: Expr) -> Expr:
     return node if node.op in PREDICATES else Expr("not_equal", (node, ZERO))
 
 
+def is_truth(value: object) -> bool:
+    """Return whether `value` is a truth value, or the node of one."""
+    return value.op in PREDICATES if isinstance(value, Expr) else isinstance(value, bool | np.bool_)
+
+
+def in_range_of(node: Expr, dtype: np.dtype[Any]) -> Expr:
+    """Return `node` as a truth value or a number. A short or unsigned integer wraps round."""
+    if dtype.kind == "b":
+        return _as_truth(node)
+    if dtype.kind not in "iu" or dtype == np.int64 or node.op in PREDICATES:
+        return as_number(node)
+    low, count = float(np.iinfo(dtype).min), 2.0 ** (8 * dtype.itemsize)
+    return (node - low) % count + low
+
+
 def make(op: str, *operands: object) -> Expr:
     """Return the node `op` of `operands`, dropping zeros and ones but reordering nothing."""
     nodes = [as_expr(operand) for operand in operands]
@@ -280,9 +307,7 @@ def make(op: str, *operands: object) -> Expr:
         return as_expr(SHORTHANDS[op](*nodes))
     if op in BITWISE:
         if not all(node.op in PREDICATES or node is ZERO or node is ONE for node in nodes):
-            raise TraceError(
-                "&, | and ~ are for comparisons only. Put each in brackets: (a > 0) & (b < 1)."
-            )
+            raise TraceError(BITWISE_REMEDY)
         op = BITWISE[op]
     operation = OPERATIONS[op]
     conditions = operation.conditions

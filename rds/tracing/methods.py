@@ -1,20 +1,18 @@
-"""Call a user's method on stand-ins, and make sure that the record means what the code means."""
+"""Call a user's method on stand-ins, or show the line that prevents that."""
 
 import copy
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from rds.checks import Array
 from rds.errors import TraceError
 from rds.parameters import fields, is_sparse
 from rds.signatures import declared_types
 from rds.tracing import graph
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.graph import Expr
-from rds.tracing.operations import PREDICATES
 from rds.tracing.places import place_of_error
 from rds.tracing.watch import KEY_REMEDY, watching
 
@@ -26,21 +24,6 @@ SMALL_ARRAY = 1024
 _RECORD = 512
 #: An entry of an array costs about three operations: a load, a product and a sum.
 _MAX_ENTRIES = graph.MAX_OPERATIONS // 3
-#: The intervals in which a record is compared with its method, and how closely they must agree.
-_PROBES = (0.2, 0.8), (-3, 3), (2, 9), (-9, -2)
-_RELATIVE_TOLERANCE = 1e-6
-_TOLERANCE_OF_LARGEST = 1e-9
-#: It is also compared past its thresholds, if their sizes are between these.
-_NEAREST_THRESHOLD, _FARTHEST_THRESHOLD = 3, 1e9
-#: There, rounding is allowed to change as much as this relative change of the arguments does.
-_NUDGE = 1e-12
-#: Its multiples, modulo 1, spread evenly and never repeat.
-_GOLDEN_RATIO = 0.618034
-
-#: Gives the next so many numbers of a probe.
-Numbers: TypeAlias = Callable[[int], Array]
-#: Given numbers and a category, returns a method's plain arguments, and its record's value there.
-Probe: TypeAlias = Callable[[Numbers, int], tuple[list[object], Array]]
 
 
 class TooLargeError(TraceError):
@@ -91,27 +74,6 @@ def _is_a_record(value: Values) -> bool:
     return max(value.shape if isinstance(value, np.ndarray) else [len(value)], default=0) > _RECORD
 
 
-def trace(
-    label: str,
-    method: Callable[..., object],
-    function: Callable[..., object],
-    args: Sequence[Values],
-) -> TracedArray:
-    """Return `record` of `function`, once that is seen to mean what `method` does on numbers."""
-    result = record(label, function, args)
-    check_size(label, result.flat)
-    check_repeats(label, graph.identical([*result.flat], [*record(label, function, args).flat]))
-
-    def probe(numbers: Numbers, category: int) -> tuple[list[object], Array]:
-        given: dict[Expr, float] = {}
-        plain = [_plain(arg, given, numbers, category) for arg in args]
-        found = np.array(graph.evaluate([*result.flat], given), dtype=float)
-        return plain, found.reshape(result.shape)
-
-    compare(label, method, probe, [*result.flat])
-    return result
-
-
 def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:
     """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
     nodes = result_of(label, function, args, lambda result: traced(dense(result)))
@@ -130,7 +92,7 @@ def result_of(
         with watching():
             result = function(*copies(args))
     except Exception as error:
-        raise TraceError(_explain(label, error)) from error
+        raise TraceError(explain(label, error)) from error
     if result is None:
         raise TraceError(f"{label} returned None. Is its `return` missing?")
     try:
@@ -154,7 +116,8 @@ def check_repeats(label: str, is_same: bool) -> None:
     if not is_same:
         raise TraceError(
             f"{label} gave different results on two calls. A model must not draw random numbers "
-            "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`."
+            "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`. A "
+            "delay, or any other memory, must be coordinates of the state."
         )
 
 
@@ -167,7 +130,7 @@ def check_size(label: str, nodes: Iterable[Expr]) -> None:
         )
 
 
-def _explain(label: str, error: Exception) -> str:
+def explain(label: str, error: Exception) -> str:
     """Return a message with the user's own line, the cause and a remedy."""
     cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
     reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
@@ -178,69 +141,3 @@ def _explain(label: str, error: Exception) -> str:
     elif re.search(r"Expr|RealArray|dtype\('O'\)|loop of ufunc|[Oo]bject array", reason):
         reason += "\nKeep to the functions that the manual lists as traceable."
     return f"{label} cannot be compiled.{place_of_error(error)}\n{reason}"
-
-
-def compare(
-    label: str, function: Callable[..., object], probe: Probe, nodes: Sequence[Expr]
-) -> None:
-    """Check the record `nodes` against the method itself, on numbers of several sizes and signs."""
-    for trial, (low, high) in enumerate([*_PROBES, *_past_thresholds(nodes)]):
-        category = trial if trial < len(_PROBES) else 0
-        plain, found = probe(_numbers(low, high, first=1 + trial), category)
-        try:
-            with np.errstate(all="ignore"):
-                expected = np.asarray(dense(function(*plain)), dtype=float)
-        except Exception as error:
-            # A probe may lie outside the model's domain, its records or its categories.
-            if trial > 0 or not np.isfinite(found).all():
-                continue
-            raise TraceError(_explain(label, error)) from error
-        rounding: Array | float = 0.0
-        if trial >= len(_PROBES):
-            nudged = _numbers(low * (1 + _NUDGE), high * (1 + _NUDGE), first=1 + trial)
-            with np.errstate(invalid="ignore"):
-                rounding = np.abs(probe(nudged, category)[1] - found)
-        if expected.shape != found.shape or not _agree(found, expected, rounding):
-            with np.printoptions(threshold=12):
-                raise TraceError(
-                    f"{label} gives {expected} on numbers but {found} when compiled, at {plain}. "
-                    "It must not draw random numbers, depend on the type of its argument or keep "
-                    "state. To do arithmetic on a comparison, multiply it by 1.0 first."
-                )
-
-
-def _agree(found: Array, expected: Array, rounding: Array | float) -> bool:
-    """Return whether two results agree, wherever the `expected` and the `rounding` are finite."""
-    room = _TOLERANCE_OF_LARGEST * np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
-    with np.errstate(all="ignore"):
-        allowed = room + rounding + _RELATIVE_TOLERANCE * np.abs(expected)
-        return bool(np.all((np.abs(found - expected) <= allowed) | ~np.isfinite(allowed)))
-
-
-def _past_thresholds(nodes: Sequence[Expr]) -> list[tuple[float, float]]:
-    """Return intervals on both sides of 0, past each decade of the numbers in comparisons."""
-    compared = graph.walk(node for node in graph.walk(nodes) if node.op in PREDICATES)
-    numbers = [node for node in compared if node.op in ("constant", "parameter", "table")]
-    sizes = np.abs(np.hstack([[], *graph.evaluate(numbers, {})]))
-    sizes = sizes[(sizes > _NEAREST_THRESHOLD) & (sizes < _FARTHEST_THRESHOLD)]
-    decades = np.floor(np.log10(sizes))
-    largest = [float(sizes[decades == decade].max()) for decade in np.unique(decades)]
-    return [(1.1 * sign * size, 2 * sign * size) for size in largest for sign in (1, -1)]
-
-
-def _numbers(low: float, high: float, first: int) -> Numbers:
-    def following(count: int) -> Array:
-        nonlocal first
-        multiples, first = np.arange(first, first + count), first + count
-        return low + (high - low) * (multiples * _GOLDEN_RATIO % 1)
-
-    return following
-
-
-def _plain(arg: Values, given: dict[Expr, float], numbers: Numbers, category: int) -> object:
-    """Return `arg` with a number for each input, and note those numbers in `given`."""
-    if isinstance(arg, Expr):
-        is_category = isinstance(arg, graph.Category)
-        return given.setdefault(arg, category if is_category else numbers(1).item())
-    entries = [_plain(entry, given, numbers, category) for entry in arg]
-    return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)

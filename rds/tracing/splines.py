@@ -5,15 +5,18 @@ Where SciPy would raise an error they give NaN, which a run reports.
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from rds.checks import Array
 from rds.errors import TraceError
+from rds.tracing.records import EVERYWHERE
 from rds.tracing.tables import (
     Pieces,
     at_run_time,
+    data_of,
     just_above,
     per_value,
     read,
@@ -37,25 +40,28 @@ def is_interpolator(value: object) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, k) for k in _KINDS))
 
 
-def interpolate(f: Interpolator, x: Values, nu: int = 0, **options: Values) -> Values:
-    """Return ``f(x, nu, **options)``."""
+def interpolate(f: Interpolator, x: Values, *args: Values, **options: Values) -> Values:
+    """Return ``f(x, *args, **options)``."""
     module = sys.modules["scipy.interpolate"]
     if np.ndim(x) and getattr(f, "axis", 0):
         raise TraceError("Call an interpolator that has an `axis` with one point at a time.")
     if isinstance(f, module.interp1d):
-        return _of_interp1d(f, x)
+        return _of_interp1d(f, x, *args, **options)
     if isinstance(f, module.UnivariateSpline):
-        knots = f.get_knots()
-        pieces = _from_derivatives(f, knots, len(f.get_coeffs()) - len(knots) + 1, nu)
-        return _extended(pieces, x, options.get("ext", f.ext))
-    if isinstance(f, module.BSpline):
-        knots, degree = _knots_of(f), f.k
-    else:
-        knots, degree = f.x, len(f.c) - 1
-    if knots[0] > knots[-1]:
-        raise TraceError("The points of a spline must rise to be compiled. Reverse its data.")
-    pieces = _from_derivatives(f, knots, degree, nu)
-    extrapolate = f.extrapolate if options.get("extrapolate") is None else options["extrapolate"]
+        return _of_fitpack(f, x, *args, **options)
+    return _of_polynomials(f, x, *args, **options)
+
+
+def _of_fitpack(f: Interpolator, x: Values, nu: int = 0, ext: int | str | None = None) -> Values:
+    knots = f.get_knots()
+    degree = len(f.get_coeffs()) - len(knots) + 1
+    pieces = _from_derivatives(lambda points, order: f(points, order, 0), knots, degree, nu)
+    return _extended(pieces, x, f.ext if ext is None else ext)
+
+
+def _of_polynomials(f: Interpolator, x: Values, nu: int = 0, extrapolate: Values = None) -> Values:
+    pieces = _pieces_of(f, nu)
+    knots, extrapolate = pieces.knots, f.extrapolate if extrapolate is None else extrapolate
     if extrapolate == "periodic":
         first, span = at_run_time(knots[0], x), at_run_time(knots[-1] - knots[0], x)
         return pieces(first + (x - first) % span)
@@ -68,24 +74,44 @@ def splev(x: Values, tck: Values, der: int = 0, ext: int = 0) -> Values:
     """Return ``scipy.interpolate.splev``."""
     module = sys.modules["scipy.interpolate"]
     if isinstance(tck, module.BSpline):
-        return interpolate(tck, x, der)
-    f = module.BSpline(*tck)
-    return _extended(_from_derivatives(f, _knots_of(f), f.k, der), x, ext)
+        if ext:
+            raise ValueError("splev takes no `ext` with a BSpline.")
+        return interpolate(tck, x, der, extrapolate=True)
+    t, c, k = tck
+    if np.ndim(c[0]):
+        return [splev(x, (t, each, k), der, ext) for each in c]
+    t, c = (data_of("splev", part) for part in (t, c))
+    knots = np.unique(t[k : len(t) - k])
+    pieces = _from_derivatives(lambda at, order: module.splev(at, (t, c, k), order), knots, k, der)
+    return _extended(pieces, x, ext)
 
 
-def _knots_of(spline: Interpolator) -> Array:
-    """Return the ends of the pieces of a BSpline."""
-    return np.unique(spline.t[spline.k : len(spline.t) - spline.k])
+def _pieces_of(f: Interpolator, nu: int) -> Pieces:
+    """Return the derivative `nu` of a BSpline, a PPoly or a BPoly."""
+    if isinstance(f, sys.modules["scipy.interpolate"].BSpline):
+        knots, degree = np.unique(f.t[f.k : len(f.t) - f.k]), f.k
+    else:
+        knots, degree = f.x, len(f.c) - 1
+    if knots[0] > knots[-1]:
+        raise TraceError("The points of a spline must rise to be compiled. Reverse its data.")
+
+    def derivative(points: Array, order: int) -> Values:
+        return np.moveaxis(f(points, order, extrapolate=True), f.axis, 0)
+
+    return _from_derivatives(derivative, knots, degree, nu)
 
 
-def _from_derivatives(f: Interpolator, knots: Array, degree: int, nu: int) -> Pieces:
-    """Return the derivative `nu` of a piecewise polynomial, from Taylor's series at its knots."""
+def _from_derivatives(
+    derivative: Callable[[Array, int], Array], knots: Array, degree: int, nu: int
+) -> Pieces:
+    """Return the derivative `nu` of a piecewise polynomial, from Taylor's series at its knots.
+
+    What lies beyond either end has a series of its own, since the piece there may have no width.
+    """
+    origins = np.r_[np.nextafter(knots[0], -np.inf), knots]
     orders = range(max(degree, nu), nu - 1, -1)
-    slopes = (np.moveaxis(f(knots[:-1], order), getattr(f, "axis", 0), 0) for order in orders)
-    terms = [
-        slope / math.factorial(order - nu) for slope, order in zip(slopes, orders, strict=True)
-    ]
-    return Pieces(knots, np.stack(terms))
+    terms = [derivative(origins, order) / math.factorial(order - nu) for order in orders]
+    return Pieces(knots, origins, np.stack(terms))
 
 
 def _extended(pieces: Pieces, x: Values, ext: int | str) -> Values:
@@ -100,7 +126,8 @@ def _extended(pieces: Pieces, x: Values, ext: int | str) -> Values:
 
 
 def _filled(inside: Values, x: Values, knots: Array, below: Values, above: Values) -> Values:
-    room = _ROUNDING * np.abs(knots[[0, -1]]).max()
+    ends = np.abs(knots[[0, -1]])
+    room = _ROUNDING * ends[np.isfinite(ends)].max(initial=0)
     axes = np.ndim(inside) - np.ndim(x)
     is_below = per_value(x < at_run_time(knots[0] - room, x), axes)
     is_above = per_value(x > at_run_time(knots[-1] + room, x), axes)
@@ -114,11 +141,14 @@ def _of_interp1d(f: Interpolator, x: Values) -> Values:
     spline = vars(f)["_spline"] if kind == "spline" else None
     is_extrapolated = isinstance(f.fill_value, str)
     if kind == "linear":
-        inside = straight_pieces(knots, values)(x)
-    elif spline is not None and not spline.k:
-        inside = _of_steps("previous", knots, values, x)
+        reach = EVERYWHERE if is_extrapolated else knots[[0, -1]]
+
+        def exact(points: Array) -> Values:
+            return np.moveaxis(f(points.clip(*reach)), f.axis, 0)
+
+        inside = straight_pieces(knots, values, exact, extends=is_extrapolated)(x)
     elif spline is not None:
-        inside = _from_derivatives(spline, _knots_of(spline), spline.k, 0)(x)
+        inside = _pieces_of(spline, 0)(x)
         inside = inside.reshape(np.shape(x) + values.shape[1:])[()]
     else:
         inside = _of_steps(kind, knots, values, x)

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from rds.checks import Array
 from rds.errors import TraceError
+from rds.tracing import dtypes
 from rds.tracing.graph import Expr, as_number
-from rds.tracing.operations import PREDICATES
 from rds.tracing.records import EVERYWHERE, Record, Span
 from rds.tracing.values import MASK_REMEDY, Values, each_node, holds_traced, numbers_of
 
 #: Up to so many points are a schedule, such as a ramp, whose last value is meant to hold.
 _LONGEST_SCHEDULE = 16
+#: This stands for ∞ among points, so that their differences are finite.
+_FARTHEST = 1e300
 
 
 def read(op: str, entries: ArrayLike, at: Values, span: Span = EVERYWHERE) -> Values:
@@ -41,13 +43,14 @@ def rows_at(table: Array, index: Values) -> Values:
     if table.ndim == 1:
         return read("lookup", table, index)
     places = np.arange(table[0].size).reshape(table.shape[1:])
-    return read("lookup", table, np.add.outer(index * table[0].size, places))
+    return read("lookup", table, np.add.outer(index * float(table[0].size), places))
 
 
 def indexed(table: Array, key: Values) -> Values:
     """Return ``table[key]``, where some parts of `key` are traced whole numbers."""
     parts = key if isinstance(key, tuple) else (key,)
-    parts = tuple(each_node(part, _no_mask) if holds_traced(part) else part for part in parts)
+    if dtypes.BOOL in dtypes.dtypes_in(parts):
+        raise TraceError(MASK_REMEDY)
     if not all(holds_traced(part) or isinstance(part, int | np.integer | slice) for part in parts):
         raise TraceError("Beside a computed index, use only integers and slices. Index twice.")
     table = table[tuple(slice(None) if holds_traced(part) else part for part in parts)]
@@ -57,14 +60,8 @@ def indexed(table: Array, key: Values) -> Values:
     index, *others = (kept[axis] for axis in axes)
     for other, size in zip(others, table.shape[1:], strict=False):
         # This wraps a negative index, and gives NaN for one that is out of range.
-        index = index * size + read("lookup", np.arange(size), other)
-    return rows_at(table.reshape(-1, *table.shape[len(axes) :]), index)
-
-
-def _no_mask(node: Expr) -> Expr:
-    if node.op in PREDICATES:
-        raise TraceError(MASK_REMEDY)
-    return node
+        index = index * float(size) + read("lookup", np.arange(size), other)
+    return dtypes.typed_like(rows_at(table.reshape(-1, *table.shape[len(axes) :]), index), table)
 
 
 def just_above(numbers: Array) -> Array:
@@ -87,19 +84,20 @@ def digitize(x: Values, bins: Values, right: bool = False) -> Values:
 
 
 class Pieces(NamedTuple):
-    """Polynomials between `knots`, in the distance from the left one.
+    """Polynomials before, between and after `knots`, each in the distance from its origin.
 
-    `coefficients` has shape (powers, pieces, *values), with the highest power first.
+    A piece starts at its knot. `coefficients` has shape (powers, pieces, *values), with the highest
+    power first.
     """
 
     knots: Array
+    origins: Array
     coefficients: Array
 
     def __call__(self, x: Values, span: Span = EVERYWHERE) -> Values:
-        """Return the value at `x`. The first and the last piece go on, also beyond the `span`."""
-        last = at_run_time(len(self.knots) - 2, x)
-        piece = np.clip(read("search", self.knots, x, span) - 1, 0, last)
-        offset = per_value(x - read("lookup", self.knots, piece), self.coefficients.ndim - 2)
+        """Return the value at `x`, also beyond the `span`."""
+        piece = read("search", self.knots, x, span)
+        offset = per_value(x - read("lookup", self.origins, piece), self.coefficients.ndim - 2)
         terms = (rows_at(coefficients, piece) for coefficients in self.coefficients)
         return functools.reduce(lambda total, term: total * offset + term, terms)
 
@@ -118,12 +116,35 @@ def per_value(x: Values, axes: int) -> Values:
     return np.reshape(x, np.shape(x) + (1,) * axes) if axes else x
 
 
-def straight_pieces(knots: Array, values: Array) -> Pieces:
-    """Return the lines that join `values`, which have a row for each knot."""
-    widths = per_value(np.diff(knots), values.ndim - 1)
-    rises = np.diff(values, axis=0)
-    slopes = np.divide(rises, widths, out=np.zeros(rises.shape), where=widths > 0)
-    return Pieces(knots, np.stack([slopes, values[:-1]]))
+def straight_pieces(
+    knots: Array, values: Array, exact: Callable[[Array], Array], *, extends: bool = False
+) -> Pieces:
+    """Return the lines that join `values`, which have a row for each knot.
+
+    Beyond the ends they are flat, unless the interpolator `extends` them. Beside a repeated knot or
+    a number that is not finite there is no line, and the `exact` interpolator says what holds.
+    """
+    with np.errstate(all="ignore"):
+        widths = per_value(np.diff(knots), values.ndim - 1)
+        slopes = np.where(np.isinf(widths), np.nan, np.diff(values, axis=0) / widths)
+    flat = np.zeros((1, *values.shape[1:]))
+    before, after = (slopes[:1], slopes[-1:]) if extends else (flat, flat)
+    slopes, levels = np.concatenate([before, slopes, after]), np.concatenate([values[:1], values])
+    knots = knots.clip(-_FARTHEST, _FARTHEST)
+    origins, is_line = np.r_[knots[0], knots], np.isfinite(slopes)
+    if is_line.all():
+        return Pieces(knots, origins, np.stack([slopes, levels]))
+    with np.errstate(all="ignore"):
+        levels = np.where(is_line, levels, exact(np.r_[-just_above(-knots[:1]), just_above(knots)]))
+        on_knots = exact(np.where(abs(knots) < _FARTHEST, knots, knots * np.inf))
+    slopes = np.where(is_line, slopes, 0)
+    # Each distinct knot gets a piece of its own, which holds at that one point.
+    distinct = np.flatnonzero(np.r_[knots[:-1] < knots[1:], True])
+    twice = np.r_[0, np.repeat(distinct + 1, 2)]
+    levels = levels[twice]
+    levels[1::2] = on_knots[distinct]
+    starts = np.column_stack([knots[distinct], just_above(knots[distinct])]).ravel()
+    return Pieces(starts, origins[twice], np.stack([slopes[twice], levels]))
 
 
 def interp(
@@ -144,13 +165,14 @@ def interp(
         x, knots, values = x % period, (knots % period)[order], values[order]
         knots = np.concatenate([knots[-1:] - period, knots, knots[:1] + period])
         values, left, right = np.concatenate([values[-1:], values, values[:1]]), None, None
-    if knots.shape != values.shape or knots.ndim != 1 or (np.diff(knots) < 0).any():
+    if knots.shape != values.shape or knots.ndim != 1 or not (knots[:-1] <= knots[1:]).all():
         raise ValueError("np.interp needs rising points xp, and one value in fp for each.")
-    # A flat piece at either end serves all that lies beyond.
     first, last = knots[0], knots[-1]
-    pieces = straight_pieces(np.r_[first, knots, last], np.r_[values[0], values, values[-1]])
+    pieces = straight_pieces(knots, values, lambda points: np.interp(points, knots, values))
     low, high = span_of(knots)
-    inside = pieces(x, (low if left is None else -np.inf, high if right is None else np.inf))
+    span = low if left is None else -np.inf, high if right is None else np.inf
+    # The flat ends reach to infinity, where their slope of 0 would give NaN.
+    inside = pieces(np.clip(x, -_FARTHEST, _FARTHEST), span)
     for beyond, side, end in ((left, np.less, first), (right, np.greater, last)):
         if beyond is not None:
             inside = np.where(side(x, at_run_time(end, x)), beyond, inside)

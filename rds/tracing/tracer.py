@@ -1,8 +1,11 @@
 """Trace the methods of one model, on one set of stand-ins."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,13 +14,19 @@ from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import detached_copy, fields
 from rds.signatures import signature
-from rds.tracing import branches, graph, methods
+from rds.tracing import branches, comparison, graph, memory, methods, scalars
+from rds.tracing.adapted import bytecode
 from rds.tracing.adapted.code import Adapter
 from rds.tracing.arrays import Values, traced
+from rds.tracing.comparison import Comparison, Numbers, Probe
 from rds.tracing.graph import Expr
 from rds.tracing.places import place_of_function
+from rds.tracing.reach import Reach
 
 TIME_NAMES = ("t", "time")
+
+#: Makes a method, as it stands or adapted.
+Version: TypeAlias = functools.partial[Callable[..., object]]
 
 
 class Tracer:
@@ -26,14 +35,12 @@ class Tracer:
     Each stand-in is a single number, or an array of those. A subclass has other stand-ins.
     """
 
-    #: Which of the `_versions` of a method tells best why none can be traced.
-    _most_tolerant_version = -1
-
     def __init__(self, model: object, dim: int) -> None:
         # A copy, since a method that is tried on numbers may write to its model.
         self.model = detached_copy(model)
         self.dim = dim
         self.name = type(model).__name__
+        self._reaches: dict[str, Reach] = {}
         self.x = self.inputs("x", dim)
         self.t = self.stand_in(graph.inputs("t", 1)[0])
 
@@ -41,6 +48,12 @@ class Tracer:
     def symbolic(self) -> object:
         """The model, with its parameters as they are while it is traced."""
         return methods.with_parameters(self.model)
+
+    def _reach(self, method: str) -> Reach:
+        if method not in self._reaches:
+            # A copy, so that what a trial on numbers caches is not taken for a constant.
+            self._reaches[method] = Reach(copy.copy(self.model), method)
+        return self._reaches[method]
 
     def inputs(self, name: str, count: int, first: int = 0) -> Values:
         """Return the stand-in for a vector of `count` new inputs, numbered from `first` on."""
@@ -68,8 +81,12 @@ class Tracer:
 
     def evaluate(self, value: Values, x: Array, t: float) -> Values:
         """Return the numbers of a stand-in that depends on the state and the time alone."""
-        given = {**dict(zip(self.x, x, strict=True)), self.t: t}
-        return np.reshape(graph.evaluate(self.nodes(value), given), value.shape).astype(float)
+        found = graph.evaluate(self.nodes(value), self._given(x, t))
+        return np.reshape(found, value.shape).astype(float)
+
+    def _given(self, x: Array, t: float) -> dict[Expr, Values]:
+        """Return the values of the inputs at a state and a time."""
+        return {**dict(zip(self.x.flat, x, strict=True)), self.t: t}
 
     def at(self, function: Callable[[Values, Values], Values], x: Array, t: float) -> Values:
         """Return the numbers of ``function(x, t)``, for a function of the stand-ins."""
@@ -86,23 +103,27 @@ class Tracer:
     def _trace(self, method: str, args: Sequence[object]) -> Values:
         """Return the record of the first version of `method` that has one."""
         label, plain = f"{self.name}.{method}", getattr(self.model, method)
-        failures = []
+        failures = {}
         for version in self._versions(method):
             try:
-                return self._checked_record(label, plain, version(), args)
+                return self._checked_record(label, plain, scalars.followed(version()), args)
             except methods.TooLargeError:
                 raise
             except TraceError as error:
-                failures.append(error)
-        raise failures[self._most_tolerant_version]
+                failures[version] = error
+        # The last of the adapted versions tells best why none can be traced.
+        raise [error for version, error in failures.items() if version.func is not getattr][-1]
 
-    def _versions(self, method: str) -> list[Callable[[], Callable[..., object]]]:
+    def _versions(self, method: str) -> list[Version]:
         """Return what makes each version of a method, in the order in which they are tried.
 
         Parameters stay stand-ins if they can. If the code needs their values, they are compiled in.
         """
         owners = [self.symbolic, self.model] if fields(self.model) else [self.symbolic]
         makers: list[Callable[..., Values]] = [getattr, self._adapted]
+        if any(map(bytecode.minds_types, self._reach(method).codes)):
+            # Only in adapted code does a stand-in pass for a number, and np.array keep its type.
+            makers.reverse()
         return [functools.partial(make, owner, method) for owner in owners for make in makers]
 
     def _adapted(self, owner: object, method: str) -> Callable[..., object]:
@@ -139,7 +160,50 @@ class Tracer:
         function: Callable[..., object],
         args: Sequence[object],
     ) -> Values:
-        return methods.trace(label, method, function, args)
+        """Return `record` of `function`, once that is seen to mean what `method` does."""
+        result = self.record(label, function, args)
+        self._check_repeats(label, result, lambda: self.record(label, function, args))
+
+        def probe_anew() -> Probe:
+            return self._probe(self.record(label, function, args), args)
+
+        on_numbers, probe = self._as_compared(method, result), self._probe(result, args)
+        takes_time = any(arg is self.t for arg in args)
+        compared = Comparison(label, on_numbers, takes_time, probe, probe_anew, self._given)
+        compared.check_on_probes(self.nodes(result))
+        comparison.collect(compared)
+        return result
+
+    def _check_repeats(self, label: str, result: Values, again: Callable[[], Values]) -> None:
+        methods.check_size(label, result.flat)
+        methods.check_repeats(label, graph.identical([*result.flat], [*again().flat]))
+
+    def _as_compared(self, method: Callable[..., object], result: Values) -> Callable[..., object]:
+        """Return `method`, with its numbers in the form in which a probe of `result` has them."""
+        return method
+
+    def _probe(self, result: Values, args: Sequence[Values]) -> Probe:
+        nodes = [*result.flat]
+
+        def probe(
+            numbers: Numbers, category: int, fixed: Mapping[Expr, Values]
+        ) -> tuple[list[object], Array]:
+            given = dict(fixed)
+            plain = [_plain(arg, given, numbers, category) for arg in args]
+            return plain, np.array(graph.evaluate(nodes, given), dtype=float).reshape(result.shape)
+
+        return probe
+
+    def check_has_no_memory(self, method: str, extra: Sequence[Values]) -> None:
+        """Refuse ``method(x, *extra)`` if its result depends on its earlier calls."""
+        reach = self._reach(method)
+        function = getattr(reach.model, method)
+
+        def call(x: float, t: float) -> object:
+            rest = (t if arg is self.t else _valid(arg, x) for arg in extra)
+            return function(np.full(self.dim, x), *rest)
+
+        memory.check_has_none(f"{self.name}.{method}", reach, call)
 
     @contextlib.contextmanager
     def showing(self, method: str) -> Iterator[None]:
@@ -154,7 +218,9 @@ class Tracer:
     def call(self, method: str, *extra: object, optional: Sequence[object] = ()) -> Values:
         """Trace ``method(x, *extra)``, passing the `optional` arguments too if it takes them."""
         with self.showing(method):
-            return self._trace(method, self._arguments(method, extra, optional))
+            args = self._arguments(method, extra, optional)
+            self.check_has_no_memory(method, args[1:])
+            return self._trace(method, args)
 
     def _arguments(
         self, method: str, extra: Sequence[object], optional: Sequence[object]
@@ -184,6 +250,25 @@ class Tracer:
                     "np.concatenate."
                 )
         return result.reshape(dim)
+
+
+def _plain(arg: Values, given: dict[Expr, Values], numbers: Numbers, category: int) -> object:
+    """Return `arg` with a number for each input, and note those numbers in `given`."""
+    if isinstance(arg, Expr):
+        is_category = isinstance(arg, graph.Category)
+        return given.setdefault(arg, category if is_category else numbers(1).item())
+    entries = [_plain(entry, given, numbers, category) for entry in arg]
+    return np.array(entries) if isinstance(arg, np.ndarray) else tuple(entries)
+
+
+def _valid(arg: Values, x: float) -> object:
+    """Return numbers in place of `arg` that vary with `x`, and that suit any draw or any chain."""
+    if isinstance(arg, tuple):
+        return tuple(_valid(part, x) for part in arg)
+    if np.ndim(arg):
+        return np.full(np.shape(arg), float(x > 0))
+    is_category = isinstance(getattr(arg, "node", arg), graph.Category | int)
+    return int(x > 0) if is_category else 0.5 + 0.4 * math.sin(x)
 
 
 def takes(function: Callable[..., object], count: int) -> bool:

@@ -73,7 +73,7 @@ def test_code_that_cannot_be_traced_gets_its_exponent_and_obeys_the_laws():
 
     model = sde(drift, lambda x: [[special.j0(0) * float(np.sort(x)[0]) / 2]])
     with pytest.raises(rds.TraceError):
-        sde(lambda x: special.j0(x)).discretize(0.02)
+        sde(lambda x: special.dawsn(x)).discretize(0.02)
     phi = model.discretize(0.02, backend="python")
     testing.check_cocycle(phi, examples=2)
     found = rds.lyapunov_spectrum(phi, 0, time=5, paths=4, whole_error=False)

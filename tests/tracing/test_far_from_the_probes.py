@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+import numbers
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,26 @@ def unpacks(v):
     return scale * values[int(v)]
 
 
+def stores_truths(v):
+    out = np.zeros(2)
+    out[0], out[1] = v > 20, v > 26
+    return out[0] + out[1]
+
+
+def stores_an_integer(v):
+    out = np.zeros_like(np.array([v, v]), dtype=int)
+    if v > 20:
+        out[0] = v / 10
+    return out[0]
+
+
+def matches(v):
+    match v:
+        case float():
+            return min(v, 27.0)
+    return v
+
+
 FUNCTIONS = {
     "catches": catches,
     "catches all": catches_all,
@@ -98,6 +119,21 @@ FUNCTIONS = {
     "cache": lambda v: cached(v),
     "lockdowns": lockdowns,
     "unpacks": unpacks,
+    # On NumPy's numbers the sum of two truth values is their logical or, and on Python's it counts.
+    "truths": lambda v: (v > 20) + (v > 26),
+    "products of truths": lambda v: (v > 20) * (v < 52) + (np.sqrt(v) > 5) + True * (v > 53),
+    "Python's truths": lambda v: (math.sqrt(v) > 5) + (float(v) > 27) + (v.item() > 52),
+    "counted truths": lambda v: np.sum([v > 20, v > 26]) + np.array([v > 20, v > 26]).sum(),
+    "stored truths": stores_truths,
+    "integers": stores_an_integer,
+    "isinstance": lambda v: min(v, 27.0) if isinstance(v, float) else v,
+    "NumPy's number": lambda v: min(v, 27.0) if isinstance(v, np.floating) else v,
+    "any number": lambda v: min(v, 27.0) if isinstance(v, numbers.Real) else v,
+    "no array": lambda v: v if isinstance(v, np.ndarray | list) else min(v, 27.0),
+    "type": lambda v: min(v, 27.0) if type(v) is np.float64 and type(float(v)) is float else v,
+    "isscalar": lambda v: min(v, 27.0) if np.isscalar(v) else v,
+    "no length": lambda v: v if hasattr(v, "__len__") else min(v, 27.0),
+    "match": matches,
     "falling bins": lambda v: np.digitize(v, [50, 30, 25]),
     "position": lambda v: TABLE.u.iloc[int(v)] + TABLE["u"].values[int(v)] + TABLE.iat[int(v), 0],
     "label": lambda v: TABLE["u"][int(abs(v))] + TABLE.loc[int(abs(v)), "u"],
@@ -113,7 +149,7 @@ def compiled(function, kind):
 @pytest.mark.parametrize("kind", [Tracer, WholeTracer])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_record_means_what_its_code_does(name, kind):
-    points, function = [0.5, 20, 25, 26.5, 28, 50, 54], FUNCTIONS[name]
+    points, function = np.array([0.5, 20, 25, 26.5, 28, 50, 54]), FUNCTIONS[name]
     assert_allclose([*map(compiled(function, kind), points)], [*map(function, points)])
 
 
@@ -126,16 +162,10 @@ def test_a_helper_that_raises_stops_the_run_whatever_becomes_of_its_result(funct
 
 
 @pytest.mark.parametrize("kind", [Tracer, WholeTracer])
-@pytest.mark.parametrize(
-    "function",
-    [
-        # On NumPy's numbers, the sum of two truth values is their logical or.
-        lambda v: (v > 20) + (v > 21),
-        lambda v: (v + 55 < 0) + (v + 70 < 0),
-        lambda v: 1.0 + isinstance(v, np.floating) if v > 3e4 else 0.0,
-    ],
-)
-def test_a_record_that_differs_only_past_a_threshold_is_refused(function, kind):
+def test_a_record_that_differs_only_past_a_threshold_is_refused(kind):
+    def function(v):
+        return 1.0 + ("float" in str(v.__class__)) if v > 3e4 else 0.0
+
     with pytest.raises(rds.TraceError, match="on numbers but"):
         compiled(function, kind)
 

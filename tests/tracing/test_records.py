@@ -1,5 +1,6 @@
 """Recorded data are read as NumPy and SciPy read them, inside their range and outside it."""
 
+import itertools
 import pickle
 
 import attrs
@@ -14,6 +15,7 @@ from rds.kernels.vector import native
 from rds.kernels.vector.elementwise import Elementwise
 from rds.tracing.calculus import jacobian
 from rds.tracing.tracer import Tracer
+from rds.tracing.whole.tracer import WholeTracer
 
 TIMES, U = np.arange(9) / 2, np.array([0, 1, 3, 2, -1, 0, 2, 2, 1.0])
 UNEVEN, LISTED = TIMES**2 / 4, U.tolist()
@@ -49,6 +51,48 @@ READERS = {
 }
 
 
+INF, NAN, KNOTS = np.inf, np.nan, [0.0, 1, 2, 3]
+STEPS = si.make_interp_spline([0, 1, 2], [1, 2, 3], k=0)
+CURVE = si.splprep([U, UNEVEN], s=0)[0]
+KINDS = "linear", "previous", "next", "nearest"
+ODD_DATA = {
+    "gap": (KNOTS, [1, 2, NAN, 4]),
+    "gaps at the ends": (KNOTS, [NAN, 2, 3, NAN]),
+    "infinite values": (KNOTS, [-INF, 2, INF, INF]),
+    "infinite ends": ([-INF, 1, 2, INF], [1, 2, 4, 8]),
+    "repeated last": ([0.0, 1, 3, 3], [1, 2, 4, 8]),
+    "repeated first": ([0.0, 0, 1, 3], [1, 2, 4, 8]),
+    "repeated thrice": ([0.0, 1, 1, 1, 3], [1, 2, 4, 8, 16]),
+}
+ODD_READERS = {
+    **{f"interp, {k}": lambda v, d=d: np.interp(v, *d) for k, d in ODD_DATA.items()},
+    **{
+        f"{kind}, {fill}, {k}": si.interp1d(*d, kind, bounds_error=False, fill_value=fill)
+        for k, d in ODD_DATA.items()
+        for kind, fill in [("linear", "extrapolate"), *itertools.product(KINDS, [-5])]
+        if k != "infinite ends"
+    },
+    "columns": lambda v: si.interp1d([0, 1, 3, 3], TABLE[:4].T)(v)[1],
+    "one point": lambda v: np.interp(v, [1.0], [7.0]),
+    "at infinity": lambda v: np.interp(np.log(np.maximum(v, 0)), KNOTS, [1, 2, 4, 8]),
+    "open bins": lambda v: np.digitize(v, [-INF, 0, 2, INF]) + np.searchsorted([-INF, 1, INF], v),
+    "steps": STEPS,
+    "steps of interp1d": si.interp1d(KNOTS, [1, 2, 4, 8], "zero", fill_value="extrapolate"),
+    "steps of a derivative": si.make_interp_spline(KNOTS, [1, 2, 4, 8], k=1).derivative(),
+    "empty pieces": si.PPoly([[1.0, 2, 3], [4, 5, 6]], [0, 0, 3, 3]),
+    "empty end of a b-spline": si.BSpline([0, 0, 1, 3, 3, 3], [1.0, 2, 4, 8], 1),
+    "basis": si.BSpline.basis_element([0, 1, 1, 3], extrapolate=False),
+    "hermite": si.CubicHermiteSpline(KNOTS, [1, 2, 4, 8], [0, 1, 0, 1]),
+    "splev of a b-spline": lambda v, f=INTERPOLATORS["b-spline"]: (
+        si.splev(v, f, 1) + si.splev(1, f)
+    ),
+    "splev of steps": lambda v: si.splev(v, STEPS),
+    "splev of a curve": lambda v: si.splev(v, CURVE)[1],
+    "ext of a call": lambda v, f=INTERPOLATORS["fitpack 3"]: f(v, 0, 1) + f(v, ext=None),
+    "extrapolate of a call": lambda v: SPLINE(v, 1, False) + SPLINE(v, extrapolate="periodic"),
+}
+
+
 def on_numbers(reader, v):
     try:
         return float(reader(v))
@@ -71,6 +115,19 @@ def test_values_and_slopes_are_scipys(name):
     slopes = np.subtract(ahead, behind) / 2e-6
     known = np.isfinite(slopes)
     assert_allclose(found[:40, 1][known], slopes[known], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ODD_READERS)
+def test_repeated_knots_gaps_and_ends_are_read_as_by_scipy(name):
+    reader, points = ODD_READERS[name], np.array([-25, -1, 0, 0.4, 1, 1.5, 2, 2.2, 3, 3.5, 25])
+    expected, model = [on_numbers(reader, v) for v in points], sde(lambda x: [reader(x[0])])
+    tracer, whole = Tracer(model, 1), WholeTracer(model, 1)
+    found = Elementwise([*tracer.x], [*tracer.vector("drift")])(points[:, None])
+    assert_allclose(found[:, 0], expected, rtol=1e-9, atol=1e-11)
+    drift = whole.vector("drift")
+    found = [whole.evaluate(drift, v, 0).item() for v in points[:, None]]
+    assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
 
 
 @attrs.frozen

@@ -109,10 +109,16 @@ CASES = {
         lambda x: x * math.sin(x[0]),
     ),
     "where=": (
-        lambda x: np.sqrt(x, out=x * 0, where=x > 0),
+        lambda x: x * np.sum(x, where=x > 0),
         "Use np.where",
-        lambda x: np.where(x > 0, np.sqrt(abs(x)), 0),
+        lambda x: x * np.sum(np.where(x > 0, x, 0)),
     ),
+    "keyword": (
+        lambda x: x * np.isclose(x, 0.7, equal_nan=True),
+        "Leave that out",
+        lambda x: x * np.isclose(x, 0.7),
+    ),
+    "precision": (lambda x: x * np.sign(x, dtype=np.float16), "Leave out dtype", abs),
     "norm": (
         lambda x: x * np.linalg.norm(np.outer(x, x), 2),
         "Leave out `ord`",
@@ -162,12 +168,11 @@ CASES = {
         "Guard the cause with np.where",
         lambda x: np.where(x > 0, np.sqrt(abs(x)), 0),
     ),
-    "sum of truths": (
-        lambda x: ((x > 0.5) + (x > 0.6)) * x,
-        "multiply it by 1.0",
-        lambda x: ((x > 0.5) | (x > 0.6)) * 1.0 * x,
+    "type": (
+        lambda x: x if "ndarray" in str(x.__class__) else 2 * x,
+        "type of its argument",
+        lambda x: x,
     ),
-    "type": (lambda x: x if type(x) is np.ndarray else 2 * x, "type of its argument", lambda x: x),
 }
 
 

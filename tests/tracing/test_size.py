@@ -25,7 +25,7 @@ def test_an_oversized_method_is_refused_after_one_call():
 
     with pytest.raises(rds.TraceError, match=r"drift takes over 200 operations.*whole arrays"):
         Tracer(sde(drift, space=SPACE), len(SPACE)).vector("drift")
-    assert len(calls) == 1
+    assert sum(x.dtype == object for x in calls) == 1
 
 
 def test_a_step_is_refused_if_its_scheme_makes_it_oversized():

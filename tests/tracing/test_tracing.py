@@ -97,7 +97,6 @@ def test_a_smooth_function_made_of_kinks_has_its_true_slope_on_them(identity):
         ({"drift": lambda self, t, x: -x}, "state comes first"),
         ({"drift": lambda self, x, *, t=0: t - x}, "state comes first"),
         ({"difusion": lambda self, x: [x]}, "Name it `diffusion`"),
-        ({"drift": lambda self, x: ((x > 1) + (x > 2)) * 1.0}, "multiply it by 1.0"),
         ({"drift": lambda self, x: x & 2}, "comparisons only"),
         ({"drift": lambda self, x: np.nan_to_num(x)}, r"np\.where"),
     ],

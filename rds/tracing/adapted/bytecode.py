@@ -4,12 +4,15 @@ import dis
 import functools
 import inspect
 import itertools
+import re
 from collections.abc import Iterator
 from types import CodeType
 
 #: A function with one of these instructions, or names, may change something outside itself.
 _STORES = {"STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "STORE_GLOBAL", "STORE_DEREF"}
 _CHANGES = {"append", "extend", "insert", "pop", "remove", "update", "fill", "next", "setattr"}
+_LOADS_OF_NUMBERS = {"LOAD_CONST", "LOAD_SMALL_INT"}
+_OF_TYPES = re.compile(r"isinstance|type|hasattr|isscalar|astype|u?int(\d*|_|p)")
 
 
 def _parts(code: CodeType) -> Iterator[CodeType]:
@@ -24,9 +27,24 @@ def _instructions(code: CodeType) -> list[str]:
     return [each.opname for part in _parts(code) for each in dis.get_instructions(part)]
 
 
-def names(code: CodeType) -> set[str]:
+@functools.lru_cache(1024)
+def names(code: CodeType) -> frozenset[str]:
     """Return the names of the globals and attributes that `code` uses."""
-    return {name for part in _parts(code) for name in part.co_names}
+    return frozenset(name for part in _parts(code) for name in part.co_names)
+
+
+@functools.lru_cache(1024)
+def numbers(code: CodeType) -> tuple[float, ...]:
+    """Return the numbers that are written in `code`."""
+    instructions = (each for part in _parts(code) for each in dis.get_instructions(part))
+    loaded = (each.argval for each in instructions if each.opname in _LOADS_OF_NUMBERS)
+    return tuple(each for each in loaded if isinstance(each, int | float))
+
+
+@functools.lru_cache(1024)
+def minds_types(code: CodeType) -> bool:
+    """Return whether `code` may ask for the type of a value, or make integers of its numbers."""
+    return any(map(_OF_TYPES.fullmatch, names(code))) or "MATCH_CLASS" in _instructions(code)
 
 
 @functools.lru_cache(1024)

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.tracing import branches, splines
+from rds.errors import TraceError
+from rds.tracing import branches, scalars, splines
 from rds.tracing.adapted import bytecode, frames, plain
 from rds.tracing.adapted.libraries import LibraryCall, StandIns, TracedSpline
 from rds.tracing.adapted.views import Parents, View, jitted_methods, target_of, view_type
@@ -46,7 +47,8 @@ def _package(value: object) -> str:
     return "" if name.startswith("rds.models") else name.partition(".")[0]
 
 
-def _is_users(value: object) -> bool:
+def is_users(value: object) -> bool:
+    """Return whether a module, a function, a class or an object is of the user's own code."""
     package = _package(value)
     return package not in _LEFT_ALONE | _REPLACED and package not in sys.stdlib_module_names
 
@@ -98,7 +100,7 @@ class Adapter:
         if isinstance(value, functools.partial):
             return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
         if isinstance(value, np.vectorize):
-            return self._entry_by_entry(self(value.pyfunc))
+            return self._vectorized(value)
         if splines.is_interpolator(value):
             return TracedSpline(value)
         if type(value).__module__.startswith("numba."):
@@ -110,18 +112,19 @@ class Adapter:
         if package in _REPLACED and callable(value):
             return self._of_library(value)
         if isinstance(value, types.FunctionType):
-            return self._function(value) if _is_users(value) else value
+            return self._function(value) if is_users(value) else value
         if hasattr(value, "cache_info"):
             return self._cached(value)
         is_special_class = isinstance(value, type) and issubclass(value, BaseException | enum.Enum)
-        is_viewed = _is_users(value) or isinstance(value, types.SimpleNamespace)
+        is_viewed = is_users(value) or isinstance(value, types.SimpleNamespace)
         return self.view(value) if is_viewed and not is_special_class else value
 
     def _of_library(self, value: Values) -> Values:
         if value is np.vectorize:
-            return lambda function, *args, **options: self._entry_by_entry(self(function))
+            return lambda *args, **options: self._vectorized(np.vectorize(*args, **options))
         if isinstance(value, type) and issubclass(value, np.floating | np.integer):
-            return value if value in (np.floating, np.integer) else plain.number_type(value)
+            kind: Values = value
+            return kind if kind in (np.floating, np.integer) else plain.number_type(kind)
         if isinstance(value, type) and _package(value) == "numpy":
             return value
         return LibraryCall(value, self._tracer) if hasattr(value, "__name__") else value
@@ -208,11 +211,25 @@ class Adapter:
         tracer, self.has_joined = self._tracer, True
 
         def rebuild(nodes: Sequence[Expr]) -> Values:
-            joined = [tracer.stand_in(node) for node in nodes]
+            joined = [scalars.as_pythons(tracer.stand_in(node)) for node in nodes]
             return type(result)(joined) if is_sequence else joined[0]
 
         nodes = [node for part in parts for node in tracer.nodes(part)]
         return branches.Flat(nodes, (is_sequence, len(parts)), rebuild)
+
+    def _vectorized(self, function: Values) -> Callable[..., Values]:
+        """Return what ``np.vectorize`` made."""
+        apply = self._entry_by_entry(self(function.pyfunc))
+
+        def call(*args: Values) -> Values:
+            if not holds_traced(args):
+                return function(*args)
+            if function.excluded or function.signature:
+                raise TraceError("np.vectorize cannot be compiled with such arguments. Use a loop.")
+            result, types = apply(*args), function.otypes
+            return self._tracer.array(result).astype(types[0])[()] if types else result
+
+        return call
 
     def _entry_by_entry(self, function: Callable[..., Values]) -> Callable[..., Values]:
         def apply(*args: Values) -> Values:
@@ -238,7 +255,7 @@ class Adapter:
 def _is_real_number(value: Values) -> bool:
     if isinstance(value, numbers.Real | np.bool_ | Expr):
         return True
-    return holds_traced(value) and getattr(value, "shape", None) == () and value.dtype.kind == "f"
+    return holds_traced(value) and getattr(value, "shape", None) == () and value.dtype.kind != "c"
 
 
 def _are_single_numbers(arguments: list[Values]) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rds import forks
-from rds.tracing import branches, tables
+from rds.tracing import branches, scalars, tables
 from rds.tracing.values import Values, holds_traced, numbers_of
 
 #: The functions of ``math`` that NumPy spells otherwise, and those that are SciPy's.
@@ -49,16 +49,17 @@ def of_math(function: Callable[..., object]) -> Callable[..., Values]:
     def replaced(*args: Values, **options: Values) -> Values:
         if name != "fsum" and not holds_traced(args):
             return function(*args, **options)
-        if name in _OF_MATH:
-            return _OF_MATH[name](*args, **options)
         if name in _IN_SCIPY:
-            return getattr(forks.imported("scipy.special"), _IN_SCIPY[name])(*args)
-        return getattr(np, _IN_NUMPY.get(name, name), function)(*args)
+            rule = getattr(forks.imported("scipy.special"), _IN_SCIPY[name])
+        else:
+            rule = _OF_MATH.get(name) or getattr(np, _IN_NUMPY.get(name, name), function)
+        return scalars.as_pythons(rule(*args, **options))
 
     return replaced
 
 
-def number_type(kind: type) -> type:
+@functools.cache
+def number_type(kind: Values) -> type:
     """Return a type of numbers that converts stand-ins too, and otherwise passes for `kind`."""
 
     class Converting(type):
@@ -67,11 +68,15 @@ def number_type(kind: type) -> type:
                 return kind(*args, **options)
             if kind is complex:
                 return args[0] + 1j * (args[1] if len(args) > 1 else 0)
-            return args[0] * 1.0 if np.dtype(kind).kind == "f" else _whole(np.trunc, args[0])
+            if kind is float or kind is int:
+                number = args[0] * 1.0 if kind is float else _whole(np.trunc, args[0])
+                return scalars.as_pythons(number)
+            if np.dtype(kind).kind != "f" and (known := numbers_of(args[0])) is not None:
+                return kind(known)
+            return args[0].astype(float if kind is np.float32 else kind)
 
         def __instancecheck__(cls, value: object) -> bool:
-            is_traced_number = holds_traced(value) and np.ndim(value) == 0  # type: ignore[arg-type]
-            return isinstance(value, kind) or (is_traced_number and np.dtype(kind).kind == "f")
+            return isinstance(_seen(value), kind)
 
         def __getattr__(cls, name: str) -> object:
             return getattr(kind, name)
@@ -88,9 +93,34 @@ def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., Val
         is_nested = any(isinstance(value, list | tuple) for value in values)
         if options or is_nested or not holds_traced(values):
             return plain(values, **options)
-        return functools.reduce(ufunc, values)
+        extreme = functools.reduce(ufunc, values)
+        # Python returns one of the values, as it is.
+        return extreme if all(map(scalars.is_numpys, values)) else scalars.as_pythons(extreme)
 
     return replaced
+
+
+def _seen(value: Values) -> Values:
+    """Return what a test of type would see if the method were called on numbers."""
+    for known, plain in _KNOWN.items():
+        if type(value) is known:
+            return np.asarray(value) if plain is np.ndarray else plain()
+    is_stand_in = not isinstance(value, list | tuple) and holds_traced(value)
+    return scalars.example_of(value) if is_stand_in else value
+
+
+class _TypeOf(type):
+    """Makes a replacement for ``type``, whose answer is what the adapted code calls that type."""
+
+    def __call__(cls, *args: Values) -> Values:
+        if len(args) != 1:
+            return type(*args)
+        kind = _seen(args[0]).__class__
+        is_replaced = kind in (float, int, complex) or issubclass(kind, np.floating | np.integer)
+        return number_type(kind) if is_replaced else kind
+
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, type)
 
 
 BUILTINS: dict[str, object] = {
@@ -98,6 +128,9 @@ BUILTINS: dict[str, object] = {
     "float": number_type(float),
     "complex": number_type(complex),
     "int": number_type(int),
+    "type": _TypeOf("type", (), {}),
+    "isinstance": lambda value, kinds: isinstance(_seen(value), kinds),
+    "hasattr": lambda value, name: hasattr(_seen(value), name),
     "min": _extreme(min, np.minimum),
     "max": _extreme(max, np.maximum),
 }
@@ -142,7 +175,8 @@ def _item(items: list[Values], index: Values) -> Values:
     """Return ``items[index]``: by a table if they are numbers, and otherwise by branches."""
     numbers = numbers_of(items)
     if numbers is not None and np.asarray(numbers).dtype.kind in "fiub":
-        return tables.indexed(tables.data_of("a list with a computed index", numbers), index)
+        table = tables.data_of("a list with a computed index", numbers)
+        return scalars.as_pythons(tables.indexed(table, index))
     return KnownDict(enumerate(items))[np.where(index < 0, index + len(items), index)]
 
 
@@ -169,3 +203,13 @@ class KnownSet(set[Values]):
 
     def __contains__(self, key: object) -> bool:
         return key in [*self] if holds_traced(key) else super().__contains__(key)
+
+
+#: What each of these containers passes for.
+_KNOWN: dict[type, type] = {
+    KnownArray: np.ndarray,
+    KnownList: list,
+    KnownTuple: tuple,
+    KnownDict: dict,
+    KnownSet: set,
+}

@@ -28,11 +28,11 @@ class ComplexArray(StandIn):
         self.real: Values = real if real.shape == shape else RealArray.of(real.spread(shape), shape)
         self.imag: Values = imag if imag.shape == shape else RealArray.of(imag.spread(shape), shape)
 
-    def astype(self, dtype: DTypeLike, copy: bool = True) -> Values:
+    def astype(self, dtype: DTypeLike, *, copy: bool = True) -> Values:
         """Return a complex copy."""
         if np.dtype(dtype) != np.complex128:
             raise TraceError(f"A complex array cannot become {np.dtype(dtype)}. Take its .real.")
-        return self.copy()
+        return self.copy() if copy else self
 
     def entries(self) -> NDArray[np.object_]:
         pairs = np.frompyfunc(ComplexArray, 2, 1)

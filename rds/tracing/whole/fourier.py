@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from rds import forks
+from rds.errors import TraceError
 from rds.tracing.arrays import Values
 from rds.tracing.graph import as_number
 from rds.tracing.values import holds_traced
@@ -31,6 +32,11 @@ def transform(function: Callable[..., object], *args: Values, **given: Values) -
     bound = inspect.signature(function).bind(*args, **given)
     bound.apply_defaults()
     (_, value), *settings = bound.arguments.items()
+    if bound.arguments.get("out") is not None:
+        raise TraceError(
+            f"Give np.fft.{function.__name__} its array as out=, or assign the result."
+        )
+    # These leave the result as it is.
     ignored = "out", "overwrite_x", "workers", "plan"
     options = {name: setting for name, setting in settings if name not in ignored}
     z = as_complex(value) if is_complex(value) else None

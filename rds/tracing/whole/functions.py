@@ -3,12 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from rds.errors import TraceError
-from rds.tracing import arrays
+from rds.tracing import arrays, keywords
 from rds.tracing.arrays import Values
-from rds.tracing.graph import Expr, as_expr, evaluate
+from rds.tracing.graph import Expr, evaluate
 from rds.tracing.values import each_node, numbers_of
 from rds.tracing.whole import fourier, products, rearranging, reductions
 from rds.tracing.whole.complex import ComplexArray, as_complex, is_complex
@@ -23,7 +22,7 @@ def _numbers_of_array(array: RealArray) -> Values:
     if not array.placement()[0].node.known:
         return None
     (numbers,) = evaluate([array.node], {})
-    return np.broadcast_to(numbers, array.size).reshape(array.shape).astype(np.float64)[()]
+    return np.broadcast_to(numbers, array.size).reshape(array.shape).astype(array.dtype)[()]
 
 
 @each_node.register
@@ -40,7 +39,7 @@ def apply_function(
             f"np.{function.__name__} cannot be compiled for whole arrays. Write it with the "
             "functions that the manual lists for large models."
         )
-    return _FUNCTIONS[function](*args, **options)
+    return keywords.apply_function(_FUNCTIONS[function], function, args, options)
 
 
 def _where(condition: Values, a: Values, b: Values) -> Values:
@@ -50,21 +49,10 @@ def _where(condition: Values, a: Values, b: Values) -> Values:
     return entrywise("where", real(condition), real(a), real(b))
 
 
-def _full_like(
-    a: Values, fill_value: Values, dtype: DTypeLike | None = None, *, shape: Values = None
-) -> Values:
-    wants_complex = is_complex(a) if dtype is None else np.dtype(dtype).kind == "c"
-    value = as_complex(fill_value) if wants_complex else real(fill_value)
-    return np.broadcast_to(value, a.shape if shape is None else shape)
-
-
-def _filled(number: float) -> _Rule:
-    """Return the rule for ``np.zeros_like`` or one of its kin."""
-
-    def like(a: Values, dtype: DTypeLike | None = None, *, shape: Values = None) -> Values:
-        return _full_like(a, RealArray.of(as_expr(number), ()), dtype, shape=shape)
-
-    return like
+def _full(value: Values, shape: Values) -> Values:
+    if isinstance(value, Expr):
+        value = RealArray.of(value, ())
+    return np.broadcast_to(as_complex(value) if is_complex(value) else real(value), shape)
 
 
 def _diff(
@@ -115,10 +103,7 @@ _FUNCTIONS: dict[object, _Rule] = {
     **rearranging.FUNCTIONS,
     **reductions.FUNCTIONS,
     **arrays.choices_by(_where),
-    np.zeros_like: _filled(0),
-    np.empty_like: _filled(0),
-    np.ones_like: _filled(1),
-    np.full_like: _full_like,
+    **arrays.fillings_by(_full),
     np.diff: _diff,
     np.gradient: _gradient,
     np.linalg.solve: _solve,

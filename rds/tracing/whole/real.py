@@ -12,9 +12,10 @@ from numpy.typing import DTypeLike, NDArray
 from rds.checks import Indices
 from rds.errors import TraceError
 from rds.parameters import is_sparse
-from rds.tracing import tables
+from rds.tracing import dtypes, tables
 from rds.tracing.arrays import Values
-from rds.tracing.graph import ZERO, Expr, as_number, make
+from rds.tracing.dtypes import BOOL, FLOAT, DType
+from rds.tracing.graph import ZERO, Expr, as_number, in_range_of, make
 from rds.tracing.operations import PREDICATES
 from rds.tracing.values import MASK_REMEDY, holds_traced, numbers_of
 from rds.tracing.whole.operators import check_length, data, gather
@@ -54,17 +55,17 @@ class _Storage:
 class RealArray(StandIn):
     """An array whose entries are those of one node. As in NumPy, a slice is a view of it."""
 
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, storage: _Storage, places: Indices) -> None:
-        self._storage, self._places, self.shape = storage, places, places.shape
+    def __init__(self, storage: _Storage, places: Indices, dtype: DType) -> None:
+        self._storage, self._places, self.shape, self.dtype = storage, places, places.shape, dtype
 
     @classmethod
-    def of(cls, node: Expr, shape: Sequence[int]) -> Self:
+    def of(cls, node: Expr, shape: Sequence[int], dtype: DType | None = None) -> Self:
         """Return the array of `shape` that has the entries of `node`, row after row."""
         check_length(shape)
         size = int(np.prod(shape, dtype=np.int64))
-        return cls(_Storage(node, size), np.arange(size).reshape(shape))
+        if dtype is None:
+            dtype = BOOL if node.op in PREDICATES else FLOAT
+        return cls(_Storage(node, size), np.arange(size).reshape(shape), dtype)
 
     @classmethod
     def joined(cls, arrays: Sequence["RealArray"], index: Indices) -> Self:
@@ -122,10 +123,10 @@ class RealArray(StandIn):
         """
         places = np.asarray(places)
         if np.may_share_memory(places, self._places):
-            return type(self)(self._storage, places)
+            return type(self)(self._storage, places, self.dtype)
         storage = self._storage
         picked = gather([(as_number(storage.node), storage.size)], places.ravel())
-        return self.of(picked, places.shape)
+        return self.of(picked, places.shape, self.dtype)
 
     def spread(self, shape: Sequence[int]) -> Expr:
         """Return the `node` of this array when it is broadcast to `shape`."""
@@ -134,19 +135,21 @@ class RealArray(StandIn):
         places = np.broadcast_to(self._places, shape)
         return gather([(as_number(self._storage.node), self._storage.size)], places.ravel())
 
-    def astype(self, dtype: DTypeLike, copy: bool = True) -> Self:
-        """Return the array as floats, whole numbers or truth values."""
-        if np.dtype(dtype) == np.bool_:
-            return self.of(make("not_equal", self.node, 0), self.shape)
-        if np.dtype(dtype).kind in "iu":
-            return self.of(make("trunc", self.node), self.shape)
-        if np.dtype(dtype) != np.float64:
-            raise TraceError(f"A compiled model computes in float64, not in {np.dtype(dtype)}.")
-        return self.of(as_number(self.node), self.shape)
+    def astype(self, dtype: DTypeLike, *, copy: bool = True) -> Values:
+        """Return the array as another type of numbers, or as truth values."""
+        if (dtype := np.dtype(dtype)) == np.complex128:
+            return self + 0j
+        if dtype != FLOAT and not dtypes.is_discrete(dtype):
+            raise TraceError(f"A compiled model computes in float64, not in {dtype}.")
+        if dtype == self.dtype:
+            return self.of(self.node, self.shape, dtype) if copy else self
+        is_whole = dtypes.is_discrete(self.dtype)
+        node = in_range_of(self.node, dtype) if is_whole else self.node.astype(dtype)
+        return self.of(node, self.shape, dtype)
 
     def entries(self) -> NDArray[np.object_]:
-        storage = _Storage(self._storage.node, self._storage.size)
-        single = np.frompyfunc(lambda place: RealArray(storage, np.asarray(place)), 1, 1)
+        storage, dtype = _Storage(self._storage.node, self._storage.size), self.dtype
+        single = np.frompyfunc(lambda place: RealArray(storage, np.asarray(place), dtype), 1, 1)
         return np.asarray(single(self._places.reshape(-1))).reshape(self.shape)
 
     def __getitem__(self, key: Values) -> Values:
@@ -156,14 +159,25 @@ class RealArray(StandIn):
         return self.rearranged(self._places[key])
 
     def __setitem__(self, key: Values, value: Values) -> None:
-        if isinstance(key, RealArray) and key.node.op in PREDICATES and not np.ndim(value):
-            key, value = ..., entrywise("where", key, real(value), self)
-        _check_plain(key)
         storage, new = self._storage, real(value)
+        if dtypes.is_discrete(self.dtype) and new.dtype != self.dtype:
+            new = new.astype(self.dtype)
+        if isinstance(key, RealArray) and key.dtype == BOOL and not new.ndim:
+            # A mask is of the first axes.
+            mask = key.reshape(key.shape + (1,) * (self.ndim - key.ndim))
+            key, new = ..., entrywise("where", mask, new, self)
+        _check_plain(key)
         index = np.arange(storage.size)
         index[self._places[key]] = storage.size + np.arange(new.size).reshape(new.shape)
         sources = [(as_number(storage.node), storage.size), (as_number(new.node), new.size)]
         storage.node = self.of(gather(sources, index), [storage.size]).node
+
+
+@dtypes.typed.register
+def _typed_array(array: RealArray, dtype: DType) -> RealArray:
+    if array.dtype == dtype:
+        return array
+    return RealArray.of(in_range_of(array.node, dtype), array.shape, dtype)
 
 
 def _check_plain(key: Values) -> None:

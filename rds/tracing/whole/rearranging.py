@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rds.errors import TraceError
+from rds.tracing import keywords
 from rds.tracing.arrays import Values
 from rds.tracing.graph import ZERO
 from rds.tracing.values import holds_traced
@@ -58,8 +59,10 @@ def combine(arrange: _Rule, arrays: Sequence[Values]) -> Values:
 def _of_list(function: _Rule) -> _Rule:
     """Return the rule for a function that joins the arrays in its first argument."""
 
-    def rule(arrays: Values, *args: Values, dtype: object = None, **options: Values) -> Values:
-        return combine(lambda *places: function(places, *args, **options), [*arrays])
+    def rule(arrays: Values, axis: Values = ..., *, dtype: Values = None, **kw: Values) -> Values:
+        options = kw if axis is ... else kw | {"axis": axis}
+        keywords.computed_in(dtype)
+        return combine(lambda *places: function(places, **options), [*arrays])
 
     return rule
 
@@ -111,7 +114,7 @@ def _checked(part: RealArray, shape: tuple[int, ...]) -> RealArray:
 def _copy(a: Values, order: object = None) -> Values:
     if isinstance(a, SparseArray):
         return a
-    return by_parts(lambda part: RealArray.of(part.node, part.shape), a)
+    return by_parts(lambda part: RealArray.of(part.node, part.shape, part.dtype), a)
 
 
 # fmt: off

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from rds.errors import TraceError
+from rds.tracing import dtypes, keywords
 from rds.tracing.arrays import Values, norm_of
+from rds.tracing.dtypes import FLOAT
 from rds.tracing.graph import ONE, as_number
 from rds.tracing.values import holds_traced
 from rds.tracing.whole.complex import by_parts, is_complex
@@ -30,8 +32,10 @@ def _reduced_shape(a: Values, axes: tuple[int, ...], keepdims: bool) -> list[int
     return [1 if axis in axes else size for axis, size in sizes if keepdims or axis not in axes]
 
 
-def total(a: Values, axis: Axes = None, dtype: object = None, keepdims: bool = False) -> Values:
+def total(a: Values, axis: Axes = None, dtype: Values = None, *, keepdims: bool = False) -> Values:
     """Return ``np.sum``."""
+    if (asked := keywords.computed_in(dtype)) is not None:
+        return dtypes.typed(total(keywords.cast(operand(a), asked), axis, keepdims=keepdims), asked)
     a = operand(a)
     axes = _axes(a, axis)
     shape = _reduced_shape(a, axes, keepdims)
@@ -51,7 +55,8 @@ def _count(a: Values, axis: Axes) -> int:
     return math.prod(a.shape[each] for each in _axes(a, axis))
 
 
-def _mean(a: Values, axis: Axes = None, dtype: object = None, keepdims: bool = False) -> Values:
+def _mean(a: Values, axis: Axes = None, dtype: Values = None, *, keepdims: bool = False) -> Values:
+    keywords.check_in_floats("mean", dtype)
     return total(a, axis, keepdims=keepdims) / _count(operand(a), axis)
 
 
@@ -76,6 +81,9 @@ def fold(ufunc: np.ufunc, a: Values, axis: Axes = None, *, keepdims: bool = Fals
     if ufunc is np.add:
         return total(a, axis, keepdims=keepdims)
     a = operand(a)
+    if ufunc is np.multiply and dtypes.holds_discrete(a):
+        # NumPy multiplies short integers in long ones.
+        a = a.astype(FLOAT)
     axes = _axes(a, axis)
     rest = np.moveaxis(a, axes, range(len(axes))).reshape(_count(a, axis), -1)
     while (count := len(rest)) > 1:
@@ -116,6 +124,8 @@ def _bincount(x: Values, weights: Values = None, minlength: int = 0) -> Values:
 
 def add_at(target: Values, key: Values, values: Values) -> None:
     """Do ``np.add.at(target, key, values)``."""
+    if dtypes.holds_discrete(target) and not dtypes.is_discrete(operand(values).dtype):
+        raise TraceError("np.add.at of floats needs an array of floats. Make it with dtype=float.")
     places = np.arange(target.size).reshape(target.shape)[key]
 
     def of_part(part: RealArray) -> RealArray:

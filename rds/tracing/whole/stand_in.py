@@ -11,7 +11,9 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
 from rds.errors import TraceError
+from rds.tracing import dtypes, scalars
 from rds.tracing.arrays import Values
+from rds.tracing.dtypes import DType
 from rds.tracing.graph import FLOAT_REMEDY, INDEX_REMEDY, INTEGER_REMEDY
 from rds.tracing.values import holds_traced, numbers_of
 
@@ -22,10 +24,22 @@ _METHODS = frozenset(
 )
 
 
+def _in_place(ufunc: np.ufunc) -> Callable[["StandIn", Values], Values]:
+    """Return the method for ``+=`` or one of its kin."""
+
+    def method(self: "StandIn", other: Values) -> Values:
+        # A single number is no array in NumPy, so `a += b` makes a new one and leaves its source.
+        is_changed = self.ndim and hasattr(type(self), "__setitem__")
+        return ufunc(self, other, out=self) if is_changed else ufunc(self, other)
+
+    return method
+
+
 class StandIn(NDArrayOperatorsMixin, abc.ABC):
     """Stands for an array, and records what is done to it."""
 
     shape: tuple[int, ...]
+    dtype: DType
     _apply_ufunc: ClassVar[Callable[..., object]]
     _apply_function: ClassVar[Callable[..., object]]
 
@@ -43,6 +57,12 @@ class StandIn(NDArrayOperatorsMixin, abc.ABC):
     @abc.abstractmethod
     def entries(self) -> NDArray[np.object_]:
         """Return an array of objects, with a stand-in for each entry."""
+
+    __iadd__, __isub__ = _in_place(np.add), _in_place(np.subtract)
+    __imul__, __itruediv__ = _in_place(np.multiply), _in_place(np.divide)
+    __ifloordiv__, __imod__ = _in_place(np.floor_divide), _in_place(np.remainder)
+    __ipow__, __imatmul__ = _in_place(np.power), _in_place(np.matmul)
+    __iand__, __ior__ = _in_place(np.bitwise_and), _in_place(np.bitwise_or)
 
     @property
     def ndim(self) -> int:
@@ -113,11 +133,11 @@ class StandIn(NDArrayOperatorsMixin, abc.ABC):
 
     def tolist(self) -> Values:
         """Return the entries in nested lists."""
-        return [row.tolist() for row in self] if self.ndim else self.copy()
+        return [row.tolist() for row in self] if self.ndim else self.item()
 
     def item(self) -> Values:
         """Return the only entry."""
-        return self.reshape(()).copy()
+        return scalars.as_pythons(self.reshape(()).copy())
 
     def __index__(self) -> int:
         raise TraceError(INDEX_REMEDY)
@@ -161,6 +181,8 @@ class StandIn(NDArrayOperatorsMixin, abc.ABC):
 
 holds_traced.register(StandIn, lambda array, kind=object: isinstance(array, kind))
 numbers_of.register(StandIn, lambda array: None)
+dtypes.dtypes_in.register(StandIn, lambda array: {array.dtype})
+dtypes.sample_of.register(StandIn, lambda array: np.ones(array.shape, array.dtype)[()])
 
 
 def boxed(value: object) -> NDArray[np.object_]:

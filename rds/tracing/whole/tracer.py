@@ -1,7 +1,8 @@
 """Trace the methods of one model on whole arrays."""
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from rds.checks import Array
 from rds.parameters import is_sparse
 from rds.tracing import branches, graph, methods
 from rds.tracing.arrays import Values
+from rds.tracing.comparison import Numbers, Probe
 from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
+from rds.tracing.tracer import Tracer, Version
 from rds.tracing.values import holds_traced
 from rds.tracing.whole.complex import ComplexArray, as_complex, is_complex
 from rds.tracing.whole.fourier import serving_scipy
@@ -25,8 +27,6 @@ _WAYS_COUNTED_APART = 64
 
 class WholeTracer(Tracer):
     """A tracer whose stand-ins are whole arrays. It gives a matrix as a `SparseArray`."""
-
-    _most_tolerant_version = 0
 
     @property
     def symbolic(self) -> object:
@@ -58,8 +58,11 @@ class WholeTracer(Tracer):
         if isinstance(value, SparseArray):
             listed = self.evaluate(value.values, x, t), (value.rows, value.columns)
             return scipy_sparse().csr_array(listed, value.shape)
-        (found,) = graph.evaluate([value.node], {self.x.node: x, self.t.node: np.array([t])})
+        (found,) = graph.evaluate([value.node], self._given(x, t))
         return np.broadcast_to(found, value.size).reshape(value.shape).astype(float)
+
+    def _given(self, x: Array, t: float) -> dict[Expr, Values]:
+        return {self.x.node: x, self.t.node: np.array([t])}
 
     def record(self, label: str, function: Callable[..., object], args: Sequence[object]) -> Values:
         with counting_operations(), serving_scipy():
@@ -76,9 +79,10 @@ class WholeTracer(Tracer):
             return ComplexArray(zeros, zeros.copy()) if is_complex(value) else zeros
         return (as_complex(value) if is_complex(value) else real(value)).copy()
 
-    def _versions(self, method: str) -> list[Callable[[], Callable[..., object]]]:
+    def _versions(self, method: str) -> list[Version]:
         # As it stands, the method may work entry by entry on what np.asarray makes of a stand-in.
-        return [lambda: self._adapted(self.model, method), lambda: getattr(self.model, method)]
+        makers: list[Callable[..., Values]] = [self._adapted, getattr]
+        return [functools.partial(make, self.model, method) for make in makers]
 
     def _explore(self, call: Callable[[], Values]) -> Values:
         ways = itertools.count(1)
@@ -104,34 +108,36 @@ class WholeTracer(Tracer):
 
         return branches.Flat([matrix.values.node], form, rebuild)
 
-    def _checked_record(
-        self,
-        label: str,
-        method: Callable[..., object],
-        function: Callable[..., object],
-        args: Sequence[object],
-    ) -> Values:
-        result = self.record(label, function, args)
-        first, second = (self._numbers_in(r) for r in (result, self.record(label, function, args)))
+    def _check_repeats(self, label: str, result: Values, again: Callable[[], Values]) -> None:
+        first, second = map(self._numbers_in, (result, again()))
         methods.check_repeats(label, np.array_equal(first, second, equal_nan=True))
-        # A matrix is compared by its product with a vector, which needs no room for its zeros.
-        weights = np.cos(np.arange(result.shape[1])) if isinstance(result, SparseArray) else None
-        compared = result if weights is None else result.times_vector(real(weights))
 
-        def on_numbers(*plain: object) -> object:
-            value = method(*plain)
-            if weights is None:
-                return value
-            return (value if is_sparse(value) else np.asarray(value, dtype=float)) @ weights
+    def _as_compared(self, method: Callable[..., object], result: Values) -> Callable[..., object]:
+        def times_weights(*plain: object) -> object:
+            value: Values = method(*plain)
+            return (value if is_sparse(value) else np.asarray(value, float)) @ _weights(result)
 
-        def probe(numbers: methods.Numbers, category: int) -> tuple[list[object], Array]:
-            given: dict[Expr, Array] = {}
+        return times_weights if isinstance(result, SparseArray) else method
+
+    def _probe(self, result: Values, args: Sequence[Values]) -> Probe:
+        if isinstance(result, SparseArray):
+            result = result.times_vector(real(_weights(result)))
+        node, size, shape = result.node, result.size, result.shape
+
+        def probe(
+            numbers: Numbers, category: int, fixed: Mapping[Expr, Values]
+        ) -> tuple[list[object], Array]:
+            given = dict(fixed)
             plain = [_plain(arg, given, numbers, category) for arg in args]
-            (found,) = graph.evaluate([compared.node], given)
-            return plain, np.broadcast_to(found, compared.size).reshape(compared.shape)
+            (found,) = graph.evaluate([node], given)
+            return plain, np.broadcast_to(found, size).reshape(shape)
 
-        methods.compare(label, on_numbers, probe, [compared.node])
-        return result
+        return probe
+
+
+def _weights(matrix: SparseArray) -> Array:
+    """Return the vector by whose product a `matrix` is compared. That needs no room for zeros."""
+    return np.cos(np.arange(matrix.shape[1]))
 
 
 def _as_result(value: Values) -> RealArray | SparseArray:
@@ -143,14 +149,13 @@ def _as_result(value: Values) -> RealArray | SparseArray:
     return RealArray.of(graph.as_number(real(array).node), array.shape)
 
 
-def _plain(
-    arg: Values, given: dict[Expr, Array], numbers: methods.Numbers, category: int
-) -> object:
+def _plain(arg: Values, given: dict[Expr, Array], numbers: Numbers, category: int) -> object:
     """Return `arg` with numbers for its inputs, and note those numbers in `given`."""
     if isinstance(arg, tuple):
         return tuple(_plain(part, given, numbers, category) for part in arg)
     if isinstance(arg.node, graph.Category):
         given[arg.node] = np.array([category], dtype=float)
         return category
-    given[arg.node] = numbers(arg.size)
+    if arg.node not in given:
+        given[arg.node] = numbers(arg.size)
     return given[arg.node].copy() if arg.ndim else given[arg.node].item()

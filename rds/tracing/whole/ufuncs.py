@@ -6,8 +6,9 @@ import numpy as np
 
 from rds.errors import TraceError
 from rds.parameters import is_sparse
-from rds.tracing.arrays import Values, is_traceable, untraceable
-from rds.tracing.graph import BITWISE, as_expr
+from rds.tracing import bessel, dtypes, keywords
+from rds.tracing.arrays import Values, is_traceable, of_order, untraceable
+from rds.tracing.graph import BITWISE, BITWISE_REMEDY, as_expr
 from rds.tracing.values import holds_traced
 from rds.tracing.whole import complex, products, reductions
 from rds.tracing.whole.operators import scipy_sparse
@@ -25,39 +26,29 @@ def apply_ufunc(
     ufunc: np.ufunc, method: str, inputs: Sequence[Values], options: dict[str, Values]
 ) -> Values:
     """Apply a ufunc, or its ``reduce``, ``accumulate``, ``outer`` or ``at``."""
+    return keywords.apply_ufunc(_in_floats, products.operand, ufunc, method, inputs, options)
+
+
+def _in_floats(
+    ufunc: np.ufunc, method: str, inputs: Sequence[Values], options: dict[str, Values]
+) -> Values:
     name = ufunc.__name__
-    (out,) = options.pop("out", (None,))
-    options.pop("dtype", None)
-    if options.pop("where", True) is not True:
-        raise TraceError(f"np.{name} cannot take where= here. Use np.where.")
-    target = inputs[0] if method == "at" else out
-    if target is not None and not isinstance(target, StandIn):
-        raise TraceError(
-            "An array of plain numbers cannot be updated in place. Write a = a + b, or make it "
-            "with np.zeros_like(x)."
-        )
     if method == "__call__" and not options:
-        result = _call(name, inputs)
-    elif method == "outer":
+        return _call(name, inputs)
+    if method == "outer" and not options:
         a, b = map(products.operand, inputs)
-        result = _call(name, [a.reshape(a.shape + (1,) * b.ndim), b])
-    elif method == "reduce" and name in _FOLDS:
+        return _call(name, [a.reshape(a.shape + (1,) * b.ndim), b])
+    if method == "reduce" and name in _FOLDS:
         options.setdefault("axis", 0)
-        result = reductions.fold(ufunc, *inputs, **options)
-    elif method == "accumulate" and name == "add":
-        result = reductions.cumsum(*inputs, **({"axis": 0} | options))
-    elif method == "at" and name in ("add", "subtract"):
+        return reductions.fold(ufunc, *inputs, **options)
+    if method == "accumulate" and name == "add":
+        return reductions.cumsum(*inputs, **({"axis": 0} | options))
+    if method == "at" and name in ("add", "subtract"):
+        if not isinstance(inputs[0], StandIn):
+            raise TraceError(keywords.IN_PLACE_REMEDY)
         values = products.operand(inputs[2])
-        return reductions.add_at(target, inputs[1], values if name == "add" else -values)
-    else:
-        raise TraceError(
-            f"np.{name}.{method} cannot be compiled so. Write it with sums and slices."
-        )
-    # A single number is no array in NumPy, so `a += b` makes a new one and leaves its source alone.
-    if out is None or not out.ndim or isinstance(out, SparseArray):
-        return result
-    out[...] = result
-    return out
+        return reductions.add_at(inputs[0], inputs[1], values if name == "add" else -values)
+    raise TraceError(f"np.{name}.{method} cannot be compiled so. Write it with sums and slices.")
 
 
 def _call(name: str, inputs: Sequence[Values]) -> Values:
@@ -65,6 +56,8 @@ def _call(name: str, inputs: Sequence[Values]) -> Values:
         return products.matmul(*inputs)
     if name == "vecdot":
         return np.sum(np.conjugate(inputs[0]) * inputs[1], axis=-1)
+    if name in bessel.FAMILIES:
+        return of_order(name, inputs[0], real(inputs[1]))
     if not is_traceable(name):
         raise untraceable(name)
     if complex.is_complex([*inputs]):
@@ -82,8 +75,20 @@ def _call(name: str, inputs: Sequence[Values]) -> Values:
     if name in ("power", "float_power") and _is_multiple_of_half(inputs[1]):
         # Such a power becomes products and a root, so its exponent is compiled in.
         operands[1] = RealArray.of(as_expr(float(inputs[1])), ())
-    # A mask that was sliced, or is a plain array, is held as zeros and ones.
-    return entrywise(BITWISE.get(name, name), *operands)
+    if name in BITWISE:
+        return _bitwise(name, inputs)
+    return entrywise(name, *operands)
+
+
+def _bitwise(name: str, inputs: Sequence[Values]) -> Values:
+    """Return &, | or ~ of truth values, or & or | of zeros and ones. Other integers give NaN."""
+    result: Values = entrywise(BITWISE[name], *map(real, inputs))
+    for each in map(products.operand, inputs):
+        if each.dtype != dtypes.BOOL:
+            if name == "invert" or (each.ndim and not dtypes.is_discrete(each.dtype)):
+                raise TraceError(BITWISE_REMEDY)
+            result = np.where(real(each) * (real(each) - 1) == 0, result, np.nan)
+    return result
 
 
 def _is_multiple_of_half(value: Values) -> bool:
