@@ -8,7 +8,7 @@ populations show those covariances, and they are added back.
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import attrs
@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import checks
-from rds.analysis.accumulator import Accumulator, Sums
+from rds.analysis.accumulator import Accumulator, Sums, Visit
 from rds.analysis.confined import Confined, Inside
 from rds.analysis.doubts import Doubt
-from rds.analysis.errors.survivors import drift_bias, size_bias
+from rds.analysis.errors.survivors import drift_bias, size_bias, spreading
 from rds.analysis.exits.following import Watch
 from rds.analysis.loop import Average, Settings, average, first_time
 from rds.analysis.moves import move, pieces
@@ -77,6 +77,7 @@ class Conditioned(Accumulator):
         phi = cast("Confined", paths.phi)
         inner = inner or phi.free.start_run(paths.omega, paths.starts)
         self.run = PopulationRun(phi, inner, time / self.fewest_generations, paths.seed)
+        self._start: Array = np.median(paths.starts, axis=0)
         self._memory = _MEMORY_SHARE * time
         #: How far ln Z, and the mean along the lines, of each population have lately been above
         #: those of the others.
@@ -103,6 +104,11 @@ class Conditioned(Accumulator):
         plain, corrections = moved.counts
         self._corrections.append((start, corrections.mean(axis=0)))
         return Sums(plain + corrections, elapsed(start, end, self.run.cocycle.dt))
+
+    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        if (name := spreading(self.run.cocycle, self.run.omega, self._start, visits)) is not None:
+            raise _unsettled(f"they are still spreading in {name}")
+        return []
 
     @property
     def label(self) -> str:
@@ -247,16 +253,18 @@ def _with_drift(found: Average, *, whole_error: bool) -> Average:
         bias[:-1] = 0
     if np.isinf(bias).any() or bias[-1] > _MOST_DRIFT * abs(found.value[-1]):
         name = found.accumulator.name if np.isinf(bias[:-1]).any() else "escape rate"
-        raise ValueError(
-            f"The survivors have not settled after time={found.record['time']:g}: the {name} is "
-            "still drifting, too far or too steadily for its limit to be told. If they can spread "
-            "for ever, as where nothing pulls them back, there is no quasi-stationary law: bound "
-            "the region, or use rds.first_passage for the survival up to a given time. Otherwise "
-            "give a much longer `time`."
-        )
+        raise _unsettled(f"the {name} is still drifting, too much for its limit to be told")
     if not whole_error:
         return found
     return attrs.evolve(found, time_error=np.maximum(found.time_error, bias))
+
+
+def _unsettled(sign: str) -> ValueError:
+    return ValueError(
+        f"The survivors have not settled: {sign}. If they can spread for ever, as where nothing "
+        "pulls them back, there is no quasi-stationary law: bound the region, or use "
+        "rds.first_passage for the survival up to a given time. Or else give a much longer `time`."
+    )
 
 
 def _with_population_error(found: Average, paths: int, *, whole_error: bool) -> Average:

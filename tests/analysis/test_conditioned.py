@@ -239,9 +239,17 @@ def test_survivors_that_spread_for_ever_are_refused(analysis, speed):
         analysis(phi, 1, "x", inside=positive, time=50, paths=1024, whole_error=False)
 
 
-def test_a_rate_that_falls_towards_zero_is_refused():
-    with pytest.raises(ValueError, match="escape rate is still drifting"):
-        rds.escape_rate(pulled(0).discretize(0.1), 1, inside=positive, whole_error=False)
+@pytest.mark.parametrize(("speed", "x0"), [(0, 1), (0, 10), (-0.5, 1)])
+def test_a_rate_with_no_quasi_stationary_law_is_refused(speed, x0):
+    phi = pulled(speed).discretize(0.1)
+    with pytest.raises(ValueError, match="have not settled"):
+        rds.escape_rate(phi, x0, inside=positive, paths=1024, whole_error=False)
+
+
+def test_a_mean_that_grows_for_ever_is_refused():
+    phi = sde(lambda x: [-x[0], 0], lambda x: np.eye(2), "xy").discretize(0.05)
+    with pytest.raises(ValueError, match="mean is still drifting"):
+        rds.stationary_mean(phi, [1, 0], lambda x: np.hypot(*x), inside=positive, time=10)
 
 
 def test_populations_with_a_few_ancestors_are_refused():

@@ -7,10 +7,17 @@ a power of the logarithm of the populations' size.
 The last quantity of the totals is always the escape rate, and each row is one population.
 """
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
+from rds.analysis.accumulator import Visit
+from rds.analysis.confined import Confined
 from rds.analysis.sampling import Totals, mean_and_error
 from rds.checks import Array
+from rds.theory.confinement import clipped
+from rds.theory.noise import Sample
 
 #: The drift is measured from this share of the whole run on, at the earliest.
 _EARLIEST = 1 / 8
@@ -18,6 +25,12 @@ _EARLIEST = 1 / 8
 _DRIFTING = 4
 #: A drift that falls more slowly than this power of the time shows no limit.
 _LEAST_POWER = 1 / 2
+#: Survivors spread if their distance from the start grows faster than this power of the time.
+_SPREADING = 1 / 3
+#: That distance is this quantile of theirs, and a boundary is sought within so many times it.
+_QUANTILE, _REACH = 0.75, np.array([-4, -2, -1, 1, 2, 4])
+#: So many paths show the spreading, and so many of them are moved in search of the boundary.
+_LOOKED_AT, _MOVED = 512, 16
 #: Independent escapes give ln Z a variance of their number over the squared size. Beyond so many
 #: times that, a few ancestors decide a population's future.
 _FEW_ANCESTORS = 4.5
@@ -49,6 +62,27 @@ def drift_bias(totals: Totals, transient: float) -> Array:
     bias = np.abs(sums[-1].mean(axis=0) / weights[-1] - limit)
     has_limit = ratio < (marks[0] / marks[1]) ** _LEAST_POWER
     return np.where(drifts, np.where(has_limit, bias, np.inf), 0.0)
+
+
+def spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visit]) -> str | None:
+    """Return a coordinate in which survivors still spread from the `start`, if it decides exits."""
+    times = np.array([visit.time for visit in visits])
+    marks = np.geomspace(max(times[0], _EARLIEST * times[-1]), times[-1], 4)
+    stretches = [(times > low) & (times <= high) for low, high in itertools.pairwise(marks)]
+    if not all(each.any() for each in stretches):
+        return None
+    some = slice(None, None, max(len(visits[0].states) // _LOOKED_AT, 1))
+    distances = [np.abs(phi.space.difference(visit.states[some], start)) for visit in visits]
+    reach = np.quantile(distances, _QUANTILE, axis=1)
+    early, middle, late = (reach[each].mean(axis=0) for each in stretches)
+    factor = (marks[1] / marks[0]) ** _SPREADING
+    for axis in np.flatnonzero((middle > factor * early) & (late > factor * middle))[:_MOVED]:
+        moved = np.tile(visits[-1].states[:_MOVED], (len(_REACH), 1, 1))
+        was_inside = ~phi.is_outside(omega, moved[0])
+        moved[:, :, axis] = start[axis] + _REACH[:, None] * reach[-1, axis]
+        if any((phi.is_outside(omega, clipped(phi.space, x)) & was_inside).any() for x in moved):
+            return phi.space.names[int(axis)]
+    return None
 
 
 def size_bias(totals: Totals, size: int) -> Array:

@@ -52,6 +52,7 @@ class ConditionedGrowth(Conditioned):
         return np.append(repulsion(rates[:, :-1], time), 0.0)
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
+        super().doubts(visits, error)
         visits, allowed = self._within_a_lifetime(visits), error[self.wanted]
         flaws = find_flaws(self.run.inner, visits, allowed)
         others = [flaw for flaw in flaws if flaw.doubt.cause != Fault.JUMP.value]
