@@ -7,6 +7,7 @@ import copy
 import functools
 import inspect
 import io
+import operator
 import pickle
 import sys
 import types
@@ -26,6 +27,8 @@ _CONSTANTS = frozenset({bool, int, float, complex, str, bytes, type(None)})
 _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 #: The objects of these packages are data. Those of others may be files, locks or connections.
 _DATA_PACKAGES = {"array", "builtins", "collections", "numpy", "pandas", "scipy", "xarray"}
+#: The name of the first base of each subclass, which keeps its making from the user's class.
+_QUIET = "_RdsQuiet"
 #: The special methods that compute. The others are a class's bookkeeping.
 _COMPUTING = {"__call__", "__getitem__", "__matmul__", "__mul__", "__rmul__", "__post_init__"}
 
@@ -43,6 +46,7 @@ def snapshot(owner: _Value) -> _Value:
         is_whole = original is owner or hasattr(type(original), "_traces_parameters")
         if is_whole and type(clone) is not type(original):
             type(clone).__reduce_ex__ = _by_value  # type: ignore[assignment]
+            type(clone).__copy__ = _shallow_copy
     return kept
 
 
@@ -190,7 +194,7 @@ class _Copier:
         if id(kind) in self.made:
             # The code of a base names it.
             return self.made[id(kind)][1]  # type: ignore[no-any-return]
-        quiet = type("Quiet", (), {"__slots__": (), "__init_subclass__": _tell_nobody})
+        quiet = type(_QUIET, (), {"__slots__": (), "__init_subclass__": _tell_nobody})
         names = {"__slots__": (), "__module__": kind.__module__, "__qualname__": kind.__qualname__}
         kept = self._note(kind, type(kind)(kind.__name__, (quiet, kind, *parents), names))
         for base in filter(self._is_users_class, reversed(kind.__mro__)):
@@ -220,16 +224,49 @@ class _Module:
 
 def _by_value(kept: object, protocol: int) -> tuple[object, ...]:
     """Pickle a snapshot whole, since no name leads to its classes and functions."""
+    try:
+        return pickle.loads, (_pickled(kept, with_code=True),)
+    except (TypeError, ValueError, pickle.PicklingError):
+        # The code holds a lock or a foreign library, which only an import can make again.
+        return pickle.loads, (_pickled(kept, with_code=False),)
+
+
+def _pickled(kept: object, *, with_code: bool) -> bytes:
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: object) -> object:
-            if type(value).__reduce_ex__ is _by_value:
+        def reducer_override(self, value: Values) -> object:
+            if not with_code and (original := _original(value)) is not value:
+                return operator.getitem, ([original], 0)
+            if _is_mask(type(value)):
                 return object.__new__, (type(value),), stored(value), None, None, _restore
+            if isinstance(value, functools.cached_property):
+                # Up to Python 3.11 it has a lock.
+                return type(value), (value.func,), {"attrname": value.attrname}
             return super().reducer_override(value)
 
     Pickler(file := io.BytesIO()).dump(kept)
-    return pickle.loads, (file.getvalue(),)
+    return file.getvalue()
+
+
+def _is_mask(kind: type) -> bool:
+    """Return whether `kind` is one of the subclasses that a snapshot makes."""
+    return any(base.__name__ == _QUIET for base in kind.__bases__)
+
+
+def _original(value: object) -> object:
+    """Return the class or the module's function of which `value` is a copy, or else itself."""
+    if isinstance(value, type):
+        return value.__bases__[1] if _is_mask(value) else value
+    if isinstance(value, types.FunctionType):
+        named = getattr(sys.modules.get(value.__module__), value.__qualname__, None)
+        return named if getattr(named, "__code__", None) is value.__code__ else value
+    return value
+
+
+def _shallow_copy(kept: object) -> object:
+    _restore(clone := object.__new__(type(kept)), stored(kept))
+    return clone
 
 
 def _restore(kept: object, state: Mapping[str, object]) -> None:

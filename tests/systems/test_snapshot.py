@@ -149,3 +149,27 @@ def test_what_cannot_be_copied_is_shared():
     finally:
         GAIN[0] = 1.0
     assert phi.describe()["model"] == "Locked"
+
+
+@pytest.mark.parametrize("held", ["1", "threading.Lock()", "ctypes.pointer(ctypes.c_int(1))"])
+def test_a_model_of_a_module_pickles_whatever_the_module_holds(held, monkeypatch):
+    source = f"""
+import ctypes, functools, threading, rds
+class Wrapper:
+    def __init__(self):
+        self.held = {held}
+WRAPPER = Wrapper()
+def half(x):
+    return x / 2 if WRAPPER.held else x
+class Map(rds.RandomMap):
+    space = rds.Space("x")
+    def __init__(self):
+        self.function = half
+    @functools.cached_property
+    def gain(self):
+        return 4
+    def step(self, x):
+        return self.gain * self.function(x)
+"""
+    phi = module(monkeypatch, "script", source).Map().cocycle(backend="python")
+    assert pickle.loads(pickle.dumps(phi))(3, phi.base.sample(), [1]) == 8
