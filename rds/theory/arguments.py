@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable
 
+from rds.signatures import signature
+
 TIME_NAMES = ("t", "time")
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
@@ -11,7 +13,7 @@ _COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 def arguments_of(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Return the arguments of a function that have names of their own."""
     try:
-        declared = inspect.signature(function).parameters.values()
+        declared = signature(function).parameters.values()
     except ValueError:
         # Some functions that are written in C do not tell.
         return []
