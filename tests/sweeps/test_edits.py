@@ -177,6 +177,7 @@ def test_checkpoints_read_numbers_by_value(backend, tmp_path, monkeypatch):
         return mean(model.discretize(step, backend=backend), tmp_path, x0, time=20, **options)
 
     monkeypatch.setattr("rds.analysis.moves.pieces._SLIGHT", 0)
+    monkeypatch.setattr("rds.work.checkpoints._FREE_SECONDS", np.inf)
     weights = [0.25, 0.5]
     expected, before = run(Weighted(1, weights), seed=3, transient=2), files(tmp_path)
     for x0 in (-1.0, [-1], (-1.0,), np.array([-1]), np.float64(-1)):
