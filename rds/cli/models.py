@@ -1,7 +1,6 @@
 """From the command line to a model and its cocycle."""
 
 import ast
-import inspect
 import re
 import runpy
 import sys
@@ -16,6 +15,7 @@ import numpy as np
 import rds
 from rds import checks
 from rds.cli.values import number
+from rds.signatures import signature
 from rds.systems.model import Model, finest_step
 from rds.theory.sets import box_about_zero
 from rds.theory.space import layout_of
@@ -83,11 +83,11 @@ def build(name: str, settings: Sequence[str]) -> System:
     kind = find(name)
     values = {}
     for setting in settings:
-        key, text = split_setting(setting, inspect.signature(kind).parameters)
+        key, text = split_setting(setting, signature(kind).parameters)
         if key in values:
             raise ValueError(f"{key} is set twice. Keep one.")
         try:
-            values[key] = _value(text, inspect.signature(kind).parameters[key].default)
+            values[key] = _value(text, signature(kind).parameters[key].default)
         except ValueError as error:
             raise ValueError(f"--set {setting}: {error}") from None
     return kind(**values)

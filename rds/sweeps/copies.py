@@ -12,6 +12,7 @@ import attrs
 
 from rds.errors import warn
 from rds.parameters import fields, parameters, stored
+from rds.signatures import signature
 from rds.theory.provenance import to_json
 from rds.work.fingerprint import bytecode
 from rds.work.fingerprint.attributes import is_cache
@@ -85,7 +86,7 @@ def _built(model: object, values: Mapping[str, object]) -> object:
         return dataclasses.replace(model, **values)
     if not any("__init__" in vars(base) for base in type(model).__mro__[:-1]):
         return _copied(model, values)
-    accepted = inspect.signature(type(model)).parameters
+    accepted = signature(type(model)).parameters
     return type(model)(**{name: getattr(model, name) for name in accepted} | dict(values))
 
 

@@ -1,7 +1,6 @@
 """The sweep itself, and reading one back."""
 
 import contextlib
-import inspect
 import itertools
 import math
 import warnings
@@ -16,6 +15,7 @@ from rds import checks, progress, storage
 from rds.errors import warn
 from rds.files import PathLike
 from rds.parameters import Record, parameters
+from rds.signatures import signature
 from rds.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
 from rds.sweeps.cells import Cell, Job, Outcome, Runner, fatal
 from rds.sweeps.copies import additions, with_values
@@ -227,17 +227,17 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
     own = parameters(model)
     extra = frozenset(name for name in names if name not in own)
     try:
-        signature = inspect.signature(analysis)
+        accepted = signature(analysis)
     except ValueError:
         return Job(analysis, model, extra, added)
     for name in extra:
         try:
-            signature.bind_partial(model, **{name: None})
+            accepted.bind_partial(model, **{name: None})
         except TypeError:
             hint = f" If it is the analysis's, write lambda model, {name}: ..."
             raise ValueError(f"{checks.unknown('parameter', name, own)}{hint}") from None
     try:
-        signature.bind(model, **dict.fromkeys(extra))
+        accepted.bind(model, **dict.fromkeys(extra))
     except TypeError as error:
         raise TypeError(
             f"The analysis cannot be called with the model and the grid: {error}."

@@ -108,18 +108,18 @@ def test_a_field_of_the_gallery_has_defaults_that_suit_it(command):
 @pytest.mark.parametrize(
     "line",
     [
-        "attractor bessel.py --points 3 --time 1 --output cloud.nc",
-        "lyapunov bessel.py --paths 2 --time 2 --sampling-only",
-        "sweep bessel.py --paths 2 --time 2 --sampling-only --vary seed=1",
+        "attractor dawson.py --points 3 --time 1 --output cloud.nc",
+        "lyapunov dawson.py --paths 2 --time 2 --sampling-only",
+        "sweep dawson.py --paths 2 --time 2 --sampling-only --vary seed=1",
     ],
 )
 def test_the_way_out_that_a_refusal_names_works(command, line):
-    Path("bessel.py").write_text(
+    Path("dawson.py").write_text(
         "import rds, scipy.special\n"
-        "class Bessel(rds.ItoSDE):\n"
+        "class Dawson(rds.ItoSDE):\n"
         "    space = rds.Space('x')\n"
         "    def drift(self, x):\n"
-        "        return -scipy.special.j1(x)\n"
+        "        return -scipy.special.dawsn(x)\n"
     )
     assert "--backend python" in command(f"{line} --dt 0.5").stderr
     assert command(f"{line} --dt 0.5 --backend python").exit_code == 0

@@ -52,7 +52,7 @@ def test_a_mistake_in_a_file_is_named(command, text, name, message):
 # So short a run has too few of Lévy noise's large jumps, and says so.
 @pytest.mark.filterwarnings("default:No error can be given for the exponent")
 # White noise leaves the resets of the cell and of the impact oscillator without a derivative.
-@pytest.mark.filterwarnings("default:Noise .* no derivative is defined")
+@pytest.mark.filterwarnings("default:.*Noise .* no derivative is defined")
 @pytest.mark.parametrize("name", gallery())
 def test_each_model_is_listed_and_runs(command, name):
     assert f"{name}\n" in command("models").stdout

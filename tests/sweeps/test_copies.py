@@ -96,3 +96,15 @@ def test_a_worker_that_imports_other_values_is_named_and_not_stored(tmp_path, mo
         rds.sweep(lambda m, seed: m.k, springs.Spring(), {"seed": [0]}, worker, tmp_path / "store")
     del sys.modules["springs"]
     assert rds.load(tmp_path / "store")["status"].item() == "missing"
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_an_annotation_may_name_what_only_type_checkers_import():
+    class Annotated:
+        def __init__(self, a: ArrayLike = 1):  # noqa: F821
+            self.a = a
+
+    def analysis(model: Model, seed: Seed):  # noqa: F821
+        return model.a + seed
+
+    assert rds.sweep(analysis, Annotated(), {"a": [2], "seed": [3]})["value"].item() == 5
