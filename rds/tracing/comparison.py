@@ -37,6 +37,9 @@ _GOLDEN_RATIO = 0.618034
 _PROBED, _DIVERGING = 8.0, 1e50
 #: States are told apart by each coordinate if they have so few, and else by the least and greatest.
 _FEW_COORDINATES = 12
+#: A record that no run will compare, such as a conjugacy's, is compared at these sizes instead.
+_FAR_PROBES = 300.0, -300.0, 1e6, -1e6
+_WAY_OUT = '\nOr pass backend="python", which runs the model as it is.'
 
 #: Gives the next so many numbers of a probe.
 Numbers: TypeAlias = Callable[[int], Array]
@@ -83,8 +86,8 @@ class Comparison(NamedTuple):
             if expected.shape != found.shape or not agree(found, expected, rounding):
                 raise TraceError(self._difference(expected, found, plain))
 
-    def check_at(self, x: Array, t: float) -> None:
-        """Refuse the record unless it is right at a state and a time that a run has reached."""
+    def check_at(self, x: Array, t: float, way_out: str = "") -> None:
+        """Refuse the record unless it is right at a state and a time."""
 
         def at(probe: Probe, x: Array, t: float) -> tuple[list[object], Array]:
             return probe(_numbers(*_PROBES[0], first=1), 0, self.given(x, t))
@@ -109,10 +112,7 @@ class Comparison(NamedTuple):
         except TraceError:
             return
         if np.array_equal(anew, found, equal_nan=True):
-            raise TraceError(
-                f'{self._difference(expected, found, plain)}\nOr pass backend="python", which runs '
-                "the model as it is."
-            )
+            raise TraceError(self._difference(expected, found, plain) + way_out)
 
     def _expected(self, plain: Sequence[object]) -> Array:
         with np.errstate(all="ignore"):
@@ -181,7 +181,7 @@ class CrossCheck:
     def _compare(self, state: Array, time: float) -> None:
         if np.abs(x := state[: self._dim]).max() < _DIVERGING:
             for comparison in self._comparisons:
-                comparison.check_at(x, time)
+                comparison.check_at(x, time, _WAY_OUT)
         self._sizes.update(self._sizes_of(state))
 
     def _sizes_of(self, state: Array) -> Iterable[tuple[int, int]]:
@@ -214,10 +214,13 @@ def collecting(check: CrossCheck) -> Iterator[None]:
         _collecting.reset(token)
 
 
-def collect(comparison: Comparison) -> None:
-    """Have a record compared in runs too, if it is being made for a kernel."""
+def check_further(comparison: Comparison, dim: int) -> None:
+    """Have a record compared wherever its runs go, if it is a model's, and else far out now."""
     if (check := _collecting.get()) is not None:
         check.add(comparison)
+        return
+    for size in _FAR_PROBES:
+        comparison.check_at(size * (1 + np.cos(np.arange(dim)) / 2), abs(size))
 
 
 def _size(number: float) -> int:

@@ -4,7 +4,6 @@ Each argument is honoured or refused. Those about errors and memory alone, such 
 honoured by any result that is right.
 """
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds.errors import TraceError
+from rds.signatures import signature
 from rds.tracing import dtypes, scalars
 from rds.tracing.dtypes import BOOL, FLOAT
 from rds.tracing.values import Values, holds_traced
@@ -161,7 +161,7 @@ def _check_takes(
 ) -> None:
     """Refuse arguments for which a rule has no place."""
     try:
-        inspect.signature(rule).bind(*args, **options)
+        signature(rule).bind(*args, **options)
     except TypeError as error:
         raise TraceError(
             f"np.{function.__name__} cannot be compiled with these arguments ({error}). Leave "

@@ -7,7 +7,22 @@ from rds.tracing.operations import OPERATIONS
 from rds.tracing.rules import Smoothness
 
 #: Operations with a slope that is not finite somewhere. Roots and quotients have their own rules.
-_POLES = {"log", "log1p", "arctanh", "xlogy", "arctan2", "gamma", "gammaln", "psi"}
+_POLES = {
+    "log",
+    "log1p",
+    "arctanh",
+    "xlogy",
+    "arctan2",
+    "gamma",
+    "gammaln",
+    "psi",
+    "y0",
+    "y1",
+    "k0",
+    "k1",
+    "k0e",
+    "k1e",
+}
 
 
 class Rests:

@@ -171,7 +171,7 @@ class Tracer:
         takes_time = any(arg is self.t for arg in args)
         compared = Comparison(label, on_numbers, takes_time, probe, probe_anew, self._given)
         compared.check_on_probes(self.nodes(result))
-        comparison.collect(compared)
+        comparison.check_further(compared, self.dim)
         return result
 
     def _check_repeats(self, label: str, result: Values, again: Callable[[], Values]) -> None:

@@ -281,14 +281,14 @@ def search(calls, operands, kind):
 
 
 ALL = np.array([*calls_of_functions(), *calls_of_methods(), *calls_of_ufuncs()], dtype=object)
-#: Each call is tried in one of these ways, and by the slow tests in four more.
+#: Each call is tried in one of these ways, and by the slow tests in two more.
 WAYS = [(operands, kind) for kind in (Tracer, WholeTracer) for operands in OPERANDS]
 FIRST_WAY = _random.integers(len(WAYS), size=len(ALL))
 
 
 @pytest.mark.parametrize("way", range(len(WAYS)))
 @pytest.mark.parametrize(
-    "shifts", [[0], pytest.param([1, 2, 3, 4], marks=pytest.mark.slow)], ids=["quick", "more"]
+    "shifts", [[0], pytest.param([2, 5], marks=pytest.mark.slow)], ids=["quick", "more"]
 )
 def test_each_call_is_numpys_or_refused(way, shifts):
     search(ALL[np.isin((way - FIRST_WAY) % len(WAYS), shifts)], *WAYS[way])

@@ -32,6 +32,17 @@ def test_values_have_all_digits(family, order):
     assert (abs(found - expected) <= 4e-15 * (abs(expected) + amplitude)).all()
 
 
+@pytest.mark.parametrize("name", ["y0", "y1", "k0", "k1", "k0e", "k1e"])
+def test_values_of_the_second_kind(name):
+    (x,), sizes = graph.inputs("x", 1), np.append(_SIZES[:20:2], [1.49, 1.5, 2.9, 23.9, 700])
+    found = Elementwise([x], [getattr(special, name)(x)])(sizes[:, None])[:, 0]
+    function, scaling = getattr(mpmath, f"bessel{name[0]}"), name.endswith("e")
+    with mpmath.workdps(20):
+        expected = [float(function(int(name[1]), v) * mpmath.exp(scaling * v)) for v in sizes]
+    amplitude = 1 / np.sqrt(1 + sizes) if name[0] == "y" else 0
+    assert (abs(found - expected) <= 4e-15 * (np.abs(expected) + amplitude)).all()
+
+
 @pytest.mark.parametrize(("family", "exact"), [("jv", special.jvp), ("iv", special.ivp)])
 @pytest.mark.parametrize("order", [-1, 0, 4])
 def test_three_derivatives(family, exact, order):
@@ -45,17 +56,19 @@ def test_three_derivatives(family, exact, order):
 
 
 def mixture(x):
-    first = special.j0(x) + special.j1(x) + special.jn(2, x)
+    first = (
+        special.j0(x) + special.j1(x) + special.jn(2, x) + special.y1(abs(x)) + special.k0(abs(x))
+    )
     return first + special.i1(x) / np.i0(x) + special.i0e(x) * special.i1e(x) + 1 / special.i0(x)
 
 
 @pytest.mark.parametrize("backend", ["vector", pytest.param("numba", marks=pytest.mark.slow)])
 def test_a_step_and_its_derivative(backend):
-    phi = sde(mixture, space="abc").discretize(1, "euler", backend=backend)
-    omega, x = phi.base.sample(), np.array([0.3, -7, 50])
+    phi = sde(mixture).discretize(1, "euler", backend=backend)
+    omega, x = phi.base.sample(), np.array([[0.3], [-7], [50]])
     assert_allclose(phi(1, omega, x) - x, mixture(x), rtol=1e-12)
     quotient = (mixture(x + 1e-5) - mixture(x - 1e-5)) / 2e-5
-    assert_allclose(np.diag(phi.jacobian(1, omega, x)) - 1, quotient, rtol=1e-7)
+    assert_allclose(phi.jacobian(1, omega, x)[:, 0] - 1, quotient, rtol=1e-7)
 
 
 def test_a_stationary_mean():

@@ -121,3 +121,16 @@ def test_a_run_that_stays_in_one_region_seldom_calls_the_method():
 def test_a_pickled_cocycle_takes_no_code_along():
     phi = growing()
     assert b"capped" not in pickle.dumps(phi)
+
+
+def test_a_conjugacy_is_compared_far_out_at_once():
+    class Stretch(rds.TracedConjugacy):
+        domain = rds.Space("x")
+
+        def transform(self, x):
+            return x + capped(x[0])
+
+        untransform = transform
+
+    with pytest.raises(rds.TraceError, match="on numbers but"):
+        Stretch().forward(rds.WienerShift(1).sample(), [186.0])

@@ -64,8 +64,8 @@ def test_a_definition_holds_even_if_this_back_end_has_its_own(name):
     entry = OPERATIONS[name]
     x, rows = graph.inputs("x", entry.arity), points(entry.arity)
     found = Elementwise(x, [entry.code.definition(*x)])(rows)[:, 0]
-    # Next to a zero of J₀, SciPy's value and ours are both known to rounding of its amplitude.
-    room = 1e-16 if name == "j0" else 0
+    # Next to a zero of J₀ or Yₙ, SciPy's value and ours are known to rounding of the amplitude.
+    room = 3e-16 if name in ("j0", "y0", "y1") else 0
     assert_allclose(found, value(reference(name), rows), rtol=1e-14, atol=room)
 
 

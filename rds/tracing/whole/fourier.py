@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,6 +11,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from rds import forks
 from rds.errors import TraceError
+from rds.signatures import signature
 from rds.tracing.arrays import Values
 from rds.tracing.graph import as_number
 from rds.tracing.values import holds_traced
@@ -29,7 +29,7 @@ _OF_SCIPY_ALONE = [f"{kind}{axes}" for kind in ("dct", "idct", "dst", "idst") fo
 
 def transform(function: Callable[..., object], *args: Values, **given: Values) -> Values:
     """Return ``function(*args, **given)``, for a transform of either library."""
-    bound = inspect.signature(function).bind(*args, **given)
+    bound = signature(function).bind(*args, **given)
     bound.apply_defaults()
     (_, value), *settings = bound.arguments.items()
     if bound.arguments.get("out") is not None:
