@@ -158,7 +158,11 @@ class CrossCheck:
         if self._takes_time and (when := _size(time)) not in self._times:
             self._compare(states[0], time)
             self._times.add(when)
-        for row in [0] if len(states) == 1 else self._telling_rows(states):
+        # Of many states, those with the least and the greatest of all the numbers are looked at.
+        places = int(states.argmin()), int(states.argmax())
+        if self._sizes and max(-states.item(places[0]), states.item(places[1])) < _PROBED:
+            return
+        for row in {place // states.shape[1] for place in places}:
             if not self._sizes.issuperset(self._sizes_of(states[row])):
                 self._compare(states[row], time)
 
@@ -190,13 +194,6 @@ class CrossCheck:
             return enumerate(map(_size, state.tolist()[: self._dim]))
         x = state[: self._dim]
         return enumerate(map(_size, [x.min(), x.max()]))
-
-    def _telling_rows(self, states: Array) -> Sequence[int]:
-        """Return the rows that have the least and the greatest of all the numbers."""
-        least, greatest = int(states.argmin()), int(states.argmax())
-        if max(-states.item(least), states.item(greatest)) < _PROBED:
-            return [0]
-        return least // states.shape[1], greatest // states.shape[1]
 
 
 _collecting: contextvars.ContextVar[CrossCheck | None] = contextvars.ContextVar(
@@ -232,6 +229,8 @@ def _size(number: float) -> int:
 
 def agree(found: Array, expected: Array, rounding: Array | float = 0.0) -> bool:
     """Return whether two results agree, wherever the `expected` and the `rounding` are finite."""
+    if not np.count_nonzero(found != expected):
+        return True
     room = _TOLERANCE_OF_LARGEST * np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
     with np.errstate(all="ignore"):
         allowed = room + rounding + _RELATIVE_TOLERANCE * np.abs(expected)
