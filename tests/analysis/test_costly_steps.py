@@ -109,7 +109,12 @@ def assert_same(found, expected):
         np.testing.assert_equal(getattr(found, field.name), getattr(expected, field.name))
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+SLOW = {"python, exponent", "by hand, mean", "observable"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in ANALYSES]
+)
 def test_a_kill_loses_only_seconds_and_workers_change_nothing(name, clock, tmp_path):
     analysis, longest = ANALYSES[name], []
     expected, whole = analysis(), clock.seconds
