@@ -75,13 +75,22 @@ def write_csv(dataset: "xarray.Dataset", path: PathLike) -> None:
     """Write the main table with all its digits."""
     table = main_table(dataset)
     table = table.reset_index(drop=table.index.names == [None])
+    header = [_as_text(name) for name in table]
+    texts = set(map(str, header))
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(_as_text)
-    header = [_as_text(name) for name in table]
+        texts.update(map(str, table[name]))
+    # Readers end a row at a bare CR, which is quoted only if the rows end in one too.
+    ending = "\r\n" if any("\r" in text for text in texts) else None
     rows = max(_CELLS_AT_ONCE // len(header), _FEWEST_ROWS_AT_ONCE)
     with atomic(path, rescue=True) as temporary:
         table.to_csv(
-            temporary, index=False, header=header, errors="backslashreplace", chunksize=rows
+            temporary,
+            index=False,
+            header=header,
+            errors="backslashreplace",
+            chunksize=rows,
+            lineterminator=ending,
         )
 
 

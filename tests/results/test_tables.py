@@ -45,3 +45,9 @@ def test_only_a_lone_row_has_no_index(rows):
     assert rows(rds.Estimate(1.5, 0.5)) == [["value", "stderr", "error"], ["1.5", "0.5", "0.5"]]
     study = xarray.Dataset({"a": ("row", np.array([7]))}, {"row": [3], "fixed": 2})
     assert rows(study) == [["row", "fixed", "a"], ["3", "2", "7"]]
+
+
+@pytest.mark.parametrize("text", ["a\rb", "a\nb", 'a,"b"', "(a)"], ids=ascii)
+def test_text_stays_in_its_cell(rows, text):
+    assert rows(xarray.Dataset({text: ("k", [1])}, {"k": ["c"]})) == [["k", text], ["c", "1"]]
+    assert rows(xarray.Dataset({"v": ("k", [1])}, {"k": [text]})) == [["k", "v"], [text, "1"]]
