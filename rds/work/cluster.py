@@ -23,15 +23,11 @@ _PATIENCE = 30.0
 _CENSUS_SECONDS = 1.0
 
 
-class BatchRepeatedError(Exception):
-    """Dask gave out a batch again, since the worker that had begun it is gone."""
-
-
 class Cluster:
     """Sends a job to the scheduler once, and lets no batch kill more than one worker.
 
     Dask would try a fatal batch on worker after worker. So each batch notes on the scheduler that
-    it has begun, and does not begin twice.
+    it has begun, and the second time gives None at once.
     """
 
     def __init__(self, client: "distributed.Client") -> None:
@@ -90,11 +86,12 @@ class Cluster:
         return future
 
 
-def _once(name: str, number: str, function: Callable[..., _Value], *args: object) -> _Value:
+def _once(name: str, number: str, function: Callable[..., _Value], *args: object) -> _Value | None:
     from distributed import get_client
 
     client = get_client()
     if client.get_metadata([name, number], False):
-        raise BatchRepeatedError
+        # No error, since Dask's executor hangs on one that it meets while it fetches a result.
+        return None
     client.set_metadata([name, number], True)
     return function(*args)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 from rds.blas import BLAS
 from rds.threads import thread_count
 from rds.work.batches import BATCH_SECONDS, run_batch
-from rds.work.cluster import PATIENCE_SETTING, BatchRepeatedError, Cluster
+from rds.work.cluster import PATIENCE_SETTING, Cluster
 
 if TYPE_CHECKING:
     import loky
@@ -196,16 +196,13 @@ def _feed(
                     "The work was cancelled on the executor, or that was restarted or closed. "
                     "Repeat the call. With a store, it goes on from where it stopped."
                 )
-            try:
-                outcomes, seconds = future.result()
-            except Exception as error:
-                if not _is_a_crash(error, pool):
-                    raise
+            if (result := _unless_crashed(future, pool)) is None:
                 if alone:
                     yield [(numbers[0], if_fatal(_DIED))]
                 else:
                     suspects.extend(numbers)
                 continue
+            outcomes, seconds = result
             waiting.extendleft(reversed(numbers[len(outcomes) :]))
             size = _next_size(size, len(outcomes), seconds)
             yield list(zip(numbers, outcomes, strict=False))
@@ -222,11 +219,13 @@ def _next_size(size: int, finished: int, seconds: float) -> int:
     return max(int(min(fitting, 2 * size, _MAX_BATCH_SIZE)), 1)
 
 
-def _is_a_crash(error: Exception, pool: Executor) -> bool:
-    """Return whether a worker died under a pool that goes on. Another's broken pool does not."""
-    if isinstance(pool, _LocalPool):
-        return type(error).__name__ == "TerminatedWorkerError"
-    return isinstance(error, BatchRepeatedError) or type(error).__name__ == "KilledWorker"
+def _unless_crashed(future: futures.Future[_Value], pool: Executor) -> _Value | None:
+    """Return the result, or None if a worker died under a pool that goes on.
+
+    Another's broken pool does not.
+    """
+    crash = "TerminatedWorkerError" if isinstance(pool, _LocalPool) else "KilledWorker"
+    return None if type(future.exception()).__name__ == crash else future.result()
 
 
 class _LocalPool:

@@ -1,5 +1,6 @@
 """Workers that die, large models and cancellation, on a Dask cluster on this machine."""
 
+import asyncio
 import concurrent.futures
 import os
 import subprocess
@@ -33,7 +34,13 @@ def killing(log):
 
 
 @pytest.mark.slow
-def test_a_fatal_cell_costs_two_workers_and_no_other_cell(client, tmp_path):
+def test_a_fatal_cell_costs_two_workers_and_no_other_cell(client, tmp_path, monkeypatch):
+    async def slowly(*arguments, gather=client._gather_remote):
+        # The worker then dies with finished results that were not fetched yet.
+        await asyncio.sleep(0.5)
+        return await gather(*arguments)
+
+    monkeypatch.setattr(client, "_gather_remote", slowly)
     with pytest.warns(UserWarning, match=r"1 of 6 cells.*worker died"):
         study = rds.sweep(killing(tmp_path / "log"), Duffing(), {"sigma": range(6)}, client)
     assert_array_equal(study["value"], [0, 1, np.nan, 3, 4, 5])
