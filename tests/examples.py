@@ -21,10 +21,10 @@ class Duffing(rds.ItoSDE):
         return [[0], [self.sigma]]
 
 
-def sde(drift, diffusion=lambda x: [], space=("x",), kind=rds.ItoSDE):
-    """Return a model without parameters, from two functions of the state."""
+def sde(drift, diffusion=lambda x: [], space=("x",), kind=rds.ItoSDE, **more):
+    """Return a model without parameters, from two functions of the state and `more` members."""
     methods = {"drift": lambda _, x: drift(x), "diffusion": lambda _, x: diffusion(x)}
-    return type("Example", (kind,), {"space": rds.Space(*space), **methods})()
+    return type("Example", (kind,), {"space": rds.Space(*space), **methods, **more})()
 
 
 class ExactGrowth(rds.Cocycle):
@@ -58,6 +58,15 @@ def agrees(estimate, value, error=0.0, bias=0.0):
     """Assert agreement to four times the combined error, plus the step's bias."""
     allowed = 4 * np.hypot(estimate.stderr, error) + bias
     assert np.all(np.abs(estimate.value - np.asarray(value)) <= allowed), (estimate, value)
+
+
+def holds(estimate, value, within):
+    """Assert that `value` is within three whole errors, and that the error is `within` a bound."""
+    assert np.all(estimate.error <= within), (estimate, within)
+    assert np.all(np.abs(estimate.value - np.asarray(value)) <= 3 * estimate.error), (
+        estimate,
+        value,
+    )
 
 
 def has_mean(samples, mean):

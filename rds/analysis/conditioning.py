@@ -35,6 +35,7 @@ from rds.theory.precision import for_measuring
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
+from rds.theory.watching import check_resolved
 
 #: The default number of paths in all the populations together, and the fewest.
 PATHS, _FEWEST_PATHS = 4096, 4 * POPULATIONS
@@ -214,27 +215,17 @@ def conditioned_average(
     launched = Paths.of(confined, x0, paths, seed)
     confined.check_inside(launched.omega, launched.starts)
     found = average(functools.partial(start, planned), launched, settings, "Conditioning")
-    if settings.whole_error:
-        found = attrs.evolve(found, doubts=(*_thin_gap(confined, launched, found), *found.doubts))
+    _check_resolved(confined, launched, found)
     found = _with_drift(found, whole_error=settings.whole_error)
     return _with_population_error(found, paths, whole_error=settings.whole_error)
 
 
-def _thin_gap(confined: Confined, paths: Paths, found: Average) -> list[Doubt]:
-    """Return a doubt if paths leave through a gap that a step can also cross unseen."""
-    rate, phi = float(found.value[-1]), confined.free
-    if not rate > 0:
-        return []
-    time = nearest_time(found.record["transient"] + min(1 / rate, found.record["time"]), phi.dt)
+def _check_resolved(confined: Confined, paths: Paths, found: Average) -> None:
+    """Refuse a region that has a hole which is too small for the step."""
+    rate, phi, whole = float(found.value[-1]), confined.free, found.record["time"]
+    time = nearest_time(found.record["transient"] + whole / max(rate * whole, 1), phi.dt)
     exits = Watch(phi, [confined.exit]).follow(paths.omega[:_PILOTS], paths.starts[:_PILOTS], time)
-    if not exits.is_thin(0):
-        return []
-    message = (
-        "The region `inside` has a gap that is thinner than the motion of one step, so paths can "
-        "step over it unseen, and the error does not hold. Leave out all that lies beyond it, as "
-        "in `x[0] < 0` for `abs(x[0]) > 0.001`, or widen it, or use a smaller step."
-    )
-    return [Doubt("a gap is thinner than a step", message)]
+    check_resolved(confined.step, exits.tallies, ["What `inside` leaves out"])
 
 
 def _total(paths: int) -> int:

@@ -13,12 +13,10 @@ from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
 from rds.theory.space import Space
 from rds.theory.state import RunState
-from rds.theory.watching import GridWatch, clock_of, watched
+from rds.theory.watching import TALLY, GridWatch, clock_of, watched
 
 #: A condition on the state, and perhaps on the time t, that is written like a model's drift.
 Inside: TypeAlias = Callable[..., object]
-#: How many coordinates the watch adds. The first of them is 0 until a path leaves.
-_TALLY = 2
 
 
 class Fate(NamedTuple):
@@ -94,14 +92,14 @@ class Confined(DerivedCocycle):
         if is_on_grid:
             # Such a watch carries the whole state of a free run, beside what that shows.
             x, carried = shown, np.hstack([x, carried])
-        watch.state = RunState(
-            state.time, _with_tally(x), np.empty((count, 0, dim + _TALLY)), carried
-        )
+        frames = np.empty((count, 0, dim + TALLY))
+        watch.state = RunState(state.time, _with_tally(x), frames, carried, parts=state.parts)
         watch.advance(end)
         x, carried = watch.state.states[:, :dim], watch.state.carried_noise
         if is_on_grid:
             x, carried = carried[:, :dim], carried[:, dim:]
-        reached, states = RunState(end, x, np.empty((count, 0, dim)), carried), watch.states
+        reached = RunState(end, x, np.empty((count, 0, dim)), carried, parts=watch.state.parts)
+        states = watch.states
         return Fate(states[:, dim] == 0, states[:, :dim], reached)
 
 
@@ -122,7 +120,7 @@ class _ConfinedRun(Run):
     @property
     def frames(self) -> Array:
         self._watch.state = self.state
-        return self._watch.frames[:, :, :-_TALLY]
+        return self._watch.frames[:, :, :-TALLY]
 
     def advance(self, time: float) -> None:
         self._watch.state = self.state
@@ -132,9 +130,9 @@ class _ConfinedRun(Run):
         self.state = self._watch.state
 
     def _shown(self, states: Array) -> Array:
-        is_lost = (states[:, [-_TALLY]] != 0) & self.may_diverge
-        return np.where(is_lost, np.nan, states[:, :-_TALLY])
+        is_lost = (states[:, [-TALLY]] != 0) & self.may_diverge
+        return np.where(is_lost, np.nan, states[:, :-TALLY])
 
 
 def _with_tally(x: Array) -> Array:
-    return np.concatenate([x, np.zeros((*x.shape[:-1], _TALLY))], axis=-1)
+    return np.concatenate([x, np.zeros((*x.shape[:-1], TALLY))], axis=-1)

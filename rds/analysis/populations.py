@@ -157,7 +157,7 @@ class PopulationRun(Run):
             return inner.state
         # A run on a plane keeps other coordinates.
         run = phi.start_run(phi.base.shift(inner.time, inner.omega), inner.states)
-        return attrs.evolve(run.state, time=inner.time)
+        return attrs.evolve(run.state, time=inner.time, parts=inner.state.parts)
 
     def _follow(self, living: Indices, fate: Fate) -> Array:
         """Take the `living` paths of the inner run to their `fate`, and return the growth.
@@ -166,22 +166,18 @@ class PopulationRun(Run):
         """
         before, reached = self.inner.state, fate.state
         growth, frames, interval = np.zeros(before.frames.shape[:2]), before.frames, None
-        states, carried = reached.states[living], reached.carried_noise[living]
+        moved = reached.take(living)
         if growth.size:
             run = starter_of(self.inner)(self.omega[living], before.states[living])
-            run.state = attrs.evolve(
-                before,
-                states=before.states[living],
-                frames=before.frames[living],
-                carried_noise=before.carried_noise[living],
-            )
-            growth[living] = run.stretch(reached.time)
-            frames = _with_rows(frames, living, run.state.frames)
-            states, carried = run.state.states, run.state.carried_noise
-            interval = run.state.qr_interval
-        states = _with_rows(before.states, living, states)
-        carried = _with_rows(before.carried_noise, living, carried)
-        self.inner.state = RunState(reached.time, states, frames, carried, interval)
+            run.state = before.take(living)
+            growth[living], moved = run.stretch(reached.time), run.state
+            frames, interval = _with_rows(frames, living, moved.frames), moved.qr_interval
+        states = _with_rows(before.states, living, moved.states)
+        carried = _with_rows(before.carried_noise, living, moved.carried_noise)
+        parts = {
+            name: _with_rows(old, living, moved.parts[name]) for name, old in before.parts.items()
+        }
+        self.inner.state = RunState(reached.time, states, frames, carried, interval, parts)
         return growth
 
     def _has_parted(self, living: Indices, fate: Fate) -> bool:

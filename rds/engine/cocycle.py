@@ -31,6 +31,8 @@ class CompiledCocycle(DerivedCocycle):
         self._base = source_of(system.base).base_at_step(dt)
         self._source = source_of(self._base)
         self._source.check_step(step)
+        if system.check_step is not None:
+            system.check_step(step)
         if to_ticks(step) % (resolution := self._source.resolution()):
             raise ValueError(
                 f"The step {step} is no multiple of the noise's resolution, {resolution / SECOND}. "
@@ -77,6 +79,8 @@ class CompiledCocycle(DerivedCocycle):
     def short_call(self, steps: int, omega: Sample, x: Array) -> Array | None:
         system, step = self._system, self._step
         x = within_periods(x, system.space)
+        for check in system.start_checks:
+            check(x, self._source.clock(omega) / SECOND)
         return short_call.moved(system, self._source, omega, x, to_ticks(step), step, steps)
 
     def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:

@@ -68,6 +68,8 @@ class CompiledRun(Run):
         super().__init__(cocycle, omega, within_periods(x, system.space), frames)
         self._system, self._source, self._step = system, source, step
         self._origin = source.clock(omega)
+        for check in system.start_checks:
+            check(self.states, self._origin / SECOND)
         self.exact_derivative = system.kernel.is_compiled
         self._is_in_records = system.readings is not None
         self._check_records(0.0)
@@ -80,6 +82,9 @@ class CompiledRun(Run):
             values = system.carried_noise(omega, step)
             carried = np.broadcast_to(values, (len(x), values.shape[-1]))
             self.state = attrs.evolve(self.state, carried_noise=carried)
+        if system.parts:
+            parts = {name: np.tile(row, (len(x), 1)) for name, row in system.parts.items()}
+            self.state = attrs.evolve(self.state, parts=parts)
 
     @property
     def stops_freely(self) -> bool:
@@ -87,7 +92,7 @@ class CompiledRun(Run):
         return self.cocycle.dt is not None or self._origin % to_ticks(self._step) == 0
 
     def advance(self, time: float) -> None:
-        x, frames = self._with_carried_noise(), self.frames
+        x, frames = self._coordinates(), self.frames
         for segment in self._segments(time):
             move = self._move(self.omega, segment, x, frames).advance()
             x, frames = move.states, move.frames
@@ -101,7 +106,7 @@ class CompiledRun(Run):
         orbit = np.empty((len(times), *self.states.shape))
         at_once = np.searchsorted(stops, 1)
         orbit[:at_once] = self.states
-        x, frames, end = self._with_carried_noise(), self.frames, float(times[-1])
+        x, frames, end = self._coordinates(), self.frames, float(times[-1])
         for segment in self._segments(end):
             move = self._move(self.omega, segment, x, frames)
             move.record(stops[at_once:], orbit[at_once:])
@@ -111,7 +116,7 @@ class CompiledRun(Run):
         return orbit
 
     def stretch(self, time: float) -> Array:
-        x, frames = self._with_carried_noise(), self.frames
+        x, frames = self._coordinates(), self.frames
         total = np.zeros(frames.shape[:2])
         for segment in self._segments(time):
             x, frames, growth = self._stretch(self.omega, segment, x, frames)
@@ -119,12 +124,22 @@ class CompiledRun(Run):
         self._arrive(time, x, frames)
         return total
 
-    def _with_carried_noise(self) -> Array:
+    def _coordinates(self) -> Array:
         """Return the coordinates that the kernel moves."""
         state = self.state
-        if self._system.carried_noise is None:
+        if self._system.carried_noise is None and not self._system.parts:
             return state.states
-        return np.hstack([state.states, state.carried_noise])
+        parts = [state.parts[name] for name in self._system.parts]
+        return np.hstack([state.states, state.carried_noise, *parts])
+
+    def _state_of(self, time: float, x: Array, frames: Array) -> RunState:
+        """Return the state that has the kernel's coordinates `x`."""
+        if self._system.carried_noise is None and not self._system.parts:
+            return RunState(time, x, frames, self.state.carried_noise)
+        names, noises = self._system.parts, self.state.carried_noise.shape[1]
+        sizes = [self._system.space.dim, noises, *map(len, names.values())]
+        states, carried, *parts = np.split(x, np.cumsum(sizes)[:-1], axis=1)
+        return RunState(time, states, frames, carried, parts=dict(zip(names, parts, strict=True)))
 
     def _check_records(self, time: float) -> None:
         """Warn once if the run is outside the model's recorded data at this `time`."""
@@ -146,11 +161,7 @@ class CompiledRun(Run):
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
         self._check_records(time)
         self._cross_check(x, time)
-        if self._system.carried_noise is None:
-            self.state = RunState(time, x, frames, self.state.carried_noise)
-        else:
-            dim = self._system.space.dim
-            self.state = RunState(time, x[:, :dim], frames, x[:, dim:])
+        self.state = self._state_of(time, x, frames)
 
     def _tick(self, time: float) -> int:
         return self._origin + self._source.ticks(time) if time else self._origin
@@ -236,6 +247,7 @@ class CompiledRun(Run):
         phi = self.cocycle
         omega = phi.base.shift((segment.start - self._origin) / SECOND, _rows_of(omega, rows))
         run = phi.start_run(omega, x[rows, : phi.space.dim], frames[rows])
+        run.state = attrs.evolve(run.state, parts=self._state_of(0.0, x[rows], frames[rows]).parts)
         return run, Intervals(segment.dt, segment.dt, longest=segment.dt)
 
     def _stretch_at_walls(

@@ -37,7 +37,7 @@ _latest: weakref.WeakKeyDictionary[CompiledSystem, _Noise] = weakref.WeakKeyDict
 
 def most_steps(system: CompiledSystem) -> int:
     """Return how many steps a short call of `system` may take. That may be none."""
-    is_plain = system.carried_noise is None and system.readings is None
+    is_plain = system.carried_noise is None and system.readings is None and not system.parts
     if not is_plain or walls_of(system.space) or system.inputs > _MOST_INPUTS:
         return 0
     kernel = system.kernel

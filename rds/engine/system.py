@@ -1,6 +1,6 @@
 """A random map that is ready to run, at any step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import attrs
@@ -65,6 +65,12 @@ class CompiledSystem:
         How many of the last coordinates of the space are a tally, which no message shows.
     check
         Compares the model's methods with what was compiled of them, at the states of runs.
+    parts
+        The first row of each named part of a run's state. The kernel carries them after all else.
+    start_checks
+        Each refuses starts, at ω's clock, that the system cannot have although its space can.
+    check_step
+        Refuses a step for which the kernel was not made.
     """
 
     space: Space
@@ -81,6 +87,9 @@ class CompiledSystem:
     jumps: Jumps = NO_JUMPS
     tally: int = 0
     check: CrossCheck = attrs.field(factory=CrossCheck)
+    parts: Mapping[str, Array] = attrs.field(factory=dict)
+    start_checks: Sequence[Callable[[Array, float], None]] = ()
+    check_step: Callable[[float], None] | None = None
 
     @classmethod
     def of(

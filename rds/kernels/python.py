@@ -24,12 +24,14 @@ class PlainStep(Generic[_Channel]):
     """A random map as a Python function. Its attributes mean what those of a `TracedStep` do.
 
     ``function(x, noise, dt)`` returns the next coordinates, given the numbers of each channel of
-    the noise. `sizes` says how many those are.
+    the noise. `sizes` says how many those are. The state lies between any `walls`, the low ones
+    and the high.
     """
 
     function: Callable[[Array, Mapping[_Channel, Array], float], Array]
     periods: Sequence[float]
     sizes: Mapping[_Channel, int]
+    walls: tuple[Array, Array] | None = None
 
     def places(self) -> dict[_Channel, slice]:
         """Return where each channel lies among the inputs of a step."""
@@ -46,7 +48,7 @@ class PythonKernel(Kernel):
     cost = _COST
 
     def __init__(self, step: PlainStep[_Channel]) -> None:
-        self._function = step.function
+        self._function, self._walls = step.function, step.walls
         self._places = {channel: slice(0) for channel in step.sizes} | step.places()
         self._periods = np.array(step.periods)
         self._circles = np.flatnonzero(self._periods)
@@ -70,9 +72,21 @@ class PythonKernel(Kernel):
             if length := np.abs(vector / np.maximum(np.abs(x[:dim]), 1)).max():
                 offset = np.zeros(len(x))
                 offset[:dim] = vector * (_OFFSET / length)
-                ahead, behind = (self._image(x + sign * offset, channels, dt) for sign in (1, -1))
+                middle = self._with_room(x, abs(offset))
+                ahead, behind = (
+                    self._image(middle + sign * offset, channels, dt) for sign in (1, -1)
+                )
                 vector[:] = self._wrapped(ahead - behind)[:dim] * (length / (2 * _OFFSET))
         x[:] = self._wrapped(self._image(x.copy(), channels, dt))
+
+    def _with_room(self, x: Array, room: Array) -> Array:
+        """Return the nearest state to `x` that has so much `room` between it and the walls."""
+        if self._walls is None:
+            return x
+        (low, high), inside = self._walls, x.copy()
+        own = slice(len(low))
+        inside[own] = np.clip(x[own], low + 2 * room[own], high - 2 * room[own])
+        return inside
 
     def _image(self, x: Array, channels: Mapping[_Channel, Array], dt: float) -> Array:
         """Return the next state, or NaN where Python raises for what a kernel would make NaN."""

@@ -1,6 +1,7 @@
 """Jumps at the times of a Poisson process."""
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar
 
 import attrs
@@ -65,9 +66,8 @@ class PoissonShift(Process):
 
     Notes
     -----
-    In an `ItoSDE` of at most 64 coordinates, jumps of a fixed size act one after another, even
-    within a step. Its other jumps within one step are added up first, so if g depends on the state,
-    keep the product of the rate and the step small.
+    Jumps whose effect depends on the state act one after another, even within a step. A step may
+    then have up to about 128 of each component on average.
 
     Examples
     --------
@@ -111,8 +111,7 @@ class _Jumps(Construction):
 
     @property
     def component(self) -> Component:
-        size = self.base.size
-        return Component("jump", size=size if isinstance(size, float) else 0.0)
+        return Component("jump", rate=self.base.rate)
 
     def at(self, keys: Keys, times: Indices) -> Array:
         edges, order = np.unique(in_seconds(times), return_inverse=True)
@@ -129,8 +128,24 @@ class _Jumps(Construction):
 
         return walk
 
+    def list_jumps(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        steps, components, room, lanes = out.shape
+        found = self._jumps(keys, grid_in_seconds(start, step, steps + 1))
+        slots, sizes = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(slots, kind="stable")
+        slots, sizes = slots[order], sizes[order]
+        ranks = np.minimum(np.arange(len(slots)) - np.searchsorted(slots, slots), room - 1)
+        row, component, lane = np.unravel_index(slots, (steps, components, lanes))
+        out[:] = 0
+        np.add.at(out, (row, component, ranks, lane), sizes)
+
     def _add_jumps(self, keys: Keys, times: Array, rises: Array) -> None:
         """Add each jump between two of the rising `times` to its row, in the order of time."""
+        for slots, sizes in self._jumps(keys, times):
+            np.add.at(rises.reshape(-1), slots, sizes)
+
+    def _jumps(self, keys: Keys, times: Array) -> Iterator[tuple[Indices, Array]]:
+        """Yield the slots of `arrivals.list_arrivals` and the sizes, for some cells at a time."""
         arrivals, size = forks.imported("rds.noise.arrivals"), self.base.size
         edges, length = unit_times(self.base.rate, times), max(_CELLS_AT_ONCE // len(keys), 1)
         end = math.floor(edges[-1]) + 1
@@ -142,12 +157,12 @@ class _Jumps(Construction):
                 room = found
                 slots, uniforms = np.empty(room, dtype=np.int64), np.empty(room)
                 found = arrivals.list_arrivals(keys, edges, first, last, slots, uniforms)
-            np.add.at(rises.reshape(-1), slots[:found], _sizes(size, uniforms[:found]))
+            yield slots[:found], _sizes(size, uniforms[:found])
 
 
-def _sizes(size: float | Law, uniforms: Array) -> float | Array:
+def _sizes(size: float | Law, uniforms: Array) -> Array:
     if isinstance(size, float):
-        return size
+        return np.full(len(uniforms), size)
     if isinstance(size, Normal):
         uniforms = forks.imported("scipy.special").ndtri(uniforms)
     return from_standard(size, uniforms)

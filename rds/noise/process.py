@@ -82,6 +82,10 @@ class Construction(abc.ABC):
     def walker(self, keys: Keys) -> Walker:
         """Return what gives the noise of consecutive steps."""
 
+    def list_jumps(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        """Write the channel `JUMPS`, if there is one, in shape (steps, components, room, lanes)."""
+        raise NotImplementedError
+
     def resolution(self) -> int:
         """Return the ticks of which a step must be a multiple."""
         return 1
@@ -186,15 +190,22 @@ class _ProcessSource(KeyedSource):
 
     def reader(self, omega: Sample, lanes: int) -> NoiseReader:
         keys = keys_in_lanes(omega, self.base.dim, lanes).ravel()
-        return _ProcessReader(construction_of(self.base).walker(keys))
+        construction = construction_of(self.base)
+        return _ProcessReader(construction, keys, construction.walker(keys))
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class _ProcessReader(NoiseReader):
+    construction: Construction
+    keys: Keys
     walker: Walker
 
     def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
         if channel is Channel.TIME:
             fill_time(start, step, out)
+        elif channel is Channel.JUMPS:
+            steps, _, lanes = out.shape
+            by_component = out.reshape(steps, len(self.keys) // lanes, -1, lanes)
+            self.construction.list_jumps(self.keys, start, step, by_component)
         else:
             self.walker(start, step, out.reshape(len(out), -1))

@@ -209,8 +209,9 @@ class _ProductReader(NoiseReader):
         if channel is Channel.TIME:
             self.readers[self.leader].fill(channel, start, step, out)
             return
-        first = 0
-        for source, reader, lead in zip(self.sources, self.readers, self.leads, strict=True):
-            if count := source.components(channel):
+        counts, first = [source.components(channel) for source in self.sources], 0
+        for count, reader, lead in zip(counts, self.readers, self.leads, strict=True):
+            # A component may have several numbers, as it has of its jumps.
+            if count := count * (out.shape[1] // sum(counts)):
                 reader.fill(channel, start + lead, step, out[:, first : first + count])
                 first += count

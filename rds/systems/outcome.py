@@ -13,9 +13,10 @@ from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
 from rds.kernels.backend import TracedStep
 from rds.kernels.python import PlainStep
+from rds.systems.bridge import Bridge, Draws
 from rds.systems.interpreter import Interpreter
 from rds.theory.channels import Channel
-from rds.theory.space import Space
+from rds.theory.space import Space, walls_of
 from rds.tracing import graph
 from rds.tracing.arrays import traced
 from rds.tracing.graph import Expr
@@ -24,18 +25,12 @@ from rds.tracing.values import Values
 from rds.tracing.whole.real import RealArray
 from rds.tracing.whole.tracer import WholeTracer
 
-#: A level that is watched on a grid is missed between steps, which biases times by order √τ. So it
-#: counts as reached if it lies within this share of the step's Brownian kick beyond the step's end.
-#: With this share, a random walk is on average exactly at the level when it is stopped, and the
-#: bias is of order τ. It plays the part of Siegmund's 0.5826 σ√τ, but needs no distance and no σ.
-LOOK_AHEAD = 0.4623
-
 
 class Outcome(NamedTuple):
-    """What one step did. Each field is a vector, of stand-ins or of numbers.
+    """What one step did. Each field but the last is a vector, of stand-ins or of numbers.
 
-    The fields after `carried` have an entry for each guard of each event, apart from `start` and
-    `end`. They are all empty if the model has no events.
+    A field is empty if the model lacks what it is about. Those from `fired` to `chatters` have an
+    entry for each guard of each event.
     """
 
     #: The next state.
@@ -49,7 +44,7 @@ class Outcome(NamedTuple):
     end: Values = ()
     #: 1 if the guard fired, else 0.
     fired: Values = ()
-    #: Where on the chord it did. With noise that may be a little over 1.
+    #: The share of the step at which it did.
     shares: Values = ()
     #: 1 if it fired late, since something other than the motion had put it beyond its level.
     late: Values = ()
@@ -61,6 +56,32 @@ class Outcome(NamedTuple):
     stalls: Values = ()
     #: Not of events: the state after the kicks of paths that are not Brownian, which come first.
     landing: Values = ()
+    #: For each guard, 1 if it can fire in the next step, and 0 if it has yet to rearm.
+    armed: Values = ()
+    #: A reset bends the chord. These are the start and the end of each later one, and for each
+    #: guard the number of the chord on which it fired.
+    later_chords: Values = ()
+    chord_numbers: Values = ()
+    #: How far off its chord each guard fired: the first trial kick's weights, then the second's.
+    trial_weights: Values = ()
+    #: The start of the chord that leads to `following` after all the resets, and for each guard
+    #: the rank at which its reset changed the state, or −1.
+    resumed: Values = ()
+    resets: Values = ()
+    #: For each coordinate, the wall that it met and the share at which it did, or `end` and −1.
+    wall_place: Values = ()
+    wall_shares: Values = ()
+    #: 1 if it met a wall that steps meet far less often than true paths do, and else 0.
+    wall_doubts: Values = ()
+    #: 1 if the coordinate's Brownian bridge stays off its walls, and else 0.
+    off_walls: Values = ()
+    #: The Brownian noise, if there is any.
+    bridge: Bridge | None = None
+
+    def trials(self) -> tuple[Values, ...]:
+        """Return the trial kicks. They carry no coordinate to a level beyond its wall."""
+        trials = () if self.bridge is None else self.bridge.trials
+        return tuple(trial * self.off_walls for trial in trials) if len(self.off_walls) else trials
 
 
 #: ``rule(x, tally, outcome, t, dt)`` returns the next state and the next tally. It is written in
@@ -87,9 +108,13 @@ class KeptGraph(KeptStep):
         self, tracer: Tracer, backend: Backend, step: TracedStep[Channel], outcome: Outcome
     ) -> None:
         self.tracer, self.backend, self._dim = type(tracer), backend, tracer.dim
-        self._channels, self._sizes = [*step.noise], [len(field) for field in outcome]
+        *fields, bridge = outcome
+        fields += (
+            [(), (), ()] if bridge is None else [bridge.probe, bridge.form, bridge.draws.increments]
+        )
+        self._channels, self._sizes = [*step.noise], [len(field) for field in fields]
         groups = [step.state, step.x[len(step.state) :], [step.dt], *step.noise.values()]
-        groups += [tracer.nodes(field) if len(field) else [] for field in outcome]
+        groups += [tracer.nodes(field) if len(field) else [] for field in fields]
         self._ends = np.cumsum([len(group) for group in groups]).tolist()
         # The graph is kept flat, since deep chains of nodes do not pickle.
         self._graph = graph.flatten([node for group in groups for node in group])
@@ -106,13 +131,20 @@ class KeptGraph(KeptStep):
         # One substitution for all the fields keeps what they have in common.
         moved = iter(graph.substitute([node for field in fields for node in field], given))
         own = [[next(moved) for _ in field] for field in fields]
-        outcome = Outcome(*map(self._stand_in, own, self._sizes))
+        *vectors, probe, form, increments = map(self._stand_in, own, self._sizes)
+
+        def kick_by(dW: Values) -> Values:
+            return tracer.substitute(form, [(probe, dW)])
+
+        bridge = Bridge(kick_by, Draws(increments, tracer.stand_in(dt)), probe)
+        outcome = Outcome(*vectors)._replace(bridge=bridge if len(probe) else None)
         (time,) = noise[Channel.TIME]
         parts = rule(x, tally, outcome, tracer.stand_in(time), tracer.stand_in(dt))
         joined = np.concatenate([tracer.array(part) for part in parts])
         following = [
             *map(graph.as_number, tracer.nodes(joined)),
             *own[Outcome._fields.index("carried")],
+            *own[Outcome._fields.index("armed")],
         ]
         return TracedStep(
             [*tracer.nodes(tracer.x), *carried], following, space.periods, noise, dt, time
@@ -124,35 +156,45 @@ class KeptGraph(KeptStep):
         return RealArray.of(nodes[0], [size]) if self.tracer is WholeTracer else traced(nodes)
 
 
+#: ``function(x, noise, dt, armed)`` takes a step on numbers. `x` ends with any carried noise.
+StepFunction: TypeAlias = Callable[[Array, Mapping[Channel, Array], float, Array], Outcome]
+
+
 @attrs.frozen(eq=False)
 class KeptFunction(KeptStep):
-    """A step on numbers. ``function(x, noise, dt)`` gets the state and any carried noise."""
+    """A step on numbers, which carries the flags of so many `guards` after all else."""
 
-    function: Callable[[Array, Mapping[Channel, Array], float], Outcome]
+    function: StepFunction
     dim: int
+    guards: int
     sizes: Mapping[Channel, int]
+    walls: tuple[Array, Array] | None
     backend: Backend
     tracer = Interpreter
 
     def plain(self, space: Space) -> PlainStep[Channel]:
         """Return the step itself."""
-        return PlainStep(self._following, space.periods, self.sizes)
+        return self.with_rule(without_tally, space)
 
     def with_rule(self, rule: Rule, space: Space) -> PlainStep[Channel]:
-        function = functools.partial(self._following_by_rule, rule, space.dim)
-        return PlainStep(function, space.periods, self.sizes)
+        function = functools.partial(self._following, rule, space.dim)
+        return PlainStep(function, space.periods, self.sizes, self.walls)
 
-    def _following(self, x: Array, noise: Mapping[Channel, Array], dt: float) -> Array:
-        outcome = self.function(x, noise, dt)
-        return np.concatenate([outcome.following, outcome.carried])
-
-    def _following_by_rule(
+    def _following(
         self, rule: Rule, size: int, whole: Array, noise: Mapping[Channel, Array], dt: float
     ) -> Array:
-        x, tally, carried = np.split(whole, [self.dim, size])
-        outcome = self.function(np.concatenate([x, carried]), noise, dt)
+        last = len(whole) - self.guards
+        x, tally, carried = whole[: self.dim], whole[self.dim : size], whole[size:last]
+        outcome = self.function(np.concatenate([x, carried]), noise, dt, whole[last:])
         parts = rule(x, tally, outcome, noise[Channel.TIME][0], dt)
-        return np.concatenate([*parts, outcome.carried], dtype=np.float64)
+        return np.concatenate([*parts, outcome.carried, outcome.armed], dtype=np.float64)
+
+
+def without_tally(
+    x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
+) -> tuple[Values, Values]:
+    """Take the step as it is. This is the `Rule` of an empty tally."""
+    return outcome.following, tally
 
 
 def kept_step(phi: CompiledCocycle) -> KeptStep:
@@ -180,6 +222,7 @@ def with_tally(phi: CompiledCocycle, space: Space, rule: Rule) -> CompiledCocycl
     tally = slice(old.space.dim, space.dim)
     explain = old.explain and functools.partial(_explain_without, tally, old.explain)
     system = attrs.evolve(system, explain=explain, tally=space.dim - old.space.dim)
+    system = attrs.evolve(system, parts=old.parts, check_step=old.check_step)
     return CompiledCocycle(system, phi.step or 1.0, phi.dt)
 
 
@@ -209,23 +252,27 @@ class Step(NamedTuple):
         noise: Mapping[Channel, Values],
         dt: Expr,
         carried: Values = (),
+        armed: Values = (),
     ) -> "Step":
         """Return the step that has an `outcome`, given the stand-ins for what it reads."""
         nodes = tracer.nodes
         leaves = {channel: nodes(inputs) for channel, inputs in noise.items()}
-        before = nodes(tracer.x) + (nodes(carried) if len(carried) else [])
-        after = nodes(outcome.following) + (nodes(outcome.carried) if len(carried) else [])
+        pairs = (tracer.x, outcome.following), (carried, outcome.carried), (armed, outcome.armed)
+        before = [node for old, _ in pairs if len(old) for node in nodes(old)]
+        after = [node for old, new in pairs if len(old) for node in nodes(new)]
         step = TracedStep(before, after, space.periods, leaves, dt, *leaves[Channel.TIME])
         return cls(step, KeptGraph(tracer, backend, step, outcome))
 
     @classmethod
     def on_numbers(
         cls,
-        function: Callable[[Array, Mapping[Channel, Array], float], Outcome],
+        function: StepFunction,
         backend: Backend,
         space: Space,
         sizes: Mapping[Channel, int],
+        armed: Values = (),
     ) -> "Step":
         """Return the step of a `function`, which reads so many numbers of each channel."""
-        kept = KeptFunction(function, space.dim, sizes, backend)
+        ends = None if (walls := walls_of(space)) is None else (walls.low, walls.high)
+        kept = KeptFunction(function, space.dim, len(armed), sizes, ends, backend)
         return cls(kept.plain(space), kept)

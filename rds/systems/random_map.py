@@ -125,12 +125,14 @@ class RandomMap(Model):
                 model = cast("RandomMap", tracer.model)
                 function = MapOnNumbers(model, method, rules, self.noise, len(draws))
                 sizes = {Channel.VALUES: len(source_of(base).kinds()), Channel.TIME: 1}
-                step, kept = Step.on_numbers(function, backend, space, sizes)
+                step, kept = Step.on_numbers(function, backend, space, sizes, rules.armed)
             else:
                 noise = {Channel.VALUES: (*draws, *z), Channel.TIME: tracer.t}
                 outcome = rules.after_map(tracer.x, following, tracer.t, values)
                 (dt,) = graph.inputs("dt", 1)
-                step, kept = Step.traced(tracer, backend, space, outcome, noise, dt)
+                step, kept = Step.traced(
+                    tracer, backend, space, outcome, noise, dt, armed=rules.armed
+                )
             system = CompiledSystem.of(step, backend, space, base, description, kept=kept)
             check_clock(system, tracer.name)
             return with_events(system, tracer, rules.events, len(values))
@@ -193,7 +195,9 @@ class MapOnNumbers:
     laws: Law | Sequence[Law]
     arguments: int
 
-    def __call__(self, x: Array, noise: Mapping[Channel, Array], dt: float) -> Outcome:
+    def __call__(
+        self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
+    ) -> Outcome:
         laws, t = _laws(self.laws), noise[Channel.TIME][0]
         values, z = np.split(noise[Channel.VALUES], [len(laws)])
         pairs = zip(laws, values, strict=True)
@@ -204,7 +208,7 @@ class MapOnNumbers:
             draws = each[0]
         given = each if self.arguments > 1 else [draws] * self.arguments
         image = self.method(x, *given, *([z.copy()] if len(z) else []), t)
-        return self.rules.after_map(x, image, t, z)
+        return attrs.evolve(self.rules, armed=armed).after_map(x, image, t, z)
 
 
 def _laws(noise: Law | Sequence[Law]) -> Sequence[Law]:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -16,8 +17,9 @@ from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events
-from rds.systems.events.placement import Motion, Rules
-from rds.systems.interpreter import Interpreter, PlainMethod
+from rds.systems.events.placement import Rules
+from rds.systems.events.resets import Motion
+from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod
 from rds.systems.model import SHOWN, Model, Show, base_of
 from rds.systems.outcome import Outcome, Step
 from rds.systems.schemes.saltation import across_field
@@ -140,7 +142,8 @@ class RandomODE(Model):
                 kept=made.kept,
                 jumps=jumps,
             )
-            return with_events(system, tracer, rules.events, len(z))
+            drift = functools.partial(_field_at_probe, tracer, z, field)
+            return with_events(system, tracer, rules.events, len(z), drift)
 
         phi = CompiledCocycle(backends.build(self, space, backend, make), step, None)
         return with_dtype(phi, dtype)
@@ -182,7 +185,7 @@ def _heun_step(
         method = tracer.method("field", (space.dim,))
         function = functools.partial(_step_on_numbers, method, rules, variable.alpha)
         sizes = {Channel.INCREMENTS: variable.dim, Channel.TIME: 1}
-        return Step.on_numbers(function, backend, space, sizes), NO_JUMPS
+        return Step.on_numbers(function, backend, space, sizes, rules.armed), NO_JUMPS
     x, t = tracer.x, tracer.t
     dW, (length,) = tracer.inputs("dW", variable.dim), graph.inputs("dt", 1)
     dt = tracer.stand_in(length)
@@ -194,7 +197,7 @@ def _heun_step(
     outcome = _heun(field_at, rules, alpha, x, z, t, dW, dt)
     outcome, jumps = across_field(tracer, field, space, outcome, length, carried=z)
     noise = {Channel.INCREMENTS: dW, Channel.TIME: t}
-    return Step.traced(tracer, backend, space, outcome, noise, length, carried=z), jumps
+    return Step.traced(tracer, backend, space, outcome, noise, length, z, rules.armed), jumps
 
 
 def _heun(
@@ -220,7 +223,7 @@ def _heun(
     def drift(y: Values, time: Values) -> Values:
         return field(y, next_z, time)
 
-    motion = Motion(x, x, t, dt, z, move, drift, kick=0 * x, spread=0 * x)
+    motion = Motion(x, x, move(x), t, dt, z, move, drift)
     return rules.after_motion(motion)._replace(carried=next_z)
 
 
@@ -231,10 +234,18 @@ def _step_on_numbers(
     both: Array,
     noise: Mapping[Channel, Array],
     dt: float,
+    armed: Array,
 ) -> Outcome:
     x, z = np.split(both, field.shape)
     t, dW = noise[Channel.TIME][0], noise[Channel.INCREMENTS]
-    return _heun(field, rules, alpha, x, z, t, dW, dt)
+    return _heun(field, attrs.evolve(rules, armed=armed), alpha, x, z, t, dW, dt)
+
+
+def _field_at_probe(tracer: Tracer, z: Values, field: Values, x: Array, t: float) -> Values:
+    values = np.full(len(z), PROBED_VALUE)
+    if isinstance(tracer, Interpreter):
+        return tracer.method("field", (tracer.dim,))(x, values, t)
+    return tracer.evaluate(tracer.substitute(field, [(z, tracer.array(values))]), x, t)
 
 
 def _on_grid(dim: int, alpha: float, omega: Sample, step: float) -> Array:

@@ -1,67 +1,58 @@
 """What walls do to a step. It is all in NumPy's style, for stand-ins and for numbers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
-from rds.systems.outcome import LOOK_AHEAD
+from rds.checks import Array
+from rds.systems import boundaries
+from rds.systems.boundaries import Diffusion, Kind, Side, with_values
+from rds.systems.bridge import crossing
 from rds.theory.space import Space, walls_of
-from rds.tracing.values import Values
-
-#: The normal law's hazard φ(u)/(1 − Φ(u)) within ±`_WIDEST_DRAW`, to 0.004, from the constant term
-#: on. It is a least-squares fit, weighted towards the middle, and positive throughout.
-_HAZARD = (
-    0.797748986,
-    0.636463411,
-    0.109811994,
-    -1.90364161e-2,
-    -8.89401876e-4,
-    1.35344241e-3,
-    -1.66490702e-4,
-    -3.86733585e-5,
-    7.74788990e-6,
-)
-_WIDEST_DRAW = 3.5
-_TINY = 1e-300
+from rds.tracing.values import Values, holds_traced
 
 
-class _Side(NamedTuple):
-    """The coordinates at `axes`, whose walls lie at `levels`. The inside is in one `direction`."""
+class Contact(NamedTuple):
+    """Where a step met the walls, as the fields of an `Outcome`."""
 
-    axes: Indices
-    levels: Array
-    direction: float
-    absorbs: bool
-
-    def is_beyond(self, values: Values, levels: Values) -> Values:
-        return values < levels if self.direction > 0 else values > levels
-
-    def bounded(self, values: Values, levels: Values) -> Values:
-        # Unlike np.maximum, this leaves the derivative alone in a state that is just on the wall.
-        return np.where(self.is_beyond(values, levels), levels, values)
-
-    def must_move(self, start: Values, values: Values) -> Values:
-        """Return which `values` are beyond the wall, or have left one that absorbed `start`."""
-        is_beyond = self.is_beyond(values, self.levels)
-        if not self.absorbs:
-            return is_beyond
-        return is_beyond | ((start[self.axes] == self.levels) & (values != self.levels))
+    wall_place: Values
+    wall_shares: Values
+    wall_doubts: Values
+    off_walls: Values
 
 
 class Enclosure:
-    """The walls of a `space`. If it has none, each method returns its state as it is."""
+    """The walls of a `space`. If it has none, each method returns its state as it is.
 
-    def __init__(self, space: Space) -> None:
-        self._sides: list[_Side] = []
-        self._walls = walls = walls_of(space)
-        if walls is None:
+    ``powers(levels, direction)`` says for each coordinate how its noise vanishes at one of its
+    walls. Without it, there is no Brownian noise.
+
+    Attributes
+    ----------
+    weak_order
+        The highest order of the bias that the walls allow.
+    """
+
+    def __init__(self, space: Space, powers: Callable[[Array, float], Array] | None = None) -> None:
+        self._sides: list[Side] = []
+        self._walls, self.weak_order = walls_of(space), 1.0
+        if (walls := self._walls) is None:
             return
         ends = (walls.low, 1.0, walls.absorbs_low), (walls.high, -1.0, walls.absorbs_high)
-        for absorbs in False, True:
-            for levels, direction, absorbing in ends:
-                if len(axes := np.flatnonzero(np.isfinite(levels) & (absorbing == absorbs))):
-                    self._sides.append(_Side(axes, levels[axes], direction, absorbs))
+        for levels, direction, absorbing in ends:
+            if not (has_wall := np.isfinite(levels)).any():
+                continue
+            found = np.ones(len(levels)) if powers is None else powers(levels, direction)
+            kinds = Kind.of(found)
+            for absorbs in False, True:
+                for kind in Kind:
+                    axes = np.flatnonzero(has_wall & (absorbing == absorbs) & (kinds == kind))
+                    if len(axes):
+                        side = Side(axes, levels[axes], direction, absorbs, kind)
+                        self._sides.append(side)
+                        self.weak_order = min(self.weak_order, side.order(found[axes].max()))
+        self._sides.sort(key=lambda side: side.absorbs)
 
     def __bool__(self) -> bool:
         return bool(self._sides)
@@ -70,34 +61,45 @@ class Enclosure:
         """Return the nearest state to `y` that can be reached from `start`."""
         for side in self._sides:
             values = y[side.axes]
-            y = _with_values(
+            y = with_values(
                 y, side.axes, np.where(side.must_move(start, values), side.levels, values)
             )
         return y
 
-    def after_diffusion(self, start: Values, end: Values, kick: Values, spread: Values) -> Values:
-        """Return where a step ends that would lead from `start` to `end` without walls.
+    def for_model(self, start: Values, y: Values) -> Values:
+        """Return `y` as a derivative near `start` may use it: only a difference can pass a wall."""
+        return y if holds_traced(y) else self.confined(start, y)
 
-        Its Brownian noise added `kick`, whose standard deviation is `spread`.
-
-        By Skorokhod's rule, a path that met a reflecting wall ends as far inside as the noise has
-        risen since its lowest point. In place of that random rise we take the one function of the
-        kick with which a uniform density stays uniform right up to the wall: spread × the normal
-        hazard. So the bias is of order τ, and paths keep their order and coalesce, as they should.
-        """
-        y = end
+    def after_diffusion(self, step: Diffusion) -> Values:
+        """Return where a `step` ends."""
+        y = step.free()
         for side in self._sides:
-            values, own_kick = y[side.axes], kick[side.axes]
-            if side.absorbs:
-                is_hit = side.is_beyond(values + LOOK_AHEAD * own_kick, side.levels)
-                values = np.where(is_hit | side.must_move(start, values), side.levels, values)
-            else:
-                size = spread[side.axes]
-                rise = size * _hazard(side.direction * own_kick / np.maximum(size, _TINY))
-                values = side.bounded(values, side.levels + side.direction * rise)
-            y = _with_values(y, side.axes, values)
-        # One wall may push a state beyond another.
-        return y if len(self._sides) == 1 else self.confined(start, y)
+            if side.kind is not Kind.NATURAL:
+                y = with_values(y, side.axes, boundaries.ends(side, step, y))
+        is_inside = [(side.kind, side.absorbs) for side in self._sides] == [(Kind.REGULAR, False)]
+        return y if is_inside else self.confined(step.start, y)
+
+    def contact(self, step: Diffusion, end: Values, *, has_noise: bool) -> Contact:
+        """Return where a `step` met the walls on its way to its `end`."""
+        zeros = np.zeros_like(end)
+        place, shares, doubts, is_off = end, zeros - 1, zeros, zeros + 1
+        for side in self._sides:
+            axes, before, after = side.axes, side.distance(step.start), side.distance(end)
+            slopes: list[Values] = []
+            if has_noise and side.kind in (Kind.REGULAR, Kind.FADING):
+                slopes = [trial[axes] for trial in step.bridge.trials]
+            met = crossing(-before, -side.distance(step.free()), slopes)
+            has_met = (before > 0) & (met.happens if slopes else after == 0)
+            place = with_values(place, axes, np.where(has_met, side.levels, place[axes]))
+            share = np.where(has_met, np.where(met.happens, met.share, 0.5), shares[axes])
+            shares = with_values(shares, axes, share)
+            if has_noise:
+                is_on = has_met | (step.squares()[axes] >= 4 * before * after)
+                is_off = with_values(is_off, axes, np.where(is_on, 0.0, is_off[axes]))
+            if has_noise and side.kind in (Kind.SQUARE_ROOT, Kind.ROOT) and not side.absorbs:
+                is_unsure = has_met & boundaries.misses_visits(side, step)
+                doubts = with_values(doubts, axes, np.where(is_unsure, 1.0, doubts[axes]))
+        return Contact(place, shares, doubts, is_off)
 
     def after_map(self, start: Values, end: Values) -> Values:
         """Return the same for a map, which a reflecting wall mirrors."""
@@ -108,25 +110,10 @@ class Enclosure:
         if len(axes := np.flatnonzero(has_two_mirrors)):
             periods = 2 * widths[axes]
             turns = np.floor((y[axes] - walls.low[axes]) / periods)
-            y = _with_values(y, axes, y[axes] - turns * periods)
+            y = with_values(y, axes, y[axes] - turns * periods)
         for side in self._sides:
             if not side.absorbs:
                 values = y[side.axes]
-                is_beyond = side.is_beyond(values, side.levels)
-                y = _with_values(
-                    y, side.axes, np.where(is_beyond, 2 * side.levels - values, values)
-                )
+                mirrored = np.where(side.is_beyond(values), 2 * side.levels - values, values)
+                y = with_values(y, side.axes, mirrored)
         return self.confined(start, y)
-
-
-def _hazard(draws: Values) -> Values:
-    u, total = np.clip(draws, -_WIDEST_DRAW, _WIDEST_DRAW), _HAZARD[-1]
-    for coefficient in _HAZARD[-2::-1]:
-        total = total * u + coefficient
-    return total
-
-
-def _with_values(y: Values, axes: Indices, values: Values) -> Values:
-    changed = y.copy()
-    changed[axes] = values
-    return changed

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -10,57 +10,104 @@ import numpy as np
 from rds.checks import Array
 from rds.engine.cocycle import CompiledCocycle
 from rds.errors import TraceError, warn
+from rds.systems.course import Course, clipped
 from rds.systems.interpreter import Interpreter, probes
 from rds.systems.model import MAX_UNROLLED_DIMENSION, check_clock
-from rds.systems.outcome import LOOK_AHEAD, KeptStep, Outcome, with_tally
+from rds.systems.outcome import KeptStep, Outcome, with_tally
+from rds.systems.search import Search
+from rds.systems.stand_ins import rarely
 from rds.systems.traced_conjugacy import Formula, formulas_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Test, Truths, as_condition, vectorized
 from rds.theory.conjugated import ConjugatedCocycle
 from rds.theory.maps import Composition, CoordinateMap
-from rds.theory.space import Space, walls_of
 from rds.theory.tallied import TalliedMap
-from rds.theory.watching import moves_continuously, watched, watched_space
+from rds.theory.watching import (
+    TALLY,
+    grid_watch,
+    moves_continuously,
+    path_kinds,
+    watched,
+    watched_space,
+)
 from rds.tracing import graph
 from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
+from rds.tracing.values import Values, holds_traced
+from rds.tracing.whole.tracer import WholeTracer
 
 #: A function of a state and a time, on stand-ins or on numbers.
 _Function: TypeAlias = Callable[[Values, Values], Values]
+#: A rank beyond any within a step.
+_LATE = 2.0
+#: The order of the bias where a Brownian path is watched with no correction.
+_UNCORRECTED_ORDER = 0.5
 
 
-@watched.register(CompiledCocycle)
-@watched.register(ConjugatedCocycle)
-def _watched_in_kernel(
+@watched.register(Cocycle)
+def _watched(
     phi: Cocycle, conditions: Sequence[Callable[..., object]], *, keeps_before: bool = False
 ) -> Cocycle:
-    on_grid = functools.partial(watched.dispatch(object), keeps_before=keeps_before)
+    dim, checked = phi.space.dim, [*map(as_condition, conditions)]
+    for condition in checked:
+        _try_on_numbers(condition, dim)
     inner, h = _unwrapped(phi)
     formulas = [] if h is None else formulas_of(h)
     kept = inner.system.kept if isinstance(inner, CompiledCocycle) else None
     if formulas is None or not isinstance(kept, KeptStep):
-        return on_grid(phi, conditions)
+        return _on_grid(phi, checked, keeps_before)
     assert isinstance(inner, CompiledCocycle)
-    dim, checked = phi.space.dim, [*map(as_condition, conditions)]
-    for condition in checked:
-        _try_on_numbers(condition, dim)
+    is_map, kind = phi.step is None, kept.tracer
     try:
-        tests = [_traced_condition(kept.tracer, each, dim) for each in checked]
-        maps = [_traced_formula(kept.tracer, each, dim) for each in formulas]
+        tests = [_traced_condition(kind, each, dim) for each in checked]
+        searches = [] if is_map else [_search(kind, each, dim) for each in checked]
+        maps = [_traced_formula(kind, each, dim) for each in formulas]
     except TraceError as error:
         warn(
             f"{error}\nSo it is tested outside the kernel. That is far slower, and misses what "
             "happens between steps."
         )
-        return on_grid(phi, conditions)
-    rule = _Watch(inner.space, phi.space, maps, tests, moves_continuously(phi), keeps_before)
+        return grid_watch(phi, checked, keeps_before)
+    sees_seams = any(search.reads(np.flatnonzero(phi.space.periods)) for search in searches)
+    course = Course(inner.space, phi.space, maps, moves_continuously(phi), sees_seams)
+    rule = _Watch(course, tests, searches, keeps_before)
     made = with_tally(inner, watched_space(inner.space, keeps_before), rule)
     check_clock(made.system, "A condition")
+    if not all(search.is_smooth for search in searches) and "brownian" in (path_kinds(phi) or ()):
+        made = _with_weak_order(made, _UNCORRECTED_ORDER)
     if h is None:
         return made
     assert isinstance(phi, ConjugatedCocycle)
-    tallied = TalliedMap(h, dim, (0, dim + 2) if keeps_before else (0,))
+    tallied = TalliedMap(h, dim, (0, dim + TALLY) if keeps_before else (0,))
     return ConjugatedCocycle(tallied, made, watched_space(phi.space, keeps_before), phi.conjugacy)
+
+
+def _on_grid(phi: Cocycle, conditions: Sequence[Condition], keeps_before: bool) -> Cocycle:
+    """Return the watch from outside. It searches the chord of each step, if it can."""
+    if not moves_continuously(phi) or phi.space.dim > MAX_UNROLLED_DIMENSION:
+        return grid_watch(phi, conditions, keeps_before)
+    try:
+        searches = [_search(Tracer, each, phi.space.dim) for each in conditions]
+    except TraceError:
+        return grid_watch(phi, conditions, keeps_before)
+    return grid_watch(phi, conditions, keeps_before, functools.partial(_on_chords, searches))
+
+
+def _on_chords(
+    searches: Sequence[Search], start: Array, end: Array, t0: float, t1: float
+) -> tuple[Array, Array]:
+    """Return the number of the first condition that each row's chord meets, or 0, and the share."""
+    met, shares = np.zeros(len(start)), np.full(len(start), np.inf)
+    for number, search in enumerate(searches, start=1):
+        found = search.on_numbers(start.T, end.T, t0, t1)
+        is_first = (found.happens > 0) & (found.share < shares)
+        met, shares = np.where(is_first, number, met), np.where(is_first, found.share, shares)
+    return met, shares
+
+
+def _with_weak_order(phi: CompiledCocycle, order: float) -> CompiledCocycle:
+    assert phi.system.approximation is not None and phi.step is not None
+    approximation = attrs.evolve(phi.system.approximation, weak_order=order)
+    return CompiledCocycle(attrs.evolve(phi.system, approximation=approximation), phi.step, phi.dt)
 
 
 def _unwrapped(phi: Cocycle) -> tuple[Cocycle, CoordinateMap | None]:
@@ -71,102 +118,111 @@ def _unwrapped(phi: Cocycle) -> tuple[Cocycle, CoordinateMap | None]:
     return inner, phi.h if first is None else Composition(phi.h, first)
 
 
+class _Stop(NamedTuple):
+    """Where a step ends: at the condition of the number `met`, or at its own end if that is 0.
+
+    The step comes to its `place` at the `share`, in a straight line from `before` at the share
+    `since`. `doubted` is the number of a condition that it is too coarse for, or 0.
+    """
+
+    met: Values
+    share: Values
+    place: Values
+    since: Values
+    before: Values
+    doubted: Values
+
+    def unless(self, is_other: Values, other: "_Stop") -> "_Stop":
+        return _Stop(*(np.where(is_other, new, old) for new, old in zip(other, self, strict=True)))
+
+
 @attrs.frozen(eq=False)
 class _Watch:
-    """The rule of the tally. The `maps` lead from the step's `own` space to the `shown` one."""
+    """The rule of the tally. A map has no `searches`, since its step has no inside."""
 
-    own: Space
-    shown: Space
-    maps: Sequence[_Function]
+    course: Course
     tests: Sequence[_Function]
-    is_continuous: bool
+    searches: Sequence[Search]
     keeps_before: bool
 
     def __call__(
         self, x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
     ) -> tuple[Values, Values]:
-        start = _wrapped(self._show(x, t), self.shown) if self.maps else x
-        # A path with an event gets as far as the guard before it is reset.
-        end = outcome.end if len(outcome.end) else outcome.following
-        following = outcome.following
-        met: Values = 0.0
-        for place in _ahead(x, end, outcome.kick, self.own), end:
-            inside = _clipped(place, self.own)
-            met_here = self._met_on_the_way(start, self._show(inside, t), t + dt)
-            following = np.where(met_here > 0, inside, following)
-            met = np.where(met_here > 0, met_here, met)
-        if len(outcome.landing):
-            # The rest of the step, or a reset, may lead away from the place that a jump reached.
-            met_here = self._met_on_the_way(start, self._show(outcome.landing, t), t)
-            following = np.where(met_here > 0, outcome.landing, following)
-            met = np.where(met_here > 0, met_here, met)
         has_stopped, time = tally[0] > 0.5, tally[1]
-        met_before = np.where(has_stopped, tally[0], self._met(start, t))
-        rests, before, time_before = met_before > 0, x, time
-        if len(outcome.end):
-            after_reset = self._met(_wrapped(self._show(outcome.following, t), self.shown), t + dt)
-            # A reset passes through no places in between.
-            lands = np.where(rests, 0.0, np.where(met > 0, 0.0, after_reset)) > 0
-            before, time_before = np.where(lands, following, x), np.where(lands, time + dt, time)
-            met = np.where(lands, after_reset, met)
-        counts = [np.where(rests, met_before, met), np.where(rests, time, time + dt)]
+        met_before = np.where(has_stopped, tally[0], self._met(x, t))
+        rests, zero = met_before > 0, np.zeros_like(time)
+        stop = _Stop(
+            self._met(outcome.following, t + dt), zero + 1, outcome.following, zero, x, zero
+        )
+        if self.searches:
+            stop = self._inside_step(stop, rests, x, outcome, t, dt)
+        elif len(outcome.end):
+            met = self._met(outcome.end, t + dt)
+            stop = stop.unless(met > 0, stop._replace(met=met, place=outcome.end))
+        counts = [
+            np.where(rests, met_before, stop.met),
+            np.where(rests, time, time + stop.share * dt),
+            np.where(stop.doubted > 0, stop.doubted, tally[2]),
+        ]
         parts = [np.reshape(count, 1) for count in counts]
         if self.keeps_before:
-            parts.append(np.where(has_stopped, tally[2:-1], before))
-            parts.append(np.where(has_stopped, tally[-1:], time_before))
-        return np.where(rests, x, following), np.concatenate(parts)
+            parts.append(np.where(rests, tally[TALLY:-1], stop.before))
+            parts.append(np.where(rests, tally[-1:], time + stop.since * dt))
+        return np.where(rests, x, stop.place), np.concatenate(parts)
 
-    def _show(self, x: Values, t: Values) -> Values:
-        for formula in self.maps:
-            x = formula(x, t)
-        return _clipped(x, self.shown) if self.maps else x
-
-    def _met_on_the_way(self, start: Values, end: Values, t: Values) -> Values:
-        """Like `_met` at `end`. An angle that crosses the seam is seen on both sides of it."""
-        met = self._met(_wrapped(end, self.shown), t)
-        if not (self.is_continuous and any(self.shown.periods)):
-            return met
-        turns = _turns(end - start, self.shown)
-        met_at_seam = self._met(end - turns, t)
-        return np.where(met_at_seam > 0, met_at_seam, met)
+    def _inside_step(
+        self, at_end: _Stop, rests: Values, x: Values, outcome: Outcome, t: Values, dt: Values
+    ) -> _Stop:
+        """Return the first stop within the step, which is searched only if one may be near."""
+        course, usual = self.course, at_end._replace(met=at_end.doubted)
+        main = course.main_leg(x, outcome)
+        # A condition that the levels miss, as for a NaN, is still met at the end of the step.
+        stop = at_end._replace(before=at_end.place, since=at_end.share)
+        rank: Values = _LATE
+        doubted = at_end.doubted
+        for leg in [main, *course.detours(main, outcome)]:
+            length = leg.last - leg.first
+            step = [*leg.shown[:2], t + leg.first * dt, t + leg.last * dt, *leg.shown[2:]]
+            for number, search in enumerate(self.searches, start=1):
+                found = (search.on_stand_ins if holds_traced(x) else search.on_numbers)(*step)
+                place = leg.start + found.share * (leg.end - leg.start)
+                for weight, trial in zip(
+                    [found.first_weight, found.second_weight], leg.trials, strict=False
+                ):
+                    place = place + weight * trial
+                share, own_rank = (leg.first + each * length for each in (found.share, found.rank))
+                is_first = (found.happens > 0) & (found.rank <= leg.farthest) & (own_rank < rank)
+                here = _Stop(number, share, clipped(place, course.own), leg.first, leg.start, 0)
+                stop, rank = stop.unless(is_first, here), np.where(is_first, own_rank, rank)
+                if leg is main:
+                    doubted = np.where(found.is_doubtful > 0, number, doubted)
+                elif leg.is_doubtful is not False:
+                    doubted = np.where((found.happens > 0) & leg.is_doubtful, number, doubted)
+        has_landed: Values = False
+        if len(landing := outcome.landing):
+            # The rest of the step may lead away from where a jump landed, or from a wall that it
+            # met. Its time counts as the end of the step.
+            landed = _Stop(self._met(landing, t), 1, landing, 1, landing, 0)
+            has_landed = landed.met > 0
+            stop = stop.unless(
+                has_landed & (stop.met == 0) if course.is_continuous else has_landed, landed
+            )
+        stop = stop._replace(doubted=doubted)
+        if not holds_traced(x):
+            return usual if rests else stop
+        bridge, step = course.shown_bridge(main, outcome.bridge), [*main.shown[:2], t, t + dt]
+        signs = [search.is_near(step, bridge) for search in self.searches]
+        signs += [at_end.met > 0, has_landed, course.may_stray(main, outcome)]
+        is_near = functools.reduce(np.logical_or, [sign for sign in signs if sign is not False])
+        return _Stop(*map(functools.partial(rarely, is_near & ~rests), stop, usual))
 
     def _met(self, x: Values, t: Values) -> Values:
-        """Return the number of the first condition that `x` meets, or 0."""
+        """Return the number of the first condition that the state `x` meets, or 0."""
         met: Values = 0.0
+        shown = self.course.show(x)
         for number, test in reversed([*enumerate(self.tests, start=1)]):
-            met = np.where(test(x, t), float(number), met)
+            met = np.where(test(shown, t), float(number), met)
         return met
-
-
-def _ahead(x: Values, end: Values, kick: Values, space: Space) -> Values:
-    """Return the place beyond the `end` of a step from `x` that counts as visited too."""
-    ahead = end + LOOK_AHEAD * kick
-    if (walls := walls_of(space)) is None:
-        return ahead
-    # A path that a wall has reflected ends inside, but has been at the wall.
-    free = x + (1 + LOOK_AHEAD) * kick
-    low = np.where(walls.absorbs_low, -np.inf, walls.low)
-    high = np.where(walls.absorbs_high, np.inf, walls.high)
-    if np.isinf([low, high]).all():
-        return ahead
-    return np.where((free < low) | (free > high), free, ahead)
-
-
-def _clipped(x: Values, space: Space) -> Values:
-    if (walls := walls_of(space)) is None:
-        return x
-    return np.minimum(np.maximum(x, walls.low), walls.high)
-
-
-def _turns(x: Values, space: Space) -> Values:
-    """Return the whole periods in each angle of `x`, and 0 for the other coordinates."""
-    periods = np.array(space.periods)
-    inverses = np.divide(1, periods, out=np.zeros(len(periods)), where=periods > 0)
-    return periods * np.rint(x * inverses)
-
-
-def _wrapped(x: Values, space: Space) -> Values:
-    return x - _turns(x, space) if any(space.periods) else x
 
 
 def _try_on_numbers(condition: Condition, dim: int) -> None:
@@ -196,6 +252,12 @@ def _record(kind: type[Tracer], condition: Condition, dim: int) -> tuple[Tracer,
     return tracer, tracer.call("condition", optional=[tracer.t] if condition.takes_time else [])
 
 
+def _search(kind: type[Tracer], condition: Condition, dim: int) -> Search:
+    if kind is Interpreter:
+        kind = Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer
+    return Search(*_record(kind, condition, dim), is_negated=condition.is_negated)
+
+
 def _traced_condition(kind: type[Tracer], condition: Condition, dim: int) -> _Function:
     if kind is Interpreter:
         return condition
@@ -208,15 +270,15 @@ def _traced_condition(kind: type[Tracer], condition: Condition, dim: int) -> _Fu
     return test
 
 
-def _traced_formula(kind: type[Tracer], formula: Formula, dim: int) -> _Function:
+def _traced_formula(kind: type[Tracer], formula: Formula, dim: int) -> Callable[[Values], Values]:
     if kind is Interpreter:
         return functools.partial(_formula_on_numbers, formula)
     tracer = kind(formula.owner, dim)
     record = tracer.vector(formula.method)
-    return lambda x, t: tracer.substitute(record, [(tracer.x, x)])
+    return lambda x: tracer.substitute(record, [(tracer.x, x)])
 
 
-def _formula_on_numbers(formula: Formula, x: Array, t: float) -> Array:
+def _formula_on_numbers(formula: Formula, x: Array) -> Array:
     image = getattr(formula.owner, formula.method)(x.copy())
     return np.array(image, dtype=np.float64).reshape(len(x))
 

@@ -14,6 +14,9 @@ class Channel(enum.Enum):
     INCREMENTS = enum.auto()
     #: For each Brownian path W, the integral of W(s) − W(t) over the step that starts at t.
     AREAS = enum.auto()
+    #: For each Poisson process in turn, the sizes of as many of its jumps as the step has room for,
+    #: in the order of time, and then zeros. The last takes in any that are left.
+    JUMPS = enum.auto()
     #: The value of each component at the start of the step.
     VALUES = enum.auto()
     #: ω's clock at the start of the step.
@@ -31,8 +34,8 @@ class Component(NamedTuple):
     kind: Literal["brownian", "jump", "stable", "fractional", "own", "value"]
     #: The Hurst index of a fractional Brownian motion.
     hurst: float = 0.5
-    #: The size of a Poisson process's jumps, or 0 if that is random.
-    size: float = 0.0
+    #: The rate of a Poisson process's jumps.
+    rate: float = 0.0
 
     @property
     def is_path(self) -> bool:

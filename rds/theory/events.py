@@ -1,13 +1,20 @@
 """What an analysis can ask about a cocycle's events. A kind of cocycle that has any registers."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from rds import checks
-from rds.checks import Indices
+from rds.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugated import ConjugatedCocycle
+
+REPEATS = (
+    "noise drives its guard, and no reset takes that away from 0. A rough path crosses a level "
+    "infinitely often, so one crossing would fire it ever more often as the step shrinks. Write "
+    "@rds.event(rearm=0.5), for example, so that the guard must fall below -0.5 before it fires "
+    "again."
+)
 
 
 class KnownEvent(NamedTuple):
@@ -23,12 +30,15 @@ class KnownEvent(NamedTuple):
         Whether rough noise moves its guards.
     turns_noise
         Whether rough noise has another effect just before the reset than just after it.
+    repeats
+        Whether rough noise fires it again and again, since nothing takes its guard away from 0.
     """
 
     guards: range
     changes: bool
     is_noisy: bool
     turns_noise: bool
+    repeats: bool
 
 
 @functools.singledispatch
@@ -47,13 +57,21 @@ def counting(phi: Cocycle, guards: Indices) -> Cocycle:
     raise NotImplementedError
 
 
-@functools.singledispatch
-def logging(phi: Cocycle, guards: Indices, *, chord: bool) -> Cocycle:
-    """Return `phi` with more coordinates, which tell of the last step.
+class Log(NamedTuple):
+    """A cocycle with more coordinates, which tell of the last step.
 
-    Each of these `guards` has one, which is −1 or the share of the step at which it fired. The two
-    ends of the `chord` on which the events lie may follow.
+    The first of them are one for each chosen guard: −1, or the share of the step at which it fired.
+    Given those coordinates and the position of a guard for each of some firings, `places` returns
+    the states just before them.
     """
+
+    cocycle: Cocycle
+    places: Callable[[Array, Indices], Array]
+
+
+@functools.singledispatch
+def logging(phi: Cocycle, guards: Indices, *, places: bool) -> Log:
+    """Return the log of some `guards` of one event. Without `places`, a state has no entries."""
     raise TypeError(
         f"The events of {phi!r:.200} happen in other coordinates. Use the cocycle that was "
         "conjugated."
@@ -71,11 +89,16 @@ def _counting_of_inner(phi: ConjugatedCocycle, guards: Indices) -> Cocycle:
 
 
 def find_event(phi: Cocycle, name: str) -> KnownEvent:
-    """Return the event of a `name`, or say which there are."""
+    """Return the event of a `name` for counting, or say which there are."""
     if not (events := known_events(phi)):
         raise ValueError(f"{phi!r:.200} has no events. Mark a method of the model with @rds.event.")
     if not isinstance(name, str) or name not in events:
         raise checks.unknown("event", name, events)
+    if events[name].repeats:
+        raise ValueError(
+            f"The event {name!r} has no count: {REPEATS} A tenth to a half of the guard's swing is "
+            "usual, and the count should hardly depend on it."
+        )
     return events[name]
 
 

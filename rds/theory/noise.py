@@ -79,6 +79,7 @@ class NoiseSource(abc.ABC):
         return {
             Channel.INCREMENTS: len(kinds) - kinds.count("value"),
             Channel.AREAS: kinds.count("brownian"),
+            Channel.JUMPS: kinds.count("jump"),
             Channel.VALUES: kinds.count("value"),
             Channel.TIME: 1,
         }[channel]

@@ -232,13 +232,7 @@ class Run(abc.ABC):
             place ``rows[i]``, and goes on under the i-th noise. `clonable` says whether such a copy
             has the right law.
         """
-        state = self.state
-        self.state = attrs.evolve(
-            state,
-            states=state.states[rows],
-            frames=state.frames[rows],
-            carried_noise=state.carried_noise[rows],
-        )
+        self.state = self.state.take(rows)
 
     def allow_divergence(self) -> Self:
         """Let states become infinite or NaN without a `DivergenceError`.

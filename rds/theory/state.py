@@ -1,8 +1,11 @@
 """The whole state of a run, as one record."""
 
+from collections.abc import Mapping
+from typing import Self
+
 import attrs
 
-from rds.checks import Array
+from rds.checks import Array, Indices
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +32,9 @@ class RunState:
         variable z of a `RandomODE`. As a rule c = 0.
     qr_interval
         The time between QR factorisations, once a run that adapts it has found one.
+    parts
+        What else each path remembers, by name, as arrays with n rows. A model whose events have a
+        `rearm` has the part ``"armed"``, with a column for each guard. As a rule there is none.
 
     See Also
     --------
@@ -59,3 +65,33 @@ class RunState:
     carried_noise: Array
     #: The time between QR factorisations, once a run that adapts it has found one.
     qr_interval: float | None = None
+    #: What else each path remembers, by name, as arrays with a row for each.
+    parts: Mapping[str, Array] = attrs.field(factory=dict)
+
+    def take(self, rows: Indices | slice) -> Self:
+        """Return the state of some of the paths.
+
+        Parameters
+        ----------
+        rows
+            Their indices, which may repeat, or a slice.
+
+        Returns
+        -------
+        RunState
+            Those rows of every array, at the same time.
+
+        Examples
+        --------
+        >>> import rds
+        >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
+        >>> phi.start_run(phi.base.sample(), [[1], [2], [3]]).state.take([2, 0]).states.ravel()
+        array([3., 1.])
+        """
+        return attrs.evolve(
+            self,
+            states=self.states[rows],
+            frames=self.frames[rows],
+            carried_noise=self.carried_noise[rows],
+            parts={name: part[rows] for name, part in self.parts.items()},
+        )

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -11,7 +12,7 @@ from rds.checks import Array, Indices
 from rds.errors import DivergenceError
 from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle
-from rds.theory.conditions import Condition, as_condition, first_met
+from rds.theory.conditions import Condition, first_met
 from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
 from rds.theory.run import Run
 from rds.theory.space import Space, space_of
@@ -24,6 +25,14 @@ DEFAULT_INTERVAL = 0.01
 _MOST_NUMBERS, _MOST_STEPS = 2**18, 64
 #: A time within this share of a step from the grid is on it.
 _ON_GRID = 1e-6
+#: The coordinates of a tally, apart from the state before.
+TALLY = 3
+#: A condition is too fine if so many paths are in doubt, and this share of those that met it.
+_FEWEST_DOUBTS, _DOUBTFUL_SHARE = 10, 0.22
+
+#: ``search(starts, ends, t0, t1)`` returns the number of the first condition that each chord meets,
+#: or 0, and the share of the chord at which it does.
+_Search: TypeAlias = Callable[[Array, Array, float, float], tuple[Array, Array]]
 
 
 @functools.singledispatch
@@ -34,18 +43,43 @@ def watched(
 
     Each is a function of x, or of x and t, or `conditions.leaving` of one. The result has the same
     base and steps. Its coordinates are those of `phi` and then a tally: which condition was met
-    (0 for none yet, else 1, 2, …), and the time run until then, in whole steps. Start both at 0.
-    If it `keeps_before`, the state and that time before the last step follow.
+    (0 for none yet, else 1, 2, …), the time run until then, and the number of a condition that some
+    step was too coarse to decide, or 0. Start all at 0. If it `keeps_before`, a state and a time
+    follow, from which the path came to its stop in a straight line.
 
-    Here the states are looked at after each step. A kind of cocycle that can do better registers.
+    The package of the systems registers this.
     """
-    interval = phi.dt or phi.step or DEFAULT_INTERVAL
-    return GridWatch(phi, [*map(as_condition, conditions)], interval, keeps_before)
+    raise NotImplementedError
+
+
+def grid_watch(
+    phi: Cocycle, conditions: Sequence[Condition], keeps_before: bool, search: _Search | None = None
+) -> "GridWatch":
+    """Return `watched` for any cocycle, by a look after each step."""
+    return GridWatch(phi, conditions, phi.dt or phi.step or DEFAULT_INTERVAL, keeps_before, search)
+
+
+def check_resolved(step: float | None, tallies: Array, names: Sequence[str]) -> None:
+    """Refuse conditions, of these `names`, that the `tallies` of some paths show to be too fine."""
+    for number, name in enumerate(names, start=1):
+        met, doubted = (np.count_nonzero(tallies[:, column] == number) for column in (0, 2))
+        if doubted >= max(_FEWEST_DOUBTS, _DOUBTFUL_SHARE * met):
+            raise ValueError(
+                f"{name} is finer than what the noise does in one step of {step:g}, so it "
+                f"cannot be told which paths meet it: {doubted:,} came too near to tell. Use a "
+                "step in which the noise moves less than a quarter of its width, or make it "
+                "wider. A thin layer needs no such step if it is written with abs, as in "
+                "`abs(r - 1) < 1e-6`. Nor does a wall at which the noise vanishes, if it has "
+                "boundary='absorb'."
+            )
 
 
 def watched_space(space: Space, keeps_before: bool) -> Space:
     """Return `space` with the coordinates of the tally."""
-    names, periods = [*space.names, "(condition)", "(time)"], [*space.periods, 0.0, 0.0]
+    names, periods = (
+        [*space.names, "(condition)", "(time)", "(doubt)"],
+        [*space.periods, *[0.0] * TALLY],
+    )
     if keeps_before:
         names += [*(f"(before) {name}" for name in space.names), "(time before)"]
         periods += [*space.periods, 0.0]
@@ -83,13 +117,18 @@ def clock_of(base: MetricDynamicalSystem, omega: Sample, conditions: Sequence[Co
 
 
 class GridWatch(DerivedCocycle):
-    """Watches any cocycle from outside, by a look after each `interval`."""
+    """Watches any cocycle from outside, by a look after each `interval`, and any `search`."""
 
     def __init__(
-        self, inner: Cocycle, conditions: Sequence[Condition], interval: float, keeps_before: bool
+        self,
+        inner: Cocycle,
+        conditions: Sequence[Condition],
+        interval: float,
+        keeps_before: bool,
+        search: _Search | None,
     ) -> None:
         self.inner, self.conditions = inner, conditions
-        self.interval, self.keeps_before = interval, keeps_before
+        self.interval, self.keeps_before, self.search = interval, keeps_before, search
         self.dt, self._space = inner.dt, watched_space(inner.space, keeps_before)
 
     @property
@@ -108,7 +147,7 @@ class GridWatch(DerivedCocycle):
         is_exact_flow = self.dt is None and self.inner.step is None
         inner = self.inner if is_exact_flow else self.inner.with_step(step)
         interval = inner.dt or check_step(step, "step")
-        return GridWatch(inner, self.conditions, interval, self.keeps_before)
+        return GridWatch(inner, self.conditions, interval, self.keeps_before, self.search)
 
     def describe(self) -> Record:
         return self.inner.describe()
@@ -126,7 +165,8 @@ class _GridRun(Run):
         super().__init__(phi, omega, x, frames)
         self._dim, self._clock = phi.inner.space.dim, clock_of(phi.base, omega, phi.conditions)
         self._inner = phi.inner.start_run(omega, x[:, : self._dim]).allow_divergence()
-        self.state = attrs.evolve(self.state, carried_noise=_carried(self._inner.state))
+        inner = self._inner.state
+        self.state = attrs.evolve(self.state, carried_noise=_carried(inner), parts=inner.parts)
         self.exact_derivative = self._inner.exact_derivative
         # A rough path crosses and comes back between two looks.
         self.weak_order = 1.0 if path_kinds(phi) == set() else 0.5
@@ -152,14 +192,33 @@ class _GridRun(Run):
         while len(running) and len(times := self._next_times(inner.time, time)):
             starts = [inner.time, *times[:-1]]
             for start, end, states in zip(starts, times, inner.record(times), strict=True):
+                before, length = x[running], phi.dt or end - start
                 if phi.keeps_before:
-                    x[running, dim + 2 : -1], x[running, -1] = x[running, :dim], x[running, dim + 1]
+                    x[running, dim + TALLY : -1], x[running, -1] = (
+                        before[:, :dim],
+                        before[:, dim + 1],
+                    )
                 x[running, :dim] = states[running]
-                x[running, dim + 1] += phi.dt or end - start
+                x[running, dim + 1] += length
                 if frames.shape[1]:
                     frames[running, :, :dim] = inner.frames[running]
-                running = self._look(x, running, end)
-        self.state = RunState(time, x, frames, _carried(inner.state))
+                rows, running = running, self._look(x, running, end)
+                self._search(x, rows, before, start, length)
+                running = running[x[running, dim] == 0]
+        self.state = RunState(time, x, frames, _carried(inner.state), parts=inner.state.parts)
+
+    def _search(self, x: Array, rows: Indices, before: Array, time: float, length: float) -> None:
+        """Stop the `rows` of `x` that passed through a condition's set since they were `before`."""
+        phi, dim, clock = self.cocycle, self._dim, self._clock + time
+        if phi.search is None:
+            return
+        start = before[:, :dim]
+        chord = phi.inner.space.difference(x[rows, :dim], start)
+        met, shares = phi.search(start, start + chord, clock, clock + length)
+        passed = (met > 0) & (met != x[rows, dim])
+        rows, shares = rows[passed], shares[passed]
+        x[rows, :dim] = phi.inner.space.wrap(start[passed] + shares[:, None] * chord[passed])
+        x[rows, dim], x[rows, dim + 1] = met[passed], before[passed, dim + 1] + shares * length
 
     def _resumed(self) -> Run:
         """Return the inner run as it is now."""
@@ -170,7 +229,9 @@ class _GridRun(Run):
             omega, x = phi.base.shift(self.time, self.omega), np.nan_to_num(self.states[:, :dim])
             frames = phi.inner.start_run(omega, x, frames).state.frames
         carried = self.state.carried_noise
-        inner.state = RunState(self.time, carried[:, :dim], frames, carried[:, dim:])
+        inner.state = RunState(
+            self.time, carried[:, :dim], frames, carried[:, dim:], parts=self.state.parts
+        )
         return inner
 
     def _next_times(self, now: float, end: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rds
-from examples import sde
+from examples import holds, sde
 from rds.analysis import cloning, conditioning
 from rds.analysis.moves import pieces
 
@@ -210,12 +210,6 @@ def test_a_plain_cocycle_is_watched_on_a_grid_whose_error_is_measured():
     assert agrees(found, np.pi**2 / 8 / 0.4**2)
 
 
-def test_a_gap_that_steps_can_miss_is_warned_of():
-    with pytest.warns(rds.AccuracyWarning) as caught:
-        rds.escape_rate(WELL.discretize(0.01), 1, inside=lambda x: abs(x[0]) > 0.005, **SMALL)
-    assert any("gap that is thinner" in str(each.message) for each in caught)
-
-
 def pulled(speed, sigma=1.0):
     """Return dX = −speed dt + σ dW, which leaves X > 0 at the rate speed²/2σ²."""
     return sde(lambda x: [-speed], lambda x: [sigma])
@@ -262,3 +256,12 @@ def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():
     phi = sde(lambda x: [-x[0], 0], lambda x: np.eye(2), "xy").discretize(0.02)
     found = rds.escape_rate(phi, [1, 0], inside=positive, time=20, paths=512)
     assert abs(found.value - 1) < 2 * found.error < 0.1
+
+
+def test_a_thin_gap_ends_the_region_and_a_tiny_hole_is_refused():
+    line = sde(lambda x: [0], lambda x: [[1]]).discretize(0.01)
+    found = rds.escape_rate(line, 0.5, inside=lambda x: 1e-6 < abs(x[0]) < 1, time=4, paths=1024)
+    holds(found, np.pi**2 / 2, within=0.15)
+    plane = sde(lambda x: -x, lambda x: np.eye(2), "xy").discretize(0.01)
+    with pytest.raises(ValueError, match="finer than what the noise does"):
+        rds.escape_rate(plane, [1, 0], inside=lambda x: x @ x > 1e-6, time=4, paths=256)

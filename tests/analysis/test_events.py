@@ -158,7 +158,7 @@ def test_crossings_of_a_rough_path_have_no_rate():
         def up(self, x):
             return x[0], x
 
-    with pytest.warns(rds.AccuracyWarning, match="infinitely often"):
+    with pytest.raises(ValueError, match=r"infinitely often.*rearm"):
         rds.event_rate(Crossing().discretize(0.01), 0, "up", time=100, whole_error=False)
 
 

@@ -144,23 +144,13 @@ def test_paths_that_a_wall_has_absorbed_are_not_told_to_wait():
     assert rds.first_passage(phi, 1, lambda x: x[0] <= 0, time=200, paths=20).unfinished == 0
 
 
-def test_a_target_that_steps_can_miss_is_warned_of():
-    phi, top = drifting().discretize(0.01), lambda x: x[0] > 2
-    with pytest.warns(rds.AccuracyWarning, match="Target 1 is thinner"):
-        thin = rds.first_passage(phi, 0, [top, lambda x: abs(x[0] - 1) < 0.002], paths=500)
-    # No continuous path gets past the band.
-    assert thin.probabilities[0] > 0.3
-    wide = rds.first_passage(phi, 0, [top, lambda x: abs(x[0] - 1) < 0.3], paths=500)
-    assert wide.probabilities[0] == 0
-
-
 def test_the_error_of_the_survival_curve_includes_the_steps(tmp_path):
-    space = [rds.Interval("x", low=0, boundary="absorb")]
-    feller = sde(lambda x: [0], lambda x: [np.sqrt(x)], space).discretize(0.02)
+    falling = sde(lambda x: -x, lambda x: [[0.3]]).discretize(0.1, "euler")
     with pytest.warns(rds.AccuracyWarning, match="lower bound"):
-        found = rds.first_passage(feller, 1, lambda x: x[0] <= 0, time=3, paths=20_000)
-    curve = found.survival([0.5, 1, 2, 3])
-    miss = abs(curve.value - (1 - np.exp(-2 / curve.x)))
+        found = rds.first_passage(falling, 1, lambda x: x[0] <= 0, time=3, paths=40_000)
+    curve = found.survival([1.5, 2, 2.5, 3])
+    # With its time changed, this is Brownian motion.
+    miss = abs(curve.value - (2 * stats.norm.cdf(1 / np.sqrt(0.045 * np.expm1(2 * curve.x))) - 1))
     assert (miss > 4 * curve.stderr).all()
     assert (miss < 3 * curve.error).all()
     assert curve.error.max() < 2 * miss.max()

@@ -149,7 +149,7 @@ def test_a_large_network_with_its_own_spikes():
     )
     phi = cells.discretize(0.1)
     omega = phi.base.sample()
-    assert_allclose(phi(0.1, omega, np.ones(600)), 1 + 2 * omega(0.1))
+    assert_allclose(phi(0.1, omega, np.ones(600)), 2 * 2 ** omega(0.1) - 1)
 
 
 def test_the_name_base_may_mean_something_else():

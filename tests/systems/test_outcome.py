@@ -2,12 +2,11 @@
 
 import pickle
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from rds.systems.outcome import LOOK_AHEAD, with_tally
+from rds.systems.outcome import with_tally
 
 
 class Relaxing(rds.RandomODE):
@@ -34,17 +33,6 @@ def test_a_tally_goes_beside_carried_noise(backend):
     phi = Relaxing().flow(0.01, backend=backend)
     longer, omega = with_tally(phi, rds.Space("x", "sum"), add_up), phi.base.sample(1)
     assert_allclose(longer(1, omega, [1, 0]), [*phi(1, omega, [1]), 1], rtol=1e-12)
-
-
-def test_a_walk_that_looks_ahead_stops_on_average_at_the_level():
-    generator, x, ends = np.random.default_rng(0), np.zeros(100_000), []
-    while len(x):
-        kick = generator.normal(size=len(x))
-        x = x + kick
-        stops = abs(x + LOOK_AHEAD * kick) >= 6
-        x, ends = x[~stops], [*ends, abs(x[stops])]
-    ends = np.concatenate(ends)
-    assert abs(ends.mean() - 6) < 4 * ends.std() / len(ends) ** 0.5
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])

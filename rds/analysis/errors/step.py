@@ -33,7 +33,8 @@ _EXCEPTIONS = 0.1
 _CLEAR, _DISAGREEMENT = 4.0, 3.5
 #: A companion that is so many times noisier than the main run has become unstable.
 _UNSTABLE = 3.0
-#: The slowest convergence that is believed: halving the step divides the bias by this.
+#: The slowest convergence that is believed, unless a slower one is declared: halving the step
+#: divides the bias by this.
 _SLOWEST = 2**0.5
 
 
@@ -189,7 +190,7 @@ class StepError:
         # The two differences show by what factor the bias really falls as the step is halved.
         to_half, to_double = -half.value * self._half.gain, first.value * self._double.gain
         with np.errstate(all="ignore"):
-            factor = np.maximum(np.abs(to_double / to_half), _SLOWEST)
+            factor = np.maximum(np.abs(to_double / to_half), min(_SLOWEST, 2**self._order))
             scale = abs(self._half.gain) / (1 - 1 / factor)
         corrected = Bias(half.value * scale, half.noise * scale)
         is_clear = np.abs(half.value) > _CLEAR * half.noise

@@ -27,6 +27,8 @@ _COARSE = 5
 _SUSPECT = 0.1
 #: The order of the bias where a rough path is watched with no correction.
 _UNCORRECTED_ORDER = 0.5
+#: That order is also taken if this share of the paths comes to corners, which the correction lacks.
+_AT_CORNERS = 0.03
 #: The survival curve's bias is measured at these quantiles of the times of the exits.
 _QUANTILES = (0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 1)
 
@@ -76,7 +78,7 @@ class Experiment:
         companion = None
         if whole_error and self.watch.step is None:
             step_error = np.zeros_like(value)
-        elif whole_error and (companion := self._companion(samples, stderr)):
+        elif whole_error and (companion := self._companion(samples, stderr, self._order(exits))):
             step_error = companion.bias.size()
         parts = stderr, time_error, np.where(np.isnan(step_error), 0, step_error)
         return Estimates(value, stderr, time_error, step_error, np.hypot.reduce(parts)), companion
@@ -109,7 +111,7 @@ class Experiment:
             missing = np.where(unfinished > 0, unfinished * exposure / late_exits, 0)
         return np.column_stack([missing, *[unfinished] * self.targets])
 
-    def _companion(self, samples: Array, sampling: Array) -> Companion | None:
+    def _companion(self, samples: Array, sampling: Array, order: float) -> Companion | None:
         """Return the run of some of the same paths that shows the step's bias best.
 
         A far coarser run is cheap and magnifies the bias, but is believed only if that is less than
@@ -117,7 +119,6 @@ class Experiment:
         """
         step, (groups, paths, _) = self.watch.step, samples.shape
         assert step is not None
-        order = self._order()
         # At a lower order the two runs differ by less than the bias, so all paths are needed.
         if order >= 1:
             fewest = max(_FEWEST_FOR_A_START, math.ceil(_FEWEST_IN_ALL / groups))
@@ -142,13 +143,15 @@ class Experiment:
             return None
         return Companion(_bias(other - samples, gain), exits.times, gain)
 
-    def _order(self) -> float:
+    def _order(self, exits: Exits) -> float:
         """Return the power of the step with which the bias falls."""
         omega = self.omega[0] if isinstance(self.omega, Samples) else self.omega
         orders = [1.0, self.watch.weak_order(omega, self.starts[:1])]
         if (path_kinds(self.phi) or set()) & {"stable", "fractional", "own"}:
             kinds = source_of(self.phi.base).kinds()
             orders += [_UNCORRECTED_ORDER, *(each.hurst for each in kinds)]
+        if np.mean(exits.tallies[:, 2] > 0) > _AT_CORNERS:
+            orders.append(_UNCORRECTED_ORDER)
         return min(orders)
 
 
@@ -187,7 +190,7 @@ def _mean_and_error(samples: Array) -> tuple[Array, Array]:
 
 
 def doubts_about(exits: Exits, experiment: Experiment, *, has_mean: bool) -> list[Doubt]:
-    """Return doubts for thin targets, diverged paths, and unfinished ones if they bias a mean."""
+    """Return doubts for diverged paths, and for unfinished ones if they bias a mean."""
     found, paths, time = [], len(exits.reached), experiment.time
     if has_mean and (count := np.count_nonzero(exits.reached == UNFINISHED)):
         remedy = _remedy(exits.states[exits.reached == UNFINISHED], experiment.phi.space)
@@ -205,14 +208,6 @@ def doubts_about(exits: Exits, experiment: Experiment, *, has_mean: bool) -> lis
             "`lambda x: abs(x[0]) > 100`."
         )
         found.append(Doubt("some paths diverged", message))
-    for target in range(experiment.targets):
-        if exits.is_thin(target):
-            message = (
-                f"Target {target} is thinner than the motion of one step, so paths can step over "
-                "it unseen, and the error does not hold. Include all that lies beyond it, as in "
-                "`x[0] > 0` for `abs(x[0]) < 0.001`, or widen it, or use a smaller step."
-            )
-            return [*found, Doubt("a target is thinner than a step", message)]
     return found
 
 

@@ -15,9 +15,8 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Truths, vectorized
 from rds.theory.noise import Sample, Samples, source_of
 from rds.theory.run import Run
-from rds.theory.state import RunState
 from rds.theory.time import SECOND, to_ticks
-from rds.theory.watching import clock_of, moves_continuously, watched
+from rds.theory.watching import TALLY, GridWatch, clock_of, moves_continuously, watched
 
 #: A stop costs about as much as so many steps of each path, and so many more of one.
 _STOP_FOR_EACH, _STOP_IN_ALL = 100, 50_000
@@ -25,8 +24,8 @@ _STOP_FOR_EACH, _STOP_IN_ALL = 100, 50_000
 _CARRIED_NOISE = 30
 #: The fewest steps between two stops of a compiled run and of any other, and the most.
 _FEWEST_STEPS, _FEWEST_PLAIN_STEPS, _MOST_STEPS = 256, 16, 2**20
-#: A target is too thin if a step would cross it for this share of its paths, and for so many.
-_THIN_SHARE, _FEWEST_THROUGH = 0.75, 10
+#: A target is too thin if a step would cross it for this share of its paths.
+_THIN_SHARE = 0.75
 
 
 class Exits(NamedTuple):
@@ -35,13 +34,8 @@ class Exits(NamedTuple):
     reached: Indices
     times: Array
     states: Array
-    #: Whether another step like its last would have taken it out of the target again.
-    passes_through: Truths
-
-    def is_thin(self, target: int) -> bool:
-        """Return whether a `target` is thinner than the motion of one step."""
-        through = self.passes_through[(self.reached == target) & (self.times > 0)]
-        return bool(through.sum() >= max(_FEWEST_THROUGH, _THIN_SHARE * len(through)))
+    #: The watch's tally of each path.
+    tallies: Array
 
 
 class Watch:
@@ -74,19 +68,25 @@ class Watch:
         met, times, states = ends[:, dim].astype(np.int64), ends[:, dim + 1], ends[:, :dim]
         diverged = np.asarray(~np.isfinite(states).all(axis=1))
         rows = np.flatnonzero((met > 0) & ~diverged)
-        passes_through = np.zeros(len(x), dtype=bool)
-        if moves_continuously(phi) and len(rows):
-            before = ends[rows, dim + 2 : -1], ends[rows, -1]
-            passes_through[rows] = crossings.passes_through(*before, states[rows], times[rows])
-            placed = crossings.placed(*before, states[rows], times[rows], met[rows])
-            states[rows], times[rows], met[rows] = placed
+        tallies, is_on_grid = ends[:, dim : dim + TALLY], isinstance(cocycle, GridWatch)
+        if len(rows) and (moves_continuously(phi) if is_on_grid else phi.step is not None):
+            chords = ends[rows, dim + TALLY : -1], ends[rows, -1], states[rows], times[rows]
+            if isinstance(cocycle, GridWatch) and cocycle.search is None:
+                is_through = crossings.passes_through(*chords) & (times[rows] > 0)
+                tallies[rows, 2] = _thin_targets(met[rows], is_through)
+            states[rows], times[rows], met[rows] = crossings.placed(*chords, met[rows])
         reached = np.where(diverged, DIVERGED, np.where(met > 0, met - 1, UNFINISHED))
         times = np.where(diverged, np.nan, np.where(met > 0, times, np.inf))
-        return Exits(reached, times, np.where(diverged[:, None], np.nan, states), passes_through)
+        return Exits(reached, times, np.where(diverged[:, None], np.nan, states), tallies)
 
     def _with_tally(self, x: Array) -> Array:
-        zeros = np.zeros((len(x), 1))
-        return np.hstack([x, zeros, zeros, x, zeros])
+        return np.hstack([x, np.zeros((len(x), TALLY)), x, np.zeros((len(x), 1))])
+
+
+def _thin_targets(met: Indices, is_through: Truths) -> Indices:
+    """Return the target that each path `met` if most steps into it pass through, or else 0."""
+    is_thin = np.bincount(met, is_through) >= _THIN_SHARE * np.bincount(met)
+    return np.where(is_thin[met] & is_through, met, 0)
 
 
 def _ends(phi: Cocycle, omega: Sample, starts: Array, dim: int, time: float) -> Array:
@@ -114,8 +114,7 @@ def _ends(phi: Cocycle, omega: Sample, starts: Array, dim: int, time: float) -> 
             if not goes_on.all():
                 live, old = live[goes_on], run.state
                 run = _start(phi, omega, starts, live)
-                arrays = old.states[goes_on], old.frames[goes_on], old.carried_noise[goes_on]
-                run.state = RunState(old.time, *arrays)
+                run.state = old.take(np.flatnonzero(goes_on))
             before, done = done, len(starts) - len(live) * (1 - stop / time)
             task.add(done - before)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rds import checks
 from rds.analysis.doubts import announce
 from rds.analysis.exits.estimates import Experiment, doubts_about, survival_step_error
-from rds.analysis.exits.following import Watch
+from rds.analysis.exits.following import Exits, Watch
 from rds.checks import Array
 from rds.files import PathLike
 from rds.parameters import Record
@@ -31,6 +31,7 @@ from rds.theory.sets import Box, corners
 from rds.theory.sizes import fewer
 from rds.theory.space import Space, as_states, subspace
 from rds.theory.time import DefaultTime, duration
+from rds.theory.watching import check_resolved
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -156,13 +157,13 @@ def first_passage(
         If there is a `resolution` and `x0` is not a box.
     ValueError
         If both `omega` and `paths` are given, or a box under a single `omega` has no `resolution`.
+        Also if a target is smaller than the noise of one step in two directions, as a tiny disc is.
 
     Warns
     -----
     AccuracyWarning
         If some paths have reached no target within `time`, so that the mean is a lower bound. Also
-        if paths diverge, if a target is so thin that paths can step over it, or if a condition
-        cannot be compiled.
+        if paths diverge, or if a condition cannot be compiled.
 
     See Also
     --------
@@ -172,14 +173,15 @@ def first_passage(
     Notes
     -----
     A path can cross a boundary and return between two steps. Looking only at the ends of the steps
-    would bias the times by the square root of the step. So a condition also counts as met if it
-    holds a little beyond the step's end, by a fixed share of the step's Brownian increment. That
-    leaves a bias of the order of the step, like the shifted boundary of Gobet and Menozzi. The
-    crossing is then placed by bisection, on the straight line between the ends of the last step.
+    would bias the times by the square root of the step. So each comparison in a condition is
+    crossed with the chance that a Brownian bridge between the step's ends has, and at that bridge's
+    mean time. That is exact for a constant drift and diffusion and a flat boundary, and otherwise
+    leaves a bias of the order of the step. A path that passes through a target has met it, however
+    thin that is.
 
     References
     ----------
-    Gobet and Menozzi, *Stopped diffusion processes: boundary corrections and overshoot* (2010).
+    Gobet, *Weak approximation of killed diffusion using Euler schemes* (2000).
 
     Examples
     --------
@@ -299,10 +301,16 @@ class _Grid:
         return states
 
 
+def _exits(experiment: Experiment, names: Sequence[str]) -> Exits:
+    exits = experiment.watch.follow(experiment.omega, experiment.starts, experiment.time)
+    check_resolved(experiment.watch.step, exits.tallies, [f"The target {name!r}" for name in names])
+    return exits
+
+
 def _passage(
     experiment: Experiment, names: tuple[str, ...], record: Record, whole_error: bool
 ) -> Passage:
-    exits = experiment.watch.follow(experiment.omega, experiment.starts, experiment.time)
+    exits = _exits(experiment, names)
     found, companion = experiment.estimates(exits, whole_error=whole_error)
     if companion is not None:
         record = record | {
@@ -333,7 +341,7 @@ def _passage(
 def _map(
     experiment: Experiment, grid: _Grid, names: tuple[str, ...], record: Record, whole_error: bool
 ) -> PassageMap:
-    exits = experiment.watch.follow(experiment.omega, experiment.starts, experiment.time)
+    exits = _exits(experiment, names)
     found, _ = experiment.estimates(exits, whole_error=whole_error)
     value, stderr, _, _, error = (part.T.reshape(-1, *grid.shape) for part in found)
     reached = exits.reached.reshape(*grid.shape, -1)
@@ -358,7 +366,7 @@ def _map(
 def _basins(
     experiment: Experiment, grid: _Grid, names: tuple[str, ...], record: Record, whole_error: bool
 ) -> Basins:
-    exits = experiment.watch.follow(experiment.omega, experiment.starts, experiment.time)
+    exits = _exits(experiment, names)
     step, changed = experiment.watch.step, math.nan
     if step is None:
         changed = 0.0

@@ -94,4 +94,5 @@ def is_same(first: RunState, second: RunState) -> bool:
         and np.array_equal(first.states, second.states, equal_nan=True)
         and np.array_equal(first.frames, second.frames, equal_nan=True)
         and np.array_equal(first.carried_noise, second.carried_noise, equal_nan=True)
+        and all(np.array_equal(part, second.parts[name]) for name, part in first.parts.items())
     )

@@ -11,6 +11,9 @@ from rds.checks import Array, Indices
 from rds.theory.state import RunState
 from rds.work.checkpoints import Arrays
 
+#: A checkpoint has each named part of the state under this prefix.
+_PART = "part_"
+
 
 @attrs.define(eq=False)
 class Ledger:
@@ -23,6 +26,7 @@ class Ledger:
     states: Array
     frames: Array
     carried_noise: Array
+    parts: dict[str, Array]
     rows: Array
     counts: Array
     warnings: list[str]
@@ -40,6 +44,7 @@ class Ledger:
             state.states.copy(),
             state.frames.copy(),
             state.carried_noise.copy(),
+            {name: part.copy() for name, part in state.parts.items()},
             rows=np.zeros((paths, 0)),
             counts=np.zeros(()),
             warnings=[],
@@ -50,13 +55,16 @@ class Ledger:
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Return the ledger that `to_arrays` gave."""
         fields = dict(arrays)
-        return cls(**json.loads(fields.pop("others").item()), **fields)  # type: ignore[arg-type]
+        named = [key for key in fields if key.startswith(_PART)]
+        parts = {key.removeprefix(_PART): fields.pop(key) for key in named}
+        return cls(**json.loads(fields.pop("others").item()), **fields, parts=parts)  # type: ignore[arg-type]
 
     def to_arrays(self) -> Arrays:
         """Return all the fields as plain arrays."""
         fields = attrs.asdict(self, recurse=False)
         others = {name: fields.pop(name) for name in ("warnings", "memory")}
-        return fields | {"others": np.array(json.dumps(others))}
+        parts = {_PART + name: part for name, part in fields.pop("parts").items()}
+        return fields | parts | {"others": np.array(json.dumps(others))}
 
     def waiting(self, piece: int) -> list[range]:
         """Return the runs of neighbouring paths for which this is the next `piece`."""
@@ -65,21 +73,22 @@ class Ledger:
 
     def state_of(self, paths: slice) -> RunState:
         """Return a copy of the state of a block, whose `paths` have all come as far."""
-        arrays = (self.states, self.frames, self.carried_noise)
-        states, frames, carried = (each[paths].copy() for each in arrays)
-        interval = _or_none(self.qr_intervals[paths.start])
-        return RunState(float(self.times[paths.start]), states, frames, carried, interval)
+        time, interval = float(self.times[paths.start]), _or_none(self.qr_intervals[paths.start])
+        rows = np.arange(paths.start, paths.stop)
+        return attrs.evolve(self.whole_state().take(rows), time=time, qr_interval=interval)
 
     def whole_state(self) -> RunState:
         """Return the state of all the paths. The ledger must not be changed afterwards."""
         time, interval = float(self.times.max()), _or_none(self.qr_intervals.min())
-        return RunState(time, self.states, self.frames, self.carried_noise, interval)
+        return RunState(time, self.states, self.frames, self.carried_noise, interval, self.parts)
 
     def enter(self, paths: slice, done: Done) -> None:
         """Take note of a block's next piece."""
         state, output = done.state, done.output
         self.states[paths], self.frames[paths] = state.states, state.frames
         self.carried_noise[paths] = state.carried_noise
+        for name, part in state.parts.items():
+            self.parts[name][paths] = part
         self.times[paths], self.qr_intervals[paths] = state.time, state.qr_interval or np.nan
         self.warnings += [message for message in done.warnings if message not in self.warnings]
         if isinstance(output, Output):

@@ -290,7 +290,8 @@ class _Move:
         setting = workplace.summary(phi), fingerprint({"omega": omega}).texts
         text = f"{facts}{json.dumps(self._remembered())}{setting}"
         digest = hashlib.sha256(text.encode())
-        for array in (state.states, state.frames, state.carried_noise, *self._times):
+        arrays = state.states, state.frames, state.carried_noise, *state.parts.values()
+        for array in (*arrays, *self._times):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         key = digest.hexdigest()[:_KEY_LENGTH]

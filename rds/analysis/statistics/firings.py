@@ -69,7 +69,8 @@ def event_times(
     ------
     ValueError
         If the model has no such event, the event has no such guards, or the list does not fit in
-        memory.
+        memory. Also if noise drives the guard, and neither a reset nor `rearm` keeps it from firing
+        again and again.
     DivergenceError
         If a state becomes infinite or NaN.
 
@@ -81,8 +82,7 @@ def event_times(
 
     Notes
     -----
-    Each firing is placed inside its step, on the straight line between the step's ends. So the
-    times are not multiples of the step.
+    Each firing is placed inside its step, so the times are not multiples of the step.
 
     Examples
     --------
@@ -101,7 +101,8 @@ def event_times(
             f"omega is shifted by no whole number of the flow's steps of {step}. Shift it by a "
             "multiple, or use model.discretize(dt)."
         )
-    run = with_tally(logging(phi, chosen, chord=states), plain)
+    logged = logging(phi, chosen, places=states)
+    run = with_tally(logged.cocycle, plain)
     steps, at_once = math.ceil(time / step - _ON_GRID), _NUMBERS_AT_ONCE // run.states.size + 1
     parts, count = [], 0
     with progress.Task("Events", len(run.states) * time):
@@ -114,10 +115,8 @@ def event_times(
                 plain.advance(float(stops[-1]))
                 raise
             at, path, guard = np.nonzero(log[:, :, : len(chosen)] >= 0)
-            shares = log[at, path, guard]
-            start, end = np.split(log[at, path, len(chosen) :], 2, axis=1)
-            places = start + shares[:, None] * (end - start)
-            parts.append(((first + at + np.minimum(shares, 1)) * step, path, chosen[guard], places))
+            shares, places = log[at, path, guard], logged.places(log[at, path], guard)
+            parts.append(((first + at + shares) * step, path, chosen[guard], places))
             count += len(at)
             checks.fits_in_memory(
                 f"A list of over {count:,} events",

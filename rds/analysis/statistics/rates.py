@@ -62,13 +62,6 @@ class _Firings(Accumulator):
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
         fired, unresolved = self._counts[[FIRED, UNRESOLVED]]
-        if self._known.is_noisy and not self._known.changes and fired:
-            message = (
-                f"Noise drives the guard of {self._event!r}, and nothing resets it. A rough path "
-                "crosses a level infinitely often, so this rate grows as the step shrinks. Count "
-                "switches between two levels instead, with a coordinate that remembers the last."
-            )
-            return [Doubt("the rate of crossings is infinite", message)]
         if unresolved > _CHATTERING * fired:
             message = (
                 f"The event {self._event!r} chatters: {unresolved / fired:.0%} of its rebounds are "
@@ -169,16 +162,16 @@ def event_rate(
     TypeError
         If `phi` is a model and there is no `tolerance`.
     ValueError
-        If the model has no such event, or the event has no such guards.
+        If the model has no such event, or the event has no such guards. Also if noise drives the
+        guard, and neither a reset nor `rearm` keeps it from firing again and again.
     DivergenceError
         If a state becomes infinite or NaN.
 
     Warns
     -----
     AccuracyWarning
-        If the event chatters, with rebounds that are shorter than a step. If the true rate is
-        infinite, because noise drives the guard and nothing resets it. Also if the paths have not
-        mixed, a well was not visited, or `tolerance` is out of reach.
+        If the event chatters, with rebounds that are shorter than a step. Also if the paths have
+        not mixed, a well was not visited, or `tolerance` is out of reach.
 
     See Also
     --------

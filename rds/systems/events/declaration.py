@@ -1,14 +1,27 @@
 """The decorator that marks a model's method as an event."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, overload
+
+from rds import checks
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
 _MARK = "_is_rds_event"
 
 
-def event(method: _Method) -> _Method:
+@overload
+def event(method: _Method, *, rearm: float | None = None) -> _Method: ...
+
+
+@overload
+def event(method: None = None, *, rearm: float | None = None) -> Callable[[_Method], _Method]: ...
+
+
+def event(
+    method: _Method | None = None, *, rearm: float | None = None
+) -> _Method | Callable[[_Method], _Method]:
     """Mark a method of a model as an event: a spike, an impact, a switch or a section.
 
     The method takes the state, and if it needs them the time `t` and the noise's values `z`, as a
@@ -24,6 +37,10 @@ def event(method: _Method) -> _Method:
     ----------
     method
         The method. Its name is the event's, for `event_rate` and `event_times`.
+    rearm
+        After a firing, the guard must fall below −`rearm` before it can fire again. Write
+        ``@rds.event(rearm=0.5)``. A guard that noise drives crosses 0 again and again, so it needs
+        this unless its reset takes it away. Every run starts armed wherever the guard is at most 0.
 
     Returns
     -------
@@ -34,6 +51,8 @@ def event(method: _Method) -> _Method:
     ------
     TypeError
         If `method` is not a plain function. Put the decorator directly above the ``def``.
+    ValueError
+        If `rearm` is not positive.
 
     See Also
     --------
@@ -45,7 +64,8 @@ def event(method: _Method) -> _Method:
     Notes
     -----
     The crossing is placed inside the step, so times and derivatives are right through it. Each
-    guard fires at most once in a step. In a map, an event happens at the end of its step.
+    guard fires at most once in a step, and several fire in the order of time. In a map, an event
+    happens at the end of its step.
 
     A state that is already beyond the level fires at once, if the reset takes it back below. That
     happens at a start above a cell's threshold, or when another cell's pulse lifts it there.
@@ -70,15 +90,40 @@ def event(method: _Method) -> _Method:
     >>> phi = Cell().flow(0.001)
     >>> phi(np.log(6) + np.log(2), phi.base.sample(), [0]).round(4)
     array([0.6])
+
+    With `rearm`, the ripples on this wave do not count, and it has one rise in each period:
+
+    >>> class Wave(rds.ItoSDE):
+    ...     space = rds.Space("phase")
+    ...
+    ...     def drift(self, x):
+    ...         return [1]
+    ...
+    ...     @rds.event(rearm=0.5)
+    ...     def rise(self, x):
+    ...         return np.sin(x[0]) + 0.2 * np.sin(40 * x[0]), None
+    >>> phi = Wave().discretize(0.01)
+    >>> len(rds.event_times(phi, phi.base.sample(), -1, "rise", time=18).times)
+    3
     """
+    if rearm is not None and checks.real("rearm", rearm) <= 0:
+        raise ValueError(
+            f"rearm={rearm} must be positive: it is how far below 0 the guard has to fall. Leave "
+            "it out for a guard that can fire again at once."
+        )
+    if method is None:
+        return functools.partial(event, rearm=rearm)
     if not inspect.isfunction(method):
-        raise TypeError(f"@rds.event goes directly above a method, and got {method!r:.80}.")
-    setattr(method, _MARK, True)
+        raise TypeError(
+            f"@rds.event goes directly above a method, and got {method!r:.80}. Its option goes by "
+            "name, as in @rds.event(rearm=0.5)."
+        )
+    setattr(method, _MARK, float(rearm or 0))
     return method
 
 
-def events_of(model: object) -> list[str]:
-    """Return the names of a model's events, in the order of their definitions."""
+def events_of(model: object) -> dict[str, float]:
+    """Return the `rearm` of each of a model's events, by name in the order of definition."""
     kind = type(model)
     declared = [
         name
@@ -86,16 +131,16 @@ def events_of(model: object) -> list[str]:
         for name, value in vars(ancestor).items()
         if _is_marked(value)
     ]
-    names = []
+    found = {}
     for name in dict.fromkeys(declared):
         if _is_marked(own := inspect.getattr_static(kind, name)):
-            names.append(name)
+            found[name] = vars(own)[_MARK]
         elif own is not None:
             raise TypeError(
                 f"{kind.__name__}.{name} replaces an event, but is not one. Put @rds.event above "
                 f"it, or write {name} = None to remove the event."
             )
-    return names
+    return found
 
 
 def _is_marked(value: object) -> bool:

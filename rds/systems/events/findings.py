@@ -7,23 +7,36 @@ import numpy as np
 
 from rds.checks import Array
 from rds.engine.system import CompiledSystem, kernel_of
-from rds.systems.events.functions import Event, Events
-from rds.systems.events.probing import Kick, guard_moves, reset_turns_noise
+from rds.systems.events import order
+from rds.systems.events.functions import Event, Events, traced_guards
+from rds.systems.events.probing import (
+    Kick,
+    guard_moves,
+    reset_keeps_guard,
+    reset_settles,
+    reset_turns_noise,
+)
+from rds.systems.events.reach import why_never
+from rds.systems.events.stops import Drift, stops_among
+from rds.systems.interpreter import Interpreter
 from rds.systems.outcome import KeptStep, Outcome
 from rds.theory.channels import Channel
-from rds.theory.events import KnownEvent
+from rds.theory.events import REPEATS, KnownEvent
+from rds.theory.noise import source_of
 from rds.theory.space import euclidean
+from rds.tracing.places import place_of_function
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values
 
 
 @attrs.frozen(eq=False)
 class EventBook:
-    """The events of a `kept` step on so many coordinates, by name."""
+    """The events of a `kept` step on so many coordinates and `chords`, by name."""
 
     events: Mapping[str, KnownEvent]
     kept: KeptStep
     dim: int
+    chords: int
 
     def __call__(self, x: Array, noise: Mapping[Channel, Array], dt: float) -> str | None:
         """Return why the step from `x` failed, if an event chattered in it."""
@@ -61,12 +74,13 @@ def with_events(
     tracer: Tracer,
     events: Events,
     values: int,
+    drift: Drift | None = None,
     rough: tuple[Array, Kick] | None = None,
 ) -> CompiledSystem:
     """Return `system`, knowing of its `events`.
 
-    If it has `rough` noise, that is a small change in the coordinates which it drives across
-    levels, and its kick.
+    In continuous time it has a `drift`. If it has `rough` noise, that is a small change in
+    the coordinates which it drives across levels, and its kick.
     """
     if not events:
         return system
@@ -74,16 +88,42 @@ def with_events(
     def know(event: Event) -> KnownEvent:
         guards = range(event.guards.start, event.guards.stop)
         if rough is None:
-            return KnownEvent(guards, event.changes, is_noisy=False, turns_noise=False)
-        (direction, kick), model = rough, tracer.model
-        is_noisy = guard_moves(model, event.form, values, direction)
+            return KnownEvent(guards, event.changes, False, turns_noise=False, repeats=False)
+        (direction, kick), model, form = rough, tracer.model, event.form
+        is_noisy = guard_moves(model, form, values, direction)
         may_turn = event.changes and not is_noisy
-        turns_noise = may_turn and reset_turns_noise(model, event.form, tracer.dim, values, kick)
-        return KnownEvent(guards, event.changes, is_noisy, turns_noise)
+        turns_noise = may_turn and reset_turns_noise(model, form, tracer.dim, values, kick)
+        repeats = (
+            is_noisy and not event.rearm and reset_keeps_guard(model, form, tracer.dim, values)
+        )
+        if repeats and not reset_settles(model, form, tracer.dim, values):
+            raise ValueError(
+                f"{tracer.name}.{event.name} changes the state each time that it fires, and "
+                f"{REPEATS} For a coordinate that must stay on one side, use an rds.Interval."
+            )
+        return KnownEvent(guards, event.changes, is_noisy, turns_noise, repeats)
 
+    if drift is not None:
+        _check_guards(system, tracer, events, values)
+        stops = stops_among(events.each, tracer, drift)
+        system = attrs.evolve(system, start_checks=[stop.check for stop in stops])
     known = {event.name: know(event) for event in events.each}
     assert isinstance(system.kept, KeptStep)
     # The step's derivative has the events' jumps in it, so nobody need search for those.
     can_jump = system.can_jump and not any(each.changes for each in events.each)
-    book = EventBook(known, system.kept, tracer.dim)
-    return attrs.evolve(system, can_jump=can_jump, explain=book)
+    book = EventBook(known, system.kept, tracer.dim, order.chords_of(events.each))
+    parts = {"armed": np.ones(len(events.margins))} if events.must_rearm else {}
+    return attrs.evolve(system, can_jump=can_jump, explain=book, parts=parts)
+
+
+def _check_guards(system: CompiledSystem, tracer: Tracer, events: Events, values: int) -> None:
+    can_jump = any(each.kind in ("jump", "own") for each in source_of(system.base).kinds())
+    for event in events.each:
+        own, guards = tracer, None
+        if isinstance(tracer, Interpreter):
+            own, guards = traced_guards(tracer, event.form, values)
+        else:
+            guards = event.guard(tracer.x, tracer.t, ())
+        if guards is not None and (why := why_never(own, guards, system.space, can_jump=can_jump)):
+            place = place_of_function(getattr(tracer.model, event.name))
+            raise ValueError(f"The guard of {tracer.name}.{event.name} {why}{place}")

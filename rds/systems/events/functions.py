@@ -11,9 +11,11 @@ from rds.checks import Array
 from rds.errors import TraceError
 from rds.systems.events.declaration import events_of
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
+from rds.systems.model import MAX_UNROLLED_DIMENSION
 from rds.tracing.places import place_of_function
 from rds.tracing.tracer import TIME_NAMES, Tracer, names_after_state
 from rds.tracing.values import Values
+from rds.tracing.whole.tracer import WholeTracer
 
 
 class Form(NamedTuple):
@@ -60,6 +62,8 @@ class Event:
         Whether the reset does anything.
     is_selective
         Whether the reset itself heeds which guards fired.
+    rearm
+        How far below 0 a guard must fall before it fires again, or 0.
     """
 
     form: Form
@@ -68,6 +72,7 @@ class Event:
     reset: Callable[..., Values]
     changes: bool
     is_selective: bool
+    rearm: float
 
     @property
     def name(self) -> str:
@@ -84,15 +89,33 @@ class Events:
     def of(cls, tracer: Tracer, z: Values) -> "Events":
         """Check and trace the events of a tracer's model, which may take the values `z`."""
         found, first = [], 0
-        for name in events_of(tracer.model):
+        for name, rearm in events_of(tracer.model).items():
             form, changes, is_selective = _examine(tracer, name, len(z))
             make = _on_numbers if isinstance(tracer, Interpreter) else _on_stand_ins
             guards, first = slice(first, first + form.size), first + form.size
-            found.append(Event(form, guards, *make(tracer, form, z), changes, is_selective))
+            found.append(Event(form, guards, *make(tracer, form, z), changes, is_selective, rearm))
         return cls(found)
 
     def __bool__(self) -> bool:
         return bool(self.each)
+
+    @property
+    def changing(self) -> Array:
+        """For each guard, 1 if its reset does anything, and else 0."""
+        return self._for_each_guard([float(event.changes) for event in self.each])
+
+    @property
+    def margins(self) -> Array:
+        """For each guard, its event's `rearm`."""
+        return self._for_each_guard([event.rearm for event in self.each])
+
+    @property
+    def must_rearm(self) -> bool:
+        """Whether any event has a `rearm`."""
+        return any(event.rearm for event in self.each)
+
+    def _for_each_guard(self, values: Sequence[float]) -> Array:
+        return np.repeat(values, [event.form.size for event in self.each])
 
     def guards(self, x: Values, t: Values, z: Values) -> Values:
         """Return all the guards."""
@@ -223,6 +246,16 @@ def _on_stand_ins(tracer: Tracer, form: Form, z: Values) -> tuple[Values, Values
         return tracer.substitute(new.reshape(tracer.dim), given)
 
     return guard, reset
+
+
+def traced_guards(tracer: Tracer, form: Form, values: int) -> tuple[Tracer, Values | None]:
+    """Return a tracer for any back end, and its record of an event's guards if it can make one."""
+    kind = Tracer if tracer.dim <= MAX_UNROLLED_DIMENSION else WholeTracer
+    own = kind(tracer.model, tracer.dim)
+    try:
+        return own, _traced(own, form, form.guard, form.extras(own.t, own.inputs("z", values)))
+    except TraceError:
+        return own, None
 
 
 def _traced(

@@ -1,78 +1,56 @@
-"""Place events inside a step.
+"""Find which guards fire in a step, and place their events inside it in the order of time."""
 
-A guard that crosses 0 at the share θ of a step fires there. The step then ends between "reset, then
-move" and "move, then reset", with the weights 1 − θ and θ. That is right to second order in the
-step, so its derivative is the saltation matrix. It has no loop, and so cannot hang.
-"""
-
-from collections.abc import Callable
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from rds.systems.events import attribution
+from rds.systems.bridge import REACH, crossing
+from rds.systems.events import order
 from rds.systems.events.functions import Events
+from rds.systems.events.order import NEVER
 from rds.systems.events.probing import reset_leaves_guard
-from rds.systems.interpreter import Interpreter
-from rds.systems.outcome import LOOK_AHEAD, Outcome
+from rds.systems.events.resets import Chord, Firings, Motion, Resets, any_of, ones
+from rds.systems.outcome import Outcome
+from rds.systems.stand_ins import derivative, is_zero, rarely
 from rds.systems.walls import Enclosure
 from rds.theory.space import euclidean
-from rds.tracing import graph
-from rds.tracing.arrays import traced
 from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
+from rds.tracing.values import Values, holds_traced
 from rds.tracing.whole.rarity import with_rare_work_apart
-from rds.tracing.whole.real import RealArray, entrywise, real
+from rds.tracing.whole.real import RealArray
 
-#: Guards are read this share of a step late. A guard such as sin 2πt is then not 0 on the grid,
-#: where the rounding of the time could show one step's end and the next one's start on two sides.
-_DELAY = 2.0**-20
 #: A reset takes a guard below 0 if it does so by more than the lesser of this rounding, and this
 #: share of how far it was above.
 _ROUNDING, _SHARE_OF_EXCESS = 1e-14, 1e-3
-#: A state may end beyond a barrier by this share of its step, for rounding.
-_SHARE_OF_CHORD = 1e-9
-_TINY = 1e-300
 #: With up to so many guards most steps have no firing at all, and skip all its work at once.
 _FEW_GUARDS = 32
 
 
-class Motion(NamedTuple):
-    """One step without its events.
+class _Candidates(NamedTuple):
+    """The guards that would fire along a chord if no other reset came first, and where."""
 
-    Attributes
-    ----------
-    x, start
-        The state before the step, and after the jumps with which the step begins.
-    move
-        Takes a state through the rest of the step, walls included.
-    drift
-        ``drift(x, t)``.
-    kick, spread
-        What the Brownian noise adds to `start`, and its standard deviation.
-    """
-
-    x: Values
-    start: Values
-    t: Values
-    dt: Values
-    z: Values
-    move: Callable[[Values], Values]
-    drift: Callable[[Values, Values], Values]
-    kick: Values
-    spread: Values
+    fires: Values
+    shares: Values
+    ranks: Values
+    weights: Sequence[Values]
+    #: The guards at the ends of the chord.
+    before: Values
+    after: Values
 
 
 @attrs.frozen(eq=False)
 class Rules:
-    """The walls and the events of a model. Without a `tracer` they work on numbers."""
+    """The walls and the events of a model, on stand-ins or on numbers."""
 
     walls: Enclosure
     events: Events
-    tracer: Tracer | None
     #: False if every reset is known to take the state away from its guard, as a spike's does.
     has_barriers: bool = True
+    #: If some event has to rearm: 1 for each guard that can fire, and else 0.
+    armed: Values = ()
 
     @classmethod
     def of(cls, tracer: Tracer, walls: Enclosure, z: Values) -> "Rules":
@@ -84,7 +62,8 @@ class Rules:
             for event in events.each
             if event.changes
         )
-        return cls(walls, events, None if isinstance(tracer, Interpreter) else tracer, has_barriers)
+        armed = tracer.inputs("armed", len(events.margins)) if events.must_rearm else ()
+        return cls(walls, events, has_barriers, armed)
 
     def __bool__(self) -> bool:
         return bool(self.walls or self.events)
@@ -95,127 +74,193 @@ class Rules:
         if not self.events:
             return Outcome(end, 0 * x)
         before, after = self.events.guards(x, t, z), self.events.guards(end, t + 1, z)
-        is_due = self._is_due(end, t + 1, z, after, after >= 0)
-        fired = _ones(((before <= 0) & (after > 0)) | is_due)
+        is_due = self._is_due(end, t + 1, z, after, self._if_armed(after >= 0))
+        has_fired = self._if_armed((before <= 0) & (after > 0)) | is_due
+        fired = ones(has_fired)
         following = self.walls.confined(end, self.events.reset(end, t + 1, z, fired))
-        never = 0 * fired
-        return Outcome(following, 0 * x, (), x, end, fired, never + 1, never, never, never)
+        never = np.zeros_like(fired)
+        outcome = Outcome(following, 0 * x, (), x, end, fired, never + 1, never, never, never)
+        if not len(self.armed):
+            return outcome
+        rearms = self.events.guards(following, t + 1, z) < -self.events.margins
+        return outcome._replace(armed=self._next_armed(rearms, has_fired | (before > 0)))
 
     def after_motion(self, motion: Motion) -> Outcome:
-        """Return the outcome of a step in continuous time."""
-        x, start, z = motion.x, motion.start, motion.z
-        end = motion.move(start)
+        """Return the outcome of a step in continuous time, apart from what its noise did."""
+        start, end, z = motion.start, motion.end, motion.z
         if not self.events:
-            return Outcome(end, motion.kick)
-        t0 = motion.t + _DELAY * motion.dt
-        t1 = t0 + motion.dt
+            return Outcome(end, 0 * end)
+        t0, t1 = motion.times
         before, after = self.events.guards(start, t0, z), self.events.guards(end, t1, z)
-        further = self.walls.confined(end, end + LOOK_AHEAD * motion.kick)
-        ahead = self.events.guards(further, t1, z)
-        is_near = _has_reached(before) | _has_reached(after) | _has_reached(ahead)
-        never = 0 * before
-        idle = Outcome(end, motion.kick, (), start, end, never, never, never, never, never)
-        if self.tracer is None and not is_near.any():
-            return idle
+        is_noisy, variance = self._noise_on_guards(motion)
+        is_near = _may_reach(before, after, is_noisy, variance)
+        if len(self.armed):
+            margins = self.events.margins
+            may_rearm = _may_reach(-margins - before, -margins - after, is_noisy, variance)
+            is_armed = self.armed > 0.5
+            is_near = (is_armed & is_near) | (~is_armed & may_rearm)
+        never = np.zeros_like(before)
+        idle = Outcome(end, 0 * end, (), start, end, never, never, never, never, never)
+        idle = idle._replace(armed=self.armed)
+        busy = self._with_firings(idle, motion, before, after, is_near, is_noisy)
+        return _skipped_unless(is_near, busy, idle) if holds_traced(is_near) else busy
+
+    def _noise_on_guards(self, motion: Motion) -> tuple[bool, Values | None]:
+        """Return whether noise may move the guards, and if that is cheap their variances."""
+        if motion.noise is None:
+            return False, None
+        bridge = motion.noise.bridge_at(motion.start)
+        if not holds_traced(motion.start):
+            return bool(np.any(self._slopes(motion, motion.start, bridge.kick))), None
+        slopes = self._slopes(motion, motion.start, bridge.form)
+        return not is_zero(slopes), bridge.variance_of(slopes)
+
+    def _slopes(self, motion: Motion, x: Values, kick: Values) -> Values:
+        def guards(y: Values) -> Values:
+            return self.events.guards(self.walls.for_model(x, y), motion.times[0], motion.z)
+
+        return derivative(guards, x, kick)
+
+    def _with_firings(
+        self,
+        idle: Outcome,
+        motion: Motion,
+        before: Values,
+        after: Values,
+        is_near: Values,
+        is_noisy: bool,
+    ) -> Outcome:
+        """Return the outcome, in rounds. Each takes the earliest resets, and bends the chord."""
+        x, start, z, (t0, t1) = motion.x, motion.start, motion.z, motion.times
+        events, never = self.events, np.zeros_like(before)
+        trials = motion.noise.trials() if motion.noise is not None and is_noisy else ()
+        slopes = [self._slopes(motion, start, trial) for trial in trials]
 
         # Each way of firing names `is_near`, so that a kernel knows where there is none.
-        is_up = is_near & (before >= 0)
+        is_open = self._if_armed(is_near)
+        is_up = is_open & (before >= 0)
         is_due = self._is_due(start, t0, z, before, is_up)
         has_jumped = is_up & (before > 0 if start is not x else never > 0)
-        has_jumped = has_jumped & (self.events.guards(x, t0, z) <= 0)
-        has_crossed = is_near & (before <= 0) & ((after > 0) | (ahead > 0))
-        has_fired = has_crossed | is_due | has_jumped
-        # The share of the step that is left. It is negative if the noise only nearly got there.
-        left = np.clip(after / np.maximum(after - before, _TINY), -LOOK_AHEAD, 1)
-        left = np.where(is_due | has_jumped, 1.0, np.where(has_fired, left, 0.0))
-        fired = _ones(has_fired)
-
-        def both_orders(fired: Values) -> tuple[Values, Values, Values]:
-            """Return the start reset, that moved, and the end reset."""
-            reset = self.walls.confined(start, self.events.reset(start, t0, z, fired))
-            last = self.walls.confined(end, self.events.reset(end, t1, z, fired))
-            return reset, motion.move(reset), last
-
-        def change_by(fired: Values) -> Values:
-            _, first, last = both_orders(fired)
-            return first - last
-
-        following, is_short, chatters = end, never > 0, never > 0
-        if any(event.changes for event in self.events.each):
-            reset, first, last = both_orders(fired)
-            gain = self._weighted(change_by, first - last, fired, left)
-            following = self.walls.confined(end, last + gain)
-            beyond = self.events.guards(following, t1, z)
-            chatters = is_due & (beyond >= 0)
-            if self.has_barriers:
-                # A barrier turns the state back, which must not slip through it after a slow
-                # impact. The impact then counts from the start of the step. If even so the rebound
-                # is over within the step, the state waits at the start.
-                slips = has_fired & (beyond > _SHARE_OF_CHORD * (after - before)) & (ahead == after)
-                slips = slips & self._turns_back(motion, t1, end, last)
-                is_short = slips & (self.events.guards(first, t1, z) > 0)
-                unhindered = np.where(_any(slips), first, following)
-                following = np.where(_any(is_short), reset, unhindered)
-                # Only noise can end a series of short rebounds.
-                push = abs(motion.drift(end, t1) * motion.dt)
-                is_shaken = _any((last != end) & (motion.spread > push))
-                chatters = (is_short & ~is_shaken) | chatters
-            following = _spoilt(following, chatters)
-        busy = idle._replace(
-            following=following,
-            fired=fired,
-            shares=fired - left,
-            late=_ones(is_due & ~has_jumped),
-            unresolved=_ones(is_short),
-            chatters=_ones(chatters),
+        has_jumped = has_jumped & (events.guards(x, t0, z) <= 0)
+        at_once, found = is_due | has_jumped, crossing(before, after, slopes)
+        candidates = _Candidates(
+            at_once | (is_open & (before <= 0) & found.happens),
+            np.where(at_once, 0.0, found.share),
+            np.where(at_once, 0.0, found.rank),
+            [np.where(at_once, 0.0, weights) for weights in found.weights],
+            before,
+            after,
         )
-        return busy if self.tracer is None else _skipped_unless(is_near, busy, idle)
+
+        resets = Resets(events, self.walls, motion, self.has_barriers)
+        rounds, chord = order.rounds_of(events.each), Chord(start, motion.end, start)
+        passes = order.chords_of(events.each)
+        ranks = never - 1
+        done = is_short = chatters = never > 0
+        shares, numbers, weights = never, never, [never] * len(slopes)
+        chords: list[Values] = []
+        for number in range(passes):
+            fires = candidates.fires
+            if number < passes - 1:
+                earliest = order.earliest_resets(
+                    events.each, np.where(fires, candidates.ranks, NEVER)
+                )
+                is_last_chance = events.changing * (number == rounds - 1) > 0
+                fires = fires & ((candidates.ranks <= earliest) | is_last_chance)
+            shares, done = np.where(fires, candidates.shares, shares), done | fires
+            ranks = np.where(fires & (events.changing > 0), candidates.ranks, ranks)
+            own_weights = [np.where(fires, each, 0.0) for each in candidates.weights]
+            weights = [total + own for total, own in zip(weights, own_weights, strict=True)]
+            if number:
+                numbers, chords = np.where(fires, number, numbers), [*chords, *chord[:2]]
+            if number < rounds and (holds_traced(fires) or fires.any()):
+                left = np.where(fires, 1 - candidates.shares, 0.0)
+                rises = candidates.after - candidates.before
+                bent, short, chattering = resets.taken(
+                    chord, Firings(fires, left, own_weights), rises
+                )
+                is_short, chatters = is_short | short, chatters | chattering
+                if number and not _is_of_a_network(fires):
+                    # The model need not be defined at the start of a chord that nothing uses.
+                    bent = Chord(*map(functools.partial(np.where, any_of(fires)), bent, chord))
+                chord = bent
+            if number < passes - 1:
+                is_left = self._if_armed(~done)
+                if number == rounds - 1:
+                    is_left = is_left & (events.changing == 0)
+                candidates = self._along(motion, chord, candidates, is_left, earliest, slopes)
+
+        busy = idle._replace(
+            fired=ones(done),
+            shares=shares,
+            late=ones(is_due & ~has_jumped),
+            unresolved=ones(is_short),
+            chord_numbers=numbers if chords else (),
+            later_chords=np.concatenate(chords) if chords else (),
+            trial_weights=np.concatenate(weights) if weights else (),
+        )
+        guards = events.guards(chord.end, t1, z)
+        if rounds:
+            chatters = chatters | (is_due & (guards >= 0))
+            busy = busy._replace(
+                following=_spoilt(chord.end, chatters),
+                chatters=ones(chatters),
+                resumed=chord.start,
+                resets=ranks,
+            )
+        if len(self.armed):
+            margins = events.margins
+            dips = crossing(-margins - before, -margins - after, slopes).happens & ~done
+            rearms = is_near & ((guards < -margins) | dips | (~done & (before < -margins)))
+            busy = busy._replace(armed=self._next_armed(rearms, done | is_up))
+        return busy
+
+    def _along(
+        self,
+        motion: Motion,
+        chord: Chord,
+        old: _Candidates,
+        is_left: Values,
+        earliest: Values,
+        slopes: Sequence[Values],
+    ) -> _Candidates:
+        """Return which guards fire on a `chord` that the `earliest` resets have bent."""
+        t0, t1 = motion.times
+        before = self.events.guards(chord.start, t0, motion.z)
+        after = self.events.guards(chord.end, t1, motion.z)
+        since, found = np.where(earliest < NEVER, earliest, 0.0), crossing(before, after, slopes)
+        is_later = (before <= 0) & found.happens & (found.rank >= since)
+        # A reset that lifts a guard over 0 does not fire it, unless it was about to fire anyway.
+        is_lifted = (after > 0) & (old.fires | (before + since * (after - before) <= 0))
+        fires = is_left & (earliest < NEVER) & (is_later | is_lifted)
+        weights = [np.where(is_later, each, 0.0) for each in found.weights]
+        shares, ranks = (np.where(is_later, each, since) for each in (found.share, found.rank))
+        return _Candidates(fires, shares, ranks, weights, before, after)
 
     def _is_due(self, x: Values, t: Values, z: Values, guards: Values, is_up: Values) -> Values:
         """Return which of the `guards` that are up at `x` would be below 0 after firing."""
-        lowered = self.events.guards(self.events.reset(x, t, z, _ones(is_up)), t, z)
+        lowered = self.events.guards(self.events.reset(x, t, z, ones(is_up)), t, z)
         return is_up & (lowered < -np.minimum(_ROUNDING, _SHARE_OF_EXCESS * guards))
 
-    def _turns_back(self, motion: Motion, t: Values, before: Values, after: Values) -> Values:
-        """Return which guards move the other way, or stop, when a reset leads to `after`."""
+    def _if_armed(self, mask: Values) -> Values:
+        return mask & (self.armed > 0.5) if len(self.armed) else mask
 
-        def rise(y: Values) -> Values:
-            onward = self.walls.confined(y, y + motion.drift(y, t) * motion.dt)
-            later = self.events.guards(onward, t + motion.dt, motion.z)
-            return later - self.events.guards(y, t, motion.z)
-
-        incoming, outgoing = rise(before), rise(after)
-        return (incoming * outgoing <= 0) & (incoming != outgoing)
-
-    def _weighted(
-        self, change_by: Callable[[Values], Values], change: Values, fired: Values, weights: Values
-    ) -> Values:
-        """Return ``change = change_by(fired)``, with what each guard adds weighed on its own."""
-        if len(fired) == 1:
-            return weights * change
-        if (tracer := self.tracer) is None:
-            return attribution.weighted_on_numbers(change_by, fired, weights)
-        given = dict(zip(tracer.nodes(fired), tracer.nodes(weights), strict=True))
-        if (parts := attribution.weighted(tracer.nodes(change), given)) is None:
-            return np.sum(weights) / np.maximum(np.sum(fired), 1) * change
-        return (
-            RealArray.of(parts[0], change.shape) if isinstance(change, RealArray) else traced(parts)
-        )
+    def _next_armed(self, rearms: Values, disarms: Values) -> Values:
+        disarms = disarms & (self.events.margins > 0)
+        return np.where(rearms, 1.0, np.where(disarms, 0.0, self.armed))
 
 
-NO_RULES = Rules(Enclosure(euclidean(1)), Events(()), None)
+NO_RULES = Rules(Enclosure(euclidean(1)), Events(()))
 
 
-def _ones(mask: Values) -> Values:
-    return mask.astype(float)
-
-
-def _has_reached(guards: Values) -> Values:
-    return guards >= np.zeros_like(guards)
-
-
-def _any(mask: Values) -> Values:
-    return mask[0] if len(mask) == 1 else np.any(mask)
+def _may_reach(before: Values, after: Values, is_noisy: bool, variance: Values | None) -> Values:
+    """Return which functions of the state may be at 0 or above at some time in the step."""
+    zeros = np.zeros_like(before)
+    if not is_noisy:
+        return (before >= zeros) | (after >= zeros)
+    if variance is None:
+        return before == before
+    return (before >= zeros) | (before * after <= REACH * variance)
 
 
 def _is_of_a_network(guards: Values) -> bool:
@@ -225,7 +270,7 @@ def _is_of_a_network(guards: Values) -> bool:
 def _spoilt(following: Values, chatters: Values) -> Values:
     """Return the next state, which is not finite if some guard `chatters`."""
     if not _is_of_a_network(chatters) or len(chatters) > len(following):
-        return np.where(_any(chatters), np.nan, following)
+        return np.where(any_of(chatters), np.nan, following)
     # Any coordinate will do, and one for each guard spares the search through all of them.
     first, rest = following[: len(chatters)], following[len(chatters) :]
     return np.concatenate([np.where(chatters, np.nan, first), rest])
@@ -234,18 +279,15 @@ def _spoilt(following: Values, chatters: Values) -> Values:
 def _skipped_unless(is_near: Values, busy: Outcome, idle: Outcome) -> Outcome:
     """Return `busy`, in a form that costs no more than `idle` where no guard `is_near`."""
     names = [name for name in busy._fields if getattr(busy, name) is not getattr(idle, name)]
-    fields = [getattr(busy, name) for name in names]
+    fields = {name: field for name in names if len(field := getattr(busy, name))}
     if _is_of_a_network(is_near):
-        nodes = with_rare_work_apart([field.node for field in fields], is_near.node)
-        new = [RealArray.of(node, field.shape) for node, field in zip(nodes, fields, strict=True)]
-    else:
-        is_needed = _any(is_near)
-        new = [_rarely(is_needed, getattr(busy, name), getattr(idle, name)) for name in names]
-    return busy._replace(**dict(zip(names, new, strict=True)))
-
-
-def _rarely(condition: Values, rare: Values, usual: Values) -> Values:
-    """Return np.where of stand-ins, for which a kernel skips `rare` unless some state needs it."""
-    if isinstance(usual, RealArray):
-        return entrywise("rarely", real(condition), real(rare), usual)
-    return traced([graph.make("rarely", condition, a, b) for a, b in zip(rare, usual, strict=True)])
+        nodes = with_rare_work_apart([field.node for field in fields.values()], is_near.node)
+        pairs = zip(fields.items(), nodes, strict=True)
+        fields = {name: RealArray.of(node, old.shape) for (name, old), node in pairs}
+        return busy._replace(**fields)
+    usual = idle._replace(resumed=idle.start, resets=idle.fired - 1)._asdict()
+    is_needed = any_of(is_near)
+    for name, field in fields.items():
+        otherwise = usual[name] if len(usual[name]) else np.zeros_like(field)
+        fields[name] = rarely(is_needed, field, otherwise)
+    return busy._replace(**fields)

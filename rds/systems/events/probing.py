@@ -43,7 +43,7 @@ def reset_turns_noise(model: object, form: Form, dim: int, values: int, kick: Ki
     if not guard_moves(model, form, values, generic_direction(dim)):
         # All orbits fire at the same moment.
         return False
-    for x, t, extras, fired in _firings(model, form, dim, values):
+    for x, t, extras, fired in firings(model, form, dim, values):
         with contextlib.suppress(ArithmeticError, ValueError, LookupError):
             with np.errstate(all="ignore"):
                 reset = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
@@ -57,7 +57,7 @@ def reset_turns_noise(model: object, form: Form, dim: int, values: int, kick: Ki
 
 def reset_leaves_guard(model: object, form: Form, dim: int, values: int) -> bool:
     """Return whether the reset takes a guard from 0 to well below 0, in every trial."""
-    for x, _, extras, fired in _firings(model, form, dim, values):
+    for x, _, extras, fired in firings(model, form, dim, values):
         try:
             with np.errstate(all="ignore"):
                 reset = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
@@ -69,7 +69,38 @@ def reset_leaves_guard(model: object, form: Form, dim: int, values: int) -> bool
     return True
 
 
-def _firings(
+def reset_keeps_guard(model: object, form: Form, dim: int, values: int) -> bool:
+    """Return whether the reset leaves a guard that is at 0 where it is, in every trial."""
+    for x, _, extras, fired in firings(model, form, dim, values):
+        with (
+            contextlib.suppress(ArithmeticError, ValueError, LookupError),
+            np.errstate(all="ignore"),
+        ):
+            reset = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
+            before, after = (fired @ np.ravel(form.guard(model, y, *extras)) for y in (x, reset))
+            # A mirror keeps only a guard that is exactly at 0.
+            if abs(after) > 2 * abs(before) or (after != before and abs(before) > _ON_THE_GUARD):
+                return False
+    return True
+
+
+def reset_settles(model: object, form: Form, dim: int, values: int) -> bool:
+    """Return whether a second reset changes nothing, as when it only sets a switch."""
+    for x, _, extras, fired in firings(model, form, dim, values):
+        with (
+            contextlib.suppress(ArithmeticError, ValueError, LookupError),
+            np.errstate(all="ignore"),
+        ):
+            once = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
+            twice = np.asarray(form.reset(model, once, fired, *extras), dtype=float)
+            if (
+                abs(twice - once) > _DIFFERENT * _SMALL_CHANGE * (abs(once) + abs(twice) + abs(x))
+            ).any():
+                return False
+    return True
+
+
+def firings(
     model: object, form: Form, dim: int, values: int
 ) -> Iterator[tuple[Array, float, Sequence[Values], Array]]:
     """Yield some states at which the first or the last guard fires, with the time and the rest."""

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Indices
+from rds.checks import Array, Indices
 from rds.engine.cocycle import CompiledCocycle
 from rds.systems.events.findings import EventBook
 from rds.systems.outcome import Outcome, with_tally
 from rds.theory.cocycle import Cocycle
-from rds.theory.events import KnownEvent, counting, known_events, logging
+from rds.theory.events import KnownEvent, Log, counting, known_events, logging
 from rds.theory.space import Space, space_of
 from rds.tracing.values import Values
 
@@ -27,9 +28,58 @@ def _counting(phi: CompiledCocycle, guards: Indices) -> Cocycle:
 
 
 @logging.register
-def _logging(phi: CompiledCocycle, guards: Indices, *, chord: bool) -> Cocycle:
-    space = _longer(phi.space, len(guards) + (2 * phi.space.dim if chord else 0))
-    return with_tally(phi, space, functools.partial(_log, guards, chord))
+def _logging(phi: CompiledCocycle, guards: Indices, *, places: bool) -> Log:
+    book = phi.system.explain
+    assert isinstance(book, EventBook)
+    is_noisy = any(each.is_noisy and guards[0] in each.guards for each in book.events.values())
+    layout = _Layout(guards, phi.space.dim, book.chords * places, is_noisy and places)
+    return Log(with_tally(phi, _longer(phi.space, sum(layout.sizes)), layout.log), layout.places)
+
+
+class _Layout(NamedTuple):
+    """What is logged of some `guards`: their shares, and what their places need of the step."""
+
+    guards: Indices
+    dim: int
+    chords: int
+    is_noisy: bool
+
+    @property
+    def sizes(self) -> list[int]:
+        """Those of the shares, the chords, their numbers, the trial kicks and their weights."""
+        count, trials = len(self.guards), 2 * self.is_noisy
+        numbers = count * (self.chords > 1)
+        return [count, 2 * self.chords * self.dim, numbers, trials * self.dim, trials * count]
+
+    def log(
+        self, x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
+    ) -> tuple[Values, Values]:
+        guards = self.guards
+        parts = [np.where(outcome.fired[guards] > 0, outcome.shares[guards], -1.0)]
+        if self.chords:
+            parts += [outcome.start, outcome.end]
+        if self.chords > 1:
+            parts += [outcome.later_chords, outcome.chord_numbers[guards]]
+        if self.is_noisy and len(weights := outcome.trial_weights):
+            parts += [*outcome.trials(), weights[guards], weights[len(outcome.fired) + guards]]
+        elif self.is_noisy:
+            parts.append(np.zeros(sum(self.sizes[3:])))
+        return outcome.following, np.concatenate(parts)
+
+    def places(self, logs: Array, guards: Indices) -> Array:
+        count, rows = len(logs), np.arange(len(logs))
+        if not self.chords:
+            return np.empty((count, 0))
+        shares, chords, numbers, trials, weights = np.split(
+            logs, np.cumsum(self.sizes)[:-1], axis=1
+        )
+        number = numbers[rows, guards].astype(np.int64) if self.chords > 1 else 0
+        ends = chords.reshape(count, self.chords, 2, self.dim)[rows, number]
+        places = ends[:, 0] + shares[rows, guards, None] * (ends[:, 1] - ends[:, 0])
+        if self.is_noisy:
+            own = weights.reshape(count, 2, len(self.guards))[rows, :, guards]
+            places += np.einsum("nk,nkd->nd", own, trials.reshape(count, 2, self.dim))
+        return np.asarray(places)
 
 
 def _longer(space: Space, count: int) -> Space:
@@ -43,11 +93,3 @@ def _count(
     fields = outcome.fired, outcome.unresolved, outcome.late
     sums = [np.sum(field[guards], keepdims=True) for field in fields]
     return outcome.following, tally + np.concatenate(sums)
-
-
-def _log(
-    guards: Indices, chord: bool, x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    shares = np.where(outcome.fired[guards] > 0, outcome.shares[guards], -1.0)
-    ends = [outcome.start, outcome.end] if chord else []
-    return outcome.following, np.concatenate([shares, *ends])

@@ -1,19 +1,20 @@
 """The schemes that come with the library."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, cast
 
 import numpy as np
 
 from rds.checks import Array
-from rds.systems.schemes.equation import Equation
+from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme
 
 _Orders = Mapping[str, float]
 
 #: What splitting off the other noise leaves of any scheme's order, in the worst case.
 SPLIT_ORDERS = {"jump": 1.0, "stable": 1.0, "fractional": 0.5, "own": 0.5, "value": 1.0}
+_TINY = 1e-300
 
 
 class Euler(Scheme):
@@ -24,14 +25,15 @@ class Euler(Scheme):
     orders: ClassVar[_Orders] = {"additive": 1.0, "general": 0.5}
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
-        return x + sde.drift(x, h.t) * h.dt + sde.diffusion(x, h.t) @ h.dW
+        drift, kick = _drift_and_kick(sde, x, h)
+        return x + drift(x, h.t) * h.dt + kick
 
 
 class Heun(Scheme):
     """The trapezoid rule with an Euler predictor, applied to the Stratonovich form.
 
-    Where that form fails, at a kink of an Itô diffusion, it would bias every mean. The noise is
-    then taken as in Milstein's scheme, and the trapezoid rule is kept for the drift.
+    Where that form fails, at a kink or a root of an Itô diffusion, it would bias every mean. The
+    noise is then taken as in Milstein's scheme, and the trapezoid rule is kept for the drift.
     """
 
     name = "heun"
@@ -45,7 +47,7 @@ class Heun(Scheme):
         if sde.rough:
             guess = Euler().step(sde, x, h)
             change = sde.drift(guess, end) - sde.drift(x, h.t)
-            return (Milstein() if sde.convertible else Euler()).step(sde, x, h) + change * half_dt
+            return _for_rough_noise(sde).step(sde, x, h) + change * half_dt
         first_half = sde.stratonovich_drift(x, h.t) * half_dt + sde.diffusion(x, h.t) @ half_dW
         guess = x + 2 * first_half
         f, g = sde.stratonovich_drift(guess, end), sde.diffusion(guess, end)
@@ -63,13 +65,42 @@ class Milstein(Scheme):
         def kick(y: Array) -> Array:
             return sde.diffusion(y, h.t) @ h.dW
 
+        if is_steep(sde) and is_stratonovich(sde):
+            return Euler().step(sde, x, h)
         bend = sde.derivative(kick, x, kick(x))
-        return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
+        if not is_steep(sde):
+            return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
+        # Within a step's reach of an infinite slope, the second-order term would throw the state
+        # arbitrarily far. It is scaled down to the size of the noise, and keeps its mean of 0.
+        correction = (sde.drift(x, h.t) - sde.stratonovich_drift(x, h.t)) * h.dt
+        spread = np.sqrt(row_squares(sde.diffusion(x, h.t)) * h.dt)
+        share = np.where(abs(correction) > spread, spread / np.maximum(abs(correction), _TINY), 1.0)
+        return Euler().step(sde, x, h) + share * (bend / 2 - correction)
+
+
+def _drift_and_kick(
+    sde: Equation, x: Array, h: Increment
+) -> tuple[Callable[[Array, float], Array], Array]:
+    """Return the drift and the noise's term of a first-order step: as a rule, Itô's.
+
+    Itô's drift has the slope of the diffusion, if it is made from Stratonovich's. Where that may be
+    infinite, the noise takes the trapezoid rule instead, which adds as much on average.
+    """
+    kick = sde.diffusion(x, h.t) @ h.dW
+    if not (is_steep(sde) and is_stratonovich(sde)):
+        return sde.drift, kick
+    return sde.stratonovich_drift, (kick + sde.diffusion(x + kick, h.t) @ h.dW) / 2
+
+
+def _for_rough_noise(sde: Equation) -> Milstein | Euler:
+    """Return Milstein's scheme, unless its term cannot be had or cannot be tamed."""
+    is_unbounded = is_steep(sde) and sde.noise == "general"
+    return Milstein() if sde.convertible and not is_unbounded else Euler()
 
 
 def ito_kick(sde: Equation, x: Array, h: Increment) -> Array:
     """Return what the noise adds in a step of Milstein's scheme, or of Euler's if need be."""
-    end = (Milstein() if sde.convertible else Euler()).step(sde, x, h)
+    end = _for_rough_noise(sde).step(sde, x, h)
     return end - x - sde.drift(x, h.t) * h.dt
 
 
@@ -84,9 +115,10 @@ class TamedEuler(Scheme):
     orders: ClassVar[_Orders] = Euler.orders
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
-        f = sde.drift(x, h.t)
+        drift, kick = _drift_and_kick(sde, x, h)
+        f = drift(x, h.t)
         size = cast("float", np.linalg.norm(f))
-        return x + f * (h.dt / (1 + h.dt * size)) + sde.diffusion(x, h.t) @ h.dW
+        return x + f * (h.dt / (1 + h.dt * size)) + kick
 
 
 class ImplicitEuler(Scheme):
@@ -97,8 +129,9 @@ class ImplicitEuler(Scheme):
     orders: ClassVar[_Orders] = Euler.orders
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
-        kicked = x + sde.diffusion(x, h.t) @ h.dW
-        return sde.solve(lambda y: y - kicked - sde.drift(y, h.t + h.dt) * h.dt, kicked)
+        drift, kick = _drift_and_kick(sde, x, h)
+        kicked = x + kick
+        return sde.solve(lambda y: y - kicked - drift(y, h.t + h.dt) * h.dt, kicked)
 
 
 class Taylor(Scheme):

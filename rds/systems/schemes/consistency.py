@@ -129,6 +129,7 @@ def _one_step(
         values = {
             Channel.INCREMENTS: increments,
             Channel.AREAS: dW * dt / 2,
+            Channel.JUMPS: 0.0,
             Channel.VALUES: PROBED_VALUE,
             Channel.TIME: t,
         }

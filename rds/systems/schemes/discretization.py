@@ -15,10 +15,12 @@ from rds.systems.events.placement import NO_RULES, Rules
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import check_clock, describe_model
 from rds.systems.outcome import Step
+from rds.systems.schemes import vanishing
 from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, Taylor
 from rds.systems.schemes.consistency import check_consistent
-from rds.systems.schemes.driven import Driven, rough_direction, rough_kick
-from rds.systems.schemes.equation import NoiseKind
+from rds.systems.schemes.driven import Driven, at_probe, rough_direction, rough_kick
+from rds.systems.schemes.equation import NoiseKind, is_stratonovich
+from rds.systems.schemes.jumps import check_room
 from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.saltation import across_drift
 from rds.systems.schemes.scheme import Scheme
@@ -73,9 +75,14 @@ def apply_scheme(
         details |= {"order": order, "weak_order": weak_order, "base": without_addresses(repr(base))}
         kinds = [sde.noise, *(kick.sde.noise for kick in driven.kicks)]
         details["noise"] = max(kinds, key=_KINDS.index)
-    conjugacy, rules = scheme.conjugacy(tracer.model), Rules.of(tracer, Enclosure(space), driven.z)
+    walls = Enclosure(space, functools.partial(vanishing.powers, tracer, driven, space))
+    conjugacy, rules = scheme.conjugacy(tracer.model), Rules.of(tracer, walls, driven.z)
+    driven = driven.for_step(tracer, step)
     if rules.walls or any(event.changes for event in rules.events.each):
-        order, weak_order = order if sde.noise == "none" else min(order, _ORDER_AT_A_WALL), 1.0
+        order, weak_order = (
+            order if sde.noise == "none" else min(order, _ORDER_AT_A_WALL),
+            walls.weak_order,
+        )
         details |= {"order": order, "weak_order": weak_order}
     if rules and conjugacy is not None:
         raise ValueError(
@@ -106,7 +113,13 @@ def apply_scheme(
         check_consistent(scheme, tracer, driven, space, free, conjugacy)
     if rules.events:
         rough = rough_direction(tracer, driven), functools.partial(rough_kick, tracer, driven)
-        system = with_events(system, tracer, rules.events, len(driven.z), rough)
+        declared = "stratonovich_drift" if is_stratonovich(sde) else "drift"
+        drift = functools.partial(at_probe, tracer, sde, driven.z, declared)
+        system = with_events(system, tracer, rules.events, len(driven.z), drift, rough)
+    if driven.room:
+        system = attrs.evolve(
+            system, check_step=functools.partial(check_room, driven.rate, driven.room)
+        )
     phi = CompiledCocycle(system, step, dt)
     return phi if conjugacy is None else conjugacy.conjugate(phi)
 
@@ -126,26 +139,28 @@ def _make_step(
     """Return the step on a `space`, which may not be the model's own."""
     driven, scheme = stepper.driven, stepper.scheme
     sizes = {channel: source_of(driven.base).components(channel) for channel in Channel}
+    sizes[Channel.JUMPS] *= driven.room
+    armed = stepper.rules.armed
     if isinstance(tracer, Interpreter):
         if _is_built_in(scheme) and not isinstance(scheme, Taylor):
             sizes[Channel.AREAS] = 0
-        return Step.on_numbers(stepper.on_numbers, backend, space, sizes), NO_JUMPS
-    dW = tracer.inputs("dW", sizes[Channel.INCREMENTS])
-    dZ, (dt,) = tracer.inputs("dZ", sizes[Channel.AREAS]), graph.inputs("dt", 1)
-    outcome = stepper.on_stand_ins(tracer, tracer.stand_in(dt), dW, dZ)
+        return Step.on_numbers(stepper.on_numbers, backend, space, sizes, armed), NO_JUMPS
+    dW, (dt,) = tracer.inputs("dW", sizes[Channel.INCREMENTS]), graph.inputs("dt", 1)
+    noise = {
+        Channel.INCREMENTS: dW,
+        Channel.AREAS: tracer.inputs("dZ", sizes[Channel.AREAS]),
+        Channel.JUMPS: tracer.inputs("jump", sizes[Channel.JUMPS]),
+        Channel.VALUES: driven.z,
+        Channel.TIME: tracer.t,
+    }
+    outcome = stepper.on_stand_ins(tracer, tracer.stand_in(dt), noise)
     methods.check_size(
         f"One step of {tracer.name} by {scheme.name!r}", tracer.nodes(outcome.following)
     )
     outcome, jumps = across_drift(
         tracer, driven, space, outcome, dW, dt, is_own_space=stepper.is_own_space
     )
-    noise = {
-        Channel.INCREMENTS: dW,
-        Channel.AREAS: dZ,
-        Channel.VALUES: driven.z,
-        Channel.TIME: tracer.t,
-    }
-    return Step.traced(tracer, backend, space, outcome, noise, dt), jumps
+    return Step.traced(tracer, backend, space, outcome, noise, dt, armed=armed), jumps
 
 
 def _is_built_in(scheme: Scheme) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -17,6 +17,7 @@ from rds.noise.wiener import WienerShift
 from rds.systems.events.probing import generic_direction
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import MAX_UNROLLED_DIMENSION
+from rds.systems.schemes import jumps
 from rds.systems.schemes.equation import (
     Equation,
     columns_of,
@@ -24,21 +25,21 @@ from rds.systems.schemes.equation import (
     takes_values,
     value_arguments,
 )
-from rds.systems.schemes.jumps import one_by_one
 from rds.systems.schemes.marcus import flow_of
 from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
 from rds.theory.channels import Channel, Component
 from rds.theory.noise import MetricDynamicalSystem, source_of
 from rds.tracing import graph
-from rds.tracing.graph import Expr
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values
+from rds.tracing.whole.operators import scipy_sparse
+from rds.tracing.whole.sparse import SparseArray
 from rds.tracing.whole.tracer import WholeTracer
 
-#: In a model with more coordinates than this, the jumps of one step act together.
-_MOST_COUNTED = 64
 _SMALL_CHANGE = 0.01
+#: The kinds of path that have no speed, and cross a level again and again.
+_ROUGH = "brownian", "fractional", "stable"
 
 
 def equation_of(
@@ -64,22 +65,34 @@ def _without_drift(tracer: Tracer, *, z: Values, **options: Values) -> Equation 
 class Kick(NamedTuple):
     """Some `columns` of the diffusion, as those of an equation `sde`, and whether they `flow`.
 
-    If it has the `sizes` of the columns' jumps, it takes those one by one.
+    If they are jumps that act one by one, it has their `turns`, and the `places` of each round of
+    them in the channel `JUMPS`.
     """
 
     sde: Equation
     columns: Indices
     flows: bool
-    sizes: Array | None = None
+    turns: Sequence[Indices] = ()
+    places: Sequence[Indices] = ()
 
-    def __call__(self, x: Array, t: float, increments: Array) -> Array:
-        if self.sizes is not None:
-            rises = increments[self.columns]
-            return one_by_one(lambda y: self.sde.diffusion(y, t), x, rises, self.sizes, self.sde)
+    def moved(
+        self,
+        x: Array,
+        t: float,
+        noise: Mapping[Channel, Values],
+        confined: Callable[[Values, Values], Values],
+    ) -> Values:
+        """Return `x` after this part of the `noise`. Each jump's end is `confined` to the walls."""
 
-        def field(y: Array) -> Array:
-            return self.sde.diffusion(y, t) @ increments[self.columns]
+        def jump(y: Array, sizes: Values) -> Values:
+            return confined(y, y + self.sde.diffusion(y, t) @ sizes)
 
+        def field(y: Array) -> Values:
+            return self.sde.diffusion(y, t) @ noise[Channel.INCREMENTS][self.columns]
+
+        if self.turns:
+            rounds = [noise[Channel.JUMPS][each] for each in self.places]
+            return jumps.one_by_one(jump, x, rounds, self.turns)
         return flow_of(field, x, self.sde) if self.flows else x + field(x)
 
 
@@ -100,6 +113,8 @@ class Driven:
     is_coupled
         Whether one noise can change the strength of another, or its own, within a step. The strong
         order is then at most ½.
+    rate, room
+        The highest rate of any jumps that act one by one, and how many of them fit in a step.
     """
 
     base: MetricDynamicalSystem
@@ -108,6 +123,8 @@ class Driven:
     kicks: Sequence[Kick]
     z: Values
     is_coupled: bool = False
+    rate: float = 0.0
+    room: int = 0
 
     @classmethod
     def of(
@@ -141,14 +158,27 @@ class Driven:
                         "state. No integral along the path is defined for that, without choices "
                         "that change the result. Make that column constant, or use H > ½."
                     )
-                kick = Kick(part, columns, flows=rule == "flow" and not is_additive)
-                if rule == "counted" and not is_additive and tracer.dim <= _MOST_COUNTED:
-                    kick = kick._replace(sizes=_sizes(tracer, [paths[each] for each in columns]))
-                kicks.append(kick)
+                kicks.append(Kick(part, columns, flows=rule == "flow" and not is_additive))
         is_multiplicative = sde.noise not in ("none", "additive")
         is_coupled = (bool(kicks) and is_multiplicative) or _diffusion_reads(z, sde, tracer)
         brownian_part = equation(z=z, columns=brownian) if kicks else sde
         return cls(base, brownian_part, brownian, kicks, z, is_coupled)
+
+    def for_step(self, tracer: Tracer, step: float) -> "Driven":
+        """Return the equation with room for all the jumps of a `step` that must act one by one."""
+        paths = [each for each in source_of(self.base).kinds() if each.is_path]
+        if not self.kicks or (first := self.kicks[0]).flows:
+            return self
+        if paths[first.columns[0]].kind != "jump" or first.sde.noise in ("none", "additive"):
+            return self
+        # In an Itô equation, the first kick has all the Poisson processes.
+        rate = max(paths[column].rate for column in first.columns)
+        room = jumps.room_for(rate, step)
+        jumps.check_room(rate, room, step)
+        places = [room * np.arange(len(first.columns)) + number for number in range(room)]
+        turns = jumps.turns_of(_pattern(tracer, first.sde, self.z), room)
+        kicks = [first._replace(turns=turns, places=places), *self.kicks[1:]]
+        return attrs.evolve(self, kicks=kicks, rate=rate, room=room)
 
     def with_values(self, z: Array) -> "Driven":
         """Return the plain equations in which the base has the values `z`."""
@@ -160,24 +190,42 @@ def coefficients(
     tracer: Tracer, sde: Equation, z: Values, x: Array, t: float
 ) -> tuple[Array, Array]:
     """Return the drift and the diffusion at a probe, as numbers. `z` stands in for the values."""
+    drift = at_probe(tracer, sde, z, "drift", x, t) if sde.convertible else x
+    return drift, at_probe(tracer, sde, z, "diffusion", x, t)
+
+
+def at_probe(tracer: Tracer, sde: Equation, z: Values, method: str, x: Array, t: float) -> Values:
+    """Return the numbers of one `method` of an equation."""
     values = np.full(len(z), PROBED_VALUE)
     sde = sde.with_values(values) if isinstance(sde, PlainEquation) else sde
+    function = getattr(sde, method)
+    if isinstance(sde, PlainEquation) or not len(z):
+        return tracer.at(function, x, t)
+    fixed = [(z, tracer.array(values))]
+    return tracer.at(lambda y, s: tracer.substitute(function(y, s), fixed), x, t)
 
-    def at(function: Callable[[Array, float], Array]) -> Values:
-        if isinstance(sde, PlainEquation) or not len(z):
-            return tracer.at(function, x, t)
-        fixed = [(z, tracer.array(values))]
-        return tracer.at(lambda y, s: tracer.substitute(function(y, s), fixed), x, t)
 
-    return at(sde.drift if sde.convertible else lambda x, t: x), at(sde.diffusion)
+def _pattern(tracer: Tracer, sde: Equation, z: Values) -> Values:
+    """Return a sparse matrix that has an entry wherever the diffusion may have one."""
+    matrix = scipy_sparse().coo_array
+    if isinstance(sde, PlainEquation):
+        found = [matrix((tracer.dim, columns_of(sde)))]
+        for x, t in probes(tracer.dim):
+            with contextlib.suppress(ArithmeticError, ValueError, LookupError):
+                found.append(abs(matrix(at_probe(tracer, sde, z, "diffusion", x, t))))
+        return sum(found)
+    g: Values = sde.diffusion(tracer.x, tracer.t)
+    if isinstance(g, SparseArray):
+        return matrix((np.ones(len(g.rows)), (g.rows, g.columns)), g.shape)
+    return matrix(np.array([[entry is not graph.ZERO for entry in row] for row in g]))
 
 
 def rough_direction(tracer: Tracer, driven: Driven) -> Array:
-    """Return a small change in the coordinates that Brownian or fractional noise drives."""
+    """Return a small change in the coordinates that rough noise drives."""
     paths = [each for each in source_of(driven.base).kinds() if each.is_path]
     is_noisy = np.zeros(tracer.dim, dtype=bool)
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
-        is_rough = [paths[column].kind in ("brownian", "fractional") for column in columns]
+        is_rough = [paths[column].kind in _ROUGH for column in columns]
         for x, t in probes(tracer.dim) if any(is_rough) else ():
             with contextlib.suppress(ArithmeticError, ValueError, LookupError):
                 g = coefficients(tracer, sde, driven.z, x, t)[1]
@@ -188,7 +236,7 @@ def rough_direction(tracer: Tracer, driven: Driven) -> Array:
 def rough_kick(tracer: Tracer, driven: Driven, x: Array, t: float) -> Array:
     """Return what one generic increment of the noises without a speed adds to the state `x`."""
     paths = [each for each in source_of(driven.base).kinds() if each.is_path]
-    has_no_speed = [each.kind in ("brownian", "fractional", "stable") for each in paths]
+    has_no_speed = [each.kind in _ROUGH for each in paths]
     increment, total = generic_direction(len(paths)) * has_no_speed, np.zeros(tracer.dim)
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
         if increment[columns].any():
@@ -210,16 +258,6 @@ def _diffusion_reads(z: Values, sde: Equation, tracer: Tracer) -> bool:
     return graph.depends(tracer.nodes(sde.diffusion(tracer.x, tracer.t)), tracer.nodes(z))
 
 
-def _sizes(tracer: Tracer, paths: Sequence[Component]) -> Array:
-    """Return the sizes of some jumps, as parameters, so that changing them compiles nothing."""
-    if isinstance(tracer, WholeTracer):
-        raise TraceError("Jumps whose effect depends on the state are traced number by number.")
-    if isinstance(tracer, Interpreter):
-        return np.array([path.size for path in paths])
-    sizes: Array = tracer.array([Expr("parameter", value=("size", path.size)) for path in paths])
-    return sizes
-
-
 def _rule(path: Component, stratonovich: bool) -> str:
     """Return what moves the state along a path.
 
@@ -233,7 +271,7 @@ def _rule(path: Component, stratonovich: bool) -> str:
         return "flow" if path.hurst > 0.5 else "additive"
     if stratonovich:
         return "flow"
-    return "counted" if path.size else "before"
+    return "counted" if path.kind == "jump" else "before"
 
 
 def _check_continuous_time(base: MetricDynamicalSystem, name: str) -> None:

@@ -4,7 +4,7 @@ import copy
 import difflib
 import inspect
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -13,11 +13,14 @@ from rds import forks
 from rds.checks import Array, Indices
 from rds.errors import TraceError
 from rds.forks import cached_property
+from rds.parameters import is_sparse
 from rds.tracing import graph, linear, methods
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.calculus import differentiate, jacobian
 from rds.tracing.graph import ZERO, Expr, make
+from rds.tracing.ranges import Range, ranges
 from rds.tracing.tracer import TIME_NAMES, Tracer, names_after_state
+from rds.tracing.whole.sparse import SparseArray
 
 NoiseKind: TypeAlias = Literal["none", "additive", "diagonal", "commutative", "general"]
 #: A scheme treats a time as a float, although while it is traced the time is a node.
@@ -227,13 +230,23 @@ class Equation:
 
     @cached_property
     def rough(self) -> bool:
-        """Whether this is an Itô equation whose g has a kink or a jump, as √max(x, 0) has.
+        """Whether this is an Itô equation whose g has a kink, a jump or a root, as √|x| has.
 
         The Stratonovich form does not hold at such points. An Itô equation that is not
         `convertible` counts as rough too.
         """
         kinks = graph.nonsmooth(self._diffusion.flat)
-        return not self._stratonovich and graph.depends(kinks, self._x)
+        return not self._stratonovich and (graph.depends(kinks, self._x) or self._is_steep)
+
+    @cached_property
+    def _is_steep(self) -> bool:
+        """Whether the slope of g may be infinite at some state, as that of a root is at 0."""
+        if self.noise in ("none", "additive"):
+            return False
+        diffusion = self._tracer.nodes(self._diffusion)
+        found = ranges(diffusion, {})
+        steep = [node for node in graph.walk(diffusion) if _may_be_steep(node, found)]
+        return graph.depends(steep, self._tracer.nodes(self._x))
 
     @cached_property
     def _correction(self) -> Values:
@@ -286,15 +299,53 @@ class Equation:
 
 def within_walls(sde: Equation, confine: Callable[[Values], Values]) -> Equation:
     """Return the equation that evaluates the model at ``confine(x)``, which gives g a kink."""
-    has_kink = not vars(sde)["_stratonovich"] and sde.noise not in ("none", "additive")
+    has_kink = not is_stratonovich(sde) and sde.noise not in ("none", "additive")
     other = copy.copy(sde)
     vars(other).update(_confine=confine, rough=has_kink or sde.rough)
     return other
 
 
+def _may_be_steep(node: Expr, found: Mapping[Expr, Range]) -> bool:
+    if node.op == "power" and found[node.args[1]].low >= 1:
+        return False
+    if node.op in ("sqrt", "cbrt", "power", "log"):
+        return found[node.args[0]].low <= 0
+    return node.op in ("arcsin", "arccos", "arccosh")
+
+
+def is_steep(sde: Equation) -> bool:
+    """Return whether terms that have the slope of the diffusion may be unbounded."""
+    return sde._is_steep  # noqa: SLF001, as it is hidden from users' schemes only
+
+
+def is_stratonovich(sde: Equation) -> bool:
+    """Return whether the model is written in Stratonovich's sense."""
+    return bool(vars(sde)["_stratonovich"])
+
+
+def row_squares(g: Values, weights: Values = None) -> Values:
+    """Return the sum of the squares in each row of a matrix of any kind, perhaps with `weights`."""
+    if isinstance(g, SparseArray):
+        squares = g.values * g.values
+        return g.with_values(
+            squares if weights is None else squares * weights[g.columns]
+        ).row_sums()
+    weights = np.ones(g.shape[1]) if weights is None else weights
+    return (g.multiply(g) if is_sparse(g) else g * g) @ weights
+
+
+def has_one_process_a_row(g: Values) -> bool:
+    """Return whether a traced diffusion is known to drive no coordinate by several processes."""
+    if isinstance(g, SparseArray):
+        return bool(np.bincount(g.rows, minlength=1).max() <= 1)
+    if not isinstance(g, TracedArray):
+        return False
+    return all(sum(entry is not ZERO for entry in row) <= 1 for row in g)
+
+
 def declared_drift(sde: Equation, x: Array, t: Time) -> Array:
     """Return the drift as the model gives it, in its own calculus."""
-    return (sde.stratonovich_drift if vars(sde)["_stratonovich"] else sde.drift)(x, t)
+    return (sde.stratonovich_drift if is_stratonovich(sde) else sde.drift)(x, t)
 
 
 def columns_of(sde: Equation) -> int:

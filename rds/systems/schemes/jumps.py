@@ -1,50 +1,96 @@
-"""Itô's rule for jumps of a fixed size: each one acts on the state that the one before it left.
+"""Itô's rule for jumps: each one acts on the state that the one before it left.
 
 Adding up a step's jumps would not do. Two jumps that each halve the state would then erase it.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.checks import Array
-from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.plain_equation import PlainEquation
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.graph import Expr
-from rds.tracing.values import Values
+from rds import forks
+from rds.checks import Array, Indices
+from rds.systems.stand_ins import rarely
+from rds.tracing.values import Values, holds_traced
 
-#: Up to so many columns take turns. More than that each jump once in a round, which is cheaper.
-_FEW_COLUMNS = 8
+#: A step has room for the jumps of one so many times as long, such as a result's error needs, but
+#: for this chance.
+_LONGER_STEP, _RARE = 10, 1e-9
+#: A step is refused if a column has more jumps than there is room for with over this chance.
+_TOO_LIKELY = 1e-7
+#: There is room for at most so many jumps of a column, and for so many turns of all the columns.
+_MOST_JUMPS, _MOST_TURNS = 256, 1024
+
+
+def room_for(rate: float, step: float) -> int:
+    """Return how many jumps of one column a step takes one by one."""
+    counts = np.arange(1, _MOST_JUMPS + 1)
+    longer = min(_LONGER_STEP * rate * step, max(2 * rate * step, 1))
+    return int(counts[min(np.count_nonzero(_excess(counts, longer) > _RARE), _MOST_JUMPS - 1)])
+
+
+def check_room(rate: float, room: int, step: float) -> None:
+    """Refuse a `step` that often has more jumps than the `room` for them."""
+    if _excess(room, rate * step) <= _TOO_LIKELY:
+        return
+    remedy = "Call the model's discretize with this step"
+    if _excess(_MOST_JUMPS, rate * step) > _TOO_LIKELY:
+        remedy = f"Use a step of at most {_MOST_JUMPS / 2 / rate:.2g}"
+    raise ValueError(
+        f"A step of {step:g} has {rate * step:.3g} jumps on average. Their effect depends on the "
+        f"state, so they act one by one, and there is room for {room}. {remedy}."
+    )
+
+
+def _excess(count: Values, mean: float) -> Values:
+    """Return the chance that a Poisson number exceeds `count`."""
+    return forks.imported("scipy.special").pdtrc(count, mean)
+
+
+def turns_of(pattern: Values, room: int) -> list[Indices]:
+    """Return groups of the columns that can jump together, since they move different coordinates.
+
+    `pattern` is a sparse matrix with the entries of the diffusion that may not be 0.
+    """
+    columns, turns = pattern.tocsc(), np.zeros(pattern.shape[1], dtype=np.int64)
+    if np.bincount(columns.indices, minlength=1).max() > 1:
+        next_free = np.zeros(pattern.shape[0], dtype=np.int64)
+        for column, rows in enumerate(np.split(columns.indices, columns.indptr[1:-1])):
+            turns[column] = next_free[rows].max(initial=0)
+            next_free[rows] = turns[column] + 1
+    if (count := int(turns.max()) + 1) * room > _MOST_TURNS:
+        raise ValueError(
+            f"Some coordinate is moved by {count:,} columns of jumps whose effect depends on the "
+            f"state, and that is too many to take in turns; {math.floor(_MOST_TURNS / room)} would "
+            "do. Merge them into one PoissonShift of their total rate, or let the jumps add to a "
+            "further coordinate, such as a conductance, that acts through the drift."
+        )
+    return [np.flatnonzero(turns == turn) for turn in range(count)]
 
 
 def one_by_one(
-    diffusion: Callable[[Array], Array], x: Array, rises: Array, sizes: Array, sde: Equation
-) -> Array:
-    """Return `x` after the jumps of each column's size, which add up to that column's rise."""
+    jump: Callable[[Array, Values], Array],
+    x: Array,
+    rounds: Sequence[Values],
+    turns: Sequence[Indices],
+) -> Values:
+    """Return `x` after some `rounds`, of which the k-th has the size of each column's k-th jump.
 
-    def jump(y: Array, left: Values) -> tuple[Array, Values]:
-        """Return the state after a round, and how many jumps each column then has `left`."""
-        taken: list[Values] = []
-        for count in left:
-            room = 1.0 - sum(taken) if len(left) <= _FEW_COLUMNS else 1.0
-            taken.append(np.minimum(count, room))
-        counts = np.array(taken) if isinstance(sde, PlainEquation) else traced(taken)
-        return y + diffusion(y) @ (counts * sizes), left - counts
+    ``jump(y, sizes)`` returns the state after one jump of each column.
+    """
 
-    left = np.rint(rises / sizes)
-    if isinstance(sde, PlainEquation):
-        while left.any():
-            x, left = jump(x, left)
-        return x
+    def after(y: Array, rounds: Sequence[Values]) -> Array:
+        for sizes in rounds:
+            for turn in turns if holds_traced(sizes) or sizes.any() else ():
+                y = jump(y, sizes if len(turns) == 1 else _only(sizes, turn))
+        return y
 
-    def update(unknowns: list[Expr]) -> tuple[list[Expr], Expr]:
-        state, counts = traced(unknowns[: len(x)]), traced(unknowns[len(x) :])
-        y, rest = jump(state, counts)
-        return [*y, *rest], graph.as_expr(np.sum(counts)) < 1.5
+    first, later = after(x, rounds[:1]), rounds[1:]
+    # A jump may have the size 0, so any later round may be the first that does something.
+    return rarely(np.any(sum(map(abs, later)) > 0), after(first, later), first) if later else first
 
-    ends = traced(graph.iterate(update, [*x, *left], is_differentiated=True))
-    # At most one jump is left, unless there were more than a kernel's loop has rounds.
-    y, left = ends[: len(x)], ends[len(x) :]
-    return y + diffusion(y) @ (left * sizes)  # type: ignore[no-any-return]
+
+def _only(row: Values, columns: Indices) -> Values:
+    chosen = np.zeros_like(row)
+    chosen[columns] = row[columns]
+    return chosen

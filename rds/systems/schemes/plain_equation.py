@@ -11,11 +11,13 @@ import numpy as np
 from rds.checks import Array, Indices
 from rds.parameters import is_sparse
 from rds.systems.interpreter import Interpreter, probes
-from rds.systems.schemes.equation import Equation, NoiseKind
+from rds.systems.schemes.equation import Equation, NoiseKind, is_steep
 from rds.tracing.values import Values
 
 #: The offset of a difference, relative to the state. It is large, since differences are nested.
 _OFFSET = 1e-5
+#: Near a wall it is at most this share of the direction itself.
+_SHARE_AT_A_WALL = 2.0**-8
 #: Newton's method stops at this relative step, or gives up after so many rounds or halvings.
 _NEWTON_TOLERANCE, _MOST_ROUNDS, _MOST_HALVINGS = 1e-11, 100, 30
 
@@ -48,6 +50,7 @@ class PlainEquation(Equation):
         self._is_constant = not self.processes or bool(traced and traced.noise == "additive")
         self.noise = traced.noise if traced else self._noise_at_probes(tracer.dim)
         self.rough = traced.rough if traced else not (stratonovich or self._is_constant)
+        self._is_steep = is_steep(traced) if traced else self.noise not in ("none", "additive")
         del self._tracer
 
     def with_values(self, z: Array) -> Self:
@@ -84,6 +87,11 @@ class PlainEquation(Equation):
     def derivative(self, function: Callable[[Values], Array], x: Values, v: Values) -> Array:
         length = np.max(np.abs(v) / np.maximum(np.abs(x), 1))
         step = _OFFSET / length if length else 1.0
+        if self._confine is not None and np.ndim(x):
+            # Beyond a wall the model is constant, so a difference must stay short of it.
+            ends = x + step * v, x - step * v
+            if any((self._confine(end) != end).any() for end in ends):
+                step = min(step, _SHARE_AT_A_WALL)
         return (function(x + step * v) - function(x - step * v)) / (2 * step)
 
     def solve(self, residual: Callable[[Array], Array], guess: Array) -> Array:

@@ -11,7 +11,7 @@ from rds.engine.cocycle import CompiledCocycle
 from rds.kernels.backend import TracedStep
 from rds.noise.markov import MarkovShift
 from rds.noise.product import ProductShift
-from rds.systems.outcome import Outcome, kept_step, with_tally
+from rds.systems.outcome import Outcome, kept_step, with_tally, without_tally
 from rds.systems.schemes.driven import Driven
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
@@ -167,17 +167,11 @@ def _step_with_slopes_only(phi: CompiledCocycle) -> Cocycle:
     if old.jumps.order is None or old.kept is None:
         return phi
     kept = kept_step(phi)
-    step = kept.with_rule(_as_it_is, old.space)
+    step = kept.with_rule(without_tally, old.space)
     assert isinstance(step, TracedStep)
     step = attrs.evolve(step, following=graph.without_nudges(step.following))
     system = attrs.evolve(old, kernel=kept.backend(step), channels=step.places(), jumps=NO_JUMPS)
     return CompiledCocycle(system, phi.step or 1.0, phi.dt)
-
-
-def _as_it_is(
-    x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    return outcome.following, tally
 
 
 @stalls_of.register

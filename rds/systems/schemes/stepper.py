@@ -8,16 +8,24 @@ import numpy as np
 
 from rds.checks import Array
 from rds.errors import TraceError
-from rds.parameters import is_sparse
-from rds.systems.events.placement import Motion, Rules
+from rds.systems.boundaries import Diffusion
+from rds.systems.bridge import Bridge, Draws
+from rds.systems.events.placement import Rules
+from rds.systems.events.resets import Motion, Noise
 from rds.systems.outcome import Outcome
 from rds.systems.schemes.driven import Driven
-from rds.systems.schemes.equation import Equation, declared_drift, within_walls
+from rds.systems.schemes.equation import (
+    Equation,
+    declared_drift,
+    has_one_process_a_row,
+    is_stratonovich,
+    row_squares,
+    within_walls,
+)
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.theory.channels import Channel
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values
-from rds.tracing.whole.sparse import SparseArray
 
 #: Calls a function of the state that may run the user's code, and returns its result as a state.
 _Caller = Callable[[Callable[[Values], object], Values], Values]
@@ -32,9 +40,7 @@ class Stepper:
     is_own_space: bool
     rules: Rules
 
-    def on_stand_ins(
-        self, tracer: Tracer, dt: Values, increments: Values, areas: Values
-    ) -> Outcome:
+    def on_stand_ins(self, tracer: Tracer, dt: Values, noise: Mapping[Channel, Values]) -> Outcome:
         """Trace the step."""
         label = f"{type(self.scheme).__name__}.step"
 
@@ -44,20 +50,32 @@ class Stepper:
                 raise TraceError(f"{label} returned shape {result.shape}, not {x.shape}.")
             return result
 
-        return self._outcome(
-            self.driven, call, tracer.x, Increment(tracer.t, dt, increments, areas)
-        )
+        h = Increment(tracer.t, dt, noise[Channel.INCREMENTS], noise[Channel.AREAS])
+        probe = tracer.inputs("probe", len(self.driven.brownian))
+        return self._outcome(self.driven, self.rules, call, tracer.x, h, noise, probe)
 
-    def on_numbers(self, x: Array, noise: Mapping[Channel, Array], dt: float) -> Outcome:
+    def on_numbers(
+        self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
+    ) -> Outcome:
         """Take the step, if the equations are plain ones."""
         z = noise[Channel.VALUES]
         driven = self.driven.with_values(z) if len(z) else self.driven
         h = Increment(noise[Channel.TIME][0], dt, noise[Channel.INCREMENTS], noise[Channel.AREAS])
-        return self._outcome(driven, _on_numbers, x, h)
+        rules = attrs.evolve(self.rules, armed=armed)
+        return self._outcome(driven, rules, _on_numbers, x, h, noise, ())
 
-    def _outcome(self, driven: Driven, call: _Caller, x: Values, whole: Increment) -> Outcome:
+    def _outcome(
+        self,
+        driven: Driven,
+        rules: Rules,
+        call: _Caller,
+        x: Values,
+        whole: Increment,
+        noise: Mapping[Channel, Values],
+        probe: Values,
+    ) -> Outcome:
         """Return what the step does, given the increments of all the paths in `whole`."""
-        walls = self.rules.walls
+        walls, sde = rules.walls, driven.sde
 
         def equation(sde: Equation, y: Values) -> Equation:
             """Return `sde` for a move from `y`."""
@@ -66,48 +84,84 @@ class Stepper:
         start, h = x, whole
         for kick in driven.kicks:
             own = kick._replace(sde=equation(kick.sde, start))
-            kicked = call(functools.partial(own.__call__, t=h.t, increments=whole.dW), start)
+            kicked = call(
+                functools.partial(own.moved, t=h.t, noise=noise, confined=walls.confined), start
+            )
             start, h = walls.confined(start, kicked), attrs.evolve(h, dW=whole.dW[driven.brownian])
 
         def free_move(y: Values, h: Increment = h) -> Values:
-            sde, own = equation(driven.sde, y), attrs.evolve(h, dW=h.dW.copy(), dZ=h.dZ.copy())
-            return call(lambda y: self.scheme.step(sde, y, own), y)
+            own = attrs.evolve(h, dW=h.dW.copy(), dZ=h.dZ.copy())
+            return call(functools.partial(self.scheme.step, equation(sde, y), h=own), y)
 
-        def brownian(y: Values) -> Values:
-            if not len(h.dW):
-                return 0 * y
+        def kick_by(y: Values, dW: Values) -> Values:
             if self.is_own_space:
-                return call(lambda y: driven.sde.diffusion(y, h.t) @ h.dW, y)
+                return call(lambda y: sde.diffusion(y, h.t) @ dW, y)
             # In a step of no length, only the noise acts.
-            return free_move(y, attrs.evolve(h, dt=0 * h.dt, dZ=0 * h.dZ)) - y
+            return free_move(y, attrs.evolve(h, dt=0 * h.dt, dW=dW, dZ=0 * h.dZ)) - y
 
-        landing = start if driven.kicks else ()
-        if not self.rules:
-            return Outcome(free_move(start), brownian(start), landing=landing)
+        def bridge_at(y: Values) -> Bridge:
+            return Bridge(functools.partial(kick_by, y), draws, probe)
 
-        def spread(y: Values) -> Values:
-            if not len(h.dW):
-                return 0 * y
-            return np.sqrt(_row_squares(driven.sde.diffusion(y, h.t)) * h.dt)
+        draws = Draws(h.dW, h.dt)
+        bridge = bridge_at(start) if len(h.dW) and sde.noise != "none" else None
+        of_noise = {
+            "kick": 0 * x if bridge is None else bridge.kick,
+            "bridge": bridge,
+            "landing": start if driven.kicks else (),
+        }
+        if not rules:
+            return Outcome(free_move(start), **of_noise)
 
-        def move(y: Values) -> Values:
-            end = free_move(y)
-            return walls.after_diffusion(y, end, brownian(y), spread(y)) if walls else end
+        def diffusion_at(y: Values) -> Diffusion:
+            return _diffusion(sde, h, y, bridge_at(y), free_move, diffusion_at)
+
+        def end_of(step: Diffusion) -> Values:
+            if bridge is None:
+                return walls.confined(step.start, step.free())
+            return walls.after_diffusion(step)
 
         def drift(y: Values, t: Values) -> Values:
             # Only the direction of a smooth motion matters, for which either calculus will do.
-            return declared_drift(driven.sde, y, t)
+            return declared_drift(sde, y, t)
 
-        noise = brownian(start), spread(start)
-        motion = Motion(x, start, h.t, h.dt, driven.z, move, drift, *noise)
-        return self.rules.after_motion(motion)._replace(landing=landing)
+        diffusion = diffusion_at(start)
+        end = end_of(diffusion)
+        if walls:
+            of_noise |= walls.contact(diffusion, end, has_noise=bridge is not None)._asdict()
+        motion = Motion(
+            x, start, end, h.t, h.dt, driven.z, lambda y: end_of(diffusion_at(y)), drift
+        )
+        if bridge is not None:
+            trials, variance = Outcome(end, **of_noise).trials, diffusion.variance
+            motion = motion._replace(noise=Noise(bridge_at, trials, lambda: np.sqrt(variance())))
+        return rules.after_motion(motion)._replace(**of_noise)
 
 
-def _row_squares(g: Values) -> Values:
-    """Return the sum of the squares in each row of a matrix of any kind."""
-    if isinstance(g, SparseArray):
-        return g.with_values(g.values * g.values).row_sums()
-    return (g.multiply(g) if is_sparse(g) else g * g) @ np.ones(g.shape[1])
+def _diffusion(
+    sde: Equation,
+    h: Increment,
+    y: Values,
+    bridge: Bridge,
+    move: Callable[[Values], Values],
+    restarted: Callable[[Values], Diffusion],
+) -> Diffusion:
+    """Return the step from `y`, as walls need it."""
+    g = functools.cache(lambda: sde.diffusion(y, h.t))
+
+    def squares() -> Values:
+        if has_one_process_a_row(g()):
+            # The angle of the draws cancels, and with it most of their cost.
+            return row_squares(g(), bridge.draws.squares)
+        first, second = bridge.trials
+        return first * first + second * second
+
+    def push() -> Values:
+        has_ito_drift = sde.convertible or not is_stratonovich(sde)
+        return (sde.drift if has_ito_drift else sde.stratonovich_drift)(y, h.t) * h.dt
+
+    variance = functools.cache(lambda: row_squares(g()) * h.dt)
+    free = functools.cache(lambda: move(y))
+    return Diffusion(y, bridge, free, variance, functools.cache(squares), push, restarted)
 
 
 def _on_numbers(function: Callable[[Array], object], x: Array) -> Array:

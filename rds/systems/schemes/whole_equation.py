@@ -1,6 +1,6 @@
 """An SDE that was traced on whole arrays, whose diffusion is a sparse matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -13,12 +13,10 @@ from rds.tracing import graph
 from rds.tracing.arrays import Values
 from rds.tracing.calculus import differentiate
 from rds.tracing.graph import ONE, ZERO, Expr
-from rds.tracing.whole.operators import Gather
 from rds.tracing.whole.real import RealArray, real
+from rds.tracing.whole.sources import NONE, SEVERAL, sources_of
 from rds.tracing.whole.sparse import SparseArray, as_sparse
 
-#: In place of the one coordinate that an entry depends on: none, or several.
-_NONE, _SEVERAL = -1, -2
 #: Itô's correction may take a derivative for each of so many Wiener processes.
 _FEW_PROCESSES = 8
 
@@ -51,34 +49,34 @@ class WholeEquation(Equation):
         g, sources = self._diffusion, self._sources
         if not len(g.rows):
             return "none"
-        if (sources == _NONE).all():
+        if (sources == NONE).all():
             return "additive"
         one_each = max(np.bincount(g.rows).max(), np.bincount(g.columns).max()) == 1
-        if one_each and ((sources == _NONE) | (sources == g.rows)).all():
+        if one_each and ((sources == NONE) | (sources == g.rows)).all():
             return "diagonal"
         return "commutative" if (g.columns == g.columns[0]).all() else "general"
 
     @cached_property
     def convertible(self) -> bool:
-        return self._diffusion.shape[1] <= _FEW_PROCESSES or not (self._sources == _SEVERAL).any()
+        return self._diffusion.shape[1] <= _FEW_PROCESSES or not (self._sources == SEVERAL).any()
 
     @cached_property
     def rough(self) -> bool:
         kinks = graph.nonsmooth([self._diffusion.values.node])
         has_kinks = graph.depends(kinks, [self._x.node])
-        return not self._stratonovich and (has_kinks or not self.convertible)
+        return not self._stratonovich and (has_kinks or self._is_steep or not self.convertible)
 
     @cached_property
     def _sources(self) -> Indices:
         """For each entry of g, the one coordinate that it depends on."""
         values = self._diffusion.values
-        return np.broadcast_to(_sources(values.node, self._x.node), values.size)
+        return np.broadcast_to(sources_of(values.node, self._x.node), values.size)
 
     @cached_property
     def _correction(self) -> Values:
         g, x, sources = self._diffusion, self._x, self._sources
         total: Values = RealArray.of(ZERO, x.shape)
-        if (sources == _NONE).all():
+        if (sources == NONE).all():
             return total
         if not self.convertible:
             raise TraceError(
@@ -86,7 +84,7 @@ class WholeEquation(Equation):
                 "Itô's and Stratonovich's form would take a derivative for each Wiener process. "
                 "Use scheme='heun' or rds.LinearlyImplicit, which need no conversion."
             )
-        if (sources == _SEVERAL).any():
+        if (sources == SEVERAL).any():
             for process in range(g.shape[1]):
                 column = g.times_vector(real(np.arange(g.shape[1]) == process))
                 total = total + _rate(column, x, column.node)
@@ -102,25 +100,3 @@ def _rate(value: Values, leaf: RealArray, direction: Expr) -> Values:
         return value.with_values(_rate(value.values, leaf, direction))
     array = real(value)
     return RealArray.of(differentiate([array.node], {leaf.node: direction})[0], array.shape)
-
-
-def _sources(output: Expr, x: Expr) -> Indices:
-    """Return, for each entry of `output`, the one entry of `x` that it depends on."""
-    found = {x: np.arange(x.length)}
-    for node in graph.walk([output]):
-        args = [found[arg] for arg in node.args]
-        if isinstance(node.value, Gather):
-            found[node] = node.value.apply(*args).astype(np.int64)
-        elif node.op == "linear":
-            found[node] = np.array([_NONE if all((a == _NONE).all() for a in args) else _SEVERAL])
-        elif node is not x:
-            found[node] = _merged(args)
-    return found[output]
-
-
-def _merged(sources: Sequence[Indices]) -> Indices:
-    merged = np.array([_NONE])
-    for other in sources:
-        agree = (other == merged) | (other == _NONE)
-        merged = np.where(merged == _NONE, other, np.where(agree, merged, _SEVERAL))
-    return merged

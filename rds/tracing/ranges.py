@@ -1,0 +1,86 @@
+"""Bounds on the values of a graph, by interval arithmetic."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rds.tracing import graph
+from rds.tracing.graph import RESTATED, Expr
+from rds.tracing.operations import OPERATIONS, PREDICATES
+from rds.tracing.whole.operators import Gather, Matrix
+
+_RISING = {
+    *("sqrt", "cbrt", "exp", "expm1", "log", "log1p", "arctan", "sinh", "tanh", "arcsinh", "erf"),
+    *("floor", "ceil", "rint", "trunc", "sign", "maximum", "minimum", "fmax", "fmin", "add"),
+}
+
+
+class Range(NamedTuple):
+    """The numbers from `low` to `high`."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+
+def ranges(outputs: Sequence[Expr], given: Mapping[Expr, Range]) -> dict[Expr, Range]:
+    """Return a range that holds all the entries of each node. Inputs not `given` are unbounded."""
+    found = dict(given)
+    with np.errstate(all="ignore"):
+        for node in graph.walk(outputs, known=given):
+            low, high = _range(node, [found[arg] for arg in node.args])
+            found[node] = Range(
+                -math.inf if math.isnan(low) else float(low),
+                math.inf if math.isnan(high) else float(high),
+            )
+    return found
+
+
+def _range(node: Expr, args: Sequence[Range]) -> tuple[float, float]:
+    if node.op in ("constant", "parameter", "table"):
+        (value,) = graph.evaluate([node], {})
+        return np.min(value), np.max(value)
+    if node.op in PREDICATES:
+        return 0, 1
+    if node.op in _RISING:
+        low, high = (OPERATIONS[node.op].value(*ends) for ends in zip(*args, strict=True))
+        return 0 if node.op == "sqrt" and math.isnan(low) else low, high
+    if isinstance(node.value, Gather) or node.op == "where":
+        chosen = args[1:] if node.op == "where" else args
+        return min(each.low for each in chosen), max(each.high for each in chosen)
+    if isinstance(node.value, Matrix) and node.value.matrix.min() >= 0 and args[0].low >= 0:
+        return 0, math.inf
+    match node.op, *args:
+        case op, first, *_ if op in RESTATED:
+            return first
+        case "negative", a:
+            return -a.high, -a.low
+        case "subtract", a, b:
+            return a.low - b.high, a.high - b.low
+        case "multiply", a, _ if node.args[0] is node.args[1]:
+            return _product(_size(a), _size(a))
+        case "multiply", a, b:
+            return _product(a, b)
+        case "divide", a, b if b.low > 0 or b.high < 0:
+            return _product(a, Range(1 / b.high, 1 / b.low))
+        case "absolute", a:
+            return _size(a)
+        case "remainder", _, b:
+            return min(b.low, 0), max(b.high, 0)
+        case "fmod", a, b:
+            return -_size(b).high * (a.low < 0), _size(b).high * (a.high > 0)
+        case (("sin" | "cos"), _):
+            return -1, 1
+        case "cosh", _:
+            return 1, math.inf
+    return Range()
+
+
+def _size(a: Range) -> Range:
+    return Range(max(a.low, -a.high, 0), max(-a.low, a.high))
+
+
+def _product(a: Range, b: Range) -> Range:
+    corners = [first * second if first and second else 0.0 for first in a for second in b]
+    return Range(min(corners), max(corners))
