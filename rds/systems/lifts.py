@@ -1,27 +1,42 @@
 """The lift of a compiled cocycle, which counts the turns of an angle inside the step."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array
+from rds.checks import Array, Indices
 from rds.engine.cocycle import CompiledCocycle
 from rds.errors import TraceError
 from rds.systems.outcome import KeptFunction, Outcome, kept_step, with_tally
 from rds.systems.random_map import MapOnNumbers
 from rds.systems.unreduced import unreduced
 from rds.theory.cocycle import Cocycle
+from rds.theory.events import known_events
 from rds.theory.lifts import Phase, is_continuous, lifted, turns_by_axis, with_turns
 from rds.theory.noise import Samples
 from rds.tracing.values import Values
+
+
+class _Angle(NamedTuple):
+    """An angle that gives `weight` turns for a unit. The resets of some guards are `setting` it."""
+
+    axis: int
+    weight: float
+    period: float
+    setting: Indices
 
 
 @lifted.register
 def _lift_in_kernel(phi: CompiledCocycle, phase: Phase, omega: Samples, x: Array) -> Cocycle | None:
     if not (weights := turns_by_axis(phi.space, phase, x[0])).any():
         return None
-    angles = {int(axis): (weights[axis], phi.space.periods[axis]) for axis in weights.nonzero()[0]}
+    angles = []
+    for axis in weights.nonzero()[0].tolist():
+        events = [each for each in known_events(phi).values() if axis not in each.adds_to]
+        setting = np.array([guard for each in events for guard in each.guards], dtype=np.int64)
+        angles.append(_Angle(axis, weights[axis], phi.space.periods[axis], setting))
 
     def lift(*, is_reduced: bool) -> Cocycle:
         return with_tally(phi, with_turns(phi.space), functools.partial(_turn, angles, is_reduced))
@@ -42,7 +57,7 @@ def _lift_in_kernel(phi: CompiledCocycle, phase: Phase, omega: Samples, x: Array
 
 
 def _turn(
-    angles: Mapping[int, tuple[float, float]],
+    angles: Sequence[_Angle],
     is_reduced: bool,
     x: Values,
     tally: Values,
@@ -50,13 +65,16 @@ def _turn(
     t: Values,
     dt: Values,
 ) -> tuple[Values, Values]:
-    """Add the move of each of the `angles`, which have a weight and a period, to the `tally`."""
+    """Add the move of each of the `angles` to the `tally`."""
     has_events = len(outcome.end) > 0
     end = outcome.end if has_events else outcome.following
-    for axis, (weight, period) in angles.items():
+    for axis, weight, period, setting in angles:
         move = (unreduced(end[axis], period) if is_reduced else end[axis]) - x[axis]
         if has_events:
             jump = outcome.following[axis] - end[axis]
-            move = move + jump - period * np.rint(jump / period)
+            if len(setting):
+                is_set = np.sum(outcome.fired[setting]) > 0
+                jump = jump - np.where(is_set, period * np.rint(jump / period), 0.0)
+            move = move + jump
         tally = tally + weight * move
     return outcome.following, tally

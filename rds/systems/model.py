@@ -64,7 +64,7 @@ class Model(abc.ABC):
     def _repr_latex_(self) -> str | None:
         import sympy
 
-        from rds.tracing.symbolic import to_sympy
+        from rds.tracing.symbolic import symbol, to_sympy
 
         def show(node: Expr) -> str:
             return str(sympy.latex(to_sympy([node], names)[0]))
@@ -79,7 +79,7 @@ class Model(abc.ABC):
         if self.space.dim > SHOWN:
             lines.append(r"&\;\;\vdots")
         numbers = {k: v for k, v in parameters(self).items() if isinstance(v, int | float)}
-        values = [f"{sympy.latex(sympy.Symbol(name))} = {v:.6g}" for name, v in numbers.items()]
+        values = [f"{sympy.latex(symbol(name))} = {v:.6g}" for name, v in numbers.items()]
         if values:
             lines.append("&" + r",\quad ".join(values))
         return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"

@@ -150,7 +150,7 @@ class _Copier:
         if isinstance(value, types.SimpleNamespace | np.vectorize | functools.cached_property):
             return self._filled(value, copy.copy(value))
         if hasattr(kind, "_traces_parameters"):
-            # One of the library's own models may hold one of the user's.
+            # One of the library's own models or conjugacies may hold one of the user's.
             return self._filled(value, object.__new__(self(kind)))
         # What an object gives up when it is deleted cannot be held twice.
         if self._is_users_class(kind) and not hasattr(kind, "__del__"):

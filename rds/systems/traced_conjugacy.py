@@ -17,6 +17,7 @@ from rds.noise.stationary import StationaryOU
 from rds.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
 from rds.systems import backends
 from rds.systems.model import tracer_of
+from rds.systems.snapshot import snapshot
 from rds.theory.channels import Channel
 from rds.theory.conjugacy import DerivedConjugacy, coordinate_map
 from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
@@ -106,7 +107,7 @@ def _compiled_map(h: TracedConjugacy) -> CoordinateMap:
     kernels = vars(h).get(CACHE_ATTRIBUTE)
     if kernels is None or not same_instance(kernels.h, h):
         vars(h).pop(CACHE_ATTRIBUTE, None)
-        kernels = vars(h)[CACHE_ATTRIBUTE] = _Kernels(detached_copy(h))
+        kernels = vars(h)[CACHE_ATTRIBUTE] = _Kernels(detached_copy(h), snapshot(detached_copy(h)))
     return _CompiledMap(kernels, h.variable)
 
 
@@ -118,6 +119,8 @@ class _Kernels:
     """
 
     h: TracedConjugacy = attrs.field(eq=attrs.cmp_using(eq=same_instance))
+    #: The same, with the globals and class attributes that it had at first.
+    frozen: TracedConjugacy = attrs.field(eq=False)
 
     @cached_property
     def forward(self) -> Elementwise:
@@ -144,11 +147,11 @@ class _Kernels:
 
     def _trace(self, method: str) -> tuple[Sequence[Expr], Sequence[Expr], Sequence[Expr]]:
         # A method may cache something on its instance, and `h` must stay equal to the user's.
-        h = detached_copy(self.h)
+        h = detached_copy(self.frozen)
         return _nodes(tracer_of(h, h.domain), h.variable, method)
 
     def _as_step(self, method: str) -> Kernel:
-        h = detached_copy(self.h)
+        h = detached_copy(self.frozen)
 
         def make(tracer: Tracer, backend: Backend) -> Kernel:
             x, z, image = _nodes(tracer, h.variable, method)
@@ -237,7 +240,7 @@ def formulas_of(h: CoordinateMap, *, inverted: bool = False) -> list[Formula] | 
 @formulas_of.register
 def _own_formula(h: _CompiledMap, *, inverted: bool = False) -> list[Formula] | None:
     method = "untransform" if inverted else "transform"
-    return [Formula(detached_copy(h.kernels.h), method)] if h.deterministic else None
+    return [Formula(detached_copy(h.kernels.frozen), method)] if h.deterministic else None
 
 
 @formulas_of.register

@@ -30,15 +30,18 @@ class KnownEvent(NamedTuple):
         Whether rough noise moves its guards.
     turns_noise
         Whether rough noise has another effect just before the reset than just after it.
+    adds_to
+        The angles to which its reset adds, as a kick does. It may put the others anywhere.
     repeats
         Whether rough noise fires it again and again, since nothing takes its guard away from 0.
     """
 
     guards: range
     changes: bool
-    is_noisy: bool
-    turns_noise: bool
-    repeats: bool
+    adds_to: tuple[int, ...]
+    is_noisy: bool = False
+    turns_noise: bool = False
+    repeats: bool = False
 
 
 @functools.singledispatch

@@ -38,6 +38,7 @@ def test_a_time_of_too_many_steps(analysis):
     [
         lambda: rds.film(PHI, OMEGA, [0]),
         lambda: rds.models.Autoparametric().T.carry(PHI),
+        lambda: rds.invariance_defect(PHI, OMEGA, [1]),
         lambda: BOX.sample(PHI, 3),
         lambda: rds.testing.check_attractor(PHI),
         lambda: rds.testing.check_conjugacy(PHI, PHI),

@@ -140,6 +140,7 @@ def test_a_cocycle_of_ones_own():
     ("guard", "reset", "expected"),
     [
         (lambda a, t: a - 1, lambda a: 0, 0),
+        (lambda a, t: np.sin(TURN * (t - 0.33)), lambda a: a + 4, 5),
         (lambda a, t: a - 3, lambda a: -3, TURN / 6),
         (lambda a, t: np.sin(TURN * (t - 0.33)), lambda a: (a + 2) % TURN, 3),
     ],

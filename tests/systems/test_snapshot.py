@@ -173,3 +173,19 @@ class Map(rds.RandomMap):
 """
     phi = module(monkeypatch, "script", source).Map().cocycle(backend="python")
     assert pickle.loads(pickle.dumps(phi))(3, phi.base.sample(), [1]) == 8
+
+
+def test_nor_do_they_reach_a_conjugated_cocycle():
+    class Scale(rds.TracedConjugacy):
+        domain = rds.Space("x")
+
+        def transform(self, x):
+            return x + shift
+
+        def untransform(self, y):
+            return y - shift
+
+    shift = 1.0
+    phi = Scale().conjugate(rds.models.OrnsteinUhlenbeck(sigma=0).discretize(0.1))
+    shift = 2.0
+    assert phi(1, phi.base.sample(), [1]) == 1

@@ -134,3 +134,9 @@ def test_blocks_are_named_whole_or_coordinate_by_coordinate():
 def test_wrong_labels_are_refused(x, message):
     with pytest.raises(ValueError, match=message):
         PHI(1, OMEGA, x)
+
+
+@pytest.mark.parametrize("vector", [{"S": 0, "T": 1}, [Reversed(0, 1)], TABLE[:1] * [0, 1]])
+def test_the_vectors_of_a_plane(vector):
+    found = rds.lyapunov_spectrum(PHI, [0, 0], along=vector, time=5, paths=2, whole_error=False)
+    assert found.value == pytest.approx([-1], abs=1e-4)

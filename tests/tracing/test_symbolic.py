@@ -37,3 +37,9 @@ def test_no_name_ends_the_equation_or_begins_a_tag(name):
     bare = re.sub(r"\\[#$%&_{}]", "", inner).replace(" &= ", "", 1)
     assert not re.search(r"[<>$%&#\n]|\\\\|\\end", bare)
     assert bare.count("{") == bare.count("}")
+
+
+def test_the_name_of_a_parameter():
+    members = {"space": rds.Space("x"), "drift": lambda self, x: -x}
+    setattr(model := type("Model", (rds.ItoSDE,), members)(), "share %", 0.5)
+    assert r"{\text{share }\%} = 0.5" in model._repr_latex_()

@@ -19,7 +19,7 @@ from rds.analysis.statistics.steps import at_steps
 from rds.checks import Array
 from rds.parameters import Record
 from rds.results.curves import Absorption, Distances
-from rds.theory.attractor import RandomAttractor, points_at
+from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import nearest_distances, semidistance
 from rds.theory.noise import Sample
@@ -272,7 +272,7 @@ def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLik
     False
     True
     """
-    record, phi = noise_record(omega), attractor.cocycle
+    phi, record = cocycle_of(attractor), noise_record(omega)
     rows, floors = [], []
     times = check_times(times, phi.dt)
     with progress.Task("Invariance", len(times), manual=True) as task:

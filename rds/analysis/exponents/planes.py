@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any, Self, TypeAlias, TypeGuard
+from typing import Any, Self, TypeAlias, TypeGuard, cast
 
 import attrs
 import numpy as np
@@ -14,8 +14,9 @@ from rds.blas import factorize
 from rds.checks import Array, Indices
 from rds.parameters import Record, recorded
 from rds.theory.confinement import clipped
+from rds.theory.labels import labelled
 from rds.theory.sizes import LARGE
-from rds.theory.space import Space, axes, layout_of, listing, subspace
+from rds.theory.space import Space, axes, in_order, layout_of, listing, subspace
 
 #: The names of coordinates, or vectors as the rows of a matrix.
 Chosen: TypeAlias = Sequence[str] | ArrayLike
@@ -83,6 +84,8 @@ def plane_of(space: Space, along: Chosen | None, across: Chosen | None) -> Plane
     if chosen is None:
         return _CoordinatePlane.of(space, list(range(space.dim)), is_across=False)
     entries: list[Any] = list(chosen) if _is_collection(chosen) else [chosen]
+    if _has_labelled_vectors(space, chosen):
+        entries = [*np.atleast_2d(in_order(space, cast("ArrayLike", chosen), name))]
     if any(map(_is_collection, entries)):
         return _VectorPlane.of(space, name, entries)
     try:
@@ -94,6 +97,13 @@ def plane_of(space: Space, along: Chosen | None, across: Chosen | None) -> Plane
             f"A flat list in `{name}` picks coordinates, and {recorded(entries)!s:.80} picks no "
             f"distinct ones. For one vector, write a list of lists, as in {name}=[[1, -1]]."
         ) from error
+
+
+def _has_labelled_vectors(space: Space, chosen: object) -> bool:
+    if isinstance(chosen, list | tuple) and any(labelled(each) for each in chosen):
+        return True
+    found = labelled(chosen, space.names)
+    return found is not None and not any(isinstance(each, str) for each in found.values)
 
 
 def _is_collection(value: object) -> TypeGuard[Iterable[Any]]:

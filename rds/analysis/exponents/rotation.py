@@ -204,8 +204,8 @@ def rotation_number(
     through a conjugacy too.
 
     A move that is known only by its two ends goes the short way round. That is so for a step of the
-    point (x, y) or of a tangent vector, for a reset, and for a map or an `evolve` that reduces its
-    angle in code that cannot be traced.
+    point (x, y) or of a tangent vector, for a reset that does more than add to the angle, and for a
+    map or an `evolve` that reduces its angle in code that cannot be traced.
 
     Examples
     --------

@@ -26,6 +26,8 @@ _OPERATIONS = 20
 _INTERPRETED = 3000
 #: Such a cocycle may also cross any time in one call, so its moves have at most so many pieces.
 _MOST_INTERPRETED_PIECES = 256
+#: No move has more pieces than this, since they are listed in memory.
+_MOST_PIECES = 2**17
 #: The python back end takes so long over any so many steps that a stop after them is cheap.
 _PYTHON_STEPS = 50
 #: A move of fewer seconds than this is not worth saving, or sending to a worker.
@@ -68,7 +70,7 @@ def piece_length(run: Run, time: float) -> float:
         if run.stretches_rows_apart:
             steps = min(steps, _PYTHON_STEPS)
         steps = max(steps, time / unit / _MOST_INTERPRETED_PIECES)
-    return math.ceil(steps) * unit
+    return math.ceil(max(steps, time / unit / _MOST_PIECES)) * unit
 
 
 def stops_until(run: Run, end: float) -> list[Array]:

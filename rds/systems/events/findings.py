@@ -11,6 +11,7 @@ from rds.systems.events import order
 from rds.systems.events.functions import Event, Events, traced_guards
 from rds.systems.events.probing import (
     Kick,
+    angles_added_to,
     guard_moves,
     reset_keeps_guard,
     reset_settles,
@@ -87,9 +88,11 @@ def with_events(
 
     def know(event: Event) -> KnownEvent:
         guards = range(event.guards.start, event.guards.stop)
+        model, form = tracer.model, event.form
+        adds_to = angles_added_to(model, form, system.space.periods, values)
         if rough is None:
-            return KnownEvent(guards, event.changes, False, turns_noise=False, repeats=False)
-        (direction, kick), model, form = rough, tracer.model, event.form
+            return KnownEvent(guards, event.changes, adds_to)
+        direction, kick = rough
         is_noisy = guard_moves(model, form, values, direction)
         may_turn = event.changes and not is_noisy
         turns_noise = may_turn and reset_turns_noise(model, form, tracer.dim, values, kick)
@@ -101,7 +104,7 @@ def with_events(
                 f"{tracer.name}.{event.name} changes the state each time that it fires, and "
                 f"{REPEATS} For a coordinate that must stay on one side, use an rds.Interval."
             )
-        return KnownEvent(guards, event.changes, is_noisy, turns_noise, repeats)
+        return KnownEvent(guards, event.changes, adds_to, is_noisy, turns_noise, repeats)
 
     if drift is not None:
         _check_guards(system, tracer, events, values)

@@ -55,6 +55,19 @@ def reset_turns_noise(model: object, form: Form, dim: int, values: int, kick: Ki
     return False
 
 
+def angles_added_to(
+    model: object, form: Form, periods: Sequence[float], values: int
+) -> tuple[int, ...]:
+    """Return the angles that come out of the reset one turn further if they go in so."""
+    turn, fired = np.array(periods), np.ones(form.size)
+    adds = turn > 0
+    for x, _, extras, _ in trials(model, form, len(turn), values) if adds.any() else ():
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            further, reset = (form.reset(model, y, fired, *extras) for y in (x + turn, x))
+            adds &= ~(np.abs(np.subtract(further, reset) - turn) > _SMALL_CHANGE * turn)
+    return tuple(np.flatnonzero(adds).tolist())
+
+
 def reset_leaves_guard(model: object, form: Form, dim: int, values: int) -> bool:
     """Return whether the reset takes a guard from 0 to well below 0, in every trial."""
     for x, _, extras, fired in firings(model, form, dim, values):
