@@ -1,3 +1,4 @@
 """What users subclass, the schemes that turn it into a random map, and the compiled cocycle."""
 
-from rds.systems import watching as _watching  # noqa: F401, as it registers the watch in kernels
+# Each registers what it can do inside a kernel.
+from rds.systems import lifts, observing, watching  # noqa: F401

@@ -10,8 +10,6 @@ from numpy.typing import DTypeLike
 
 from rds.engine.system import Backend
 from rds.systems import backends
-from rds.systems import lifts as _lifts  # noqa: F401, as it registers itself
-from rds.systems import observing as _observing  # noqa: F401, as it registers itself
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import Interpreter

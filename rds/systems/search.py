@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds.checks import Indices
 from rds.systems.bridge import REACH, TINY, Bridge, crossing, variances
 from rds.systems.stand_ins import nodes_of
 from rds.tracing import graph, levels
@@ -138,7 +138,7 @@ class Search:
             *map(self._tracer.stand_in, graph.substitute(self._outputs, self._given(step)))
         )
 
-    def on_numbers(self, *step: Array | float) -> Meeting:
+    def on_numbers(self, *step: Values) -> Meeting:
         """Return the same for numbers. With a plain `Tracer`, each column may be a state."""
         given: dict[Expr, Values] = {}
         for leaves, values in zip(self._inputs, [*step, 0.0, 0.0], strict=False):
@@ -187,7 +187,10 @@ class Search:
         noise = early[1] * early[1] + early[2] * early[2]
         direction = early[1] * early[1] / make("maximum", noise, TINY)
         margin = 0.0 if level.is_closed else _OPEN
-        entry = _Entry(found.rank + margin, found.share, *found.weights, direction, ZERO)
+        first_weight, second_weight = found.weights
+        entry = _Entry(
+            found.rank + margin, found.share, first_weight, second_weight, direction, ZERO
+        )
         enters = at_end | found.happens
         if is_curved:
             # The chord may pass through the set, as through a small disc. This is exact for that.
@@ -225,7 +228,7 @@ def _evaluated(
             elif isinstance(part, Join):
                 known[id(part)] = joined(part.is_all, [of(each) for each in part.parts])
             else:
-                known[id(part)] = over(part.is_all, of(part.part), part.count)
+                known[id(part)] = over(part.is_all, of(part.part), part.entries)
         return known[id(part)]
 
     return of(formula)

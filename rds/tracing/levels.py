@@ -5,7 +5,7 @@ both levels, however thin the set is, where the condition itself is false before
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,7 +21,7 @@ _DEEPEST = 120
 #: A sum is taken apart if it has at most so many kinks, since each doubles its levels.
 _FEW_KINKS = 3
 _CHOICES = "absolute", "maximum", "minimum", "where", "if_huge", "floor", "rint", "remainder"
-_INVERSES = {
+_INVERSES: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda bound: bound * abs(bound),
     "exp": lambda bound: make("log", make("maximum", bound, 0)),
     "log": lambda bound: make("exp", bound),
@@ -43,11 +43,11 @@ class Join(NamedTuple):
 
 
 class Over(NamedTuple):
-    """Holds where all of the `count` entries of a `part` do, or any."""
+    """Holds where all of so many `entries` of a `part` do, or any."""
 
     is_all: bool
     part: "Formula"
-    count: int
+    entries: int
 
 
 Formula: TypeAlias = Level | Join | Over

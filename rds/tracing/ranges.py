@@ -9,6 +9,7 @@ import numpy as np
 from rds.tracing import graph
 from rds.tracing.graph import RESTATED, Expr
 from rds.tracing.operations import OPERATIONS, PREDICATES
+from rds.tracing.values import Values
 from rds.tracing.whole.operators import Gather, Matrix
 
 _RISING = {
@@ -44,35 +45,35 @@ def _range(node: Expr, args: Sequence[Range]) -> tuple[float, float]:
     if node.op in PREDICATES:
         return 0, 1
     if node.op in _RISING:
-        low, high = (OPERATIONS[node.op].value(*ends) for ends in zip(*args, strict=True))
+        rising: Values = OPERATIONS[node.op].value
+        low, high = (rising(*ends) for ends in zip(*args, strict=True))
         return 0 if node.op == "sqrt" and math.isnan(low) else low, high
     if isinstance(node.value, Gather) or node.op == "where":
         chosen = args[1:] if node.op == "where" else args
         return min(each.low for each in chosen), max(each.high for each in chosen)
     if isinstance(node.value, Matrix) and node.value.matrix.min() >= 0 and args[0].low >= 0:
         return 0, math.inf
-    match node.op, *args:
-        case op, first, *_ if op in RESTATED:
-            return first
-        case "negative", a:
+    a, b = [*args, Range(), Range()][:2]
+    match node.op:
+        case op if op in RESTATED:
+            return a
+        case "negative":
             return -a.high, -a.low
-        case "subtract", a, b:
+        case "subtract":
             return a.low - b.high, a.high - b.low
-        case "multiply", a, _ if node.args[0] is node.args[1]:
-            return _product(_size(a), _size(a))
-        case "multiply", a, b:
-            return _product(a, b)
-        case "divide", a, b if b.low > 0 or b.high < 0:
+        case "multiply":
+            return _product(_size(a), _size(a)) if node.args[0] is node.args[1] else _product(a, b)
+        case "divide" if b.low > 0 or b.high < 0:
             return _product(a, Range(1 / b.high, 1 / b.low))
-        case "absolute", a:
+        case "absolute":
             return _size(a)
-        case "remainder", _, b:
+        case "remainder":
             return min(b.low, 0), max(b.high, 0)
-        case "fmod", a, b:
-            return -_size(b).high * (a.low < 0), _size(b).high * (a.high > 0)
-        case (("sin" | "cos"), _):
+        case "fmod":
+            return -_size(b).high if a.low < 0 else 0, _size(b).high if a.high > 0 else 0
+        case "sin" | "cos":
             return -1, 1
-        case "cosh", _:
+        case "cosh":
             return 1, math.inf
     return Range()
 

@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias, TypeVar, cast
@@ -14,6 +13,7 @@ from rds.checks import Array, Indices
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import is_sparse
+from rds.signatures import signature
 from rds.tracing import graph, linear, methods
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.calculus import differentiate, jacobian
@@ -365,7 +365,7 @@ def takes_values(method: Callable[..., object]) -> bool:
 
 def needs_values(method: Callable[..., object]) -> bool:
     """Return whether it cannot do without them."""
-    z = inspect.signature(method).parameters.get("z")
+    z = signature(method).parameters.get("z")
     return takes_values(method) and (z is None or z.default is z.empty)
 
 

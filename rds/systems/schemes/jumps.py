@@ -26,7 +26,7 @@ def room_for(rate: float, step: float) -> int:
     """Return how many jumps of one column a step takes one by one."""
     counts = np.arange(1, _MOST_JUMPS + 1)
     longer = min(_LONGER_STEP * rate * step, max(2 * rate * step, 1))
-    return int(counts[min(np.count_nonzero(_excess(counts, longer) > _RARE), _MOST_JUMPS - 1)])
+    return min(int(np.count_nonzero(_excess(counts, longer) > _RARE)) + 1, _MOST_JUMPS)
 
 
 def check_room(rate: float, room: int, step: float) -> None:
