@@ -9,6 +9,7 @@ from rds.checks import Array
 from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.conditions import Condition, Truths, leaving, vectorized
+from rds.theory.cost import StepCost, step_cost
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
 from rds.theory.space import Space
@@ -101,6 +102,11 @@ class Confined(DerivedCocycle):
         reached = RunState(end, x, np.empty((count, 0, dim)), carried, parts=watch.state.parts)
         states = watch.states
         return Fate(states[:, dim] == 0, states[:, :dim], reached)
+
+
+@step_cost.register
+def _cost_of_watch(phi: Confined) -> StepCost:
+    return step_cost(phi.watch)
 
 
 class _ConfinedRun(Run):

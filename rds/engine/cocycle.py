@@ -9,6 +9,7 @@ from rds.engine.system import CompiledSystem
 from rds.errors import warn
 from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle, in_float64
+from rds.theory.cost import StepCost, step_cost
 from rds.theory.events import without_derivative
 from rds.theory.jumps import can_jump
 from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
@@ -136,3 +137,9 @@ def _exact(phi: Float32Cocycle) -> Cocycle:
 @can_jump.register
 def _step_can_jump(phi: CompiledCocycle) -> bool:
     return phi.can_jump
+
+
+@step_cost.register
+def _cost_of_kernel(phi: CompiledCocycle) -> StepCost:
+    kernel, lanes = phi.system.kernel, StepCost().lanes
+    return StepCost(kernel.cost, 1 if kernel.width(lanes, 0) == 1 else lanes)

@@ -23,6 +23,8 @@ from rds.theory.time import SECOND, check_later, check_times, to_ticks
 QR_INTERVAL, MAX_STEPS_BETWEEN_QR = 0.25, 64
 #: A state that lost accuracy moves again with so many times more factorisations.
 _QR_REFINEMENT = 8
+#: If that fails too, a long segment is cut into so many parts.
+_PARTS = 8
 #: Rounding leaves at most this share of a frame's size of a vector that a wall annihilates.
 _ANNIHILATED = 10.0**-qr.EXACT_DIGITS
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
@@ -235,10 +237,24 @@ class CompiledRun(Run):
         self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array
     ) -> tuple[Array, Array]:
         """Take steps that are singular, or nearly so, for which Gram–Schmidt will not do."""
+        if segment.steps > _PARTS * MAX_STEPS_BETWEEN_QR:
+            return self._stretch_in_parts(_rows_of(omega, rows), segment, x[rows], frames[rows])
         run, each_step = self._step_by_step(omega, segment, rows, x, frames)
         digits = qr.EXACT_DIGITS if self.exact_derivative else qr.DIFFERENCE_DIGITS
         growth = qr.stretch(run, segment.steps * segment.dt, each_step, digits)
         return run.frames, growth
+
+    def _stretch_in_parts(
+        self, omega: Sample, segment: Segment, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Stretch a long `segment` part by part, so that one singular step slows only its own."""
+        total, length = np.zeros(frames.shape[:2]), -(-segment.steps // _PARTS)
+        for done in range(0, segment.steps, length):
+            start, steps = segment.start + done * segment.ticks, min(length, segment.steps - done)
+            part = segment._replace(start=start, steps=steps)
+            x, frames, growth = self._stretch(omega, part, x, frames)
+            total += growth
+        return frames, total
 
     def _step_by_step(
         self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array

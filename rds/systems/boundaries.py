@@ -9,7 +9,7 @@ import numpy as np
 from rds import forks
 from rds.checks import Array, Indices
 from rds.systems.bridge import REACH, TINY, Bridge
-from rds.systems.stand_ins import held, rarely
+from rds.systems.stand_ins import held, is_nowhere, rarely
 from rds.tracing.values import Values
 
 #: Noise that vanishes like a root is kept off the wall within so many standard deviations of it,
@@ -121,19 +121,26 @@ def with_values(y: Values, axes: Indices, values: Values) -> Values:
 def ends(side: Side, step: Diffusion, free: Values) -> Values:
     """Return where the coordinates of a `side` end, if without its wall the step ends at `free`."""
     before, after = side.distance(step.start), side.distance(free)
-    variance, values = step.variance()[side.axes], free[side.axes]
+    values, is_near = free[side.axes], near(side, step, free)
+    if is_nowhere(is_near):
+        return values
     if side.kind in (Kind.SQUARE_ROOT, Kind.ROOT):
-        deviation = np.sqrt(np.maximum(variance, TINY))
-        near = _near_root(side, step, side.inward(step.bridge.kick[side.axes]) / deviation)
-        distance = _blended(near, after, before / deviation - _NEAR)
-        return rarely(before * before < (_NEAR + 1) ** 2 * variance, side.at(distance), values)
+        deviation = np.sqrt(np.maximum(step.variance()[side.axes], TINY))
+        bent = _near_root(side, step, side.inward(step.bridge.kick[side.axes]) / deviation)
+        return rarely(is_near, side.at(_blended(bent, after, before / deviation - _NEAR)), values)
     if side.absorbs:
         has_met = step.squares()[side.axes] > 4 * before * after
-        is_near = (before * after < REACH * variance) & (before > 0)
-        return rarely(is_near, np.where(has_met, side.levels, values), values)
-    is_near = before * after <= REACH * variance
+        return rarely(is_near & (before > 0), np.where(has_met, side.levels, values), values)
     rise = _rise(side, step, is_near)
     return rarely(is_near, np.where(held(after) < held(rise), side.at(rise), values), values)
+
+
+def near(side: Side, step: Diffusion, free: Values) -> Values:
+    """Return which coordinates of a `side` its wall may affect, on their way to `free`."""
+    before, variance = side.distance(step.start), step.variance()[side.axes]
+    if side.kind in (Kind.SQUARE_ROOT, Kind.ROOT):
+        return before * before < (_NEAR + 1) ** 2 * variance
+    return before * side.distance(free) <= REACH * variance
 
 
 def misses_visits(side: Side, step: Diffusion) -> Values:
@@ -223,7 +230,7 @@ def _against_inflow(
 def _feller_index(side: Side, step: Diffusion) -> Values:
     """Return 2f/σ², for the drift f at the wall and the noise σ√x. From 1 on, no path arrives."""
     before, variance = side.distance(step.start), step.variance()[side.axes]
-    on_wall = _restarted_at(side, step, side.levels, before * before < (_NEAR + 1) ** 2 * variance)
+    on_wall = _restarted_at(side, step, side.levels, near(side, step, step.start))
     return 2 * side.inward(on_wall.push()[side.axes]) * before / np.maximum(variance, TINY)
 
 

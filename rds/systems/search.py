@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rds.checks import Indices
+from rds.forks import cached_property
 from rds.systems.bridge import REACH, TINY, Bridge, crossing, variances
 from rds.systems.stand_ins import nodes_of
 from rds.tracing import graph, levels
@@ -125,12 +126,9 @@ class Search:
 
     def reads(self, axes: Indices) -> bool:
         """Return whether the condition may depend on the coordinates at `axes`."""
-        return bool(len(axes)) and graph.depends(
-            self._gaps,
-            self._tracer.nodes(self._tracer.x[axes])
-            if len(self._inputs[0]) > 1
-            else self._tracer.nodes(self._tracer.x),
-        )
+        x = self._tracer.nodes(self._tracer.x)
+        # A whole array is one node.
+        return graph.depends(self._gaps, [x[min(axis, len(x) - 1)] for axis in axes])
 
     def on_stand_ins(self, *step: Values) -> Meeting:
         """Return the `Meeting` of a traced step."""
@@ -140,39 +138,42 @@ class Search:
 
     def on_numbers(self, *step: Values) -> Meeting:
         """Return the same for numbers. With a plain `Tracer`, each column may be a state."""
-        given: dict[Expr, Values] = {}
-        for leaves, values in zip(self._inputs, [*step, 0.0, 0.0], strict=False):
+        given: dict[Expr, Values] = {leaf: 0.0 for leaves in self._inputs for leaf in leaves}
+        for leaves, values in zip(self._inputs, step, strict=False):
             is_split = len(leaves) == self._tracer.dim and np.ndim(values)
-            given |= zip(leaves, values if is_split else [values] * len(leaves), strict=True)
+            given |= zip(leaves, values if is_split else [values], strict=True)
+        if not np.any(graph.evaluate([self._is_near_by_draws], given)):
+            return Meeting(*np.zeros(len(Meeting._fields)))
         return Meeting(*map(np.squeeze, graph.evaluate(self._outputs, given)))
 
     def is_near(self, step: Sequence[Values], bridge: Bridge | None) -> Values:
         """Return whether a traced `step` may meet the condition. This is far cheaper to know."""
         given = self._given([*step, *([] if bridge is None else [bridge.form])])
-        fields = [
-            [
-                each.before,
-                each.after,
-                each.first_slopes[0],
-                each.last_slopes[0],
-                each.first_slopes[1],
-            ]
-            for each in self._values.values()
-        ]
-        flat = graph.substitute([node for own in fields for node in own], given)
-        spreads: list[Expr] | None = [ZERO] * len(fields)
+        spreads: list[Expr] | None = [ZERO] * len(self._values)
         if bridge is not None:
-            spreads = variances(flat[4::5], nodes_of(bridge.probe), *nodes_of(bridge.draws.dt))
+            slopes = graph.substitute(
+                [each.first_slopes[1] for each in self._values.values()], given
+            )
+            spreads = variances(slopes, nodes_of(bridge.probe), *nodes_of(bridge.draws.dt))
         if spreads is None:
             return True
-        near = {}
-        for number, (key, values) in enumerate(self._values.items()):
-            before, after, rise, fall, _ = flat[5 * number : 5 * number + 5]
-            near[key] = (before >= 0) | (before * after <= REACH * spreads[number])
-            if values.is_curved:
-                near[key] |= (rise > 0) & (fall < 0)
-        found = _evaluated(self._formula, lambda level: near[id(level)], _joined, _over)
+        (found,) = graph.substitute([self._is_within([REACH * each for each in spreads])], given)
         return self._tracer.stand_in(found)
+
+    @cached_property
+    def _is_near_by_draws(self) -> Expr:
+        slopes = [each.first_slopes[1:] for each in self._values.values()]
+        return self._is_within([_dot(each, each) / 4 for each in slopes])
+
+    def _is_within(self, reaches: Sequence[Expr]) -> Expr:
+        """Return whether the formula may hold, if each level's ends have at most such a product."""
+        near = {}
+        for (key, level), reach in zip(self._values.items(), reaches, strict=True):
+            near[key] = (level.before >= 0) | (level.before * level.after <= reach)
+            if level.is_curved:
+                near[key] |= (level.first_slopes[0] > 0) & (level.last_slopes[0] < 0)
+        found: Expr = _evaluated(self._formula, lambda level: near[id(level)], _joined, _over)
+        return found
 
     def _given(self, step: Sequence[Values]) -> dict[Expr, Expr]:
         given = {leaf: ZERO for leaves in self._inputs for leaf in leaves}

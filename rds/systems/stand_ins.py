@@ -33,6 +33,11 @@ def is_zero(values: Values) -> bool:
     return all(node is graph.ZERO for node in nodes_of(values))
 
 
+def is_nowhere(mask: Values) -> bool:
+    """Return whether `mask` is of numbers and all false, so that what it guards can be skipped."""
+    return not (holds_traced(mask) or np.any(mask))
+
+
 def derivative(function: Callable[[Values], Values], x: Values, kick: Values) -> Values:
     """Return the derivative of a `function` of the state at `x`, along a `kick` of one step."""
     if not holds_traced(x):

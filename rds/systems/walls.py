@@ -9,6 +9,7 @@ from rds.checks import Array
 from rds.systems import boundaries
 from rds.systems.boundaries import Diffusion, Kind, Side, with_values
 from rds.systems.bridge import crossing
+from rds.systems.stand_ins import is_nowhere
 from rds.theory.space import Space, walls_of
 from rds.tracing.values import Values, holds_traced
 
@@ -85,6 +86,10 @@ class Enclosure:
         place, shares, doubts, is_off = end, zeros - 1, zeros, zeros + 1
         for side in self._sides:
             axes, before, after = side.axes, side.distance(step.start), side.distance(end)
+            if is_nowhere(
+                (after == 0) | boundaries.near(side, step, step.free()) if has_noise else after == 0
+            ):
+                continue
             slopes: list[Values] = []
             if has_noise and side.kind in (Kind.REGULAR, Kind.FADING):
                 slopes = [trial[axes] for trial in step.bridge.trials]

@@ -15,7 +15,7 @@ from rds.systems.interpreter import Interpreter, probes
 from rds.systems.model import MAX_UNROLLED_DIMENSION, check_clock
 from rds.systems.outcome import KeptStep, Outcome, with_tally
 from rds.systems.search import Search
-from rds.systems.stand_ins import rarely
+from rds.systems.stand_ins import is_nowhere, rarely
 from rds.systems.traced_conjugacy import Formula, formulas_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Test, Truths, as_condition, vectorized
@@ -31,6 +31,7 @@ from rds.theory.watching import (
     watched_space,
 )
 from rds.tracing import graph
+from rds.tracing.memory import KeepsStateError
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values, holds_traced
 from rds.tracing.whole.tracer import WholeTracer
@@ -61,6 +62,8 @@ def _watched(
         tests = [_traced_condition(kind, each, dim) for each in checked]
         searches = [] if is_map else [_search(kind, each, dim) for each in checked]
         maps = [_traced_formula(kind, each, dim) for each in formulas]
+    except KeepsStateError:
+        raise
     except TraceError as error:
         warn(
             f"{error}\nSo it is tested outside the kernel. That is far slower, and misses what "
@@ -87,6 +90,8 @@ def _on_grid(phi: Cocycle, conditions: Sequence[Condition], keeps_before: bool) 
         return grid_watch(phi, conditions, keeps_before)
     try:
         searches = [_search(Tracer, each, phi.space.dim) for each in conditions]
+    except KeepsStateError:
+        raise
     except TraceError:
         return grid_watch(phi, conditions, keeps_before)
     return grid_watch(phi, conditions, keeps_before, functools.partial(_on_chords, searches))
@@ -175,12 +180,16 @@ class _Watch:
     ) -> _Stop:
         """Return the first stop within the step, which is searched only if one may be near."""
         course, usual = self.course, at_end._replace(met=at_end.doubted)
+        if is_nowhere(~rests):
+            return usual
         main = course.main_leg(x, outcome)
         # A condition that the levels miss, as for a NaN, is still met at the end of the step.
         stop = at_end._replace(before=at_end.place, since=at_end.share)
         rank: Values = _LATE
         doubted = at_end.doubted
         for leg in [main, *course.detours(main, outcome)]:
+            if leg is not main and is_nowhere(leg.farthest >= 0):
+                continue
             length = leg.last - leg.first
             step = [*leg.shown[:2], t + leg.first * dt, t + leg.last * dt, *leg.shown[2:]]
             for number, search in enumerate(self.searches, start=1):
@@ -209,7 +218,7 @@ class _Watch:
             )
         stop = stop._replace(doubted=doubted)
         if not holds_traced(x):
-            return usual if rests else stop
+            return stop
         bridge, step = course.shown_bridge(main, outcome.bridge), [*main.shown[:2], t, t + dt]
         signs = [search.is_near(step, bridge) for search in self.searches]
         signs += [at_end.met > 0, has_landed, course.may_stray(main, outcome)]
@@ -290,6 +299,8 @@ def _test_by_graph(phi: Cocycle, condition: Condition) -> Test:
         return condition.on_rows
     try:
         tracer, record = _record(Tracer, condition, phi.space.dim)
+    except KeepsStateError:
+        raise
     except TraceError:
         return condition.on_rows
 

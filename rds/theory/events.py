@@ -111,16 +111,16 @@ def without_derivative(phi: Cocycle) -> str | None:
         if event.changes and event.is_noisy:
             return (
                 f"Noise drives the guard of the event {name!r}, so the orbit meets it at no finite "
-                "speed, and no derivative is defined through that reset. This is the derivative of "
-                "the steps alone. Let the noise act through another coordinate, such as a current "
-                "or an OUShift, or compare whole trials with rds.synchronization."
+                "speed, and no derivative is defined through that reset. Let the noise act "
+                "through another coordinate, such as a current or an OUShift, or compare whole "
+                "trials with rds.synchronization."
             )
         if event.turns_noise:
             return (
                 f"Noise has another effect just before the reset of the event {name!r} than just "
                 "after it, as a white force has at an impact. Nearby orbits, which fire at other "
                 "times, then part by far more than their distance, so no derivative is defined "
-                "through that reset. This is the derivative of the steps alone, which grows as "
-                "they shrink. Use coloured noise, such as an OUShift, or a stiff spring for a stop."
+                "through that reset. Use coloured noise, such as an OUShift, or a stiff spring "
+                "for a stop."
             )
     return None

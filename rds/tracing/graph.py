@@ -462,7 +462,7 @@ def can_jump(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:
     """Return whether `outputs` may be discontinuous in `leaves`."""
     jumps = [node for node, kind in nonsmooth(outputs).items() if kind is Smoothness.JUMP]
     # A selection jumps only where its condition does, and that is listed itself.
-    return depends([node for node in jumps if node.op != "where"], leaves)
+    return depends([node for node in jumps if node.op not in ("where", "rarely")], leaves)
 
 
 def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Value]:

@@ -260,7 +260,7 @@ def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():
 
 def test_a_thin_gap_ends_the_region_and_a_tiny_hole_is_refused():
     line = sde(lambda x: [0], lambda x: [[1]]).discretize(0.01)
-    found = rds.escape_rate(line, 0.5, inside=lambda x: 1e-6 < abs(x[0]) < 1, time=4, paths=1024)
+    found = rds.escape_rate(line, 0.5, inside=lambda x: 1e-6 < abs(x[0]) < 1, time=8, paths=1024)
     holds(found, np.pi**2 / 2, within=0.15)
     plane = sde(lambda x: -x, lambda x: np.eye(2), "xy").discretize(0.01)
     with pytest.raises(ValueError, match="finer than what the noise does"):

@@ -15,7 +15,7 @@ import rds
 from examples import Duffing
 from rds import errors
 from rds.analysis.accumulator import Accumulator
-from rds.analysis.moves import blocks, move
+from rds.analysis.moves import blocks, move, pieces
 from rds.work import checkpoints
 
 
@@ -140,3 +140,17 @@ def test_a_kill_loses_only_seconds_and_workers_change_nothing(name, clock, tmp_p
         assert_same(analysis(executor=pool), expected)
     assert len(longest) >= 4
     assert max(longest) < 5
+
+
+def test_a_compiled_step_is_weighed_by_its_operations():
+    class Pairs(rds.ItoSDE):
+        space = rds.Space(*(f"x{index}" for index in range(500)))
+
+        def drift(self, x):
+            return np.sin(x - x[:, None]).mean(axis=1)
+
+    phi = Pairs().discretize(0.01)
+    run = phi.start_run(phi.base.samples(16), np.zeros(500))
+    # A step of one path takes a millisecond or more, and a piece must not take many seconds.
+    assert pieces.piece_length(run, 50) / 0.01 < 200
+    assert pieces.smallest_block(run, threads=1, workers=4) == 1

@@ -215,6 +215,7 @@ def _is_the_state(model: object, form: Form, x: Array, extras: Sequence[Values])
 
 
 def _on_numbers(tracer: Tracer, form: Form, z: Values) -> tuple[Values, Values]:
+    tracer.check_has_no_memory(form.name, form.extras(tracer.t, z))
     parts = _plain_guard, _plain_reset
     guard, reset = (functools.partial(part, tracer.model, form) for part in parts)
     return guard, reset

@@ -14,7 +14,7 @@ from rds.systems.events.order import NEVER
 from rds.systems.events.probing import reset_leaves_guard
 from rds.systems.events.resets import Chord, Firings, Motion, Resets, any_of, ones
 from rds.systems.outcome import Outcome
-from rds.systems.stand_ins import derivative, is_zero, rarely
+from rds.systems.stand_ins import derivative, is_nowhere, is_zero, rarely
 from rds.systems.walls import Enclosure
 from rds.theory.space import euclidean
 from rds.tracing.tracer import Tracer
@@ -102,16 +102,33 @@ class Rules:
         never = np.zeros_like(before)
         idle = Outcome(end, 0 * end, (), start, end, never, never, never, never, never)
         idle = idle._replace(armed=self.armed)
+        if is_nowhere(is_near):
+            return self._without_firings(idle)
         busy = self._with_firings(idle, motion, before, after, is_near, is_noisy)
-        return _skipped_unless(is_near, busy, idle) if holds_traced(is_near) else busy
+        return (
+            _skipped_unless(is_near, busy, self._without_firings(idle))
+            if holds_traced(is_near)
+            else busy
+        )
+
+    def _without_firings(self, idle: Outcome) -> Outcome:
+        """Return `idle` with the fields that the resets of this model would fill."""
+        if order.rounds_of(self.events.each):
+            idle = idle._replace(resumed=idle.start, resets=idle.fired - 1)
+        if later := order.chords_of(self.events.each) - 1:
+            chords = np.concatenate([idle.start, idle.end] * later)
+            idle = idle._replace(later_chords=chords, chord_numbers=idle.fired)
+        return idle
 
     def _noise_on_guards(self, motion: Motion) -> tuple[bool, Values | None]:
         """Return whether noise may move the guards, and if that is cheap their variances."""
         if motion.noise is None:
             return False, None
-        bridge = motion.noise.bridge_at(motion.start)
         if not holds_traced(motion.start):
-            return bool(np.any(self._slopes(motion, motion.start, bridge.kick))), None
+            # On numbers the draws themselves are the cheapest bound.
+            a, b = (self._slopes(motion, motion.start, trial) for trial in motion.noise.trials())
+            return bool(a.any() or b.any()), (a * a + b * b) / (4 * REACH)
+        bridge = motion.noise.bridge_at(motion.start)
         slopes = self._slopes(motion, motion.start, bridge.form)
         return not is_zero(slopes), bridge.variance_of(slopes)
 
@@ -173,7 +190,7 @@ class Rules:
             weights = [total + own for total, own in zip(weights, own_weights, strict=True)]
             if number:
                 numbers, chords = np.where(fires, number, numbers), [*chords, *chord[:2]]
-            if number < rounds and (holds_traced(fires) or fires.any()):
+            if number < rounds and not is_nowhere(fires):
                 left = np.where(fires, 1 - candidates.shares, 0.0)
                 rises = candidates.after - candidates.before
                 bent, short, chattering = resets.taken(
@@ -285,7 +302,7 @@ def _skipped_unless(is_near: Values, busy: Outcome, idle: Outcome) -> Outcome:
         pairs = zip(fields.items(), nodes, strict=True)
         fields = {name: RealArray.of(node, old.shape) for (name, old), node in pairs}
         return busy._replace(**fields)
-    usual = idle._replace(resumed=idle.start, resets=idle.fired - 1)._asdict()
+    usual = idle._asdict()
     is_needed = any_of(is_near)
     for name, field in fields.items():
         otherwise = usual[name] if len(usual[name]) else np.zeros_like(field)
