@@ -2,8 +2,11 @@
 
 import abc
 import inspect
+import os
 import pickle
+import secrets
 import sys
+import weakref
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import ClassVar, Self, SupportsIndex, TypeAlias
@@ -31,6 +34,9 @@ from rds.tracing.tracer import Tracer
 MAX_DIMENSION, MAX_UNROLLED_DIMENSION = 2**20, 512
 #: How many equations a notebook shows.
 SHOWN = 8
+#: The classes that were pickled whole, under tokens that mean something in this process only.
+_PROCESS = secrets.token_hex(8)
+_SENT_CLASSES: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 
 #: Returns a traced number as LaTeX.
 Show: TypeAlias = Callable[[Expr], str]
@@ -102,7 +108,9 @@ class Model(abc.ABC):
         ):
             import cloudpickle
 
-            return _blank, (cloudpickle.dumps(kind),), *usual[2:]
+            token = f"{_PROCESS}-{os.getpid()}-{id(kind)}"
+            _SENT_CLASSES[token] = kind
+            return _blank, (cloudpickle.dumps(kind), token), *usual[2:]
         return usual
 
 
@@ -167,8 +175,9 @@ def describe_model(model: object, details: Mapping[str, object]) -> Description:
     )
 
 
-def _blank(pickled_class: bytes) -> object:
-    return object.__new__(pickle.loads(pickled_class))
+def _blank(pickled_class: bytes, token: str = "") -> object:
+    # Unpickling a class where it lives would give its methods a copy of their globals.
+    return object.__new__(_SENT_CLASSES.get(token) or pickle.loads(pickled_class))
 
 
 def _check_parameters(model: object) -> None:

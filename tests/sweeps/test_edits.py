@@ -1,7 +1,9 @@
 """A store refuses whatever may change its results, and nothing that is only spelled otherwise."""
 
+import copy
 import dataclasses
 import functools
+import pickle
 import subprocess
 import sys
 
@@ -257,3 +259,17 @@ def test_a_script_may_copy_or_unpickle_its_model(tmp_path):
 
     assert len(printed("copied")) == 4
     assert not printed("as made")
+
+
+RATE = 1.0
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_does_not_hide_a_later_edit(copied, monkeypatch):
+    class Local(Decay):
+        def rate(self):
+            return RATE
+
+    model = copied(Local())
+    monkeypatch.setitem(globals(), "RATE", 5.0)
+    assert model.rate() == Local().rate() == 5
