@@ -39,7 +39,7 @@ class CompiledCocycle(DerivedCocycle):
                 f"The step {step} is no multiple of the noise's resolution, {resolution / SECOND}. "
                 "Choose one that is, or give the base a finer `resolution`."
             )
-        self.can_jump = system.can_jump
+        self.can_jump, self._has_angles = system.can_jump, any(system.space.periods)
         self.most_short_steps = short_call.most_steps(system)
 
     @property
@@ -79,7 +79,8 @@ class CompiledCocycle(DerivedCocycle):
 
     def short_call(self, steps: int, omega: Sample, x: Array) -> Array | None:
         system, step = self._system, self._step
-        x = within_periods(x, system.space)
+        if self._has_angles:
+            x = within_periods(x, system.space)
         for check in system.start_checks:
             check(x, self._source.clock(omega) / SECOND)
         return short_call.moved(system, self._source, omega, x, to_ticks(step), step, steps)

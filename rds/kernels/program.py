@@ -114,11 +114,9 @@ class Program:
         return frozenset(needed)
 
     def has_slow_chain(self, group: str) -> bool:
-        """Return whether a slow operation, such as a sine, depends on the inputs in `group`."""
-        return any(
-            op in OPERATIONS and OPERATIONS[op].is_slow and group in sources
-            for (op, _, _), sources in zip(self.instructions, self.sources, strict=True)
-        )
+        """Return whether a `usual` slow operation, such as a sine, depends on a group of inputs."""
+        steps = ((self.instructions[index].op, self.sources[index]) for index in self.usual)
+        return any(op in OPERATIONS and OPERATIONS[op].is_slow and group in of for op, of in steps)
 
     def values(self) -> "ctypes.Array[ctypes.c_double]":
         """Return the parameters as a C array."""

@@ -59,8 +59,11 @@ def _watched(
     assert isinstance(inner, CompiledCocycle)
     is_map, kind = phi.step is None, kept.tracer
     try:
-        tests = [_traced_condition(kind, each, dim) for each in checked]
-        searches = [] if is_map else [_search(kind, each, dim) for each in checked]
+        records = [
+            _record(kind, each, dim) for each in checked if kind is not Interpreter or not is_map
+        ]
+        tests = checked if kind is Interpreter else [*map(_test_of, checked, records)]
+        searches = [] if is_map else [*map(_search, checked, records)]
         maps = [_traced_formula(kind, each, dim) for each in formulas]
     except KeepsStateError:
         raise
@@ -89,7 +92,7 @@ def _on_grid(phi: Cocycle, conditions: Sequence[Condition], keeps_before: bool) 
     if not moves_continuously(phi) or phi.space.dim > MAX_UNROLLED_DIMENSION:
         return grid_watch(phi, conditions, keeps_before)
     try:
-        searches = [_search(Tracer, each, phi.space.dim) for each in conditions]
+        searches = [_search(each, _record(Tracer, each, phi.space.dim)) for each in conditions]
     except KeepsStateError:
         raise
     except TraceError:
@@ -164,6 +167,9 @@ class _Watch:
         elif len(outcome.end):
             met = self._met(outcome.end, t + dt)
             stop = stop.unless(met > 0, stop._replace(met=met, place=outcome.end))
+        if not self.keeps_before:
+            # Nobody asks where in its step a path stopped, and a kernel need not work that out.
+            stop = stop._replace(share=1, place=outcome.following)
         counts = [
             np.where(rests, met_before, stop.met),
             np.where(rests, time, time + stop.share * dt),
@@ -256,21 +262,19 @@ class _Owner:
 
 def _record(kind: type[Tracer], condition: Condition, dim: int) -> tuple[Tracer, Values]:
     """Return a tracer, and the record of a condition's function: 1 for true and 0 for false."""
+    if kind is Interpreter:
+        kind = Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer
     tracer = kind(_Owner(condition.function), dim)
     tracer.name = "The watch"
     return tracer, tracer.call("condition", optional=[tracer.t] if condition.takes_time else [])
 
 
-def _search(kind: type[Tracer], condition: Condition, dim: int) -> Search:
-    if kind is Interpreter:
-        kind = Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer
-    return Search(*_record(kind, condition, dim), is_negated=condition.is_negated)
+def _search(condition: Condition, recorded: tuple[Tracer, Values]) -> Search:
+    return Search(*recorded, is_negated=condition.is_negated)
 
 
-def _traced_condition(kind: type[Tracer], condition: Condition, dim: int) -> _Function:
-    if kind is Interpreter:
-        return condition
-    tracer, record = _record(kind, condition, dim)
+def _test_of(condition: Condition, recorded: tuple[Tracer, Values]) -> _Function:
+    tracer, record = recorded
 
     def test(x: Values, t: Values) -> Values:
         value = tracer.substitute(record.reshape(1), [(tracer.x, x), (tracer.t, t)])[0]

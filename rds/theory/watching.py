@@ -45,7 +45,8 @@ def watched(
     base and steps. Its coordinates are those of `phi` and then a tally: which condition was met
     (0 for none yet, else 1, 2, …), the time run until then, and the number of a condition that some
     step was too coarse to decide, or 0. Start all at 0. If it `keeps_before`, a state and a time
-    follow, from which the path came to its stop in a straight line.
+    follow, from which the path came to its stop in a straight line. Otherwise a path may be frozen
+    at the end of the step in which it stopped.
 
     The package of the systems registers this.
     """

@@ -175,9 +175,8 @@ def _each_entry(array: np.ndarray, function: Callable[[Expr], Expr]) -> Values:
 def traced(values: object) -> TracedArray:
     """Return numbers and nodes, nested in any way, as a `TracedArray` of nodes."""
     plain = _plain(values)
-    result = np.empty(plain.shape, dtype=object)
-    result.flat[:] = [as_expr(entry) for entry in plain.flat]
-    return result.view(TracedArray)
+    entries = np.fromiter(map(as_expr, plain.flat), dtype=object, count=plain.size)
+    return entries.reshape(plain.shape).view(TracedArray)
 
 
 def _plain(value: object) -> NDArray[np.object_]:

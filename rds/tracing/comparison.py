@@ -175,11 +175,12 @@ class CrossCheck:
         anchor, radius, latest = self._ball
         if abs(last) < latest and len(ends) == len(anchor) and math.dist(ends, anchor) < radius:
             return True
-        self.visit(start, first)
-        self.visit(end, last)
+        for states, time in (start, first), (end, last):
+            if self._takes_time or not self._sizes.issuperset(self._sizes_of(states[0])):
+                self.visit(states, time)
         size = math.hypot(*ends)
         if is_finite := math.isfinite(size):
-            self._ball = ends, max(_PROBED, size) / 4, max(_PROBED, 2 * abs(last))
+            self._ball = ends, max(_PROBED, size) / 3, max(_PROBED, 2 * abs(last))
         return is_finite
 
     def _compare(self, state: Array, time: float) -> None:

@@ -417,15 +417,21 @@ def walk(outputs: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
 
 def _in_order(outputs: Iterable[Expr], known: Container[Expr] = ()) -> Iterator[Expr]:
     seen: set[Expr] = set()
-    stack = [(node, False) for node in reversed(dict.fromkeys(outputs))]
+    # Each node waits on the stack with the arguments that it has yet to look at.
+    stack: list[tuple[Expr | None, Iterator[Expr]]] = [(None, iter(outputs))]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            seen.add(node)
-            yield node
-        elif node not in seen and node not in known:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args) if arg not in seen)
+        node, args = stack[-1]
+        for arg in args:
+            if arg not in seen and arg not in known:
+                seen.add(arg)
+                if arg.args:
+                    stack.append((arg, iter(arg.args)))
+                    break
+                yield arg
+        else:
+            stack.pop()
+            if node is not None:
+                yield node
 
 
 def is_too_large(outputs: Iterable[Expr]) -> bool:

@@ -17,7 +17,7 @@ from rds.signatures import signature
 from rds.tracing import branches, comparison, graph, memory, methods, scalars
 from rds.tracing.adapted import bytecode
 from rds.tracing.adapted.code import Adapter
-from rds.tracing.arrays import Values, traced
+from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.comparison import Comparison, Numbers, Probe
 from rds.tracing.graph import Expr
 from rds.tracing.places import place_of_function
@@ -70,14 +70,15 @@ class Tracer:
         return self._nodes(value)
 
     def _nodes(self, value: Values) -> list[Expr]:
-        return [*traced(value).flat]
+        return [value] if isinstance(value, Expr) else [*traced(value).flat]
 
     def substitute(self, value: Values, given: Sequence[tuple[Values, Values]]) -> Values:
         """Return `value`, with the inputs in the first of each pair replaced by the second."""
         replaced: dict[Expr, Expr] = {}
         for inputs, new in given:
             replaced.update(zip(self.nodes(inputs), self.nodes(new), strict=True))
-        return traced(graph.substitute(self.nodes(value), replaced)).reshape(value.shape)
+        nodes = graph.substitute(self.nodes(value), replaced)
+        return np.fromiter(nodes, dtype=object).reshape(value.shape).view(TracedArray)
 
     def evaluate(self, value: Values, x: Array, t: float) -> Values:
         """Return the numbers of a stand-in that depends on the state and the time alone."""

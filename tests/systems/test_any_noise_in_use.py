@@ -31,7 +31,9 @@ def sde(base, drift=decay, diffusion=unit, **members):
     return subclass(rds.ItoSDE, base=base, drift=drift, diffusion=diffusion, **members)
 
 
-@pytest.mark.parametrize("backend", ["vector", pytest.param("numba", marks=pytest.mark.slow), "python"])
+@pytest.mark.parametrize(
+    "backend", ["vector", pytest.param("numba", marks=pytest.mark.slow), "python"]
+)
 def test_jumps_within_one_step_act_one_after_another(backend):
     base = rds.PoissonShift(20, size=-0.1) * rds.PoissonShift(10)
     halving = sde(base, lambda self, x: 0 * x, lambda self, x: [[5 * x[0], -0.75 * x[0]]])

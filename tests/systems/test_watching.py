@@ -35,13 +35,10 @@ def test_a_state_and_its_tangents_freeze_at_the_first_condition(backend):
     watch = watched(phi, [lambda x, t: t > 9, leaving(lambda x: x[0] > 0 or x[1] < 0)])
     assert not isinstance(watch, GridWatch)
     assert_allclose(watch(1, omega, [1, 0, 0, 0, 0]), [*phi(1, omega, [1, 0]), 0, 1, 0])
-    quarter = np.pi / 2
-    stopped = watch(3, omega, [1, 0, 0, 0, 0])
-    assert_allclose(stopped, [0, np.exp(quarter / 2), 2, quarter, 0], rtol=1e-4, atol=1e-12)
+    assert_allclose(watch(3, omega, [1, 0, 0, 0, 0]), [*phi(1.58, omega, [1, 0]), 2, 1.58, 0])
     assert_array_equal(watch(3, omega, [-1, 1, 0, 0, 0]), [-1, 1, 2, 0, 0])
-    # A start that is further round arrives sooner, and so has grown less.
     tangent = watch.tangent(3, omega, [1, 0, 0, 0, 0], [0, 1, 0, 0, 0])
-    assert_allclose(tangent, [0, -np.exp(quarter / 2) / 2, 0, -1, 0], atol=0.02)
+    assert_allclose(tangent, [*phi.tangent(1.58, omega, [1, 0], [0, 1]), 0, 0, 0], atol=1e-6)
 
 
 def test_a_conjugated_cocycle_is_watched_in_its_own_coordinates():
@@ -51,10 +48,13 @@ def test_a_conjugated_cocycle_is_watched_in_its_own_coordinates():
     assert not isinstance(watch, GridWatch)
     orbit = phi.orbit(np.arange(300) * 0.01, omega, x).values
     steps = np.argmax(orbit[:, 3] < -0.6)
+    assert_allclose(watch(3, omega, [*x, 0, 0, 0]), [*orbit[steps], 1, steps * 0.01, 0])
+    tangent = watch.tangent(3, omega, [*x, 0, 0, 0], [0, 0, 1, 0, 0, 0, 0])
+    assert_allclose(tangent[:4], phi.tangent(steps * 0.01, omega, x, [0, 0, 1, 0]))
     before, after = orbit[steps - 1 : steps + 1]
     share = (-0.6 - before[3]) / (after[3] - before[3])
-    expected = [*before + share * (after - before), 1, (steps - 1 + share) * 0.01, 0]
-    assert_allclose(watch(3, omega, [*x, 0, 0, 0]), expected, atol=1e-5)
+    found = rds.first_passage(phi, x, lambda x: x[3] < -0.6, omega=omega)
+    assert_allclose(found.value, (steps - 1 + share) * 0.01)
 
 
 def test_any_cocycle_is_watched_on_its_grid():

@@ -64,7 +64,7 @@ class VectorKernel(Kernel):
             return 2 if self._has_long_chain else 1
         if native.register_width() < _WIDE_REGISTER:
             return 4 if self._has_long_chain else 2 if self._size == 1 else 1
-        if self.cost >= _SHORT_PROGRAM:
+        if not self._is_short:
             return 1
         return 2 if self._size <= _FEW_COORDINATES or self._waits_for_a_function else 1
 
@@ -125,7 +125,11 @@ class VectorKernel(Kernel):
 
     @cached_property
     def _has_long_chain(self) -> bool:
-        return self._program.has_slow_chain("x") and self.cost < _SHORT_PROGRAM
+        return self._program.has_slow_chain("x") and self._is_short
+
+    @property
+    def _is_short(self) -> bool:
+        return len(self._program.usual) < _SHORT_PROGRAM
 
 
 class _Lanes(Ensemble):

@@ -60,6 +60,7 @@ def has_late_function(program: Program) -> bool:
     return any(
         op in maths.ELEMENTARY and "x" in program.sources[index] and index not in early
         for index, (op, _, _) in enumerate(program.instructions)
+        if index in program.usual
     )
 
 

@@ -298,7 +298,9 @@ def _skipped_unless(is_near: Values, busy: Outcome, idle: Outcome) -> Outcome:
     names = [name for name in busy._fields if getattr(busy, name) is not getattr(idle, name)]
     fields = {name: field for name in names if len(field := getattr(busy, name))}
     if _is_of_a_network(is_near):
-        nodes = with_rare_work_apart([field.node for field in fields.values()], is_near.node)
+        nodes = with_rare_work_apart(
+            [field.node for field in fields.values()], is_near.node, [idle.end.node]
+        )
         pairs = zip(fields.items(), nodes, strict=True)
         fields = {name: RealArray.of(node, old.shape) for (name, old), node in pairs}
         return busy._replace(**fields)

@@ -265,6 +265,8 @@ class Equation:
     def _at(self, values: Values, x: Array, t: Time) -> Array:
         """Return `values`, which are in terms of the model's own state and time, at (x, t)."""
         tracer = self._tracer
+        if x is self._x and t is self._t:
+            return cast("Array", tracer.substitute(values, []))
         if self._confine is not None:
             pairs = zip(tracer.nodes(x), tracer.nodes(self._x), strict=True)
             x = x if all(node is own for node, own in pairs) else self._confine(tracer.array(x))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from rds.checks import Indices
 from rds.tracing import graph
 from rds.tracing.graph import ZERO, Expr, as_number, make
 from rds.tracing.operations import OPERATIONS
@@ -17,12 +18,16 @@ from rds.tracing.whole.operators import Gather, Matrix, MatrixOfFew, gather
 _Mask = NDArray[np.bool_]
 
 
-def with_rare_work_apart(outputs: Sequence[Expr], condition: Expr) -> list[Expr]:
+def with_rare_work_apart(
+    outputs: Sequence[Expr], condition: Expr, always: Sequence[Expr]
+) -> list[Expr]:
     """Return `outputs` as they are, but cheaper in the entries where `condition` is false.
 
     Whatever follows from the condition entry by entry goes behind a ``rarely`` node, up to where
-    an operator mixes the entries. A matrix learns if its operand is then mostly zeros.
+    an operator mixes the entries. A matrix learns if its operand is then mostly zeros. What
+    the nodes that are `always` computed do not need is done for the condition's entries alone.
     """
+    outputs = _narrowed(outputs, condition, set(graph.walk([condition, *always])))
     new: dict[Expr, Expr] = {condition: condition}
     #: What a new node is wherever the condition is false, if it follows from that entry by entry.
     usual: dict[Expr, Expr] = {condition: ZERO}
@@ -52,6 +57,37 @@ def with_rare_work_apart(outputs: Sequence[Expr], condition: Expr) -> list[Expr]
         else:
             new[node] = Expr(node.op, (*map(settled, args),), node.value)
     return [as_number(settled(new.get(node, node))) for node in outputs]
+
+
+def _narrowed(outputs: Sequence[Expr], condition: Expr, needed: set[Expr]) -> list[Expr]:
+    """Pick entries before the operations that are not `needed` anyway, in place of after them."""
+    new: dict[Expr, Expr] = {node: node for node in needed}
+    #: The nodes that do not follow from the condition, and work entry by entry.
+    entrywise: set[Expr] = set()
+    follows, picked = {condition}, dict[tuple[Expr, bytes], Expr]()
+
+    def pick(node: Expr, index: Indices) -> Expr:
+        if (key := (node, index.tobytes())) not in picked:
+            if node.length == 1:
+                picked[key] = node
+            elif node in entrywise:
+                picked[key] = Expr(node.op, tuple(pick(arg, index) for arg in node.args))
+            else:
+                picked[key] = gather([(node, node.length)], index)
+        return picked[key]
+
+    for node in graph.walk(outputs, known=needed):
+        own = Expr(node.op, tuple(new[arg] for arg in node.args), node.value) if node.args else node
+        if not follows.isdisjoint(node.args):
+            follows.add(node)
+        elif node.op in OPERATIONS:
+            entrywise.add(own)
+        elif isinstance(node.value, Gather) and node.length == condition.length:
+            own = gather([*zip(own.args, node.value.sizes, strict=True)], node.value.index)
+            if isinstance(own.value, Gather) and len(own.args) == 1:
+                own = pick(own.args[0], own.value.index)
+        new[node] = own
+    return [new[node] for node in outputs]
 
 
 class _UsualZeros:
