@@ -131,7 +131,8 @@ def ends(side: Side, step: Diffusion, free: Values) -> Values:
     if side.absorbs:
         has_met = step.squares()[side.axes] > 4 * before * after
         return rarely(is_near & (before > 0), np.where(has_met, side.levels, values), values)
-    rise = _rise(side, step, is_near)
+    # A coordinate without noise leaves the wall by its drift alone, and keeps its tangents.
+    rise = np.where(step.variance()[side.axes] > 0, _rise(side, step, is_near), 0)
     return rarely(is_near, np.where(held(after) < held(rise), side.at(rise), values), values)
 
 

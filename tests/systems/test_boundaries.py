@@ -119,6 +119,15 @@ def test_an_invader_on_its_wall_has_its_growth_rate(backend, boundary, sign):
         assert_allclose(phi.tangent(0.5, omega, [1, 0], vector)[1], expected[1], rtol=0.005)
 
 
+def test_a_coordinate_without_noise_leaves_its_wall_with_its_tangents():
+    def model(space):
+        return sde(lambda x: [-x[0], x[0] + x[1]], lambda x: [[0.1], [0]], space).discretize(0.01)
+
+    phi, free = model(["a", Interval("b", low=0)]), model("ab")
+    omega = phi.base.sample()
+    assert_allclose(phi.jacobian(0.2, omega, [1, 0]), free.jacobian(0.2, omega, [1, 0]))
+
+
 def test_a_map_has_its_growth_rate_on_a_wall():
     class Ricker(rds.RandomMap):
         space = rds.Space(Interval("n", low=0, boundary="absorb"))

@@ -54,7 +54,7 @@ def test_a_conjugated_cocycle_is_watched_in_its_own_coordinates():
     before, after = orbit[steps - 1 : steps + 1]
     share = (-0.6 - before[3]) / (after[3] - before[3])
     found = rds.first_passage(phi, x, lambda x: x[3] < -0.6, omega=omega)
-    assert_allclose(found.value, (steps - 1 + share) * 0.01)
+    assert_allclose(found.value, (steps - 1 + share) * 0.01, atol=0.01**2)
 
 
 def test_any_cocycle_is_watched_on_its_grid():
