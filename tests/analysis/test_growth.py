@@ -117,15 +117,38 @@ def test_copies_carry_the_memory_of_coloured_noise():
     agrees(rds.moment_exponent(Coloured().flow(), 0, 2, time=100, paths=1000), 0.5, bias=0.002)
 
 
-def test_too_few_paths_for_a_moment_are_reported():
+def test_too_few_paths_for_a_moment_are_refused():
     class Wild(rds.RandomMap):
         space, noise = rds.Space("x"), rds.Normal(0, 5)
 
         def step(self, x, draw):
             return x * np.exp(draw)
 
-    with pytest.warns(rds.AccuracyWarning, match="A few paths"):
+    with pytest.raises(ValueError, match="A few paths"):
         rds.moment_exponent(Wild().cocycle(), 0, 2, time=50, paths=800)
+
+
+def driven_moment(power, p):
+    """Return Λ(p) of v′ = Yᵖᵒʷᵉʳ v, where dY = −Y dt + dW."""
+    model = sde(lambda x: [-x[0], x[0] ** power * x[1]], lambda x: [[1], [0]], space="yv")
+    phi = model.discretize(0.05)
+    return rds.moment_exponent(phi, [0, 0], p, across="v", time=100, whole_error=False)
+
+
+@pytest.mark.parametrize(("power", "p"), [pytest.param(1, 4, marks=pytest.mark.slow), (2, 0.6)])
+def test_a_moment_that_no_population_can_hold_is_refused(power, p):
+    with pytest.raises(ValueError, match="may be infinite"):
+        driven_moment(power, p)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A few paths")
+@pytest.mark.parametrize(
+    ("power", "p", "exact", "most"), [(1, 3, 4.5, 0.2), (2, 0.4, (1 - 0.2**0.5) / 2, 0.01)]
+)
+def test_the_error_of_a_moment_covers_the_bias_of_few_ancestors(power, p, exact, most):
+    found = driven_moment(power, p)
+    assert abs(found.value - exact) < 2 * found.error < 2 * most
 
 
 def parallel(a, b):

@@ -44,8 +44,22 @@ _DEGENERATE_SHARE, _DEGENERATE_SIZE = 0.02, 1.5
 _SPREAD = 0.7
 #: The first and the longest interval, as shares of the measured time.
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 1e-4, 1 / 32
-#: The correction for a finite population is uncertain by this share of itself.
+#: The correction for a finite population is uncertain by at least this share of itself.
 _BIAS_UNCERTAINTY = 1 / 4
+#: The variance that one interval adds to the logarithm of a population's mean is about the inverse
+#: of the number of its ancestors. From the first value on, the whole correction is uncertain, and
+#: beyond the second the paths that matter are not in the population at all.
+_FEW_ANCESTORS, _TOO_FEW_ANCESTORS = 0.1, 0.2
+#: The tail of an interval's growth is this share of the paths, and at least so many.
+_TAIL_SHARE, _SMALLEST_TAIL = 0.01, 4
+#: It is heavy if its mean excess is over so many standard deviations, where a normal law has 0.34
+#: and an exponential one 1.
+_HEAVY = 0.6
+#: The bias then falls more slowly than the variance, and may be so many times the correction.
+#: Beyond this variance in an interval, Λ(p) cannot be told from infinity.
+_HEAVY_UNCERTAINTY, _HEAVY_TOO_FEW_ANCESTORS = 4, 0.025
+#: A population in which over this share are ancestors is merely small, which the error covers.
+_MANY_ANCESTORS = 1 / 2
 
 
 class _Cloning(Accumulator):
@@ -67,6 +81,8 @@ class _Cloning(Accumulator):
         self._intervals = Intervals(first, dt, longest=_LONGEST_INTERVAL * time)
         #: How often the weights were looked at, and how often a few paths carried most of them.
         self._looks = self._degenerate_looks = 0
+        #: The sums over the looks of the tail's mean excess, and of the standard deviation.
+        self._tail: Array = np.zeros(2)
 
     def settle(self, end: float) -> None:
         self.integrate(end)
@@ -79,12 +95,14 @@ class _Cloning(Accumulator):
 
     def remembered(self) -> object:
         generator, weights = self._generator.bit_generator.state, self._log_weights.tolist()
-        return [generator, weights, self._intervals.length, self._looks, self._degenerate_looks]
+        looks = self._looks, self._degenerate_looks
+        return [generator, weights, self._intervals.length, *looks, *self._tail.tolist()]
 
     def recall(self, remembered: object) -> None:
         generator, weights, *numbers = cast("list[Any]", remembered)
         self._generator.bit_generator.state, self._log_weights = generator, np.array(weights)
-        self._intervals.length, self._looks, self._degenerate_looks = numbers
+        self._intervals.length, self._looks, self._degenerate_looks, *tail = numbers
+        self._tail = np.array(tail or [0.0, 0.0])
 
     def _clone(self, run: Run, times: Array, first: int) -> Output:
         """Move on, and return the gain of each population in the first rows."""
@@ -98,7 +116,9 @@ class _Cloning(Accumulator):
                 )
             steps = self._p * growth.reshape(_POPULATIONS, -1)
             gains[:_POPULATIONS] += self._reweigh(steps)
-            trial.factor = float(np.clip(_SPREAD / max(steps.std(), 1e-9), 0.5, 2))
+            spread = steps.std()
+            self._tail += _mean_excess(steps), spread
+            trial.factor = float(np.clip(_SPREAD / max(spread, 1e-9), 0.5, 2))
         return Output(gains)
 
     def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
@@ -107,6 +127,28 @@ class _Cloning(Accumulator):
     def is_degenerate(self) -> bool:
         """Return whether a few paths have carried most of the weight, most of the time."""
         return 2 * self._degenerate_looks > self._looks
+
+    def uncertain_share(self, rate: float, name: str) -> float:
+        """Return the share of the correction for the size that is uncertain, or else refuse.
+
+        The correction holds if many paths are ancestors, and their weights have a variance. The
+        logarithm of a population's mean gains variance at the given `rate`.
+        """
+        excess, spread = self._tail / self._looks
+        # A short `time` cuts the intervals short of their usual spread.
+        interval = self.run.time / self._looks * max(_SPREAD / max(spread, 1e-9), 1)
+        variance, size = rate * interval, self._log_weights.shape[1]
+        is_heavy = excess > _HEAVY * spread
+        most = _HEAVY_TOO_FEW_ANCESTORS if is_heavy else _TOO_FEW_ANCESTORS
+        if variance > max(most, 1 / (_MANY_ANCESTORS * size)):
+            raise ValueError(
+                f"A few paths carry most of the weight, so {name} is decided by paths that are too "
+                f"rare for {self._log_weights.size:,} to hold, and may be infinite. Take p nearer "
+                "to 0, or raise `paths` tenfold or more."
+            )
+        if is_heavy:
+            return _HEAVY_UNCERTAINTY
+        return float(np.clip(variance / _FEW_ANCESTORS, _BIAS_UNCERTAINTY, 1))
 
     def _reweigh(self, steps: Array) -> Array:
         """Add `steps` to the log weights, and return the logarithm of each population's gain."""
@@ -124,6 +166,13 @@ class _Cloning(Accumulator):
             self.run.select(rows)
             self._log_weights = np.log(shared).reshape(logs.shape)
         return gain
+
+
+def _mean_excess(steps: Array) -> float:
+    """Return by how much the largest `steps` exceed the next one on average: Hill's estimator."""
+    count = max(int(_TAIL_SHARE * steps.size), _SMALLEST_TAIL) + 1
+    threshold, *tail = np.partition(steps.ravel(), -count)[-count:]
+    return float(np.mean(tail) - threshold)
 
 
 def moment_exponent(
@@ -197,7 +246,8 @@ def moment_exponent(
     ------
     ValueError
         If the noise does not allow paths to be copied, or if a step sends a tangent vector to zero,
-        as a wall does.
+        as a wall does. Also if the moment is decided by paths that are too rare for the populations
+        to hold, as it is where Λ(p) is infinite.
     DivergenceError
         If a state becomes infinite or NaN.
 
@@ -218,7 +268,8 @@ def moment_exponent(
     independent populations, and each path has the weight ‖Dφ v‖ᵖ. When the weights have drifted
     apart, heavy paths are copied and light ones are dropped. The spread between the populations
     gives the standard error. The logarithm of a finite population's mean is too low by half its
-    variance, which is added back.
+    variance, which is added back. The error includes a quarter of that correction, all of it if
+    a population descends from a few paths, and four times it if the weights have a heavy tail.
 
     A copy goes on under noise of its own. That needs a cocycle that reads only the future, and
     noise that has no memory (``base.white``) or is a Markov chain. The library's other noises are
@@ -275,16 +326,21 @@ def _one_moment(paths: Paths, directions: Directions, p: float, settings: Settin
     found = average(start, paths, settings, name)
     # Time segments give the variance more degrees of freedom than whole populations would.
     gains = np.diff(found.totals.sums[:, :, 0], axis=0, prepend=0)
-    bias = gains.var(axis=1, ddof=1).sum() / (2 * time)
+    variances = gains.var(axis=1, ddof=1)
+    bias = variances.sum() / (2 * time)
     mean, spread = (each.item() for each in mean_and_error(found.totals.rates()[-1]))
-    stderr = math.hypot(spread, _BIAS_UNCERTAINTY * bias)
-    sampling_error = np.hypot(found.sampling_error, _BIAS_UNCERTAINTY * bias)
+    populations = cast("_Cloning", found.accumulator)
+    # One rare path can make a segment's variance, so the typical segment is judged.
+    rate = float(np.median(variances)) * len(variances) / time
+    uncertainty = populations.uncertain_share(rate, name) * bias
+    stderr = math.hypot(spread, uncertainty)
+    sampling_error = np.hypot(found.sampling_error, uncertainty)
     sampling_error = np.maximum(sampling_error, stderr) if settings.whole_error else stderr
     found = attrs.evolve(found, sampling_error=np.reshape(sampling_error, 1))
     estimate = Estimate(mean + bias, stderr, name, **found.errors_of_one())
     doubts = sign_doubts(estimate, found.clear_bias, [name])
     is_biased = _BIAS_UNCERTAINTY * bias > spread + 1e-12
-    if is_biased or cast("_Cloning", found.accumulator).is_degenerate():
+    if is_biased or populations.is_degenerate():
         message = f"A few paths carry most of the weight, so {name} may be too low. Raise `paths`."
         doubts.insert(0, Doubt("a few paths carry the weight", message))
     return attrs.evolve(estimate, provenance=found.conclude(*doubts) | {"p": p})
