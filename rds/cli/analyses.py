@@ -17,8 +17,6 @@ from rds.results.base import ERROR_FIELDS
 from rds.theory.sizes import fewer
 from rds.threads import thread_count
 
-#: The default number of points shrinks for a large system, but not below this.
-_FEWEST_POINTS = 200
 #: The gallery's network and fields start from so many.
 _POINTS_OF_A_FIELD = 1000
 
@@ -44,13 +42,17 @@ def _print_json(found: rds.Spectrum, **more: object) -> None:
 
 @click.command()
 @options.model(f"{requests.ATTRACTOR_STEP:g}")
-@click.option("--time", type=NUMBER, help="How long ago the points are released.  [default: 50]")
+@click.option(
+    "--time",
+    type=NUMBER,
+    help="How long ago the points are released.  [default: 50, or until they settle]",
+)
 @click.option(
     "--points",
     type=NUMBER,
     default=100_000,
     show_default=True,
-    help="How many points. The default is lower for a large system.",
+    help="How many points. The default is lower for a large system, or if they settle slowly.",
 )
 @options.dtype
 @options.store
@@ -75,10 +77,12 @@ def attractor(
     model = models.build(name, settings)
     if _is_default("points"):
         usual = given["points"] if models.own_step(model) is None else _POINTS_OF_A_FIELD
-        given["points"] = fewer(usual, model.space.dim, _FEWEST_POINTS)
+        given["points"] = fewer(usual, model.space.dim, requests.FEWEST_POINTS)
     with cluster.connected(scheduler) as executor:
         request = requests.Attractor(**given)
-        cloud = request.run(model, backend, dtype, store=store, executor=executor)
+        cloud = request.run(
+            model, backend, dtype, may_thin=_is_default("points"), store=store, executor=executor
+        )
     record = cloud.provenance
     points = cloud.points
     seconds = perf_counter() - started

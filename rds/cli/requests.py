@@ -9,14 +9,20 @@ from typing import Any
 import attrs
 
 import rds
+from rds.analysis.attractors.settling import SMALL_SYSTEM, settling_time
 from rds.cli import models
-from rds.theory.time import DefaultTime
+from rds.theory.noise import Sample
+from rds.theory.time import DefaultTime, nearest_time
 
 ATTRACTOR_STEP = 5e-4
 EXPONENT_STEP = 1e-3
 ATTRACTOR_TIME = DefaultTime(50)
 EXPONENT_TIME = DefaultTime(1000)
 AUTO_TOLERANCE = 0.001
+#: The default number of points shrinks for a large system or a long time, but not below this.
+FEWEST_POINTS = 200
+#: The size of the pilot cloud that tries the time. That of a large system is the smaller one.
+_FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS = 16, 128
 
 
 @attrs.frozen
@@ -37,13 +43,40 @@ class Attractor:
         model: models.System,
         backend: str | None = None,
         dtype: str | None = None,
+        *,
+        may_thin: bool = False,
         **where: Any,
     ) -> rds.Cloud:
-        """Return the cloud. `where` may hold a store and an executor."""
+        """Return the cloud. `where` may hold a store and an executor.
+
+        If it `may_thin` the cloud, a longer time than the usual one is paid for by fewer points.
+        """
         phi = models.cocycle(model, self.dt, self.scheme, backend, ATTRACTOR_STEP, dtype)
+        omega, box = phi.base.sample(self.seed), models.box(model)
         time = ATTRACTOR_TIME if self.time is None else self.time
-        attractor = rds.PullbackAttractor(phi, models.box(model), self.points, time)
-        return attractor(phi.base.sample(self.seed), **where)
+        attractor = rds.PullbackAttractor(phi, box, self.points, time)
+        if self.time is None and (longer := _longer_time(attractor, omega)) is not None:
+            points = attractor.points
+            if may_thin:
+                points = max(round(points * ATTRACTOR_TIME / longer), FEWEST_POINTS)
+            attractor = rds.PullbackAttractor(phi, box, points, longer)
+        return attractor(omega, **where)
+
+
+def _longer_time(attractor: rds.PullbackAttractor, omega: Sample) -> float | None:
+    """Return the time in which a pilot cloud settles, or None if the usual one is enough."""
+    phi, usual = attractor.cocycle, nearest_time(ATTRACTOR_TIME, attractor.cocycle.dt)
+    most = min(max(attractor.points, _FEWEST_PILOT_POINTS), _MOST_PILOT_POINTS)
+    points = most if phi.space.dim <= SMALL_SYSTEM else _FEWEST_PILOT_POINTS
+    found = settling_time(
+        phi, omega, attractor.initial, points, attractor.seed, first=usual, thorough=False
+    )
+    if not found.converged:
+        raise ValueError(
+            f"{found.doubts[0].message} With --time, the cloud is drawn as it is then."
+        )
+    # The search ends at twice the time whose cloud it has found unchanged.
+    return found.time if found.time > 2 * usual else None
 
 
 @attrs.frozen

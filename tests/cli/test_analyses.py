@@ -134,3 +134,12 @@ def test_a_cloud_in_float32(command):
     command(f"sweep {options} --analysis attractor --vary seed=0,1 --output study.nc")
     assert (rds.load("study.nc")["points"].sel(seed=0) == cloud.points).all()
     assert "--dtype is for attractors" in command(f"sweep {options} --vary seed=0,1").stderr
+
+
+def test_without_a_time_a_slow_cloud_is_pulled_back_until_it_has_settled(command):
+    line = "attractor sheared-hopf --set b=0 --set sigma=0.1 --dt 0.1 --json"
+    found = json.loads(command(line).stdout)
+    assert found["low"] == pytest.approx(found["high"], abs=1e-4)
+    assert found["provenance"]["points"] < 5000
+    quick = json.loads(command("attractor autoparametric --dt 0.01 --points 200 --json").stdout)
+    assert quick["provenance"]["time"] == 50

@@ -8,7 +8,7 @@ import numpy as np
 
 from rds import progress
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
-from rds.analysis.attractors.contraction import Contraction, sign_in_doubt
+from rds.analysis.attractors.contraction import Contraction, measure_contraction, sign_in_doubt
 from rds.analysis.attractors.relaxation import Relaxation, relaxation
 from rds.analysis.attractors.separation import metastable, stay_apart
 from rds.analysis.attractors.surroundings import (
@@ -52,6 +52,8 @@ _STRAY_QUANTILE, _STRAY_SPACINGS = 0.995, 3
 _LOOKS = 256
 #: A large system gets fewer of those looks, at fewer points, but at least so many.
 _FEWEST_LOOKS, _FEWEST_LOOKED_AT = 16, 4
+#: With more coordinates than this, the exponents nearest to 0 cost more than a usual pullback.
+SMALL_SYSTEM = 16
 
 
 class Settled(NamedTuple):
@@ -71,6 +73,7 @@ class _Pilot:
     box: Box
     starts: list[Array]
     seed: int
+    thorough: bool
 
     @property
     def radius(self) -> float:
@@ -93,6 +96,8 @@ class _Pilot:
         change = max(_mean(nearest_distances(*pair, space), -_ERRORS) for pair in pairs)
         if change > floor:
             return _still_moving(time, change, floor)
+        if not self.thorough:
+            return None
         far = larger_box(self.box, cloud, space).sample(space, len(cloud), self.seed)
         arrived = np.vstack([finite_pullback(phi, time, self.omega, far), other[:2]])
         gaps = nearest_distances(arrived, other, space)
@@ -102,6 +107,10 @@ class _Pilot:
 
     def relaxation(self, time: float, cloud: Array) -> Relaxation | None:
         """Return what the exponents on `cloud` say of the time, if they can be measured."""
+        if not self.thorough and self.phi.space.dim > SMALL_SYSTEM:
+            top = measure_contraction(self.phi, self.omega, cloud, self.radius, time)
+            if top is None or not top.perhaps_negative:
+                return None
         return relaxation(self.phi, self.omega, cloud, self.radius, time)
 
     def is_worth_waiting(self, time: float, cloud: Array, slow: Relaxation, budget: float) -> bool:
@@ -145,7 +154,7 @@ class _Pilot:
     def box_doubts(self, time: float, cloud: Array) -> tuple[Doubt, ...]:
         """Return a doubt if the attractor not only reaches beyond the box, but never meets it."""
         phi, space = self.phi, self.phi.space
-        if not reaches_outside(cloud, self.box, space):
+        if not (self.thorough and reaches_outside(cloud, self.box, space)):
             return ()
         scouts = self.starts[0][: fewer(_SCOUTS, space.dim, _FEWEST_LOOKED_AT)]
         run = phi.start_run(phi.base.shift(-time, self.omega), scouts)
@@ -160,16 +169,31 @@ class _Pilot:
         return ()
 
 
-def settling_time(phi: Cocycle, omega: Sample, box: Box, points: int, seed: int) -> Settled:
+def settling_time(
+    phi: Cocycle,
+    omega: Sample,
+    box: Box,
+    points: int,
+    seed: int,
+    *,
+    first: float | None = None,
+    thorough: bool = True,
+) -> Settled:
     """Double the time until the cloud no longer changes, and the exponent says that it will not.
 
     A negative exponent means that the sample measure is a few points (Le Jan's theorem). A cloud
     that has not collapsed, or whose clusters nothing keeps apart, then has to go on. So has one
     that has had too little time for its exponent nearest to 0.
+
+    The least result is twice the `first` time. A search that is not `thorough` does not ask whether
+    the box misses a part of the attractor, and judges a large system by a rough top exponent.
     """
-    pilot = _Pilot(phi, omega, box, np.split(box.sample(phi.space, 2 * points, seed), 2), seed)
-    first = min(_FIRST_TIME, _MOST_FIRST_STEPS * (phi.dt or phi.step or 1))
-    time = nearest_time(max(first, _FEWEST_FIRST_STEPS * (phi.dt or 0)), phi.dt)
+    starts = np.split(box.sample(phi.space, 2 * points, seed), 2)
+    pilot = _Pilot(phi, omega, box, starts, seed, thorough)
+    if first is None:
+        first = min(_FIRST_TIME, _MOST_FIRST_STEPS * (phi.dt or phi.step or 1))
+        first = max(first, _FEWEST_FIRST_STEPS * (phi.dt or 0))
+    time = nearest_time(first, phi.dt)
     usual, longest = time * 2**_DOUBLINGS, time * 2**_DOUBLINGS_IF_CONTRACTING
     with progress.Task("Finding the time", None):
         cloud = pilot.cloud(time)
