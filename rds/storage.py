@@ -38,6 +38,8 @@ _NOT_IN_NAME = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff/]| \Z|_nc4(?=_non_coord_
 _START_OF_NAME = re.compile(r"[\w\x80-\U0010ffff]")
 #: netCDF-C takes 256 bytes, with a prefix of its own. A longer name keeps its start, and a digest.
 _LONGEST_NAME, _KEPT_OF_NAME, _DIGEST_LENGTH = 230, 200, 16
+#: Under this name xarray lists the coordinates in a file, so nothing else may have it.
+_LIST_OF_COORDINATES = "coordinates"
 
 _KINDS = {
     name: kind
@@ -134,7 +136,9 @@ def _storable(dataset: "xarray.Dataset") -> "xarray.Dataset":
     for name in names:
         # The coordinates that are no dimension are listed in the file with spaces between them.
         is_listed = name in dataset.coords and name not in dataset.dims
-        if isinstance(name, str) and (legal := _legal(name, is_listed=is_listed)) != name:
+        if not isinstance(name, str):
+            continue
+        if (legal := _legal(name, is_listed=is_listed)) != name or name == _LIST_OF_COORDINATES:
             stored[name] = unused(legal, {*names, *stored.values()})
     dataset = _renamed(dataset.drop_encoding(), stored)
     for name, variable in dict(dataset.variables).items():

@@ -324,3 +324,15 @@ def test_text_that_netcdf_cannot_hold_is_escaped_in_the_file_alone(tmp_path):
     assert found["reason"].item() == r"\udcff"
     assert found.attrs == found["reason"].attrs == {"note": r"a\x00b"}
     assert study.attrs == study["reason"].attrs == {"note": "a\0b"}
+
+
+@pytest.mark.parametrize("where", ["dimension", "coordinate", "variable", "attribute"])
+def test_the_name_coordinates_comes_back(where, tmp_path):
+    dataset = xarray.Dataset({"a": ("n", [1.0, 2.0])}, {"label": ("n", [3, 4])})
+    if where == "attribute":
+        dataset.attrs["coordinates"] = dataset["a"].attrs["coordinates"] = "polar"
+    else:
+        old = {"dimension": "n", "coordinate": "label", "variable": "a"}[where]
+        dataset = dataset.rename({old: "coordinates"})
+    rds.save(dataset, tmp_path / "named.nc")
+    xarray.testing.assert_identical(rds.load(tmp_path / "named.nc"), dataset)
