@@ -45,13 +45,24 @@ def fields(owner: object) -> dict[str, Any]:
 
 def stored(owner: object) -> dict[str, object]:
     """Return all that an instance holds, private or not, in its dictionary and in its slots."""
-    found = dict(getattr(owner, "__dict__", {}))
     kind: type = type(owner)
-    for slot in _slots(kind):
+    found = dict(getattr(owner, "__dict__", {}))
+    return found | _in_slots(owner, _slots(kind) + cache_slots(kind)) | fields(owner)
+
+
+def cached_in_slots(owner: object) -> dict[str, object]:
+    """Return the cached properties of a slotted attrs class, which its copies and pickles lose."""
+    kind: type = type(owner)
+    return _in_slots(owner, cache_slots(kind))
+
+
+def _in_slots(owner: object, slots: list[MemberDescriptorType]) -> dict[str, object]:
+    found = {}
+    for slot in slots:
         # A slot that was never assigned holds nothing.
         with contextlib.suppress(AttributeError):
             found[slot.__name__] = slot.__get__(owner)
-    return found | fields(owner)
+    return found
 
 
 def same_instance(first: object, second: object) -> bool:
@@ -129,11 +140,24 @@ def _holds_parameters(value: object) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _slots(kind: type) -> list[MemberDescriptorType]:
-    """Return the slots declared by hand. Beside its fields, attrs keeps only caches in its own."""
+    """Return the slots declared by hand."""
     bases = [base for base in kind.__mro__ if "__attrs_attrs__" not in vars(base)]
     declaring = [base for base in bases if "__slots__" in vars(base)]
     members = [member for base in declaring for member in vars(base).values()]
     return [member for member in members if isinstance(member, MemberDescriptorType)]
+
+
+@functools.lru_cache(maxsize=256)
+def cache_slots(kind: type) -> list[MemberDescriptorType]:
+    """Return the slots that attrs has made of a user's cached properties, which may be set too."""
+    return [
+        member
+        for base in kind.__mro__
+        if "__attrs_attrs__" in vars(base) and not base.__module__.startswith("rds.")
+        for name, member in vars(base).items()
+        if isinstance(member, MemberDescriptorType)
+        and name not in ("_attrs_cached_hash", *attrs.fields_dict(base))
+    ]
 
 
 def _attributes(owner: object) -> dict[str, object]:

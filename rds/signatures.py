@@ -8,6 +8,9 @@ import inspect
 import sys
 from collections.abc import Callable
 
+#: The names of an argument that gets the time.
+TIME_NAMES = ("t", "time")
+
 if sys.version_info >= (3, 14):
     from annotationlib import Format, get_annotations
 

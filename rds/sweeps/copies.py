@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import attrs
 
+from rds.copying import deep_copy
 from rds.errors import warn
 from rds.parameters import fields, parameters, stored
 from rds.signatures import signature
@@ -45,7 +46,7 @@ def with_values(model: object, values: Mapping[str, object], added: Additions) -
             continue
         # No cell may see what another did to it. What cannot be copied, such as a file, is shared.
         with contextlib.suppress(Exception):
-            value = copy.deepcopy(value, {id(model): clone})
+            value = deep_copy(value, {id(model): clone})
         object.__setattr__(clone, name, values.get(name, value))
     return clone
 

@@ -7,9 +7,12 @@ import attrs
 import numpy as np
 
 from rds.checks import Array
+from rds.errors import TraceError
 from rds.parameters import is_sparse
 from rds.systems.snapshot import snapshot
 from rds.tracing import methods
+from rds.tracing.adapted import bytecode
+from rds.tracing.comparison import agree
 from rds.tracing.graph import Category
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values
@@ -29,6 +32,27 @@ def probes(dim: int) -> Iterator[tuple[Array, float]]:
         yield low + (high - low) * shares, t
 
 
+def with_pythons_numbers(function: Callable[..., Array], extras: Sequence[object]) -> Array:
+    """Return ``function(*extras)``, with the time and single draws as Python's numbers.
+
+    A compiled model has them so, which makes ``(t > 1) + (t > 2)`` count. Yet it gives infinity or
+    NaN where Python raises an error or turns complex, as NumPy's numbers do.
+    """
+    try:
+        return function(*_numbers_as(float, extras))
+    except (ArithmeticError, TypeError):
+        return function(*_numbers_as(np.float64, extras))
+
+
+def _numbers_as(kind: Callable[[float], float], values: Sequence[object]) -> list[object]:
+    return [
+        kind(each)
+        if isinstance(each, float)
+        else (tuple(_numbers_as(kind, each)) if isinstance(each, tuple) else each)
+        for each in values
+    ]
+
+
 @attrs.frozen(eq=False)
 class PlainMethod:
     """A method of a model as a function of (x, *extra, t), whose result has a `shape`."""
@@ -38,7 +62,11 @@ class PlainMethod:
     shape: tuple[int, ...]
 
     def __call__(self, x: Array, *rest: object) -> Array:
-        result: Values = self.function(x.copy(), *(rest if self.takes_time else rest[:-1]))
+        given = rest if self.takes_time else rest[:-1]
+        return with_pythons_numbers(lambda *extras: self._result(x, extras), given)
+
+    def _result(self, x: Array, extras: Sequence[object]) -> Array:
+        result: Values = self.function(x.copy(), *extras)
         if is_sparse(result):
             return result  # type: ignore[no-any-return]
         return np.array(result).astype(np.float64, casting="same_kind").reshape(self.shape)
@@ -73,10 +101,10 @@ class Interpreter(Tracer):
 
     def method(self, name: str, shape: tuple[int, ...]) -> PlainMethod:
         """Return a method that has been checked, with its results in a `shape`."""
-        return PlainMethod(getattr(self.model, name), self._takes_time[name], shape)
+        return PlainMethod(self._as_it_stands(self.model, name), self._takes_time[name], shape)
 
     def _trace(self, method: str, args: Sequence[object]) -> Values:
-        label, function = f"{self.name}.{method}", getattr(self.model, method)
+        label, function = f"{self.name}.{method}", self._as_it_stands(self.model, method)
         self._takes_time[method] = takes_time = len(args) > 1 and args[-1] is self.t
         failures = []
         for x, t in probes(self.dim):
@@ -92,9 +120,27 @@ class Interpreter(Tracer):
             ]
             first, second = (each.tocoo().data if is_sparse(each) else each for each in results)
             methods.check_repeats(label, np.array_equal(first, second, equal_nan=True))
+            self._check_negations(method, given, first)
             return results[0]
         failures[0].add_note(f"{label} fails at every state that was tried.")
         raise failures[0]
+
+    def _check_negations(self, method: str, given: Sequence[object], expected: Array) -> None:
+        """Refuse a method in which ``~`` meets one of Python's truth values, and gives −1 or −2."""
+        if not any(map(bytecode.inverts, self._reach(method).codes)):
+            return
+        function = self._as_it_stands(self.model, method)
+        try:
+            with np.errstate(all="ignore"):
+                found = _numbers(function(*methods.copies(_numbers_as(np.float64, given))))
+        except TypeError:
+            # NumPy refuses to subtract truth values, so the method was written for Python's.
+            return
+        if not agree(found.tocoo().data if is_sparse(found) else found, expected):
+            raise TraceError(
+                f"{self.name}.{method} uses ~ on comparisons of the time or of a draw, which "
+                "Python and NumPy read differently. Write np.logical_not(a) for ~a."
+            )
 
 
 def _numbers(result: Values) -> Values:

@@ -9,9 +9,11 @@ import numpy as np
 
 from rds.checks import Array
 from rds.parameters import is_sparse
+from rds.signatures import TIME_NAMES
 from rds.systems.arguments import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values
-from rds.theory.arguments import TIME_NAMES, arguments_of
+from rds.theory.arguments import arguments_of
+from rds.theory.labels import rows_by_name
 from rds.theory.space import Angle, Block, Space, layout_of, walls_of
 from rds.tracing.arrays import TracedArray, traced
 from rds.tracing.methods import dense
@@ -132,7 +134,7 @@ class MechanicalSDE(StratonovichSDE):
     def drift(self, x: Array, t: float = 0.0, z: Array | None = None) -> Array:
         """Return (q′, M⁻¹F)."""
         q, v = x[: len(x) // 2], x[len(x) // 2 :]
-        force = _result(self.force, q, v, t=t, z=z)
+        force = _result(self, "force", q, v, t=t, z=z)
         if math.prod(force.shape) != len(q):
             raise ValueError(
                 f"`force` returned shape {force.shape}. Return a flat list of {len(q)} entries, "
@@ -144,7 +146,7 @@ class MechanicalSDE(StratonovichSDE):
     def diffusion(self, x: Array, t: float = 0.0, z: Array | None = None) -> Values:
         """Return (0, M⁻¹G)."""
         q = x[: len(x) // 2]
-        noise = _result(self.noise, q, t=t, z=z)
+        noise = _result(self, "noise", q, t=t, z=z)
         if not math.prod(noise.shape):
             return []
         if len(q) == 1 == math.prod(noise.shape):
@@ -170,7 +172,7 @@ class MechanicalSDE(StratonovichSDE):
         super()._check_arguments()
 
     def _checked_mass(self, q: Array, t: float, z: Array | None) -> Values:
-        mass, size = _result(self.mass, q, t=t, z=z), len(q)
+        mass, size = _result(self, "mass", q, t=t, z=z), len(q)
         if mass.shape not in ((), (size,), (size, size)):
             raise ValueError(
                 f"`mass` returned shape {mass.shape}. Return a {size} × {size} matrix, a mass for "
@@ -179,8 +181,11 @@ class MechanicalSDE(StratonovichSDE):
         return mass
 
 
-def _result(method: Values, q: Array, *others: Array, t: float, z: Array | None) -> Values:
+def _result(
+    model: MechanicalSDE, name: str, q: Array, *others: Array, t: float, z: Array | None
+) -> Values:
     """Return what a method gives, as one array of the same kind as `q`."""
+    method = getattr(model, name)
     args: list[object] = [q.copy(), *others]
     keywords = {}
     offered = dict.fromkeys(TIME_NAMES, t) | ({} if z is None else {"z": z})
@@ -189,7 +194,12 @@ def _result(method: Values, q: Array, *others: Array, t: float, z: Array | None)
             args.append(offered.get(each.name, each.default))
         elif each.name in offered:
             keywords[each.name] = offered[each.name]
-    result = method(*args, **keywords)
+    result = rows_by_name(
+        lambda: layout_of(model.configuration),
+        method(*args, **keywords),
+        name,
+        axes=2 if name == "mass" else 1,
+    )
     return traced(dense(result)) if isinstance(q, TracedArray) else operand(result)
 
 

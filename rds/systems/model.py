@@ -22,9 +22,10 @@ from rds.noise.stationary import StationaryOU
 from rds.parameters import fields, is_sparse, parameters, stored, without_addresses
 from rds.signatures import declared_types, signature
 from rds.theory.channels import Channel
+from rds.theory.labels import rows_by_name
 from rds.theory.noise import MetricDynamicalSystem, Samples, source_of
 from rds.theory.sets import Box, box_about_zero
-from rds.theory.space import Space
+from rds.theory.space import Space, layout_of
 from rds.theory.time import SECOND
 from rds.tracing.graph import Expr
 from rds.tracing.tracer import Tracer
@@ -93,6 +94,10 @@ class Model(abc.ABC):
     def _description_of_cocycle(self, **details: object) -> Description:
         """Return what a cocycle of this model says of itself, with `details` of its own."""
         return describe_model(self, details)
+
+    def _rds_in_order(self, method: str, result: object) -> object:
+        """Return the `result` of a method, with its rows in the order of the coordinates."""
+        return rows_by_name(lambda: layout_of(self.space), result, method)
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))

@@ -17,6 +17,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from rds.copying import restore
 from rds.parameters import CACHE_ATTRIBUTE, stored
 from rds.tracing.adapted import bytecode
 from rds.tracing.values import Values
@@ -239,7 +240,7 @@ def _pickled(kept: object, *, with_code: bool) -> bytes:
             if not with_code and (original := _original(value)) is not value:
                 return operator.getitem, ([original], 0)
             if _is_mask(type(value)):
-                return object.__new__, (type(value),), stored(value), None, None, _restore
+                return object.__new__, (type(value),), stored(value), None, None, restore
             if isinstance(value, functools.cached_property):
                 # Up to Python 3.11 it has a lock.
                 return type(value), (value.func,), {"attrname": value.attrname}
@@ -265,10 +266,5 @@ def _original(value: object) -> object:
 
 
 def _shallow_copy(kept: object) -> object:
-    _restore(clone := object.__new__(type(kept)), stored(kept))
+    restore(clone := object.__new__(type(kept)), stored(kept))
     return clone
-
-
-def _restore(kept: object, state: Mapping[str, object]) -> None:
-    for name, value in state.items():
-        object.__setattr__(kept, name, value)

@@ -3,9 +3,9 @@
 import inspect
 from collections.abc import Callable
 
+from rds.signatures import TIME_NAMES as TIME_NAMES
 from rds.signatures import signature
 
-TIME_NAMES = ("t", "time")
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 

@@ -1,7 +1,7 @@
 """States that carry the names of their coordinates, and are read by those."""
 
 import math
-from collections.abc import Container, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -50,6 +50,18 @@ def labelled(x: Any, known: Container[str] = ()) -> Labelled | None:
     if isinstance(x, np.ndarray | np.void):
         fields = x.dtype.names
         return None if fields is None else Labelled(fields, [x[field] for field in fields])
+    named = _named_axes(x, known)
+    # Of a table's two axes the columns are preferred.
+    named.sort(key=lambda pair: -pair[0])
+    matching = [pair for pair in named if any(label in known for label in pair[1])]
+    last = [pair for pair in named if pair[0] == np.ndim(x) - 1]
+    for axis, labels in matching or last:
+        return Labelled(labels, np.moveaxis(np.asarray(x), axis, 0))
+    return None
+
+
+def _named_axes(x: Any, known: Container[str] = ()) -> list[tuple[int, list[str]]]:
+    """Return the axes of an array that have names, with those names."""
     if hasattr(x, "coords") and hasattr(x, "dims"):
         along = [each for each in x.coords.values() if each.ndim == 1]
         axes = [(x.dims.index(each.dims[0]), each.values) for each in along]
@@ -59,15 +71,52 @@ def labelled(x: Any, known: Container[str] = ()) -> Labelled | None:
         # A cloud always has names, even if nobody chose them.
         axes = [(1, x.space.names)] if all(each in known for each in x.space.names) else []
     else:
-        return None
-    named = [(axis, _texts(labels)) for axis, labels in axes if _are_names(labels)]
-    # Of a table's two axes the columns are preferred.
-    named.sort(key=lambda pair: -pair[0])
-    matching = [pair for pair in named if any(label in known for label in pair[1])]
-    last = [pair for pair in named if pair[0] == np.ndim(x) - 1]
-    for axis, labels in matching or last:
-        return Labelled(labels, np.moveaxis(np.asarray(x), axis, 0))
-    return None
+        return []
+    return [(axis, _texts(labels)) for axis, labels in axes if _are_names(labels)]
+
+
+def rows_by_name(layout: Callable[[], Layout], result: Any, method: str, axes: int = 1) -> Any:
+    """Return the `result` of a model's `method`, with its first `axes` in the coordinates' order.
+
+    The `layout` is asked for only if there are labels, since a model may build its space anew.
+    """
+    if (kind := type(result)) is np.ndarray and result.dtype.names is None:
+        return result
+    if kind in _LISTS:
+        rows = result
+    elif named := _named_axes(result):
+        array = np.asarray(result)
+        for axis, labels in named:
+            if axis < axes:
+                array = array.take(_order(layout(), labels, method), axis)
+        return array
+    elif (found := labelled(result)) is not None:
+        order = _order(
+            layout(), found.labels, method, has_positions=not isinstance(result, Mapping)
+        )
+        rows = [found.values[index] for index in order]
+    else:
+        return result
+    return rows if axes == 1 else [rows_by_name(layout, row, method, axes - 1) for row in rows]
+
+
+def _order(
+    layout: Layout, labels: Sequence[Hashable], method: str, *, has_positions: bool = True
+) -> list[int]:
+    """Return where each coordinate lies among `labels`. That of x may also be called dx."""
+    for prefix in "", "d":
+        wanted = [prefix + name for name in layout.names]
+        if len(labels) == len(wanted) and set(labels) == set(wanted):
+            places = {label: index for index, label in enumerate(labels)}
+            return [places[label] for label in wanted]
+    # Other labels say nothing of the coordinates, unless one stands in another's place.
+    owners = [layout.positions.get(str(label), index) for index, label in enumerate(labels)]
+    if has_positions and owners == list(range(len(labels))):
+        return owners
+    raise ValueError(
+        f"The result of `{method}` has the labels {[*labels]!r:.200}, but the coordinates are "
+        f"{[*layout.names]!r:.200}. Name each coordinate once, or return a list in that order."
+    )
 
 
 def _are_names(labels: Any) -> bool:

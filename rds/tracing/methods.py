@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -35,15 +35,22 @@ def with_parameters(owner: _Owner) -> _Owner:
 
     An integer stays what it is, since it may be a size, unless its field is declared a float.
     """
-    clone = copy.copy(owner)
+    return _with_parameters(owner, {})
+
+
+def _with_parameters(owner: _Owner, clones: dict[int, Values]) -> _Owner:
+    """Copy, reusing the `clones` already made, since models may refer to each other."""
+    if id(owner) in clones:
+        return cast("_Owner", clones[id(owner)])
+    clone = clones[id(owner)] = copy.copy(owner)
     declared = declared_types(owner)
     for name, value in fields(owner).items():
         is_real = "float" in str(declared.get(name, ""))
-        object.__setattr__(clone, name, _stand_in(name, value, is_real))
+        object.__setattr__(clone, name, _stand_in(name, value, is_real, clones))
     return clone
 
 
-def _stand_in(name: str, value: Values, is_real: bool) -> object:
+def _stand_in(name: str, value: Values, is_real: bool, clones: dict[int, Values]) -> object:
     """Return `value` with a parameter for each float in it, and each integer if `is_real`."""
     kinds = "fiu" if is_real else "f"
     if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
@@ -60,18 +67,28 @@ def _stand_in(name: str, value: Values, is_real: bool) -> object:
             )
         leaves = np.full(value.shape, graph.ZERO, dtype=object)
         for place in kept.tolist():
-            leaves[*place] = _stand_in(f"{name}{place}", value[*place], is_real=True)
+            leaves[*place] = _stand_in(f"{name}{place}", value[*place], is_real=True, clones=clones)
         return traced(leaves)
     if type(value) in (tuple, list):
-        return type(value)(_stand_in(f"{name}[{i}]", v, is_real) for i, v in enumerate(value))
+        entries = (_stand_in(f"{name}[{i}]", v, is_real, clones) for i, v in enumerate(value))
+        return type(value)(entries)
     if getattr(type(value), "_traces_parameters", False):
-        return with_parameters(value)
+        return _with_parameters(value, clones)
     return value
 
 
 def _is_a_record(value: Values) -> bool:
     """Return whether an array is too long to meet the coordinates, and so can only be read from."""
     return max(value.shape if isinstance(value, np.ndarray) else [len(value)], default=0) > _RECORD
+
+
+def read_by_name(
+    owner: object, method: str, function: Callable[..., object]
+) -> Callable[..., object]:
+    """Return a version of a `method` whose labelled results are in the order of the coordinates."""
+    if (in_order := getattr(owner, "_rds_in_order", None)) is None:
+        return function
+    return lambda *args: in_order(method, function(*args))
 
 
 def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:

@@ -13,6 +13,7 @@ from rds.checks import Array
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import detached_copy, fields
+from rds.signatures import TIME_NAMES as TIME_NAMES
 from rds.signatures import signature
 from rds.tracing import branches, comparison, graph, memory, methods, scalars
 from rds.tracing.adapted import bytecode
@@ -22,8 +23,6 @@ from rds.tracing.comparison import Comparison, Numbers, Probe
 from rds.tracing.graph import Expr
 from rds.tracing.places import place_of_function
 from rds.tracing.reach import Reach
-
-TIME_NAMES = ("t", "time")
 
 #: Makes a method, as it stands or adapted.
 Version: TypeAlias = functools.partial[Callable[..., object]]
@@ -103,7 +102,7 @@ class Tracer:
 
     def _trace(self, method: str, args: Sequence[object]) -> Values:
         """Return the record of the first version of `method` that has one."""
-        label, plain = f"{self.name}.{method}", getattr(self.model, method)
+        label, plain = f"{self.name}.{method}", self._as_it_stands(self.model, method)
         failures = {}
         for version in self._versions(method):
             try:
@@ -113,7 +112,7 @@ class Tracer:
             except TraceError as error:
                 failures[version] = error
         # The last of the adapted versions tells best why none can be traced.
-        raise [error for version, error in failures.items() if version.func is not getattr][-1]
+        raise [error for version, error in failures.items() if version.func == self._adapted][-1]
 
     def _versions(self, method: str) -> list[Version]:
         """Return what makes each version of a method, in the order in which they are tried.
@@ -121,17 +120,20 @@ class Tracer:
         Parameters stay stand-ins if they can. If the code needs their values, they are compiled in.
         """
         owners = [self.symbolic, self.model] if fields(self.model) else [self.symbolic]
-        makers: list[Callable[..., Values]] = [getattr, self._adapted]
+        makers: list[Callable[..., Values]] = [self._as_it_stands, self._adapted]
         if any(map(bytecode.minds_types, self._reach(method).codes)):
             # Only in adapted code does a stand-in pass for a number, and np.array keep its type.
             makers.reverse()
         return [functools.partial(make, owner, method) for owner in owners for make in makers]
 
+    def _as_it_stands(self, owner: object, method: str) -> Callable[..., object]:
+        return methods.read_by_name(self.model, method, getattr(owner, method))
+
     def _adapted(self, owner: object, method: str) -> Callable[..., object]:
         """Return a method that follows its branches, and whose plain numerics take stand-ins."""
 
         def explore(adapter: Adapter, args: Sequence[Values]) -> Values:
-            function = getattr(adapter.view(owner), method)
+            function = self._as_it_stands(adapter.view(owner), method)
             return self._explore(lambda: function(*methods.copies(args)))
 
         def explored(*args: Values) -> Values:
@@ -198,7 +200,7 @@ class Tracer:
     def check_has_no_memory(self, method: str, extra: Sequence[Values]) -> None:
         """Refuse ``method(x, *extra)`` if its result depends on its earlier calls."""
         reach = self._reach(method)
-        function = getattr(reach.model, method)
+        function = self._as_it_stands(reach.model, method)
 
         def call(x: float, t: float) -> object:
             rest = (t if arg is self.t else _valid(arg, x) for arg in extra)

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
+from rds import copying
 from rds.blas import BLAS
 from rds.threads import thread_count
 from rds.work.batches import BATCH_SECONDS, run_batch
@@ -140,10 +141,8 @@ def _window(pool: Executor) -> int:
 
 
 def _pickled(job: object) -> bytes:
-    import cloudpickle
-
     try:
-        return bytes(cloudpickle.dumps(job))
+        return copying.pickled(job)
     except Exception as error:
         raise TypeError(
             f"The analysis or the model cannot be sent to other processes ({error}). Create such "

@@ -48,6 +48,12 @@ def minds_types(code: CodeType) -> bool:
 
 
 @functools.lru_cache(1024)
+def inverts(code: CodeType) -> bool:
+    """Return whether `code` uses the operator ``~``."""
+    return "UNARY_INVERT" in _instructions(code)
+
+
+@functools.lru_cache(1024)
 def may_have_effects(code: CodeType) -> bool:
     """Return whether `code` shows a sign of doing more than to return a value."""
     is_generator = code.co_flags & inspect.CO_GENERATOR

@@ -81,7 +81,7 @@ class WholeTracer(Tracer):
 
     def _versions(self, method: str) -> list[Version]:
         # As it stands, the method may work entry by entry on what np.asarray makes of a stand-in.
-        makers: list[Callable[..., Values]] = [self._adapted, getattr]
+        makers: list[Callable[..., Values]] = [self._adapted, self._as_it_stands]
         return [functools.partial(make, self.model, method) for make in makers]
 
     def _explore(self, call: Callable[[], Values]) -> Values:

@@ -82,6 +82,13 @@ def _call(name: str, inputs: Sequence[Values]) -> Values:
 
 def _bitwise(name: str, inputs: Sequence[Values]) -> Values:
     """Return &, | or ~ of truth values, or & or | of zeros and ones. Other integers give NaN."""
+    truths = [each for each in inputs if products.operand(each).dtype == dtypes.BOOL]
+    if name == "bitwise_and" and len(truths) == 1:
+        # A truth value has one bit, so only the last bit of a given integer counts.
+        inputs = [
+            each if each is truths[0] or holds_traced(each) else np.bitwise_and(each, 1)
+            for each in inputs
+        ]
     result: Values = entrywise(BITWISE[name], *map(real, inputs))
     for each in map(products.operand, inputs):
         if each.dtype != dtypes.BOOL:

@@ -1,16 +1,12 @@
 """What an instance holds, and which of that stands in the place of a cached property."""
 
-import contextlib
 import functools
 import inspect
 import random
-from collections.abc import Iterator
-from types import MemberDescriptorType
 
-import attrs
 import numpy as np
 
-from rds.parameters import CACHE_ATTRIBUTE, stored
+from rds.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
 from rds.work.fingerprint.origin import is_of_rds
 
 #: What rds and attrs note on an instance for themselves.
@@ -19,8 +15,10 @@ _NOTES = (CACHE_ATTRIBUTE, "_attrs_cached_hash")
 
 def is_cache(owner: object, attribute: str) -> bool:
     """Return whether an attribute is a library's note, or the place of a cached property."""
-    member = inspect.getattr_static(type(owner), str(attribute), None)
-    return attribute in _NOTES or isinstance(member, functools.cached_property)
+    kind: type = type(owner)
+    member = inspect.getattr_static(kind, str(attribute), None)
+    is_slot = any(member is slot for slot in cache_slots(kind))
+    return attribute in _NOTES or is_slot or isinstance(member, functools.cached_property)
 
 
 def cached(owner: object) -> dict[str, object]:
@@ -30,16 +28,14 @@ def cached(owner: object) -> dict[str, object]:
         return {}
     given = getattr(owner, "__dict__", {})
     found = {name: value for name, value in given.items() if is_cache(owner, name)}
-    for slot in _slots_of_properties(kind):
-        with contextlib.suppress(AttributeError):
-            found[slot.__name__] = slot.__get__(owner)
+    found |= cached_in_slots(owner)
     return {name: value for name, value in found.items() if name not in _NOTES}
 
 
 def recomputed(owner: object, attribute: str) -> tuple[object, object]:
     """Return a copy of `owner`, and what a cached property gives there."""
     clone = object.__new__(type(owner))
-    for name, value in (stored(owner) | cached(owner)).items():
+    for name, value in stored(owner).items():
         if name != attribute:
             object.__setattr__(clone, name, value)
     # A property that draws at random must not change what the user's code draws next.
@@ -49,13 +45,3 @@ def recomputed(owner: object, attribute: str) -> tuple[object, object]:
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])  # noqa: NPY002
-
-
-def _slots_of_properties(kind: type) -> Iterator[MemberDescriptorType]:
-    """Yield the slots that attrs has made of cached properties."""
-    for base in kind.__mro__:
-        if "__attrs_attrs__" in vars(base):
-            names = attrs.fields_dict(base)
-            for name, member in vars(base).items():
-                if isinstance(member, MemberDescriptorType) and name not in names:
-                    yield member
