@@ -1,4 +1,4 @@
-"""Deep copies and pickles that keep the cached properties of slotted attrs classes.
+"""Copies and pickles that keep the cached properties of slotted attrs classes.
 
 attrs leaves those out of an object's state, although one that was set by hand is a setting.
 """
@@ -17,6 +17,12 @@ def restore(blank: object, state: Mapping[str, object]) -> None:
     """Give an object its attributes, even if it is frozen."""
     for name, value in state.items():
         object.__setattr__(blank, name, value)
+
+
+def shallow_copy(value: _Value) -> _Value:
+    """Return ``copy.copy(value)``, with all cached properties."""
+    restore(clone := copy.copy(value), cached_in_slots(value))
+    return clone
 
 
 def deep_copy(value: _Value, memo: dict[int, Any]) -> _Value:

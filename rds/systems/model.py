@@ -14,12 +14,13 @@ from typing import ClassVar, Self, SupportsIndex, TypeAlias
 import numpy as np
 
 from rds import checks
+from rds.copying import restore
 from rds.engine.system import CompiledSystem, Description
 from rds.noise.keyed import KeyedSample
 from rds.noise.process import Process
 from rds.noise.product import ProductSample, ProductShift
 from rds.noise.stationary import StationaryOU
-from rds.parameters import fields, is_sparse, parameters, stored, without_addresses
+from rds.parameters import cached_in_slots, fields, is_sparse, parameters, stored, without_addresses
 from rds.signatures import declared_types, signature
 from rds.theory.channels import Channel
 from rds.theory.labels import rows_by_name
@@ -101,8 +102,9 @@ class Model(abc.ABC):
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))
-        for name, value in stored(self).items():
-            object.__setattr__(clone, name, value)
+        # Like any copy of a slotted attrs class, this one computes its cached properties anew.
+        cached = cached_in_slots(self)
+        restore(clone, {name: value for name, value in stored(self).items() if name not in cached})
         return clone
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:

@@ -1,12 +1,13 @@
 """Call a user's method on stand-ins, or show the line that prevents that."""
 
-import copy
+import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
 
+from rds.copying import shallow_copy
 from rds.errors import TraceError
 from rds.parameters import fields, is_sparse
 from rds.signatures import declared_types
@@ -42,7 +43,7 @@ def _with_parameters(owner: _Owner, clones: dict[int, Values]) -> _Owner:
     """Copy, reusing the `clones` already made, since models may refer to each other."""
     if id(owner) in clones:
         return cast("_Owner", clones[id(owner)])
-    clone = clones[id(owner)] = copy.copy(owner)
+    clone = clones[id(owner)] = shallow_copy(owner)
     declared = declared_types(owner)
     for name, value in fields(owner).items():
         is_real = "float" in str(declared.get(name, ""))
@@ -88,7 +89,16 @@ def read_by_name(
     """Return a version of a `method` whose labelled results are in the order of the coordinates."""
     if (in_order := getattr(owner, "_rds_in_order", None)) is None:
         return function
-    return lambda *args: in_order(method, function(*args))
+    return functools.partial(_call_in_order, in_order, method, function)
+
+
+def _call_in_order(
+    in_order: Callable[[str, object], object],
+    method: str,
+    function: Callable[..., object],
+    *args: object,
+) -> object:
+    return in_order(method, function(*args))
 
 
 def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:

@@ -1,7 +1,6 @@
 """Trace the methods of one model, on one set of stand-ins."""
 
 import contextlib
-import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from rds.checks import Array
+from rds.copying import shallow_copy
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import detached_copy, fields
@@ -51,7 +51,7 @@ class Tracer:
     def _reach(self, method: str) -> Reach:
         if method not in self._reaches:
             # A copy, so that what a trial on numbers caches is not taken for a constant.
-            self._reaches[method] = Reach(copy.copy(self.model), method)
+            self._reaches[method] = Reach(shallow_copy(self.model), method)
         return self._reaches[method]
 
     def inputs(self, name: str, count: int, first: int = 0) -> Values:

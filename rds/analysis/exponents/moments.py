@@ -148,7 +148,8 @@ class _Cloning(Accumulator):
             )
         if is_heavy:
             return _HEAVY_UNCERTAINTY
-        return float(np.clip(variance / _FEW_ANCESTORS, _BIAS_UNCERTAINTY, 1))
+        # Independent paths give a variance of up to 1 / size, for which the correction holds.
+        return float(np.clip((variance - 1 / size) / _FEW_ANCESTORS, _BIAS_UNCERTAINTY, 1))
 
     def _reweigh(self, steps: Array) -> Array:
         """Add `steps` to the log weights, and return the logarithm of each population's gain."""
