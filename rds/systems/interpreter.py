@@ -1,5 +1,6 @@
 """Call the methods of a model on numbers, for the back end that traces nothing."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -62,10 +63,11 @@ class PlainMethod:
     shape: tuple[int, ...]
 
     def __call__(self, x: Array, *rest: object) -> Array:
-        given = rest if self.takes_time else rest[:-1]
-        return with_pythons_numbers(lambda *extras: self._result(x, extras), given)
+        if given := rest if self.takes_time else rest[:-1]:
+            return with_pythons_numbers(functools.partial(self._result, x), given)
+        return self._result(x)
 
-    def _result(self, x: Array, extras: Sequence[object]) -> Array:
+    def _result(self, x: Array, *extras: object) -> Array:
         result: Values = self.function(x.copy(), *extras)
         if is_sparse(result):
             return result  # type: ignore[no-any-return]

@@ -98,6 +98,8 @@ class Model(abc.ABC):
 
     def _rds_in_order(self, method: str, result: object) -> object:
         """Return the `result` of a method, with its rows in the order of the coordinates."""
+        if type(result) is list:
+            return result
         return rows_by_name(lambda: layout_of(self.space), result, method)
 
     def __copy__(self) -> Self:
