@@ -21,6 +21,8 @@ _SLACK = 0.01
 _MISSES_VISITS = 0.3
 #: An index of Feller's below this is a drift that vanishes at the wall, but for rounding.
 _NO_INFLOW = 1e-6
+#: So is a variance below this share of another.
+_NO_NOISE = 1e-12
 
 
 class Kind(enum.Enum):
@@ -36,12 +38,16 @@ class Kind(enum.Enum):
     ROOT = enum.auto()
     #: p ≥ 1, or no noise: only a drift or a jump can take a path there.
     NATURAL = enum.auto()
+    #: p = 0, but the noise vanishes like a root where other coordinates are on their walls too.
+    CORNER = enum.auto()
 
     @classmethod
-    def of(cls, powers: Array) -> Array:
-        """Return the kind for each of the `powers`."""
+    def of(cls, powers: Array, in_corner: Array) -> Array:
+        """Return the kind for each of the `powers`, given those with all coordinates at walls."""
         edges = [_SLACK, 0.5 - _SLACK, 0.5 + _SLACK, 1 - _SLACK]
-        return np.asarray(np.array([*cls])[np.searchsorted(edges, powers)])
+        kinds = np.array([*cls])[np.searchsorted(edges, powers)]
+        kinds[(kinds == cls.REGULAR) & (in_corner > 0.5 - _SLACK)] = cls.CORNER
+        return np.asarray(kinds)
 
 
 class Diffusion(NamedTuple):
@@ -79,6 +85,11 @@ class Side(NamedTuple):
     absorbs: bool
     kind: Kind
 
+    @property
+    def least(self) -> Array:
+        """The least distances from the walls at which a model can tell them from 0."""
+        return least_distances(self.levels)
+
     def order(self, power: float) -> float:
         """Return the order of the bias here, if the noise vanishes with this `power`."""
         if self.kind is not Kind.FADING:
@@ -111,6 +122,11 @@ class Side(NamedTuple):
         return self.is_beyond(values) | has_left
 
 
+def least_distances(levels: Array) -> Array:
+    """Return distances from some `levels` that are negligible, and yet have several digits."""
+    return np.asarray(np.maximum(2.0**-40 * abs(levels), 2.0**-100))
+
+
 def with_values(y: Values, axes: Indices, values: Values) -> Values:
     """Return a copy of the state `y` that has other `values` at some `axes`."""
     changed = y.copy()
@@ -120,28 +136,56 @@ def with_values(y: Values, axes: Indices, values: Values) -> Values:
 
 def ends(side: Side, step: Diffusion, free: Values) -> Values:
     """Return where the coordinates of a `side` end, if without its wall the step ends at `free`."""
-    before, after = side.distance(step.start), side.distance(free)
-    values, is_near = free[side.axes], near(side, step, free)
+    is_near, usual = near(side, step, free), free[side.axes]
     if is_nowhere(is_near):
-        return values
-    if side.kind in (Kind.SQUARE_ROOT, Kind.ROOT):
-        deviation = np.sqrt(np.maximum(step.variance()[side.axes], TINY))
-        bent = _near_root(side, step, side.inward(step.bridge.kick[side.axes]) / deviation)
-        return rarely(is_near, side.at(_blended(bent, after, before / deviation - _NEAR)), values)
+        return usual
+    if side.kind in (Kind.REGULAR, Kind.FADING):
+        rare = _ends_at_regular(side, step, free, is_near)
+    else:
+        rare = _ends_at_root(side, step, free)
+    if side.kind is Kind.CORNER:
+        on_wall = _restarted_at(side, step, side.levels, is_near).variance()[side.axes]
+        has_noise = on_wall > _NO_NOISE * step.variance()[side.axes]
+        rare = np.where(has_noise, _ends_at_regular(side, step, free, is_near), rare)
     if side.absorbs:
-        has_met = step.squares()[side.axes] > 4 * before * after
-        return rarely(is_near & (before > 0), np.where(has_met, side.levels, values), values)
-    # A coordinate without noise leaves the wall by its drift alone, and keeps its tangents.
-    rise = np.where(step.variance()[side.axes] > 0, _rise(side, step, is_near), 0)
-    return rarely(is_near, np.where(held(after) < held(rise), side.at(rise), values), values)
+        is_inside = side.distance(step.start) > 0
+        is_near = is_near & is_inside
+        if side.kind in (Kind.SQUARE_ROOT, Kind.ROOT):
+            # An invader of any small size dies out at once, which erases the tangents.
+            usual = np.where(is_inside, usual, side.levels)
+    return rarely(is_near, rare, usual)
 
 
 def near(side: Side, step: Diffusion, free: Values) -> Values:
     """Return which coordinates of a `side` its wall may affect, on their way to `free`."""
     before, variance = side.distance(step.start), step.variance()[side.axes]
+    for_root = before * before <= (_NEAR + 1) ** 2 * variance
     if side.kind in (Kind.SQUARE_ROOT, Kind.ROOT):
-        return before * before < (_NEAR + 1) ** 2 * variance
-    return before * side.distance(free) <= REACH * variance
+        return for_root
+    for_bridge = before * side.distance(free) <= REACH * variance
+    return for_bridge | for_root if side.kind is Kind.CORNER else for_bridge
+
+
+def _ends_at_regular(side: Side, step: Diffusion, free: Values, is_near: Values) -> Values:
+    after, values = side.distance(free), free[side.axes]
+    if side.absorbs:
+        has_met = step.squares()[side.axes] > 4 * side.distance(step.start) * after
+        return np.where(has_met, side.levels, values)
+    # A coordinate without noise leaves the wall by its drift alone, and keeps its tangents.
+    rise = np.where(step.variance()[side.axes] > 0, _rise(side, step, is_near), 0)
+    return np.where(held(after) < held(rise), side.at(rise), values)
+
+
+def _ends_at_root(side: Side, step: Diffusion, free: Values) -> Values:
+    # On the wall itself a root has no slope, which Itô's correction needs.
+    start = step.start[side.axes]
+    inside = np.where(held(side.distance(step.start)) < side.least, side.at(side.least), start)
+    step = step.restarted(with_values(step.start, side.axes, inside))
+    deviation = np.sqrt(np.maximum(step.variance()[side.axes], TINY))
+    bent = _near_root(side, step, side.inward(step.bridge.kick[side.axes]) / deviation)
+    weight = side.distance(step.start) / deviation - _NEAR
+    # The scheme's own end is that of the start itself, which is no good for one on the wall.
+    return side.at(_blended(bent, side.distance(free), np.where(start == inside, weight, 0)))
 
 
 def misses_visits(side: Side, step: Diffusion) -> Values:
@@ -231,7 +275,7 @@ def _against_inflow(
 def _feller_index(side: Side, step: Diffusion) -> Values:
     """Return 2f/σ², for the drift f at the wall and the noise σ√x. From 1 on, no path arrives."""
     before, variance = side.distance(step.start), step.variance()[side.axes]
-    on_wall = _restarted_at(side, step, side.levels, near(side, step, step.start))
+    on_wall = _restarted_at(side, step, side.at(side.least), near(side, step, step.start))
     return 2 * side.inward(on_wall.push()[side.axes]) * before / np.maximum(variance, TINY)
 
 

@@ -146,6 +146,8 @@ def variances(changes: Sequence[Expr], increments: Sequence[Expr], dt: Expr) -> 
             return None
         pairs = [(leaf, each) for leaf, some in zip(own, directions, strict=True) for each in some]
         slopes = [differentiate([change], {leaf: direction})[0] for leaf, direction in pairs]
+        # On a kink a slope depends on the way that the state moves, and any will do.
+        slopes = graph.substitute(slopes, dict.fromkeys(own, graph.ONE))
         squares.append(sum((make("square", slope) for slope in slopes), ZERO) * dt)
     return squares
 

@@ -1,7 +1,7 @@
 """Search one step for the first place at which a condition holds.
 
-Each level of the condition is crossed by the rule of `rds.systems.bridge`, and then holds for a
-span of the step. "And" is met where its parts' spans overlap, and "or" where the first begins.
+Each level of the condition is crossed by the rule of `rds.systems.bridge`. "Or" is met where its
+first part is, and "and" where its last part is, if the others still hold at that place.
 """
 
 import functools
@@ -16,17 +16,16 @@ from rds.systems.bridge import REACH, TINY, Bridge, crossing, variances
 from rds.systems.stand_ins import nodes_of
 from rds.tracing import graph, levels
 from rds.tracing.calculus import differentiate
-from rds.tracing.graph import ZERO, Expr, as_expr, as_number, make
-from rds.tracing.levels import Formula, Join, Level
+from rds.tracing.graph import ONE, ZERO, Expr, as_expr, as_number, make
+from rds.tracing.levels import Formula, Join, Level, Over
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values
 from rds.tracing.whole.operators import summed_into
 
-#: The span of a level that is not closed is this much shorter, so that it does not meet the span of
-#: its complement. And two levels are parallel if their directions differ by less than this.
-_OPEN, _PARALLEL = 2.0**-50, 1e-6
-#: The rank up to which a span lasts that does not end within the step.
-_TO_THE_END = as_expr(2.0)
+#: A place is on a level if it misses it by this share of the step's motion, for rounding.
+_ON_THE_LEVEL = 1e-14
+#: Two levels are parallel if their directions differ by less than this.
+_PARALLEL = 1e-6
 #: A level is bent within a step if the cosine between its slopes at the two ends is below this, or
 #: if one is so many times the other.
 _BENT, _GROWN = 0.9, 3.0
@@ -35,9 +34,9 @@ _BENT, _GROWN = 0.9, 3.0
 class Meeting(NamedTuple):
     """Whether a condition holds somewhere in a step, as 1 or 0, and where it first does.
 
-    `share`, `rank` and the two weights are as in a `Crossing`. It `is_doubtful` if the step is too
-    coarse to tell: the level is bent within it, or the noise meets the parts of an "and" but not
-    in one place.
+    `share`, `rank` and the two weights are as in a `Crossing`. Two signs show a step that is coarse
+    for the condition: the level that it meets `is_bent` within it, or it `is_ambiguous`, since the
+    noise meets the parts of an "and" at an angle, but not in one place.
     """
 
     happens: Values
@@ -45,27 +44,30 @@ class Meeting(NamedTuple):
     rank: Values
     first_weight: Values
     second_weight: Values
-    is_doubtful: Values
+    is_bent: Values
+    is_ambiguous: Values
 
 
 class _Entry(NamedTuple):
-    """Where a span begins. `direction` tells levels apart by how the noise moves them, or is 0."""
+    """The place at which a formula is first met, and as 1 or 0 the kind of the level there.
+
+    `direction` tells levels apart by how the noise moves them, and is 0 if it does not.
+    """
 
     rank: Expr
     share: Expr
     first_weight: Expr
     second_weight: Expr
     direction: Expr
+    is_closed: Expr
     is_bent: Expr
 
 
 class _Span(NamedTuple):
-    """Whether a formula holds within the step, from where, and up to which rank and level."""
+    """Whether a formula holds somewhere within the step, and where it first does."""
 
     exists: Expr
     entry: _Entry
-    last: Expr
-    last_direction: Expr
     is_ambiguous: Expr
 
 
@@ -77,9 +79,11 @@ class _Values(NamedTuple):
     first_slopes: Sequence[Expr]
     last_slopes: Sequence[Expr]
     is_curved: bool
+    #: Whether it has jumped within the step, so that nothing is known of it but its ends.
+    has_jumped: Expr
 
 
-_AT_START = _Entry(ZERO, ZERO, ZERO, ZERO, ZERO, ZERO)
+_AT_START = _Entry(*[ZERO] * len(_Entry._fields))
 
 
 class Search:
@@ -104,7 +108,7 @@ class Search:
         found = levels.levels_in(self._formula)
         gaps = [level.gap for level in found]
         #: Whether each level has a slope, so that the noise between two steps is allowed for.
-        self.is_smooth = not graph.can_jump(gaps, x)
+        self.is_smooth = not any(level.can_jump for level in found)
         self._gaps = gaps
 
         chord = {leaf: ends[leaf] - starts[leaf] for leaf in starts}
@@ -117,12 +121,17 @@ class Search:
         for number, level in enumerate(found):
             (before, *early), (after, *late) = ([each[number] for each in at] for at in at_ends)
             is_curved = graph.depends([slopes[0][number]], starts)
-            self._values[id(level)] = _Values(before, after, early, late, is_curved)
-        span = _evaluated(self._formula, self._span_of, _joined_spans, _span_over)
-        entry = span.entry
-        is_doubtful = make("where", span.exists, entry.is_bent, span.is_ambiguous)
+            has_jumped = ZERO
+            if level.can_jump:
+                mean_slope, size = (early[0] + late[0]) / 2, abs(after - before)
+                has_jumped = abs(after - before - mean_slope) > size / 2
+            self._values[id(level)] = _Values(before, after, early, late, is_curved, has_jumped)
+        exists, entry, is_ambiguous = _evaluated(
+            self._formula, self._span_of, self._join, _over_all
+        )
         weights = entry.first_weight, entry.second_weight
-        self._outputs = [as_number(span.exists), entry.share, entry.rank, *weights, is_doubtful]
+        signs = make("where", exists, entry.is_bent, 0), make("where", exists, 0, is_ambiguous)
+        self._outputs = [as_number(exists), entry.share, entry.rank, *weights, *signs]
 
     def reads(self, axes: Indices) -> bool:
         """Return whether the condition may depend on the coordinates at `axes`."""
@@ -172,7 +181,7 @@ class Search:
             near[key] = (level.before >= 0) | (level.before * level.after <= reach)
             if level.is_curved:
                 near[key] |= (level.first_slopes[0] > 0) & (level.last_slopes[0] < 0)
-        found: Expr = _evaluated(self._formula, lambda level: near[id(level)], _joined, _over)
+        found: Expr = _evaluated(self._formula, lambda level: near[id(level)], _join, _over)
         return found
 
     def _given(self, step: Sequence[Values]) -> dict[Expr, Expr]:
@@ -182,42 +191,93 @@ class Search:
         return given
 
     def _span_of(self, level: Level) -> _Span:
-        before, after, early, late, is_curved = self._values[id(level)]
-        at_start, at_end = (each >= 0 if level.is_closed else each > 0 for each in (before, after))
-        found, leaving = (crossing(sign * before, sign * after, early[1:]) for sign in (1, -1))
-        noise = early[1] * early[1] + early[2] * early[2]
-        direction = early[1] * early[1] / make("maximum", noise, TINY)
-        margin = 0.0 if level.is_closed else _OPEN
-        first_weight, second_weight = found.weights
+        before, after, early, late, is_curved, has_jumped = self._values[id(level)]
+        at_start, at_end = _is_met(level, before), _is_met(level, after)
+        found, noise = crossing(before, after, early[1:]), _dot(early[1:], early[1:])
         entry = _Entry(
-            found.rank + margin, found.share, first_weight, second_weight, direction, ZERO
+            rank=found.rank,
+            share=found.share,
+            first_weight=found.weights[0],
+            second_weight=found.weights[1],
+            direction=early[1] * early[1] / make("maximum", noise, TINY),
+            is_closed=as_expr(level.is_closed),
+            is_bent=ZERO,
         )
-        enters = at_end | found.happens
+        enters = found.happens
         if is_curved:
             # The chord may pass through the set, as through a small disc. This is exact for that.
             rise, fall = early[0], late[0]
             top = rise / make("maximum", rise - fall, TINY)
             height = make("minimum", before + rise * top / 2, after - fall * (1 - top) / 2)
             passes = (rise > 0) & (fall < 0) & (height > 0) & ~at_end
-            entry = _chosen(
-                passes,
-                entry._replace(rank=top, share=top, first_weight=ZERO, second_weight=ZERO),
-                entry,
-            )
+            entry = _chosen(passes, _AT_START._replace(rank=top, share=top), entry)
             first, second = _dot(early, early), _dot(late, late)
             has_turned = _dot(early, late) < _BENT * make("sqrt", first * second)
             has_grown = make("maximum", first, second) > _GROWN**2 * make("minimum", first, second)
-            is_bent = (noise > 0) & (has_turned | has_grown)
-            entry, enters = entry._replace(is_bent=as_number(is_bent)), enters | passes
-        last = make("where", at_start & leaving.happens, leaving.rank - margin, _TO_THE_END)
-        return _Span(at_start | enters, _chosen(at_start, _AT_START, entry), last, direction, ZERO)
+            is_bent = as_number((noise > 0) & (has_turned | has_grown))
+            entry, enters = entry._replace(is_bent=is_bent), enters | passes
+        if level.can_jump:
+            entry = _chosen(has_jumped, _AT_START._replace(rank=ONE, share=ONE), entry)
+            enters = enters & ~has_jumped
+        return _Span(at_start | at_end | enters, _chosen(at_start, _AT_START, entry), ZERO)
+
+    def _join(self, join: Join, spans: Sequence[_Span]) -> _Span:
+        if not spans:
+            return _Span(_join(join, []), _AT_START, ZERO)
+        if not join.is_all:
+            return functools.reduce(_either, spans)
+        entries = [span.entry for span in spans]
+        entry = functools.reduce(lambda a, b: _chosen(a.rank >= b.rank, a, b), entries)
+        holds = functools.partial(self._holds_at, entry)
+        still_hold = [
+            (own.rank == entry.rank) | _evaluated(part, holds, _join, _over)
+            for part, own in zip(join.parts, entries, strict=True)
+        ]
+        exists = _join(join, [*(span.exists for span in spans), *still_hold])
+        is_skew = functools.partial(self._is_skew, entry)
+        any_skew = _evaluated(
+            join,
+            is_skew,
+            lambda own, parts: _join(own._replace(is_all=False), parts),
+            lambda own, part: _over(own._replace(is_all=False), part),
+        )
+        are_possible = _join(join, [span.exists | (span.is_ambiguous > 0) for span in spans])
+        return _Span(exists, entry, as_number(are_possible & any_skew & ~exists))
+
+    def _holds_at(self, place: _Entry, level: Level) -> Expr:
+        """Return whether a `level` holds just beyond the `place` at which another is met."""
+        before, after, (_, a, b), _, _, has_jumped = self._values[id(level)]
+        value = before + place.share * (after - before)
+        value += place.first_weight * a + place.second_weight * b
+        is_on = abs(value) <= _ON_THE_LEVEL * (abs(before) + abs(after) + abs(a) + abs(b))
+        # It is the same level, or its complement, which shares a point only if both are closed.
+        on_level = ~_is_met(level, before)
+        if level.is_closed:
+            on_level |= (place.is_closed > 0) | (before == after)
+        on_level &= (before != after) | level.is_closed
+        holds = (is_on & on_level) | (~is_on & (value > 0))
+        if not level.can_jump:
+            return holds
+        at_an_end = _is_met(level, after) & (_is_met(level, before) | (place.share == 1))
+        return (has_jumped & at_an_end) | (~has_jumped & holds)
+
+    def _is_skew(self, place: _Entry, level: Level) -> Expr:
+        """Return whether the noise crosses a `level` in this step, at an angle to another."""
+        before, after, (_, a, b), *_ = self._values[id(level)]
+        noise = a * a + b * b
+        is_other = abs(a * a - place.direction * noise) > _PARALLEL * noise
+        return (noise > 4 * before * after) & (place.direction > 0) & is_other
+
+
+def _is_met(level: Level, value: Expr) -> Expr:
+    return value >= 0 if level.is_closed else value > 0
 
 
 def _evaluated(
     formula: Formula,
     of_level: Callable[[Level], Values],
-    joined: Callable[[bool, Sequence[Values]], Values],
-    over: Callable[[bool, Values, int], Values],
+    joined: Callable[[Join, Sequence[Values]], Values],
+    over: Callable[[Over, Values], Values],
 ) -> Values:
     """Return what a `formula` is, given what a level is and how parts combine."""
     known: dict[int, Values] = {}
@@ -227,61 +287,36 @@ def _evaluated(
             if isinstance(part, Level):
                 known[id(part)] = of_level(part)
             elif isinstance(part, Join):
-                known[id(part)] = joined(part.is_all, [of(each) for each in part.parts])
+                known[id(part)] = joined(part, [of(each) for each in part.parts])
             else:
-                known[id(part)] = over(part.is_all, of(part.part), part.entries)
+                known[id(part)] = over(part, of(part.part))
         return known[id(part)]
 
     return of(formula)
 
 
-def _joined(is_all: bool, truths: Sequence[Expr]) -> Expr:
-    join = functools.partial(make, "logical_and" if is_all else "logical_or")
-    return functools.reduce(join, truths) if truths else as_expr(is_all) > 0
+def _join(join: Join, truths: Sequence[Expr]) -> Expr:
+    combine = functools.partial(make, "logical_and" if join.is_all else "logical_or")
+    return functools.reduce(combine, truths) if truths else as_expr(join.is_all) > 0
 
 
-def _over(is_all: bool, truths: Expr, count: int) -> Expr:
-    return _total(~truths, count) == 0 if is_all else _total(truths, count) > 0
-
-
-def _joined_spans(is_all: bool, spans: Sequence[_Span]) -> _Span:
-    if not spans:
-        return _Span(_joined(is_all, []), _AT_START, _TO_THE_END, ZERO, ZERO)
-    return functools.reduce(_both if is_all else _either, spans)
-
-
-def _both(a: _Span, b: _Span) -> _Span:
-    entry = _chosen(a.entry.rank >= b.entry.rank, a.entry, b.entry)
-    last, direction = _end_of(a.last <= b.last, a, b)
-    overlap = entry.rank <= last
-    # The order in which the noise meets two levels is known only if they are parallel.
-    is_skew = (entry.direction * direction > 0) & (abs(entry.direction - direction) > _PARALLEL)
-    is_unsure = make("where", a.exists & b.exists, ~overlap & is_skew, 1)
-    are_possible = (a.exists | (a.is_ambiguous > 0)) & (b.exists | (b.is_ambiguous > 0))
-    is_ambiguous = make("where", are_possible, is_unsure, 0)
-    return _Span(a.exists & b.exists & overlap, entry, last, direction, is_ambiguous)
+def _over(over: Over, truths: Expr) -> Expr:
+    return _total(~truths, over.entries) == 0 if over.is_all else _total(truths, over.entries) > 0
 
 
 def _either(a: _Span, b: _Span) -> _Span:
     entry = _chosen(a.exists & (~b.exists | (a.entry.rank <= b.entry.rank)), a.entry, b.entry)
-    end = _end_of(a.exists & (~b.exists | (a.last >= b.last)), a, b)
-    return _Span(a.exists | b.exists, entry, *end, make("maximum", a.is_ambiguous, b.is_ambiguous))
+    return _Span(a.exists | b.exists, entry, make("maximum", a.is_ambiguous, b.is_ambiguous))
 
 
-def _end_of(is_first: Expr, a: _Span, b: _Span) -> tuple[Expr, Expr]:
-    last = make("where", is_first, a.last, b.last)
-    return last, make("where", is_first, a.last_direction, b.last_direction)
-
-
-def _span_over(is_all: bool, span: _Span, count: int) -> _Span:
+def _over_all(over: Over, span: _Span) -> _Span:
     """Return the span of all entries, or of any. Two seldom enter at once, so a mean will do."""
-    enters = span.exists & (span.entry.rank > 0)
+    enters, count = span.exists & (span.entry.rank > 0), over.entries
     weight = 1 / make("maximum", _total(enters, count), 1)
-    means = (_total(make("where", enters, each, 0), count) * weight for each in span.entry)
-    entry = _Entry(*means)
-    if not is_all:
-        entry = _chosen(_over(False, span.exists & ~enters, count), _AT_START, entry)
-    return _Span(_over(is_all, span.exists, count), entry, _TO_THE_END, ZERO, ZERO)
+    entry = _Entry(*(_total(make("where", enters, each, 0), count) * weight for each in span.entry))
+    if not over.is_all:
+        entry = _chosen(_over(over, span.exists & ~enters), _AT_START, entry)
+    return _Span(_over(over, span.exists), entry, ZERO)
 
 
 def _chosen(is_first: Expr, first: _Entry, second: _Entry) -> _Entry:

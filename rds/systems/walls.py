@@ -27,7 +27,7 @@ class Enclosure:
     """The walls of a `space`. If it has none, each method returns its state as it is.
 
     ``powers(levels, direction)`` says for each coordinate how its noise vanishes at one of its
-    walls. Without it, there is no Brownian noise.
+    walls: alone, and with the others at theirs. Without it, there is no Brownian noise.
 
     Attributes
     ----------
@@ -35,17 +35,20 @@ class Enclosure:
         The highest order of the bias that the walls allow.
     """
 
-    def __init__(self, space: Space, powers: Callable[[Array, float], Array] | None = None) -> None:
+    def __init__(
+        self, space: Space, powers: Callable[[Array, float], tuple[Array, Array]] | None = None
+    ) -> None:
         self._sides: list[Side] = []
-        self._walls, self.weak_order = walls_of(space), 1.0
+        self.space, self._walls, self.weak_order = space, walls_of(space), 1.0
         if (walls := self._walls) is None:
             return
         ends = (walls.low, 1.0, walls.absorbs_low), (walls.high, -1.0, walls.absorbs_high)
         for levels, direction, absorbing in ends:
             if not (has_wall := np.isfinite(levels)).any():
                 continue
-            found = np.ones(len(levels)) if powers is None else powers(levels, direction)
-            kinds = Kind.of(found)
+            ones = np.ones(len(levels))
+            found, in_corner = (ones, ones) if powers is None else powers(levels, direction)
+            kinds = Kind.of(found, in_corner)
             for absorbs in False, True:
                 for kind in Kind:
                     axes = np.flatnonzero(has_wall & (absorbing == absorbs) & (kinds == kind))
@@ -91,7 +94,7 @@ class Enclosure:
             ):
                 continue
             slopes: list[Values] = []
-            if has_noise and side.kind in (Kind.REGULAR, Kind.FADING):
+            if has_noise and side.kind in (Kind.REGULAR, Kind.FADING, Kind.CORNER):
                 slopes = [trial[axes] for trial in step.bridge.trials]
             met = crossing(-before, -side.distance(step.free()), slopes)
             has_met = (before > 0) & (met.happens if slopes else after == 0)

@@ -23,6 +23,7 @@ from rds.theory.conjugated import ConjugatedCocycle
 from rds.theory.maps import Composition, CoordinateMap
 from rds.theory.tallied import TalliedMap
 from rds.theory.watching import (
+    GRAVE_DOUBT,
     TALLY,
     grid_watch,
     moves_continuously,
@@ -130,7 +131,7 @@ class _Stop(NamedTuple):
     """Where a step ends: at the condition of the number `met`, or at its own end if that is 0.
 
     The step comes to its `place` at the `share`, in a straight line from `before` at the share
-    `since`. `doubted` is the number of a condition that it is too coarse for, or 0.
+    `since`. `doubts` are the last two entries of the tally.
     """
 
     met: Values
@@ -138,7 +139,7 @@ class _Stop(NamedTuple):
     place: Values
     since: Values
     before: Values
-    doubted: Values
+    doubts: Values
 
     def unless(self, is_other: Values, other: "_Stop") -> "_Stop":
         return _Stop(*(np.where(is_other, new, old) for new, old in zip(other, self, strict=True)))
@@ -159,9 +160,8 @@ class _Watch:
         has_stopped, time = tally[0] > 0.5, tally[1]
         met_before = np.where(has_stopped, tally[0], self._met(x, t))
         rests, zero = met_before > 0, np.zeros_like(time)
-        stop = _Stop(
-            self._met(outcome.following, t + dt), zero + 1, outcome.following, zero, x, zero
-        )
+        met, doubts = self._met(outcome.following, t + dt), tally[2:TALLY]
+        stop = _Stop(met, zero + 1, outcome.following, zero, x, doubts)
         if self.searches:
             stop = self._inside_step(stop, rests, x, outcome, t, dt)
         elif len(outcome.end):
@@ -170,12 +170,11 @@ class _Watch:
         if not self.keeps_before:
             # Nobody asks where in its step a path stopped, and a kernel need not work that out.
             stop = stop._replace(share=1, place=outcome.following)
-        counts = [
+        counts = (
             np.where(rests, met_before, stop.met),
             np.where(rests, time, time + stop.share * dt),
-            np.where(stop.doubted > 0, stop.doubted, tally[2]),
-        ]
-        parts = [np.reshape(count, 1) for count in counts]
+        )
+        parts = [*(np.reshape(count, 1) for count in counts), stop.doubts]
         if self.keeps_before:
             parts.append(np.where(rests, tally[TALLY:-1], stop.before))
             parts.append(np.where(rests, tally[-1:], time + stop.since * dt))
@@ -185,14 +184,14 @@ class _Watch:
         self, at_end: _Stop, rests: Values, x: Values, outcome: Outcome, t: Values, dt: Values
     ) -> _Stop:
         """Return the first stop within the step, which is searched only if one may be near."""
-        course, usual = self.course, at_end._replace(met=at_end.doubted)
+        course, usual = self.course, at_end._replace(met=np.zeros_like(at_end.share))
         if is_nowhere(~rests):
             return usual
         main = course.main_leg(x, outcome)
         # A condition that the levels miss, as for a NaN, is still met at the end of the step.
         stop = at_end._replace(before=at_end.place, since=at_end.share)
         rank: Values = _LATE
-        doubted = at_end.doubted
+        doubted, doubts = at_end.doubts[0], at_end.doubts[1]
         for leg in [main, *course.detours(main, outcome)]:
             if leg is not main and is_nowhere(leg.farthest >= 0):
                 continue
@@ -209,10 +208,10 @@ class _Watch:
                 is_first = (found.happens > 0) & (found.rank <= leg.farthest) & (own_rank < rank)
                 here = _Stop(number, share, clipped(place, course.own), leg.first, leg.start, 0)
                 stop, rank = stop.unless(is_first, here), np.where(is_first, own_rank, rank)
+                doubt = np.where(leg.is_doubtful, found.happens, 0) * GRAVE_DOUBT
                 if leg is main:
-                    doubted = np.where(found.is_doubtful > 0, number, doubted)
-                elif leg.is_doubtful is not False:
-                    doubted = np.where((found.happens > 0) & leg.is_doubtful, number, doubted)
+                    doubt = found.is_bent * GRAVE_DOUBT + found.is_ambiguous
+                doubted, doubts = np.where(doubt > 0, number, doubted), doubts + doubt
         has_landed: Values = False
         if len(landing := outcome.landing):
             # The rest of the step may lead away from where a jump landed, or from a wall that it
@@ -222,7 +221,7 @@ class _Watch:
             stop = stop.unless(
                 has_landed & (stop.met == 0) if course.is_continuous else has_landed, landed
             )
-        stop = stop._replace(doubted=doubted)
+        stop = stop._replace(doubts=np.stack([doubted, doubts]))
         if not holds_traced(x):
             return stop
         bridge, step = course.shown_bridge(main, outcome.bridge), [*main.shown[:2], t, t + dt]

@@ -26,9 +26,13 @@ _MOST_NUMBERS, _MOST_STEPS = 2**18, 64
 #: A time within this share of a step from the grid is on it.
 _ON_GRID = 1e-6
 #: The coordinates of a tally, apart from the state before.
-TALLY = 3
-#: A condition is too fine if so many paths are in doubt, and this share of those that met it.
-_FEWEST_DOUBTS, _DOUBTFUL_SHARE = 10, 0.22
+TALLY = 4
+#: A condition is too fine if so many paths have doubts of it, and these add up to so many for each
+#: path that met it. A corner gives about one, and a tiny box very many.
+_FEWEST_DOUBTERS, _MOST_DOUBTS = 10, 3.0
+#: What a meeting counts for that is itself in doubt. Of those with a disc whose radius is one
+#: step's noise, a quarter are.
+GRAVE_DOUBT = _MOST_DOUBTS / 0.22
 
 #: ``search(starts, ends, t0, t1)`` returns the number of the first condition that each chord meets,
 #: or 0, and the share of the chord at which it does.
@@ -43,10 +47,10 @@ def watched(
 
     Each is a function of x, or of x and t, or `conditions.leaving` of one. The result has the same
     base and steps. Its coordinates are those of `phi` and then a tally: which condition was met
-    (0 for none yet, else 1, 2, …), the time run until then, and the number of a condition that some
-    step was too coarse to decide, or 0. Start all at 0. If it `keeps_before`, a state and a time
-    follow, from which the path came to its stop in a straight line. Otherwise a path may be frozen
-    at the end of the step in which it stopped.
+    (0 for none yet, else 1, 2, …), the time run until then, the number of a condition that some
+    step was coarse for or 0, and the sum of such doubts. Start all at 0. If it `keeps_before`, a
+    state and a time follow, from which the path came to its stop in a straight line. Otherwise a
+    path may be frozen at the end of the step in which it stopped.
 
     The package of the systems registers this.
     """
@@ -63,11 +67,11 @@ def grid_watch(
 def check_resolved(step: float | None, tallies: Array, names: Sequence[str]) -> None:
     """Refuse conditions, of these `names`, that the `tallies` of some paths show to be too fine."""
     for number, name in enumerate(names, start=1):
-        met, doubted = (np.count_nonzero(tallies[:, column] == number) for column in (0, 2))
-        if doubted >= max(_FEWEST_DOUBTS, _DOUBTFUL_SHARE * met):
+        met, doubts = np.count_nonzero(tallies[:, 0] == number), tallies[tallies[:, 2] == number, 3]
+        if len(doubts) >= _FEWEST_DOUBTERS and doubts.sum() >= _MOST_DOUBTS * met:
             raise ValueError(
                 f"{name} is finer than what the noise does in one step of {step:g}, so it "
-                f"cannot be told which paths meet it: {doubted:,} came too near to tell. Use a "
+                f"cannot be told which paths meet it: {len(doubts):,} came too near to tell. Use a "
                 "step in which the noise moves less than a quarter of its width, or make it "
                 "wider. A thin layer needs no such step if it is written with abs, as in "
                 "`abs(r - 1) < 1e-6`. Nor does a wall at which the noise vanishes, if it has "
@@ -78,7 +82,7 @@ def check_resolved(step: float | None, tallies: Array, names: Sequence[str]) -> 
 def watched_space(space: Space, keeps_before: bool) -> Space:
     """Return `space` with the coordinates of the tally."""
     names, periods = (
-        [*space.names, "(condition)", "(time)", "(doubt)"],
+        [*space.names, "(condition)", "(time)", "(doubted)", "(doubts)"],
         [*space.periods, *[0.0] * TALLY],
     )
     if keeps_before:

@@ -14,13 +14,20 @@ from numpy.typing import NDArray
 from rds.tracing import graph
 from rds.tracing.graph import ONE, ZERO, Expr, make
 from rds.tracing.operations import PREDICATES
+from rds.tracing.rules import Smoothness
 from rds.tracing.whole.operators import Gather, Matrix, gather
 
 #: Beyond so many levels of nesting, what is left counts as one piece.
 _DEEPEST = 120
 #: A sum is taken apart if it has at most so many kinks, since each doubles its levels.
 _FEW_KINKS = 3
-_CHOICES = "absolute", "maximum", "minimum", "where", "if_huge", "floor", "rint", "remainder"
+_STEPS = "floor", "ceil", "rint"
+_CHOICES = {
+    *("absolute", "maximum", "minimum", "where", "if_huge"),
+    *("sign", "trunc", "remainder", "fmod", "arctan2", *_STEPS),
+}
+#: A bound this close to a whole number is that number, but for rounding.
+_WHOLE = 1e-9
 _INVERSES: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda bound: bound * abs(bound),
     "exp": lambda bound: make("log", make("maximum", bound, 0)),
@@ -29,10 +36,11 @@ _INVERSES: dict[str, Callable[[Expr], Expr]] = {
 
 
 class Level(NamedTuple):
-    """Holds where `gap` is above 0, or if it `is_closed` at 0 too."""
+    """Holds where `gap` is above 0, or if it `is_closed` at 0 too. It seldom `can_jump`."""
 
     gap: Expr
     is_closed: bool
+    can_jump: bool
 
 
 class Join(NamedTuple):
@@ -119,16 +127,27 @@ class _Reader:
     def _above(self, a: Expr, b: Expr, is_closed: bool, depth: int) -> Formula:
         """Return where a > b, or a ≥ b."""
         if (key := (a, b, is_closed)) not in self._known:
-            found: Formula = Level(a - b, is_closed)
+            found: Formula | None = None
             if a.known and b.known and a.length == b.length == 1:
                 first, second = (_value(node).item() for node in (a, b))
                 found = Join(first >= second if is_closed else first > second, ())
             elif depth < _DEEPEST and self._is_folded(a, b):
-                found = self._unfolded(a, b, True, is_closed, depth + 1) or found
+                found = self._unfolded(a, b, True, is_closed, depth + 1)
             elif depth < _DEEPEST and self._is_folded(b, a):
-                found = self._unfolded(b, a, False, is_closed, depth + 1) or found
+                found = self._unfolded(b, a, False, is_closed, depth + 1)
+            if found is None:
+                found = Level(a - b, is_closed, self._can_jump([a, b]))
             self._known[key] = found
         return self._known[key]
+
+    def _can_jump(self, nodes: list[Expr]) -> bool:
+        kinds = graph.nonsmooth(nodes).items()
+        jumps = [node for node, kind in kinds if kind is Smoothness.JUMP and node.op != "where"]
+        return graph.depends([node for node in jumps if not self._is_turn(node)], self._starts)
+
+    def _is_turn(self, node: Expr) -> bool:
+        """Return whether `node` is the angle turned within a step, which is far from any cut."""
+        return node.op == "arctan2" and graph.depends([node], self._starts.values())
 
     def _unfolded(
         self, node: Expr, bound: Expr, is_above: bool, is_closed: bool, depth: int
@@ -151,6 +170,12 @@ class _Reader:
                 return beyond(b, a - bound, not is_above)
             case "multiply" if a is b:
                 return beyond(abs(a), make("copysign", make("sqrt", abs(bound)), bound))
+            case "divide" if self._folds[b].moves:
+                cases = (
+                    (self._above(*pair, False, depth), beyond(a, bound * b, up == is_above))
+                    for up, pair in [(True, (b, ZERO)), (False, (ZERO, b))]
+                )
+                return _joined(False, (_joined(True, case) for case in cases))
             case "multiply" | "divide" if _sign(a) or _sign(b):
                 a, b = (b, a) if a.known else (a, b)
                 scaled = bound / b if node.op == "multiply" else bound * b
@@ -176,8 +201,10 @@ class _Reader:
                 return _joined(False, (_joined(True, case) for case in cases))
             case "if_huge":
                 return beyond(c, bound)
-            case "floor" | "rint" | "remainder":
-                return beyond(self._near_start(node), bound)
+            case op if op in _STEPS and not self._folds[bound].moves:
+                return self._beyond_step(node, bound, is_above, is_closed, depth)
+            case op if op in _CHOICES:
+                return beyond(self._by_cases(node), bound)
             case "linear" if _is_zero(bound):
                 # This is how np.any and np.all count. No count is below 0, and each is at least 0.
                 if is_above == is_closed:
@@ -187,16 +214,39 @@ class _Reader:
                 return beyond(a, _INVERSES[op](bound))
         return None
 
-    def _near_start(self, node: Expr) -> Expr:
-        """Return a floor or a remainder as a choice among three periods, around the start's."""
-        if node.op == "remainder":
-            value, period = node.args
-            return value - period * make("floor", value / period)
-        value = node.args[0] + 0.5 if node.op == "rint" else node.args[0]
+    def _beyond_step(
+        self, node: Expr, bound: Expr, is_above: bool, is_closed: bool, depth: int
+    ) -> Formula:
+        """Return where a rounded number is beyond a fixed `bound`, as a level of the number."""
+        whole = make("rint", bound)
+        bound = make("where", abs(bound - whole) < _WHOLE, whole, bound)
+        # The least whole number on the upper side.
+        least = make("ceil", bound) if is_above == is_closed else make("floor", bound) + 1
+        edge = least - {"floor": 0, "rint": 0.5, "ceil": 1}[node.op]
+        pair = (node.args[0], edge) if is_above else (edge, node.args[0])
+        return self._above(*pair, is_above == (node.op != "ceil"), depth)
+
+    def _by_cases(self, node: Expr) -> Expr:
+        """Return a `node` that jumps as a choice among smooth ones, near its value at the start."""
+        a, b = (*node.args, ZERO)[:2]
         (first,) = graph.substitute([node], self._starts)
-        return make(
-            "where", value < first, first - 1, make("where", value < first + 1, first, first + 1)
-        )
+        match node.op:
+            case "sign":
+                return make("where", a > 0, 1, make("where", a < 0, -1, 0))
+            case "trunc":
+                return make("where", a < 0, make("ceil", a), make("floor", a))
+            case "ceil":
+                return -make("floor", -a)
+            case "remainder" | "fmod":
+                return a - b * make("floor" if node.op == "remainder" else "trunc", a / b)
+            case "arctan2":
+                y, x = graph.substitute(node.args, self._starts)
+                angle = first + make("arctan2", x * a - y * b, x * b + y * a)
+                within = make("where", angle < -math.pi, angle + math.tau, angle)
+                return make("where", angle > math.pi, angle - math.tau, within)
+        value = a + 0.5 if node.op == "rint" else a
+        within = make("where", value < first + 1, first, first + 1)
+        return make("where", value < first, first - 1, within)
 
     def _is_folded(self, node: Expr, bound: Expr) -> bool:
         for each in graph.walk([node, bound], known=self._folds):
@@ -209,7 +259,7 @@ class _Reader:
         moving = [arg for arg in args if arg.moves]
         if not moving:
             return _Folds(False, False, node in self._starts)
-        if node.op in _CHOICES:
+        if node.op in _CHOICES and not self._is_turn(node):
             return _Folds(True, True, True)
         is_scaled = node.op in ("multiply", "divide") and _sign(node.args[1])
         is_scaled = is_scaled or (node.op == "multiply" and _sign(node.args[0]))
@@ -218,7 +268,7 @@ class _Reader:
         if node.op in ("add", "subtract"):
             has_few = any(arg.always for arg in args) and len(graph.nonsmooth([node])) <= _FEW_KINKS
             return _Folds(has_few, has_few, True)
-        is_product = node.op == "multiply" and len(moving) == 2
+        is_product = node.op == "divide" or (node.op == "multiply" and len(moving) == 2)
         return _Folds(False, is_product or node.op in _INVERSES or _is_count(node), True)
 
 

@@ -46,6 +46,26 @@ def test_a_wall_at_which_the_noise_vanishes_does_not_push(scheme):
     assert m.min() >= 0 and m.std() < 0.12
 
 
+def test_a_stratonovich_root_has_its_ito_drift_at_the_wall():
+    space, kind = [Interval("m", low=0)], rds.StratonovichSDE
+    model = sde(lambda x: -0.23 - x, lambda x: [np.sqrt(x)], space, kind=kind)
+    has_mean(ends(model, 0.02, 50_000, time=2)[:, 0], 0.02)
+
+
+def test_a_root_of_a_sum_vanishes_in_the_corner():
+    def noise(x):
+        return [[np.sqrt(x[0] + x[1])], [0]]
+
+    model = sde(lambda x: [0, 0], noise, [Interval("a", low=0), Interval("b", low=0)])
+    has_mean(ends(model, [0.01, 0], 50_000)[:, 0], 0.01)
+
+
+def test_a_wall_under_a_root_attracts_infinitely_fast():
+    model = sde(lambda x: 0.5 * x, lambda x: [np.sqrt(x)], [Interval("n", low=0)])
+    found = rds.lyapunov_spectrum(model.discretize(0.01), 0, time=1, paths=2, whole_error=False)
+    assert found.values[0] == -np.inf
+
+
 def test_gene_frequencies_keep_their_mean_between_two_roots():
     genes = [Block("p", 20, low=0, high=1)]
     model = sde(lambda p: 0.02 - 0.1 * p, lambda p: rds.diagonal(np.sqrt(p * (1 - p))), genes)

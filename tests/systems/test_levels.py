@@ -58,6 +58,8 @@ THIN = {
     "branch": lambda x: (x[0] - 0.5 if x[0] > 0.5 else 0.5 - x[0]) < 1e-6,
     "remainder": lambda x: (x[0] + 1.5) % 2 < 1e-6,
     "no band at the wrap": lambda x: 0.7 < (x[0] + 0.2) % 2 < 0.8,
+    "floor": lambda x: np.floor(x[0] * 1e6) == 500_000,
+    "inverse": lambda x: 1 / abs(x[0] - 0.5) > 1e6,
     "round": lambda x: abs(x[0] / 2 - 0.25 - np.round(x[0] / 2 - 0.25)) < 1e-6,
 }
 
@@ -70,6 +72,48 @@ def test_a_path_meets_a_thin_target_however_that_is_written(name):
     assert_allclose(found.states[found.reached == 0], 0.5, atol=1e-5)
     wide = rds.first_passage(phi, 0, [lambda x: x[0] > 0.5, beyond_one], **options)
     assert np.mean(found.reached != wide.reached) < 0.001
+
+
+EMPTY = {
+    "apart": lambda x: x[0] > 0.5 and x[0] < 0.49,
+    "open": lambda x: x[0] > 0.5 and x[0] < 0.5,
+    "pole": lambda x: 1 / (x[0] - 0.5) == 0,
+    "beside a pole": lambda x: abs(1 / (x[0] - 0.5)) < 0.1,
+    "between floors": lambda x: np.floor(4 * x[0]) == 1.5,
+    "within a jump": lambda x: abs(x[0] - 0.5 + 0.2 * np.sign(x[0] - 0.5)) - 0.1 < -0.11,
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_a_path_never_meets_an_empty_set(name):
+    targets = [EMPTY[name], beyond_one]
+    found = rds.first_passage(LINE.discretize(0.01), 0, targets, paths=300, whole_error=False)
+    assert found.reached.all()
+
+
+def test_the_cut_of_a_polar_angle_is_no_part_of_a_sector():
+    targets = [
+        lambda x: abs(np.arctan2(x[1], x[0])) < 0.01,
+        lambda x: x[0] > -0.5,
+        lambda x, t: t > 1,
+    ]
+    found = rds.first_passage(PLANE.discretize(0.01), [-1, 0.1], targets, whole_error=False)
+    assert found.reached.all()
+
+
+def test_a_window_of_time_opens_once_a_period():
+    def until(x, t):
+        return t > 0.5 and t % 2 < 0.001
+
+    assert_allclose(rds.first_passage(LINE.discretize(0.03), 0, until, paths=4).samples, 2)
+
+
+def test_a_corner_is_met_as_often_as_its_harmonic_measure_says():
+    # Outside a quadrant, the angle from one of its sides is a harmonic function.
+    targets = [lambda x: x[0] > 0 and 0 < x[1] < 1e9, lambda x: x[1] < 0 and x[0] < 0]
+    options = {"paths": 2000, "time": 300, "whole_error": False}
+    found = rds.first_passage(PLANE.discretize(0.01), [-0.1, 0.1 * 3**0.5], targets, **options)
+    has_mean(found.reached == 0, 2 / 3)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -228,6 +272,9 @@ def test_a_kick_or_a_switch_is_no_stop():
     off = rds.event(lambda _, x: (x[0] - 1, [x[0], 0]))
     phi = sde(lambda x: [3 * x[1] - 2, 0], space="hs", off=off).discretize(0.01)
     assert_allclose(phi(0.1, phi.base.sample(), [2, 0]), [1.8, 0])
+    toggle = rds.event(lambda _, x: (x[0] - 1, [x[0], 1 - x[1]]))
+    phi = sde(lambda x: [3 * x[1] - 2, 0], space="hs", toggle=toggle).discretize(0.01)
+    assert_allclose(phi(0.1, phi.base.sample(), [2, 0]), [1.8, 0])
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -238,6 +285,7 @@ def test_a_kick_or_a_switch_is_no_stop():
         lambda x, t: -np.fmod(abs(t), 6),
         lambda x, t: np.cos(t) - 1,
         lambda x, t: abs(x[0] - 1),
+        lambda x, t: np.minimum(x[0] - 1, 0),
         lambda x, t: 2 * (x[0] - 1) ** 2,
     ],
 )
@@ -315,6 +363,39 @@ def test_a_map_and_a_random_ode_rearm(backend):
     an_ode = type("ODE", (rds.RandomODE,), {**members, "field": lambda _, x, z: 0 * x})()
     for phi in a_map.cocycle(backend=backend), an_ode.flow(0.25, backend=backend):
         assert_allclose(phi(150, phi.base.shift(40, phi.base.sample()), 0), 3)
+
+
+def test_a_reset_that_goes_deep_enough_rearms_at_once():
+    def rate(**options):
+        spike = rds.event(**options)(lambda _, x: (x[0] - 1, [0]))
+        phi = sde(lambda x: 2 - x, spike=spike).discretize(0.1)
+        return rds.event_times(phi, phi.base.sample(), 0, "spike", time=10).times
+
+    assert len(rate(rearm=0.99)) == 14
+    assert_allclose(rate(rearm=0.99), rate(rearm=0.1))
+
+
+@pytest.mark.parametrize("level", [0, 3, np.pi])
+def test_a_lap_counts_once_wherever_the_seam_is(level):
+    lap = rds.event(rearm=1)(lambda _, x: (x[0] - level, None))
+    phi = sde(lambda x: [1], lambda x: [[0.3]], [rds.Angle("a")], lap=lap).discretize(0.01)
+    holds(rds.event_rate(phi, 1, "lap", time=100, whole_error=False), 0.5 / np.pi, within=0.002)
+
+
+def test_noise_along_a_section_needs_no_rearm():
+    def drift(x):
+        return np.array([x[1], -x[0]]) + x * (1 - x @ x)
+
+    half = rds.event(lambda _, x: (x[0], None))
+    phi = sde(drift, lambda x: 0.2 * x[:, None], "qp", half=half).discretize(0.01)
+    found = rds.event_times(phi, phi.base.sample(), [1, 0], "half", time=20)
+    assert_allclose(np.diff(found.times), [2 * np.pi] * 2, rtol=0.01)
+
+
+def test_rearm_must_be_within_the_guards_reach():
+    lap = rds.event(rearm=2)(lambda _, x: (np.sin(x[0]), None))
+    with pytest.raises(ValueError, match="would fire only once"):
+        sde(lambda x: [1], lap=lap).discretize(0.01)
 
 
 def test_rearm_must_be_positive():

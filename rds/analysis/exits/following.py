@@ -16,7 +16,7 @@ from rds.theory.conditions import Condition, Truths, vectorized
 from rds.theory.noise import Sample, Samples, source_of
 from rds.theory.run import Run
 from rds.theory.time import SECOND, to_ticks
-from rds.theory.watching import TALLY, GridWatch, clock_of, moves_continuously, watched
+from rds.theory.watching import GRAVE_DOUBT, TALLY, GridWatch, clock_of, moves_continuously, watched
 
 #: A stop costs about as much as so many steps of each path, and so many more of one.
 _STOP_FOR_EACH, _STOP_IN_ALL = 100, 50_000
@@ -74,6 +74,7 @@ class Watch:
             if isinstance(cocycle, GridWatch) and cocycle.search is None:
                 is_through = crossings.passes_through(*chords) & (times[rows] > 0)
                 tallies[rows, 2] = _thin_targets(met[rows], is_through)
+                tallies[rows, 3] = GRAVE_DOUBT * is_through
             states[rows], times[rows], met[rows] = crossings.placed(*chords, met[rows])
         reached = np.where(diverged, DIVERGED, np.where(met > 0, met - 1, UNFINISHED))
         times = np.where(diverged, np.nan, np.where(met > 0, times, np.inf))

@@ -13,6 +13,7 @@ from rds.systems.events.probing import (
     Kick,
     angles_added_to,
     guard_moves,
+    noise_crosses_guard,
     reset_keeps_guard,
     reset_settles,
     reset_turns_noise,
@@ -99,6 +100,7 @@ def with_events(
         repeats = (
             is_noisy and not event.rearm and reset_keeps_guard(model, form, tracer.dim, values)
         )
+        repeats = repeats and noise_crosses_guard(model, form, tracer.dim, values, kick)
         if repeats and not reset_settles(model, form, tracer.dim, values):
             raise ValueError(
                 f"{tracer.name}.{event.name} changes the state each time that it fires, and "
@@ -127,6 +129,8 @@ def _check_guards(system: CompiledSystem, tracer: Tracer, events: Events, values
             own, guards = traced_guards(tracer, event.form, values)
         else:
             guards = event.guard(tracer.x, tracer.t, ())
-        if guards is not None and (why := why_never(own, guards, system.space, can_jump=can_jump)):
+        if guards is not None and (
+            why := why_never(own, event, guards, system.space, can_jump=can_jump)
+        ):
             place = place_of_function(getattr(tracer.model, event.name))
             raise ValueError(f"The guard of {tracer.name}.{event.name} {why}{place}")

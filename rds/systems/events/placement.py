@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from rds.systems.bridge import REACH, crossing
+from rds.systems.course import wrapped
 from rds.systems.events import order
 from rds.systems.events.functions import Events
 from rds.systems.events.order import NEVER
@@ -103,12 +104,21 @@ class Rules:
         idle = Outcome(end, 0 * end, (), start, end, never, never, never, never, never)
         idle = idle._replace(armed=self.armed)
         if is_nowhere(is_near):
-            return self._without_firings(idle)
+            return self._across_seams(self._without_firings(idle), t1, z)
         busy = self._with_firings(idle, motion, before, after, is_near, is_noisy)
-        return (
-            _skipped_unless(is_near, busy, self._without_firings(idle))
-            if holds_traced(is_near)
-            else busy
+        if holds_traced(is_near):
+            busy = _skipped_unless(is_near, busy, self._without_firings(idle))
+        return self._across_seams(busy, t1, z)
+
+    def _across_seams(self, outcome: Outcome, t: Values, z: Values) -> Outcome:
+        """Disarm the guards that leap up as an angle wraps back, which undoes their leap down."""
+        if not (len(self.armed) and any(self.walls.space.periods)):
+            return outcome
+        ends = outcome.following, wrapped(outcome.following, self.walls.space)
+        before, after = (self.events.guards(end, t, z) for end in ends)
+        has_leapt = (after - before > self.events.margins) & (after > -self.events.margins)
+        return outcome._replace(
+            armed=np.where(has_leapt & (self.events.margins > 0), 0.0, outcome.armed)
         )
 
     def _without_firings(self, idle: Outcome) -> Outcome:
@@ -228,7 +238,9 @@ class Rules:
         if len(self.armed):
             margins = events.margins
             dips = crossing(-margins - before, -margins - after, slopes).happens & ~done
-            rearms = is_near & ((guards < -margins) | dips | (~done & (before < -margins)))
+            # The motion may have undone a reset's fall by the end of the step.
+            lowest = events.guards(events.reset(start, t0, z, ones(done)), t0, z)
+            rearms = is_near & ((np.minimum(guards, lowest) < -margins) | dips)
             busy = busy._replace(armed=self._next_armed(rearms, done | is_up))
         return busy
 

@@ -15,6 +15,8 @@ Kick = Callable[[Array, float], Array]
 _SMALL_CHANGE = 1e-6
 #: Two kicks differ if they do so by this share of the larger.
 _DIFFERENT = 1e-3
+#: A kick runs along a level if it moves the guard by less than this share of what it could.
+_ALONG = 1e-5
 _SECANT_STEPS, _ON_THE_GUARD = 30, 1e-12
 
 
@@ -29,6 +31,20 @@ def guard_moves(model: object, form: Form, values: int, direction: Array) -> boo
         with np.errstate(all="ignore"):
             change = np.subtract(form.guard(model, x + direction, *extras), np.ravel(guard))
             if (np.abs(change) > 0).any():
+                return True
+    return False
+
+
+def noise_crosses_guard(model: object, form: Form, dim: int, values: int, kick: Kick) -> bool:
+    """Return whether a kick moves a guard that is at 0. Noise may run along that level instead."""
+    for x, t, extras, fired in firings(model, form, dim, values):
+        with where_defined():
+            change = _SMALL_CHANGE * kick(x, t)
+            across = abs(change).max() * generic_direction(dim)
+            here, kicked, moved = (
+                _guard(model, form, x + y, extras, fired) for y in (0, change, across)
+            )
+            if abs(kicked - here) > _ALONG * abs(moved - here):
                 return True
     return False
 
@@ -85,10 +101,7 @@ def reset_leaves_guard(model: object, form: Form, dim: int, values: int) -> bool
 def reset_keeps_guard(model: object, form: Form, dim: int, values: int) -> bool:
     """Return whether the reset leaves a guard that is at 0 where it is, in every trial."""
     for x, _, extras, fired in firings(model, form, dim, values):
-        with (
-            contextlib.suppress(ArithmeticError, ValueError, LookupError),
-            np.errstate(all="ignore"),
-        ):
+        with where_defined():
             reset = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
             before, after = (fired @ np.ravel(form.guard(model, y, *extras)) for y in (x, reset))
             # A mirror keeps only a guard that is exactly at 0.
@@ -100,10 +113,7 @@ def reset_keeps_guard(model: object, form: Form, dim: int, values: int) -> bool:
 def reset_settles(model: object, form: Form, dim: int, values: int) -> bool:
     """Return whether a second reset changes nothing, as when it only sets a switch."""
     for x, _, extras, fired in firings(model, form, dim, values):
-        with (
-            contextlib.suppress(ArithmeticError, ValueError, LookupError),
-            np.errstate(all="ignore"),
-        ):
+        with where_defined():
             once = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
             twice = np.asarray(form.reset(model, once, fired, *extras), dtype=float)
             if (
@@ -111,6 +121,17 @@ def reset_settles(model: object, form: Form, dim: int, values: int) -> bool:
             ).any():
                 return False
     return True
+
+
+@contextlib.contextmanager
+def where_defined() -> Iterator[None]:
+    """Leave the body of a ``with`` statement if a trial is outside the model's domain."""
+    with contextlib.suppress(ArithmeticError, ValueError, LookupError), np.errstate(all="ignore"):
+        yield
+
+
+def _guard(model: object, form: Form, x: Array, extras: Sequence[Values], fired: Array) -> float:
+    return float(fired @ np.ravel(form.guard(model, x, *extras)))
 
 
 def firings(
@@ -129,7 +150,7 @@ def firings(
 def _onto(guard: Callable[[Array], float], x: Array) -> Array:
     """Return a state at which `guard` is 0, or `x` if the secant method finds none from there."""
     direction = generic_direction(len(x))
-    with contextlib.suppress(ArithmeticError, ValueError, LookupError), np.errstate(all="ignore"):
+    with where_defined():
         last, last_value, reach = 0.0, guard(x.copy()), _SMALL_CHANGE
         for _ in range(_SECANT_STEPS):
             if abs(value := guard(x + reach * direction)) < _ON_THE_GUARD:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rds.systems.events.functions import Event
 from rds.theory.space import Space
 from rds.tracing import graph
 from rds.tracing.graph import Expr
@@ -15,8 +16,10 @@ _FLAT = {"where", "maximum", "minimum", "fmax", "fmin", "floor", "ceil", "rint",
 _SEAM = 1e-9
 
 
-def why_never(tracer: Tracer, guards: Values, space: Space, *, can_jump: bool) -> str | None:
-    """Return why some traced `guards` cannot fire in continuous time, if that can be proved.
+def why_never(
+    tracer: Tracer, event: Event, guards: Values, space: Space, *, can_jump: bool
+) -> str | None:
+    """Return why an `event`'s traced `guards` cannot fire in continuous time, if that is proved.
 
     A guard that a parameter merely keeps from 0 is left alone. If the state `can_jump`, it may
     rest where a guard of it is 0.
@@ -26,12 +29,19 @@ def why_never(tracer: Tracer, guards: Values, space: Space, *, can_jump: bool) -
         nodes, (low, high) = graph.walk([guard]), ranges([guard], {})[guard]
         may_rest = any(node.op in _FLAT for node in nodes)
         may_rest = may_rest or (can_jump and graph.depends([guard], state))
+        # One that rests at its highest has to be taken below 0 by its reset.
+        may_rest = may_rest and (high != 0 or event.changes)
         has_parameter = any(node.op in ("parameter", "table") for node in nodes)
         if not may_rest and low < high and (0 in (low, high) or (low > 0 and not has_parameter)):
             return (
                 f"is never {'below' if low >= 0 else 'above'} 0, so it cannot rise through 0. For "
                 "every 6 units of time, write np.sin(2 * np.pi * t / 6), which fires at 6, 12, … "
                 "and not at 0. For a level, write x[0] - 1, with no abs or square."
+            )
+        if event.rearm and -event.rearm <= low < 0:
+            return (
+                f"never falls below {low:g}, so with rearm={event.rearm:g} it would fire only "
+                f"once. Use a `rearm` under {-low:g}."
             )
         on_circle = ranges([guard], _angles(state, space))[guard]
         if low < 0 < high and not on_circle.low < 0 < on_circle.high and not may_rest:

@@ -1,6 +1,5 @@
 """Stops: events that turn a moving state back, and so have a side on which it cannot be."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 
 import attrs
@@ -8,7 +7,7 @@ import numpy as np
 
 from rds.checks import Array
 from rds.systems.events.functions import Event, Form, traced_guards
-from rds.systems.events.probing import firings, generic_direction, reset_keeps_guard
+from rds.systems.events.probing import firings, generic_direction, reset_keeps_guard, where_defined
 from rds.tracing import graph
 from rds.tracing.graph import FlatGraph
 from rds.tracing.tracer import Tracer
@@ -43,7 +42,7 @@ class Stop:
                     f"Point {point} starts at {shown}, beyond the stop {self.form.name!r}, whose "
                     f"guard is {guards.max():.6g} there. It would pass through, since a guard "
                     "fires only as it rises through 0. Start where the guard is at most 0, and "
-                    "keep a Box on that side."
+                    "keep any Box, or `box`, on that side."
                 )
 
     def _suspects(self, x: Array, t: float) -> Sequence[int]:
@@ -76,8 +75,8 @@ def stops_among(events: Sequence[Event], tracer: Tracer, drift: Drift) -> list[S
 def _turns_back(tracer: Tracer, form: Form, drift: Drift) -> bool:
     """Return whether the reset ends the rise of a guard at any speed, and is no mere switch.
 
-    A switch, such as a thermostat's, sets a coordinate that does not move to a fixed value. A state
-    may well be beyond its level.
+    A switch, such as a thermostat's, sets a coordinate that does not move, and not in proportion to
+    itself as an impact sets a speed. A state may well be beyond its level.
     """
     model, has_turned, is_switch = tracer.model, False, True
     for x, t, extras, fired in firings(model, form, tracer.dim, 0):
@@ -91,16 +90,15 @@ def _turns_back(tracer: Tracer, form: Form, drift: Drift) -> bool:
             ends = [form.guard(model, y + s * f, *form.extras(t + s, ())) for s in (0, dt)]
             return float(fired @ np.ravel(np.subtract(ends[1], ends[0])))
 
-        with (
-            contextlib.suppress(ArithmeticError, ValueError, LookupError),
-            np.errstate(all="ignore"),
-        ):
+        with where_defined():
             changed = abs(reset(x) - x) > _SMALL_CHANGE * (1 + abs(x))
             for y in (np.where(changed, size, x) for size in _SPEEDS):
                 if speed(y) > 0:
                     if speed(reset(y)) > 0:
                         return False
-                    is_fixed = np.array_equal(reset(y)[changed], reset(x)[changed])
-                    is_switch &= is_fixed and not drift(y, t)[changed].any()
+                    doubled = reset(np.where(changed, 2 * y, y))[changed]
+                    twice = 2 * reset(y)[changed]
+                    is_speed = doubled.any() and np.allclose(doubled, twice, _ROUNDING, 0)
+                    is_switch &= not (is_speed or drift(y, t)[changed].any())
                     has_turned = True
     return has_turned and not is_switch

@@ -16,7 +16,7 @@ from rds.tracing.values import Values
 
 #: The offset of a difference, relative to the state. It is large, since differences are nested.
 _OFFSET = 1e-5
-#: Near a wall it is at most this share of the direction itself.
+#: Near a wall it is at most this share of the distance.
 _SHARE_AT_A_WALL = 2.0**-8
 #: Newton's method stops at this relative step, or gives up after so many rounds or halvings.
 _NEWTON_TOLERANCE, _MOST_ROUNDS, _MOST_HALVINGS = 1e-11, 100, 30
@@ -89,9 +89,10 @@ class PlainEquation(Equation):
         step = _OFFSET / length if length else 1.0
         if self._confine is not None and np.ndim(x):
             # Beyond a wall the model is constant, so a difference must stay short of it.
-            ends = x + step * v, x - step * v
-            if any((self._confine(end) != end).any() for end in ends):
-                step = min(step, _SHARE_AT_A_WALL)
+            for end in x + step * v, x - step * v:
+                room = np.abs(self._confine(end) - x)
+                if (is_cut := (self._confine(end) != end) & (room > 0)).any():
+                    step = min(step, _SHARE_AT_A_WALL * np.min(room[is_cut] / np.abs(v[is_cut])))
         return (function(x + step * v) - function(x - step * v)) / (2 * step)
 
     def solve(self, residual: Callable[[Array], Array], guess: Array) -> Array:

@@ -4,15 +4,15 @@ import contextlib
 
 import numpy as np
 
-from rds.checks import Array
+from rds.checks import Array, Indices
+from rds.systems.boundaries import least_distances, with_values
 from rds.systems.schemes.driven import Driven, at_probe
 from rds.systems.schemes.equation import row_squares
 from rds.theory.space import Space, walls_of
 from rds.tracing.tracer import Tracer
 
-#: The noise is compared at two distances from a wall, one so many times the other. The nearer is
-#: this share of the wall's own size, or else this tiny number.
-_RATIO, _SHARE, _TINY = 16.0, 2.0**-40, 2.0**-200
+#: The noise is compared at two distances from a wall, one so many times the other.
+_RATIO = 16.0
 #: The coordinates go to their walls in so many groups. It is a prime, so that in a field two of
 #: one group are seldom neighbours.
 _GROUPS = 61
@@ -20,28 +20,36 @@ _GROUPS = 61
 _TIME = 0.7
 
 
-def powers(tracer: Tracer, driven: Driven, space: Space, levels: Array, direction: float) -> Array:
+def powers(
+    tracer: Tracer, driven: Driven, space: Space, levels: Array, direction: float
+) -> tuple[Array, Array]:
     """Return for each coordinate the power of the distance that its noise is near its wall.
 
     The walls are at `levels`, and the inside is in one `direction`. The power is 0 if the noise
-    does not vanish there, or cannot be seen to.
+    does not vanish there, or cannot be seen to. The second is for all at their walls together.
     """
-    found, walled = np.zeros(space.dim), np.flatnonzero(np.isfinite(levels))
+    alone, walled = np.zeros(space.dim), np.flatnonzero(np.isfinite(levels))
     if driven.sde.noise in ("none", "additive"):
-        return found
-    inside, groups = _inside(space), 1 if driven.sde.noise == "diagonal" else _GROUPS
-    for group in range(min(groups, len(walled))):
-        axes = walled[group::groups]
-        nearest = direction * np.maximum(_SHARE * abs(levels[axes]), _TINY)
+        return alone, alone
+    inside = _inside(space)
+
+    def at(axes: Indices) -> Array:
+        found, nearest = np.zeros(space.dim), direction * least_distances(levels[axes])
         with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
             variances = []
             for distances in nearest, _RATIO * nearest:
-                x = inside.copy()
-                x[axes] = levels[axes] + distances
+                x = with_values(inside, axes, levels[axes] + distances)
                 g = at_probe(tracer, driven.sde, driven.z, "diffusion", x, _TIME)
                 variances.append(row_squares(g)[axes])
             found[axes] = np.log(variances[1] / variances[0]) / (2 * np.log(_RATIO))
-    return np.where(np.isnan(found), 0, found)
+        return np.where(np.isnan(found), 0, found)
+
+    together = at(walled)
+    if driven.sde.noise == "diagonal" or len(walled) == 1:
+        return together, together
+    return sum(
+        (at(walled[group::_GROUPS]) for group in range(min(_GROUPS, len(walled)))), alone
+    ), together
 
 
 def _inside(space: Space) -> Array:
