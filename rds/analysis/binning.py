@@ -44,6 +44,10 @@ def binning(
         if limits is None and lattice.origin >= 0:
             # Counts need no room below 0.
             ends = max(ends[0], 0), ends[1]
+        if limits is None and not space.periods[axis]:
+            # Nor does a lattice far from 0 need more room than its own range.
+            first, last = values[:, axis].min(), values[:, axis].max()
+            ends = max(ends[0], 2 * first - last), min(ends[1], 2 * last - first)
         if period := space.periods[axis]:
             # On a circle, the two ends are one site.
             ends = ends[0], min(ends[1], ends[0] + period - lattice.spacing / 2)

@@ -16,8 +16,8 @@ _FIRST_LOOK = 1000
 _SAME_SITE, _ROUNDING = 1e-6, 1e-12
 #: A value may miss its site by this share of the spacing.
 _MISS = 1e-4
-#: The nearest two values may be so many sites apart.
-_WIDEST_GAP = 12
+#: The nearest two values may be so many sites apart, or any number if all are whole and not huge.
+_WIDEST_GAP, _LARGEST_COUNT = 12, 2**40
 #: Any two values lie on some lattice, so they count only if they have at most so many digits.
 _ROUND_DIGITS = 3
 
@@ -65,6 +65,8 @@ def _sites(values: Array) -> Array:
 def _spacing(sites: Array) -> float | None:
     """Return the largest length of which all the gaps between `sites` are multiples, if any is."""
     gaps, offsets = np.diff(sites), sites - sites[0]
+    if abs(sites).max() < _LARGEST_COUNT and (sites == np.rint(sites)).all():
+        return float(np.gcd.reduce(gaps.astype(np.int64)))
     for parts in range(1, _WIDEST_GAP + 1):
         places = np.append(0, np.rint(gaps * parts / gaps.min()).cumsum())
         spacing = offsets[-1] / places[-1]

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from rds.errors import TraceError
+from rds.signatures import TIME_NAMES
 from rds.systems.events.declaration import events_of
-from rds.theory.arguments import TIME_NAMES, arguments_of, is_positional, is_required
+from rds.theory.arguments import arguments_of, is_positional, is_required
 from rds.tracing.places import place_of_function
 
 #: The arguments that the library fills by their names: the time, and the values of the noise.

@@ -69,7 +69,9 @@ def _turn(
     has_events = len(outcome.end) > 0
     end = outcome.end if has_events else outcome.following
     for axis, weight, period, setting in angles:
-        move = (unreduced(end[axis], period) if is_reduced else end[axis]) - x[axis]
+        move = end[axis] - x[axis]
+        if is_reduced:
+            move = move + period * np.rint((unreduced(end[axis], period) - end[axis]) / period)
         if has_events:
             jump = outcome.following[axis] - end[axis]
             if len(setting):

@@ -14,6 +14,7 @@ from rds.engine.system import Backend, CompiledSystem
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.laws import Categorical, Law
 from rds.parameters import without_addresses
+from rds.signatures import TIME_NAMES
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events
@@ -22,7 +23,7 @@ from rds.systems.interpreter import Interpreter, PlainMethod
 from rds.systems.model import SHOWN, Model, Show, base_of, check_clock
 from rds.systems.outcome import Outcome, Step
 from rds.systems.walls import Enclosure
-from rds.theory.arguments import TIME_NAMES, arguments_of, is_required
+from rds.theory.arguments import arguments_of, is_required
 from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method, methods_of

@@ -20,9 +20,11 @@ from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot
 from rds.theory.channels import Channel
 from rds.theory.conjugacy import DerivedConjugacy, coordinate_map
+from rds.theory.labels import rows_by_name
 from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.rows import check_jacobians_fit
+from rds.theory.space import Space, layout_of
 from rds.tracing import graph
 from rds.tracing.calculus import jacobian
 from rds.tracing.graph import Expr
@@ -94,6 +96,11 @@ class TracedConjugacy(DerivedConjugacy):
     def deterministic(self) -> bool:  # type: ignore[override]
         """Whether there is no `variable`."""
         return self.variable is None
+
+    def _rds_in_order(self, method: str, result: object) -> object:
+        """Return the `result` of a formula in the order of the coordinates that it maps to."""
+        target = self.codomain if method == "transform" else None
+        return rows_by_name(lambda: layout_of(cast("Space", target or self.domain)), result, method)
 
 
 @coordinate_map.register

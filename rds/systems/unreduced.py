@@ -1,5 +1,8 @@
 """Undo the reduction of a traced angle modulo its period, to see how far it moved."""
 
+from collections import defaultdict
+from typing import TypeAlias
+
 import numpy as np
 
 from rds.tracing import graph
@@ -9,46 +12,70 @@ from rds.tracing.whole.operators import Gather
 from rds.tracing.whole.real import RealArray
 
 _ROUNDINGS = "floor", "ceil", "rint", "trunc"
-#: A number is a whole number of periods if it is within this share of one.
-_TOLERANCE = 1e-9
+#: A number is a whole number of periods if it is within this share of one, as 6.28 is of 2π.
+_TOLERANCE = 1e-3
+#: Each node without the turns of a period.
+_Unreduced: TypeAlias = dict[tuple[Expr, float], Expr]
 
 
 def unreduced(angle: Values, period: float) -> Values:
     """Return a stand-in without the whole periods that its code took off at the end.
 
     That code may be ``y % 1``, ``y - np.floor(y)``, ``y - 1 if y > 1 else y`` or
-    ``np.arctan2(np.sin(y), np.cos(y))``, within any sum.
+    ``np.arctan2(np.sin(y), np.cos(y))``, within any sum and in any unit.
     """
     root = angle.node if isinstance(angle, RealArray) else graph.as_expr(angle)
-    new: dict[Expr, Expr] = {}
-    for node in graph.walk([root]):
-        new[node] = node if node.known else _without_turns(node, new, period)
-    return RealArray.of(new[root], angle.shape) if isinstance(angle, RealArray) else new[root]
+    nodes, periods = graph.walk([root]), defaultdict[Expr, set[float]](set, {root: {period}})
+    for node in reversed(nodes):
+        for own in periods[node]:
+            for arg, of_arg in _summands(node, own):
+                periods[arg].add(of_arg)
+    new: _Unreduced = {}
+    for node in nodes:
+        for own in periods[node]:
+            new[node, own] = node if node.known else _without_turns(node, new, own)
+    found = new[root, period]
+    return RealArray.of(found, angle.shape) if isinstance(angle, RealArray) else found
 
 
-def _without_turns(node: Expr, new: dict[Expr, Expr], period: float) -> Expr:
-    args = tuple(new[arg] for arg in node.args)
+def _summands(node: Expr, period: float) -> list[tuple[Expr, float]]:
+    """Return the arguments that a `node` is linear in but for whole periods, with their periods."""
+    if node.op in ("add", "subtract", "negative") or isinstance(node.value, Gather):
+        return [(arg, period) for arg in node.args]
+    if node.op == "where":
+        return [(arg, period) for arg in node.args[1:]]
     if node.op in ("remainder", "fmod") and _is_whole(node.args[1], period):
-        return args[0]
-    if node.op in _ROUNDINGS and _is_whole(graph.ONE, period):
-        return graph.ZERO
+        return [(node.args[0], period)]
     if node.op == "arctan2" and [arg.op for arg in node.args] == ["sin", "cos"]:
         first, second = (arg.args[0] for arg in node.args)
         if graph.identical([first], [second]) and _is_whole(graph.as_expr(2 * np.pi), period):
-            return new[first]
+            return [(first, period)]
+    pairs = {"multiply": [node.args, node.args[::-1]], "divide": [node.args]}.get(node.op, [])
+    for inner, factor in pairs:
+        sizes = np.unique(np.abs(graph.evaluate([factor], {})[0])) if factor.known else ()
+        if len(sizes) == 1 and 0 < (size := float(sizes[0])) < np.inf:
+            return [(inner, period / size if node.op == "multiply" else period * size)]
+    return []
+
+
+def _without_turns(node: Expr, new: _Unreduced, period: float) -> Expr:
+    changed = {arg: new[arg, own] for arg, own in _summands(node, period)}
+    if changed and node.op in ("remainder", "fmod", "arctan2"):
+        return next(iter(changed.values()))
+    if node.op in _ROUNDINGS and _is_whole(graph.ONE, period):
+        return graph.ZERO
     if node.op == "multiply":
         for factor, other in (node.args, node.args[::-1]):
             if other.op in _ROUNDINGS and _is_whole(factor, period):
                 return graph.ZERO
+    args = tuple(changed.get(arg, arg) for arg in node.args)
     if node.op == "where":
-        for changed, kept in (args[1:], args[:0:-1]):
-            is_shift = changed.op in ("add", "subtract") and _is_whole(changed.args[1], period)
-            if is_shift and graph.identical([changed.args[0]], [kept]):
+        for shifted, kept in (args[1:], args[:0:-1]):
+            is_shift = shifted.op in ("add", "subtract") and _is_whole(shifted.args[1], period)
+            if is_shift and graph.identical([shifted.args[0]], [kept]):
                 return kept
-        return Expr("where", (node.args[0], *args[1:]), length=node.length)
-    if node.op in ("add", "subtract", "negative") or isinstance(node.value, Gather):
-        return Expr(node.op, args, node.value, node.length)
-    return node
+    is_same = all(a is b for a, b in zip(args, node.args, strict=True))
+    return node if is_same else Expr(node.op, args, node.value, node.length)
 
 
 def _is_whole(node: Expr, period: float) -> bool:

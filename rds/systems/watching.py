@@ -33,6 +33,7 @@ from rds.theory.watching import (
 )
 from rds.tracing import graph
 from rds.tracing.memory import KeepsStateError
+from rds.tracing.methods import read_by_name
 from rds.tracing.tracer import Tracer
 from rds.tracing.values import Values, holds_traced
 from rds.tracing.whole.tracer import WholeTracer
@@ -291,7 +292,8 @@ def _traced_formula(kind: type[Tracer], formula: Formula, dim: int) -> Callable[
 
 
 def _formula_on_numbers(formula: Formula, x: Array) -> Array:
-    image = getattr(formula.owner, formula.method)(x.copy())
+    owner, name = formula.owner, formula.method
+    image = read_by_name(owner, name, getattr(owner, name))(x.copy())
     return np.array(image, dtype=np.float64).reshape(len(x))
 
 

@@ -13,8 +13,7 @@ from rds.copying import shallow_copy
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import detached_copy, fields
-from rds.signatures import TIME_NAMES as TIME_NAMES
-from rds.signatures import signature
+from rds.signatures import TIME_NAMES, signature
 from rds.tracing import branches, comparison, graph, memory, methods, scalars
 from rds.tracing.adapted import bytecode
 from rds.tracing.adapted.code import Adapter

@@ -63,7 +63,7 @@ def test_a_root_of_a_sum_vanishes_in_the_corner():
 def test_a_wall_under_a_root_attracts_infinitely_fast():
     model = sde(lambda x: 0.5 * x, lambda x: [np.sqrt(x)], [Interval("n", low=0)])
     found = rds.lyapunov_spectrum(model.discretize(0.01), 0, time=1, paths=2, whole_error=False)
-    assert found.values[0] == -np.inf
+    assert found.value[0] == -np.inf
 
 
 def test_gene_frequencies_keep_their_mean_between_two_roots():

@@ -188,3 +188,33 @@ def test_a_model_may_hold_itself(backend):
             return -self.group[0].rate * x
 
     assert_allclose(one_step(Member(), backend, [1]), [-0.5])
+
+
+@BACKENDS
+def test_an_event_reads_labels_and_the_time_as_other_methods_do(backend):
+    class Rising(rds.ItoSDE):
+        space = rds.Space("x", "y")
+
+        def drift(self, x):
+            return [1, 0]
+
+        @rds.event
+        def top(self, x, t):
+            return x[0] - 1, Swapped((t > -1) + (t > -2), -5)
+
+    assert_allclose(one_step(Rising(), backend, [0.75, 0]), [-4.75, 2], atol=1e-6)
+
+
+def test_the_formulas_of_a_conjugacy_are_read_by_name():
+    class Stretch(rds.TracedConjugacy):
+        domain, codomain = rds.Space("x", "y"), rds.Space("u", "v")
+
+        def transform(self, x):
+            return {"v": 2 * x[1], "u": x[0]}
+
+        def untransform(self, y):
+            return Swapped(y[1] / 2, y[0])
+
+    omega = rds.WienerShift().sample(0)
+    assert_allclose(Stretch().forward(omega, [1, 3]), [1, 6])
+    assert_allclose(Stretch().inverse(omega, [1, 6]), [1, 3])

@@ -24,22 +24,26 @@ class Clusters(NamedTuple):
     shares: Array
 
 
-def collapsed_radius(box: Box, space: Space) -> float:
-    """Return the distance within which points that came from `box` count as one."""
+def collapsed_radius(box: Box, space: Space) -> Array:
+    """Return the half axes of the ellipsoid within which points from `box` count as one.
+
+    Each coordinate is measured by the box's own width in it, so no choice of units matters.
+    """
     low, high = corners(box, space)
-    return _COLLAPSED * (float(np.linalg.norm(high - low)) or 1.0)
+    widths = np.where(high > low, high - low, (high - low).max() or 1.0)
+    return np.asarray(_COLLAPSED * np.sqrt(space.dim) * widths)
 
 
-def find_clusters(points: Array, space: Space, radius: float) -> Clusters | None:
+def find_clusters(points: Array, space: Space, radius: Array) -> Clusters | None:
     """Return the clusters of that `radius`, or None if the points have not gathered in a few."""
     most = np.clip(len(points) // _LEAST_MEAN_SIZE, 1, _MOST_CLUSTERS)
     left = np.arange(len(points))
     rows: list[int] = []
     sizes: list[int] = []
     while len(left) and len(rows) < most:
-        distances = space.distance(points[left], points[left[0]])
-        inside = distances <= radius
-        if (distances[~inside] < _LEAST_GAP * radius).any():
+        distances = np.linalg.norm(space.difference(points[left], points[left[0]]) / radius, axis=1)
+        inside = distances <= 1
+        if (distances[~inside] < _LEAST_GAP).any():
             return None
         rows.append(left[0])
         sizes.append(inside.sum())

@@ -93,7 +93,7 @@ class Stretching(NamedTuple):
 
 
 def measure_contraction(
-    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+    phi: Cocycle, omega: Sample, cloud: Array, radius: Array, time: float
 ) -> Contraction | None:
     """Return the top exponent of a few points of `cloud` over `time`, or None if that fails."""
     found = measure_stretching(phi, omega, cloud, radius, time, 1)
@@ -101,7 +101,7 @@ def measure_contraction(
 
 
 def measure_stretching(
-    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float, vectors: int
+    phi: Cocycle, omega: Sample, cloud: Array, radius: Array, time: float, vectors: int
 ) -> Stretching | None:
     """Follow a few points of `cloud` for `time`. Return None if that cannot be done.
 
@@ -116,11 +116,11 @@ def measure_stretching(
         return None
 
 
-def _loose_points(cloud: Array, space: Space, radius: float) -> Array:
+def _loose_points(cloud: Array, space: Space, radius: Array) -> Array:
     points = cloud[:_LOOKED_AT]
     tree = Neighbours(points, space).tree
     gaps = np.asarray(tree.query(tree.data, k=2)[0])[:, 1]
-    loose = points[gaps > radius]
+    loose = points[gaps > radius.min()]
     count = np.clip(len(cloud) // _ONE_IN, _FEWEST_FOLLOWED, _LOOKED_AT)
     return np.resize(loose if len(loose) else points, (count, space.dim))
 
@@ -146,6 +146,14 @@ def _measure(phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int) -
     return Stretching(rates, time, noisy, independent) if min(rates.shape[:2]) > 1 else None
 
 
+def growth_under(phi: Cocycle, omega: Sample, x: Array, time: float) -> Array:
+    """Return the logarithmic growth along the top direction at each of `x`, under one `omega`."""
+    drawn = np.random.default_rng(OTHER_SEED).normal(size=(len(x), 1, phi.space.dim))
+    run = phi.start_run(omega, x, factorize(drawn)[0]).allow_divergence()
+    with progress.muted(), collected(), np.errstate(all="ignore"):
+        return [move.stretch(run, end) for end in divide(time, phi.dt, 2).tolist()][1][:, 0]
+
+
 def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:
     """Return whether two samples of the noise take the states `x` to different places."""
     others = phi.base.samples(2, OTHER_SEED)
@@ -153,7 +161,7 @@ def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:
 
 
 def collapse_record(
-    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+    phi: Cocycle, omega: Sample, cloud: Array, radius: Array, time: float
 ) -> Record:
     """Return what a cloud records of its exponent and of the clusters among its first points."""
     clusters = find_clusters(cloud[:_LOOKED_AT], phi.space, radius)

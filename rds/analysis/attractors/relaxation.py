@@ -10,7 +10,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rds.analysis.attractors.contraction import Contraction, Stretching, measure_stretching
+from rds.analysis.attractors.contraction import (
+    OTHER_SEED,
+    Contraction,
+    Stretching,
+    growth_under,
+    measure_stretching,
+)
 from rds.analysis.sampling import mean_and_error
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
@@ -38,6 +44,8 @@ _NO_GROWTH = 0.1
 _WANDERING = 2.5
 #: A smaller scatter may be that of rounding or of differences.
 _LEAST_SCATTER = 1e-3
+#: The growth at so many points is compared, in search of a symmetry.
+_COMPARED = 16
 #: A direction that needs over so many steps is tried at a step so many times finer. If the scheme
 #: alone moves it, its exponent then falls to a fifth, and its scatter to under a half.
 _SLOW_STEPS, _FINER, _LESS_SCATTER = 2000, 5, 0.6
@@ -63,7 +71,7 @@ _Measure: TypeAlias = Callable[[Cocycle, float, int], Stretching | None]
 
 
 def relaxation(
-    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+    phi: Cocycle, omega: Sample, cloud: Array, radius: Array, time: float
 ) -> Relaxation | None:
     """Measure exponents on a `cloud` that has been pulled back for `time`, or else return None."""
 
@@ -89,6 +97,8 @@ def relaxation(
     if rates[0] and top.negative and (is_told[0] or top.noisy):
         return Relaxation(top, _COLLAPSE / -top.exponent, longest, True, None)
     undecided = [found.contraction(int(index)) for index in np.flatnonzero(wanders & (rates > 0))]
+    if top.noisy and is_open[0] and not wanders[0] and not _is_neutral(phi, cloud, series[0].time):
+        undecided.insert(0, top)
     needed = _SHAPE / rates[rates > 0].min(initial=math.inf)
     return Relaxation(top, needed, longest, False, undecided[0] if undecided else None)
 
@@ -108,6 +118,17 @@ def _ever_longer(measure: _Measure, phi: Cocycle, time: float, longest: float) -
         time *= _LONGER
         found = measure(phi, time, len(exponents))
     return series
+
+
+def _is_neutral(phi: Cocycle, cloud: Array, time: float) -> bool:
+    """Return whether there is a cause for a top exponent of 0 despite noise.
+
+    Weak noise on a cycle makes it negative, by too little to measure. It stays 0 if all the points
+    stretch alike, as under a symmetry, or if their stretching does not depend on the noise.
+    """
+    others = phi.base.samples(2, OTHER_SEED)
+    first, second = (growth_under(phi, others[path], cloud[:_COMPARED], time) for path in (0, 1))
+    return bool(min(first.std(), (first - second).std()) < _LEAST_SCATTER)
 
 
 def _made_by_the_scheme(

@@ -85,7 +85,7 @@ def metastable(count: int, time: float) -> Doubt:
 
 
 def cluster_doubts(
-    phi: Cocycle, omega: Sample, cloud: Array, radius: float, time: float
+    phi: Cocycle, omega: Sample, cloud: Array, radius: Array, time: float
 ) -> list[Doubt]:
     """Return a doubt if `cloud` has gathered, within `radius`, in clusters that may yet merge."""
     clusters = find_clusters(cloud, phi.space, radius)

@@ -76,9 +76,23 @@ class _Pilot:
     thorough: bool
 
     @property
-    def radius(self) -> float:
-        """The distance within which points count as one."""
+    def radii(self) -> Array:
+        """The half axes within which points count as one."""
         return collapsed_radius(self.box, self.phi.space)
+
+    @property
+    def radius(self) -> float:
+        """The same for points that are `evened`."""
+        on_circles = self.radii[np.array(self.phi.space.periods) > 0]
+        return float((on_circles if len(on_circles) else self.radii).max())
+
+    def evened(self, points: Array) -> Array:
+        """Return `points` in units that give the box one width in all coordinates but angles."""
+        return np.asarray(points * np.where(self.phi.space.periods, 1, self.radius / self.radii))
+
+    def gaps(self, points: Array, others: Array) -> Array:
+        """Return the `evened` distance from each of `points` to the nearest of the `others`."""
+        return nearest_distances(self.evened(points), self.evened(others), self.phi.space)
 
     def cloud(self, time: float) -> Array:
         return move.pull_back(self.phi, time, self.omega, self.starts[0])
@@ -90,17 +104,17 @@ class _Pilot:
         """
         phi, space = self.phi, self.phi.space
         other = move.pull_back(phi, time, self.omega, self.starts[1])
-        spacing = nearest_distances(cloud, other, space)
+        spacing = self.gaps(cloud, other)
         floor = _FLOOR_SLACK * _mean(spacing, _ERRORS) + self.radius
         pairs = (earlier, other), (other, earlier)
-        change = max(_mean(nearest_distances(*pair, space), -_ERRORS) for pair in pairs)
+        change = max(_mean(self.gaps(*pair), -_ERRORS) for pair in pairs)
         if change > floor:
             return _still_moving(time, change, floor)
         if not self.thorough:
             return None
         far = larger_box(self.box, cloud, space).sample(space, len(cloud), self.seed)
         arrived = np.vstack([finite_pullback(phi, time, self.omega, far), other[:2]])
-        gaps = nearest_distances(arrived, other, space)
+        gaps = self.gaps(arrived, other)
         # A missed part may draw few points, so the farthest ones count, not only the mean.
         stray = np.quantile(gaps, _STRAY_QUANTILE) > _STRAY_SPACINGS * spacing.max() + self.radius
         return missed_part(gaps.max(), time) if stray or _mean(gaps, -_ERRORS) > floor else None
@@ -108,10 +122,10 @@ class _Pilot:
     def relaxation(self, time: float, cloud: Array) -> Relaxation | None:
         """Return what the exponents on `cloud` say of the time, if they can be measured."""
         if not self.thorough and self.phi.space.dim > SMALL_SYSTEM:
-            top = measure_contraction(self.phi, self.omega, cloud, self.radius, time)
+            top = measure_contraction(self.phi, self.omega, cloud, self.radii, time)
             if top is None or not top.perhaps_negative:
                 return None
-        return relaxation(self.phi, self.omega, cloud, self.radius, time)
+        return relaxation(self.phi, self.omega, cloud, self.radii, time)
 
     def is_worth_waiting(self, time: float, cloud: Array, slow: Relaxation, budget: float) -> bool:
         """Return whether to go on from `time`, which beyond the `budget` only exponents justify.
@@ -123,7 +137,7 @@ class _Pilot:
         if (needed := max(slow.time, 2 * time)) <= max(slow.longest, budget):
             return True
         # At a bifurcation a cloud shrinks like a power of the time, and is soon nearly a point.
-        if diameter(cloud, self.phi.space) < _NEARLY_A_POINT * self.radius:
+        if diameter(self.evened(cloud), self.phi.space) < _NEARLY_A_POINT * self.radius:
             return False
         raise ValueError(
             f"The cloud settles too slowly for the search: its top exponent is {slow.top}, and "
@@ -147,7 +161,8 @@ class _Pilot:
         scouts = np.vstack([self.starts[0][rows], self.starts[0][:_SCOUTS]])
         while (time := 2 * time) <= last:
             arrived = move.pull_back(self.phi, time, self.omega, scouts)
-            if hausdorff_distance(arrived, cloud[rows], self.phi.space) > 2 * self.radius:
+            pair = self.evened(arrived), self.evened(cloud[rows])
+            if hausdorff_distance(*pair, self.phi.space) > 2 * self.radius:
                 return time
         return None
 
@@ -210,7 +225,7 @@ def settling_time(
                     return Settled(time, False, (doubt,))
                 time, cloud = pilot.skip_ahead(time, cloud, slow)
                 continue
-            clusters = find_clusters(cloud, phi.space, pilot.radius)
+            clusters = find_clusters(cloud, phi.space, pilot.radii)
             if clusters is None:
                 if (slow := pilot.relaxation(time, cloud)) is None:
                     break

@@ -25,7 +25,7 @@ def excess(points: Array, box: Box, space: Space) -> Array:
 
 def reaches_outside(points: Array, box: Box, space: Space) -> bool:
     """Return whether any of `points` is outside `box`."""
-    return bool(excess(points, box, space).max() > collapsed_radius(box, space))
+    return bool((excess(points, box, space) > collapsed_radius(box, space)).any())
 
 
 def larger_box(box: Box, found: Array, space: Space, factor: float = 3) -> Box:

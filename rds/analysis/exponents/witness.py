@@ -3,6 +3,7 @@
 A guard against 0/0, cancellation and a jump each give a wrong exponent with a perfect error bar.
 At states that a run has visited, `quotients` compares the tangent map with difference quotients,
 and `crossings` looks for jumps that the tangent map leaves out, or on which the orbits slide.
+`layers` looks for sliding where the code shows no jump.
 A result that is found to be wrong is refused. A flaw that may do no harm earns a warning.
 """
 
@@ -16,6 +17,7 @@ from rds import errors, progress
 from rds.analysis.accumulator import Visit
 from rds.analysis.doubts import Doubt
 from rds.analysis.exponents.crossings import Stall, find_crossings, find_stall, points_at_jump
+from rds.analysis.exponents.layers import find_layer
 from rds.analysis.exponents.quotients import Fault, find_fault, shortest_move
 from rds.analysis.exponents.resets import find_irregular
 from rds.checks import Array
@@ -167,6 +169,12 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
         is_often = not moves or moves > _RARE * looks
         is_wrong = phi.step is not None and is_often and points_at_jump(phi, run, visits)
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
+    if jumps.order is None and (state := find_layer(phi, run, visits)) is not None:
+        message = (
+            f"Near {_shown(state)} the drift turns round within one step, so the orbits slide "
+            f"along a jump, or a layer that the step leaps over, unseen by tangents. {_SMOOTH}"
+        )
+        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)
 
 
 def _shown(state: Array) -> str:

@@ -9,11 +9,13 @@ import numpy as np
 
 from rds.checks import Array
 from rds.errors import TraceError
+from rds.signatures import TIME_NAMES
 from rds.systems.events.declaration import events_of
-from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
+from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes, with_pythons_numbers
 from rds.systems.model import MAX_UNROLLED_DIMENSION
+from rds.tracing.methods import read_by_name
 from rds.tracing.places import place_of_function
-from rds.tracing.tracer import TIME_NAMES, Tracer, names_after_state
+from rds.tracing.tracer import Tracer, names_after_state
 from rds.tracing.values import Values
 from rds.tracing.whole.tracer import WholeTracer
 
@@ -44,8 +46,13 @@ class Form(NamedTuple):
         if callable(reset):
             has_fired = fired > 0.5
             reset = reset(has_fired.reshape(self.shape) if self.shape else has_fired[0])
+            reset = self.in_order(model, reset)
             return np.ravel(reset) if len(self.shape) > 1 else reset
-        return x if reset is None else reset
+        return x if reset is None else self.in_order(model, reset)
+
+    def in_order(self, model: object, reset: Values) -> Values:
+        """Return a new state, which may have labels, in the order of the coordinates."""
+        return read_by_name(model, self.name, lambda: reset)()
 
 
 @attrs.frozen(eq=False)
@@ -184,7 +191,7 @@ def _examine(tracer: Tracer, name: str, values: int) -> tuple[Form, bool, bool]:
                 f"has the guard {result[0]!r:.80}. It must be a number that rises through 0: write "
                 "x[0] - 1 for x[0] > 1."
             )
-        if guard.size > 1 and not is_selective and not _is_same(result[1], x):
+        if guard.size > 1 and not is_selective and not _is_same(form.in_order(model, result[1]), x):
             raise refuse(
                 f"has {guard.size} guards, so its reset must be a function of which ones fired, "
                 "as in lambda fired: np.where(fired, 0, x)."
@@ -222,13 +229,24 @@ def _on_numbers(tracer: Tracer, form: Form, z: Values) -> tuple[Values, Values]:
 
 
 def _plain_guard(model: object, form: Form, x: Array, t: float, z: Array) -> Array:
-    return np.array(form.guard(model, x.copy(), *form.extras(t, z.copy())), dtype=float).ravel()
+    def guard(t: float) -> Array:
+        return _floats(form.guard(model, x.copy(), *form.extras(t, z.copy())))
+
+    return with_pythons_numbers(guard, [t])
 
 
 def _plain_reset(model: object, form: Form, x: Array, t: float, z: Array, fired: Array) -> Array:
     if not fired.any():
         return x
-    return np.array(form.reset(model, x, fired, *form.extras(t, z.copy())), dtype=float).ravel()
+
+    def reset(t: float) -> Array:
+        return _floats(form.reset(model, x, fired, *form.extras(t, z.copy())))
+
+    return with_pythons_numbers(reset, [t])
+
+
+def _floats(result: Values) -> Array:
+    return np.array(result).astype(np.float64, casting="same_kind").ravel()
 
 
 def _on_stand_ins(tracer: Tracer, form: Form, z: Values) -> tuple[Values, Values]:

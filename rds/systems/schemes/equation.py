@@ -13,13 +13,13 @@ from rds.checks import Array, Indices
 from rds.errors import TraceError
 from rds.forks import cached_property
 from rds.parameters import is_sparse
-from rds.signatures import signature
+from rds.signatures import TIME_NAMES, signature
 from rds.tracing import graph, linear, methods
 from rds.tracing.arrays import TracedArray, Values, traced
 from rds.tracing.calculus import differentiate, jacobian
 from rds.tracing.graph import ZERO, Expr, make
 from rds.tracing.ranges import Range, ranges
-from rds.tracing.tracer import TIME_NAMES, Tracer, names_after_state
+from rds.tracing.tracer import Tracer, names_after_state
 from rds.tracing.whole.sparse import SparseArray
 
 NoiseKind: TypeAlias = Literal["none", "additive", "diagonal", "commutative", "general"]
