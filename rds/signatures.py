@@ -8,8 +8,8 @@ import inspect
 import sys
 from collections.abc import Callable
 
-#: The names of an argument that gets the time.
-TIME_NAMES = ("t", "time")
+#: The names of an argument that gets the time. The last is how linters want an unused one.
+TIME_NAMES = ("t", "time", "_t")
 
 if sys.version_info >= (3, 14):
     from annotationlib import Format, get_annotations

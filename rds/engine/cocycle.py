@@ -1,6 +1,7 @@
 """The cocycle of a compiled random map. Every traced model runs through it."""
 
 import attrs
+import numpy as np
 
 from rds.checks import Array
 from rds.engine import rounding, short_call
@@ -9,6 +10,7 @@ from rds.engine.system import CompiledSystem
 from rds.errors import warn
 from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle, in_float64
+from rds.theory.confinement import admissible, clipped
 from rds.theory.cost import StepCost, step_cost
 from rds.theory.events import without_derivative
 from rds.theory.jumps import can_jump
@@ -81,8 +83,8 @@ class CompiledCocycle(DerivedCocycle):
         system, step = self._system, self._step
         if self._has_angles:
             x = within_periods(x, system.space)
-        for check in system.start_checks:
-            check(x, self._source.clock(omega) / SECOND)
+        for stop in system.stops:
+            stop.check(x, self._source.clock(omega) / SECOND)
         return short_call.moved(system, self._source, omega, x, to_ticks(step), step, steps)
 
     def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:
@@ -133,6 +135,15 @@ def _compiled_in_float32(phi: CompiledCocycle) -> Cocycle:
 @in_float64.register
 def _exact(phi: Float32Cocycle) -> Cocycle:
     return phi.exact
+
+
+@admissible.register
+def _before_the_stops(phi: CompiledCocycle, omega: Sample, x: Array) -> Array:
+    """Put another of the states in the place of one that is beyond a stop."""
+    x, is_beyond = clipped(phi.space, x), np.zeros(len(x), dtype=bool)
+    for stop in phi.system.stops:
+        is_beyond[[*stop.beyond(x, source_of(phi.base).clock(omega) / SECOND)]] = True
+    return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
 
 
 @can_jump.register

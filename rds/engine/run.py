@@ -70,8 +70,8 @@ class CompiledRun(Run):
         super().__init__(cocycle, omega, within_periods(x, system.space), frames)
         self._system, self._source, self._step = system, source, step
         self._origin = source.clock(omega)
-        for check in system.start_checks:
-            check(self.states, self._origin / SECOND)
+        for stop in system.stops:
+            stop.check(self.states, self._origin / SECOND)
         self.exact_derivative = system.kernel.is_compiled
         self._is_in_records = system.readings is not None
         self._check_records(0.0)

@@ -1,7 +1,7 @@
 """A random map that is ready to run, at any step."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol, Self
 
 import attrs
 
@@ -38,6 +38,16 @@ class Description:
     record: Mapping[str, object]
 
 
+class Barrier(Protocol):
+    """A surface beyond which no state can be."""
+
+    def check(self, x: Array, t: float) -> None:
+        """Refuse states of which one is beyond it at the time `t`."""
+
+    def beyond(self, x: Array, t: float) -> Iterable[int]:
+        """Return the rows of `x` that are."""
+
+
 @attrs.frozen(eq=False, slots=False)
 class CompiledSystem:
     """A kernel with the noise that drives it.
@@ -67,8 +77,8 @@ class CompiledSystem:
         Compares the model's methods with what was compiled of them, at the states of runs.
     parts
         The first row of each named part of a run's state. The kernel carries them after all else.
-    start_checks
-        Each refuses starts, at ω's clock, that the system cannot have although its space can.
+    stops
+        Each knows starts, at ω's clock, that the system cannot have although its space can.
     check_step
         Refuses a step for which the kernel was not made.
     """
@@ -88,7 +98,7 @@ class CompiledSystem:
     tally: int = 0
     check: CrossCheck = attrs.field(factory=CrossCheck)
     parts: Mapping[str, Array] = attrs.field(factory=dict)
-    start_checks: Sequence[Callable[[Array, float], None]] = ()
+    stops: Sequence[Barrier] = ()
     check_step: Callable[[float], None] | None = None
 
     @classmethod

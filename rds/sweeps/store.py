@@ -21,6 +21,8 @@ from rds.theory.provenance import to_json
 
 #: Raise this when the layout changes, and teach `Store` to read the older ones.
 FORMAT = 2
+#: Raise this when a release changes results beyond their errors. A header without it has 1.
+METHODS = 2
 FILE = "cells.sqlite"
 
 _TABLES = (
@@ -36,6 +38,10 @@ _MACHINE_ERRORS = ("FULL", "IOERR", "READONLY", "CANTOPEN", "PERM", "BUSY", "LOC
 _UNVOUCHED = (
     "is of format 1, and may have been made with other settings or equations, since it does not "
     "record them all. If they are the same"
+)
+_OTHER_METHODS = (
+    "was made by another release of rds, whose results may differ, as the changelog says. Name a "
+    "new store. If those changes do not affect this study, and the code is the same"
 )
 #: What reading bytes that were changed may raise.
 _DAMAGE = (ValueError, TypeError, KeyError, AttributeError)
@@ -83,20 +89,16 @@ class Store:
 
     def claim(self, header: Mapping[str, object], *, trust: bool) -> None:
         """Make this the store of a sweep. Refuse if it holds another's results, unless `trust`."""
-        new = json.loads(to_json(header))
+        new = json.loads(to_json({**header, "methods": METHODS}))
         with self._transaction("IMMEDIATE"):
             written, old = self._format(), self._header()
-            changes = old and (written == 1 or differences(old, new))
+            changes = old and _why_not(written, old, new)
             table = "cells" if written == 1 else "outcomes"
             query = f"SELECT 1 FROM {table} WHERE status != 'failed'"
             if changes and not trust and self._db.execute(query).fetchone():
-                reason = (
-                    f"was made with other settings or equations: {changes}. Restore those, or name "
-                    "a new store. If the change cannot affect the results"
-                )
                 raise ValueError(
-                    f"The store {self.folder} {_UNVOUCHED if written == 1 else reason}, pass "
-                    "trust_store=True, or --trust-store to the command. rds.load still reads it."
+                    f"The store {self.folder} {changes}, pass trust_store=True, or --trust-store "
+                    "to the command. rds.load still reads it."
                 )
             if changes:
                 # The change may have mended them.
@@ -290,6 +292,19 @@ class Temporary:
             with contextlib.suppress(OSError):
                 (self.folder / FILE).unlink()
                 self.folder.rmdir()
+
+
+def _why_not(written: int, old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """Return why the cells of two headers must not be mixed, and when they may, or else ""."""
+    if written == 1:
+        return _UNVOUCHED
+    if old.get("methods") != METHODS:
+        return _OTHER_METHODS
+    changes = differences(old, new)
+    return changes and (
+        f"was made with other settings or equations: {changes}. Restore those, or name a new "
+        "store. If the change cannot affect the results"
+    )
 
 
 def _sum(*groups: Iterable[bytes | bytearray]) -> str:

@@ -52,7 +52,7 @@ def _summands(node: Expr, period: float) -> list[tuple[Expr, float]]:
             return [(first, period)]
     pairs = {"multiply": [node.args, node.args[::-1]], "divide": [node.args]}.get(node.op, [])
     for inner, factor in pairs:
-        sizes = np.unique(np.abs(graph.evaluate([factor], {})[0])) if factor.known else ()
+        sizes = np.unique(np.abs(graph.evaluate([factor], {})[0])) if factor.known else np.empty(0)
         if len(sizes) == 1 and 0 < (size := float(sizes[0])) < np.inf:
             return [(inner, period / size if node.op == "multiply" else period * size)]
     return []

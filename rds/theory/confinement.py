@@ -59,5 +59,5 @@ def is_absorbed(space: Space, x: Array) -> NDArray[np.bool_]:
 
 @functools.singledispatch
 def admissible(phi: HasSpace, omega: Sample, x: Array) -> Array:
-    """Return states near `x` from which `phi` can start. Rows that will do keep their bits."""
+    """Return states like `x` from which `phi` can start. Rows that will do keep their bits."""
     return clipped(phi.space, x)

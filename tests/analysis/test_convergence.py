@@ -297,3 +297,27 @@ def test_a_neutral_direction_keeps_the_search_short(model):
     assert cloud.provenance["converged"]
     assert cloud.provenance["time"] <= 32
     assert rds.diameter(cloud) > 1.9
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_a_pullback_waits_for_a_slow_coordinate_in_any_unit(unit):
+    model = sde(lambda x: [-x[0], -0.05 * x[1]], lambda x: [[1], [0.1 * unit]], "ab")
+    phi = model.discretize(0.1)
+    cloud = rds.PullbackAttractor(phi, rds.Box([-1, -unit], [1, unit]), 100)(phi.base.sample())
+    assert np.ptp(cloud.points[:, 1]) < 1e-5 * unit
+
+
+def test_a_cycle_under_very_weak_noise_does_not_pass_for_converged():
+    model = sde(lambda x: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], lambda x: [[0], [0.02]], "qp")
+    phi = model.discretize(0.01)
+    with pytest.warns(rds.AccuracyWarning, match="cannot be told from 0"):
+        cloud = rds.PullbackAttractor(phi, rds.Box(-3, 3), 500)(phi.base.sample())
+    assert cloud.provenance["converged"] is False
+
+
+def test_the_search_for_a_time_keeps_to_the_near_side_of_a_stop():
+    stop = rds.event(lambda _, x: (-x[0], [x[0], -0.5 * x[1]]))
+    model = sde(lambda x: [x[1], 1 - x[0] - x[1]], lambda x: [[0], [0.1]], "qv", stop=stop)
+    phi = model.discretize(0.02)
+    cloud = rds.PullbackAttractor(phi, rds.Box([0, -2], [2, 2]), 100)(phi.base.sample())
+    assert np.ptp(cloud.points, axis=0).max() < 1e-5

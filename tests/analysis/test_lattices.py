@@ -106,3 +106,10 @@ def test_very_many_sites_are_shared_out_equally():
 def test_what_counts_as_a_lattice(values, spacing):
     lattice = lattice_of(np.asarray(values))
     assert (lattice and lattice.spacing) == pytest.approx(spacing)
+
+
+def test_whole_numbers_far_apart_or_far_from_zero_get_a_bar_each():
+    assert lattice_of(np.arange(10.0, 30) ** 2).spacing == 1
+    density = rds.stationary_density(Queue().cocycle(), 0, lambda x: 1e9 + x[0])
+    assert len(density.value) < 50
+    assert density.value.max() == pytest.approx(stats.poisson.pmf(3, 3), abs=0.02)

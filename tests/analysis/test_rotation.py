@@ -58,6 +58,8 @@ REDUCTIONS = {
     "centred": lambda y: (y + 0.5) % 1 - 0.5,
     "floor": lambda y: y - np.floor(y),
     "round": lambda y: y - 1.0 * np.round(y),
+    "radians": lambda y: (TURN * y % TURN) / TURN,
+    "degrees": lambda y: np.radians(np.degrees(TURN * y) % 360) / TURN,
     "if": lambda y: [y[0] - 1 if y[0] >= 1 else y[0]],
 }
 

@@ -263,3 +263,22 @@ def test_an_exponent_that_rounding_makes_is_refused(factor, backend):
 def test_a_very_low_exponent_is_given_if_rounding_has_no_part_in_it(matrix, lowest):
     found = rds.lyapunov_spectrum(linear_map(matrix), [1, 1], time=64, paths=2)
     assert found.value == pytest.approx([np.log(0.5), lowest])
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda x: -x / np.linalg.norm(x),
+        lambda x: -np.clip(1e6 * x, -1, 1),
+        lambda x: [x[1], -x[0] - 0.5 * np.tanh(x[1] / 1e-4)],
+    ],
+    ids=["puck", "clip", "friction"],
+)
+def test_sliding_along_a_layer_that_the_step_leaps_over_is_refused(drift):
+    with pytest.raises(ValueError, match="turns round within one step"):
+        rds.lyapunov_spectrum(sde(drift, space="xy").discretize(0.01), [1.003, 0.5], time=100)
+
+
+def test_a_layer_that_the_step_resolves_has_its_slope():
+    phi = sde(lambda x: -np.tanh(x / 0.1)).discretize(0.001)
+    assert rds.lyapunov_spectrum(phi, 1.003, time=50).value[0] == pytest.approx(-10, rel=1e-4)

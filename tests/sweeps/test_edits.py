@@ -184,7 +184,7 @@ def test_checkpoints_read_numbers_by_value(backend, tmp_path, monkeypatch):
     expected, before = run(Weighted(1, weights), seed=3, transient=2), files(tmp_path)
     for x0 in (-1.0, [-1], (-1.0,), np.array([-1]), np.float64(-1)):
         options = {"paths": np.int64(2), "seed": np.uint8(3), "transient": 2.0}
-        assert run(Weighted(1.0, np.array(weights)), 1.0, x0, **options) == expected
+        assert run(Weighted(1.0, [*weights]), 1.0, x0, **options) == expected
     assert files(tmp_path) == before
     with pytest.raises(ValueError, match="x0 was -1, and is now 1"):
         run(Weighted(1, weights), x0=1, seed=3, transient=2)
@@ -213,10 +213,11 @@ def test_a_sweep_reads_parameters_by_value_but_not_an_arrays_type(tmp_path):
 
         return rds.sweep(analysis, Weighted(weights=weights), GRID, store=tmp_path)
 
-    for weights, count in [([1.0, 2.0], 4), ((1, 2.0), np.int64(4)), (np.array([1.0, 2.0]), 4)]:
-        assert (study(weights, count)["value"] == 4).all()
-    with pytest.raises(ValueError, match="weights"):
-        study([1, 2], 4)
+    for count in 4, np.int64(4):
+        assert (study(np.array([1.0, 2.0]), count)["value"] == 4).all()
+    for other in np.array([1, 2]), [1.0, 2.0]:
+        with pytest.raises(ValueError, match="weights"):
+            study(other, 4)
 
 
 SCRIPT = """

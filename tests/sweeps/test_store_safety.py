@@ -70,11 +70,15 @@ def test_format_2_opens_for_good():
     assert np.isfinite(study["error"]).all()
 
 
-@needs_python_of_examples
-def test_format_2_resumes_for_good(tmp_path):
+def test_the_cells_of_other_methods_resume_once_trusted(tmp_path):
     store = shutil.copytree(FORMATS / "2/store", tmp_path / "store")
-    rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store)
+    old = rds.load(store)
+    with pytest.raises(ValueError, match=r"another release.*trust_store=True"):
+        rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store)
     assert (store / "cells.sqlite").read_bytes() == (FORMATS / "2/store/cells.sqlite").read_bytes()
+    for trust in True, False:
+        same = rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}, store=store, trust_store=trust)
+        xarray.testing.assert_identical(same, old)
 
 
 def test_a_trusted_store_keeps_its_cells_and_takes_the_new_code(tmp_path):

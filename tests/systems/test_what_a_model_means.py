@@ -218,3 +218,9 @@ def test_the_formulas_of_a_conjugacy_are_read_by_name():
     omega = rds.WienerShift().sample(0)
     assert_allclose(Stretch().forward(omega, [1, 3]), [1, 6])
     assert_allclose(Stretch().inverse(omega, [1, 6]), [1, 3])
+
+
+def test_an_unused_time_may_have_an_underscore():
+    model = type("Decay", (rds.ItoSDE,), {"space": rds.Space("x"), "drift": lambda _, x, _t: -x})
+    phi = model().discretize(0.01)
+    assert phi(1, phi.base.sample(), 1)[0] == pytest.approx(np.exp(-1), rel=1e-4)

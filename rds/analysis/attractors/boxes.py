@@ -198,7 +198,7 @@ class BoxAttractor(RandomAttractor):
             return [outside_box(centres, box, space)]
         if missed:
             return [missed_part(distance, self.time)]
-        return cluster_doubts(phi, omega, probes, diagonal, self.time)
+        return cluster_doubts(phi, omega, probes, np.full(space.dim, diagonal), self.time)
 
     def _is_whole(self, omega: Sample, centres: Array) -> bool:
         """Return whether a box that holds the cover gives no more. Points miss unstable parts."""

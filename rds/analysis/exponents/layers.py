@@ -60,7 +60,7 @@ def find_layer(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Array | None:
 def _is_reversed(fine: Cocycle, omega: Sample, x: Array, step: float, is_exact: bool) -> Truths:
     """Return which coordinates of the states `x` move steadily, but the other way a `step` on."""
     assert fine.step is not None
-    times = fine.step * np.arange(1, _LOOKS + 1)
+    times = np.multiply(np.arange(1, _LOOKS + 1), fine.step)
     # With a tangent vector, a compiled run uses the kind of kernel that the analysis has made.
     frames = np.zeros((1, x.shape[1])) if is_exact else None
 

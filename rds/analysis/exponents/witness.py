@@ -169,9 +169,9 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
         is_often = not moves or moves > _RARE * looks
         is_wrong = phi.step is not None and is_often and points_at_jump(phi, run, visits)
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
-    if jumps.order is None and (state := find_layer(phi, run, visits)) is not None:
+    if jumps.order is None and (place := find_layer(phi, run, visits)) is not None:
         message = (
-            f"Near {_shown(state)} the drift turns round within one step, so the orbits slide "
+            f"Near {_shown(place)} the drift turns round within one step, so the orbits slide "
             f"along a jump, or a layer that the step leaps over, unseen by tangents. {_SMOOTH}"
         )
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)

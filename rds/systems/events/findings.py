@@ -110,8 +110,7 @@ def with_events(
 
     if drift is not None:
         _check_guards(system, tracer, events, values)
-        stops = stops_among(events.each, tracer, drift)
-        system = attrs.evolve(system, start_checks=[stop.check for stop in stops])
+        system = attrs.evolve(system, stops=stops_among(events.each, tracer, drift))
     known = {event.name: know(event) for event in events.each}
     assert isinstance(system.kept, KeptStep)
     # The step's derivative has the events' jumps in it, so nobody need search for those.

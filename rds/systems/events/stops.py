@@ -1,6 +1,6 @@
 """Stops: events that turn a moving state back, and so have a side on which it cannot be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -33,17 +33,22 @@ class Stop:
 
     def check(self, x: Array, t: float) -> None:
         """Refuse states, of shape (n, d), of which one is beyond the stop at the time `t`."""
+        for point in self.beyond(x, t):
+            shown = np.array2string(x[point], precision=6, threshold=8)
+            raise ValueError(
+                f"Point {point} starts at {shown}, beyond the stop {self.form.name!r}, whose guard "
+                f"is {self._at(x[point], t).max():.6g} there. It would pass through, since a guard "
+                "fires only as it rises through 0. Start where the guard is at most 0, and keep "
+                "any Box on that side."
+            )
+
+    def beyond(self, x: Array, t: float) -> Iterator[int]:
+        """Yield the rows of `x` that are beyond the stop at the time `t`."""
         for point in self._suspects(x, t):
             rounding = _ROUNDING * abs(x[point]).max() * generic_direction(x.shape[1])
             guards = self._at(x[point], t)
             if (guards > abs(self._at(x[point] + rounding, t) - guards)).any():
-                shown = np.array2string(x[point], precision=6, threshold=8)
-                raise ValueError(
-                    f"Point {point} starts at {shown}, beyond the stop {self.form.name!r}, whose "
-                    f"guard is {guards.max():.6g} there. It would pass through, since a guard "
-                    "fires only as it rises through 0. Start where the guard is at most 0, and "
-                    "keep any Box, or `box`, on that side."
-                )
+                yield point
 
     def _suspects(self, x: Array, t: float) -> Sequence[int]:
         if self.guards is None or len(x) == 1:

@@ -19,16 +19,11 @@ def as_argument(value: object, depth: int = 0) -> object:
         return [as_argument(entry, depth + 1) for entry in value]
     if depth < _MAX_DEPTH and type(value) is dict:
         return {key: as_argument(entry, depth + 1) for key, entry in value.items()}
-    return _number(value)
+    return as_parameter(value)
 
 
 def as_parameter(value: object) -> object:
-    """Return a model's parameter in one spelling. An array keeps its type, which code may copy."""
-    array = _array(value)
-    return _number(value) if array is None else array
-
-
-def _number(value: object) -> object:
+    """Return a model's parameter in one spelling. A list is not its array: twice it is longer."""
     if type(value) is np.ndarray and not value.ndim:
         value = value[()]
     if isinstance(value, np.integer):
