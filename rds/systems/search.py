@@ -195,7 +195,8 @@ class Search:
         at_start, at_end = _is_met(level, before), _is_met(level, after)
         found, noise = crossing(before, after, early[1:]), _dot(early[1:], early[1:])
         entry = _Entry(
-            rank=found.rank,
+            # An open level on which the step starts is met only after all that holds at the start.
+            rank=found.rank if level.is_closed else make("maximum", found.rank, TINY),
             share=found.share,
             first_weight=found.weights[0],
             second_weight=found.weights[1],

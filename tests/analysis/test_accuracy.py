@@ -33,6 +33,7 @@ def test_the_step_follows_the_tolerance_and_is_a_decimal(tolerance):
     assert step**2 / 6 > tolerance / 100
 
 
+@pytest.mark.slow
 def test_the_choices_are_reported_and_give_the_same_value_again():
     found = rds.stationary_mean(OU, 0, square, tolerance=0.005)
     assert_reached(found, 0.5, 0.005)
@@ -63,6 +64,7 @@ def test_a_map_has_only_its_time_chosen():
     assert "step" not in str(found)
 
 
+@pytest.mark.slow
 def test_a_random_ode():
     model = models.Autoparametric(sigma=0.1)
     found = rds.lyapunov_spectrum(model.random_ode(1.0), [0] * 4, count=1, tolerance=0.003)

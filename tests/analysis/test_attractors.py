@@ -24,6 +24,7 @@ def test_the_distance_falls_with_the_pullback_time_as_a_linear_flow_contracts():
     assert_allclose(found.semidistance, (1 + abs(z)) * np.exp(-times), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_strange_attractor_converges_to_its_floor_and_is_invariant_within_it(ax):
     attractor = rds.PullbackAttractor(PAPER, ROOMY, points=4000)
     assert attractor(OMEGA).provenance["converged"]
@@ -76,6 +77,7 @@ def test_boxes_find_the_whole_interval_of_the_pitchfork(seed, ax):
     assert len(cover.plot(ax).collections[0].get_paths()) == len(cover)
 
 
+@pytest.mark.slow
 def test_boxes_find_the_unstable_curve_of_duffing_van_der_pol():
     phi = models.DuffingVanDerPol().discretize(0.01)
     cover = rds.BoxAttractor(phi, rds.Box(-4, 4), 1024, time=100)(OMEGA)
@@ -119,6 +121,7 @@ def test_the_sample_measure_of_a_linear_flow_is_uniform_on_the_image(ax):
     assert found.plot(ax).get_xlabel() == "$x$"
 
 
+@pytest.mark.slow
 def test_batches_count_the_same_points_as_one_cloud_in_constant_memory(ax):
     attractor = rds.PullbackAttractor(PAPER, ROOMY, points=600_000, time=0.05)
     found = rds.sample_measure(attractor, OMEGA, lambda x: [x[0] + x[1], np.cos(x[2])], bins=30)
@@ -247,6 +250,7 @@ def test_correlation_dimension_of_plain_sets(dimension):
         assert abs(found.value - dimension) <= 4 * found.stderr < 0.2
 
 
+@pytest.mark.slow
 def test_kaplan_yorke_dimension_of_the_block_and_pendulum_bounds_the_correlation_dimension():
     runs = [rds.lyapunov_spectrum(PAPER, [0, 0, 1, 0], time=300, seed=seed) for seed in range(20)]
     found = [rds.kaplan_yorke_dimension(run) for run in runs]

@@ -22,6 +22,7 @@ class Switched(rds.StratonovichSDE):
 
 
 @pytest.mark.parametrize(("p", "options"), [(2, {}), (-1.5, {"along": ["x"]})])
+@pytest.mark.slow
 def test_the_moment_exponent_under_a_chain_is_the_top_eigenvalue(p, options):
     exact = np.linalg.eigvals(Q + p * np.diag(RATES)).real.max() + (0.3 * p) ** 2 / 2
     phi = Switched().discretize(0.01)

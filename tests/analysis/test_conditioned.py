@@ -76,6 +76,7 @@ class Doubling(rds.RandomMap):
         return 2 * x + noise
 
 
+@pytest.mark.slow
 def test_the_exponent_is_quasi_ergodic_and_the_mean_quasi_stationary():
     rate, of_survivors, along_lines = well_eigenproblem()
     phi = WELL.discretize(0.02)
@@ -240,6 +241,7 @@ def test_a_rate_with_no_quasi_stationary_law_is_refused(speed, x0):
         rds.escape_rate(phi, x0, inside=positive, paths=1024, whole_error=False)
 
 
+@pytest.mark.slow
 def test_a_mean_that_grows_for_ever_is_refused():
     phi = sde(lambda x: [-x[0], 0], lambda x: np.eye(2), "xy").discretize(0.05)
     with pytest.raises(ValueError, match="mean is still drifting"):
@@ -258,6 +260,7 @@ def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():
     assert abs(found.value - 1) < 2 * found.error < 0.1
 
 
+@pytest.mark.slow
 def test_a_thin_gap_ends_the_region_and_a_tiny_hole_is_refused():
     line = sde(lambda x: [0], lambda x: [[1]]).discretize(0.01)
     found = rds.escape_rate(line, 0.5, inside=lambda x: 1e-6 < abs(x[0]) < 1, time=8, paths=1024)

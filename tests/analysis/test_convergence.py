@@ -284,8 +284,8 @@ def test_a_contraction_that_is_too_slow_to_wait_for_is_refused():
 NEUTRAL = {
     "a cycle": hopf(1, 0),
     "a noisy rotation": sde(lambda x: [1], lambda x: [0.5], ANGLES[:1]),
-    "the same in other coordinates": sde(
-        lambda x: 2 + np.sin(x), lambda x: 1 + np.sin(x) / 2, ANGLES[:1], rds.StratonovichSDE
+    "a ring whose radius is shaken": sde(
+        lambda x: [x[1], -x[0]] + x * (1 - x @ x), lambda x: 0.1 * x[:, None], "xy"
     ),
 }
 
@@ -307,11 +307,18 @@ def test_a_pullback_waits_for_a_slow_coordinate_in_any_unit(unit):
     assert np.ptp(cloud.points[:, 1]) < 1e-5 * unit
 
 
-def test_a_cycle_under_very_weak_noise_does_not_pass_for_converged():
-    model = sde(lambda x: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], lambda x: [[0], [0.02]], "qp")
-    phi = model.discretize(0.01)
+@pytest.mark.parametrize(
+    "model",
+    [
+        sde(lambda x: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], lambda x: [[0], [0.02]], "qp"),
+        sde(lambda x: 2 + np.sin(x), lambda x: 1 + np.sin(x) / 2, ANGLES[:1], rds.StratonovichSDE),
+    ],
+    ids=["barely negative", "zero by a hidden symmetry"],
+)
+def test_an_exponent_that_is_too_small_to_measure_does_not_pass_for_zero(model):
+    phi = model.discretize(0.02)
     with pytest.warns(rds.AccuracyWarning, match="cannot be told from 0"):
-        cloud = rds.PullbackAttractor(phi, rds.Box(-3, 3), 500)(phi.base.sample())
+        cloud = rds.PullbackAttractor(phi, ROUND, 100)(phi.base.sample())
     assert cloud.provenance["converged"] is False
 
 

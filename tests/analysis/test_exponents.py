@@ -46,6 +46,7 @@ def test_a_numpy_cocycle_gives_each_paths_exact_growth(phi):
     assert_allclose(spectrum.samples, [0.3, -0.8] + 0.5 * (paths(30) - paths(20)) / 10, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_error_bars_have_the_right_size():
     phi = linear([[0.25]], lambda x: [x]).discretize(0.01)
     for paths in (1, 32):

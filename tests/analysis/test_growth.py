@@ -27,6 +27,7 @@ def test_extrapolation_removes_the_leading_bias_of_a_linear_equation(scheme, lef
     assert repr(found).endswith("(step)")
 
 
+@pytest.mark.slow
 def test_a_coarse_step_extrapolates_to_the_spectral_exponent_within_a_tolerance(ax):
     phi = models.Autoparametric(sigma=2).discretize(0.05)
     found = rds.lyapunov_spectrum(phi, [0] * 4, time=200, count=1, extrapolate=True, tolerance=5e-4)
@@ -89,6 +90,7 @@ def test_the_field_is_exact_for_the_pitchfork_and_matches_differences_for_the_pe
     assert field.plot(ax).get_xlabel() == "$u_{1}$"
 
 
+@pytest.mark.slow
 def test_moment_exponents_of_geometric_brownian_motion_where_plain_averages_fail(ax):
     phi = models.GeometricBrownianMotion(0.1, 0.5).discretize(0.01)
     found = rds.moment_exponent(phi, 0, [-2, 0, 2], time=200, paths=2000, whole_error=False)
@@ -99,6 +101,7 @@ def test_moment_exponents_of_geometric_brownian_motion_where_plain_averages_fail
     assert found.plot(ax).get_xlabel() == "$p$"
 
 
+@pytest.mark.slow
 def test_moment_exponents_of_the_single_mode():
     phi = models.Autoparametric(sigma=0.5).discretize(0.05, "heun")
     options = {"across": ["u1", "u2"], "paths": 2000, "whole_error": False}

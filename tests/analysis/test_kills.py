@@ -53,6 +53,7 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_prints_the_estimate_so_far(tmp_path):
     with start(f"{LINE} --time 20000", tmp_path, checkpoints=6) as process:
         process.send_signal(signal.SIGINT)
@@ -85,6 +86,7 @@ def test_a_cluster_gives_the_same_bits_with_a_store_and_a_killed_worker(client, 
     assert (spread.value, spread.stderr, spread.error) == (here.value, here.stderr, here.error)
 
 
+@pytest.mark.slow
 def test_the_command_runs_on_a_scheduler(client, tmp_path):
     line = f"attractor autoparametric --points 5000 --dt 0.01 --output {tmp_path}"
     for more in ("/here.nc", f"/there.nc --scheduler {client.scheduler.address}"):
@@ -94,6 +96,7 @@ def test_the_command_runs_on_a_scheduler(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_more_points_of_a_measure_take_no_more_memory_at_the_caller(client, monkeypatch):
     monkeypatch.setattr(measure, "_BATCH", 2**17)
     phi = Duffing().discretize(0.01)

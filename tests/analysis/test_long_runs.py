@@ -156,6 +156,7 @@ def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
     assert batches == [0, 1, *range(1, measure._EQUAL_BATCHES)]
 
 
+@pytest.mark.slow
 def test_more_time_or_a_tighter_tolerance_extends_a_run(tmp_path, monkeypatch):
     def spectrum(**options):
         return rds.lyapunov_spectrum(PHI, BOX, whole_error=False, store=tmp_path, **options)

@@ -167,6 +167,7 @@ def test_a_jump_overshoots():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("resets", [False, True])
+@pytest.mark.slow
 def test_the_place_where_a_jump_lands_counts_although_the_step_leads_away(backend, resets):
     more = {"spike": rds.event(lambda self, x: (x[0] - 1, [0]))} if resets else {}
     model = sde(lambda x: -x, lambda x: [[1]], base=rds.PoissonShift(1, 1.002), **more)

@@ -293,6 +293,7 @@ def test_the_error_holds_a_peak_at_zero_that_is_not_resolved(resolution):
     assert 1 - found.value[0] < 2 * found.error[0] < 4 * (1 - found.value[0])
 
 
+@pytest.mark.slow
 def test_the_error_holds_a_resonance_that_is_not_resolved():
     model = sde(lambda x: [x[1], -x[0] - 0.04 * x[1]], lambda x: [[0], [1]], "qv")
     with errors.collected():

@@ -31,6 +31,7 @@ def test_the_papers_scheme_has_strong_order_one():
     assert "order = " in repr(study)
 
 
+@pytest.mark.slow
 def test_the_bias_is_of_order_one_and_a_large_step_loses_the_sign(ax):
     phi, steps = Autoparametric(sigma=0.5).discretize(1), [0.1, 0.05, 0.02, 0.01]
     study = rds.exponent_bias(phi, [0] * 4, steps, 0.0361730, time=8000, across=["u1", "u2"])

@@ -102,6 +102,7 @@ def test_a_winding_that_passes_near_the_origin_needs_no_smaller_step():
     assert "doubts" not in found.provenance
 
 
+@pytest.mark.slow
 def test_files_and_pictures_carry_it(tmp_path, ax):
     found = ESTIMATORS["mean"]()
     assert found.error > 2 * found.stderr

@@ -100,6 +100,7 @@ def test_auto_refuses_what_it_would_ignore(command, option):
     assert "--auto" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_field_of_the_gallery_has_defaults_that_suit_it(command):
     done = command("attractor allen-cahn --time 0.02 --output cloud.nc")
     assert "1,000 points over T = 0.02 at step 0.01" in done.stdout
@@ -125,6 +126,7 @@ def test_the_way_out_that_a_refusal_names_works(command, line):
     assert command(f"{line} --dt 0.5 --backend python").exit_code == 0
 
 
+@pytest.mark.slow
 def test_a_cloud_in_float32(command):
     options = "additive-pitchfork --points 20 --time 1 --dt 0.01 --dtype float32"
     command(f"attractor {options} --output cloud.nc")
@@ -136,6 +138,7 @@ def test_a_cloud_in_float32(command):
     assert "--dtype is for attractors" in command(f"sweep {options} --vary seed=0,1").stderr
 
 
+@pytest.mark.slow
 def test_without_a_time_a_slow_cloud_is_pulled_back_until_it_has_settled(command):
     line = "attractor sheared-hopf --set b=0 --set sigma=0.1 --dt 0.1 --json"
     found = json.loads(command(line).stdout)

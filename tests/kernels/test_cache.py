@@ -92,6 +92,7 @@ def test_an_entry_that_is_changed_cut_or_misnamed_is_not_read(tmp_path, monkeypa
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_fork_while_another_thread_makes_the_first_call():
     phi = Duffing().discretize(0.01)
     expected = str(phi(1, phi.base.sample(1), [1, 0]).tolist())
@@ -117,6 +118,7 @@ def test_unused_kernels_are_freed_and_used_ones_are_kept(monkeypatch):
     adding(2)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_costs_only_time(tmp_path):
     (tmp_path / "file").touch()
     phi = Duffing().discretize(0.01)

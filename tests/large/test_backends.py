@@ -87,6 +87,7 @@ def test_every_field_is_scheduled_and_placed_rightly(seed, monkeypatch):
     checked_run(on_whole_arrays(model), model, [1, 1, 3][seed % 3], seed)
 
 
+@pytest.mark.slow
 def test_every_operation_has_the_same_bits_on_both_back_ends():
     names = [
         name

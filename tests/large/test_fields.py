@@ -24,6 +24,7 @@ def test_a_network_at_rest_has_the_eigenvalues_of_its_weights():
     assert found.value.sum() == pytest.approx(-60, abs=60 * 0.05**2)
 
 
+@pytest.mark.slow
 def test_chaos_sets_in_as_the_gain_passes_one():
     def top(gain):
         model = RateNetwork(400, gain=gain, inputs=20)
@@ -50,6 +51,7 @@ def test_white_noise_gives_a_mode_the_same_variance_on_any_grid(n):
     has_mean(amplitudes**2, 1e-6 / (2 * (1 + 1)))
 
 
+@pytest.mark.slow
 def test_kuramoto_sivashinsky():
     model = KuramotoSivashinsky(sigma=0)
     x = model.box.sample(model.space, 16)
@@ -71,6 +73,7 @@ def test_kuramoto_sivashinsky():
     assert np.all(abs(found.value[chosen] - known) < 4 * found.stderr[chosen] + bias)
 
 
+@pytest.mark.slow
 def test_a_large_model_needs_no_square_of_its_size():
     model = Lorenz96(3000)
     phi = model.discretize(0.01)

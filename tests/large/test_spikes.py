@@ -57,6 +57,7 @@ def start(model):
 
 
 @pytest.mark.parametrize("model", [Pulses(DENSE), Currents(SPARSE)])
+@pytest.mark.slow
 def test_a_path_has_the_same_bits_in_any_batch(model):
     phi, x = model.discretize(0.01, backend="numba"), start(model)
     omega = phi.base.samples(19)
@@ -71,6 +72,7 @@ def test_the_other_back_ends_agree(backend):
     assert_allclose(*(phi(1, phi.base.sample(), start(phi)) for phi in cocycles), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_states():
     phi, step = Currents(SPARSE).discretize(0.01, backend="numba"), 1e-7
     omega, x = phi.base.sample(), start(phi)

@@ -61,6 +61,7 @@ def loop(x):
         (lambda x: x[1:], r"returned shape \(4999,\)"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_traced_is_refused_with_a_remedy(field, message):
     with pytest.raises(rds.TraceError, match=message):
         sde(field, space=[rds.Block("x", 5000)]).discretize(0.1)

@@ -83,6 +83,7 @@ def test_j_tilde_is_t_after_j():
     assert_zero(at(shipped(coordinates.JTilde(0.8), "transform", coordinates.BARRED), BAR) - T)
 
 
+@pytest.mark.slow
 def test_q_and_h_are_the_linearisation_in_polar_form():
     on_plane, (b, c) = {u1: 0, u2: 0}, sympy.symbols("b c", real=True)
     swing = sympy.Matrix([b, c])

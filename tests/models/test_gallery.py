@@ -38,6 +38,7 @@ def test_exponents(model, x0, dt, values, errors, bias):
     assert spectrum.stderr.max() < 0.01
 
 
+@pytest.mark.slow
 def test_lorenz_96_has_forty_exponents_that_sum_to_its_trace():
     model = models.Lorenz96(sigma=0)
     spectrum = rds.lyapunov_spectrum(model.discretize(0.002), model.box, time=200, paths=8)

@@ -83,6 +83,7 @@ def test_the_linearised_scheme_is_the_papers():
     )
 
 
+@pytest.mark.slow
 def test_growth_average_and_transverse_exponent_agree():
     model, expected = Autoparametric(sigma=0.5), 0.0361730 - 0.0044
     agrees(model.discrete_exponent(0.01, time=4000), expected, 2e-4)

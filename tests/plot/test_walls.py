@@ -102,6 +102,7 @@ def test_the_picture_of_an_orbit_ends_at_the_walls(tmp_path):
     assert rds.plot.orbit(rds.load(tmp_path / "orbit.nc"), ax=axes()).get_ylim() == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_sweeps_store_keeps_the_walls_for_its_picture(tmp_path):
     def cloud(model):
         phi = model.discretize(0.01)

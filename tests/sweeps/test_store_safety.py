@@ -2,7 +2,6 @@ import contextlib
 import re
 import shutil
 import sqlite3
-import sys
 import unicodedata
 import warnings
 from pathlib import Path
@@ -40,11 +39,6 @@ def ramp(model):
 def execute(store, statement):
     with contextlib.closing(sqlite3.connect(store / "cells.sqlite")) as db, db:
         return db.execute(statement).fetchall()
-
-
-needs_python_of_examples = pytest.mark.skipif(
-    sys.version_info[:2] != (3, 11), reason="the stores were made by Python 3.11"
-)
 
 
 def test_format_1_resumes_once_trusted_and_is_upgraded(tmp_path):

@@ -64,6 +64,7 @@ def test_a_dask_worker_may_be_killed_in_mid_run(client, tmp_path):
     assert_array_equal(study["value"], np.arange(12) ** 2)
 
 
+@pytest.mark.slow
 def test_a_cell_that_kills_its_local_worker_fails_alone():
     with rds.use_threads(2), pytest.warns(UserWarning, match="1 of 6 cells.*worker died"):
         study = rds.sweep(

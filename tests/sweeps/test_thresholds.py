@@ -23,6 +23,7 @@ def test_the_interval_covers_the_truth_as_often_as_it_says():
     has_mean(np.diff(intervals)[:, 0] / 2, 0.8416 * 0.2 / np.sqrt(2000))
 
 
+@pytest.mark.slow
 def test_shear_induced_chaos_sets_in_where_quadrature_says(ax):
     def analysis(model):
         return rds.lyapunov_spectrum(model.discretize(0.01), [0, 0], count=1)

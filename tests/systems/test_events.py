@@ -121,6 +121,7 @@ def test_an_impact_exactly_on_the_grid_is_one_impact():
 
 
 @pytest.mark.parametrize(("cells", "backend"), [(3, "vector"), (3, "python"), (300, None)])
+@pytest.mark.slow
 def test_a_network_follows_its_exact_solution_and_derivative(cells, backend):
     model, v = inhibitory(cells)
     phi, direction = model.discretize(0.001, backend=backend), np.cos(np.arange(cells))
@@ -131,6 +132,7 @@ def test_a_network_follows_its_exact_solution_and_derivative(cells, backend):
     assert np.quantile(abs(phi.tangent(2, phi.base.sample(), v, direction) - exact), 0.9) < 0.01
 
 
+@pytest.mark.slow
 def test_cells_that_fire_in_one_step_each_keep_their_own_time():
     model = Network(np.zeros((4, 4)), np.full(4, 2.0))
     phi, v = model.discretize(0.1), np.array([0.91, 0.93, 0.96, 0.99])
@@ -233,6 +235,7 @@ def test_a_map_resets_after_its_step():
 
 
 @pytest.mark.parametrize("model", [Cell(0.8, 0.5), Ball(0.9, 0.5)])
+@pytest.mark.slow
 def test_the_back_ends_agree_under_noise(model):
     x = np.full(model.space.dim, 0.5)
     cocycles = [model.discretize(0.01, backend=backend) for backend in BACKENDS]

@@ -229,6 +229,7 @@ def test_noise_does_not_change_the_order_of_two_levels():
     assert not phi(20, phi.base.samples(200), [0, 0])[:, 1].any()
 
 
+@pytest.mark.slow
 def test_the_cells_of_a_network_order_their_own_two_events():
     def guard(level):
         return rds.event(lambda _, v: (v - level, lambda fired: np.where(fired, level - 1, v)))

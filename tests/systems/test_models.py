@@ -173,6 +173,7 @@ def test_a_map_cannot_hide_an_infinite_state():
         phi(2, phi.base.sample(), 0)
 
 
+@pytest.mark.slow
 def test_a_model_from_a_script_runs_in_another_process(tmp_path):
     (tmp_path / "script.py").write_text(
         "import attrs, pickle, sys, rds\n"

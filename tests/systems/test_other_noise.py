@@ -27,6 +27,7 @@ def unit(self, x):
 @pytest.mark.parametrize(
     ("kind", "exact"), [(rds.ItoSDE, 0.310930), (rds.StratonovichSDE, 0.5)], ids=["ito", "marcus"]
 )
+@pytest.mark.slow
 def test_proportional_jumps(kind, exact):
     growth = model(rds.PoissonShift(2), lambda self, x: -x / 2, lambda self, x: [x / 2], kind)
     agrees(rds.lyapunov_spectrum(growth.discretize(0.002), 0, time=300), exact, bias=0.001)
@@ -67,6 +68,7 @@ def test_a_linear_drift_under_stable_noise():
     has_mean(np.cos(phi(6, phi.base.samples(4000), 0)), np.exp(-1 / 1.5))
 
 
+@pytest.mark.slow
 def test_telegraph_noise():
     def drift(self, x, z):
         return 2 * z - 1 - x

@@ -67,6 +67,7 @@ def pickle_unless_local(phi):
     return pickle.loads(cloudpickle.dumps(phi))
 
 
+@pytest.mark.slow
 def test_code_that_cannot_be_traced_gets_its_exponent_and_obeys_the_laws():
     def drift(x):
         return [-2 * integrate.quad(lambda s: 1, 0, x[0])[0]]

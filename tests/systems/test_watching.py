@@ -29,6 +29,7 @@ class Doubling(rds.Cocycle):
 
 
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
+@pytest.mark.slow
 def test_a_state_and_its_tangents_freeze_at_the_first_condition(backend):
     phi = Spiral().discretize(0.01, backend=backend)
     omega = phi.base.sample(0)

@@ -85,6 +85,7 @@ def test_a_cached_property_that_was_set_by_hand_counts(decorate, backend):
     assert_allclose(one_step(with_caches(decorate), backend, [1]), [-2])
 
 
+@pytest.mark.slow
 def test_it_counts_in_the_cells_of_a_sweep_and_in_other_processes():
     model = with_caches(attrs.frozen)
     found = rds.sweep(lambda cell: one_step(cell, "python", [1])[0], model, {"b": [0.0, 2.0]})
