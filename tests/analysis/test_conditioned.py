@@ -220,10 +220,14 @@ def pulled(speed, sigma=1.0):
 @pytest.mark.parametrize(("speed", "sigma"), [(1, 1), (100, 100)])
 def test_a_slow_bias_on_a_half_line_is_in_the_error(speed, sigma):
     phi, mean = pulled(speed, sigma).discretize(0.05 * (sigma / speed) ** 2), 2 * sigma**2 / speed
-    found = rds.stationary_mean(phi, mean / 2, "x", inside=positive)
-    assert abs(found.value - mean) < 2 * found.error < 0.45 * mean
-    rate, error = (found.provenance[name] for name in ("escape_rate", "escape_rate_error"))
-    assert abs(rate - (speed / sigma) ** 2 / 2) < 2 * error < 0.45 * rate
+    runs = [rds.stationary_mean(phi, mean / 2, "x", inside=positive, seed=s) for s in range(3)]
+    means = [(run.value, run.error) for run in runs]
+    rates = [(run.provenance["escape_rate"], run.provenance["escape_rate_error"]) for run in runs]
+    for found, truth in (means, mean), (rates, (speed / sigma) ** 2 / 2):
+        values, errors = np.transpose(found)
+        assert (abs(values - truth) < 2 * errors).all()
+        # The error is itself an estimate, which varies twofold with the seed.
+        assert 2 * np.median(errors) < 0.45 * truth
 
 
 @pytest.mark.parametrize("analysis", [rds.stationary_mean, rds.stationary_density])

@@ -235,7 +235,7 @@ def _jumps(
     for _ in range(_ZOOMS):
         if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
             return _Jumps(chords[:0], starts[:0], np.empty(0), np.empty(0))
-        points = starts + _SHARES[:, None, None] * spans
+        points = clipped(space, starts + _SHARES[:, None, None] * spans)
         run = phi.start_run(sample, points.reshape(-1, dim)).allow_divergence()
         run.advance(step)
         images = run.states.reshape(points.shape)

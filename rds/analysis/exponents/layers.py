@@ -10,19 +10,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds.analysis.accumulator import Visit
-from rds.analysis.exponents.quotients import noise_of, spaced
+from rds.analysis.exponents.quotients import spaced
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.confinement import clipped
 from rds.theory.events import known_events
-from rds.theory.noise import Sample
+from rds.theory.noise import Sample, Samples
 from rds.theory.resolution import refined_step
 from rds.theory.run import Run
 from rds.theory.sizes import fewer
 
 #: At how many visits paths are checked, and how many: fewer if each is a call of Python code.
 _VISITS, _PATHS, _PLAIN_PATHS = 8, 16, 2
+#: All those states are tried at so many times.
+_TIMES = 3
 #: Velocities come from so many steps that are so many times finer.
 _LOOKS, _FINER = 4, 64
 #: A steady velocity changes by under this share in those. Noise and a resolved layer do more.
@@ -42,19 +44,19 @@ def find_layer(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Array | None:
         return None
     fine = phi.with_step(refined_step(phi.base, phi.step, _FINER))
     paths = fewer(_PATHS, phi.space.dim, 1) if run.exact_derivative else _PLAIN_PATHS
-    rows, omega = spaced(len(run.states), paths), run.omega
-    looked_at = [visits[index] for index in spaced(len(visits), _VISITS)]
-    states = np.array([visit.states[rows] for visit in looked_at])
-    samples = [phi.base.shift(visit.time, noise_of(omega, rows)) for visit in looked_at]
-    is_reversed = np.array(
-        [
-            _is_reversed(fine, sample, x, phi.step, run.exact_derivative)
-            for sample, x in zip(samples, states, strict=True)
-        ]
-    )
-    slides = is_reversed.mean(axis=(0, 1)) >= _OFTEN
-    slides &= is_reversed.any(axis=1).sum(axis=0) >= _FEWEST_VISITS
-    return states[is_reversed[:, :, slides].any(axis=2)][-1] if slides.any() else None
+    rows = spaced(len(run.states), paths)
+    states = np.array([visits[index].states[rows] for index in spaced(len(visits), _VISITS)])
+    x = states.reshape(-1, phi.space.dim)
+    # One noise path will do for all, but a forcing may hold the orbits at some times only.
+    omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
+    for index in spaced(len(visits), _TIMES):
+        later = phi.base.shift(visits[index].time, omega)
+        found = _is_reversed(fine, later, x, phi.step, run.exact_derivative).reshape(states.shape)
+        slides = found.mean(axis=(0, 1)) >= _OFTEN
+        slides &= found.any(axis=1).sum(axis=0) >= _FEWEST_VISITS
+        if slides.any():
+            return np.asarray(states[found[:, :, slides].any(axis=2)][-1])
+    return None
 
 
 def _is_reversed(fine: Cocycle, omega: Sample, x: Array, step: float, is_exact: bool) -> Truths:
