@@ -282,3 +282,16 @@ def test_sliding_along_a_layer_that_the_step_leaps_over_is_refused(drift):
 def test_a_layer_that_the_step_resolves_has_its_slope():
     phi = sde(lambda x: -np.tanh(x / 0.1)).discretize(0.001)
     assert rds.lyapunov_spectrum(phi, 1.003, time=50).value[0] == pytest.approx(-10, rel=1e-4)
+
+
+@pytest.mark.parametrize("width", [1e-7, 1e-4])
+def test_a_layer_that_noise_takes_the_orbits_through_in_one_step_is_refused(width):
+    phi = sde(lambda x: -np.tanh(x / width), lambda x: [[1]]).discretize(0.01)
+    with pytest.raises(ValueError, match="too steep for the step"):
+        rds.lyapunov_spectrum(phi, 1, time=100)
+
+
+def test_a_smooth_relay_that_switches_within_a_step_is_refused():
+    model = sde(lambda x: [x[1], -np.tanh(x[0] / 1e-4) - x[1]], lambda x: [[0], [1]], "qp")
+    with pytest.raises(ValueError, match="too steep for the step"):
+        rds.lyapunov_spectrum(model.discretize(0.01), [1, 0], time=100)

@@ -35,6 +35,9 @@ _FEWEST_CHORDS = 4
 _SHARE, _PLAIN_SHARE, _FEWEST_STEPS = 1 / 16, 1 / 64, 4000
 #: A zoom cuts a chord into so many parts. After the first, only the roughest chords go on.
 _PARTS, _ZOOMS, _ROUGHEST = 16, 7, 64
+#: A smooth layer counts as a jump if in one of so many zooms it keeps this share of its size, which
+#: a root does not, and a step has at least this slope in it.
+LAYER_ZOOMS, _KEPT_BY_LAYER, _STEEP = 3, 0.9, 2.0
 #: A jump keeps its size within this factor over the last two zooms, where a kink loses 256.
 _KEPT = 2.0
 #: Rounding and Newton's method can make a jump of this share of the state's size.
@@ -46,6 +49,8 @@ _LEAST_SLOPE = 1e-7
 #: A state at rest is searched for jumps as far as so many steps at unit speed would take it. One
 #: that is within so many times its own size holds the state.
 _SEARCHED_STEPS, _REACH = 100, 3
+#: The states of so many visits are screened for a layer.
+_SCREENED = 8
 #: How many of the chords with a jump are replayed step by step.
 _REPLAYS = 3
 #: A map's jump of under this share of the states' range acts on nearby orbits as a flow's does.
@@ -103,7 +108,7 @@ class _Jumps(NamedTuple):
 
 
 def find_crossings(
-    phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float
+    phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float, zooms: int = _ZOOMS
 ) -> Crossings | None:
     """Return the crossings of jumps, if they can change growth rates by more than `allowed`."""
     step, is_exact = shortest_move(phi, run), run.exact_derivative
@@ -126,13 +131,16 @@ def find_crossings(
     ranges = np.abs(phi.space.difference(orbit, orbit[0, 0])).max(axis=(0, 1))
     units = np.where(ranges > 0, ranges, np.inf)
     least = max(allowed * step, _LEAST_SLOPE) * looks * distinct
-    jumps = _jumps(phi, omega, step, orbit[:, :distinct], units, least)
+    jumps = _jumps(phi, omega, step, orbit[:, :distinct], units, least, zooms)
     is_map = phi.dt is not None and phi.step is None
     counts = jumps.sizes < (_SMALL_JUMP if is_map else np.inf)
     if jumps.slopes[counts].sum() <= least:
         return None
     if is_map and _expands(phi, omega, orbit[0], min(steps, looks) * step, allowed):
         return None
+    if zooms == LAYER_ZOOMS:
+        # The chord of one step may be too short to show a layer as a jump.
+        return Crossings(jumps.states[0], len(jumps.chords), looks * distinct)
     # A long chord may cut through a region that the orbit goes round.
     times = np.append(0, stops)
     for look in np.unique(jumps.chords[counts] // distinct)[:_REPLAYS].tolist():
@@ -142,6 +150,19 @@ def find_crossings(
         if len((crossed := _jumps(phi, later, step, fine[:, :distinct], units)).chords):
             return Crossings(crossed.states[0], int(counts.sum()), looks * distinct)
     return None
+
+
+def may_cross_layer(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> bool:
+    """Return whether a layer that a step leaps over lies between some visited states.
+
+    That is far cheaper to know than whether the orbits cross it.
+    """
+    rows = spaced(len(run.states), fewer(_PATHS, phi.space.dim, 1))
+    states = np.array([visits[index].states[rows] for index in spaced(len(visits), _SCREENED)])
+    ranges = np.abs(phi.space.difference(states, states[0, 0])).max(axis=(0, 1))
+    step, units = shortest_move(phi, run), np.where(ranges > 0, ranges, np.inf)
+    least = max(allowed * step, _LEAST_SLOPE)
+    return bool(len(_jumps(phi, run.omega, step, states, units, least, LAYER_ZOOMS).chords))
 
 
 def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stalling | None:
@@ -165,7 +186,7 @@ def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stalling | No
     return None
 
 
-def points_at_jump(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> bool:
+def points_at_jump(phi: Cocycle, run: Run, visits: Sequence[Visit], zooms: int = _ZOOMS) -> bool:
     """Return whether the tangent vectors of `run` can lead from its states to a jump of the step.
 
     If not, as when the jump is in a part of the system that they do not disturb, it does no harm.
@@ -180,7 +201,7 @@ def points_at_jump(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> bool:
     for vector in vectors[rows].swapaxes(0, 1):
         longest = vector / np.abs(vector / units).max(axis=1, keepdims=True)
         points = clipped(phi.space, x + _ALONG_A_VECTOR[:, None, None] * longest)
-        if len(_jumps(phi, omega, shortest_move(phi, run), points, units).chords):
+        if len(_jumps(phi, omega, shortest_move(phi, run), points, units, 0, zooms).chords):
             return True
     return False
 
@@ -219,7 +240,13 @@ def _expands(phi: Cocycle, omega: Sample, x: Array, time: float, allowed: float)
 
 
 def _jumps(
-    phi: Cocycle, omega: Sample, step: float, orbit: Array, units: Array, least: float = 0
+    phi: Cocycle,
+    omega: Sample,
+    step: float,
+    orbit: Array,
+    units: Array,
+    least: float = 0,
+    zooms: int = _ZOOMS,
 ) -> _Jumps:
     """Return the jumps of one step on the chords of an `orbit` of shape (looks, paths, d).
 
@@ -232,7 +259,7 @@ def _jumps(
     lengths = np.abs(spans / units).max(axis=1)
     chords = np.flatnonzero(lengths > 0)
     starts, spans, sizes = starts[chords], spans[chords], np.empty((len(chords), 0))
-    for _ in range(_ZOOMS):
+    for _ in range(zooms):
         if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
             return _Jumps(chords[:0], starts[:0], np.empty(0), np.empty(0))
         points = clipped(space, starts + _SHARES[:, None, None] * spans)
@@ -250,5 +277,10 @@ def _jumps(
         starts, spans = points[parts[kept], kept], spans[kept] / _PARTS
     ratios = sizes[:, -1] / sizes[:, -3]
     found = (ratios > 1 / _KEPT) & (ratios < _KEPT)
+    if zooms == LAYER_ZOOMS:
+        slopes = sizes * _PARTS ** np.arange(1.0, zooms + 1) / lengths[chords, None]
+        is_kept = sizes[:, 1:] > _KEPT_BY_LAYER * sizes[:, :-1]
+        found = (is_kept & (slopes[:, 1:] > _STEEP)).any(axis=1)
+        sizes[:, -1] = sizes[:, 1]
     chords, size = chords[found], sizes[found, -1]
     return _Jumps(chords, space.wrap(starts[found]), size, size / lengths[chords])

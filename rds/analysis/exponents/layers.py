@@ -15,7 +15,6 @@ from rds.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.confinement import clipped
-from rds.theory.events import known_events
 from rds.theory.noise import Sample, Samples
 from rds.theory.resolution import refined_step
 from rds.theory.run import Run
@@ -39,9 +38,7 @@ _OFTEN, _FEWEST_VISITS = 0.1, 2
 
 def find_layer(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Array | None:
     """Return a state at which the orbits of `run` slide along such a layer, if they often do."""
-    # A reset reverses a velocity too.
-    if phi.step is None or known_events(phi):
-        return None
+    assert phi.step is not None
     fine = phi.with_step(refined_step(phi.base, phi.step, _FINER))
     paths = fewer(_PATHS, phi.space.dim, 1) if run.exact_derivative else _PLAIN_PATHS
     rows = spaced(len(run.states), paths)

@@ -16,13 +16,20 @@ import numpy as np
 from rds import errors, progress
 from rds.analysis.accumulator import Visit
 from rds.analysis.doubts import Doubt
-from rds.analysis.exponents.crossings import Stall, find_crossings, find_stall, points_at_jump
+from rds.analysis.exponents.crossings import (
+    LAYER_ZOOMS,
+    Stall,
+    find_crossings,
+    find_stall,
+    may_cross_layer,
+    points_at_jump,
+)
 from rds.analysis.exponents.layers import find_layer
 from rds.analysis.exponents.quotients import Fault, find_fault, shortest_move
 from rds.analysis.exponents.resets import find_irregular
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
-from rds.theory.events import without_derivative
+from rds.theory.events import known_events, without_derivative
 from rds.theory.jumps import can_jump, jumps_of, with_slopes_only
 from rds.theory.run import Run
 from rds.theory.space import walls_of
@@ -169,12 +176,33 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
         is_often = not moves or moves > _RARE * looks
         is_wrong = phi.step is not None and is_often and points_at_jump(phi, run, visits)
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
-    if jumps.order is None and (place := find_layer(phi, run, visits)) is not None:
+        return
+    # A reset turns a velocity round too.
+    if jumps.order is None and phi.step is not None and not known_events(phi):
+        yield from _thin_layers(phi, run, visits, allowed)
+
+
+def _thin_layers(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
+    if (place := find_layer(phi, run, visits)) is not None:
         message = (
             f"Near {_shown(place)} the drift turns round within one step, so the orbits slide "
             f"along a jump, or a layer that the step leaps over, unseen by tangents. {_SMOOTH}"
         )
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)
+    # The rule at a wall has jumps of its own.
+    if not run.exact_derivative or walls_of(phi.space) is not None:
+        return
+    if may_cross_layer(phi, run, visits, allowed) and (
+        crossed := find_crossings(phi, run, visits, allowed, LAYER_ZOOMS)
+    ):
+        message = (
+            f"Near {_shown(crossed.state)} the orbits cross a layer that is too steep for the "
+            "step, so the tangent map misses what it does to nearby orbits. Write it as a jump, "
+            "as in np.sign(x) for np.tanh(x/1e-6), or use a wider layer or a smaller step."
+        )
+        is_often = crossed.moves > _RARE * crossed.looks
+        is_wrong = is_often and points_at_jump(phi, run, visits, LAYER_ZOOMS)
+        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
 
 
 def _shown(state: Array) -> str:
