@@ -87,8 +87,13 @@ def test_a_cached_property_that_was_set_by_hand_counts(decorate, backend):
 
 @pytest.mark.slow
 def test_it_counts_in_the_cells_of_a_sweep_and_in_other_processes():
+    # A worker cannot import this file, so the analysis uses none of its functions.
+    def analysis(cell):
+        phi = cell.discretize(0.5, "euler", backend="python")
+        return phi(0.5, phi.base.sample(0), [1])[0]
+
     model = with_caches(attrs.frozen)
-    found = rds.sweep(lambda cell: one_step(cell, "python", [1])[0], model, {"b": [0.0, 2.0]})
+    found = rds.sweep(analysis, model, {"b": [0.0, 2.0]})
     assert_allclose(found["value"], [-2, -1])
     for clone in pickle.loads(copying.pickled(model)), copying.deep_copy(model, {}):
         assert clone.drift(1.0) == -6
