@@ -126,8 +126,7 @@ def _loose_points(cloud: Array, space: Space, radius: Array) -> Array:
 
 
 def _measure(phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int) -> Stretching | None:
-    drawn = np.random.default_rng(OTHER_SEED).normal(size=(len(x), vectors, phi.space.dim))
-    frames = factorize(drawn)[0]
+    frames = _random_frames(x, vectors)
     run = phi.start_run(omega, x, frames)
     noisy = is_noisy(phi, x[:1], nearest_time(time / _BATCHES, phi.dt))
     independent = noisy and run.exact_derivative
@@ -148,10 +147,18 @@ def _measure(phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int) -
 
 def growth_under(phi: Cocycle, omega: Sample, x: Array, time: float) -> Array:
     """Return the logarithmic growth along the top direction at each of `x`, under one `omega`."""
-    drawn = np.random.default_rng(OTHER_SEED).normal(size=(len(x), 1, phi.space.dim))
-    run = phi.start_run(omega, x, factorize(drawn)[0]).allow_divergence()
+    run = phi.start_run(omega, x, _random_frames(x, 1)).allow_divergence()
+    middle, end = divide(time, phi.dt, 2).tolist()
     with progress.muted(), collected(), np.errstate(all="ignore"):
-        return [move.stretch(run, end) for end in divide(time, phi.dt, 2).tolist()][1][:, 0]
+        # The first half only lets the vectors turn to the top direction.
+        move.stretch(run, middle)
+        return move.stretch(run, end)[:, 0]
+
+
+def _random_frames(x: Array, vectors: int) -> Array:
+    """Return so many orthonormal vectors at each of the states `x`."""
+    drawn = np.random.default_rng(OTHER_SEED).normal(size=(len(x), vectors, x.shape[1]))
+    return factorize(drawn)[0]
 
 
 def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:

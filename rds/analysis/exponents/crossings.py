@@ -125,7 +125,7 @@ def find_crossings(
     # Uneven looks cannot keep time with a periodic orbit.
     stops = np.sort(np.random.default_rng(0).choice(steps, looks, replace=False)) + 1
     omega = phi.base.shift(start.time, noise_of(run.omega, rows))
-    orbit = _replay(phi, omega, start.states[rows], np.multiply(stops, step), is_exact)
+    orbit = replay(phi, omega, start.states[rows], np.multiply(stops, step), is_exact)
     if phi.step and (orbit == orbit[0]).all():
         return _holding_jump(phi, omega, step, orbit[0, 0])
     ranges = np.abs(phi.space.difference(orbit, orbit[0, 0])).max(axis=(0, 1))
@@ -146,7 +146,7 @@ def find_crossings(
     for look in np.unique(jumps.chords[counts] // distinct)[:_REPLAYS].tolist():
         later = phi.base.shift(times[look] * step, omega)
         between = spaced(times[look + 1] - times[look], looks * distinct) + 1
-        fine = _replay(phi, later, orbit[look], np.multiply(between, step), is_exact)
+        fine = replay(phi, later, orbit[look], np.multiply(between, step), is_exact)
         if len((crossed := _jumps(phi, later, step, fine[:, :distinct], units)).chords):
             return Crossings(crossed.states[0], int(counts.sum()), looks * distinct)
     return None
@@ -225,7 +225,7 @@ def _holding_jump(phi: Cocycle, omega: Sample, step: float, x: Array) -> Crossin
     return Crossings(x, 0, 0) if (distances < _REACH * jumps.sizes).any() else None
 
 
-def _replay(phi: Cocycle, omega: Sample, x: Array, times: Array, is_exact: bool) -> Array:
+def replay(phi: Cocycle, omega: Sample, x: Array, times: Array, is_exact: bool) -> Array:
     """Return the states at the start and at each of `times`."""
     # With a tangent vector, a compiled run uses the kind of kernel that the analysis has made.
     frames = np.zeros((1, x.shape[1])) if is_exact else None

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds.analysis.accumulator import Visit
+from rds.analysis.exponents.crossings import replay
 from rds.analysis.exponents.quotients import spaced
 from rds.checks import Array
 from rds.theory.cocycle import Cocycle
@@ -60,11 +61,9 @@ def _is_reversed(fine: Cocycle, omega: Sample, x: Array, step: float, is_exact: 
     """Return which coordinates of the states `x` move steadily, but the other way a `step` on."""
     assert fine.step is not None
     times = np.multiply(np.arange(1, _LOOKS + 1), fine.step)
-    # With a tangent vector, a compiled run uses the kind of kernel that the analysis has made.
-    frames = np.zeros((1, x.shape[1])) if is_exact else None
 
     def moves(start: Array) -> Array:
-        orbit = np.concatenate([start[None], fine.start_run(omega, start, frames).record(times)])
+        orbit = replay(fine, omega, start, times, is_exact)
         return fine.space.difference(orbit[1:], orbit[:-1])
 
     here = moves(x)

@@ -102,7 +102,7 @@ class _Cloning(Accumulator):
         generator, weights, *numbers = cast("list[Any]", remembered)
         self._generator.bit_generator.state, self._log_weights = generator, np.array(weights)
         self._intervals.length, self._looks, self._degenerate_looks, *tail = numbers
-        self._tail = np.array(tail or [0.0, 0.0])
+        self._tail = np.array(tail)
 
     def _clone(self, run: Run, times: Array, first: int) -> Output:
         """Move on, and return the gain of each population in the first rows."""

@@ -103,7 +103,7 @@ def reset_keeps_guard(model: object, form: Form, dim: int, values: int) -> bool:
     for x, _, extras, fired in firings(model, form, dim, values):
         with where_defined():
             reset = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
-            before, after = (fired @ np.ravel(form.guard(model, y, *extras)) for y in (x, reset))
+            before, after = (_guard(model, form, y, extras, fired) for y in (x, reset))
             # A mirror keeps only a guard that is exactly at 0.
             if abs(after) > 2 * abs(before) or (after != before and abs(before) > _ON_THE_GUARD):
                 return False

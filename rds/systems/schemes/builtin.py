@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from rds.checks import Array
+from rds.systems.bridge import TINY
 from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme
 
@@ -14,7 +15,6 @@ _Orders = Mapping[str, float]
 
 #: What splitting off the other noise leaves of any scheme's order, in the worst case.
 SPLIT_ORDERS = {"jump": 1.0, "stable": 1.0, "fractional": 0.5, "own": 0.5, "value": 1.0}
-_TINY = 1e-300
 
 
 class Euler(Scheme):
@@ -74,7 +74,7 @@ class Milstein(Scheme):
         # arbitrarily far. It is scaled down to the size of the noise, and keeps its mean of 0.
         correction = (sde.drift(x, h.t) - sde.stratonovich_drift(x, h.t)) * h.dt
         spread = np.sqrt(row_squares(sde.diffusion(x, h.t)) * h.dt)
-        share = np.where(abs(correction) > spread, spread / np.maximum(abs(correction), _TINY), 1.0)
+        share = np.where(abs(correction) > spread, spread / np.maximum(abs(correction), TINY), 1.0)
         return Euler().step(sde, x, h) + share * (bend / 2 - correction)
 
 
