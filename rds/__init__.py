@@ -3,6 +3,8 @@
 import os as _os
 
 from rds import plot
+from rds._support.checks import Array
+from rds._support.threads import use_threads
 from rds.analysis.attractors.boxes import BoxAttractor
 from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.evidence import (
@@ -28,7 +30,6 @@ from rds.analysis.statistics.rates import event_rate
 from rds.analysis.statistics.spectra import autocorrelation, power_spectrum
 from rds.analysis.statistics.stationary import stationary_density, stationary_mean
 from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
-from rds.checks import Array
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise import product as _product  # noqa: F401, as it gives bases their `*`
 from rds.noise.bernoulli import BernoulliShift
@@ -44,8 +45,6 @@ from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 from rds.storage import save
-from rds.sweeps.sweep import load, sweep
-from rds.sweeps.thresholds import threshold
 from rds.systems.diagonal import diagonal
 from rds.systems.events import event
 from rds.systems.mechanics import MechanicalSDE
@@ -66,8 +65,9 @@ from rds.theory.sets import Box
 from rds.theory.space import Angle, Block, Space
 from rds.theory.state import RunState
 from rds.theory.walls import Interval
-from rds.threads import use_threads
 from rds.version import VERSION as __version__
+from rds.work.sweeps.sweep import load, sweep
+from rds.work.sweeps.thresholds import threshold
 
 __all__ = [
     "AccuracyWarning",

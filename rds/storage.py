@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import attrs
 import numpy as np
 
-from rds import damage
-from rds.files import PathLike, atomic
+from rds._support import damage
+from rds._support.files import PathLike, atomic
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
 from rds.results.names import unused

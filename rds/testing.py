@@ -14,8 +14,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.confinement import admissible, clipped

@@ -6,9 +6,9 @@ import types
 
 import numpy as np
 
-from rds.kernels.numba.layout import PACK
-from rds.kernels.numba.machine_code import SIGNATURE
-from rds.tracing.operations import OPERATIONS
+from rds.compiler.kernels.numba.layout import PACK
+from rds.compiler.kernels.numba.machine_code import SIGNATURE
+from rds.compiler.tracing.operations import OPERATIONS
 
 WORDS, WORD = ctypes.POINTER(ctypes.c_int64), 8
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rds
-from rds import progress
-from rds.console import readable
+from rds._support import progress
+from rds._support.console import readable
 from rds.results.curves import Curve
 
 

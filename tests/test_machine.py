@@ -9,7 +9,7 @@ import pytest
 
 import rds
 from examples import Duffing
-from rds import checks, machine, threads
+from rds._support import checks, machine, threads
 
 
 @pytest.fixture

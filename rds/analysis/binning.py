@@ -6,9 +6,9 @@ from typing import NamedTuple
 import attrs
 from numpy.typing import ArrayLike
 
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.analysis.observables import Bins
-from rds.checks import Array
-from rds.parameters import Record
 from rds.results.grids import LATTICE
 from rds.results.lattice import lattice_of
 from rds.theory.space import Space

@@ -15,18 +15,17 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.analysis.accumulator import Accumulator, Sums, Visit
-from rds.analysis.confined import Confined, Inside
-from rds.analysis.doubts import Doubt
-from rds.analysis.errors.survivors import drift_bias, size_bias, spreading
+from rds._support import checks
+from rds._support.checks import Array
 from rds.analysis.exits.following import Watch
-from rds.analysis.loop import Average, Settings, average, first_time
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.paths import DefaultPaths, Paths
-from rds.analysis.populations import POPULATIONS, Generation, PopulationRun
-from rds.checks import Array
+from rds.diagnostics.survivors import drift_bias, size_bias, spreading
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.confined import Confined, Inside
+from rds.estimation.doubts import Doubt
+from rds.estimation.loop import Average, Settings, average, first_time
+from rds.estimation.paths import DefaultPaths, Paths
+from rds.estimation.populations import POPULATIONS, Generation, PopulationRun
+from rds.estimation.sampling import Sums, Visit
 from rds.results.shares import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import as_condition
@@ -36,6 +35,8 @@ from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
 from rds.theory.watching import check_resolved
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 
 #: The default number of paths in all the populations together, and the fewest.
 PATHS, _FEWEST_PATHS = 4096, 4 * POPULATIONS

@@ -4,14 +4,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from rds.analysis.moves import move
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.errors import DivergenceError
-from rds.parameters import Record
 from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
 from rds.work import workplace
+from rds.work.moves import move
 
 #: What to do about a point of a cloud that becomes infinite or NaN.
 Omitted: TypeAlias = Literal["raise", "omit"]

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.theory.arguments import takes_time
 from rds.theory.observables import OnRows, recorded_function
 from rds.theory.space import Space

@@ -8,8 +8,8 @@ import warnings
 import click
 
 import rds
+from rds._support.console import readable
 from rds.cli import analyses, exits, output, paper, studies
-from rds.console import readable
 
 #: The shell's exit status for Ctrl-C.
 _INTERRUPTED = 130

@@ -13,9 +13,9 @@ import click
 import numpy as np
 
 import rds
-from rds import checks
+from rds._support import checks
+from rds._support.signatures import signature
 from rds.cli.values import number
-from rds.signatures import signature
 from rds.systems.model import Model, finest_step
 from rds.theory.sets import box_about_zero
 from rds.theory.space import layout_of

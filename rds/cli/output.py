@@ -13,9 +13,9 @@ import click
 import numpy as np
 
 import rds
+from rds._support.console import readable
+from rds._support.files import atomic, free_name
 from rds.cli.options import Decorator
-from rds.console import readable
-from rds.files import atomic, free_name
 from rds.storage import Savable
 
 PICTURES = (".png", ".pdf", ".svg")

@@ -5,8 +5,8 @@ from time import perf_counter
 
 import click
 
+from rds._support.files import atomic, free_name
 from rds.cli import output
-from rds.files import atomic, free_name
 
 
 @click.command()

@@ -8,12 +8,12 @@ import attrs
 import click
 
 import rds
+from rds._support.parameters import parameters
 from rds.cli import cluster, models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
-from rds.parameters import parameters
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
-from rds.sweeps.store import Temporary
+from rds.work.sweeps.store import Temporary
 
 #: For each analysis, how many varied parameters its picture can show.
 _DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}

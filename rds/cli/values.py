@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import click
 
-from rds import checks
-from rds.sweeps.assemble import FLOATS_PER_CELL
+from rds._support import checks
+from rds.work.sweeps.assemble import FLOATS_PER_CELL
 
 
 def number(text: str) -> int | float:

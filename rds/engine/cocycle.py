@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.engine import rounding, short_call
 from rds.engine.run import CompiledRun, within_periods
 from rds.engine.system import CompiledSystem
 from rds.errors import warn
-from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle, in_float64
 from rds.theory.confinement import admissible, clipped
 from rds.theory.cost import StepCost, step_cost

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.kernels.backend import Readings
 from rds.errors import DivergenceError
-from rds.kernels.backend import Readings
 
 #: A state that was beyond this had blown up, rather than left the domain of a function.
 _HUGE = 1e10

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
 from rds.theory.confinement import clipped

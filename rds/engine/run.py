@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
-from rds.blas import factorize
-from rds.checks import Array, Indices
+from rds._support.blas import factorize
+from rds._support.checks import Array, Indices
 from rds.engine import costly_steps
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import Move, Segment

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import fill_noise
 from rds.theory.noise import NoiseSource, Sample

@@ -5,11 +5,11 @@ from typing import Protocol, Self
 
 import attrs
 
-from rds.checks import Array
-from rds.forks import cached_property
-from rds.kernels.backend import Backend as Backend
-from rds.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
-from rds.kernels.python import PlainStep, PythonKernel
+from rds._support.checks import Array
+from rds._support.forks import cached_property
+from rds.compiler.kernels.backend import Backend as Backend
+from rds.compiler.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
+from rds.compiler.kernels.python import PlainStep, PythonKernel
 from rds.theory.channels import Channel
 from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.noise import MetricDynamicalSystem, Sample

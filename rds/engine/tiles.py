@@ -6,13 +6,13 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from rds import progress, threads
-from rds.checks import Array, Indices
+from rds._support import progress, threads
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels import memory
+from rds.compiler.kernels.backend import Ensemble
 from rds.engine.divergence import explain_divergence
 from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
-from rds.kernels import memory
-from rds.kernels.backend import Ensemble
 from rds.theory.channels import NoiseReader
 from rds.theory.noise import NoiseSource, Sample, Samples
 from rds.theory.time import SECOND

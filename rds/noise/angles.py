@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rds.checks import Array
-from rds.kernels.jit import helper, jit
+from rds._support.checks import Array
+from rds.compiler.kernels.jit import helper, jit
 
 
 @helper

@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array, Indices
-from rds.kernels.jit import allocating_helper, helper, jit
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels.jit import allocating_helper, helper, jit
 from rds.noise.philox import KEY_INCREMENTS, KEY_STRIDE, MULTIPLIERS, ROUNDS
 
 #: A cell has fewer arrivals than this, but for a chance that no 52 bits can draw.

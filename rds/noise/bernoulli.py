@@ -9,10 +9,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array, Indices
-from rds.kernels.vector import maths
-from rds.kernels.vector.elementwise import Elementwise
+from rds._support import checks
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels.vector import maths
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
 from rds.noise import philox
 from rds.noise.keyed import (
     KeyedSample,
@@ -28,7 +29,6 @@ from rds.noise.laws import Law, Normal, from_standard
 from rds.theory.channels import Channel, Component, NoiseReader
 from rds.theory.noise import NoiseSource, Sample, source_of
 from rds.theory.time import LONGEST_TIME, SECOND, whole_steps
-from rds.tracing import graph
 
 
 @functools.cache

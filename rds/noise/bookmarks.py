@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.noise import bridge
 from rds.noise.splits import CELLS
 

@@ -21,9 +21,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array, Indices
-from rds.kernels.jit import helper, jit
-from rds.kernels.memory import WORD_BYTES
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels.jit import helper, jit
+from rds.compiler.kernels.memory import WORD_BYTES
 from rds.noise import depth_first
 from rds.noise.splits import (
     BATCH,

@@ -10,10 +10,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array, Indices
-from rds.kernels import memory
-from rds.kernels.jit import jit
-from rds.kernels.memory import WORD_BYTES
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels import memory
+from rds.compiler.kernels.jit import jit
+from rds.compiler.kernels.memory import WORD_BYTES
 from rds.noise import bridge
 from rds.noise.bookmarks import ends_of_cell
 from rds.noise.splits import (

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import draws
 from rds.noise.keyed import Keys, in_seconds
 from rds.noise.laws import Normal

@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing.graph import Expr, make
 from rds.noise.splits import CELLS, MAX_POINTS, OUTER_ROOTS, SECOND, Exprs, Tree, parts_of
-from rds.tracing.graph import Expr, make
 
 #: Returns A and Q for an array of αt, with the matrices' axes last.
 _Transition: TypeAlias = Callable[[Array], tuple[Array, Array]]

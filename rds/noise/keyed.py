@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks, console, forks
-from rds.checks import Array, Indices
+from rds._support import checks, console, forks
+from rds._support.checks import Array, Indices
 from rds.noise import philox
 from rds.theory.noise import (
     MetricDynamicalSystem,

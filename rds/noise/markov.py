@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
 from rds.noise.poisson import unit_times
 from rds.noise.process import Construction, Process, Walker, construction_of

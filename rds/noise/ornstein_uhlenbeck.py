@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import attrs
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys
 from rds.noise.process import Process, TreeConstruction, Walker, construction_of
 from rds.theory.channels import Component

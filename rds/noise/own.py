@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.noise.keyed import grid_in_seconds
 from rds.theory.channels import Channel, Component, NoiseReader
 from rds.theory.noise import MetricDynamicalSystem, NoiseSource, Sample, Samples, source_of

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds.kernels.vector import maths
-from rds.tracing.graph import Expr, make, on_words
+from rds.compiler.kernels.vector import maths
+from rds.compiler.tracing.graph import Expr, make, on_words
 
 _LOW = 2**32 - 1
 ROUNDS = 10

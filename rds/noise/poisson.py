@@ -7,8 +7,8 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
 from rds.noise.laws import Law, Normal, from_standard
 from rds.noise.process import Construction, Process, Walker, construction_of

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import (
     KeyedSample,
     KeyedShift,

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array, Indices
+from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import KeyedShift
 from rds.noise.own import OwnSource
 from rds.theory.channels import Channel, Component, NoiseReader

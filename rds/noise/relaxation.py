@@ -1,7 +1,7 @@
 """The recursion of the Ornstein–Uhlenbeck variable. It is apart since it imports numba."""
 
-from rds.checks import Array
-from rds.kernels.jit import jit
+from rds._support.checks import Array
+from rds.compiler.kernels.jit import jit
 
 
 @jit("void(f8[::1], f8[:, ::1], f8, f8)")

@@ -9,13 +9,15 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
-from rds.kernels import memory
-from rds.kernels.jit import call_rows, helper
-from rds.kernels.memory import LINE, WORD_BYTES
-from rds.kernels.program import Program
-from rds.kernels.vector import maths, native
-from rds.kernels.vector.elementwise import Pass, compile_rows
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels import memory
+from rds.compiler.kernels.jit import call_rows, helper
+from rds.compiler.kernels.memory import LINE, WORD_BYTES
+from rds.compiler.kernels.program import Program
+from rds.compiler.kernels.vector import maths, native
+from rds.compiler.kernels.vector.elementwise import Pass, compile_rows
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr, make, on_words
 from rds.noise.philox import (
     KEY_INCREMENTS,
     ROUNDS,
@@ -24,8 +26,6 @@ from rds.noise.philox import (
     philox_of_rounds,
     round_keys,
 )
-from rds.tracing import graph
-from rds.tracing.graph import Expr, make, on_words
 
 SECOND = 10**18
 #: The tree spans this many seconds on each side of zero.

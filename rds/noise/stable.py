@@ -8,17 +8,17 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds import checks
-from rds.checks import Array, Indices
-from rds.kernels.vector import maths
-from rds.kernels.vector.elementwise import Elementwise
+from rds._support import checks
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels.vector import maths
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr, make
 from rds.noise import philox
 from rds.noise.keyed import Keys
 from rds.noise.process import Construction, Process, Walker, construction_of
 from rds.theory.channels import Component
 from rds.theory.time import SECOND, check_step, to_ticks
-from rds.tracing import graph
-from rds.tracing.graph import Expr, make
 
 #: So many cells are drawn at a time, over all keys.
 _DRAWS_AT_ONCE = 2**14

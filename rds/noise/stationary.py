@@ -7,14 +7,14 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds import checks, forks
-from rds.checks import Array
+from rds._support import checks, forks
+from rds._support.checks import Array
+from rds.compiler.tracing.values import Values, each_node, holds_traced
 from rds.noise.keyed import keys_of, unpack
 from rds.noise.units import Brownian
 from rds.noise.wiener import WienerPath, unit_of
 from rds.theory.noise import Sample, Samples
 from rds.theory.time import FINE_STEP, SECOND, check_step, to_ticks
-from rds.tracing.values import Values, each_node, holds_traced
 
 #: The past beyond so many relaxation times weighs less than rounding.
 _HORIZON = 37

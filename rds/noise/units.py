@@ -9,8 +9,8 @@ import math
 import attrs
 import numpy as np
 
-from rds import forks
-from rds.checks import Array, Indices
+from rds._support import forks
+from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys
 from rds.theory.time import SECOND, to_ticks
 

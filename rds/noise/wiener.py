@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, forks
-from rds.checks import Array
+from rds._support import checks, forks
+from rds._support.checks import Array
+from rds._support.parameters import ADDED_LATER
 from rds.noise.keyed import (
     KeyedSample,
     KeyedShift,
@@ -21,7 +22,6 @@ from rds.noise.keyed import (
     unpack,
 )
 from rds.noise.units import SHORTEST_STEP, Brownian, in_tree
-from rds.parameters import ADDED_LATER
 from rds.theory.channels import Channel, Component, NoiseReader
 from rds.theory.noise import Sample, source_of
 from rds.theory.time import SECOND, check_step, split_ticks

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.plot.fields import space_time
 from rds.plot.labels import drawable, named_legend, symbol
 from rds.results.base import with_error

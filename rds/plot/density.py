@@ -11,8 +11,8 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.plot.curves import band
 from rds.plot.labels import drawable, label_axes
 from rds.plot.walls import mark_absorbed

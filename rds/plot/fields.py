@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 #: No picture has more pixels on a side, so further times and coordinates are skipped.
 _MOST_CELLS = 2000

@@ -8,9 +8,9 @@ from matplotlib import animation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rds import checks, progress
-from rds.checks import Array
-from rds.files import atomic
+from rds._support import checks, progress
+from rds._support.checks import Array
+from rds._support.files import atomic
 from rds.plot import density
 from rds.plot.labels import label_axes
 from rds.results.sets import Film

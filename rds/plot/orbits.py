@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.confinement import outer_walls
 from rds.theory.space import Space, axes, subspace
 from rds.theory.space_record import recorded_periods, with_walls

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rds import checks
+from rds._support import checks
 from rds.theory.confinement import outer_walls
 from rds.theory.space import Space, axes, subspace
 from rds.theory.space_record import with_walls

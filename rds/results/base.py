@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from rds.checks import Array
-from rds.console import readable
-from rds.files import PathLike
-from rds.parameters import fields
+from rds._support.checks import Array
+from rds._support.console import readable
+from rds._support.files import PathLike
+from rds._support.parameters import fields
 from rds.results.tables import write_csv
 from rds.theory.provenance import attributes, to_json
 from rds.theory.space_record import space_record

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 #: The most that is left out at each end, and the share beyond each end of the sample's core.
 _TAILS = np.array([0.01, 0.05])

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.results.base import Layout, Result, declared_layout, layout, with_error
 from rds.results.text import Column, table
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements

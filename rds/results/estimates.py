@@ -5,7 +5,7 @@ from typing import Annotated
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.results.base import Result, long_name
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space

@@ -5,7 +5,7 @@ from typing import Annotated
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 from rds.results.base import Layout, Result, layout
 from rds.theory.space import Space
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout, with_error
 from rds.results.names import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements

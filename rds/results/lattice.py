@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 #: So many values are looked at first, which as a rule shows that there is no lattice.
 _FIRST_LOOK = 1000

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array, Indices
+from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds.results.base import Layout, layout, long_name, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds.checks import Array
-from rds.files import PathLike
+from rds._support.checks import Array
+from rds._support.files import PathLike
 from rds.results.base import Result
 from rds.theory.sets import PointSet, image_of
 from rds.theory.space import Space, as_states, walls_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 #: An outcome that is expected four times is never seen in 2% of all samples. So two errors must
 #: reach four counts, and one error this many.

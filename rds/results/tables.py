@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
-from rds.files import PathLike, atomic
+from rds._support.files import PathLike, atomic
 from rds.results.names import unused
 
 if TYPE_CHECKING:

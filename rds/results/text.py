@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from rds.console import readable
+from rds._support.console import readable
 
 #: A heading, and the cells below it.
 Column: TypeAlias = tuple[str, Iterable[str | float]]

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.results.base import Result, with_error
 
 #: A part of the error is named in print if it is at least this share of the whole.

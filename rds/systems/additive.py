@@ -6,11 +6,16 @@ from typing import Protocol, cast
 import attrs
 from numpy.typing import ArrayLike
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.parameters import without_addresses
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import Values, traced
+from rds.compiler.tracing.methods import dense
+from rds.compiler.tracing.tracer import Tracer, takes
+from rds.compiler.tracing.whole.products import operand
 from rds.engine.system import Backend, Description
 from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
-from rds.parameters import without_addresses
 from rds.systems import backends
 from rds.systems.events import events_of
 from rds.systems.model import base_of, describe_model
@@ -19,11 +24,6 @@ from rds.systems.schemes.driven import equation_of
 from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.theory.noise import MetricDynamicalSystem
 from rds.theory.space import Space, walls_of
-from rds.tracing import graph
-from rds.tracing.arrays import Values, traced
-from rds.tracing.methods import dense
-from rds.tracing.tracer import Tracer, takes
-from rds.tracing.whole.products import operand
 
 
 class AdditiveSDE(Protocol):

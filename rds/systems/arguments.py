@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from rds._support.signatures import TIME_NAMES
+from rds.compiler.tracing.places import place_of_function
 from rds.errors import TraceError
-from rds.signatures import TIME_NAMES
 from rds.systems.events.declaration import events_of
 from rds.theory.arguments import arguments_of, is_positional, is_required
-from rds.tracing.places import place_of_function
 
 #: The arguments that the library fills by their names: the time, and the values of the noise.
 NAMED = (*TIME_NAMES, "z")

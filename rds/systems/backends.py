@@ -3,23 +3,23 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
-from rds import checks
+from rds._support import checks
+from rds.compiler.kernels.backend import Backend, Kernel, TracedStep
+from rds.compiler.kernels.numba.iterated import NumbaKernel
+from rds.compiler.kernels.vector.iterated import VectorKernel
+from rds.compiler.kernels.vector.unrolled import unrolled
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.comparison import CrossCheck, collecting
+from rds.compiler.tracing.memory import KeepsStateError
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.operators import Matrix
+from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.unroll import unrolled_size
 from rds.errors import TraceError
-from rds.kernels.backend import Backend, Kernel, TracedStep
-from rds.kernels.numba.iterated import NumbaKernel
-from rds.kernels.vector.iterated import VectorKernel
-from rds.kernels.vector.unrolled import unrolled
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import MAX_UNROLLED_DIMENSION, check_model
 from rds.theory.channels import Channel
 from rds.theory.space import Space
-from rds.tracing import graph
-from rds.tracing.comparison import CrossCheck, collecting
-from rds.tracing.memory import KeepsStateError
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.operators import Matrix
-from rds.tracing.whole.tracer import WholeTracer
-from rds.tracing.whole.unroll import unrolled_size
 
 _Built = TypeVar("_Built")
 

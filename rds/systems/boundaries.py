@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds import forks
-from rds.checks import Array, Indices
+from rds._support import forks
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.values import Values
 from rds.systems.bridge import REACH, TINY, Bridge
 from rds.systems.stand_ins import held, is_nowhere, rarely
-from rds.tracing.values import Values
 
 #: Noise that vanishes like a root is kept off the wall within so many standard deviations of it,
 #: and is the scheme's own from one more on.

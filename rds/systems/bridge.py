@@ -17,14 +17,14 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds.forks import cached_property
+from rds._support.forks import cached_property
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.graph import ZERO, Expr, make
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import data
+from rds.compiler.tracing.whole.sources import SEVERAL, sources_of
 from rds.systems.stand_ins import nodes_of, with_nodes
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.graph import ZERO, Expr, make
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import data
-from rds.tracing.whole.sources import SEVERAL, sources_of
 
 #: A level is out of reach if ℓ₀ ℓ₁ is over so many variances. The chance is then below 10⁻⁵.
 REACH = 6.0

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from rds.compiler.tracing.values import Values
 from rds.systems.bridge import REACH, Bridge, crossing
 from rds.systems.outcome import Outcome
 from rds.systems.stand_ins import derivative
 from rds.theory.space import Space, walls_of
-from rds.tracing.values import Values
 
 #: A condition at the level of a guard is met as that fires, although their ranks round otherwise.
 _SAME_RANK = 1e-5

@@ -6,14 +6,14 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.tracing.arrays import Values, traced
-from rds.tracing.graph import Expr
-from rds.tracing.values import holds_traced
-from rds.tracing.whole.operators import scipy_sparse
-from rds.tracing.whole.real import real
-from rds.tracing.whole.sparse import diagonal_matrix
-from rds.tracing.whole.stand_in import StandIn
+from rds._support import checks
+from rds.compiler.tracing.arrays import Values, traced
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.whole.operators import scipy_sparse
+from rds.compiler.tracing.whole.real import real
+from rds.compiler.tracing.whole.sparse import diagonal_matrix
+from rds.compiler.tracing.whole.stand_in import StandIn
 
 
 def diagonal(g: ArrayLike, *, cell_volume: float = 1.0) -> ArrayLike:

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.parameters import is_sparse
+from rds.compiler.tracing import methods
+from rds.compiler.tracing.adapted import bytecode
+from rds.compiler.tracing.comparison import agree
+from rds.compiler.tracing.graph import Category
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
-from rds.parameters import is_sparse
 from rds.systems.snapshot import snapshot
-from rds.tracing import methods
-from rds.tracing.adapted import bytecode
-from rds.tracing.comparison import agree
-from rds.tracing.graph import Category
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
 
 #: States are tried within these intervals, until one lies in the model's domain.
 _INTERVALS = (0.3, 0.8), (2, 9), (-0.8, -0.3), (-9, -2), (0, 0)

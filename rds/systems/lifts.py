@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.values import Values
 from rds.engine.cocycle import CompiledCocycle
 from rds.errors import TraceError
 from rds.systems.outcome import KeptFunction, Outcome, kept_step, with_tally
@@ -16,7 +17,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.events import known_events
 from rds.theory.lifts import Phase, is_continuous, lifted, turns_by_axis, with_turns
 from rds.theory.noise import Samples
-from rds.tracing.values import Values
 
 
 class _Angle(NamedTuple):

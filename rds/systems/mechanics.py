@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from rds.checks import Array
-from rds.parameters import is_sparse
-from rds.signatures import TIME_NAMES
+from rds._support.checks import Array
+from rds._support.parameters import is_sparse
+from rds._support.signatures import TIME_NAMES
+from rds.compiler.tracing.arrays import TracedArray, traced
+from rds.compiler.tracing.methods import dense
+from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import scipy_sparse
+from rds.compiler.tracing.whole.products import operand
+from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.systems.arguments import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values
 from rds.theory.arguments import arguments_of
 from rds.theory.labels import rows_by_name
 from rds.theory.space import Angle, Block, Space, layout_of, walls_of
-from rds.tracing.arrays import TracedArray, traced
-from rds.tracing.methods import dense
-from rds.tracing.places import place_of_function
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import scipy_sparse
-from rds.tracing.whole.products import operand
-from rds.tracing.whole.sparse import SparseArray
 
 #: The methods of a mechanical model, with the arguments that each gets by position.
 _LEADING = {"mass": ["q"], "force": ["q", "v"], "noise": ["q"]}

@@ -13,23 +13,30 @@ from typing import ClassVar, Self, SupportsIndex, TypeAlias
 
 import numpy as np
 
-from rds import checks
-from rds.copying import restore
+from rds._support import checks
+from rds._support.copying import restore
+from rds._support.parameters import (
+    cached_in_slots,
+    fields,
+    is_sparse,
+    parameters,
+    stored,
+    without_addresses,
+)
+from rds._support.signatures import declared_types, signature
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import CompiledSystem, Description
 from rds.noise.keyed import KeyedSample
 from rds.noise.process import Process
 from rds.noise.product import ProductSample, ProductShift
 from rds.noise.stationary import StationaryOU
-from rds.parameters import cached_in_slots, fields, is_sparse, parameters, stored, without_addresses
-from rds.signatures import declared_types, signature
 from rds.theory.channels import Channel
 from rds.theory.labels import rows_by_name
 from rds.theory.noise import MetricDynamicalSystem, Samples, source_of
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space, layout_of
 from rds.theory.time import SECOND
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
 
 #: The most coordinates of any compiled model, and of one that is traced number by number. For
 #: that, compilation time grows faster than the dimension, and beyond this it takes minutes.
@@ -72,7 +79,7 @@ class Model(abc.ABC):
     def _repr_latex_(self) -> str | None:
         import sympy
 
-        from rds.tracing.symbolic import symbol, to_sympy
+        from rds.compiler.tracing.symbolic import symbol, to_sympy
 
         def show(node: Expr) -> str:
             return str(sympy.latex(to_sympy([node], names)[0]))

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
 from rds.errors import TraceError
 from rds.theory.observables import OnRows, recorded_function
 from rds.theory.space import Space
-from rds.tracing import graph
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
 
 #: With more coordinates than this, a call for each state costs little beside its steps.
 _MOST_COORDINATES = 32

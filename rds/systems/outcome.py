@@ -8,22 +8,22 @@ from typing import NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.kernels.backend import TracedStep
+from rds.compiler.kernels.python import PlainStep
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.real import RealArray
+from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
-from rds.kernels.backend import TracedStep
-from rds.kernels.python import PlainStep
 from rds.systems.bridge import Bridge, Draws
 from rds.systems.interpreter import Interpreter
 from rds.theory.channels import Channel
 from rds.theory.space import Space, walls_of
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
-from rds.tracing.whole.real import RealArray
-from rds.tracing.whole.tracer import WholeTracer
 
 
 class Outcome(NamedTuple):

@@ -8,13 +8,17 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.parameters import without_addresses
+from rds._support.signatures import TIME_NAMES
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import Values
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer, takes
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.laws import Categorical, Law
-from rds.parameters import without_addresses
-from rds.signatures import TIME_NAMES
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events
@@ -29,10 +33,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method, methods_of
 from rds.theory.noise import MetricDynamicalSystem, source_of
 from rds.theory.precision import with_dtype
-from rds.tracing import graph
-from rds.tracing.arrays import Values
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer, takes
 
 
 class RandomMap(Model):

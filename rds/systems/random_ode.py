@@ -9,7 +9,11 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import Values
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.stationary import StationaryOU, transition
@@ -32,10 +36,6 @@ from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.precision import with_dtype
 from rds.theory.space import Space
 from rds.theory.time import check_step
-from rds.tracing import graph
-from rds.tracing.arrays import Values
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
 
 _HEUN = Approximation("heun", weak_order=1.0)
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rds.compiler.tracing.graph import ZERO
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Backend
 from rds.systems import backends
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
@@ -28,8 +30,6 @@ from rds.theory.models import Method, methods_of
 from rds.theory.noise import source_of
 from rds.theory.precision import with_dtype
 from rds.theory.time import FINE_STEP, check_step
-from rds.tracing.graph import ZERO
-from rds.tracing.tracer import Tracer
 
 #: What an implicit step costs for each coordinate, in steps of Heun's scheme. With more than so
 #: many coordinates it takes too long to compile for a trial.

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Indices
-from rds.forks import cached_property
+from rds._support.checks import Indices
+from rds._support.forks import cached_property
+from rds.compiler.tracing import graph, levels
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.graph import ONE, ZERO, Expr, as_expr, as_number, make
+from rds.compiler.tracing.levels import Formula, Join, Level, Over
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import summed_into
 from rds.systems.bridge import REACH, TINY, Bridge, crossing, variances
 from rds.systems.stand_ins import nodes_of
-from rds.tracing import graph, levels
-from rds.tracing.calculus import differentiate
-from rds.tracing.graph import ONE, ZERO, Expr, as_expr, as_number, make
-from rds.tracing.levels import Formula, Join, Level, Over
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import summed_into
 
 #: A place is on a level if it misses it by this share of the step's motion, for rounding.
 _ON_THE_LEVEL = 1e-14

@@ -17,10 +17,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from rds.copying import restore
-from rds.parameters import CACHE_ATTRIBUTE, stored
-from rds.tracing.adapted import bytecode
-from rds.tracing.values import Values
+from rds._support.copying import restore
+from rds._support.parameters import CACHE_ATTRIBUTE, stored
+from rds.compiler.tracing.adapted import bytecode
+from rds.compiler.tracing.values import Values
 
 _Value = TypeVar("_Value")
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.calculus import differentiate
-from rds.tracing.graph import Expr
-from rds.tracing.values import Values, each_node, holds_traced
-from rds.tracing.whole.real import RealArray, entrywise, real
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.values import Values, each_node, holds_traced
+from rds.compiler.tracing.whole.real import RealArray, entrywise, real
 
 #: On numbers, a slope along a kick is a difference over this share of it.
 _SHARE_OF_KICK = 2.0**-8

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.forks import cached_property
+from rds._support.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
+from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import jacobian
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Backend
-from rds.forks import cached_property
-from rds.kernels.backend import Ensemble, Kernel, TracedStep
-from rds.kernels.vector.elementwise import Elementwise
 from rds.noise.stationary import StationaryOU
-from rds.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
 from rds.systems import backends
 from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot
@@ -25,10 +29,6 @@ from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.rows import check_jacobians_fit
 from rds.theory.space import Space, layout_of
-from rds.tracing import graph
-from rds.tracing.calculus import jacobian
-from rds.tracing.graph import Expr
-from rds.tracing.tracer import Tracer
 
 
 class TracedConjugacy(DerivedConjugacy):

@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rds.tracing import graph
-from rds.tracing.graph import Expr
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import Gather
-from rds.tracing.whole.real import RealArray
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import Gather
+from rds.compiler.tracing.whole.real import RealArray
 
 _ROUNDINGS = "floor", "ceil", "rint", "trunc"
 #: A number is a whole number of periods if it is within this share of one, as 6.28 is of 2π.

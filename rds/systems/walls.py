@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.systems import boundaries
 from rds.systems.boundaries import Diffusion, Kind, Side, with_values
 from rds.systems.bridge import crossing
 from rds.systems.stand_ins import is_nowhere
 from rds.theory.space import Space, walls_of
-from rds.tracing.values import Values, holds_traced
 
 
 class Contact(NamedTuple):

@@ -7,7 +7,13 @@ from typing import NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.memory import KeepsStateError
+from rds.compiler.tracing.methods import read_by_name
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.engine.cocycle import CompiledCocycle
 from rds.errors import TraceError, warn
 from rds.systems.course import Course, clipped
@@ -31,12 +37,6 @@ from rds.theory.watching import (
     watched,
     watched_space,
 )
-from rds.tracing import graph
-from rds.tracing.memory import KeepsStateError
-from rds.tracing.methods import read_by_name
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values, holds_traced
-from rds.tracing.whole.tracer import WholeTracer
 
 #: A function of a state and a time, on stand-ins or on numbers.
 _Function: TypeAlias = Callable[[Values, Values], Values]

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 
-from rds.signatures import TIME_NAMES, signature
+from rds._support.signatures import TIME_NAMES, signature
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD

@@ -4,7 +4,7 @@ import abc
 
 from numpy.typing import ArrayLike
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
 from rds.theory.space import as_states

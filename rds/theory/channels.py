@@ -4,7 +4,7 @@ import abc
 import enum
 from typing import Literal, NamedTuple
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 
 class Channel(enum.Enum):

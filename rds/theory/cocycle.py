@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, forks, progress
-from rds.checks import Array
-from rds.parameters import Record, parameters
+from rds._support import checks, forks, progress
+from rds._support.checks import Array
+from rds._support.parameters import Record, parameters
 from rds.theory.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
 from rds.theory.plain_run import PlainRun

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.space import Space, layout_of
 
 #: Beyond so many coordinates, two of them say little, and pictures show components by default.

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.arguments import takes_time
 from rds.theory.cocycle import Cocycle
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.noise import Sample
 from rds.theory.space import Space, coordinate_of, ends_of, walls_of
 from rds.theory.walls import Wall

@@ -6,8 +6,8 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.checks import Array
-from rds.parameters import Record
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.confinement import admissible, check_start, clipped, first_beyond

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks, forks
-from rds.checks import Array, Indices
+from rds._support import checks, forks
+from rds._support.checks import Array, Indices
+from rds._support.threads import thread_count
 from rds.theory.labels import labelled
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, euclidean, in_order, layout_of
-from rds.threads import thread_count
 
 #: For a query of no more points than this, threads cost more than they save.
 _SERIAL_QUERY = 64

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 from rds.errors import DivergenceError
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from rds import checks
-from rds.checks import Array, Indices
+from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugated import ConjugatedCocycle
 

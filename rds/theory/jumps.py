@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugated import ConjugatedCocycle
 from rds.theory.noise import Sample

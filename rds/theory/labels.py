@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
+from rds._support import checks
 from rds.theory.layout import Layout, Place
 
 _NUMBERS: frozenset[type] = frozenset({float, int, np.float64})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 
 #: The name of a coordinate of a block, with its stem and its indices.
 _INDEXED = re.compile(r"(.+)\[([0-9]{1,18}(?:,[0-9]{1,18})*)\]")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugated import ConjugatedCocycle
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples

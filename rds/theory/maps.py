@@ -5,8 +5,8 @@ import abc
 import attrs
 import numpy as np
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.errors import DivergenceError
 from rds.theory.noise import Sample
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from rds import checks
-from rds.checks import Indices
+from rds._support import checks
+from rds._support.checks import Indices
 from rds.theory.channels import Channel, Component, NoiseReader
 
 #: A point ω of Ω. Each metric dynamical system chooses its own immutable, picklable type.

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
-from rds.checks import Array
+from rds._support.checks import Array
 
 #: Gives a row of values for each of the states of shape (n, d), each at its own time.
 OnRows: TypeAlias = Callable[[Array, Array], Array]

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.checks import Array
+from rds._support import checks, progress
+from rds._support.checks import Array
 from rds.errors import DivergenceError
 from rds.theory.confinement import check_start, first_beyond
 from rds.theory.noise import Sample, Samples

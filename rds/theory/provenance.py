@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Protocol
 
-from rds.parameters import Record
+from rds._support.parameters import Record
 from rds.theory.noise import Sample
 from rds.theory.space import Space
 from rds.theory.space_record import walls_record

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds import forks
-from rds.blas import factorize
-from rds.checks import Array
+from rds._support import forks
+from rds._support.blas import factorize
+from rds._support.checks import Array
 from rds.errors import DivergenceError
 from rds.theory.intervals import Intervals, Trial
 from rds.theory.state import RunState

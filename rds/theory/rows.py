@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.theory.noise import Sample, Samples
 from rds.theory.space import Space, walls_of
 from rds.theory.walls import Walls

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 from rds.theory import qr
 from rds.theory.intervals import Intervals
 from rds.theory.noise import MetricDynamicalSystem, Sample

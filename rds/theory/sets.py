@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 from rds.theory.confinement import clipped, interval_at
 from rds.theory.labels import Labelled, assembled, labelled
 from rds.theory.space import Space, layout_of, walls_of

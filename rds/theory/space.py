@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array, Indices
+from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds.theory.labels import by_name
 from rds.theory.layout import Layout, Place, block_names, stem
 from rds.theory.walls import NO_WALL, Interval, Wall, Walls

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rds.parameters import Record
+from rds._support.parameters import Record
 from rds.theory.layout import stem
 from rds.theory.space import Space, coordinate_of, ends_of, layout_of, space_of, walls_of
 from rds.theory.walls import NO_WALL, Wall

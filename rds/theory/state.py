@@ -5,7 +5,7 @@ from typing import Self
 
 import attrs
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 
 
 @attrs.frozen(eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.theory.maps import CoordinateMap
 from rds.theory.noise import Sample
 

@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks
-from rds.checks import Array, Indices
+from rds._support import checks
+from rds._support.checks import Array, Indices
 
 SECOND = 10**18
 #: The default step of continuous cocycles, and of the functions of ω that they use.

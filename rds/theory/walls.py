@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds import checks
-from rds.checks import Array
+from rds._support import checks
+from rds._support.checks import Array
 
 BOUNDARIES = "reflect", "absorb"
 

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds._support.parameters import Record
 from rds.errors import DivergenceError
-from rds.parameters import Record
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.conditions import Condition, first_met
 from rds.theory.noise import MetricDynamicalSystem, Sample, source_of

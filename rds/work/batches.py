@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
-from rds import progress
-from rds.blas import BLAS
-from rds.threads import use_threads
+from rds._support import progress
+from rds._support.blas import BLAS
+from rds._support.threads import use_threads
 
 _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")

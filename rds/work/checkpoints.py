@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rds.files import PathLike, atomic
+from rds._support.files import PathLike, atomic
 
 #: A checkpoint is plain arrays, so that reading one runs no code.
 Arrays: TypeAlias = Mapping[str, NDArray[Any]]

@@ -13,9 +13,9 @@ import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
-from rds import copying
-from rds.blas import BLAS
-from rds.threads import thread_count
+from rds._support import copying
+from rds._support.blas import BLAS
+from rds._support.threads import thread_count
 from rds.work.batches import BATCH_SECONDS, run_batch
 from rds.work.cluster import PATIENCE_SETTING, Cluster
 

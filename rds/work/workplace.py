@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from rds import forks
-from rds.files import PathLike
+from rds._support import forks
+from rds._support.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
 from rds.work.fingerprint.numbers import as_argument

@@ -8,7 +8,7 @@ import pytest
 import rds
 from examples import sde
 from rds import models
-from rds.analysis import accuracy
+from rds.estimation import accuracy
 
 OU = models.OrnsteinUhlenbeck()
 

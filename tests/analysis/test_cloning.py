@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rds
-from rds.analysis import cloning
+from rds.estimation import cloning
 
 Q = np.array([[-1.0, 1, 0], [0.5, -1.5, 1], [2, 0, -2]])
 RATES = np.array([-1.0, 0.2, 1.0])

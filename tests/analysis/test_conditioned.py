@@ -8,8 +8,9 @@ import pytest
 
 import rds
 from examples import holds, sde
-from rds.analysis import cloning, conditioning
-from rds.analysis.moves import pieces
+from rds.analysis import conditioning
+from rds.estimation import cloning
+from rds.work.moves import pieces
 
 SMALL = {"paths": 512, "time": 16}
 QUICK = {"paths": 512, "time": 16, "whole_error": False}

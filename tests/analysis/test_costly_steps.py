@@ -14,9 +14,9 @@ import pytest
 import rds
 from examples import Duffing
 from rds import errors
-from rds.analysis.accumulator import Accumulator
-from rds.analysis.moves import blocks, move, pieces
+from rds.estimation.accumulator import Accumulator
 from rds.work import checkpoints
+from rds.work.moves import blocks, move, pieces
 
 
 class Clock(threading.local):

@@ -139,7 +139,9 @@ def test_no_analysis_holds_a_square_matrix(name):
 
 
 def test_what_needs_a_square_matrix_is_refused(monkeypatch):
-    monkeypatch.setattr(rds.machine, "memory", lambda: rds.machine.Allowance(10**8, "we have"))
+    monkeypatch.setattr(
+        rds._support.machine, "memory", lambda: rds._support.machine.Allowance(10**8, "we have")
+    )
     with pytest.raises(ValueError, match="`tangent`"):
         RING.jacobian(1, OMEGA, np.zeros(4000))
     with pytest.raises(ValueError, match="Pass count=1"):

@@ -11,10 +11,10 @@ import pytest
 import rds
 from examples import Duffing, ExactGrowth, sde
 from rds import errors, models
-from rds.analysis.accumulator import Accumulator
 from rds.analysis.attractors import measure
-from rds.analysis.moves import move, pieces, tally
+from rds.estimation.accumulator import Accumulator
 from rds.work import checkpoints
+from rds.work.moves import move, pieces, tally
 
 PHI, PAPER = Duffing().discretize(0.01), models.Autoparametric()
 OMEGA, BOX = PHI.base.sample(3), rds.Box(-2, 2)

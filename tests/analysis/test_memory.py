@@ -7,7 +7,7 @@ import pytest
 
 import rds
 from examples import sde
-from rds import checks, machine
+from rds._support import checks, machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")
 

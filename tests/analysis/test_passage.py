@@ -11,7 +11,7 @@ from scipy import stats
 
 import rds
 from rds.analysis.exits import following
-from rds.analysis.moves import pieces
+from rds.work.moves import pieces
 
 BACKENDS = ["vector", "numba", "python"]
 SIDES = {"top": lambda x: x[0] > 1, "bottom": lambda x: x[0] < -1}

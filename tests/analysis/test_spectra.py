@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 import rds
 from examples import sde
 from rds import errors
-from rds.analysis.moves import pieces
-from rds.analysis.statistics.cusps import cusp_bias
+from rds.diagnostics.cusps import cusp_bias
 from rds.models import OrnsteinUhlenbeck
+from rds.work.moves import pieces
 
 OU = OrnsteinUhlenbeck().discretize(0.05)
 #: q″ + 2ζq′ + κ(q − 5) = Ẇ with ζ = 0.2 and κ = 1. Its mean, 5, is far from zero.

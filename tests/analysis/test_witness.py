@@ -6,8 +6,8 @@ import pytest
 import rds
 from examples import ExactGrowth, Shear, agrees, sde
 from rds import errors
-from rds.analysis.exponents import witness
-from rds.analysis.exponents.quotients import Fault
+from rds.diagnostics import witness
+from rds.diagnostics.quotients import Fault
 from rds.theory.events import without_derivative
 
 GUARD, CANCELLATION, JUMP = Fault.GUARD, Fault.CANCELLATION, Fault.JUMP

@@ -15,14 +15,14 @@ from llvmlite import binding
 from systems import SYSTEMS
 from timing import figure, header, race, row
 
-from rds.kernels import memory
-from rds.kernels.jit import call_rows
-from rds.kernels.program import Program
-from rds.kernels.vector import native
-from rds.kernels.vector.elementwise import Pass, compile_rows
+from rds.compiler.kernels import memory
+from rds.compiler.kernels.jit import call_rows
+from rds.compiler.kernels.program import Program
+from rds.compiler.kernels.vector import native
+from rds.compiler.kernels.vector.elementwise import Pass, compile_rows
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import make
 from rds.noise import splits
-from rds.tracing import graph
-from rds.tracing.graph import make
 
 LANES, REPEATS, ROUNDS = 128, 1000, 40
 LENGTH = 200

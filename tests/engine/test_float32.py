@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rds
 from examples import sde
 from rds import models
+from rds.compiler.tracing.operations import OPERATIONS
 from rds.theory.distances import nearest_distances
-from rds.tracing.operations import OPERATIONS
 
 EPSILON = np.finfo(np.float32).eps
 PAPER = models.Autoparametric()

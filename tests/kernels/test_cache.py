@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 from examples import Duffing
-from rds.kernels import cache
-from rds.kernels.program import Program
-from rds.kernels.vector import loops, native
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing import graph
+from rds.compiler.kernels import cache
+from rds.compiler.kernels.program import Program
+from rds.compiler.kernels.vector import loops, native
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
 
 SCRIPT = """
 from examples import Duffing
-from rds.kernels.vector import native
+from rds.compiler.kernels.vector import native
 from rds.noise import bridge
 phi = Duffing().discretize(0.01)
 print(phi(1, phi.base.sample(1), [1, 0]).tolist())

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing import graph
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
 
 GENERATOR = np.random.default_rng(0)
 WIDE = np.exp(GENERATOR.uniform(-700, 700, 1500))

@@ -11,11 +11,11 @@ from whole_examples import DENSE, FIELDS, SPARSE, D, K
 import rds
 from examples import increments, sde
 from rds import models
-from rds.kernels.numba import machine_code, plan
-from rds.kernels.vector import native
-from rds.tracing.operations import OPERATIONS
-from rds.tracing.whole import fourier
-from rds.tracing.whole.operators import Transform
+from rds.compiler.kernels.numba import machine_code, plan
+from rds.compiler.kernels.vector import native
+from rds.compiler.tracing.operations import OPERATIONS
+from rds.compiler.tracing.whole import fourier
+from rds.compiler.tracing.whole.operators import Transform
 
 DT, BLOCK = 0.01, [rds.Block("x", D)]
 NOISES = {

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 import rds
 from examples import Duffing, sde
 from rds import models
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.systems.schemes.builtin import Euler
 from rds.systems.schemes.driven import equation_of
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.tracer import WholeTracer
 
 D = 10
 X, BLOCK = np.cos(np.arange(D)), [rds.Block("x", D)]

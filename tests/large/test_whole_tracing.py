@@ -6,11 +6,11 @@ from whole_examples import FIELDS, D
 
 import rds
 from examples import sde
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.whole import fourier
-from rds.tracing.whole.tracer import WholeTracer
-from rds.tracing.whole.unroll import unroll
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.whole import fourier
+from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.unroll import unroll
 
 NAMES = [f"x{axis}" for axis in range(D)]
 X, V = np.random.default_rng(1).normal(size=(2, D))

@@ -5,11 +5,11 @@ import pytest
 import sympy
 from numpy.testing import assert_allclose
 
+from rds.compiler.tracing.symbolic import to_sympy
 from rds.models import Autoparametric
 from rds.models.autoparametric import coordinates
 from rds.models.autoparametric.single_mode import Linearised
 from rds.systems.model import Tracer
-from rds.tracing.symbolic import to_sympy
 
 sigma, gamma, kappa1, kappa2, zeta1, zeta2 = sympy.symbols(
     "sigma gamma kappa1 kappa2 zeta1 zeta2", real=True

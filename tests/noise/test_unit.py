@@ -90,7 +90,7 @@ def test_the_unit_leaves_older_stores_and_subclasses_alone():
         unit = "seconds"
 
     assert Own().sample(1) == rds.WienerShift().sample(1)
-    assert rds.parameters.fields(rds.WienerShift()) == {"dim": 1, "dt": None}
+    assert rds._support.parameters.fields(rds.WienerShift()) == {"dim": 1, "dt": None}
 
 
 @pytest.mark.parametrize("fraction", [1e-6, 1e-3, 2e-3, 5e-3, 0.1])

@@ -9,13 +9,13 @@ from scipy import stats
 
 import rds
 from examples import has_mean, sde
-from rds.kernels.vector import maths
-from rds.kernels.vector.elementwise import Elementwise
+from rds.compiler.kernels.vector import maths
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
 from rds.noise import bridge
 from rds.noise.cursor import Cursor
 from rds.noise.philox import philox
 from rds.theory.time import to_ticks
-from rds.tracing import graph
 
 BASE = rds.WienerShift(2)
 BROWNIAN = sde(lambda x: [0], lambda x: [[1]])

@@ -178,7 +178,7 @@ def test_checkpoints_read_numbers_by_value(backend, tmp_path, monkeypatch):
     def run(model, step=1, x0=-1, **options):
         return mean(model.discretize(step, backend=backend), tmp_path, x0, time=20, **options)
 
-    monkeypatch.setattr("rds.analysis.moves.pieces._SLIGHT", 0)
+    monkeypatch.setattr("rds.work.moves.pieces._SLIGHT", 0)
     monkeypatch.setattr("rds.work.checkpoints._FREE_SECONDS", np.inf)
     weights = [0.25, 0.5]
     expected, before = run(Weighted(1, weights), seed=3, transient=2), files(tmp_path)

@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import rds
-import rds.sweeps.settings  # Else it would first be imported under a patch, and keep that.
-from rds.parameters import detached_copy, parameters, same_instance
+import rds.work.sweeps.settings  # Else it would first be imported under a patch, and keep that.
+from rds._support.parameters import detached_copy, parameters, same_instance
 
 
 @attrs.frozen(eq=False)
@@ -45,11 +45,11 @@ def test_sparse_matrices_are_compared_and_copied():
 def test_a_store_with_the_whole_matrix_resumes_and_refuses_another(kind, tmp_path, monkeypatch):
     model = Network(kind(np.eye(101)))
     with monkeypatch.context() as patch:
-        patch.setattr("rds.parameters.MOST_RECORDED", 10**9)
-        patch.setattr("rds.parameters.is_sparse", lambda value: False)
+        patch.setattr("rds._support.parameters.MOST_RECORDED", 10**9)
+        patch.setattr("rds._support.parameters.is_sparse", lambda value: False)
         rds.sweep(total, model, {"gain": [1]}, store=tmp_path)
     assert rds.sweep(total, model, {"gain": [2]}, store=tmp_path)["value"].item() == 202
-    monkeypatch.setattr("rds.sweeps.cells.Job.outcome", None)
+    monkeypatch.setattr("rds.work.sweeps.cells.Job.outcome", None)
     assert rds.sweep(total, model, {"gain": [1]}, store=tmp_path)["value"].item() == 101
     with pytest.raises(ValueError, match="weights"):
         rds.sweep(total, Network(2 * model.weights), {"gain": [1]}, store=tmp_path)

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import rds
 from examples import Duffing
 from rds.models import ShearedCycle
-from rds.sweeps import encoding
+from rds.work.sweeps import encoding
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SHORT = {"time": 1, "paths": 4}

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_info
 
 import rds
 from examples import Duffing
-from rds.kernels.vector import native
+from rds._support.threads import thread_count
+from rds.compiler.kernels.vector import native
 from rds.models import Autoparametric, GeometricBrownianMotion
-from rds.threads import thread_count
 
 GRID = {"sigma": [0.5, 1, 2], "seed": [0, 2**63]}
 

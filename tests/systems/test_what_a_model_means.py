@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import rds
-from rds import copying
+from rds._support import copying
 
 BACKENDS = pytest.mark.parametrize(
     "backend", ["vector", "python", pytest.param("numba", marks=pytest.mark.slow)]

@@ -15,11 +15,11 @@ import scipy.special
 
 import rds
 from examples import sde
-from rds.tracing import arrays, scalars
-from rds.tracing.comparison import CrossCheck, collecting
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole import functions
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing import arrays, scalars
+from rds.compiler.tracing.comparison import CrossCheck, collecting
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole import functions
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 _random = np.random.default_rng(0)
 STATES = [size * _random.uniform(-1, 1, 8) for size in (1, 4, 4, 30, 1e3, 1e6)]

@@ -8,9 +8,9 @@ from scipy import integrate, special
 
 import rds
 from examples import agrees, sde
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing import bessel, graph
-from rds.tracing.calculus import differentiate
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import bessel, graph
+from rds.compiler.tracing.calculus import differentiate
 
 _SIZES = np.concatenate([[1e-200, 1e-9, 24, 700], np.linspace(0.3, 40, 24)])
 POINTS = np.concatenate([[0], _SIZES, -_SIZES[::3]])

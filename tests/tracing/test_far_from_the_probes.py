@@ -13,10 +13,10 @@ from scipy.interpolate import interp1d
 
 import rds
 from examples import sde
-from rds.tracing import bounds, graph
-from rds.tracing.symbolic import to_sympy, vanishes
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing import bounds, graph
+from rds.compiler.tracing.symbolic import to_sympy, vanishes
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 DOSES, HOLIDAYS, LAWS = {25: 3.0, 50: 1.0}, {25, 26}, [math.sin, math.cos]
 TABLE = pd.DataFrame({"u": np.arange(60.0) ** 2}, index=np.arange(60)[::-1])

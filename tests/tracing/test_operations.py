@@ -9,13 +9,13 @@ import sympy
 from numpy.testing import assert_allclose
 from scipy import special
 
-from rds.kernels.program import Program
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.operations import OPERATIONS, SHORTHANDS
-from rds.tracing.rules import Code, Operation, Partials, Smoothness
-from rds.tracing.symbolic import to_sympy
+from rds.compiler.kernels.program import Program
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.operations import OPERATIONS, SHORTHANDS
+from rds.compiler.tracing.rules import Code, Operation, Partials, Smoothness
+from rds.compiler.tracing.symbolic import to_sympy
 
 every_operation = pytest.mark.parametrize("name", OPERATIONS)
 

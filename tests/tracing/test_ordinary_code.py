@@ -20,10 +20,10 @@ from scipy import special
 
 import rds
 from examples import sde
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 A = np.array([[1.0, 2, 0], [0, -1, 3], [0.5, 0, 0]])
 

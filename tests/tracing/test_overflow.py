@@ -9,10 +9,10 @@ from scipy import special
 
 import rds
 from examples import sde
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.symbolic import to_sympy
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.symbolic import to_sympy
 
 STEEP = [-1e4, -800, -709.5, -400, -200, -100, -1, 0.5, 100, 170, 175, 200, 400, 709.5, 800, 1e4]
 STEEP = np.array(STEEP) / 400

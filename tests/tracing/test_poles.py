@@ -7,10 +7,10 @@ from scipy import special
 
 import rds
 from examples import sde
-from rds.tracing import graph
-from rds.tracing.calculus import differentiate
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 #: Each is flat at −3.
 FLAT = {

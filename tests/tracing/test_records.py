@@ -11,11 +11,11 @@ from scipy import interpolate as si
 
 import rds
 from examples import sde
-from rds.kernels.vector import native
-from rds.kernels.vector.elementwise import Elementwise
-from rds.tracing.calculus import jacobian
-from rds.tracing.tracer import Tracer
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.kernels.vector import native
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing.calculus import jacobian
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 TIMES, U = np.arange(9) / 2, np.array([0, 1, 3, 2, -1, 0, 2, 2, 1.0])
 UNEVEN, LISTED = TIMES**2 / 4, U.tolist()

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline, PPoly
 
 import rds
 from examples import sde
-from rds.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.tracer import WholeTracer
 
 SCRATCH, X = np.zeros(2), np.array([0.7, -1.2])
 TABLE = np.arange(40.0).reshape(20, 2)

@@ -5,8 +5,8 @@ import pytest
 
 import rds
 from examples import sde
-from rds.tracing import graph
-from rds.tracing.tracer import Tracer
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.tracer import Tracer
 
 SPACE = [f"x{axis}" for axis in range(10)]
 

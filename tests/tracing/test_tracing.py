@@ -7,11 +7,11 @@ from scipy import special
 
 import rds
 from examples import sde
-from rds.kernels.vector.elementwise import Elementwise
+from rds.compiler.kernels.vector.elementwise import Elementwise
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.calculus import jacobian
 from rds.theory.rows import central_differences
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.calculus import jacobian
 
 A = np.array([[1.0, 2, 0], [0, -1, 3], [0.5, 0, 0]])
 UNARY = "sin cos tan exp log sqrt tanh sinh cosh arcsin arccos arctan arcsinh arctanh expm1 log1p"

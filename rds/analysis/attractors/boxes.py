@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds import checks, progress
+from rds._support import checks, progress
+from rds._support.checks import Array, Indices
 from rds.analysis.attractors.separation import cluster_doubts
 from rds.analysis.attractors.surroundings import (
     finite_pullback,
@@ -16,9 +17,8 @@ from rds.analysis.attractors.surroundings import (
     outside_box,
     reaches_outside,
 )
-from rds.analysis.doubts import Doubt, announce
-from rds.analysis.paths import noise_record
-from rds.checks import Array, Indices
+from rds.estimation.doubts import Doubt, announce
+from rds.estimation.paths import noise_record
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle

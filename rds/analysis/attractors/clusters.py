@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 

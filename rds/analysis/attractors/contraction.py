@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rds import progress
+from rds._support import progress
+from rds._support.blas import factorize
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.analysis.attractors.clusters import find_clusters
-from rds.analysis.doubts import Doubt
-from rds.analysis.moves import move
-from rds.analysis.sampling import mean_and_error
-from rds.blas import factorize
-from rds.checks import Array
 from rds.errors import collected
-from rds.parameters import Record
+from rds.estimation.doubts import Doubt
+from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import Neighbours
 from rds.theory.noise import Sample
 from rds.theory.space import Space, walls_of
 from rds.theory.time import divide, nearest_time
+from rds.work.moves import move
 
 #: The seed of the noise paths that are compared with the user's own.
 OTHER_SEED = 2**31 - 1

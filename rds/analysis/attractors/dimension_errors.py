@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rds._support.checks import Array, Indices
 from rds.analysis.attractors.contraction import recorded_contraction, sign_in_doubt
-from rds.analysis.doubts import Doubt
-from rds.checks import Array, Indices
+from rds.estimation.doubts import Doubt
 
 #: A local slope weighs as its pairs do, up to so many. Beyond, a fractal's own ripples outweigh
 #: the noise.

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks
+from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds.analysis.attractors.dimension_errors import cloud_doubts, scale_doubts, slope_at_zero
-from rds.analysis.doubts import announce
-from rds.checks import Array, Indices
+from rds.estimation.doubts import announce
 from rds.results.estimates import Scaling
 from rds.theory.distances import Neighbours, common_space
 from rds.theory.space import Space

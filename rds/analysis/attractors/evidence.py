@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
+from rds._support import checks, progress
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.analysis.attractors.pullback import (
     PullbackAttractor,
     check_pullback,
     pullback_time,
     starting_points,
 )
-from rds.analysis.paths import noise_record
-from rds.analysis.sampling import mean_and_error
 from rds.analysis.statistics.steps import at_steps
-from rds.checks import Array
-from rds.parameters import Record
+from rds.estimation.paths import noise_record
+from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Absorption, Distances
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type

@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds import checks, progress
+from rds._support import checks, progress
+from rds._support.checks import Array
+from rds._support.files import PathLike
 from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
 from rds.analysis.observables import Observable, clock_for, observe, observe_run, prepared
-from rds.analysis.paths import noise_record
-from rds.checks import Array
-from rds.files import PathLike
+from rds.estimation.paths import noise_record
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_can_finish
@@ -26,6 +24,8 @@ from rds.theory.sizes import LARGE, fewer
 from rds.theory.space import Space, usual_axes
 from rds.theory.time import check_times
 from rds.work import workplace
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

@@ -8,7 +8,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
+from rds._support import checks, progress
+from rds._support.checks import Array, Indices
+from rds._support.files import PathLike
 from rds.analysis.attractors.measure_errors import PilotCloud
 from rds.analysis.attractors.pullback import (
     PullbackAttractor,
@@ -18,14 +20,10 @@ from rds.analysis.attractors.pullback import (
     starts_record,
 )
 from rds.analysis.binning import binning
-from rds.analysis.doubts import announce
-from rds.analysis.moves import pieces
-from rds.analysis.moves.tally import tally
 from rds.analysis.observables import Bins, Observable, clock_for, observe, prepared
 from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
-from rds.analysis.paths import noise_record
-from rds.checks import Array, Indices
-from rds.files import PathLike
+from rds.estimation.doubts import announce
+from rds.estimation.paths import noise_record
 from rds.results.grids import Histogram
 from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle
@@ -36,6 +34,8 @@ from rds.theory.sets import sample_box
 from rds.theory.sizes import fewer
 from rds.theory.space import usual_axes
 from rds.work import workplace
+from rds.work.moves import pieces
+from rds.work.moves.tally import tally
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

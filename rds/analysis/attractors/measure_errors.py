@@ -5,15 +5,15 @@ import math
 import attrs
 import numpy as np
 
-from rds import forks
+from rds._support import forks
+from rds._support.checks import Array, Indices
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
 from rds.analysis.attractors.contraction import measure_contraction, sign_in_doubt
 from rds.analysis.attractors.separation import cluster_doubts
 from rds.analysis.attractors.settling import not_collapsed
 from rds.analysis.attractors.surroundings import finite_pullback
-from rds.analysis.doubts import Doubt
 from rds.analysis.observables import Bins, Observable, clock_for, observe
-from rds.checks import Array, Indices
+from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
 from rds.theory.sets import Box

@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rds import checks, progress
+from rds._support import checks, progress
+from rds._support.checks import Array
+from rds._support.files import PathLike
+from rds._support.parameters import Record, recorded
 from rds.analysis.attractors.clusters import collapsed_radius
 from rds.analysis.attractors.contraction import collapse_record
 from rds.analysis.attractors.settling import Settled, settling_time
-from rds.analysis.doubts import announce
 from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
-from rds.analysis.paths import noise_record
-from rds.checks import Array
-from rds.files import PathLike
-from rds.parameters import Record, recorded
+from rds.estimation.doubts import announce
+from rds.estimation.paths import noise_record
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from rds._support.checks import Array
 from rds.analysis.attractors.contraction import (
     OTHER_SEED,
     Contraction,
@@ -17,8 +18,7 @@ from rds.analysis.attractors.contraction import (
     growth_under,
     measure_stretching,
 )
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
+from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Sample

@@ -8,11 +8,11 @@ import itertools
 
 import numpy as np
 
+from rds._support.checks import Array
 from rds.analysis.attractors.clusters import find_clusters
 from rds.analysis.attractors.contraction import OTHER_SEED, is_noisy
-from rds.analysis.boundaries import have_fixed_boundary
-from rds.analysis.doubts import Doubt
-from rds.checks import Array
+from rds.diagnostics.boundaries import have_fixed_boundary
+from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
 from rds.theory.sizes import LARGE

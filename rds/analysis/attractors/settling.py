@@ -6,7 +6,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds import progress
+from rds._support import progress
+from rds._support.checks import Array, Indices
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
 from rds.analysis.attractors.contraction import Contraction, measure_contraction, sign_in_doubt
 from rds.analysis.attractors.relaxation import Relaxation, relaxation
@@ -19,16 +20,15 @@ from rds.analysis.attractors.surroundings import (
     outside_box,
     reaches_outside,
 )
-from rds.analysis.doubts import Doubt
-from rds.analysis.moves import move
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array, Indices
+from rds.estimation.doubts import Doubt
+from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
 from rds.theory.sizes import fewer
 from rds.theory.time import divide, nearest_time
+from rds.work.moves import move
 
 #: The first time, unless that is fewer or more steps than these.
 _FIRST_TIME, _FEWEST_FIRST_STEPS, _MOST_FIRST_STEPS = 8, 16, 1e5

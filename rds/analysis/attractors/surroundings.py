@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from rds._support.checks import Array
 from rds.analysis.attractors.clusters import collapsed_radius
-from rds.analysis.doubts import Doubt
-from rds.analysis.moves import move
-from rds.checks import Array
+from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
 from rds.theory.confinement import admissible, clipped
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
+from rds.work.moves import move
 
 TOO_SMALL = "the box may be too small"
 #: A point beyond this is on its way to infinity.

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.analysis.loop import visit
-from rds.analysis.paths import noise_record
-from rds.analysis.sampling import mean_and_error
+from rds._support import checks
+from rds.estimation.loop import visit
+from rds.estimation.paths import noise_record
+from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Synchronization
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import diameter

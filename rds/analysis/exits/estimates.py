@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from rds import errors
-from rds.analysis.doubts import Doubt
+from rds._support.checks import Array
 from rds.analysis.exits.following import Exits, Watch
-from rds.analysis.sampling import Bias
-from rds.checks import Array
+from rds.estimation.doubts import Doubt
+from rds.estimation.sampling import Bias
 from rds.results.passages import DIVERGED, UNFINISHED
 from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds import progress
+from rds._support import progress
+from rds._support.checks import Array, Indices
 from rds.analysis.exits.placing import Crossings
-from rds.analysis.moves import move
-from rds.checks import Array, Indices
 from rds.results.passages import DIVERGED, UNFINISHED
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Truths, vectorized
@@ -17,6 +16,7 @@ from rds.theory.noise import Sample, Samples, source_of
 from rds.theory.run import Run
 from rds.theory.time import SECOND, to_ticks
 from rds.theory.watching import GRAVE_DOUBT, TALLY, GridWatch, clock_of, moves_continuously, watched
+from rds.work.moves import move
 
 #: A stop costs about as much as so many steps of each path, and so many more of one.
 _STOP_FOR_EACH, _STOP_IN_ALL = 100, 50_000

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, TypeAlias, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.analysis.doubts import announce
+from rds._support import checks
+from rds._support.checks import Array
+from rds._support.files import PathLike
+from rds._support.parameters import Record
 from rds.analysis.exits.estimates import Experiment, doubts_about, survival_step_error
 from rds.analysis.exits.following import Exits, Watch
-from rds.checks import Array
-from rds.files import PathLike
-from rds.parameters import Record
+from rds.estimation.doubts import announce
 from rds.results.passages import (
     DIVERGED,
     SURVIVAL_STEP_ERROR,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
 from rds.theory.conditions import Test, Truths
 from rds.theory.confinement import clipped
 from rds.theory.space import Space

@@ -6,20 +6,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.analysis.accumulator import Visit
-from rds.analysis.doubts import announce
+from rds._support import checks, progress
+from rds._support.blas import factorize
+from rds._support.checks import Array, Indices
+from rds._support.files import PathLike
+from rds._support.parameters import Record, recorded
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.paths import Paths, noise_record
-from rds.analysis.sampling import mean_and_error
-from rds.blas import factorize
-from rds.checks import Array, Indices
+from rds.diagnostics.witness import witness
 from rds.errors import DivergenceError
-from rds.files import PathLike
-from rds.parameters import Record, recorded
+from rds.estimation.doubts import announce
+from rds.estimation.paths import Paths, noise_record
+from rds.estimation.sampling import Visit, mean_and_error
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
 from rds.theory.cocycle import Cocycle, check_can_finish
@@ -32,6 +29,8 @@ from rds.theory.run import Run
 from rds.theory.sets import Box, corners
 from rds.theory.space import subspace
 from rds.theory.time import check_time, duration, nearest_time
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rds.analysis.doubts import Doubt, announce
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.estimation.doubts import Doubt, announce
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.whole_error import known_error
 

@@ -6,19 +6,20 @@ from typing import cast
 
 import numpy as np
 
-from rds import errors, progress
-from rds.analysis.accumulator import Visit
+from rds import errors
+from rds._support import progress
+from rds._support.checks import Array
 from rds.analysis.conditioning import Conditioned
-from rds.analysis.confined import Confined
-from rds.analysis.doubts import Doubt
-from rds.analysis.exponents.crossings import find_crossings
-from rds.analysis.exponents.gaps import repulsion
-from rds.analysis.exponents.quotients import Fault
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import find_flaws, verdict
-from rds.analysis.paths import Paths
-from rds.analysis.populations import Generation
-from rds.checks import Array
+from rds.diagnostics.crossings import find_crossings
+from rds.diagnostics.gaps import repulsion
+from rds.diagnostics.quotients import Fault
+from rds.diagnostics.witness import find_flaws, verdict
+from rds.estimation.confined import Confined
+from rds.estimation.doubts import Doubt
+from rds.estimation.paths import Paths
+from rds.estimation.populations import Generation
+from rds.estimation.sampling import Visit
 
 #: The witness of the derivative replays at least so many steps, however soon paths leave.
 _FEWEST_REPLAYED_STEPS = 32

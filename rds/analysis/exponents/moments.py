@@ -9,21 +9,19 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.analysis import cloning
-from rds.analysis.accumulator import Accumulator, Sums, Visit
-from rds.analysis.doubts import Doubt
-from rds.analysis.errors.sign import sign_doubts
+from rds._support import checks, progress
+from rds._support.checks import Array
+from rds._support.files import PathLike
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
-from rds.analysis.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average, first_time
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.paths import Paths
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
-from rds.files import PathLike
+from rds.diagnostics.sign import sign_doubts
+from rds.diagnostics.witness import witness
+from rds.estimation import cloning
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.doubts import Doubt
+from rds.estimation.loop import TRANSIENT_SHARE, WHOLE_ERROR_TIME, Settings, average, first_time
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Sums, Visit, mean_and_error
 from rds.results.base import ERROR_FIELDS
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
@@ -32,6 +30,8 @@ from rds.theory.intervals import Intervals
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 #: The number of independent populations, whose spread gives the error.

@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.analysis.accumulator import Visit
-from rds.analysis.doubts import announce
+from rds._support import checks, progress
+from rds._support.blas import factorize
+from rds._support.checks import Array
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
-from rds.analysis.paths import noise_record
-from rds.blas import factorize
-from rds.checks import Array
+from rds.diagnostics.witness import witness
 from rds.errors import warn
+from rds.estimation.doubts import announce
+from rds.estimation.paths import noise_record
+from rds.estimation.sampling import Visit
 from rds.results.estimates import OseledetsVectors
 from rds.theory import qr
 from rds.theory.cocycle import Cocycle

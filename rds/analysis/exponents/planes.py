@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.blas import factorize
-from rds.checks import Array, Indices
-from rds.parameters import Record, recorded
+from rds._support import checks
+from rds._support.blas import factorize
+from rds._support.checks import Array, Indices
+from rds._support.parameters import Record, recorded
 from rds.theory.confinement import clipped
 from rds.theory.labels import labelled
 from rds.theory.sizes import LARGE

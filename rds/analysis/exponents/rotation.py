@@ -9,16 +9,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums, Visit
-from rds.analysis.doubts import Doubt
+from rds._support.checks import Array
+from rds._support.files import PathLike
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import witness
-from rds.analysis.loop import Settings, average, first_time
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.paths import Paths
-from rds.checks import Array
-from rds.files import PathLike
+from rds.diagnostics.witness import witness
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.doubts import Doubt
+from rds.estimation.loop import Settings, average, first_time
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Sums, Visit
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
@@ -28,6 +27,8 @@ from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
 from rds.theory.time import SMALLEST_STEP, DefaultTime, duration, elapsed
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 #: The largest move between two looks at an angle, in periods. Beyond it they come closer.

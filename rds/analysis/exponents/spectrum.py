@@ -8,32 +8,32 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums, Visit
-from rds.analysis.accuracy import average_of_system, check_system
+from rds._support.checks import Array
+from rds._support.files import PathLike
+from rds._support.parameters import Record
 from rds.analysis.conditioning import check_conditioned, conditioned_average, conditioning_record
-from rds.analysis.confined import Inside
-from rds.analysis.doubts import Doubt
-from rds.analysis.errors.sign import sign_doubts
-from rds.analysis.exponents.gaps import repulsion, repulsion_from_the_next
-from rds.analysis.exponents.gathering import Gathering
 from rds.analysis.exponents.lines import ConditionedGrowth
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
-from rds.analysis.exponents.witness import check_annihilation, witness
-from rds.analysis.extrapolation import Extrapolation
-from rds.analysis.loop import Average, Settings, partial_result
-from rds.analysis.moves import move
-from rds.analysis.moves.foresight import Foresight
-from rds.analysis.paths import DefaultPaths, Paths
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
-from rds.files import PathLike
-from rds.parameters import Record
+from rds.diagnostics.gaps import repulsion, repulsion_from_the_next
+from rds.diagnostics.gathering import Gathering
+from rds.diagnostics.sign import sign_doubts
+from rds.diagnostics.witness import check_annihilation, witness
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.accuracy import average_of_system, check_system
+from rds.estimation.confined import Inside
+from rds.estimation.doubts import Doubt
+from rds.estimation.extrapolation import Extrapolation
+from rds.estimation.loop import Average, Settings, partial_result
+from rds.estimation.paths import DefaultPaths, Paths
+from rds.estimation.sampling import Sums, Visit, mean_and_error
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, elapsed
+from rds.work.moves import move
+from rds.work.moves.foresight import Foresight
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

@@ -6,11 +6,10 @@ from typing import Self
 import attrs
 import numpy as np
 
-from rds import checks
+from rds._support import checks
+from rds._support.blas import factorize
+from rds._support.checks import Array
 from rds.analysis.exponents.planes import Chosen, Plane, plane_of
-from rds.analysis.moves.blocks import Starter, starter_of
-from rds.blas import factorize
-from rds.checks import Array
 from rds.theory import qr
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
@@ -19,6 +18,7 @@ from rds.theory.run import Run
 from rds.theory.sizes import LARGE
 from rds.theory.space import Space
 from rds.theory.time import check_later, nearest_time
+from rds.work.moves.blocks import Starter, starter_of
 
 #: How far orbits may leave a plane within one interval, and the shortest such interval.
 _MOST_LEAK, _SHORTEST_INTERVAL = 1e-9, 0.01

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rds._support.checks import Array
+from rds._support.files import PathLike
 from rds.analysis.conditioning import (
     PATHS,
     TIME,
@@ -10,12 +12,10 @@ from rds.analysis.conditioning import (
     check_conditioned,
     conditioned_average,
 )
-from rds.analysis.confined import Inside
-from rds.analysis.doubts import Doubt
-from rds.analysis.loop import Settings
-from rds.analysis.populations import POPULATIONS, Generation
-from rds.checks import Array
-from rds.files import PathLike
+from rds.estimation.confined import Inside
+from rds.estimation.doubts import Doubt
+from rds.estimation.loop import Settings
+from rds.estimation.populations import POPULATIONS, Generation
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import leaving

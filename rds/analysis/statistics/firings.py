@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.analysis.counting import with_tally
+from rds._support import checks, progress
 from rds.analysis.statistics.rates import chosen_guards
 from rds.errors import DivergenceError
+from rds.estimation.counting import with_tally
 from rds.results.events import Events
 from rds.theory.cocycle import Cocycle
 from rds.theory.events import find_event, logging

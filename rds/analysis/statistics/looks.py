@@ -7,20 +7,21 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.analysis.accumulator import Accumulator, Sums
+from rds._support import checks
+from rds._support.checks import Array
+from rds._support.parameters import Record
 from rds.analysis.binning import binning
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Action, Output
-from rds.analysis.moves.foresight import Foresight
 from rds.analysis.observables import Bins, Observable, observe_orbit, observe_run
-from rds.analysis.paths import Paths
-from rds.checks import Array
-from rds.parameters import Record
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Sums
 from rds.theory.run import Run
 from rds.theory.sizes import LARGE
 from rds.theory.space import Space
 from rds.theory.time import elapsed
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Action, Output
+from rds.work.moves.foresight import Foresight
 
 #: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
 _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000

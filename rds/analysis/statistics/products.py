@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
+from rds._support.checks import Array
 from rds.analysis.statistics.windows import ASIDE, Products
-from rds.checks import Array
 from rds.theory.time import whole_steps
 
 #: The mean square of Hann's taper, sin²(πt/L).

@@ -8,16 +8,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accumulator import Accumulator, Sums, Visit
-from rds.analysis.accuracy import average_of_system, check_system
-from rds.analysis.counting import FIRED, UNRESOLVED, count_until
-from rds.analysis.doubts import Doubt
-from rds.analysis.loop import Settings
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.paths import Paths
-from rds.checks import Array, Indices
-from rds.files import PathLike
+from rds._support.checks import Array, Indices
+from rds._support.files import PathLike
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.accuracy import average_of_system, check_system
+from rds.estimation.counting import FIRED, UNRESOLVED, count_until
+from rds.estimation.doubts import Doubt
+from rds.estimation.loop import Settings
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Sums, Visit
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.events import KnownEvent, counting, find_event
@@ -25,6 +24,8 @@ from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, elapsed
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.analysis.loop import Average, Settings, average
+from rds._support import checks
+from rds._support.files import PathLike
 from rds.analysis.observables import Observable, one_value
-from rds.analysis.paths import Paths
-from rds.analysis.statistics.cusps import cusp_bias
-from rds.analysis.statistics.leakage import leakage, unresolved_peaks
 from rds.analysis.statistics.products import Periodogram
 from rds.analysis.statistics.window_choice import choose_lags, choose_periodogram
 from rds.analysis.statistics.windows import ASIDE, Windows
-from rds.files import PathLike
+from rds.diagnostics.cusps import cusp_bias
+from rds.diagnostics.leakage import leakage, unresolved_peaks
+from rds.estimation.loop import Average, Settings, average
+from rds.estimation.paths import Paths
 from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import methods_of

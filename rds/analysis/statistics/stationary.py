@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds.analysis.accuracy import average_of_system, check_system
+from rds._support.files import PathLike
 from rds.analysis.conditioning import check_conditioned, conditioned_average, conditioning_record
-from rds.analysis.confined import Inside
-from rds.analysis.loop import Settings, average
 from rds.analysis.observables import Observable, one_value, prepared
-from rds.analysis.paths import DefaultPaths, Paths
 from rds.analysis.statistics.looks import Density, Mean, SharedGrid
 from rds.analysis.statistics.survivors import SurvivorDensity, SurvivorMean
 from rds.analysis.statistics.visits import unseen_in_cells, with_unseen_visits
-from rds.files import PathLike
+from rds.estimation.accuracy import average_of_system, check_system
+from rds.estimation.confined import Inside
+from rds.estimation.loop import Settings, average
+from rds.estimation.paths import DefaultPaths, Paths
 from rds.results.estimates import Estimate
 from rds.results.grids import Histogram
 from rds.theory.cocycle import Cocycle

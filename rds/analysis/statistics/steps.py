@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, progress
-from rds.analysis.doubts import announce
-from rds.analysis.errors.tails import tail_doubts
+from rds._support import checks, progress
+from rds._support.checks import Array
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
-from rds.analysis.loop import visit
-from rds.analysis.paths import Paths
-from rds.analysis.sampling import mean_and_error
-from rds.checks import Array
+from rds.diagnostics.tails import tail_doubts
+from rds.estimation.doubts import announce
+from rds.estimation.loop import visit
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Bias, Convergence, Moments
 from rds.results.estimates import Estimate, Spectrum
 from rds.theory.cocycle import Cocycle, check_cocycle_type

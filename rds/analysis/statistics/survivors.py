@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rds.analysis.accumulator import Sums
+from rds._support.checks import Array
 from rds.analysis.conditioning import Conditioned
 from rds.analysis.observables import Observable, clock_for, observe
-from rds.analysis.paths import Paths
-from rds.analysis.populations import POPULATIONS, Generation
 from rds.analysis.statistics.looks import Density, SharedGrid
-from rds.checks import Array
+from rds.estimation.paths import Paths
+from rds.estimation.populations import POPULATIONS, Generation
+from rds.estimation.sampling import Sums
 from rds.theory.space import Space
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds.analysis.moves import move
-from rds.analysis.moves.blocks import Output
+from rds._support.checks import Array
 from rds.analysis.observables import Observable, observe_orbit, observe_run
-from rds.analysis.paths import Paths
-from rds.checks import Array
+from rds.estimation.paths import Paths
 from rds.theory.run import Run
 from rds.theory.space import Space
+from rds.work.moves import move
+from rds.work.moves.blocks import Output
 
 #: The pilot has so many paths, whatever the analysis has, and a burst so many looks.
 _PATHS, _LOOKS = 16, 1024

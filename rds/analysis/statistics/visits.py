@@ -9,11 +9,11 @@ import math
 import attrs
 import numpy as np
 
-from rds import progress
+from rds._support import progress
+from rds._support.checks import Array
 from rds.analysis.conditioning import Conditioned
-from rds.analysis.loop import Average
 from rds.analysis.observables import Bins, Observable, observe_run
-from rds.checks import Array
+from rds.estimation.loop import Average
 from rds.results.shares import UNSEEN
 from rds.theory.space import Space, walls_of
 from rds.theory.time import nearest_time

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds import checks, forks
-from rds.analysis.loop import TRANSIENT_SHARE, Settings
+from rds._support import checks, forks
 from rds.analysis.observables import Observable
-from rds.analysis.paths import Paths
 from rds.analysis.statistics.products import LaggedProducts, Periodogram
 from rds.analysis.statistics.time_scales import TimeScales, is_compiled, time_scales
+from rds.estimation.loop import TRANSIENT_SHARE, Settings
+from rds.estimation.paths import Paths
 from rds.theory.time import (
     SECOND,
     DefaultTime,

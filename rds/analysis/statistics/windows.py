@@ -13,16 +13,17 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from rds import checks
-from rds.analysis.accumulator import Accumulator, Sums
-from rds.analysis.moves import move, pieces
-from rds.analysis.moves.blocks import Output
-from rds.analysis.moves.foresight import Foresight
-from rds.analysis.paths import Paths
+from rds._support import checks
+from rds._support.checks import Array
 from rds.analysis.statistics.time_scales import Signal
-from rds.checks import Array
+from rds.estimation.accumulator import Accumulator
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Sums
 from rds.theory.run import Run
 from rds.theory.time import whole_steps
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output
+from rds.work.moves.foresight import Foresight
 
 #: Quantities that only serve to correct the others are kept so many times their size, so that no
 #: tolerance is held to them.

@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from rds.checks import Array
-from rds.tracing import graph
-from rds.tracing.graph import ZERO, Expr, as_expr, make
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import ZERO, Expr, as_expr, make
 
 
 def weighted_on_numbers(change: Callable[[Array], Array], fired: Array, weights: Array) -> Array:

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import TypeVar, overload
 
-from rds import checks
+from rds._support import checks
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
 _MARK = "_is_rds_event"

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
 from rds.engine.system import CompiledSystem, kernel_of
 from rds.systems.events import order
 from rds.systems.events.functions import Event, Events, traced_guards
@@ -26,9 +29,6 @@ from rds.theory.channels import Channel
 from rds.theory.events import REPEATS, KnownEvent
 from rds.theory.noise import source_of
 from rds.theory.space import euclidean
-from rds.tracing.places import place_of_function
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
 
 
 @attrs.frozen(eq=False)

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds._support.signatures import TIME_NAMES
+from rds.compiler.tracing.methods import read_by_name
+from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.tracer import Tracer, names_after_state
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
-from rds.signatures import TIME_NAMES
 from rds.systems.events.declaration import events_of
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes, with_pythons_numbers
 from rds.systems.model import MAX_UNROLLED_DIMENSION
-from rds.tracing.methods import read_by_name
-from rds.tracing.places import place_of_function
-from rds.tracing.tracer import Tracer, names_after_state
-from rds.tracing.values import Values
-from rds.tracing.whole.tracer import WholeTracer
 
 
 class Form(NamedTuple):

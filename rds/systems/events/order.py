@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rds.compiler.tracing.values import Values
 from rds.systems.events.functions import Event
-from rds.tracing.values import Values
 
 #: The rank that stands for no firing in a step.
 NEVER = 2.0

@@ -7,6 +7,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.rarity import with_rare_work_apart
+from rds.compiler.tracing.whole.real import RealArray
 from rds.systems.bridge import REACH, crossing
 from rds.systems.course import wrapped
 from rds.systems.events import order
@@ -18,10 +22,6 @@ from rds.systems.outcome import Outcome
 from rds.systems.stand_ins import derivative, is_nowhere, is_zero, rarely
 from rds.systems.walls import Enclosure
 from rds.theory.space import euclidean
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values, holds_traced
-from rds.tracing.whole.rarity import with_rare_work_apart
-from rds.tracing.whole.real import RealArray
 
 #: A reset takes a guard below 0 if it does so by more than the lesser of this rounding, and this
 #: share of how far it was above.

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing.values import Values
 from rds.systems.events.functions import Form, trials
-from rds.tracing.values import Values
 
 #: What one fixed, generic increment of the rough noises adds to a state at a time.
 Kick = Callable[[Array, float], Array]

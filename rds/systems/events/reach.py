@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.ranges import Range, ranges
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
 from rds.systems.events.functions import Event
 from rds.theory.space import Space
-from rds.tracing import graph
-from rds.tracing.graph import Expr
-from rds.tracing.ranges import Range, ranges
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
 
 #: With one of these a guard may rest at 0, and rise from there.
 _FLAT = {"where", "maximum", "minimum", "fmax", "fmin", "floor", "ceil", "rint", "trunc", "sign"}

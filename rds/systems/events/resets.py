@@ -12,12 +12,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.systems.bridge import Bridge
 from rds.systems.events import attribution
 from rds.systems.events.functions import Events
 from rds.systems.stand_ins import derivative, nodes_of, with_nodes
 from rds.systems.walls import Enclosure
-from rds.tracing.values import Values, holds_traced
 
 #: Guards are read this share of a step late. A guard such as sin 2πt is then not 0 on the grid,
 #: where the rounding of the time could show one step's end and the next one's start on two sides.

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import FlatGraph
+from rds.compiler.tracing.tracer import Tracer
 from rds.systems.events.functions import Event, Form, traced_guards
 from rds.systems.events.probing import firings, generic_direction, reset_keeps_guard, where_defined
-from rds.tracing import graph
-from rds.tracing.graph import FlatGraph
-from rds.tracing.tracer import Tracer
 
 #: ``drift(x, t)`` on numbers.
 Drift = Callable[[Array, float], Array]

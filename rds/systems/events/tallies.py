@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.values import Values
 from rds.engine.cocycle import CompiledCocycle
 from rds.systems.events.findings import EventBook
 from rds.systems.outcome import Outcome, with_tally
 from rds.theory.cocycle import Cocycle
 from rds.theory.events import KnownEvent, Log, counting, known_events, logging
 from rds.theory.space import Space, space_of
-from rds.tracing.values import Values
 
 
 @known_events.register

@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.systems.bridge import TINY
 from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import CompiledSystem
 from rds.systems.interpreter import PROBED_VALUE, probes
 from rds.systems.schemes.driven import Driven, coefficients
@@ -15,7 +16,6 @@ from rds.theory.channels import Channel
 from rds.theory.conjugacy import Conjugacy, coordinate_map
 from rds.theory.noise import source_of
 from rds.theory.space import Space
-from rds.tracing.tracer import Tracer
 
 #: The step of the probe and the error allowed in it, relative to the size of the coefficients.
 _TINY_STEP, _TOLERANCE = 1e-8, 1e-5

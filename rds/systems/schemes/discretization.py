@@ -6,10 +6,12 @@ from collections.abc import Collection, Mapping
 
 import attrs
 
-from rds import checks
+from rds._support import checks
+from rds._support.parameters import without_addresses
+from rds.compiler.tracing import graph, methods
+from rds.compiler.tracing.tracer import Tracer
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
-from rds.parameters import without_addresses
 from rds.systems.events.findings import with_events
 from rds.systems.events.placement import NO_RULES, Rules
 from rds.systems.interpreter import Interpreter
@@ -31,8 +33,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.noise import source_of
 from rds.theory.space import Space
-from rds.tracing import graph, methods
-from rds.tracing.tracer import Tracer
 
 #: The kinds of noise, each of which includes those before it.
 _KINDS = typing.get_args(NoiseKind)

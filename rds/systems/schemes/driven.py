@@ -9,7 +9,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import scipy_sparse
+from rds.compiler.tracing.whole.sparse import SparseArray
+from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.product import ProductShift
@@ -30,12 +36,6 @@ from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
 from rds.theory.channels import Channel, Component
 from rds.theory.noise import MetricDynamicalSystem, source_of
-from rds.tracing import graph
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import scipy_sparse
-from rds.tracing.whole.sparse import SparseArray
-from rds.tracing.whole.tracer import WholeTracer
 
 _SMALL_CHANGE = 0.01
 #: The kinds of path that have no speed, and cross a level again and again.

@@ -8,19 +8,19 @@ from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from rds import forks
-from rds.checks import Array, Indices
+from rds._support import forks
+from rds._support.checks import Array, Indices
+from rds._support.forks import cached_property
+from rds._support.parameters import is_sparse
+from rds._support.signatures import TIME_NAMES, signature
+from rds.compiler.tracing import graph, linear, methods
+from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.calculus import differentiate, jacobian
+from rds.compiler.tracing.graph import ZERO, Expr, make
+from rds.compiler.tracing.ranges import Range, ranges
+from rds.compiler.tracing.tracer import Tracer, names_after_state
+from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.errors import TraceError
-from rds.forks import cached_property
-from rds.parameters import is_sparse
-from rds.signatures import TIME_NAMES, signature
-from rds.tracing import graph, linear, methods
-from rds.tracing.arrays import TracedArray, Values, traced
-from rds.tracing.calculus import differentiate, jacobian
-from rds.tracing.graph import ZERO, Expr, make
-from rds.tracing.ranges import Range, ranges
-from rds.tracing.tracer import Tracer, names_after_state
-from rds.tracing.whole.sparse import SparseArray
 
 NoiseKind: TypeAlias = Literal["none", "additive", "diagonal", "commutative", "general"]
 #: A scheme treats a time as a float, although while it is traced the time is a node.
@@ -399,6 +399,6 @@ def _equal(first: list[Expr], second: list[Expr]) -> bool:
     if (np.abs(np.array(graph.evaluate(gaps, probe))) > _CLEAR_GAP).any():
         return False
     with forks.postponed:
-        from rds.tracing.symbolic import vanishes
+        from rds.compiler.tracing.symbolic import vanishes
 
     return vanishes(gaps)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds import forks
-from rds.checks import Array, Indices
+from rds._support import forks
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.systems.stand_ins import rarely
-from rds.tracing.values import Values, holds_traced
 
 #: A step has room for the jumps of one so many times as long, such as a result's error needs, but
 #: for this chance.

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from rds import checks
-from rds.checks import Array
-from rds.parameters import is_sparse
+from rds._support import checks
+from rds._support.checks import Array
+from rds._support.parameters import is_sparse
+from rds.compiler.tracing import linear
+from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.whole.operators import Resolvent, Sparse, scipy_sparse
+from rds.compiler.tracing.whole.real import RealArray, real
 from rds.systems.schemes.builtin import Heun, ito_kick
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Increment, Scheme
-from rds.tracing import linear
-from rds.tracing.arrays import TracedArray, Values, traced
-from rds.tracing.whole.operators import Resolvent, Sparse, scipy_sparse
-from rds.tracing.whole.real import RealArray, real
 
 #: The one share of the step for which the scheme damps infinitely stiff modes completely, and also
 #: has a small error. The other is 1 + 1/√2.

@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.graph import Expr, make
+from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.graph import Expr, make
-from rds.tracing.values import Values
 
 #: The field may change by about this share within one stage, which is then right to about 10⁻⁷.
 _LONGEST_STAGE = 0.1

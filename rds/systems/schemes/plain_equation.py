@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from rds.checks import Array, Indices
-from rds.parameters import is_sparse
+from rds._support.checks import Array, Indices
+from rds._support.parameters import is_sparse
+from rds.compiler.tracing.values import Values
 from rds.systems.interpreter import Interpreter, probes
 from rds.systems.schemes.equation import Equation, NoiseKind, is_steep
-from rds.tracing.values import Values
 
 #: The offset of a difference, relative to the state. It is large, since differences are nested.
 _OFFSET = 1e-5

@@ -6,9 +6,23 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.kernels.backend import TracedStep
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.graph import Expr, make
+from rds.compiler.tracing.saltation import Passage, Saltation
+from rds.compiler.tracing.switches import (
+    levels_of,
+    may_have_switches,
+    really_jumps,
+    with_plain_switches,
+)
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.operators import data
+from rds.compiler.tracing.whole.real import RealArray
 from rds.engine.cocycle import CompiledCocycle
-from rds.kernels.backend import TracedStep
 from rds.noise.markov import MarkovShift
 from rds.noise.product import ProductShift
 from rds.systems.outcome import Outcome, kept_step, with_tally, without_tally
@@ -18,15 +32,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.jumps import NO_JUMPS, Jumps, Stalls, jumps_of, stalls_of, with_slopes_only
 from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
 from rds.theory.space import Space, space_of
-from rds.tracing import graph
-from rds.tracing.arrays import traced
-from rds.tracing.graph import Expr, make
-from rds.tracing.saltation import Passage, Saltation
-from rds.tracing.switches import levels_of, may_have_switches, really_jumps, with_plain_switches
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
-from rds.tracing.whole.operators import data
-from rds.tracing.whole.real import RealArray
 
 #: The order of the bias in growth rates, if noise drives the crossings and if not.
 _NOISY_ORDER, _ORDER = 0.5, 1.0

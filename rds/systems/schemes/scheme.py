@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 from numpy.typing import ArrayLike
 
-from rds.checks import Array
+from rds._support.checks import Array
 from rds.systems.schemes.equation import Equation
 from rds.theory.conjugacy import Conjugacy
 

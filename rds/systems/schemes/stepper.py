@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 
-from rds.checks import Array
+from rds._support.checks import Array
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
 from rds.systems.boundaries import Diffusion
 from rds.systems.bridge import Bridge, Draws
@@ -24,8 +26,6 @@ from rds.systems.schemes.equation import (
 )
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.theory.channels import Channel
-from rds.tracing.tracer import Tracer
-from rds.tracing.values import Values
 
 #: Calls a function of the state that may run the user's code, and returns its result as a state.
 _Caller = Callable[[Callable[[Values], object], Values], Values]

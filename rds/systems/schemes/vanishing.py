@@ -4,12 +4,12 @@ import contextlib
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing.tracer import Tracer
 from rds.systems.boundaries import least_distances, with_values
 from rds.systems.schemes.driven import Driven, at_probe
 from rds.systems.schemes.equation import row_squares
 from rds.theory.space import Space, walls_of
-from rds.tracing.tracer import Tracer
 
 #: The noise is compared at two distances from a wall, one so many times the other.
 _RATIO = 16.0

@@ -5,17 +5,17 @@ from typing import cast
 
 import numpy as np
 
-from rds.checks import Array, Indices
+from rds._support.checks import Array, Indices
+from rds._support.forks import cached_property
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import Values
+from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.graph import ONE, ZERO, Expr
+from rds.compiler.tracing.whole.real import RealArray, real
+from rds.compiler.tracing.whole.sources import NONE, SEVERAL, sources_of
+from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse
 from rds.errors import TraceError
-from rds.forks import cached_property
 from rds.systems.schemes.equation import TOO_LARGE_FOR_NEWTON, Equation, NoiseKind
-from rds.tracing import graph
-from rds.tracing.arrays import Values
-from rds.tracing.calculus import differentiate
-from rds.tracing.graph import ONE, ZERO, Expr
-from rds.tracing.whole.real import RealArray, real
-from rds.tracing.whole.sources import NONE, SEVERAL, sources_of
-from rds.tracing.whole.sparse import SparseArray, as_sparse
 
 #: Itô's correction may take a derivative for each of so many Wiener processes.
 _FEW_PROCESSES = 8

@@ -6,7 +6,7 @@ import random
 
 import numpy as np
 
-from rds.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
+from rds._support.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
 from rds.work.fingerprint.origin import is_of_rds
 
 #: What rds and attrs note on an instance for themselves.

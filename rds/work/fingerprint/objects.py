@@ -14,7 +14,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from rds.parameters import stored
+from rds._support.parameters import stored
 from rds.work.fingerprint.attributes import is_cache
 from rds.work.fingerprint.data import data_text
 from rds.work.fingerprint.numbers import as_argument, as_parameter

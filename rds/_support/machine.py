@@ -1,0 +1,80 @@
+"""How much of the machine this process may use, which in a container or a batch job is not all."""
+
+import functools
+import math
+import os
+import sys
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from rds._support import forks
+
+#: Where Linux lists this process's control groups, and where their settings are.
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+class Allowance(NamedTuple):
+    """So many bytes of memory, and what sets that limit, as the start of a clause."""
+
+    size: int
+    source: str
+
+
+def memory() -> Allowance:
+    """Return the tightest of the limits on this process's memory."""
+    psutil = forks.imported("psutil")
+    limits = [Allowance(psutil.virtual_memory().total, "this machine has")]
+    for folder in _control_groups("memory"):
+        for size in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
+            limits.append(Allowance(size, "this container or batch job allows"))
+    if sys.platform == "linux":
+        resource, used = forks.imported("resource"), psutil.Process().memory_info()
+        # These count what is merely reserved, of which the libraries alone have a lot.
+        for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
+            if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(Allowance(max(size - taken, 0), "this process's ulimit leaves"))
+    return min(limits)
+
+
+def cores() -> int:
+    """Return how many cores this process may keep busy."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([count or 1, *_cpu_quotas()])
+
+
+@functools.cache
+def _cpu_quotas() -> list[int]:
+    """Return the quota of each control group that has one, rounded up to whole cores."""
+    quotas = []
+    for folder in _control_groups("cpu"):
+        files = folder / "cpu.max", folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        match _numbers(*files):
+            case [quota, period]:
+                quotas.append(math.ceil(quota / period))
+    return quotas
+
+
+def _control_groups(controller: str) -> list[Path]:
+    """Return the folders of this process's groups and of all above them, in versions 1 and 2."""
+    folders = []
+    for line in _text(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            root = _GROUPS / controller if controllers else _GROUPS
+            group = PurePosixPath(path.lstrip("/"))
+            folders += [root / each for each in (group, *group.parents)]
+    return folders
+
+
+def _numbers(*files: Path) -> list[int]:
+    """Return the positive numbers in `files`. No limit is written as "max" or as −1."""
+    words = [word for file in files for word in _text(file).split()]
+    return [int(word) for word in words if word.isdecimal() and int(word) > 0]
+
+
+def _text(file: Path) -> str:
+    try:
+        return os.fsdecode(file.read_bytes())
+    except OSError:
+        return ""

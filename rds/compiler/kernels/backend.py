@@ -1,0 +1,191 @@
+"""What a back end is given, and what it must make of it."""
+
+import abc
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
+
+import attrs
+import numpy as np
+
+from rds._support import blas
+from rds._support.checks import Array, Indices
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.comparison import CrossCheck as CrossCheck
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.readings import TracedReadings
+from rds.compiler.tracing.records import READS
+
+_Channel = TypeVar("_Channel", bound=Hashable)
+
+#: A tangent vector that shrinks by more than this when projected keeps fewer than ten digits.
+LEAST_REMAINDER = 1e-6
+#: A length beyond this, or below its inverse, has a square too near the ends of the floats.
+SAFE_RANGE = 1e100
+
+
+class Readings(Protocol):
+    """What a run may ask about the recorded data that its step reads."""
+
+    has_gaps: bool
+
+    def is_before_start(self, time: float) -> bool:
+        """Return whether any record is read before its first entry at this `time`."""
+
+    def is_made_up(self, time: float) -> bool:
+        """Return whether any record is read outside its span at this `time`."""
+
+
+@attrs.frozen(eq=False)
+class TracedStep(Generic[_Channel]):
+    """The graph of a random map: (x, noise) ↦ `following`.
+
+    Attributes
+    ----------
+    x, following
+        The coordinates before and after the step. The first ones are the state, and tangent
+        vectors span those. Any more are carried noise, which must not depend on the state. A
+        node holds one coordinate, or as a whole array all of the state or all of that noise.
+    periods
+        The period of each coordinate of the state, or 0 for a line. An angle starts within half a
+        period of zero, and a kernel keeps it there.
+    noise
+        The inputs that the step may read from each channel of the noise.
+    dt
+        The input that stands for the length of the step.
+    time
+        The input of the noise that is the time, which all states share.
+    """
+
+    x: Sequence[Expr]
+    following: Sequence[Expr]
+    periods: Sequence[float]
+    noise: Mapping[_Channel, Sequence[Expr]]
+    dt: Expr
+    time: Expr | None = None
+
+    @property
+    def state(self) -> Sequence[Expr]:
+        """The nodes of `x` that hold the state."""
+        return self.x[: len(self.periods) // self.x[0].length]
+
+    def channels(self) -> dict[_Channel, Sequence[Expr]]:
+        """Return the channels that the step does read, in the order that a kernel gets them."""
+        needed = set(graph.walk(self.following))
+        return {name: leaves for name, leaves in self.noise.items() if needed & set(leaves)}
+
+    def places(self) -> dict[_Channel, slice]:
+        """Return where each of the `channels` lies among the inputs of a step."""
+        places, first = {}, 0
+        for channel, leaves in self.channels().items():
+            count = sum(leaf.length for leaf in leaves)
+            places[channel], first = slice(first, first + count), first + count
+        return places
+
+    def readings(self) -> Readings | None:
+        """Return how the step reads recorded data, if it reads any."""
+        if self.time is None or not any(node.op in READS for node in graph.walk(self.following)):
+            return None
+        return TracedReadings(self.following, self.time, self.dt)
+
+    def can_jump(self) -> bool:
+        """Return whether the step may be discontinuous in the state."""
+        return graph.can_jump(self.following, self.state)
+
+
+class Ensemble(abc.ABC):
+    """States and their tangent vectors, which a back end holds in its own layout.
+
+    Each move takes `noise` of shape (steps, inputs, `lanes`), or (steps, inputs, 1) if all the
+    states share it, and the length `dt` of a step. The bits of a state must not depend on the
+    others, and a state that is not finite must stay so.
+    """
+
+    #: The number of states, rounded up to what the back end works on.
+    lanes: int
+
+    @abc.abstractmethod
+    def advance(self, noise: Array, dt: float) -> None:
+        """Take a step for each row of `noise`."""
+
+    @abc.abstractmethod
+    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+        """Take blocks of ``counts[b]`` steps, and return the `states` after each block."""
+
+    @abc.abstractmethod
+    def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
+        """Take blocks of ``counts[b]`` steps, and make the frames orthonormal after each block."""
+
+    @abc.abstractmethod
+    def is_finite(self) -> bool:
+        """Return whether all the states are finite."""
+
+    @abc.abstractmethod
+    def states(self) -> Array:
+        """Return a copy of the states with their carried noise, a row for each."""
+
+    @abc.abstractmethod
+    def frames(self) -> Array:
+        """Return the tangent vectors, shape (n, k, d)."""
+
+    @abc.abstractmethod
+    def growth(self) -> Array:
+        """Return Σ ln Rⱼⱼ over each `stretch` so far, shape (n, k).
+
+        A row is NaN if its vectors grew too parallel, too large or too small within one block.
+        """
+
+
+def orthonormalized(frames: Array) -> tuple[Array, Array]:
+    """Return Q and ln Rⱼⱼ of `frames`, as `Ensemble.stretch` and `Ensemble.growth` need them."""
+    q, r = blas.factorize(frames)
+    with np.errstate(all="ignore"):
+        lengths = np.diagonal(r, axis1=1, axis2=2)
+        is_sound = lengths > LEAST_REMAINDER * np.abs(r).max(axis=1)
+        is_sound &= (lengths > 1 / SAFE_RANGE) & (lengths < SAFE_RANGE)
+        return q, np.where(is_sound.all(axis=1)[:, None], np.log(lengths), np.nan)
+
+
+class Kernel(abc.ABC):
+    """A `TracedStep` as one back end runs it. It pickles."""
+
+    #: What users call the back end.
+    name: ClassVar[str]
+    #: If so, it holds no code of the user's, releases the GIL, and has the exact derivative.
+    is_compiled: ClassVar[bool] = True
+    #: Whether an ensemble of several times the `width` is faster, even if each has its own noise.
+    groups_share_work: ClassVar[bool]
+    #: About how many operations one step of one state takes.
+    cost: int
+    #: Whether states that carry no tangent vectors move in float32. They come and go as float64.
+    is_float32: bool = False
+
+    def in_float32(self) -> "Kernel":
+        """Return this kernel, with `is_float32`."""
+        raise ValueError(
+            f"float32 needs the vector back end, and this model runs on {self.name!r}. Leave out "
+            "`dtype`, or pass backend='vector' if the model is small enough for it."
+        )
+
+    @abc.abstractmethod
+    def width(self, count: int, vectors: int) -> int:
+        """Return how many states are best worked on together, of `count` with `vectors` each."""
+
+    @abc.abstractmethod
+    def load(self, states: Array, frames: Array, width: int) -> Ensemble:
+        """Return the ensemble of `states`, with their carried noise, and of `frames`."""
+
+    @abc.abstractmethod
+    def source(self, names: Sequence[str], *, tangent: bool) -> str:
+        """Return the code of a step for reading, with the state's coordinates called `names`."""
+
+
+@attrs.frozen(eq=False)
+class Backend:
+    """Makes the kernel of a step, and has the `check` of the methods that steps are traced from."""
+
+    make: Callable[[TracedStep[Any]], Kernel]
+    check: CrossCheck = attrs.field(factory=CrossCheck)
+
+    def __call__(self, step: TracedStep[_Channel]) -> Kernel:
+        """Return the kernel of `step`."""
+        return self.make(step)

@@ -1,0 +1,146 @@
+"""The back end that compiles nothing: it calls a step on numbers, and takes differences of it."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from rds._support import checks
+from rds._support.checks import Array, Indices
+from rds.compiler.kernels.backend import Ensemble, Kernel, orthonormalized
+
+_Channel = TypeVar("_Channel", bound=Hashable)
+
+#: Differences are taken over this much of a coordinate's size, or of 1 if that is larger.
+_OFFSET = 1e-6
+#: A step takes about as long as so many compiled operations.
+_COST = 100_000
+
+
+@attrs.frozen(eq=False)
+class PlainStep(Generic[_Channel]):
+    """A random map as a Python function. Its attributes mean what those of a `TracedStep` do.
+
+    ``function(x, noise, dt)`` returns the next coordinates, given the numbers of each channel of
+    the noise. `sizes` says how many those are. The state lies between any `walls`, the low ones
+    and the high.
+    """
+
+    function: Callable[[Array, Mapping[_Channel, Array], float], Array]
+    periods: Sequence[float]
+    sizes: Mapping[_Channel, int]
+    walls: tuple[Array, Array] | None = None
+
+    def places(self) -> dict[_Channel, slice]:
+        """Return where each channel lies among the inputs of a step."""
+        ends = np.cumsum([*self.sizes.values()]).tolist()
+        pairs = zip(self.sizes.items(), ends, strict=True)
+        return {channel: slice(end - size, end) for (channel, size), end in pairs if size}
+
+
+class PythonKernel(Kernel):
+    """Calls a `PlainStep` for one state at a time, and twice more for each tangent vector."""
+
+    name = "python"
+    groups_share_work = is_compiled = False
+    cost = _COST
+
+    def __init__(self, step: PlainStep[_Channel]) -> None:
+        self._function, self._walls = step.function, step.walls
+        self._places = {channel: slice(0) for channel in step.sizes} | step.places()
+        self._periods = np.array(step.periods)
+        self._circles = np.flatnonzero(self._periods)
+
+    def width(self, count: int, vectors: int) -> int:
+        return 1
+
+    def load(self, states: Array, frames: Array, width: int) -> Ensemble:
+        return _Rows(self, states, frames)
+
+    def source(self, names: Sequence[str], *, tangent: bool) -> str:
+        raise TypeError("With backend='python' the model's own methods run, and no other code.")
+
+    def step(self, x: Array, frame: Array, noise: Array, dt: float) -> None:
+        """Move a state `x` and the vectors of its `frame`, in place."""
+        if not checks.all_finite(x):
+            return
+        channels = {channel: noise[place] for channel, place in self._places.items()}
+        dim = len(self._periods)
+        for vector in frame:
+            if length := np.abs(vector / np.maximum(np.abs(x[:dim]), 1)).max():
+                offset = np.zeros(len(x))
+                offset[:dim] = vector * (_OFFSET / length)
+                middle = self._with_room(x, abs(offset))
+                ahead, behind = (
+                    self._image(middle + sign * offset, channels, dt) for sign in (1, -1)
+                )
+                vector[:] = self._wrapped(ahead - behind)[:dim] * (length / (2 * _OFFSET))
+        x[:] = self._wrapped(self._image(x.copy(), channels, dt))
+
+    def _with_room(self, x: Array, room: Array) -> Array:
+        """Return the nearest state to `x` that has so much `room` between it and the walls."""
+        if self._walls is None:
+            return x
+        (low, high), inside = self._walls, x.copy()
+        own = slice(len(low))
+        inside[own] = np.clip(x[own], low + 2 * room[own], high - 2 * room[own])
+        return inside
+
+    def _image(self, x: Array, channels: Mapping[_Channel, Array], dt: float) -> Array:
+        """Return the next state, or NaN where Python raises for what a kernel would make NaN."""
+        try:
+            return self._function(x, channels, dt)  # type: ignore[arg-type]
+        except ArithmeticError:
+            return np.full(len(x), math.nan)
+        except ValueError as error:
+            # These are the two ways in which `math` says so.
+            if "domain error" in str(error) or str(error).startswith("expected a "):
+                return np.full(len(x), math.nan)
+            raise
+
+    def _wrapped(self, x: Array) -> Array:
+        if len(circles := self._circles):
+            x[circles] -= self._periods[circles] * np.rint(x[circles] / self._periods[circles])
+        return x
+
+
+class _Rows(Ensemble):
+    def __init__(self, kernel: PythonKernel, states: Array, frames: Array) -> None:
+        self._kernel, self._states, self._frames = kernel, states.copy(), frames.copy()
+        self._growth = np.zeros(frames.shape[:2])
+        self.lanes = len(states)
+
+    def advance(self, noise: Array, dt: float) -> None:
+        # The engine reuses its buffer, and a model might keep or change what it is given.
+        lanes = np.array(np.broadcast_to(noise, (*noise.shape[:2], self.lanes)).transpose(2, 0, 1))
+        with np.errstate(all="ignore"):
+            for x, frame, own in zip(self._states, self._frames, lanes, strict=True):
+                for numbers in own:
+                    self._kernel.step(x, frame, numbers, dt)
+
+    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+        record = np.empty((len(counts), *self._states.shape))
+        for row, block in zip(record, np.split(noise, np.cumsum(counts)[:-1]), strict=True):
+            self.advance(block, dt)
+            row[:] = self._states
+        return record
+
+    def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
+        for block in np.split(noise, np.cumsum(counts)[:-1]):
+            self.advance(block, dt)
+            self._frames, growth = orthonormalized(self._frames)
+            self._growth += growth
+
+    def is_finite(self) -> bool:
+        return checks.all_finite(self._states)
+
+    def states(self) -> Array:
+        return self._states.copy()
+
+    def frames(self) -> Array:
+        return self._frames.copy()
+
+    def growth(self) -> Array:
+        return self._growth.copy()

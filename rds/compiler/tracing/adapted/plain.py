@@ -1,0 +1,215 @@
+"""Replacements for Python's own functions and containers, and for ``math``."""
+
+import builtins
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rds._support import forks
+from rds.compiler.tracing import branches, scalars, tables
+from rds.compiler.tracing.values import Values, holds_traced, numbers_of
+
+#: The functions of ``math`` that NumPy spells otherwise, and those that are SciPy's.
+_IN_NUMPY = {
+    "pow": "power",
+    "degrees": "rad2deg",
+    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+}
+_IN_SCIPY = {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "lgamma": "gammaln"}
+_OF_MATH: dict[str, Callable[..., Values]] = {
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "hypot": lambda *sides: functools.reduce(np.hypot, sides, 0.0),
+    "dist": lambda p, q: functools.reduce(np.hypot, map(np.subtract, p, q), 0.0),
+    "isclose": lambda a, b, rel_tol=1e-9, abs_tol=0.0: (
+        abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    ),
+    "fsum": sum,
+    "prod": math.prod,
+    "remainder": lambda x, y: x - y * np.rint(x / y),
+    "floor": lambda x: _whole(np.floor, x),
+    "ceil": lambda x: _whole(np.ceil, x),
+    "trunc": lambda x: _whole(np.trunc, x),
+}
+
+
+def _whole(rounding: np.ufunc, x: Values) -> Values:
+    """Return `x` rounded. If its value is known it becomes an int, which may be a size."""
+    number = numbers_of(x)
+    return rounding(x) if number is None else int(rounding(number))
+
+
+def of_math(function: Callable[..., object]) -> Callable[..., Values]:
+    """Return a function of ``math`` that also takes stand-ins."""
+    name = function.__name__
+
+    @functools.wraps(function)
+    def replaced(*args: Values, **options: Values) -> Values:
+        if name != "fsum" and not holds_traced(args):
+            return function(*args, **options)
+        if name in _IN_SCIPY:
+            rule = getattr(forks.imported("scipy.special"), _IN_SCIPY[name])
+        else:
+            rule = _OF_MATH.get(name) or getattr(np, _IN_NUMPY.get(name, name), function)
+        return scalars.as_pythons(rule(*args, **options))
+
+    return replaced
+
+
+@functools.cache
+def number_type(kind: Values) -> type:
+    """Return a type of numbers that converts stand-ins too, and otherwise passes for `kind`."""
+
+    class Converting(type):
+        def __call__(cls, *args: Values, **options: Values) -> Values:
+            if not holds_traced(args):
+                return kind(*args, **options)
+            if kind is complex:
+                return args[0] + 1j * (args[1] if len(args) > 1 else 0)
+            if kind is float or kind is int:
+                number = args[0] * 1.0 if kind is float else _whole(np.trunc, args[0])
+                return scalars.as_pythons(number)
+            if np.dtype(kind).kind != "f" and (known := numbers_of(args[0])) is not None:
+                return kind(known)
+            return args[0].astype(float if kind is np.float32 else kind)
+
+        def __instancecheck__(cls, value: object) -> bool:
+            return isinstance(_seen(value), kind)
+
+        def __getattr__(cls, name: str) -> object:
+            return getattr(kind, name)
+
+    # NumPy reads the attribute `dtype` of a class that it does not know.
+    return Converting(kind.__name__, (), {"dtype": np.dtype(kind)})
+
+
+def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., Values]:
+    """Return ``min`` or ``max``, which need no branch."""
+
+    def replaced(*args: Values, **options: Values) -> Values:
+        values = [*args[0]] if len(args) == 1 else [*args]
+        is_nested = any(isinstance(value, list | tuple) for value in values)
+        if options or is_nested or not holds_traced(values):
+            return plain(values, **options)
+        extreme = functools.reduce(ufunc, values)
+        # Python returns one of the values, as it is.
+        return extreme if all(map(scalars.is_numpys, values)) else scalars.as_pythons(extreme)
+
+    return replaced
+
+
+def _seen(value: Values) -> Values:
+    """Return what a test of type would see if the method were called on numbers."""
+    for known, plain in _KNOWN.items():
+        if type(value) is known:
+            return np.asarray(value) if plain is np.ndarray else plain()
+    is_stand_in = not isinstance(value, list | tuple) and holds_traced(value)
+    return scalars.example_of(value) if is_stand_in else value
+
+
+class _TypeOf(type):
+    """Makes a replacement for ``type``, whose answer is what the adapted code calls that type."""
+
+    def __call__(cls, *args: Values) -> Values:
+        if len(args) != 1:
+            return type(*args)
+        kind = _seen(args[0]).__class__
+        is_replaced = kind in (float, int, complex) or issubclass(kind, np.floating | np.integer)
+        return number_type(kind) if is_replaced else kind
+
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, type)
+
+
+BUILTINS: dict[str, object] = {
+    **vars(builtins),
+    "float": number_type(float),
+    "complex": number_type(complex),
+    "int": number_type(int),
+    "type": _TypeOf("type", (), {}),
+    "isinstance": lambda value, kinds: isinstance(_seen(value), kinds),
+    "hasattr": lambda value, name: hasattr(_seen(value), name),
+    "min": _extreme(min, np.minimum),
+    "max": _extreme(max, np.maximum),
+}
+
+
+class KnownArray(np.ndarray[Any, np.dtype[Any]]):
+    """Plain numbers that take stand-ins as an index, and in the methods that ignore protocols."""
+
+    def __getitem__(self, key: Values) -> Values:
+        if holds_traced(key):
+            return tables.indexed(np.asarray(self), key)
+        return super().__getitem__(key)
+
+    def dot(self, *args: Values, **options: Values) -> Values:
+        return np.dot(np.asarray(self), *args, **options)
+
+    def searchsorted(self, *args: Values, **options: Values) -> Values:
+        return np.searchsorted(np.asarray(self), *args, **options)
+
+
+def known_array(array: Values) -> Values:
+    """Return a view of an array of numbers that stand-ins can index."""
+    is_plain = type(array) is np.ndarray and array.dtype.kind in "fiubc"
+    return array.view(KnownArray) if is_plain else array
+
+
+class KnownList(list[Values]):
+    """A list that takes a stand-in as an index."""
+
+    def __getitem__(self, key: Values) -> Values:
+        return _item([*self], key) if holds_traced(key) else super().__getitem__(key)
+
+
+class KnownTuple(tuple[Values, ...]):
+    """A tuple that takes a stand-in as an index."""
+
+    def __getitem__(self, key: Values) -> Values:
+        return _item([*self], key) if holds_traced(key) else super().__getitem__(key)
+
+
+def _item(items: list[Values], index: Values) -> Values:
+    """Return ``items[index]``: by a table if they are numbers, and otherwise by branches."""
+    numbers = numbers_of(items)
+    if numbers is not None and np.asarray(numbers).dtype.kind in "fiub":
+        table = tables.data_of("a list with a computed index", numbers)
+        return scalars.as_pythons(tables.indexed(table, index))
+    return KnownDict(enumerate(items))[np.where(index < 0, index + len(items), index)]
+
+
+class KnownDict(dict[Values, Values]):
+    """A dict that compares a traced key with each of its own, which is a branch for each."""
+
+    def __getitem__(self, key: Values) -> Values:
+        if holds_traced(key) and key not in self:
+            raise branches.MissingKeyError(key)
+        return super().__getitem__(self._own(key))
+
+    def __contains__(self, key: object) -> bool:
+        return key in [*self] if holds_traced(key) else super().__contains__(key)
+
+    def get(self, key: Values, default: Values = None, /) -> Values:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def _own(self, key: Values) -> Values:
+        return next(own for own in self if own == key) if holds_traced(key) else key
+
+
+class KnownSet(set[Values]):
+    """A set that does the same."""
+
+    def __contains__(self, key: object) -> bool:
+        return key in [*self] if holds_traced(key) else super().__contains__(key)
+
+
+#: What each of these containers passes for.
+_KNOWN: dict[type, type] = {
+    KnownArray: np.ndarray,
+    KnownList: list,
+    KnownTuple: tuple,
+    KnownDict: dict,
+    KnownSet: set,
+}

@@ -1,0 +1,170 @@
+"""Call a user's method on stand-ins, or show the line that prevents that."""
+
+import functools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+
+from rds._support.copying import shallow_copy
+from rds._support.parameters import fields, is_sparse
+from rds._support.signatures import declared_types
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.places import place_of_error
+from rds.compiler.tracing.watch import KEY_REMEDY, watching
+from rds.errors import TraceError
+
+_Owner = TypeVar("_Owner")
+_Result = TypeVar("_Result")
+#: In an array up to this size the zeros are parameters too.
+SMALL_ARRAY = 1024
+#: An array with a longer axis than this is a record.
+_RECORD = 512
+#: An entry of an array costs about three operations: a load, a product and a sum.
+_MAX_ENTRIES = graph.MAX_OPERATIONS // 3
+
+
+class TooLargeError(TraceError):
+    """A record is too large to compile, so there is no use in making it another way."""
+
+
+def with_parameters(owner: _Owner) -> _Owner:
+    """Return a copy of `owner` whose real-valued fields are run-time parameters.
+
+    An integer stays what it is, since it may be a size, unless its field is declared a float.
+    """
+    return _with_parameters(owner, {})
+
+
+def _with_parameters(owner: _Owner, clones: dict[int, Values]) -> _Owner:
+    """Copy, reusing the `clones` already made, since models may refer to each other."""
+    if id(owner) in clones:
+        return cast("_Owner", clones[id(owner)])
+    clone = clones[id(owner)] = shallow_copy(owner)
+    declared = declared_types(owner)
+    for name, value in fields(owner).items():
+        is_real = "float" in str(declared.get(name, ""))
+        object.__setattr__(clone, name, _stand_in(name, value, is_real, clones))
+    return clone
+
+
+def _stand_in(name: str, value: Values, is_real: bool, clones: dict[int, Values]) -> object:
+    """Return `value` with a parameter for each float in it, and each integer if `is_real`."""
+    kinds = "fiu" if is_real else "f"
+    if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
+        return Expr("parameter", value=(name, float(value)))
+    if isinstance(value, np.ndarray | list | tuple) and _is_a_record(value):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in kinds:
+        # A large array is as a rule a sparse coupling, whose zeros are best left out of the code.
+        kept = np.argwhere((value != 0) | (value.size <= SMALL_ARRAY))
+        if len(kept) > _MAX_ENTRIES:
+            raise TraceError(
+                f"{name} has {len(kept):,} entries that are not zero, and at most "
+                f"{_MAX_ENTRIES:,} can be compiled one by one. Use backend='numba'."
+            )
+        leaves = np.full(value.shape, graph.ZERO, dtype=object)
+        for place in kept.tolist():
+            leaves[*place] = _stand_in(f"{name}{place}", value[*place], is_real=True, clones=clones)
+        return traced(leaves)
+    if type(value) in (tuple, list):
+        entries = (_stand_in(f"{name}[{i}]", v, is_real, clones) for i, v in enumerate(value))
+        return type(value)(entries)
+    if getattr(type(value), "_traces_parameters", False):
+        return _with_parameters(value, clones)
+    return value
+
+
+def _is_a_record(value: Values) -> bool:
+    """Return whether an array is too long to meet the coordinates, and so can only be read from."""
+    return max(value.shape if isinstance(value, np.ndarray) else [len(value)], default=0) > _RECORD
+
+
+def read_by_name(
+    owner: object, method: str, function: Callable[..., object]
+) -> Callable[..., object]:
+    """Return a version of a `method` whose labelled results are in the order of the coordinates."""
+    if (in_order := getattr(owner, "_rds_in_order", None)) is None:
+        return function
+    return functools.partial(_call_in_order, in_order, method, function)
+
+
+def _call_in_order(
+    in_order: Callable[[str, object], object],
+    method: str,
+    function: Callable[..., object],
+    *args: object,
+) -> object:
+    return in_order(method, function(*args))
+
+
+def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:
+    """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
+    nodes = result_of(label, function, args, lambda result: traced(dense(result)))
+    nodes.flat[:] = [graph.as_number(node) for node in nodes.flat]
+    return nodes
+
+
+def result_of(
+    label: str,
+    function: Callable[..., object],
+    args: Sequence[Values],
+    convert: Callable[[object], _Result],
+) -> _Result:
+    """Return ``convert(function(*args))``, or show the line that prevents that."""
+    try:
+        with watching():
+            result = function(*copies(args))
+    except Exception as error:
+        raise TraceError(explain(label, error)) from error
+    if result is None:
+        raise TraceError(f"{label} returned None. Is its `return` missing?")
+    try:
+        return convert(result)
+    except (TraceError, ValueError) as error:
+        raise TraceError(f"{label} must return a rectangular array of numbers. {error}") from None
+
+
+def copies(args: Sequence[Values]) -> list[Values]:
+    """Return `args` with a copy of each array, since a method may change its arguments."""
+    return [arg.copy() if hasattr(type(arg), "copy") else arg for arg in args]
+
+
+def dense(value: Values) -> Values:
+    """Return `value`, with all its zeros if it is a sparse matrix."""
+    return value.toarray() if is_sparse(value) else value
+
+
+def check_repeats(label: str, is_same: bool) -> None:
+    """Refuse a method unless a second record of it `is_same` as the first."""
+    if not is_same:
+        raise TraceError(
+            f"{label} gave different results on two calls. A model must not draw random numbers "
+            "or keep state: the noise belongs in `diffusion`, or in a RandomMap's `noise`. A "
+            "delay, or any other memory, must be coordinates of the state."
+        )
+
+
+def check_size(label: str, nodes: Iterable[Expr]) -> None:
+    """Refuse a record that no step could hold, before any more time is spent on it."""
+    if graph.is_too_large(nodes):
+        raise TooLargeError(
+            f"{label} takes over {graph.MAX_OPERATIONS:,} operations, and no more can be compiled. "
+            "Write it with whole arrays, for backend='numba'."
+        )
+
+
+def explain(label: str, error: Exception) -> str:
+    """Return a message with the user's own line, the cause and a remedy."""
+    cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
+    reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
+    if isinstance(cause, IndexError) and "valid indices" in reason:
+        reason = graph.INDEX_REMEDY
+    elif re.search("unhashable type: '(Real|Traced)Array'", reason):
+        reason = KEY_REMEDY
+    elif re.search(r"Expr|RealArray|dtype\('O'\)|loop of ufunc|[Oo]bject array", reason):
+        reason += "\nKeep to the functions that the manual lists as traceable."
+    return f"{label} cannot be compiled.{place_of_error(error)}\n{reason}"

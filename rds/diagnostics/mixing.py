@@ -1,0 +1,60 @@
+"""Tests of whether the integrals along paths look like those of one stationary process."""
+
+import numpy as np
+
+from rds._support import forks
+from rds._support.checks import Array
+from rds.estimation.doubts import Doubt
+from rds.estimation.sampling import Totals, mean_and_error
+
+NOT_MIXED, SHORT_TRANSIENT = "the paths have not mixed", "the transient was too short"
+
+#: The chance that a test of sound data warns.
+_FALSE_ALARM = 1e-6
+#: The tests cut the time into so many parts, whose spread implies a scatter between the paths.
+_PARTS = 8
+#: If paths scatter so many times more than that, each remembers a good part of its whole time.
+_SLOW = 3.0
+#: Differences below this share of an integral are rounding.
+_ROUNDING = 1e-9
+#: Bounded terms move the mean over the paths by at most this share of what they move one path.
+_SHARED_PART = 1 / 6
+
+
+def mixing_doubts(found: Totals, error: Array, name: str, bounded_part: float) -> list[Doubt]:
+    """Return a doubt if the paths disagree, or if the early time differs from the rest.
+
+    Differences in an integral below `bounded_part` are ignored, and so is a shift below `error`.
+    """
+    special = forks.imported("scipy.special")
+    paths, finite = found.sums.shape[1], np.isfinite(found.sums[-1]).all(axis=0)
+    if len(found.times) < _PARTS or paths < 2 or not finite.any():
+        return []
+    sums, weights = found.sums[:, :, finite], found.weights
+    time, rates = weights[-1], sums[-1] / weights[-1]
+    least = max(bounded_part, _ROUNDING * np.abs(sums[-1]).max())
+    # Were the parts of a path independent, its mean would scatter as their own spread implies.
+    parts = found.batch_means(_PARTS)[0][:, :, finite]
+    between, within = rates.var(axis=0, ddof=1), parts.var(axis=0, ddof=1).mean(axis=0) / len(parts)
+    ratio = special.fdtri(paths - 1, paths * (len(parts) - 1), 1 - _FALSE_ALARM)
+    by_chance = max(ratio, _SLOW) * within
+    if (apart := between > np.maximum(by_chance, (least / time) ** 2)).any():
+        disputed = rates[:, np.argmax(apart)]
+        message = (
+            f"The paths disagree more than chance allows: the {name} ranges from "
+            f"{disputed.min():.3g} to {disputed.max():.3g}. There may be several stationary "
+            "measures, or a slow switch between states. Start in one of them, or use a longer time."
+        )
+        return [Doubt(NOT_MIXED, message)]
+    early = np.searchsorted(weights[:-2], time / _PARTS)
+    later = (sums[-1] - sums[early]) / (time - weights[early])
+    shift, noise = mean_and_error(rates - later)
+    by_chance = special.stdtrit(paths - 1, 1 - _FALSE_ALARM) * noise
+    harmless = np.maximum(error[finite], _SHARED_PART * least / time)
+    if (np.abs(shift) > np.maximum(by_chance, harmless)).any():
+        message = (
+            f"The transient was too short: leaving out the first eighth of the time moves the "
+            f"{name} by {np.abs(shift).max():.2g}, more than chance allows. Raise `transient`."
+        )
+        return [Doubt(SHORT_TRANSIENT, message)]
+    return []

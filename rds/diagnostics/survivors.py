@@ -1,0 +1,100 @@
+"""Slow biases of conditioned averages, from the finite time and the finite populations.
+
+If survivors can stray far from the boundary, the few that are farthest are the ancestors of all
+later ones. The averages then near their limits like a power of the time, if they have any, and like
+a power of the logarithm of the populations' size.
+
+The last quantity of the totals is always the escape rate, and each row is one population.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from rds._support.checks import Array
+from rds.estimation.confined import Confined
+from rds.estimation.sampling import Totals, Visit, mean_and_error
+from rds.theory.confinement import clipped
+from rds.theory.noise import Sample
+
+#: The drift is measured from this share of the whole run on, at the earliest.
+_EARLIEST = 1 / 8
+#: A drift counts from so many standard errors on, as a density has many cells that could show one.
+_DRIFTING = 4
+#: A drift that falls more slowly than this power of the time shows no limit.
+_LEAST_POWER = 1 / 2
+#: Survivors spread if their distance from the start grows faster than this power of the time.
+_SPREADING = 1 / 3
+#: That distance is this quantile of theirs, and a boundary is sought within so many times it.
+_QUANTILE, _REACH = 0.75, np.array([-4, -2, -1, 1, 2, 4])
+#: So many paths show the spreading, and so many of them are moved in search of the boundary.
+_LOOKED_AT, _MOVED = 512, 16
+#: Independent escapes give ln Z a variance of their number over the squared size. Beyond so many
+#: times that, a few ancestors decide a population's future.
+_FEW_ANCESTORS = 4.5
+#: Covariances over the whole run come from so many batches, as well as from one.
+_BATCHES = 4
+
+
+def drift_bias(totals: Totals, transient: float) -> Array:
+    """Return the bias of averages that still drift, which is infinite if that is not dying down.
+
+    The means over three stretches, each the same factor longer than the one before, give the power
+    of the time with which the drift falls, and so its limit.
+    """
+    times = transient + np.append(0, totals.times)
+    marks = np.geomspace(max(transient, _EARLIEST * times[-1]), times[-1], 4)
+    cuts = np.abs(times - marks[:, None]).argmin(axis=1)
+    if (np.diff(cuts) == 0).any() or cuts[3] - cuts[2] < 3:
+        return np.zeros(totals.sums.shape[2])
+    sums, weights = np.pad(totals.sums, [(1, 0), (0, 0), (0, 0)]), np.append(0, totals.weights)
+    means = np.diff(sums[cuts], axis=0) / np.diff(weights[cuts])[:, None, None]
+    (early, late), noise = mean_and_error(np.diff(means, axis=0).swapaxes(0, 1))
+    # A forcing moves all the populations alike, which only the scatter in time shows.
+    segments = np.diff(sums[cuts[2] :].mean(axis=1), axis=0) / np.diff(weights[cuts[2] :])[:, None]
+    scatter = np.sqrt(np.mean(np.diff(segments, 2, axis=0) ** 2, axis=0) / 6)
+    noise = np.maximum(noise, scatter / np.sqrt(np.diff(cuts)[:2, None]))
+    drifts = (np.abs([early, late]) > _DRIFTING * noise).all(axis=0) & (early * late > 0)
+    ratio = late / early
+    limit = means[2].mean(axis=0) + late * ratio / (1 - ratio)
+    bias = np.abs(sums[-1].mean(axis=0) / weights[-1] - limit)
+    has_limit = ratio < (marks[0] / marks[1]) ** _LEAST_POWER
+    return np.where(drifts, np.where(has_limit, bias, np.inf), 0.0)
+
+
+def spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visit]) -> str | None:
+    """Return a coordinate in which survivors still spread from the `start`, if it decides exits."""
+    times = np.array([visit.time for visit in visits])
+    marks = np.geomspace(max(times[0], _EARLIEST * times[-1]), times[-1], 4)
+    stretches = [(times > low) & (times <= high) for low, high in itertools.pairwise(marks)]
+    if not all(each.any() for each in stretches):
+        return None
+    some = slice(None, None, max(len(visits[0].states) // _LOOKED_AT, 1))
+    distances = [np.abs(phi.space.difference(visit.states[some], start)) for visit in visits]
+    reach = np.quantile(distances, _QUANTILE, axis=1)
+    early, middle, late = (reach[each].mean(axis=0) for each in stretches)
+    factor = (marks[1] / marks[0]) ** _SPREADING
+    for axis in np.flatnonzero((middle > factor * early) & (late > factor * middle))[:_MOVED]:
+        moved = np.tile(visits[-1].states[:_MOVED], (len(_REACH), 1, 1))
+        was_inside = ~phi.is_outside(omega, moved[0])
+        moved[:, :, axis] = start[axis] + _REACH[:, None] * reach[-1, axis]
+        if any((phi.is_outside(omega, clipped(phi.space, x)) & was_inside).any() for x in moved):
+            return phi.space.names[int(axis)]
+    return None
+
+
+def size_bias(totals: Totals, size: int) -> Array:
+    """Return the bias of populations of that `size`, if a few ancestors decide their future.
+
+    It is about each average's covariance with ln Z over the whole run. The correction for the size
+    holds only the part of that which is soon forgotten.
+    """
+    covariances = []
+    for count in 1, _BATCHES:
+        means = totals.batch_means(count)[0]
+        deviations = means - means.mean(axis=1, keepdims=True)
+        products = (deviations * deviations[:, :, -1:]).sum(axis=1) / (means.shape[1] - 1)
+        covariances.append(totals.weights[-1] / len(means) * np.abs(products.mean(axis=0)))
+    bias, rate = np.max(covariances, axis=0), totals.rates()[-1, :, -1].mean()
+    return np.where(size * bias[-1] > _FEW_ANCESTORS * rate, bias, 0.0)

@@ -1,0 +1,162 @@
+"""A well that no path has visited, which only dispersed starts can reveal.
+
+Scouts start around the visited states, at many distances, and in those directions alone in which
+the paths vary, so that they keep to an invariant plane that the paths are on. If some stay away,
+and give another average there, the paths have missed a part of the stationary measure; unless a
+boundary that the noise cannot cross makes that another measure altogether.
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from rds import errors
+from rds._support.checks import Array
+from rds.diagnostics.boundaries import have_fixed_boundary
+from rds.estimation.accumulator import Start
+from rds.estimation.doubts import Doubt
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Totals, Visit
+from rds.estimation.series import Series
+from rds.theory.confinement import admissible, clipped
+from rds.theory.sizes import LARGE, fewer
+from rds.theory.space import Space, layout_of
+from rds.theory.time import divide, nearest_time
+from rds.work import workplace
+from rds.work.moves import move
+
+#: How many scouts there are, and at least for a large system.
+_SCOUTS, _FEWEST_SCOUTS = 32, 8
+#: Scouts start from so many spreads of the paths away, up to so many times the states' size.
+_NEAREST, _FARTHEST = 3, 4
+#: The shares of the measured time for which scouts settle, and for which strays are measured.
+_SETTLING_SHARE, _MEASURING_SHARE = 1 / 32, 1 / 8
+#: About how many visited states the scouts are compared with, and at least.
+_LANDMARKS, _FEWEST_LANDMARKS = 256, 32
+#: A scout has strayed if a coordinate is this far from all visited values, in their range.
+_STRAYED = 0.5
+#: A stray that keeps less than this share of its distance is on its way back.
+_STAYING = 0.7
+#: The strays' average differs if it is off by so many errors.
+_CLEAR = 4
+
+
+def unvisited_well(
+    start: Start, paths: Paths, series: Series, value: Array, error: Array
+) -> list[Doubt]:
+    """Return a doubt if other starts stay elsewhere, where the averages are not `value`."""
+    if series.accumulator.diagnosed is None:
+        return []
+    # The scouts are few, and the failure of a cluster must not pass for one of theirs.
+    here = workplace.at(workplace.Workplace(workplace.current().checkpoints))
+    try:
+        with here, errors.collected(), np.errstate(all="ignore"):
+            return _scout(start, paths, series, value, error)
+    except Exception:
+        # The cocycle and the observable need not be defined where the user did not ask for them.
+        return []
+
+
+def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Array) -> list[Doubt]:
+    phi, space = paths.phi, paths.phi.space
+    generator = np.random.default_rng(paths.seed)
+    visited = _landmarks(series.visits, generator)
+    omega = phi.base.samples(2 * _pairs_of_scouts(space), paths.seed)
+    settling = nearest_time(_SETTLING_SHARE * series.time, phi.dt or phi.step)
+    scouts = admissible(phi, omega, _dispersed(visited, space, generator))
+    run = phi.start_run(omega, scouts).allow_divergence()
+    move.advance(run, settling)
+    remoteness = _remoteness(run.states, visited, space)
+    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _STRAYED))):
+        return []
+    before = remoteness[rows]
+    run = phi.start_run(phi.base.shift(settling, omega[rows]), run.states[rows]).allow_divergence()
+    move.advance(run, settling)
+    remoteness = _remoteness(run.states, visited, space)
+    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_STRAYED, _STAYING * before))
+    if not staying.any():
+        return []
+    later = phi.base.shift(2 * settling, omega[rows[staying]])
+    strays = start(attrs.evolve(paths, omega=later, starts=run.states[staying]))
+    measuring = nearest_time(_MEASURING_SHARE * series.time, phi.dt or phi.step)
+    # The first of the segments lets tangent vectors turn.
+    ends = divide(measuring, phi.dt or phi.step, strays.segments).tolist()
+    strays.plan(0.0, measuring)
+    sums = [strays.integrate(end) for end in ends]
+    skipped = len(ends) // 4
+    totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
+    chosen = series.accumulator.diagnosed
+    assert chosen is not None
+    elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
+    differs = np.abs(elsewhere - value[chosen]) > _CLEAR * np.hypot(noise, error[chosen])
+    last = _remoteness(strays.run.states, visited, space)
+    still_away = last > np.maximum(_STRAYED, _STAYING * before[staying])
+    if not differs.any() or not still_away.any():
+        return []
+    there = strays.run.states[np.argmax(still_away)]
+    here = visited[np.argmin(space.distance(visited, there))]
+    if have_fixed_boundary(phi, omega[0], omega[1:], np.array([here, there]), settling):
+        return []
+    index, shown = np.argmax(differs), np.array2string(there, precision=3, threshold=8)
+    message = (
+        f"No error can be given: there is a well that no path has visited. Other starts stay near "
+        f"{shown}, where the {strays.name} is {elsewhere[index]:.3g} and not "
+        f"{value[chosen][index]:.3g}, and the noise may lead there in the end. The result holds "
+        "for the well of the start alone. For the whole, use a much longer time, or more noise."
+    )
+    return [Doubt("a well that no path has visited", message)]
+
+
+def _pairs_of_scouts(space: Space) -> int:
+    return fewer(_SCOUTS, space.dim, _FEWEST_SCOUTS) // 2
+
+
+def _landmarks(visits: Sequence[Visit], generator: np.random.Generator) -> Array:
+    """Return a random choice of the visited states."""
+    paths, dim = visits[0].states.shape
+    chosen = generator.permutation(len(visits) * paths)[: fewer(_LANDMARKS, dim, _FEWEST_LANDMARKS)]
+    return np.array([visits[index // paths].states[index % paths] for index in chosen])
+
+
+def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> Array:
+    """Return starts around the `visited` states, in the smallest plane that holds those."""
+    offsets = space.difference(visited, visited[0])
+    centre = visited[0] + offsets.mean(axis=0)
+    deviations = offsets - offsets.mean(axis=0)
+    spread = np.sqrt(np.sum(deviations**2) / len(visited))
+    # Each direction in which the paths vary counts alike, however little they vary in it.
+    _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
+    axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
+    pairs, half_period = _pairs_of_scouts(space), layout_of(space).period_array.max() / 2
+    directions = generator.standard_normal((pairs, len(axes))) @ axes
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    size = max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period, 1)
+    radii = np.geomspace(_NEAREST * spread, _FARTHEST * size, pairs)[:, None]
+    starts = centre + np.vstack([radii * directions, -radii * directions])
+    # Wells often come as mirror images about the origin.
+    starts[0] = centre - 2 * (centre @ axes.T) @ axes
+    if space.dim > LARGE:
+        # So few states span only a small part of the plane that the paths are on.
+        starts[0] = np.where(deviations.any(axis=0), -centre, centre)
+    elif len(axes) < np.count_nonzero(deviations.any(axis=0)):
+        # The nearest state between the walls would be off a slanted plane.
+        starts = _as_far_as_walls(clipped(space, centre), starts, space)
+    return np.asarray(starts)
+
+
+def _as_far_as_walls(centre: Array, ends: Array, space: Space) -> Array:
+    """Return `ends`, or where the straight way to each from `centre` first meets a wall."""
+    if np.array_equal(inside := clipped(space, ends), ends):
+        return ends
+    shares = np.where(inside == ends, 1, (inside - centre) / (ends - centre))
+    return np.asarray(centre + shares.min(axis=1, keepdims=True) * (ends - centre))
+
+
+def _remoteness(states: Array, visited: Array, space: Space) -> Array:
+    """Return how far each state is from the `visited` values, in its most remote coordinate."""
+    ranges = np.ptp(space.difference(visited, visited[0]), axis=0)
+    ranges = np.maximum(ranges, 1e-6 * np.abs(visited).max(axis=0))
+    varying = ranges > 0
+    gaps = [np.abs(space.difference(visited, state)).min(axis=0)[varying] for state in states]
+    return np.asarray((gaps / ranges[varying]).max(axis=1))

@@ -1,0 +1,1 @@
+"""The driver of every average, with its sampling error, its biases and its populations."""

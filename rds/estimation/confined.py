@@ -1,0 +1,144 @@
+"""A cocycle together with the watch on a region that it should stay in."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from rds._support.checks import Array
+from rds._support.parameters import Record
+from rds.theory.cocycle import Cocycle, DerivedCocycle
+from rds.theory.conditions import Condition, Truths, leaving, vectorized
+from rds.theory.cost import StepCost, step_cost
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.run import Run
+from rds.theory.space import Space
+from rds.theory.state import RunState
+from rds.theory.watching import TALLY, GridWatch, clock_of, watched
+
+#: A condition on the state, and perhaps on the time t, that is written like a model's drift.
+Inside: TypeAlias = Callable[..., object]
+
+
+class Fate(NamedTuple):
+    """Which paths stayed inside, and where all are: as `states`, and as a free run's `state`."""
+
+    stayed: Truths
+    states: Array
+    state: RunState
+
+
+class Confined(DerivedCocycle):
+    """The `free` cocycle, with each path stopped by the `watch` when it meets the `exit`.
+
+    Its step is that of the watch, which even an exact flow has.
+    """
+
+    def __init__(self, free: Cocycle, exit: Condition, watch: Cocycle) -> None:
+        self.free, self.exit, self.watch, self.dt = free, exit, watch, free.dt
+
+    @classmethod
+    def of(cls, phi: Cocycle, inside: Inside) -> Self:
+        """Read the argument `inside` of an analysis."""
+        condition = leaving(inside)
+        return cls(phi, condition, watched(phi, [condition]))
+
+    @property
+    def base(self) -> MetricDynamicalSystem:
+        return self.free.base
+
+    @property
+    def space(self) -> Space:
+        return self.free.space
+
+    @property
+    def step(self) -> float | None:
+        return self.watch.step
+
+    def with_step(self, step: float) -> Cocycle:
+        free = self.free if self.free.step is None else self.free.with_step(step)
+        return Confined(free, self.exit, self.watch.with_step(step))
+
+    def describe(self) -> Record:
+        return self.free.describe()
+
+    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
+        return _ConfinedRun(self, omega, x, frames)
+
+    def is_outside(self, omega: Sample, x: Array) -> Truths:
+        """Return which of the states `x` are not in the region, at the time 0 of `omega`."""
+        clock = np.full(len(x), clock_of(self.base, omega, [self.exit]))
+        return vectorized(self.free, self.exit)(x, clock)
+
+    def check_inside(self, omega: Sample, x: Array) -> None:
+        """Refuse starts `x` that are not all inside."""
+        clock = np.full(1, clock_of(self.base, omega, [self.exit]))
+        # One state on numbers shows a condition that gives no truth value.
+        self.exit.on_rows(x[:1], clock)
+        if (outside := self.is_outside(omega, x)).any():
+            shown = np.array2string(x[np.argmax(outside)], precision=6, threshold=8)
+            raise ValueError(
+                f"The start {shown} is not inside the region, so there is no staying in it. Choose "
+                "an x0 at which `inside` is true, or a Box that lies wholly within it."
+            )
+
+    def start_watch(self, omega: Sample, x: Array) -> Run:
+        """Return a run of the watch, for `fate`."""
+        return self.watch.start_run(omega, _with_tally(x))
+
+    def fate(self, watch: Run, state: RunState, shown: Array, end: float) -> Fate:
+        """Return what becomes by `end` of a free run's `state`, in which it has `shown` states."""
+        (count, dim), is_on_grid = state.states.shape, isinstance(self.watch, GridWatch)
+        x, carried = state.states, state.carried_noise
+        if is_on_grid:
+            # Such a watch carries the whole state of a free run, beside what that shows.
+            x, carried = shown, np.hstack([x, carried])
+        frames = np.empty((count, 0, dim + TALLY))
+        watch.state = RunState(state.time, _with_tally(x), frames, carried, parts=state.parts)
+        watch.advance(end)
+        x, carried = watch.state.states[:, :dim], watch.state.carried_noise
+        if is_on_grid:
+            x, carried = carried[:, :dim], carried[:, dim:]
+        reached = RunState(end, x, np.empty((count, 0, dim)), carried, parts=watch.state.parts)
+        states = watch.states
+        return Fate(states[:, dim] == 0, states[:, :dim], reached)
+
+
+@step_cost.register
+def _cost_of_watch(phi: Confined) -> StepCost:
+    return step_cost(phi.watch)
+
+
+class _ConfinedRun(Run):
+    """A run of the watch without its tally. If states may diverge, those that left are NaN."""
+
+    def __init__(self, phi: Confined, omega: Sample, x: Array, frames: Array | None) -> None:
+        super().__init__(phi, omega, x, frames)
+        vectors = None if frames is None else _with_tally(frames)
+        self._watch = phi.watch.start_run(omega, _with_tally(x), vectors)
+        self.state, self.exact_derivative = self._watch.state, self._watch.exact_derivative
+
+    @property
+    def states(self) -> Array:
+        self._watch.state = self.state
+        return self._shown(self._watch.states)
+
+    @property
+    def frames(self) -> Array:
+        self._watch.state = self.state
+        return self._watch.frames[:, :, :-TALLY]
+
+    def advance(self, time: float) -> None:
+        self._watch.state = self.state
+        if self.may_diverge:
+            self._watch.allow_divergence()
+        self._watch.advance(time)
+        self.state = self._watch.state
+
+    def _shown(self, states: Array) -> Array:
+        is_lost = (states[:, [-TALLY]] != 0) & self.may_diverge
+        return np.where(is_lost, np.nan, states[:, :-TALLY])
+
+
+def _with_tally(x: Array) -> Array:
+    return np.concatenate([x, np.zeros((*x.shape[:-1], TALLY))], axis=-1)

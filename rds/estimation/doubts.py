@@ -1,0 +1,24 @@
+"""Reasons why an error bar may not hold."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rds._support.parameters import Record
+from rds.errors import warn
+
+
+class Doubt(NamedTuple):
+    """A `cause` in a few words, which the result keeps, and a `message` with the remedy."""
+
+    cause: str
+    message: str
+
+
+def announce(doubts: Iterable[Doubt]) -> Record:
+    """Warn of each cause once, and return the entry for the result's provenance, if any."""
+    messages: dict[str, str] = {}
+    for cause, message in doubts:
+        messages.setdefault(cause, message)
+    for message in messages.values():
+        warn(message)
+    return {"doubts": list(messages)} if messages else {}

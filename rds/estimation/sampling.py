@@ -1,0 +1,165 @@
+"""The sampling error of a mean, over paths and over batches of time."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from rds._support import forks
+from rds._support.checks import Array, Indices
+
+#: So many paths give an error by their spread alone. Fewer are cut into batches of time.
+ENOUGH_PATHS = 16
+#: How many batch means to aim at in all, and the most that one path is cut into.
+_BATCH_MEANS, _MOST_BATCHES = 32, 16
+#: Paths that are one orbit may still differ in their tangent vectors. That spread is believed if
+#: it is at least this share of the error from batches.
+_BELIEVABLE_SPREAD = 1 / 3
+#: The chance that a normal variable is less than two standard deviations above its mean.
+_WITHIN_TWO = 0.97725
+#: A bias stands out of its noise by so many standard errors.
+_CLEAR = 3
+
+
+class Sums(NamedTuple):
+    """The integrals over one time segment, shape (paths, quantities), and the time they cover."""
+
+    values: Array
+    weight: float
+
+
+class Visit(NamedTuple):
+    """Where the paths were at a `time` of the run: `states` has shape (paths, d)."""
+
+    time: float
+    states: Array
+
+
+def mean_and_error(samples: Array) -> tuple[Array, Array]:
+    """Return the mean over the first axis and its standard error, which is NaN for one sample."""
+    mean = samples.mean(axis=0)
+    if len(samples) == 1:
+        return mean, np.full_like(mean, np.nan)
+    with np.errstate(invalid="ignore"):
+        error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    return mean, np.where(np.isinf(mean), 0.0, error)
+
+
+def beyond_noise(difference: Array, noise: Array) -> Array:
+    """Return the size of the true `difference`: what is left once its `noise` is taken out."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(np.sqrt(np.maximum(difference**2 - noise**2, 0)))
+
+
+class Bias(NamedTuple):
+    """An estimate of the bias of each average, with its standard error."""
+
+    value: Array
+    noise: Array
+
+    def size(self) -> Array:
+        """Return the size that is left once the noise is taken out."""
+        return beyond_noise(self.value, self.noise)
+
+    def clear(self) -> Array:
+        """Return the bias where it stands out of its noise, and 0 elsewhere."""
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(self.value) > _CLEAR * self.noise, self.value, 0.0)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Totals:
+    """Running integrals along paths.
+
+    Attributes
+    ----------
+    times, weights
+        The ends of the time segments, and how much time the integrals up to there stand for.
+    sums
+        The integrals up to each of `times`, shape (times, paths, quantities).
+    one_state
+        Whether all the paths end at the same state, as they do on a fixed point or without noise.
+    """
+
+    times: Array
+    weights: Array
+    sums: Array
+    one_state: bool
+
+    @classmethod
+    def of(cls, ends: Sequence[float], segments: Sequence[Sums], *, one_state: bool) -> Self:
+        """Add up the integrals over time `segments`, which have the given `ends`."""
+        kept = [index for index, segment in enumerate(segments) if segment.weight]
+        weights = np.cumsum([segments[index].weight for index in kept])
+        sums = np.array([segments[index].values for index in kept])
+        with np.errstate(invalid="ignore"):
+            return cls(np.array(ends)[kept], weights, np.cumsum(sums, axis=0, out=sums), one_state)
+
+    def of_quantities(self, chosen: slice) -> Self:
+        """Return the totals of some of the quantities."""
+        return attrs.evolve(self, sums=self.sums[:, :, chosen])
+
+    def rates(self) -> Array:
+        """Return the time averages as they stood at each time: (times, paths, quantities)."""
+        return self.sums / self.weights[:, None, None]
+
+    def batch_means(self, count: int) -> tuple[Array, Array]:
+        """Return each path's means over at most `count` batches of time, and where those end."""
+        cuts = self._cuts(count)
+        with np.errstate(invalid="ignore"):
+            gains = np.diff(self.sums[cuts], axis=0, prepend=0)
+        return gains / np.diff(self.weights[cuts], prepend=0)[:, None, None], self.times[cuts]
+
+    def mean_and_error(self) -> tuple[Array, Array]:
+        """Return the mean rates and their standard errors.
+
+        The error comes from the spread between paths. A few paths say little of that, and paths
+        that are one orbit say nothing, so they borrow from batch means in time.
+        """
+        mean, error = mean_and_error(self.sums[-1] / self.weights[-1])
+        if self.one_orbit or self.sums.shape[1] < ENOUGH_PATHS:
+            error = self._error_from_batches(self._batches(), one_orbit=self.one_orbit)
+        return mean, np.where(np.isinf(mean), 0.0, error)
+
+    @functools.cached_property
+    def one_orbit(self) -> bool:
+        """Whether the paths are copies of one orbit, so that their spread is no sampling error.
+
+        On a fixed point, noise that multiplies the tangent vectors still makes them independent.
+        """
+        paths = self.sums.shape[1]
+        if paths == 1 or not self.one_state or len(self.times) == 1:
+            return bool(paths == 1)
+        means = self.batch_means(_MOST_BATCHES)[0]
+        with np.errstate(invalid="ignore"):
+            from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths
+            from_time = means.mean(axis=1).var(axis=0, ddof=1)
+        return bool((from_spread < _BELIEVABLE_SPREAD**2 * from_time).any())
+
+    def _error_from_batches(self, count: int, *, one_orbit: bool) -> Array:
+        cuts, (means, _) = self._cuts(count), self.batch_means(count)
+        if one_orbit:
+            means = means.mean(axis=1, keepdims=True)
+        lengths, paths = np.diff(self.weights[cuts], prepend=0) / self.weights[-1], means.shape[1]
+        with np.errstate(all="ignore"):
+            mean = np.einsum("b,bpq->q", lengths, means) / paths
+            squares = np.einsum("b,bpq->q", lengths, (means - mean) ** 2)
+            return np.asarray(np.sqrt(squares / (paths * (len(cuts) * paths - 1))))
+
+    def student_factor(self) -> float:
+        """Return what widens two standard errors from so few samples to hold as often as ever."""
+        special = forks.imported("scipy.special")
+        paths = 1 if self.one_orbit else self.sums.shape[1]
+        samples = paths * len(self._cuts(self._batches()))
+        return float(special.stdtrit(samples - 1, _WITHIN_TWO) / 2) if samples > 1 else 1.0
+
+    def _batches(self) -> int:
+        paths = 1 if self.one_orbit else self.sums.shape[1]
+        return 1 if paths >= ENOUGH_PATHS else min(-(-_BATCH_MEANS // paths), _MOST_BATCHES)
+
+    def _cuts(self, count: int) -> Indices:
+        """Return the last segment of each of at most `count` batches of about equal length."""
+        wanted = self.weights[-1] * np.arange(1, count + 1) / count
+        return np.unique(np.abs(self.weights - wanted[:, None]).argmin(axis=1))

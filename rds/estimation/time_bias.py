@@ -1,0 +1,101 @@
+"""The bias that all paths share because the time is finite.
+
+Near a bifurcation, or between equal exponents, an integral keeps an excess that grows like √t, so
+an average is off by c/√T however many paths there are. Comparing the first quarter of the whole run
+with the rest gives c, and what exceeds the noise of that comparison is the error.
+
+A far start on a fast system leaves an excess too, but one that has stopped growing before the
+averages begin. So the law is fitted again from later and later starts. The first of those fits
+limits the error, and if the fits fall by more than their noise, the later one is believed.
+"""
+
+import numpy as np
+
+from rds._support.checks import Array
+from rds.estimation.sampling import ENOUGH_PATHS, Bias, Totals, beyond_noise, mean_and_error
+from rds.estimation.series import Segment, Series
+
+#: The first fit compares this share of the whole run with the rest.
+_EARLY_SHARE = 1 / 4
+#: The later fits leave out these shares of the transient.
+_LATE_STARTS = (0.1, 0.2, 0.4, 1.0)
+#: A fit is clearly below another, or clearly above zero, by so many standard errors.
+_CLEAR = 2.3
+_STRICTEST = 2.0
+
+
+def time_error(series: Series, totals: Totals, stderr: Array) -> tuple[Array, Array]:
+    """Return the size of the bias in each average of `series`; and the bias, where it is clear."""
+
+    def fit(start: float, split: float | None = None) -> tuple[Array, Array]:
+        segments = [segment for segment in series.segments if segment.start >= start]
+        return _fit(segments, series, stderr, totals.one_orbit, split)
+
+    if any(segment.sums is None for segment in series.segments):
+        # With nothing of the transient, the fit is too noisy to believe unless it is clear.
+        bias, noise = fit(series.transient)
+        return beyond_noise(bias, _CLEAR * noise), Bias(bias, noise).clear()
+    bias, noise = fit(0.0, split=_EARLY_SHARE * series.end)
+    direction = np.sign(Bias(bias, noise).clear())
+    from_the_start = beyond_noise(bias, _strictness(totals) * noise)
+    # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
+    margin = _law(0.0, series.end) / _law(series.transient, series.end)
+    (bias, noise), *later_fits = (fit(share * series.transient) for share in _LATE_STARTS)
+    decays_fast = from_the_start > np.abs(bias) + _CLEAR * noise
+    for later_bias, later_noise in later_fits:
+        # The fits share their data, so their difference is less noisy than the later one.
+        with np.errstate(invalid="ignore"):
+            fall = np.sign(bias) * (bias - later_bias)
+        falls = fall > _CLEAR * beyond_noise(later_noise, noise)
+        bias, noise = np.where(falls, (later_bias, later_noise), (bias, noise))
+        decays_fast |= falls
+    limit = np.where(decays_fast, beyond_noise(bias, noise), np.abs(bias))
+    size = np.fmin(margin * from_the_start, limit)
+    return size, direction * size
+
+
+def _strictness(totals: Totals) -> float:
+    """Return how many times its own noise is taken out of the first comparison.
+
+    Near a bifurcation the bias is about the scatter of one path. With many paths it stands far out
+    of the noise, so a stricter rule misses little, and seldom widens an error for nothing.
+    """
+    paths = 1 if totals.one_orbit else totals.sums.shape[1]
+    return float(np.clip(np.sqrt(paths / ENOUGH_PATHS), 1, _STRICTEST))
+
+
+def _law(start: Array | float, end: Array | float) -> Array:
+    """Return the mean rate at which √t grows between two times."""
+    return np.asarray(1 / (np.sqrt(start) + np.sqrt(end)))
+
+
+def _fit(
+    segments: list[Segment],
+    series: Series,
+    stderr: Array,
+    one_orbit: bool,
+    split: float | None = None,
+) -> tuple[Array, Array]:
+    """Return the bias of the averages by a least-squares fit, and its standard error.
+
+    With a `split`, the segments before it are taken as one, and so are those after it.
+    """
+    segments = [segment for segment in segments if segment.sums and segment.sums.weight]
+    if len(segments) < 2:
+        return np.zeros_like(stderr), np.zeros_like(stderr)
+    starts, ends = np.transpose([(segment.start, segment.end) for segment in segments])
+    sums = [segment.sums for segment in segments if segment.sums is not None]
+    weights = np.array([each.weight for each in sums])
+    if split is None:
+        excess = _law(starts, ends)
+    else:
+        middle = ends[np.argmin(np.abs(ends[:-1] - split))]
+        excess = np.where(ends <= middle, _law(starts[0], middle), _law(middle, ends[-1]))
+    excess = excess - np.average(excess, weights=weights)
+    factors = _law(series.transient, series.end) * excess / np.sum(weights * excess**2)
+    with np.errstate(invalid="ignore"):
+        by_path = sum(factor * each.values for factor, each in zip(factors, sums, strict=True))
+        bias, noise = mean_and_error(np.asarray(by_path))
+    if one_orbit or len(sums[0].values) < ENOUGH_PATHS:
+        noise = stderr * np.sqrt(series.time * np.sum(weights * factors**2))
+    return bias, noise

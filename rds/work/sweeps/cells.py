@@ -1,0 +1,157 @@
+"""One cell of a sweep: run it, and reduce what it returns to plain arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, TypeAlias, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rds import errors
+from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
+from rds.results.names import unused
+from rds.work.fingerprint.describe import fingerprint
+from rds.work.sweeps.copies import Additions, with_values
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The value of each varied parameter.
+Cell: TypeAlias = Mapping[str, float | str]
+#: Arrays of real numbers by name, each after the names of its dimensions.
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], NDArray[np.generic]]]
+
+
+@attrs.define
+class Outcome:
+    """What came of a cell. It is `lasting` unless the failure may not happen again."""
+
+    status: str = "ok"
+    reason: str = ""
+    warning: str = ""
+    variables: Variables = attrs.field(factory=dict)
+    labels: dict[str, list[float | str]] = attrs.field(factory=dict)
+    names: dict[str, str] = attrs.field(factory=dict)
+    provenance: dict[str, object] = attrs.field(factory=dict)
+    lasting: bool = True
+
+
+@attrs.frozen
+class Job:
+    """An analysis and a model. The names in `arguments` go to the analysis, not to the model."""
+
+    analysis: Callable[..., object]
+    model: object
+    arguments: frozenset[str]
+    added: Additions = attrs.field(factory=Additions)
+    #: The portable texts of the caller's `code`, by which a worker checks its own.
+    expected: Mapping[str, str] = attrs.field(factory=dict)
+    #: Whether those include the analysis, as they must if a store is to vouch for it.
+    is_stored: bool = False
+
+    @property
+    def code(self) -> dict[str, object]:
+        """The things that a worker may import for itself, by their names in messages."""
+        analysis = {"the analysis": self.analysis} if self.is_stored else {}
+        return analysis | {"the model": type(self.model)}
+
+    def __call__(self, cell: Cell) -> object:
+        """Return what the analysis returns for a cell."""
+        changed = {name: value for name, value in cell.items() if name not in self.arguments}
+        keywords = {name: cell[name] for name in self.arguments}
+        return self.analysis(with_values(self.model, changed, self.added), **keywords)
+
+    def outcome(self, cell: Cell) -> Outcome:
+        """Run a cell, and turn an error into a record."""
+        found = Outcome()
+        whole_errors: Variables = {}
+        try:
+            with errors.collected() as messages:
+                _flatten(self(cell), "", found, whole_errors)
+            # These give way to a key of the user's, such as "top_error" beside "top".
+            for name, variable in whole_errors.items():
+                found.variables[unused(name, found.variables)] = variable
+            found.warning = " ".join(messages)
+        except errors.DivergenceError as error:
+            return Outcome("diverged", str(error))
+        except Exception as error:
+            text = error.args[0] if error.args and isinstance(error.args[0], str) else error
+            lasting = not isinstance(error, OSError | MemoryError | ImportError)
+            return Outcome("failed", f"{type(error).__name__}: {text}", lasting=lasting)
+        return found
+
+
+def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -> None:
+    """Add the arrays of `result` to an outcome or to `whole_errors`, named after `key`."""
+    prefix = f"{key}_" if key else ""
+    if isinstance(result, Mapping):
+        for name, part in result.items():
+            _flatten(part, f"{prefix}{name}", into, whole_errors)
+        return
+    variables, labels = _layout_of(result)
+    if isinstance(result, Result):
+        into.provenance = into.provenance or dict(result.provenance)
+        into.names[key or "value"] = long_name(result)
+    for field, (dims, values) in variables.items():
+        if (array := np.array(values)).dtype.kind not in "fiub":
+            raise TypeError(
+                f"The analysis returned {result!r:.80}. It must return a real number, an array, a "
+                "result of rds, or a dict of them."
+            )
+        name = key if key and field == "value" else prefix + field
+        target = whole_errors if "stderr" in variables and field in ERROR_FIELDS else into.variables
+        if name in target:
+            raise ValueError(f"Two parts of the result would be called {name!r}. Rename a key.")
+        target[name] = tuple(prefix + dim for dim in dims), array
+    into.labels |= {prefix + dim: np.asarray(values).tolist() for dim, values in labels.items()}
+
+
+def _layout_of(result: object) -> Layout:
+    """Return the variables and labels of a result, a labelled array, or plain numbers."""
+    if isinstance(result, Result):
+        return layout(result)
+    if hasattr(result, "dims") and hasattr(result, "values"):
+        labelled = cast("xarray.DataArray", result)
+        dims = cast(tuple[str, ...], tuple(labelled.dims))
+        return Layout(
+            {"value": (dims, labelled.values)},
+            {dim: labelled[dim].values for dim in dims if dim in labelled.coords},
+        )
+    values = cast(ArrayLike, result)
+    dims = tuple(f"dim_{axis}" for axis in range(np.ndim(values)))
+    return Layout({"value": (dims, values)}, {})
+
+
+@attrs.frozen
+class Runner:
+    """Runs the cells of a job. On a worker that has other code than the caller, it says so."""
+
+    job: Job
+    doubt: str = ""
+
+    def __call__(self, cell: Cell) -> Outcome:
+        outcome = self.job.outcome(cell)
+        if self.doubt:
+            outcome.warning, outcome.lasting = f"{self.doubt} {outcome.warning}".strip(), False
+        return outcome
+
+    def __reduce__(self) -> tuple[Callable[[Job], "Runner"], tuple[Job]]:
+        return _received, (self.job,)
+
+
+def _received(job: Job) -> Runner:
+    found = fingerprint(job.code).portable if job.expected else {}
+    for name, text in job.expected.items():
+        if found.get(name, text) != text:
+            return Runner(
+                job,
+                f"The worker has another value than the caller for {name}: {found[name]}, not "
+                f"{text}. Workers import modules for themselves, so set the value in its file, or "
+                "restart after an edit. The cell is not stored.",
+            )
+    return Runner(job)
+
+
+def fatal(reason: str) -> Outcome:
+    """Return the outcome of a cell that killed its worker."""
+    return Outcome("failed", reason, lasting=False)

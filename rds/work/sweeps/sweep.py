@@ -1,0 +1,300 @@
+"""The sweep itself, and reading one back."""
+
+import contextlib
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sized
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from rds import storage
+from rds._support import checks, progress
+from rds._support.files import PathLike
+from rds._support.parameters import Record, parameters
+from rds._support.signatures import signature
+from rds.errors import warn
+from rds.work.fingerprint.describe import fingerprint
+from rds.work.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
+from rds.work.sweeps.cells import Cell, Job, Outcome, Runner, fatal
+from rds.work.sweeps.copies import additions, with_values
+
+if TYPE_CHECKING:
+    import xarray
+
+    from rds.work.dispatch import Executor
+
+
+def sweep(
+    analysis: Callable[..., object],
+    model: object,
+    grid: Mapping[str, Iterable[object]],
+    executor: "Executor | None" = None,
+    store: PathLike | None = None,
+    *,
+    trust_store: bool = False,
+) -> "xarray.Dataset":
+    """Run an analysis for every combination of some parameter values, in parallel.
+
+    Each combination is a *cell* of the grid. For each, the model is copied with those values, and
+    ``analysis(model)`` is called. The results are gathered in one labelled dataset. A cell that
+    raises an error or diverges is NaN there, and the others go on.
+
+    Parameters
+    ----------
+    analysis : callable
+        A function of the model. It returns a number, an array, a result of this library, or a dict
+        of those.
+    model : object
+        An instance of the model. It supplies the parameters that are not varied, and is not
+        changed.
+    grid : dict
+        The name of each varied parameter, with its values: distinct numbers or strings. A name that
+        is not the model's is passed to `analysis` as a keyword, as in ``lambda model, seed: ...``.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        The workers that run the cells. By default a process for each local core, which
+        `use_threads` limits.
+    store : str or path, optional
+        A folder in which each cell is kept as soon as it is finished. The same call, or one with a
+        larger grid, then computes only what is missing. A store that was filled by other code, or
+        with other fixed parameters, is refused. By default nothing is written.
+    trust_store : bool, optional
+        Whether to keep the store's cells in spite of such a difference, which you know not to
+        affect them.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has a dimension for each name in `grid`. A number or an array becomes the variable
+        ``value``. A result's fields become ``value``, ``stderr``, ``error`` and so on, and a dict's
+        entries ``key``, ``key_stderr`` and so on. ``status`` is "ok", "diverged" or "failed" for
+        each cell, with the ``reason`` beside it, and ``warning`` holds the cell's warnings.
+
+    Raises
+    ------
+    TypeError
+        If `model` is a class, or `analysis` cannot be called with the model and the grid.
+    ValueError
+        If a name in `grid` belongs to neither the model nor the analysis, or the store is refused.
+
+    Warns
+    -----
+    UserWarning
+        If some cells have no result.
+    AccuracyWarning
+        If some cells warned that they may be inaccurate.
+
+    See Also
+    --------
+    rds.threshold : Find where a result changes sign, without a grid.
+    rds.plot.curve : Draw a sweep over one parameter.
+    rds.plot.stability_map : Draw a sweep over two.
+    rds.load : Read a store, even while the sweep runs.
+
+    Notes
+    -----
+    Cells that use the same seed share their noise, so curves come out smooth, and their errors are
+    correlated. The numbers do not depend on where the cells run.
+
+    Examples
+    --------
+    The Ornstein–Uhlenbeck process has the exponent −a, whatever σ. This sweep is too small to be
+    worth starting processes, so it is held to one core.
+
+    >>> import rds
+    >>> def exponent(model):
+    ...     return rds.lyapunov_spectrum(model.discretize(0.01), 0, time=10).value[0]
+    >>> grid = {"a": [1, 2, 3], "sigma": [0.5, 1]}
+    >>> with rds.use_threads(1):
+    ...     study = rds.sweep(exponent, rds.models.OrnsteinUhlenbeck(), grid)
+    >>> study["value"].dims
+    ('a', 'sigma')
+    >>> study["value"].sel(sigma=1).values.round(1)
+    array([-1., -2., -3.])
+    """
+    from rds.work import dispatch
+    from rds.work.sweeps.settings import as_in_store, settings
+    from rds.work.sweeps.store import Store, Temporary, key
+
+    job = make_job(analysis, model, grid)
+    values = _values(grid)
+    fixed = {name: value for name, value in _parameters(job).items() if name not in values}
+    header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
+    cells = _cells(values)
+    done: dict[int, Outcome] = {}
+    job = attrs.evolve(job, is_stored=store is not None)
+    described = settings(job) if job.is_stored else fingerprint(job.code)
+    job = attrs.evolve(job, expected=described.portable)
+    with contextlib.ExitStack() as stack:
+        pool, disk = stack.enter_context(dispatch.opened(executor)), None
+        if store is not None:
+            disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
+            fixed = as_in_store(fixed, job, disk.header(), described.texts)
+            claim: Record = {**header, "fixed": fixed, "settings": described.texts}
+            if isinstance(store, Temporary):
+                claim["temporary"] = True
+            disk.claim(claim, trust=trust_store)
+            kept = disk.get(key({**fixed, **cell}) for cell in cells)
+            done = {number: outcome for number, outcome in enumerate(kept) if outcome}
+        missing = {number: cell for number, cell in enumerate(cells) if number not in done}
+        task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
+        finishing = dispatch.dispatch(Runner(job), missing, pool, fatal)
+        for batch in stack.enter_context(contextlib.closing(finishing)):
+            if disk is not None:
+                disk.put(
+                    (key({**fixed, **cells[number]}), outcome)
+                    for number, outcome in batch
+                    if outcome.lasting
+                )
+            _, first = batch[0]
+            check_size(first, len(cells))
+            done.update(batch)
+            task.add(len(batch))
+    outcomes = [done[number] for number in range(len(cells))]
+    _report(cells, outcomes)
+    return assemble(header, outcomes)
+
+
+def load(path: PathLike) -> Any:
+    """Read a file that `save` wrote, or the store of a sweep.
+
+    No code in the file is run. A file that one version of the library wrote opens in every later
+    one.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file from `save`, or the folder that was a sweep's `store`. A CSV file cannot be
+        loaded, and neither can the checkpoints of a single analysis.
+
+    Returns
+    -------
+    Result, xarray.Dataset or xarray.DataArray
+        What was saved: a result of the same class, a sweep or an orbit. A store gives the dataset
+        of its latest grid, with the status "missing" where a cell is unfinished.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is nothing at `path`.
+    ValueError
+        If the file is damaged, was not written by `save`, or has a newer format than this version
+        reads. Also if a folder is not the store of a sweep.
+
+    See Also
+    --------
+    rds.save : Write a file.
+    rds.sweep : Fill a store.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> import tempfile
+    >>> import rds
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "rate.nc")
+    ...     rds.save(rds.Estimate(0.25, 0.03, "rate"), path)
+    ...     print(rds.load(path))
+    rate = 0.25 ± 0.03
+    """
+    from rds.work.sweeps.store import FILE, Store, key
+
+    if not (folder := Path(path).expanduser()).is_dir():
+        return storage.read(path)
+    if not (folder / FILE).is_file():
+        raise ValueError(f"{folder} is a folder, but not the store of a sweep.")
+    with contextlib.closing(Store(folder)) as disk:
+        if not (header := disk.header()):
+            raise ValueError(f"The store {folder} is empty.")
+        found = disk.get(key({**header["fixed"], **cell}) for cell in _cells(header["grid"]))
+    return assemble(header, [outcome or Outcome("missing") for outcome in found])
+
+
+def make_job(analysis: Callable[..., object], model: object, names: Mapping[str, object]) -> Job:
+    """Return the job in which each of `names` goes to the model or else to the analysis."""
+    if not callable(analysis) or isinstance(model, type):
+        raise TypeError(
+            "Pass a function of the model and then an instance of the model, as in "
+            "rds.sweep(lambda model: ..., Autoparametric(), {'sigma': [1, 2]})."
+        )
+    if not isinstance(names, Mapping) or not names:
+        raise TypeError(
+            f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
+        )
+    added = additions(model)
+    own = parameters(model)
+    extra = frozenset(name for name in names if name not in own)
+    try:
+        accepted = signature(analysis)
+    except ValueError:
+        return Job(analysis, model, extra, added)
+    for name in extra:
+        try:
+            accepted.bind_partial(model, **{name: None})
+        except TypeError:
+            hint = f" If it is the analysis's, write lambda model, {name}: ..."
+            raise ValueError(f"{checks.unknown('parameter', name, own)}{hint}") from None
+    try:
+        accepted.bind(model, **dict.fromkeys(extra))
+    except TypeError as error:
+        raise TypeError(
+            f"The analysis cannot be called with the model and the grid: {error}."
+        ) from None
+    return Job(analysis, model, extra, added)
+
+
+def _parameters(job: Job) -> Record:
+    """Return the parameters of the model as its cells have it, which is without its caches."""
+    return parameters(with_values(job.model, {}, job.added))
+
+
+def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
+    """Return the grid as lists of Python's own numbers or strings, or refuse it."""
+    sizes = [
+        len(values) if isinstance(values, Sized) and np.iterable(values) else 1
+        for values in grid.values()
+    ]
+    count = math.prod(sizes)
+    checks.fits_in_memory(
+        f"A grid of {count:,} cells", FLOATS_PER_CELL * count, "Use a coarser one."
+    )
+    cleaned = {}
+    for name, given in grid.items():
+        if isinstance(given, str) or not np.iterable(given):
+            raise TypeError(f"The values of {name} must be a list, as in [{given!r}].")
+        values = [v.item() if hasattr(v, "item") and np.ndim(v) == 0 else v for v in given]
+        if not all(isinstance(value, str) for value in values):
+            for value in values:
+                checks.real(name, int(value) if isinstance(value, bool) else value)
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"{name} needs at least one value, and none twice.")
+        cleaned[name] = [
+            value if isinstance(value, int | str) else float(value) for value in values
+        ]
+    return cleaned
+
+
+def _cells(grid: Mapping[str, list[float | str]]) -> list[Cell]:
+    return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
+
+
+def _report(cells: list[Cell], outcomes: list[Outcome]) -> None:
+    """Warn of the cells that failed, and of those that warned."""
+    reasons = [outcome.reason for outcome in outcomes]
+    if any(reasons):
+        warnings.warn(_summary(cells, reasons, "have no result", "reason"), stacklevel=3)
+    doubts = [outcome.warning for outcome in outcomes]
+    if any(doubts):
+        warn(_summary(cells, doubts, "may be inaccurate", "warning"))
+
+
+def _summary(cells: list[Cell], notes: list[str], what: str, variable: str) -> str:
+    noted = [(cell, note) for cell, note in zip(cells, notes, strict=True) if note]
+    cell, note = noted[0]
+    return (
+        f"{len(noted):,} of {len(cells):,} cells {what}. "
+        f"See the variable `{variable}`. The first, at {cell}: {note}"
+    )
