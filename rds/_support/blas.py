@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ class _Blas:
     @functools.cached_property
     def _controller(self) -> "ThreadpoolController":
         # SciPy brings its own BLAS, which must be loaded to be found.
-        forks.imported("scipy.linalg")
+        import scipy.linalg  # noqa: F401
         from threadpoolctl import ThreadpoolController
 
         return ThreadpoolController()

@@ -1,17 +1,15 @@
 """Keep a fork from copying a lock that another thread holds, on which the child would hang."""
 
 import functools
-import importlib
 
 # A fork takes the locks that were registered last first. A thread that imports under `postponed`
 # needs the lock of logging, so that one must be registered before ours.
 import logging  # noqa: F401
 import os
 import threading
-from types import ModuleType
 from typing import TYPE_CHECKING
 
-#: A fork waits while another thread holds this. It guards LLVM, numba and late imports.
+#: A fork waits while another thread holds this. It guards LLVM and numba.
 postponed = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -20,13 +18,6 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=postponed.release,
         after_in_child=postponed.release,
     )
-
-
-@functools.cache
-def imported(name: str) -> ModuleType:
-    """Import a module that is too slow to import at the start, with no fork meanwhile."""
-    with postponed:
-        return importlib.import_module(name)
 
 
 if TYPE_CHECKING:

@@ -7,8 +7,6 @@ import sys
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from rds._support import forks
-
 #: Where Linux lists this process's control groups, and where their settings are.
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -23,13 +21,16 @@ class Allowance(NamedTuple):
 
 def memory() -> Allowance:
     """Return the tightest of the limits on this process's memory."""
-    psutil = forks.imported("psutil")
+    import psutil
+
     limits = [Allowance(psutil.virtual_memory().total, "this machine has")]
     for folder in _control_groups("memory"):
         for size in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
             limits.append(Allowance(size, "this container or batch job allows"))
     if sys.platform == "linux":
-        resource, used = forks.imported("resource"), psutil.Process().memory_info()
+        import resource
+
+        used = psutil.Process().memory_info()
         # These count what is merely reserved, of which the libraries alone have a lot.
         for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
             if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

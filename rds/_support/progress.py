@@ -16,7 +16,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
-from rds._support import forks
 from rds._support.console import readable
 
 #: Work that ends within this many seconds shows no bar.
@@ -142,7 +141,7 @@ def _has_audience() -> bool:
 
 
 def _open_bar(label: str, total: float | None, done: float) -> _Bar:
-    with forks.postponed, warnings.catch_warnings():
+    with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns and then falls back to a text bar, which serves.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import Totals, mean_and_error
@@ -26,7 +25,8 @@ def mixing_doubts(found: Totals, error: Array, name: str, bounded_part: float) -
 
     Differences in an integral below `bounded_part` are ignored, and so is a shift below `error`.
     """
-    special = forks.imported("scipy.special")
+    from scipy import special
+
     paths, finite = found.sums.shape[1], np.isfinite(found.sums[-1]).all(axis=0)
     if len(found.times) < _PARTS or paths < 2 or not finite.any():
         return []

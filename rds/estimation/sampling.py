@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 
 #: So many paths give an error by their spread alone. Fewer are cut into batches of time.
@@ -150,7 +149,8 @@ class Totals:
 
     def student_factor(self) -> float:
         """Return what widens two standard errors from so few samples to hold as often as ever."""
-        special = forks.imported("scipy.special")
+        from scipy import special
+
         paths = 1 if self.one_orbit else self.sums.shape[1]
         samples = paths * len(self._cuts(self._batches()))
         return float(special.stdtrit(samples - 1, _WITHIN_TWO) / 2) if samples > 1 else 1.0

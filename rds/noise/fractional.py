@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import draws
 from rds.noise.keyed import Keys, in_seconds
@@ -110,6 +110,8 @@ class Weights(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def weights_of(hurst: float) -> Weights:
     """Return the weights that give Var B(1) = 1."""
+    from rds.noise import gauss_markov
+
     variances = RATES ** (-2 * hurst)
     # The slower terms are as good as straight lines, with slopes of variance α² α^−2H.
     line = RATES[0] ** 2 * variances[0] / math.expm1((2 - 2 * hurst) * math.log(_RATIO))
@@ -118,7 +120,7 @@ def weights_of(hurst: float) -> Weights:
     share_of_last = -math.expm1(-2 * hurst * math.log(_RATIO))
     line *= share_of_last
     variances[:-1] *= share_of_last
-    variogram = forks.imported("rds.noise.gauss_markov").damped_variogram(RATES)
+    variogram = gauss_markov.damped_variogram(RATES)
     total = line + math.fsum(variances * variogram)
     return Weights(math.sqrt(line / total), np.sqrt(variances / total))
 
@@ -140,14 +142,16 @@ class _FractionalConstruction(TreeConstruction):
             )
 
     def at(self, keys: Keys, times: Indices) -> Array:
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         path = np.outer(in_seconds(times), self._slopes(keys))
         for weight, own_keys, tree in self._terms(keys):
             path += weight * bridge.values(own_keys, times, tree)
         return path
 
     def walker(self, keys: Keys) -> Walker:
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         slopes, terms = self._slopes(keys), self._terms(keys)
 
         def walk(start: int, step: int, out: Array) -> None:
@@ -167,7 +171,9 @@ class _FractionalConstruction(TreeConstruction):
 
     def _terms(self, keys: Keys) -> list[tuple[float, Keys, "Tree"]]:
         """Return the weight, the keys and the tree of each term, in the order of the sum."""
-        tree_of = forks.imported("rds.noise.gauss_markov").critically_damped
+        from rds.noise import gauss_markov
+
+        tree_of = gauss_markov.critically_damped
         weights = weights_of(self.process.hurst).terms
         return [
             (weight, keys + np.uint64((index + 1) * _KEY_SPACING), tree_of(rate))

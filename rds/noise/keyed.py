@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds._support import checks, console, forks
+from rds._support import checks, console
 from rds._support.checks import Array, Indices
 from rds.noise import philox
 from rds.theory.noise import (
@@ -189,7 +189,9 @@ def fill_time(start: int, step: int, out: Array) -> None:
 
 def grid_in_seconds(start: int, step: int, count: int) -> Array:
     """Return `count` times that lie `step` ticks apart, as floats."""
-    return in_seconds(forks.imported("rds.noise.bridge").grid(start, step, count))
+    from rds.noise import bridge
+
+    return in_seconds(bridge.grid(start, step, count))
 
 
 def in_seconds(times: Indices) -> Array:

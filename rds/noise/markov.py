@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
 from rds.noise.poisson import unit_times
@@ -22,6 +22,8 @@ _SPARE_MOVES = 1.25
 
 
 def _generator(values: ArrayLike) -> tuple[tuple[float, ...], ...]:
+    from scipy.sparse import csgraph
+
     rates = checks.reals("generator", values)
     if rates.ndim != 2 or not 2 <= len(rates) == rates.shape[1]:
         raise ValueError(
@@ -38,8 +40,7 @@ def _generator(values: ArrayLike) -> tuple[tuple[float, ...], ...]:
             f"Row {row} of Q sums to {sums[row]:g}, and every row must sum to 0. Put minus the sum "
             "of a row's rates on the diagonal. Q holds rates, not probabilities."
         )
-    graphs = forks.imported("scipy.sparse.csgraph")
-    count, classes = graphs.connected_components(leaving > 0, connection="strong")
+    count, classes = csgraph.connected_components(leaving > 0, connection="strong")
     if count > 1:
         other = int(np.argmax(classes != classes[0]))
         raise ValueError(
@@ -119,10 +120,12 @@ class _Chain(Construction):
         self._chances /= self._chances[:, -1:]
 
     def at(self, keys: Keys, times: Indices) -> Array:
+        from rds.noise import arrivals
+
         rising, order = np.unique(in_seconds(times), return_inverse=True)
         states, known = np.empty((len(rising), len(keys))), np.full((len(keys), 2), -1)
         # Across a long gap it is quicker to find the state from its past again.
-        is_far = self._rate * np.diff(rising) > forks.imported("rds.noise.arrivals").LONGEST_WALK
+        is_far = self._rate * np.diff(rising) > arrivals.LONGEST_WALK
         for rows in np.split(np.arange(len(rising)), np.flatnonzero(is_far) + 1):
             if len(rows):
                 self._follow(keys, rising[rows], known, states[rows[0] : rows[-1] + 1])
@@ -139,7 +142,8 @@ class _Chain(Construction):
         return walk
 
     def _follow(self, keys: Keys, times: Array, known: Indices, out: Array) -> None:
-        arrivals = forks.imported("rds.noise.arrivals")
+        from rds.noise import arrivals
+
         bounds = arrivals.bounds_of(self._chances)
         if not arrivals.follow_chain(keys, bounds, unit_times(self._rate, times), known, out):
             raise ValueError(

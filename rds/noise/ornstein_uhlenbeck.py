@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import attrs
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys
 from rds.noise.process import Process, TreeConstruction, Walker, construction_of
@@ -87,13 +87,17 @@ class _OUConstruction(TreeConstruction):
         return Component("value")
 
     def at(self, keys: Keys, times: Indices) -> Array:
-        z: Array = forks.imported("rds.noise.bridge").values(keys, times, self._tree())
-        return z
+        from rds.noise import bridge
+
+        return bridge.values(keys, times, self._tree())
 
     def walker(self, keys: Keys) -> Walker:
-        fill_values = forks.imported("rds.noise.bridge").fill_values
+        from rds.noise import bridge
+
+        fill_values = bridge.fill_values
         return functools.partial(fill_values, keys, tree=self._tree())
 
     def _tree(self) -> "Tree":
-        tree: Tree = forks.imported("rds.noise.gauss_markov").ornstein_uhlenbeck(self.process.alpha)
-        return tree
+        from rds.noise import gauss_markov
+
+        return gauss_markov.ornstein_uhlenbeck(self.process.alpha)

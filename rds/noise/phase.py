@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import draws
 from rds.noise.keyed import Keys, in_seconds
@@ -97,7 +97,9 @@ class _PhaseConstruction(TreeConstruction):
 
     def at(self, keys: Keys, times: Indices) -> Array:
         if self.process.sigma:
-            path: Array = forks.imported("rds.noise.bridge").values(keys, times)
+            from rds.noise import bridge
+
+            path: Array = bridge.values(keys, times)
         else:
             path = np.zeros((times.shape[1], len(keys)))
         self._wind(path, _initial_phases(keys), times)
@@ -110,7 +112,8 @@ class _PhaseConstruction(TreeConstruction):
         return super().cheaper_step(start, step) if self.process.sigma else None
 
     def _walk(self, keys: Keys, initial: Array, start: int, step: int, out: Array) -> None:
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         path = out if out.flags.c_contiguous else np.empty(out.shape)
         if self.process.sigma:
             bridge.fill_values(keys, start, step, path)
@@ -122,8 +125,10 @@ class _PhaseConstruction(TreeConstruction):
             out[:] = path
 
     def _wind(self, path: Array, initial: Array, times: Indices) -> None:
+        from rds.noise import angles
+
         turned = self.process.frequency * in_seconds(times)
-        forks.imported("rds.noise.angles").wind(path, initial, turned, self.process.sigma)
+        angles.wind(path, initial, turned, self.process.sigma)
 
 
 def _initial_phases(keys: Keys) -> Array:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
 from rds.noise.laws import Law, Normal, from_standard
@@ -146,7 +146,9 @@ class _Jumps(Construction):
 
     def _jumps(self, keys: Keys, times: Array) -> Iterator[tuple[Indices, Array]]:
         """Yield the slots of `arrivals.list_arrivals` and the sizes, for some cells at a time."""
-        arrivals, size = forks.imported("rds.noise.arrivals"), self.base.size
+        from rds.noise import arrivals
+
+        size = self.base.size
         edges, length = unit_times(self.base.rate, times), max(_CELLS_AT_ONCE // len(keys), 1)
         end = math.floor(edges[-1]) + 1
         for first in range(math.floor(edges[0]), end, length):
@@ -164,5 +166,7 @@ def _sizes(size: float | Law, uniforms: Array) -> Array:
     if isinstance(size, float):
         return np.full(len(uniforms), size)
     if isinstance(size, Normal):
-        uniforms = forks.imported("scipy.special").ndtri(uniforms)
+        from scipy import special
+
+        uniforms = special.ndtri(uniforms)
     return from_standard(size, uniforms)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import (
     KeyedSample,
@@ -102,8 +102,9 @@ class TreeConstruction(Construction):
     """A construction on the cells of the Brownian tree, which are decimal."""
 
     def cheaper_step(self, start: int, step: int) -> str | None:
-        advice: str | None = forks.imported("rds.noise.bridge").cheaper_step(start, step)
-        return advice
+        from rds.noise import bridge
+
+        return bridge.cheaper_step(start, step)
 
 
 @functools.singledispatch
@@ -124,15 +125,15 @@ class ProcessSample(KeyedSample):
         return self.process._family  # noqa: SLF001, as it is hidden from users only
 
     def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
+        from rds.noise import bridge
+
         times, dim = checks.reals("t", t), self.process.dim
         checks.fits_in_memory(
             f"The noise at {times.size:,} times on {len(indices):,} paths",
             3 * times.size * len(indices) * dim,
             "Ask for fewer at once: the values do not depend on how they are grouped.",
         )
-        forks.imported("rds.noise.bridge").check_range(
-            self.time + times.min(initial=0), self.time + times.max(initial=0)
-        )
+        bridge.check_range(self.time + times.min(initial=0), self.time + times.max(initial=0))
         construction, keys = construction_of(self.process), keys_of(self, indices, dim).T.ravel()
         if construction.component.is_path:
             path = construction.at(keys, split_ticks(np.append(0, times), self.ticks))

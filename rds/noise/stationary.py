@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array
 from rds.compiler.tracing.values import Values, each_node, holds_traced
 from rds.noise.keyed import keys_of, unpack
@@ -135,7 +135,8 @@ def _value(variable: StationaryOU, keys: bytes, unit: float, ticks: int) -> Arra
 @functools.lru_cache(maxsize=16_384)
 def _response(alpha: float, keys: bytes, unit: float, start: int, step: int, count: int) -> Array:
     """Return z after `count` steps from z = 0."""
-    relaxation = forks.imported("rds.noise.relaxation")
+    from rds.noise import relaxation
+
     decay, gain = transition(alpha, step / SECOND)
     lanes = np.frombuffer(keys, np.uint64).copy()
     z, length = np.zeros(len(lanes)), _INCREMENTS_AT_ONCE // len(lanes)

@@ -9,7 +9,6 @@ import math
 import attrs
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys
 from rds.theory.time import SECOND, to_ticks
@@ -30,14 +29,16 @@ class Brownian:
 
     def values(self, times: Indices) -> Array:
         """Return W at a row of seconds and a row of ticks: shape (times, keys)."""
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         if self.unit == 1:
             return np.asarray(bridge.values(self.keys, times))
         return self._at([seconds * SECOND + ticks for seconds, ticks in times.T.tolist()])
 
     def increments(self, start: int, step: int, out: Array) -> Array:
         """Write and return the increments over consecutive steps, a row for each."""
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         if self.unit == 1:
             return np.asarray(bridge.increments(self.keys, start, step, len(out), out))
         if (even := in_tree(self.unit, start, step, len(out))) is None:
@@ -48,16 +49,18 @@ class Brownian:
 
     def areas(self, start: int, step: int, count: int) -> Array:
         """Return ∫ (W(s) − W(t)) ds over each of `count` steps."""
-        areas = forks.imported("rds.noise.bridge").areas
+        from rds.noise import bridge
+
         if (even := in_tree(self.unit, start, step, count)) is not None:
-            return np.asarray(self.unit**1.5 * areas(self.keys, *even, count))
+            return np.asarray(self.unit**1.5 * bridge.areas(self.keys, *even, count))
         if count == 1:
             # This is a flow's partial step, so short that it lies within one cell of the grid.
             return np.zeros((1, len(self.keys)))
         return np.concatenate([self.areas(start + i * step, step, 1) for i in range(count)])
 
     def _at(self, ticks: list[int]) -> Array:
-        bridge = forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
         own = [_tick_in_tree(self.unit, tick) for tick in ticks]
         bridge.check_range(min(own) // SECOND, max(own) // SECOND)
         times = np.array([divmod(tick, SECOND) for tick in own], dtype=np.int64).T

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array
 from rds._support.parameters import ADDED_LATER
 from rds.noise.keyed import (
@@ -42,6 +42,8 @@ class WienerPath(KeyedSample):
     dim: int
 
     def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
+        from rds.noise import bridge
+
         times = checks.reals("t", t)
         checks.fits_in_memory(
             f"W at {times.size:,} times on {len(indices):,} paths",
@@ -49,7 +51,7 @@ class WienerPath(KeyedSample):
             "Ask for fewer at once: the values do not depend on how they are grouped.",
         )
         earliest, latest = self.time + times.min(initial=0), self.time + times.max(initial=0)
-        forks.imported("rds.noise.bridge").check_range(earliest, latest)
+        bridge.check_range(earliest, latest)
         paths = Brownian(keys_of(self, indices, self.dim).T.ravel(), unit_of(self))
         path = paths.values(split_ticks(np.append(0, times), self.ticks))
         return np.reshape(path[1:] - path[0], (*times.shape, len(indices), self.dim))
@@ -185,12 +187,14 @@ class _WienerSource(KeyedSource):
             )
 
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
-        unit, bridge = unit_of(self.base), forks.imported("rds.noise.bridge")
+        from rds.noise import bridge
+
+        unit = unit_of(self.base)
         even = in_tree(unit, start, step, steps)
         if even is not None and bridge.is_cheap(*even):
             return None
         if (from_zero := in_tree(unit, 0, step, steps)) and bridge.is_cheap(*from_zero):
-            return bridge.SHIFT_BY_STEPS  # type: ignore[no-any-return]
+            return bridge.SHIFT_BY_STEPS
         length = step / SECOND
         suitable = float(f"{length / 10 ** math.floor(math.log10(length)):.15g}")
         return (
@@ -230,7 +234,9 @@ class _WienerReader(NoiseReader):
         if len(keys) < _MANY_KEYS or (even := in_tree(unit, start, step, len(out))) is None:
             self.paths.increments(start, step, out)
             return
-        self._cursor = self._cursor or forks.imported("rds.noise.cursor").Cursor(keys)
+        from rds.noise import cursor
+
+        self._cursor = self._cursor or cursor.Cursor(keys)
         self._cursor.increments(*even, out)
         if unit != 1:
             out *= math.sqrt(unit)

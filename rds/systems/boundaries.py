@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values
 from rds.systems.bridge import REACH, TINY, Bridge
@@ -229,6 +228,8 @@ def _near_root(side: Side, step: Diffusion, normal: Values) -> Values:
     squared `normal` number, or else 0 or an exponential one. This is Andersen's rule. It puts a
     path on the wall only if Feller's condition lets it get there.
     """
+    from scipy import special
+
     before, variance = side.distance(step.start), step.variance()[side.axes]
     mean = np.maximum(before + side.inward(step.push()[side.axes]), 0)
     # The variance grows with the distance, which the drift changes during the step.
@@ -237,7 +238,7 @@ def _near_root(side: Side, step: Diffusion, normal: Values) -> Values:
     part = 1 - np.sqrt(1 - np.minimum(ratio, 0.5) / 2)
     squared = (np.sqrt(1 - part) + np.sqrt(part) * normal) ** 2
     stays = 2 / (1 + np.maximum(ratio, 1))
-    tail = np.maximum(forks.imported("scipy.special").ndtr(-normal), TINY)
+    tail = np.maximum(special.ndtr(-normal), TINY)
     exponential = np.where(stays > tail, np.log(stays / tail) / stays, 0)
     # Each rule passes into the next without a jump, which the derivative would miss.
     bent = mean * _blended(squared, exponential, (np.sqrt(ratio) - 0.5**0.5) / (1 - 0.5**0.5))

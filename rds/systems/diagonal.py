@@ -10,7 +10,6 @@ from rds._support import checks
 from rds.compiler.tracing.arrays import Values, traced
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.values import holds_traced
-from rds.compiler.tracing.whole.operators import scipy_sparse
 from rds.compiler.tracing.whole.real import real
 from rds.compiler.tracing.whole.sparse import diagonal_matrix
 from rds.compiler.tracing.whole.stand_in import StandIn
@@ -77,5 +76,7 @@ def diagonal(g: ArrayLike, *, cell_volume: float = 1.0) -> ArrayLike:
         return cast("ArrayLike", diagonal_matrix(strengths.ravel()))
     if strengths.dtype == object:
         return np.diag(traced(strengths).ravel())
+    from scipy import sparse
+
     numbers = strengths.ravel().astype(np.float64, casting="same_kind")
-    return cast("ArrayLike", scipy_sparse().diags_array(numbers))
+    return cast("ArrayLike", sparse.diags_array(numbers))

@@ -14,7 +14,6 @@ from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.methods import dense
 from rds.compiler.tracing.places import place_of_function
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.operators import scipy_sparse
 from rds.compiler.tracing.whole.products import operand
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.systems.arguments import check_arguments
@@ -209,14 +208,18 @@ def _over_mass(columns: Values, mass: Values) -> Values:
         return np.linalg.solve(dense(mass), dense(columns))
     inverse = (1 / mass).reshape(-1, 1) if mass.ndim else 1 / mass[()]
     if is_sparse(columns) and isinstance(inverse, float | np.ndarray):
-        return scipy_sparse().csr_array(columns.multiply(inverse))
+        from scipy import sparse
+
+        return sparse.csr_array(columns.multiply(inverse))
     return columns * inverse
 
 
 def _below_zeros(matrix: Values) -> Values:
     """Return a `matrix` of any kind, with as many rows of zeros above it."""
     if is_sparse(matrix):
-        return scipy_sparse().vstack([scipy_sparse().csr_array(matrix.shape), matrix])
+        from scipy import sparse
+
+        return sparse.vstack([sparse.csr_array(matrix.shape), matrix])
     if isinstance(matrix, SparseArray):
         height, width = matrix.shape
         return attrs.evolve(matrix, rows=matrix.rows + height, shape=(2 * height, width))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks, forks, progress
+from rds._support import checks, progress
 from rds._support.checks import Array
 from rds._support.parameters import Record, parameters
 from rds.theory.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
@@ -293,8 +293,7 @@ class Cocycle(abc.ABC):
         >>> dict(phi.orbit([0, 1, 2], phi.base.samples(5), [0]).sizes)
         {'time': 3, 'path': 5, 'coordinate': 1}
         """
-        with forks.postponed:
-            import xarray
+        import xarray
 
         x, were_nan = without_nan(in_order(self.space, x)) if wants_nan(diverged) else (x, None)
         states, single = pair(self.space, omega, x)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.threads import thread_count
 from rds.theory.labels import labelled
@@ -69,11 +69,12 @@ class Neighbours:
     """Exact nearest points in a set, across the seams of its angles."""
 
     def __init__(self, points: Array, space: Space) -> None:
+        from scipy import spatial
+
         self._points = points
         self._space = space
         periods = space.periods if len(layout_of(space).circles) else None
-        tree = forks.imported("scipy.spatial").KDTree
-        self.tree = tree(self.placed(points), boxsize=periods, balanced_tree=False)
+        self.tree = spatial.KDTree(self.placed(points), boxsize=periods, balanced_tree=False)
 
     def placed(self, x: Array) -> Array:
         """Return `x` with its angles in [0, period), as the tree wants them."""

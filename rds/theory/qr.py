@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from rds._support import forks
 from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds.errors import DivergenceError
@@ -107,12 +106,14 @@ def _is_singular(run: Moving, before: RunState) -> NDArray[np.bool_]:
     count, vectors, dim = before.frames.shape
     if dim > _MOST_DERIVATIVE * vectors:
         return np.zeros(count, dtype=bool)
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     derivatives = _moved_again(
         run, attrs.evolve(before, frames=np.tile(np.eye(dim), (count, 1, 1)))
     )
     patterns, rows = np.unique(derivatives != 0, axis=0, return_inverse=True)
-    sparse, graphs = forks.imported("scipy.sparse"), forks.imported("scipy.sparse.csgraph")
-    ranks = np.array([graphs.structural_rank(sparse.csr_array(each)) for each in patterns])
+    ranks = np.array([csgraph.structural_rank(sparse.csr_array(each)) for each in patterns])
     return np.asarray(ranks[rows.ravel()] < dim)
 
 

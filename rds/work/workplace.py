@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from rds._support import forks
 from rds._support.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
@@ -61,8 +60,7 @@ def working(
         with at(PLAIN):
             yield PLAIN
         return
-    with forks.postponed:
-        from rds.work import checkpoints, dispatch
+    from rds.work import checkpoints, dispatch
 
     with dispatch.opened(executor) as pool:
         kept = None
@@ -83,8 +81,7 @@ def at(place: Workplace) -> Iterator[None]:
 
 
 def _described(call: Mapping[str, object]) -> dict[str, str]:
-    with forks.postponed:
-        from rds.work.fingerprint.describe import fingerprint
+    from rds.work.fingerprint.describe import fingerprint
 
     call = {name: as_argument(value) for name, value in call.items()}
     if type(start := call.get("x0")) is np.ndarray:

@@ -25,14 +25,17 @@ print(len(native.compiled))
 
 
 FORK = """
-import os, signal, sys, threading, time
+import os, signal, threading, time
 from examples import Duffing
+from rds._support import forks
+from rds.noise import bridge
 def call():
     phi = Duffing().discretize(0.01)
     return phi(1, phi.base.sample(1), [1, 0]).tolist()
 thread = threading.Thread(target=call)
 thread.start()
-while thread.is_alive() and "numba" not in sys.modules:
+while thread.is_alive() and forks.postponed.acquire(blocking=False):
+    forks.postponed.release()
     time.sleep(0.001)
 if os.fork() == 0:
     signal.alarm(120)
@@ -93,7 +96,7 @@ def test_an_entry_that_is_changed_cut_or_misnamed_is_not_read(tmp_path, monkeypa
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.slow
-def test_a_fork_while_another_thread_makes_the_first_call():
+def test_a_fork_while_another_thread_compiles():
     phi = Duffing().discretize(0.01)
     expected = str(phi(1, phi.base.sample(1), [1, 0]).tolist())
     assert run(cache.directory().parent, FORK) == (expected, 0)

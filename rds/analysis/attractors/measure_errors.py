@@ -5,7 +5,6 @@ import math
 import attrs
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
 from rds.analysis.attractors.contraction import measure_contraction, sign_in_doubt
@@ -112,5 +111,6 @@ def _beyond_noise(before: Indices, after: Indices, grid: Bins) -> Array:
 
 def _local_mean(values: Array) -> Array:
     """Return the mean over each cell and those next to it."""
-    uniform_filter = forks.imported("scipy.ndimage").uniform_filter
-    return np.asarray(uniform_filter(values, size=3))
+    from scipy import ndimage
+
+    return np.asarray(ndimage.uniform_filter(values, size=3))

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks, forks
+from rds._support import checks
 from rds.analysis.observables import Observable
 from rds.analysis.statistics.products import LaggedProducts, Periodogram
 from rds.analysis.statistics.time_scales import TimeScales, is_compiled, time_scales
@@ -200,7 +200,9 @@ def _common_unit(lags: list[float], usual: float) -> float:
 
 def _round_looks(looks: float, *, up: bool) -> int:
     """Return a number near `looks` that is round, and quick to transform."""
-    fft, tens = forks.imported("scipy.fft"), looks / _ROUND_LOOKS
+    from scipy import fft
+
+    tens = looks / _ROUND_LOOKS
     above = int(fft.next_fast_len(max(math.ceil(tens - 1e-9), 1), real=True))
     if up or tens < 1:
         return _ROUND_LOOKS * above

@@ -27,8 +27,9 @@ class Processor(NamedTuple):
 @functools.cache
 def processor() -> Processor:
     """Return what this process runs on. Under emulation that is not what the machine is."""
-    binding = forks.imported("llvmlite.binding")
     with forks.postponed:
+        from llvmlite import binding
+
         try:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:
@@ -39,7 +40,8 @@ def processor() -> Processor:
 @functools.cache
 def _fingerprint() -> str:
     """Hash all that compiled code depends on, since clusters share home directories."""
-    llvmlite = forks.imported("llvmlite")
+    import llvmlite
+
     digest = hashlib.sha256(repr((processor(), llvmlite.__version__, sys.version)).encode())
     package = Path(__file__).parents[2]
     patterns = "compiler/kernels/**/*.py", "compiler/tracing/*.py", "noise/*.py"
@@ -50,7 +52,8 @@ def _fingerprint() -> str:
 
 def directory() -> Path | None:
     """Return the cache's folder for this machine and version, or None if it is not writable."""
-    platformdirs = forks.imported("platformdirs")
+    import platformdirs
+
     root = os.environ.get("RDS_CACHE_DIR") or platformdirs.user_cache_dir("rds", appauthor=False)
     folder = Path(root) / _fingerprint()
     with contextlib.suppress(OSError):
@@ -64,9 +67,10 @@ def turn(key: str) -> Iterator[None]:
 
     Take this before `forks.postponed`, never under it: a fork must not wait for another process.
     """
+    import filelock
+
     with contextlib.ExitStack() as stack:
         if (folder := directory()) is not None:
-            filelock = forks.imported("filelock")
             # Without the lock, which some file systems lack, the work is merely done twice.
             with contextlib.suppress(OSError, NotImplementedError):
                 stack.enter_context(filelock.FileLock(folder / f"{key}.lock", timeout=_PATIENCE))

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds._support import forks
 from rds.compiler.tracing.rules import (
     HUGE,
     Code,
@@ -38,7 +37,9 @@ def from_scipy(name: str, *first: int) -> Callable[..., object]:
     """Return a function of ``scipy.special``, which is imported only when that is called."""
 
     def value(*args: object) -> object:
-        return getattr(forks.imported("scipy.special"), name)(*first, *args)
+        from scipy import special
+
+        return getattr(special, name)(*first, *args)
 
     value.__name__ = name
     return value

@@ -13,7 +13,6 @@ from rds._support.checks import Array, Indices
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.operators import scipy_sparse
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
@@ -207,7 +206,9 @@ def at_probe(tracer: Tracer, sde: Equation, z: Values, method: str, x: Array, t:
 
 def _pattern(tracer: Tracer, sde: Equation, z: Values) -> Values:
     """Return a sparse matrix that has an entry wherever the diffusion may have one."""
-    matrix = scipy_sparse().coo_array
+    from scipy import sparse
+
+    matrix = sparse.coo_array
     if isinstance(sde, PlainEquation):
         found = [matrix((tracer.dim, columns_of(sde)))]
         for x, t in probes(tracer.dim):

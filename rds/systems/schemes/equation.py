@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds._support.forks import cached_property
 from rds._support.parameters import is_sparse
@@ -398,7 +397,6 @@ def _equal(first: list[Expr], second: list[Expr]) -> bool:
     # One clearly non-zero value settles most cases without the cost of a proof.
     if (np.abs(np.array(graph.evaluate(gaps, probe))) > _CLEAR_GAP).any():
         return False
-    with forks.postponed:
-        from rds.compiler.tracing.symbolic import vanishes
+    from rds.compiler.tracing.symbolic import vanishes
 
     return vanishes(gaps)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.systems.stand_ins import rarely
@@ -44,7 +43,9 @@ def check_room(rate: float, room: int, step: float) -> None:
 
 def _excess(count: Values, mean: float) -> Values:
     """Return the chance that a Poisson number exceeds `count`."""
-    return forks.imported("scipy.special").pdtrc(count, mean)
+    from scipy import special
+
+    return special.pdtrc(count, mean)
 
 
 def turns_of(pattern: Values, room: int) -> list[Indices]:

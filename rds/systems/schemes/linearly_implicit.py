@@ -14,7 +14,7 @@ from rds._support.checks import Array
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import linear
 from rds.compiler.tracing.arrays import TracedArray, Values, traced
-from rds.compiler.tracing.whole.operators import Resolvent, Sparse, scipy_sparse
+from rds.compiler.tracing.whole.operators import Resolvent, Sparse
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.systems.schemes.builtin import Heun, ito_kick
 from rds.systems.schemes.equation import Equation
@@ -126,6 +126,8 @@ class _Matrix:
     """A linear part that is given by its matrix."""
 
     def __init__(self, matrix: Values) -> None:
+        from scipy import sparse
+
         if not is_sparse(matrix):
             matrix = checks.reals("matrix", matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -134,7 +136,7 @@ class _Matrix:
                 "for each coordinate, pass scipy.sparse.diags_array(rates). For Fourier modes, "
                 "pass fourier=."
             )
-        self._rows = scipy_sparse().csr_array(matrix, copy=True)
+        self._rows = sparse.csr_array(matrix, copy=True)
         self._rows.data = checks.reals("matrix", self._rows.data)
 
     def solver(self, dim: int) -> Values:

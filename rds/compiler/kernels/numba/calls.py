@@ -19,7 +19,6 @@ from rds.compiler.tracing.whole.operators import (
     Resolvent,
     Sparse,
     Transform,
-    scipy_sparse,
 )
 
 #: A routine and its arguments.
@@ -44,15 +43,17 @@ def gather(places: Indices, arena: Array, target: Array, lanes: int) -> Bound:
 
 def product(operator: Matrix, source: Array, target: Array, lanes: int) -> Bound:
     """Bind the product with a matrix."""
+    from scipy import sparse
+
     matrix, packed = operator.matrix, _packed.setdefault(operator, {})
     rows, columns = matrix.shape
     if isinstance(operator, MatrixOfFew):
         if lanes not in packed:
-            packed[lanes] = _compressed(scipy_sparse().csc_array(matrix), lanes * np.arange(rows))
+            packed[lanes] = _compressed(sparse.csc_array(matrix), lanes * np.arange(rows))
         return routine("product_of_few"), target, source, *packed[lanes], rows, columns, lanes
     if not isinstance(matrix, np.ndarray) or rows < layout.FEWEST_DENSE_ROWS:
         if lanes not in packed:
-            listed = scipy_sparse().csr_array(matrix)
+            listed = sparse.csr_array(matrix)
             packed[lanes] = _compressed(listed, lanes * np.arange(columns))
         return routine("sparse_product"), target, source, *packed[lanes], rows, lanes
     if lanes == 1:
@@ -85,7 +86,9 @@ def substitution(operator: Resolvent, s: float) -> Sparse:
     With the factorisation Pr (I − sA) Pc = LU, they give z = L⁻¹ Pr b, then y = U⁻¹z from its last
     entry to its first, and then x = Pc y. The columns are b, z, and y in that order.
     """
-    sparse, factors, size = scipy_sparse(), operator.factors(s), operator.size
+    from scipy import sparse
+
+    factors, size = operator.factors(s), operator.size
 
     def picking(places: Indices) -> Sparse:
         return sparse.csr_array((np.ones(size), (np.arange(size), places)), (size, size))

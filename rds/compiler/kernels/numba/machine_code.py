@@ -4,13 +4,12 @@ So it has a checksum on disk, is freed when nothing uses it, and loads without n
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rds._support import forks
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.numba import writer
 from rds.compiler.kernels.vector import native
@@ -51,7 +50,10 @@ def routine(name: str) -> native.Code:
     """Return the function `name` of `routines`."""
 
     def compiled() -> Any:
-        numba, routines, packs = map(forks.imported, ("numba", *_beside("routines", "packs")))
+        import numba
+
+        from rds.compiler.kernels.numba import packs, routines
+
         function = getattr(routines, name)
         signature = numba.void(*routines.ARGUMENTS[function])
         return numba.njit(signature, error_model="numpy", **packs.NO_WRAPPERS)(function)
@@ -65,20 +67,17 @@ def generated(name: str, function: str) -> native.Code:
 
     def compiled() -> Any:
         namespace: dict[str, object] = {"__name__": "rds_kernel"}
-        forks.imported(*_beside("packs"))
         exec(compile(writer.module(function), "<kernel>", "exec"), namespace)
         return namespace[name]
 
     return native.load(("generated", function), lambda: _as_llvm(compiled, flush=False))
 
 
-def _beside(*modules: str) -> Sequence[str]:
-    return [f"{__package__}.{module}" for module in modules]
-
-
 def _as_llvm(compiled: Callable[[], Any], *, flush: bool) -> str:
     """Return numba's LLVM code for a function, with an entry that reads its arguments."""
-    with forks.imported("rds.compiler.kernels.jit").configured(DISABLE_JIT=False):
+    from rds.compiler.kernels import jit
+
+    with jit.configured(DISABLE_JIT=False):
         dispatcher = compiled()
     (signature,) = dispatcher.signatures
     lines, args = [], []

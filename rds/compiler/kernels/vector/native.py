@@ -112,11 +112,12 @@ def load(identity: object, write: Callable[[], str]) -> Code:
 
 def target_machine() -> "binding.TargetMachine":
     """Return LLVM's code generator for this process."""
-    llvm = forks.imported("llvmlite.binding")
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
     triple, name, features = cache.processor()
-    target = llvm.Target.from_triple(triple)
+    target = binding.Target.from_triple(triple)
     # The relocation models are those that numba gives LLVM's just-in-time linker.
     reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     return target.create_target_machine(
@@ -133,16 +134,17 @@ def _free_unused() -> None:
 
 
 def _build(key: str, write: Callable[[], str]) -> Code:
-    llvm = forks.imported("llvmlite.binding")
+    from llvmlite import binding
+
     stored = cache.read(key)
     # LLVM's global context would keep every constant for ever.
-    context = llvm.create_context()
-    module = llvm.parse_assembly("" if stored else write(), context)
+    context = binding.create_context()
+    module = binding.parse_assembly("" if stored else write(), context)
     module.triple = cache.processor().triple
     if stored is None:
         module.verify()
         compiled.append(key)
-    engine = llvm.create_mcjit_compiler(module, target_machine())
+    engine = binding.create_mcjit_compiler(module, target_machine())
     engine.set_object_cache(lambda _, built: cache.write(key, built), lambda _: stored)
     engine.finalize_object()
     code = Code(engine.get_function_address("kernel"))

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from rds._support import forks
 from rds.compiler.tracing import branches, scalars, tables
 from rds.compiler.tracing.values import Values, holds_traced, numbers_of
 
@@ -50,7 +49,9 @@ def of_math(function: Callable[..., object]) -> Callable[..., Values]:
         if name != "fsum" and not holds_traced(args):
             return function(*args, **options)
         if name in _IN_SCIPY:
-            rule = getattr(forks.imported("scipy.special"), _IN_SCIPY[name])
+            from scipy import special
+
+            rule = getattr(special, _IN_SCIPY[name])
         else:
             rule = _OF_MATH.get(name) or getattr(np, _IN_NUMPY.get(name, name), function)
         return scalars.as_pythons(rule(*args, **options))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from rds._support import forks
 from rds._support.signatures import signature
 from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import as_number
@@ -29,6 +28,8 @@ _OF_SCIPY_ALONE = [f"{kind}{axes}" for kind in ("dct", "idct", "dst", "idst") fo
 
 def transform(function: Callable[..., object], *args: Values, **given: Values) -> Values:
     """Return ``function(*args, **given)``, for a transform of either library."""
+    from scipy import fft
+
     bound = signature(function).bind(*args, **given)
     bound.apply_defaults()
     (_, value), *settings = bound.arguments.items()
@@ -44,7 +45,7 @@ def transform(function: Callable[..., object], *args: Values, **given: Values) -
     shape, name = parts[0].shape, function.__name__
     options |= _axes_from_the_first(options, len(shape))
     sample = np.zeros(shape, dtype=np.float64 if z is None else np.complex128)
-    result = getattr(forks.imported("scipy.fft"), name)(sample, **options)
+    result = getattr(fft, name)(sample, **options)
     count = 2 if result.dtype.kind == "c" else 1
     operator = Transform(name, options, shape, z is not None, count * result.size)
     nodes = [as_number(part.node) for part in parts]

@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import forks
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.graph import ZERO, Expr
 from rds.errors import TraceError
@@ -31,11 +30,6 @@ def check_length(shape: Sequence[int]) -> None:
             "compiled. Write a coupling of all pairs through sums that the coordinates share, and "
             "a sparse one with scipy.sparse or index arrays."
         )
-
-
-def scipy_sparse() -> Any:
-    """Return the module ``scipy.sparse``, which is slow to import."""
-    return forks.imported("scipy.sparse")
 
 
 @attrs.frozen(eq=False)
@@ -158,7 +152,9 @@ def _own_copy(matrix: Sparse) -> Array | Sparse:
         )
     if entries >= _SPARSE_SHARE * math.prod(matrix.shape):
         return np.array(matrix if is_dense else matrix.toarray(), dtype=np.float64, order="C")
-    rows = scipy_sparse().csr_array(matrix, dtype=np.float64, copy=True)
+    from scipy import sparse
+
+    rows = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     rows.sum_duplicates()
     return rows
 
@@ -201,7 +197,9 @@ def summed_into(node: Expr, targets: Indices, size: int) -> Expr:
     count = len(targets)
     if not count:
         return ZERO
-    ones = scipy_sparse().coo_array((np.ones(count), (targets, np.arange(count))), (size, count))
+    from scipy import sparse
+
+    ones = sparse.coo_array((np.ones(count), (targets, np.arange(count))), (size, count))
     return Matrix(ones)(node)
 
 
@@ -225,9 +223,12 @@ class Resolvent(Operator):
 
     def factors(self, s: float) -> Any:
         """Return SuperLU's factorisation of I − sA."""
-        system = scipy_sparse().eye_array(self.size) - s * self.matrix
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        system = sparse.eye_array(self.size) - s * self.matrix
         try:
-            return forks.imported("scipy.sparse.linalg").splu(system.tocsc())
+            return linalg.splu(system.tocsc())
         except RuntimeError:
             raise ValueError(
                 f"I − {s:.6g} A is singular for the linear part A, which grows too fast for this "
@@ -262,12 +263,14 @@ class Transform(Operator):
 
     def of_columns(self, *parts: Array) -> list[Array]:
         """Return the parts of the result, each with a column for each column of the operands."""
+        from scipy import fft
+
         values: Any = parts[0]
         if self.is_from_complex:
             values = np.empty(parts[0].shape, dtype=np.complex128)
             values.real, values.imag = parts
         columns = values.shape[1]
-        function = getattr(forks.imported("scipy.fft"), self.name)
+        function = getattr(fft, self.name)
         result = function(values.reshape(*self.shape, columns), **self.options, workers=1)
         result = result.reshape(-1, columns)
         return [result.real, result.imag] if result.dtype.kind == "c" else [result]

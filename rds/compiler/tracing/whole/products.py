@@ -10,7 +10,7 @@ from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import as_number
 from rds.compiler.tracing.values import holds_traced, numbers_of
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, by_parts, is_complex
-from rds.compiler.tracing.whole.operators import MAX_ENTRIES, Matrix, scipy_sparse
+from rds.compiler.tracing.whole.operators import MAX_ENTRIES, Matrix
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.compiler.tracing.whole.stand_in import StandIn
@@ -77,7 +77,8 @@ def repeated_along(matrix: Values, shape: tuple[int, ...], axis: int) -> Values:
     )
     if before == after == 1:
         return matrix
-    sparse = scipy_sparse()
+    from scipy import sparse
+
     matrix = sparse.csr_array(matrix, dtype=np.float64)
     if matrix.nnz * before * after > MAX_ENTRIES:
         raise TraceError(
@@ -121,6 +122,8 @@ def _sliding(function: Callable[..., Values]) -> Callable[..., Values]:
     """Return the rule for ``np.convolve`` or ``np.correlate``, with a plain second array."""
 
     def slide(a: Values, v: Values, mode: str | None = None) -> Values:
+        from scipy import sparse
+
         if function is np.convolve and holds_traced(v):
             a, v = v, a
         if holds_traced(v) or is_complex(v) or len(v) > len(a):
@@ -131,7 +134,7 @@ def _sliding(function: Callable[..., Values]) -> Callable[..., Values]:
         size, width = len(a), len(v)
         kernel = np.asarray(v, dtype=np.float64)[:: 1 if function is np.convolve else -1]
         shape = size + width - 1, size
-        full = scipy_sparse().diags_array(kernel, offsets=-np.arange(width), shape=shape).tocsr()
+        full = sparse.diags_array(kernel, offsets=-np.arange(width), shape=shape).tocsr()
         usual = "full" if function is np.convolve else "valid"
         first = {"full": 0, "same": (width - 1) // 2, "valid": width - 1}[mode or usual]
         count = {"full": shape[0], "same": size, "valid": size - width + 1}[mode or usual]

@@ -14,7 +14,7 @@ from rds.compiler.tracing.dtypes import FLOAT
 from rds.compiler.tracing.graph import ONE, as_number
 from rds.compiler.tracing.values import holds_traced
 from rds.compiler.tracing.whole.complex import by_parts, is_complex
-from rds.compiler.tracing.whole.operators import Resolvent, scipy_sparse, summed_into
+from rds.compiler.tracing.whole.operators import Resolvent, summed_into
 from rds.compiler.tracing.whole.products import operand, repeated_along
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.sparse import SparseArray
@@ -109,7 +109,9 @@ def cumsum(a: Values, axis: int | None = None) -> Values:
     axis = normalize_axis_index(axis or 0, a.ndim)
     if a.shape[axis] < 2:
         return a.copy()
-    previous = repeated_along(scipy_sparse().eye_array(a.shape[axis], k=-1), a.shape, axis)
+    from scipy import sparse
+
+    previous = repeated_along(sparse.eye_array(a.shape[axis], k=-1), a.shape, axis)
     solve = Resolvent(previous.tocsr())
     return by_parts(lambda part: RealArray.of(solve(as_number(part.node), ONE), a.shape), a)
 

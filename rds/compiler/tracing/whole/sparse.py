@@ -17,7 +17,6 @@ from rds.compiler.tracing.whole.operators import (
     Gather,
     Matrix,
     check_length,
-    scipy_sparse,
     summed_into,
 )
 from rds.compiler.tracing.whole.real import RealArray, real
@@ -101,8 +100,10 @@ class SparseArray(StandIn):
         node = self.values.node
         if node.op != "table" or np.bincount(self.rows).max() == 1:
             return None
+        from scipy import sparse
+
         listed = node.value.entries, (self.rows, self.columns)
-        return Matrix(scipy_sparse().coo_array(listed, self.shape))
+        return Matrix(sparse.coo_array(listed, self.shape))
 
     def entries(self) -> NDArray[np.object_]:
         return self.toarray().entries()

@@ -16,7 +16,6 @@ from rds.compiler.tracing.tracer import Tracer, Version
 from rds.compiler.tracing.values import holds_traced
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
 from rds.compiler.tracing.whole.fourier import serving_scipy
-from rds.compiler.tracing.whole.operators import scipy_sparse
 from rds.compiler.tracing.whole.real import RealArray, counting_operations, real
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse
 
@@ -56,8 +55,10 @@ class WholeTracer(Tracer):
 
     def evaluate(self, value: Values, x: Array, t: float) -> Values:
         if isinstance(value, SparseArray):
+            from scipy import sparse
+
             listed = self.evaluate(value.values, x, t), (value.rows, value.columns)
-            return scipy_sparse().csr_array(listed, value.shape)
+            return sparse.csr_array(listed, value.shape)
         (found,) = graph.evaluate([value.node], self._given(x, t))
         return np.broadcast_to(found, value.size).reshape(value.shape).astype(float)
 

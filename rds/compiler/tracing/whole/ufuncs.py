@@ -10,7 +10,6 @@ from rds.compiler.tracing.arrays import Values, is_traceable, of_order, untracea
 from rds.compiler.tracing.graph import BITWISE, BITWISE_REMEDY, as_expr
 from rds.compiler.tracing.values import holds_traced
 from rds.compiler.tracing.whole import complex, products, reductions
-from rds.compiler.tracing.whole.operators import scipy_sparse
 from rds.compiler.tracing.whole.real import RealArray, entrywise, real
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse, is_mostly_zeros
 from rds.compiler.tracing.whole.stand_in import StandIn
@@ -104,7 +103,9 @@ def _is_multiple_of_half(value: Values) -> bool:
 
 def _is_product_of_matrices(a: Values, b: Values) -> bool:
     """Return whether ``a * b`` is one, as it is for SciPy's older kind of sparse matrix."""
-    is_older = any(is_sparse(each) and scipy_sparse().isspmatrix(each) for each in (a, b))
+    from scipy import sparse
+
+    is_older = any(is_sparse(each) and sparse.isspmatrix(each) for each in (a, b))
     return is_older and bool(np.ndim(a) and np.ndim(b))
 
 

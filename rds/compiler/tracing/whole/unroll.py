@@ -15,7 +15,6 @@ from rds.compiler.tracing.whole.operators import (
     Operator,
     Resolvent,
     Transform,
-    scipy_sparse,
 )
 
 #: A function such as the sine counts as so many operations.
@@ -96,9 +95,11 @@ def _apply(
 
 def _rows(operator: Operator) -> list[list[tuple[int, Expr]]]:
     """Return the column and a parameter for each entry of each row of the operator's matrix."""
+    from scipy import sparse
+
     holder = operator.as_matrix() if isinstance(operator, Transform) else operator
     assert isinstance(holder, Matrix | Resolvent)
-    rows = scipy_sparse().lil_array(holder.matrix)
+    rows = sparse.lil_array(holder.matrix)
     return [
         [(column, _parameter(value)) for column, value in zip(columns, values, strict=True)]
         for columns, values in zip(rows.rows, rows.data, strict=True)
