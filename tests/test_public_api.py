@@ -35,10 +35,16 @@ def members(name, kind):
     yield from (f"{name}.{line}" for line in sorted(set(offers(kind)) - inherited))
 
 
+def doc(kind, member):
+    """Return the docstrings of a member in all the bases. The manual leaves out a private one."""
+    return "".join(str(vars(base)[member].__doc__) for base in kind.__mro__ if member in vars(base))
+
+
 def offers(kind):
     for member in dir(kind):
         value = inspect.getattr_static(kind, member, None)
-        if not member.startswith("_") or member in ("__call__", "__matmul__"):
+        is_private = member.startswith("_") or ":meta private:" in doc(kind, member)
+        if not is_private or member in ("__call__", "__matmul__"):
             yield member + (signature(value) if inspect.isfunction(value) else "")
 
 

@@ -18,7 +18,7 @@ from rds.results.grids import Histogram
 from rds.theory.confinement import clipped, interval_at, is_absorbed
 from rds.theory.noise import Sample, source_of
 from rds.theory.run import Run, Setting
-from rds.theory.space import Space, axes, subspace, walls_of
+from rds.theory.space import Space, axes, subspace
 from rds.theory.time import SECOND
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
@@ -158,7 +158,7 @@ class Bins:
 
     @property
     def _absorbs(self) -> bool:
-        walls = walls_of(self.space)
+        walls = self.space.walls
         return walls is not None and bool((walls.absorbs_low | walls.absorbs_high).any())
 
     def cells(self, values: Array) -> Indices:
@@ -170,7 +170,7 @@ class Bins:
             inside &= (share >= 0) & (share <= 1)
             index = index * count + np.clip(share * count, 0, count - 1).astype(np.int64)
         cells = np.where(inside, index, self.size)
-        if (walls := walls_of(self.space)) is None or not self._absorbs:
+        if (walls := self.space.walls) is None or not self._absorbs:
             return cells
         fates = walls.absorbed(values) @ [1, 2]
         combined = np.ravel_multi_index(tuple(fates.T), (_FATES,) * self.space.dim)
@@ -212,7 +212,7 @@ class Bins:
 
     def _at_walls(self, shares: Array) -> Array | None:
         """Return the sum of the `shares` at each coordinate's low and high absorbing wall."""
-        if (walls := walls_of(self.space)) is None or not self._absorbs:
+        if (walls := self.space.walls) is None or not self._absorbs:
             return None
         dim = self.space.dim
         table = np.append(0, shares[math.prod(self.shape) : -1]).reshape((_FATES,) * dim)

@@ -18,7 +18,6 @@ from rds._support.signatures import signature
 from rds.cli.values import number
 from rds.systems.model import Model, finest_step
 from rds.theory.sets import box_about_zero
-from rds.theory.space import layout_of
 
 _MODULE = "rds_model_file"
 #: The half-width of the starting box of a model that has none.
@@ -165,7 +164,7 @@ def start(model: System, numbers: list[float] | None) -> rds.Box | list[float]:
     """Return the first state, for which one number may stand for a whole block, or else the box."""
     if numbers is None:
         return box(model)
-    if model.space.blocks and len(numbers) == len(layout_of(model.space).parts):
+    if model.space.blocks and len(numbers) == len(model.space.layout.parts):
         return rds.Box(numbers, numbers)
     return numbers
 

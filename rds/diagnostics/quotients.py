@@ -20,7 +20,6 @@ from rds.theory.confinement import admissible, is_absorbed
 from rds.theory.jumps import can_jump
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import walls_of
 from rds.theory.time import nearest_time
 
 #: At how many visits paths are checked, and how many: fewer if each is a call of Python code.
@@ -141,7 +140,7 @@ class _Probe:
         sizes = np.abs(self.x)
         own = np.where(sizes > _UNDERFLOW, sizes, _TINY_SIZE)
         wide = np.maximum(sizes, 1)
-        if (walls := walls_of(self.phi.space)) is not None:
+        if (walls := self.phi.space.walls) is not None:
             # Away from the nearer wall, there is room for every rung.
             weights = np.where(walls.high - self.x < self.x - walls.low, -weights, weights)
             wide, own = (np.minimum(each, walls.high - walls.low) for each in (wide, own))

@@ -21,7 +21,7 @@ from rds.estimation.sampling import Totals, Visit
 from rds.estimation.series import Series
 from rds.theory.confinement import admissible, clipped
 from rds.theory.sizes import LARGE, fewer
-from rds.theory.space import Space, layout_of
+from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
 from rds.work import workplace
 from rds.work.moves import move
@@ -128,7 +128,7 @@ def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> 
     # Each direction in which the paths vary counts alike, however little they vary in it.
     _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
     axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
-    pairs, half_period = _pairs_of_scouts(space), layout_of(space).period_array.max() / 2
+    pairs, half_period = _pairs_of_scouts(space), space.layout.period_array.max() / 2
     directions = generator.standard_normal((pairs, len(axes))) @ axes
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     size = max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period, 1)

@@ -33,7 +33,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.events import known_events, without_derivative
 from rds.theory.jumps import can_jump, jumps_of, with_slopes_only
 from rds.theory.run import Run
-from rds.theory.space import walls_of
 
 #: A jump that is crossed in a smaller share of the moves may do no harm.
 _RARE = 0.01
@@ -108,7 +107,7 @@ def witness(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Dou
 
 def check_annihilation(phi: Cocycle) -> None:
     """Refuse an exponent of −∞ that comes from a reset with no derivative, however rare that is."""
-    if (reason := without_derivative(phi)) is not None and walls_of(phi.space) is None:
+    if (reason := without_derivative(phi)) is not None and phi.space.walls is None:
         verdict([Flaw(Doubt(_NO_DERIVATIVE, reason), is_wrong=True)])
 
 
@@ -191,7 +190,7 @@ def _thin_layers(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float
         )
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)
     # The rule at a wall has jumps of its own.
-    if not run.exact_derivative or walls_of(phi.space) is not None:
+    if not run.exact_derivative or phi.space.walls is not None:
         return
     if may_cross_layer(phi, run, visits, allowed) and (
         crossed := find_crossings(phi, run, visits, allowed, LAYER_ZOOMS)

@@ -9,7 +9,6 @@ from rds.theory.confinement import clipped
 from rds.theory.events import known_events
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import walls_of
 
 #: So many states are moved by so many steps in both precisions.
 _STATES, _STEPS = 32, 16
@@ -26,7 +25,7 @@ def check_suits_float32(phi: Cocycle) -> None:
             "float32 does not go with resets: rounding could carry a state through its guard "
             "without firing. Leave out `dtype`."
         )
-    if (walls := walls_of(phi.space)) is not None:
+    if (walls := phi.space.walls) is not None:
         levels = np.concatenate([walls.low, walls.high])
         if len(inexact := levels[levels.astype(np.float32) != levels]):
             raise ValueError(

@@ -15,7 +15,7 @@ from rds.theory.confinement import check_start
 from rds.theory.intervals import Intervals
 from rds.theory.noise import NoiseSource, Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import FEW_ANGLES, Space, layout_of, walls_of, within
+from rds.theory.space import FEW_ANGLES, Space, within
 from rds.theory.state import RunState
 from rds.theory.time import SECOND, check_later, check_times, to_ticks
 
@@ -223,7 +223,7 @@ class CompiledRun(Run):
             growth[lost] = again.stretch(steps_between_qr)
             move.frames[lost] = again.frames
         if len(lost):
-            has_walls = walls_of(self._system.space) is not None
+            has_walls = self._system.space.walls is not None
             slowly = self._stretch_at_walls if has_walls else self._stretch_singular
             move.frames[lost], growth[lost] = slowly(omega, segment, lost, x, frames)
         return move.states, move.frames, growth
@@ -302,7 +302,7 @@ def _rows_of(omega: Sample, rows: Indices) -> Sample:
 
 def within_periods(x: Array, space: Space) -> Array:
     """Return `x` with its angles where a kernel expects them: within half a period of zero."""
-    layout = layout_of(space)
+    layout = space.layout
     circles, reach = layout.circles, 0.5 + _SEAM_SLACK
     if len(circles) <= FEW_ANGLES and all(
         within(x[:, axis], space.periods[axis] * reach) for axis in layout.circle_list

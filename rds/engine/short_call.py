@@ -13,7 +13,6 @@ from rds._support.checks import Array
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import fill_noise
 from rds.theory.noise import NoiseSource, Sample
-from rds.theory.space import walls_of
 from rds.theory.time import SECOND
 
 #: A call is short if it takes at most so many operations, and reads so many numbers a step.
@@ -38,7 +37,7 @@ _latest: weakref.WeakKeyDictionary[CompiledSystem, _Noise] = weakref.WeakKeyDict
 def most_steps(system: CompiledSystem) -> int:
     """Return how many steps a short call of `system` may take. That may be none."""
     is_plain = system.carried_noise is None and system.readings is None and not system.parts
-    if not is_plain or walls_of(system.space) or system.inputs > _MOST_INPUTS:
+    if not is_plain or system.space.walls or system.inputs > _MOST_INPUTS:
         return 0
     kernel = system.kernel
     return _MOST_OPERATIONS // kernel.cost if kernel.is_compiled and not kernel.is_float32 else 0

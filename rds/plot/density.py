@@ -23,7 +23,7 @@ from rds.results.sets import BoxCover, Cloud
 from rds.results.whole_error import known_error
 from rds.theory.components import MANY_COORDINATES, principal_components
 from rds.theory.confinement import is_absorbed
-from rds.theory.space import Space, axes, ends_of, subspace, usual_axes, walls_of
+from rds.theory.space import Space, axes, subspace, usual_axes
 from rds.theory.walls import NO_WALL, Wall
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def set_absorbed_apart(ax: Axes, points: Array, space: Space) -> Array:
 
     On a plane that is all of them, since a point still moves along its wall.
     """
-    if (walls := walls_of(space)) is None:
+    if (walls := space.walls) is None:
         return points
     absorbed, held = walls.absorbed(points), []
     for axis, side in np.argwhere(absorbed.any(axis=0)).tolist():
@@ -150,7 +150,7 @@ def draw_cloud(
     if space.dim > 3 or (space.dim == 3) != (ax.name == "3d"):
         raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
     absorbed = is_absorbed(space, points)
-    ranges = list(map(_view, points.T, absorbed.T, space.periods, ends_of(space)))
+    ranges = list(map(_view, points.T, absorbed.T, space.periods, space.ends))
     low, high = np.transpose(ranges)
     in_view = ((points >= low) & (points <= high)).all(axis=1)
     if not in_view.all():
@@ -209,7 +209,7 @@ def draw_histogram(histogram: Histogram, ax: Axes) -> None:
         draw = _bars if LATTICE in histogram.provenance else band
         draw(ax, histogram.centres[0], histogram.value, known_error(histogram))
         ax.set(ylabel="density", ylim=(0, None))
-        if walls_of(histogram.space) is not None:
+        if histogram.space.walls is not None:
             ax.set_xlim(histogram.low[0], histogram.high[0])
     else:
         show_counts(ax, histogram.value, histogram.edges, "density")

@@ -14,7 +14,6 @@ from rds._support.files import atomic
 from rds.plot import density
 from rds.plot.labels import label_axes
 from rds.results.sets import Film
-from rds.theory.space import ends_of, walls_of
 
 _WRITERS: dict[str, type[animation.PillowWriter] | type[animation.FFMpegWriter]] = {
     ".gif": animation.PillowWriter,
@@ -27,14 +26,14 @@ _BINS = 300
 def _edges(film: Film, bins: int | None) -> list[Array]:
     """Return the edges of bins that hold all the frames, for each coordinate."""
     columns = np.moveaxis(film.points, 2, 0)
-    ranges = map(density.limits, columns, film.space.periods, ends_of(film.space))
+    ranges = map(density.limits, columns, film.space.periods, film.space.ends)
     return [density.bin_edges(*each, bins, _BINS) for each in zip(columns, ranges, strict=True)]
 
 
 def _points_of(film: Film, frame: int) -> Array:
     """Return a frame's points, back on the walls that single precision has taken them off."""
     points = film.points[frame]
-    if (walls := walls_of(film.space)) is None:
+    if (walls := film.space.walls) is None:
         return cast("Array", points)
     on_low, on_high = (
         points <= walls.low.astype(np.float32),

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
-from rds.theory.space import Space, ends_of
+from rds.theory.space import Space
 from rds.theory.walls import NO_WALL, Wall
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def label_axes(ax: Axes, space: Space, axes: list[int]) -> None:
     for axis, letter in zip(axes, "xyz", strict=False):
         line = getattr(ax, f"{letter}axis")
         line.set_label_text(symbol(space.names[axis]))
-        end_at_walls(ax, letter, ends_of(space)[axis])
+        end_at_walls(ax, letter, space.ends[axis])
         if space.periods[axis] == 2 * math.pi and np.ptp(line.get_view_interval()) > _WIDE_ANGLE:
             line.set_major_locator(MultipleLocator(math.pi / 2))
             line.set_major_formatter(FuncFormatter(_in_pi))

@@ -9,7 +9,7 @@ from rds._support.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout, with_error
 from rds.results.names import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
-from rds.theory.space import Space, ends_of
+from rds.theory.space import Space
 
 #: Under this name a provenance has the spacing of the lattice on each axis, or 0 if it has none.
 LATTICE = "lattice"
@@ -166,7 +166,7 @@ def absorbed_shares(histogram: Histogram) -> list[tuple[int, float, str]]:
         return []
     found = []
     for axis, side in np.argwhere(shares > 0).tolist():
-        wall = ends_of(space)[axis]
+        wall = space.ends[axis]
         place, share = (
             wall.high if side else wall.low,
             with_error(shares[axis, side], errors[axis, side]),

@@ -12,7 +12,7 @@ from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds.results.base import Result
 from rds.theory.sets import PointSet, image_of
-from rds.theory.space import Space, as_states, walls_of
+from rds.theory.space import Space, as_states
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -155,7 +155,7 @@ class BoxCover(Cloud):
                 )
 
         covered = set(cells(self.points))
-        if (walls := walls_of(self.space)) is not None:
+        if (walls := self.space.walls) is not None:
             # A state on a wall belongs to the box on the inner side.
             inner = np.clip(states, walls.low + self.sides / 2, walls.high - self.sides / 2)
             states = np.where(walls.beyond(states), states, inner)

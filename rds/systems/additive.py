@@ -23,7 +23,7 @@ from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.driven import equation_of
 from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.theory.noise import MetricDynamicalSystem
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 
 
 class AdditiveSDE(Protocol):
@@ -38,7 +38,7 @@ class AdditiveSDE(Protocol):
 
 def variable_of(model: AdditiveSDE, alpha: float) -> StationaryOU:
     """Return z for all of a model's Wiener processes, if its diffusion is a constant."""
-    if walls_of(model.space) is not None:
+    if model.space.walls is not None:
         raise ValueError(
             f"{type(model).__name__} has walls, which x − z(ω) would move with the noise, so no "
             "random ODE on a fixed space has the same flow. Use the model's own flow()."

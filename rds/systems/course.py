@@ -11,7 +11,7 @@ from rds.compiler.tracing.values import Values
 from rds.systems.bridge import REACH, Bridge, crossing
 from rds.systems.outcome import Outcome
 from rds.systems.stand_ins import derivative
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 
 #: A condition at the level of a guard is met as that fires, although their ranks round otherwise.
 _SAME_RANK = 1e-5
@@ -157,7 +157,7 @@ class Course:
 
 def clipped(x: Values, space: Space) -> Values:
     """Return the state `x`, with each coordinate that is beyond a wall put on it."""
-    if (walls := walls_of(space)) is None:
+    if (walls := space.walls) is None:
         return x
     return np.minimum(np.maximum(x, walls.low), walls.high)
 

@@ -20,7 +20,7 @@ from rds.systems.arguments import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values
 from rds.theory.arguments import arguments_of
 from rds.theory.labels import rows_by_name
-from rds.theory.space import Angle, Block, Space, layout_of, walls_of
+from rds.theory.space import Angle, Block, Space
 
 #: The methods of a mechanical model, with the arguments that each gets by position.
 _LEADING = {"mass": ["q"], "force": ["q", "v"], "noise": ["q"]}
@@ -115,13 +115,13 @@ class MechanicalSDE(StratonovichSDE):
                 f"{type(self).__name__} needs a configuration such as rds.Space('x', 'y'), not "
                 f"{positions!r:.80}."
             )
-        if walls_of(positions) is not None:
+        if positions.walls is not None:
             raise ValueError(
                 f"{type(self).__name__} has walls in its configuration {positions!r:.200}. A wall "
                 "would stop the position and leave the velocity as it was. Use a plain name, and "
                 "write the impact as an @rds.event whose reset reverses the velocity."
             )
-        parts = layout_of(positions).parts.items()
+        parts = positions.layout.parts.items()
         pairs = zip(positions.names, positions.periods, strict=True)
         velocities = [
             Block(f"{name}_dot", shape) if shape else f"{name}_dot" for name, (_, shape) in parts
@@ -194,7 +194,7 @@ def _result(
         elif each.name in offered:
             keywords[each.name] = offered[each.name]
     result = rows_by_name(
-        lambda: layout_of(model.configuration),
+        lambda: model.configuration.layout,
         method(*args, **keywords),
         name,
         axes=2 if name == "mass" else 1,

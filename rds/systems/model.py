@@ -35,7 +35,7 @@ from rds.theory.channels import Channel
 from rds.theory.labels import rows_by_name
 from rds.theory.noise import MetricDynamicalSystem, Samples, source_of
 from rds.theory.sets import Box, box_about_zero
-from rds.theory.space import Space, layout_of
+from rds.theory.space import Space
 from rds.theory.time import SECOND
 
 #: The most coordinates of any compiled model, and of one that is traced number by number. For
@@ -107,7 +107,7 @@ class Model(abc.ABC):
         """Return the `result` of a method, with its rows in the order of the coordinates."""
         if type(result) is list:
             return result
-        return rows_by_name(lambda: layout_of(self.space), result, method)
+        return rows_by_name(lambda: self.space.layout, result, method)
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))

@@ -23,7 +23,7 @@ from rds.engine.system import Backend, CompiledSystem
 from rds.systems.bridge import Bridge, Draws
 from rds.systems.interpreter import Interpreter
 from rds.theory.channels import Channel
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 
 
 class Outcome(NamedTuple):
@@ -273,6 +273,6 @@ class Step(NamedTuple):
         armed: Values = (),
     ) -> "Step":
         """Return the step of a `function`, which reads so many numbers of each channel."""
-        ends = None if (walls := walls_of(space)) is None else (walls.low, walls.high)
+        ends = None if (walls := space.walls) is None else (walls.low, walls.high)
         kept = KeptFunction(function, space.dim, len(armed), sizes, ends, backend)
         return cls(kept.plain(space), kept)

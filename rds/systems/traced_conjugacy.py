@@ -28,7 +28,7 @@ from rds.theory.labels import rows_by_name
 from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.rows import check_jacobians_fit
-from rds.theory.space import Space, layout_of
+from rds.theory.space import Space
 
 
 class TracedConjugacy(DerivedConjugacy):
@@ -100,7 +100,7 @@ class TracedConjugacy(DerivedConjugacy):
     def _rds_in_order(self, method: str, result: object) -> object:
         """Return the `result` of a formula in the order of the coordinates that it maps to."""
         target = self.codomain if method == "transform" else None
-        return rows_by_name(lambda: layout_of(cast("Space", target or self.domain)), result, method)
+        return rows_by_name(lambda: cast("Space", target or self.domain).layout, result, method)
 
 
 @coordinate_map.register

@@ -11,7 +11,7 @@ from rds.systems import boundaries
 from rds.systems.boundaries import Diffusion, Kind, Side, with_values
 from rds.systems.bridge import crossing
 from rds.systems.stand_ins import is_nowhere
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 
 
 class Contact(NamedTuple):
@@ -39,7 +39,7 @@ class Enclosure:
         self, space: Space, powers: Callable[[Array, float], tuple[Array, Array]] | None = None
     ) -> None:
         self._sides: list[Side] = []
-        self.space, self._walls, self.weak_order = space, walls_of(space), 1.0
+        self.space, self._walls, self.weak_order = space, space.walls, 1.0
         if (walls := self._walls) is None:
             return
         ends = (walls.low, 1.0, walls.absorbs_low), (walls.high, -1.0, walls.absorbs_high)

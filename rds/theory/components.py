@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.theory.space import Space, layout_of
+from rds.theory.space import Space
 
 #: Beyond so many coordinates, two of them say little, and pictures show components by default.
 MANY_COORDINATES = 16
@@ -67,7 +67,7 @@ def principal_components(x: Array, space: Space, count: int) -> Components:
 
 def _embedded(x: Array, space: Space, centre: Array | float) -> Iterator[Array]:
     """Yield a few rows of `x` at a time, less `centre`, with each angle as a point on a circle."""
-    layout, at_once = layout_of(space), _NUMBERS_AT_ONCE // space.dim + 1
+    layout, at_once = space.layout, _NUMBERS_AT_ONCE // space.dim + 1
     radii = layout.period_array[layout.circles] / (2 * np.pi)
     for first in range(0, len(x), at_once):
         rows = x[first : first + at_once]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rds._support.checks import Array
 from rds.theory.noise import Sample
-from rds.theory.space import Space, coordinate_of, ends_of, walls_of
+from rds.theory.space import Space, coordinate_of
 from rds.theory.walls import Wall
 
 
@@ -21,7 +21,7 @@ class HasSpace(Protocol):
 
 def first_beyond(space: Space, x: Array) -> str | None:
     """Describe the first of the states `x` that is beyond a wall, if there is one."""
-    if (walls := walls_of(space)) is None or not (beyond := walls.beyond(x)).any():
+    if (walls := space.walls) is None or not (beyond := walls.beyond(x)).any():
         return None
     point, axis = np.argwhere(beyond)[0].tolist()
     value = float(x[point, axis])
@@ -30,12 +30,12 @@ def first_beyond(space: Space, x: Array) -> str | None:
 
 def interval_at(space: Space, axis: int) -> str:
     """Return the repr of one coordinate, for a message."""
-    return repr(coordinate_of(space.names[axis], space.periods[axis], ends_of(space)[axis]))
+    return repr(coordinate_of(space.names[axis], space.periods[axis], space.ends[axis]))
 
 
 def outer_walls(space: Space) -> Wall:
     """Return the ends between which all the coordinates lie, for an axis that they share."""
-    ends = ends_of(space)
+    ends = space.ends
     return Wall(min(wall.low for wall in ends), max(wall.high for wall in ends))
 
 
@@ -47,13 +47,13 @@ def check_start(space: Space, x: Array) -> None:
 
 def clipped(space: Space, x: Array) -> Array:
     """Return the states `x`, with each coordinate that is beyond a wall put on it."""
-    walls = walls_of(space)
+    walls = space.walls
     return x if walls is None else np.clip(x, walls.low, walls.high)
 
 
 def is_absorbed(space: Space, x: Array) -> NDArray[np.bool_]:
     """Return which coordinates of the states `x` are held at an absorbing wall."""
-    walls = walls_of(space)
+    walls = space.walls
     return np.zeros(x.shape, bool) if walls is None else np.asarray(walls.absorbed(x).any(axis=-1))
 
 

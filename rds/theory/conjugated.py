@@ -15,7 +15,7 @@ from rds.theory.maps import FEW_COORDINATES, CoordinateMap, check_finite
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
 from rds.theory.sets import image_of
-from rds.theory.space import Space, as_states, layout_of, walls_of
+from rds.theory.space import Space, as_states
 from rds.theory.state import RunState
 
 #: The most that rounding moves a state on its way through h and back, as a share of its size.
@@ -32,7 +32,7 @@ class ConjugatedCocycle(DerivedCocycle):
         self.h, self.inner, self.conjugacy = h, inner, conjugacy
         self._space = space
         self.dt = inner.dt
-        if isinstance(inner, DerivedCocycle) and h.deterministic and walls_of(space) is None:
+        if isinstance(inner, DerivedCocycle) and h.deterministic and space.walls is None:
             self.most_short_steps = inner.most_short_steps
 
     @property
@@ -53,7 +53,7 @@ class ConjugatedCocycle(DerivedCocycle):
         return ConjugatedCocycle(h, inner, self.space, self.conjugacy)
 
     def describe(self) -> Record:
-        return self.inner.describe() | {"coordinates": [*layout_of(self.space).parts]}
+        return self.inner.describe() | {"coordinates": [*self.space.layout.parts]}
 
     def source(self, *, tangent: bool = False) -> str:
         return self.inner.source(tangent=tangent)
@@ -84,7 +84,7 @@ class ConjugatedCocycle(DerivedCocycle):
 
     def _back_on_walls(self, omega: Sample, start: Array, x: Array) -> Array:
         """Return `start` = h⁻¹(`x`), on the walls that only a round trip's rounding took it off."""
-        if (walls := walls_of(self.inner.space)) is None:
+        if (walls := self.inner.space.walls) is None:
             return start
         slack = _ROUND_TRIP * np.maximum(np.abs(start), np.abs(x)).max(axis=1, keepdims=True)
         nearest = np.where(start - walls.low < walls.high - start, walls.low, walls.high)
@@ -99,7 +99,7 @@ class ConjugatedCocycle(DerivedCocycle):
 @admissible.register
 def _admissible_image(phi: ConjugatedCocycle, omega: Sample, x: Array) -> Array:
     x, inner = clipped(phi.space, x), phi.inner
-    if walls_of(inner.space) is None and not isinstance(inner, ConjugatedCocycle):
+    if inner.space.walls is None and not isinstance(inner, ConjugatedCocycle):
         return x
     with np.errstate(all="ignore"):
         start = phi.h.inverse(omega, x)

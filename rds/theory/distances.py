@@ -10,7 +10,7 @@ from rds._support.checks import Array, Indices
 from rds._support.threads import thread_count
 from rds.theory.labels import labelled
 from rds.theory.sets import PointSet
-from rds.theory.space import Space, as_states, euclidean, in_order, layout_of
+from rds.theory.space import Space, as_states, euclidean, in_order
 
 #: For a query of no more points than this, threads cost more than they save.
 _SERIAL_QUERY = 64
@@ -73,12 +73,12 @@ class Neighbours:
 
         self._points = points
         self._space = space
-        periods = space.periods if len(layout_of(space).circles) else None
+        periods = space.periods if len(space.layout.circles) else None
         self.tree = spatial.KDTree(self.placed(points), boxsize=periods, balanced_tree=False)
 
     def placed(self, x: Array) -> Array:
         """Return `x` with its angles in [0, period), as the tree wants them."""
-        periods = layout_of(self._space).period_array
+        periods = self._space.layout.period_array
         moved = self._space.wrap(x) + periods / 2
         return np.asarray(np.where(periods, np.clip(moved, 0, np.nextafter(periods, 0)), moved))
 
@@ -262,7 +262,7 @@ def diameter(points: ArrayLike, space: Space | None = None) -> float:
     """
     x, _, space = common_space(points, points, space)
     if space.dim > _MOST_DIMENSIONS_FOR_BALLS:
-        offsets, layout = space.difference(x, x[0]), layout_of(space)
+        offsets, layout = space.difference(x, x[0]), space.layout
         # Angles within one half of their circle are as far apart as on a line.
         if (
             np.ptp(offsets[:, layout.circles], axis=0) <= layout.period_array[layout.circles] / 2

@@ -10,7 +10,7 @@ from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugated import ConjugatedCocycle
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
-from rds.theory.space import Space, ends_of, space_of
+from rds.theory.space import Space, space_of
 from rds.theory.tallied import TalliedMap
 from rds.theory.walls import NO_WALL
 
@@ -56,7 +56,7 @@ def _lift_of_inner(
 
 def with_turns(space: Space) -> Space:
     """Return `space` with one more coordinate, for the turns."""
-    return space_of([*space.names, "(turns)"], [*space.periods, 0.0], [*ends_of(space), NO_WALL])
+    return space_of([*space.names, "(turns)"], [*space.periods, 0.0], [*space.ends, NO_WALL])
 
 
 def turns_by_axis(space: Space, phase: Phase, x: Array) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array
 from rds.theory.noise import Sample, Samples
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 from rds.theory.walls import Walls
 
 #: Differences are taken over this much of a coordinate's size, or of 1 if that is larger.
@@ -49,7 +49,7 @@ def central_differences(
     It is evaluated only between the walls of its `domain`, which by default is `space` too.
     """
     domain = domain or space
-    sizes, ahead, behind = _neighbours(function, x, None if domain is None else walls_of(domain))
+    sizes, ahead, behind = _neighbours(function, x, None if domain is None else domain.walls)
     change = ahead - behind if space is None else space.difference(ahead, behind)
     return np.asarray(change / (2 * sizes)).mT
 
@@ -66,7 +66,7 @@ def directional_differences(
     An offset that suits the small coordinates would be lost in the rounding of far larger ones.
     So each further scale among the coordinates takes its own part of v, and 2k values more.
     """
-    walls = walls_of(domain or space)
+    walls = (domain or space).walls
     sizes = _sizes(x, walls)[:, None]
     scales = np.floor(np.log(sizes) / np.log(_ONE_SCALE))
     moved = np.zeros(vectors.shape)

@@ -13,7 +13,7 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds.theory.confinement import clipped, interval_at
 from rds.theory.labels import Labelled, assembled, labelled
-from rds.theory.space import Space, layout_of, walls_of
+from rds.theory.space import Space
 
 
 class ByName(NamedTuple):
@@ -149,7 +149,7 @@ def corners(box: Box, space: Space) -> tuple[Array, Array]:
     if (low > high).any():
         name = space.names[int(np.argmax(low > high))]
         raise ValueError(f"The box is empty: low exceeds high in {name}.")
-    walls = walls_of(space)
+    walls = space.walls
     if walls is not None and (misses := (high < walls.low) | (low > walls.high)).any():
         axis = int(np.argmax(misses))
         raise ValueError(
@@ -164,7 +164,7 @@ def _as_state(corner: Corner, space: Space) -> Array:
         return _named_state(corner, space)
     if len(corner) in (1, space.dim):
         return np.full(space.dim, corner)
-    parts = layout_of(space).parts
+    parts = space.layout.parts
     if len(corner) != len(parts):
         hint = " Or give one number for each block and lone coordinate." if space.blocks else ""
         raise ValueError(
@@ -175,7 +175,7 @@ def _as_state(corner: Corner, space: Space) -> Array:
 
 def _named_state(corner: ByName, space: Space) -> Array:
     values = [each[0] if len(each) == 1 else each for each in corner.values]
-    state = np.asarray(assembled(layout_of(space), Labelled(corner.names, values), "The box"))
+    state = np.asarray(assembled(space.layout, Labelled(corner.names, values), "The box"))
     if state.ndim > 1:
         raise ValueError("The box has several values for one coordinate. A corner is one state.")
     return state
@@ -186,7 +186,7 @@ def box_about_zero(space: Space, radius: float) -> Box:
 
     Between walls, it lies about the state that is nearest to zero.
     """
-    periods = layout_of(space).period_array
+    periods = space.layout.period_array
     half = np.where(periods, periods / 2, radius)
     middle = clipped(space, np.zeros(space.dim))
     return Box(clipped(space, middle - half), clipped(space, middle + half))

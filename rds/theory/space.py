@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Self, TypeAlias, cast
+from typing import Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -86,23 +86,8 @@ def _shape(value: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(checks.whole("A block's size", side) for side in sides)
 
 
-class _MayHaveWalls:
-    """Makes a subclass if there are walls, so that all else pickles as it always has."""
-
-    __slots__ = ()
-
-    def __new__(cls, *arguments: object, **options: object) -> Self:
-        kind: type = cls
-        if kind is Space and any(isinstance(each, Interval | WalledBlock) for each in arguments):
-            kind = WalledSpace
-        ends = options.get("low"), options.get("high")
-        if kind is Block and any(end is not None for end in ends):
-            kind = WalledBlock
-        return cast("Self", object.__new__(kind))
-
-
 @attrs.frozen(init=False, repr=False)
-class Block(_MayHaveWalls):
+class Block:
     """An array of coordinates under one name, such as a field on a grid or a network's cells.
 
     Its coordinates are called ``u[0]``, ``u[1]``, … or ``u[0,0]``, ``u[0,1]``, …, and lie in the
@@ -142,7 +127,10 @@ class Block(_MayHaveWalls):
 
     name: str
     shape: tuple[int, ...]
-    period: float | None = None
+    period: float | None
+    low: float
+    high: float
+    boundary: tuple[str, str]
 
     def __init__(
         self,
@@ -158,44 +146,31 @@ class Block(_MayHaveWalls):
         object.__setattr__(self, "shape", _shape(shape))
         object.__setattr__(self, "period", None if period is None else _period(period))
         wall = Wall.of(low, high, boundary)
-        if isinstance(self, WalledBlock):
-            for field, value in wall._asdict().items():
-                object.__setattr__(self, field, value)
+        for field, value in wall._asdict().items():
+            object.__setattr__(self, field, value)
+        if wall != NO_WALL:
             wall.check(self)
             if period is not None:
                 raise ValueError(f"{self!r} has a period and walls. An angle has no ends.")
-        elif wall != NO_WALL:
-            raise ValueError(f"{self!r} has no wall. Use rds.Block with a `low` or a `high`.")
 
     def __repr__(self) -> str:
         shape = self.shape[0] if len(self.shape) == 1 else self.shape
         period = "" if self.period is None else f", period={self.period}"
-        return f"Block({self.name!r}, {shape}{period})"
-
-
-@attrs.frozen(init=False, repr=False)
-class WalledBlock(Block):
-    """What `Block` makes if it is given an end."""
-
-    low: float = NO_WALL.low
-    high: float = NO_WALL.high
-    boundary: tuple[str, str] = NO_WALL.boundary
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__().removesuffix(')')}{_wall_of(self).as_arguments()})"
+        walls = "" if (wall := _wall_of(self)) == NO_WALL else wall.as_arguments()
+        return f"Block({self.name!r}, {shape}{period}{walls})"
 
 
 Coordinate: TypeAlias = str | Angle | Interval | Block
 
 
 def _wall_of(coordinate: Coordinate) -> Wall:
-    if isinstance(coordinate, Interval | WalledBlock):
+    if isinstance(coordinate, Interval | Block):
         return Wall(coordinate.low, coordinate.high, coordinate.boundary)
     return NO_WALL
 
 
 @attrs.frozen(init=False, repr=False)
-class Space(_MayHaveWalls):
+class Space:
     """A state space: the names of the coordinates, and which are periodic or have walls.
 
     A state is a flat array with a number for each coordinate, in the order given here. Analyses and
@@ -241,6 +216,8 @@ class Space(_MayHaveWalls):
     names: tuple[str, ...]
     #: The period of each coordinate, or 0 for a line.
     periods: tuple[float, ...]
+    # The walls of each coordinate, or nothing if none has any.
+    _ends: tuple[Wall, ...]
 
     def __init__(self, *coordinates: Coordinate) -> None:
         if not coordinates or not all(isinstance(each, Coordinate) for each in coordinates):
@@ -252,18 +229,43 @@ class Space(_MayHaveWalls):
         object.__setattr__(self, "names", layout.names)
         object.__setattr__(self, "periods", layout.periods)
         object.__setattr__(self, "_layout", layout)
-        if isinstance(self, WalledSpace):
-            ends: list[Wall] = []
+        ends: list[Wall] = []
+        if any(_wall_of(each) != NO_WALL for each in coordinates):
             for each in coordinates:
                 ends += [_wall_of(each)] * (math.prod(each.shape) if isinstance(each, Block) else 1)
-            object.__setattr__(self, "ends", tuple(ends))
-        elif type(self) is not Space and any(_wall_of(each) != NO_WALL for each in coordinates):
-            raise TypeError(f"{type(self).__name__} cannot have walls. Use rds.Space itself.")
+        object.__setattr__(self, "_ends", tuple(ends))
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        # Not a field, so that pickles and the fingerprints in stores hold the names alone.
         return Layout(self.names, self.periods)
+
+    @functools.cached_property
+    def _walls(self) -> Walls | None:
+        return Walls.of(self._ends) if self._ends else None
+
+    @property
+    def layout(self) -> Layout:
+        """The positions of the coordinates, the blocks and the angles.
+
+        :meta private:
+        """
+        return self._layout
+
+    @property
+    def ends(self) -> tuple[Wall, ...]:
+        """The walls of each coordinate, which are `NO_WALL` for a line or a circle.
+
+        :meta private:
+        """
+        return self._ends or (NO_WALL,) * self.dim
+
+    @property
+    def walls(self) -> Walls | None:
+        """The same as arrays, or None if there is no wall.
+
+        :meta private:
+        """
+        return self._walls
 
     @property
     def dim(self) -> int:
@@ -466,7 +468,7 @@ class Space(_MayHaveWalls):
     def _argument(self, name: str) -> str:
         where, shape = self._layout.parts[name]
         period = self.periods[where.start]
-        walls = self.ends[where] if isinstance(self, WalledSpace) else (NO_WALL,)
+        walls = self._ends[where] or (NO_WALL,)
         if len(set(walls)) > 1:
             alone = map(coordinate_of, self.names[where], self.periods[where], walls)
             return listing([repr(each) for each in alone])
@@ -477,35 +479,11 @@ class Space(_MayHaveWalls):
         return repr(Block(name, shape, **walls[0]._asdict()))
 
 
-@attrs.frozen(init=False, repr=False)
-class WalledSpace(Space):
-    """What `Space` makes if a coordinate has a wall."""
-
-    #: The walls of each coordinate.
-    ends: tuple[Wall, ...] = attrs.field(init=False)
-
-    __hash__ = Space.__hash__
-
-    @functools.cached_property
-    def _walls(self) -> Walls:
-        return Walls.of(self.ends)
-
-
 def coordinate_of(name: str, period: float, wall: Wall) -> Coordinate:
     """Return the argument of `Space` that makes one coordinate."""
     if wall != NO_WALL:
         return Interval(name, *wall)
     return Angle(name, period) if period else name
-
-
-def ends_of(space: Space) -> tuple[Wall, ...]:
-    """Return the walls of each coordinate, which are `NO_WALL` for a line or a circle."""
-    return space.ends if isinstance(space, WalledSpace) else (NO_WALL,) * space.dim
-
-
-def walls_of(space: Space) -> Walls | None:
-    """Return the walls of `space`, if it has any."""
-    return space._walls if isinstance(space, WalledSpace) else None  # noqa: SLF001
 
 
 # A model's `space` may be a property, which makes the same space again at each use.
@@ -558,9 +536,8 @@ def within(angles: Array, bound: float) -> bool:
 def space_of(names: Iterable[str], periods: Iterable[float], ends: Sequence[Wall] = ()) -> Space:
     """Return the space with the `names`, `periods` and `ends` of another, which need no checks."""
     has_walls = any(wall != NO_WALL for wall in ends)
-    space = object.__new__(WalledSpace if has_walls else Space)
-    if has_walls:
-        object.__setattr__(space, "ends", tuple(ends))
+    space = object.__new__(Space)
+    object.__setattr__(space, "_ends", tuple(ends) if has_walls else ())
     object.__setattr__(space, "names", tuple(names))
     object.__setattr__(space, "periods", tuple(periods))
     return space
@@ -568,12 +545,7 @@ def space_of(names: Iterable[str], periods: Iterable[float], ends: Sequence[Wall
 
 def without_walls(space: Space) -> Space:
     """Return the space of the same coordinates on whole lines."""
-    return space if walls_of(space) is None else space_of(space.names, space.periods)
-
-
-def layout_of(space: Space) -> Layout:
-    """Return what the library has worked out about `space`."""
-    return space._layout  # noqa: SLF001, as it is private to users only
+    return space if space.walls is None else space_of(space.names, space.periods)
 
 
 @functools.lru_cache(maxsize=16)
@@ -592,7 +564,7 @@ def axes(space: Space, chosen: str | int | Iterable[str | int]) -> list[int]:
 
 
 def _positions(space: Space, names: list[str | int]) -> list[int]:
-    kinds, positions = set(map(type, names)), layout_of(space).positions
+    kinds, positions = set(map(type, names)), space.layout.positions
     # Long lists are of one kind as a rule, and then need no loop in Python.
     if kinds == {str} and all(map(positions.__contains__, names)):
         return list(map(positions.__getitem__, map(str, names)))
@@ -611,7 +583,7 @@ def _positions_of_one(space: Space, name: str | int) -> Iterable[int]:
 
 def usual_axes(space: Space) -> list[int]:
     """Return the coordinates to show by default: an angle and the next, else the first two."""
-    circles = layout_of(space).circle_list
+    circles = space.layout.circle_list
     first = circles[0] if circles and circles[0] < space.dim - 1 else 0
     return [first, first + 1] if space.dim > 1 else [first]
 
@@ -620,7 +592,7 @@ def subspace(space: Space, chosen: Iterable[int]) -> Space:
     """Return the space of the coordinates at the distinct `chosen` positions."""
     positions = list(chosen)
     names, periods = space.names.__getitem__, space.periods.__getitem__
-    ends = [space.ends[axis] for axis in positions] if isinstance(space, WalledSpace) else []
+    ends = [] if space.walls is None else [space.ends[axis] for axis in positions]
     return space_of(map(names, positions), map(periods, positions), ends)
 
 
@@ -633,12 +605,12 @@ def listing(names: Sequence[str]) -> str:
 
 def in_order(space: Space, x: ArrayLike, name: str = "x") -> ArrayLike:
     """Return `x` itself if it has no labels, and else with the coordinates of `space` last."""
-    return by_name(space._layout, x, name)  # noqa: SLF001
+    return by_name(space.layout, x, name)
 
 
 def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
     """Return `x` with shape (n, d), and whether it was given as a single state."""
-    states, dim = checks.reals(name, by_name(space._layout, x, name)), len(space.names)  # noqa: SLF001
+    states, dim = checks.reals(name, by_name(space.layout, x, name)), len(space.names)
     if states.ndim == 2 and states.shape[1] == dim:
         return states, False
     if states.ndim == 0 and dim == 1:

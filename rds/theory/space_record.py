@@ -7,7 +7,7 @@ from typing import Any
 
 from rds._support.parameters import Record
 from rds.theory.layout import stem
-from rds.theory.space import Space, coordinate_of, ends_of, layout_of, space_of, walls_of
+from rds.theory.space import Space, coordinate_of, space_of
 from rds.theory.walls import NO_WALL, Wall
 
 
@@ -20,7 +20,7 @@ def space_record(space: Space) -> list[tuple[object, ...]]:
     """Return the name and the period of each coordinate, and then its walls if it has any."""
     return [
         (name, period) if wall == NO_WALL else (name, period, _wall_record(wall))
-        for name, period, wall in zip(space.names, space.periods, ends_of(space), strict=True)
+        for name, period, wall in zip(space.names, space.periods, space.ends, strict=True)
     ]
 
 
@@ -36,11 +36,11 @@ def recorded_space(record: Sequence[Sequence[Any]]) -> Space:
 
 def walls_record(space: Space) -> Record:
     """Return the walls of each block and lone coordinate that has any, by name."""
-    if walls_of(space) is None:
+    if space.walls is None:
         return {}
-    ends = ends_of(space)
+    ends = space.ends
     walls: dict[str, Wall] = {}
-    for name, (where, _) in layout_of(space).parts.items():
+    for name, (where, _) in space.layout.parts.items():
         if len(set(ends[where])) == 1:
             walls[name] = ends[where.start]
         else:
@@ -51,7 +51,7 @@ def walls_record(space: Space) -> Record:
 def periods_record(space: Space) -> Record:
     """Return the period of each block and lone coordinate that is an angle, by name."""
     periods: Record = {}
-    for name, (where, _) in layout_of(space).parts.items():
+    for name, (where, _) in space.layout.parts.items():
         if (period := space.periods[where.start]) and len(set(space.periods[where])) == 1:
             periods[name] = period
     return periods

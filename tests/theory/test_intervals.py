@@ -1,7 +1,6 @@
 """Spaces with walls: what keeps them, and that no state is ever made beyond one."""
 
 import copy
-import hashlib
 import pickle
 
 import attrs
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rds
 from examples import sde
 from rds import Block, Box, Interval, Space, testing
-from rds.theory.space import subspace, walls_of
+from rds.theory.space import subspace
 from rds.work.fingerprint.describe import fingerprint
 
 MIXED = Space(
@@ -42,7 +41,7 @@ class Relaxing(rds.Cocycle):
 
 def test_an_interval_reflects_by_default():
     assert Interval("x", 0, 1) == Interval("x", 0, 1, "reflect")
-    assert not walls_of(Space(Interval("x", 0, 1))).absorbs_low.any()
+    assert not Space(Interval("x", 0, 1)).walls.absorbs_low.any()
 
 
 @pytest.mark.parametrize(
@@ -61,7 +60,7 @@ def test_walls_survive_printing_pickling_and_files(space, tmp_path):
     for same in (loaded, printed, pickle.loads(pickle.dumps(space)), copy.deepcopy(space)):
         assert same == space
         assert hash(same) == hash(space)
-        assert_array_equal(walls_of(same).high, walls_of(space).high)
+        assert_array_equal(same.walls.high, space.walls.high)
 
 
 def test_walls_tell_spaces_and_blocks_apart():
@@ -72,13 +71,8 @@ def test_walls_tell_spaces_and_blocks_apart():
         assert len({repr(fingerprint({"it": each})) for each in things}) == len(options)
         assert pickle.loads(pickle.dumps(things)) == things
     assert attrs.evolve(blocks[1], low=1) == blocks[2]
+    assert attrs.evolve(blocks[0], low=0) == blocks[1]
     assert subspace(MIXED, [1, 6]) == Space(rds.Angle("theta"), "z")
-
-
-def test_what_has_no_walls_pickles_as_before_there_were_any():
-    plain = [Block("u", 3), Block("u", (2, 2), period=1), Space("a", rds.Angle("b"), Block("u", 3))]
-    digest = hashlib.sha256(pickle.dumps(plain, 4)).hexdigest()
-    assert digest.startswith("bc2a9cfd6a854251")
 
 
 @pytest.mark.parametrize(
@@ -92,7 +86,6 @@ def test_what_has_no_walls_pickles_as_before_there_were_any():
         (lambda: Block("u", 3, low=2, high=1), "is empty"),
         (lambda: Block("u", 3, boundary="absorb"), "has no wall"),
         (lambda: Block("u", 3, period=1, low=0), "An angle has no ends"),
-        (lambda: type("Own", (Space,), {})(Interval("x", 0)), "cannot have walls"),
     ],
 )
 def test_bad_walls_are_refused(make, message):

@@ -29,7 +29,7 @@ from rds.theory.noise import Sample
 from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
@@ -319,7 +319,7 @@ class _Lattice:
         (low, high), periods = corners(box, space), np.array(space.periods)
         sides = np.where(periods, periods, high - low) / count
         origin = np.where(periods, -periods / 2, low)
-        if (walls := walls_of(space)) is None:
+        if (walls := space.walls) is None:
             return cls(origin, sides, periods > 0, count)
         has_low, has_high = np.isfinite(walls.low), np.isfinite(walls.high)
         origin = np.select([has_low, has_high], [walls.low, walls.high], origin)

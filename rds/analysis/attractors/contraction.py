@@ -17,7 +17,7 @@ from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import Neighbours
 from rds.theory.noise import Sample
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
 from rds.work.moves import move
 
@@ -136,7 +136,7 @@ def _measure(phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int) -
     run.allow_divergence()
     ends = divide(time, phi.dt, _BATCHES)
     growth = np.array([move.stretch(run, end) for end in ends.tolist()])
-    if walls_of(phi.space) is not None and np.isneginf(growth[:, :, 0]).any():
+    if phi.space.walls is not None and np.isneginf(growth[:, :, 0]).any():
         # Neighbours have merged at a wall, as they will on any path that lasts long enough.
         return Stretching(np.full_like(growth, -math.inf), time, noisy, independent)
     growth = np.where(np.isneginf(growth), _LEAST_GROWTH, growth)[_BURN_IN_BATCHES:]

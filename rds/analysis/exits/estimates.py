@@ -16,7 +16,7 @@ from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples, source_of
 from rds.theory.resolution import refined_step
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 from rds.theory.watching import path_kinds
 
 #: The companion run takes this share of the paths, but so many in all and so many from each start.
@@ -213,7 +213,7 @@ def doubts_about(exits: Exits, experiment: Experiment, *, has_mean: bool) -> lis
 
 def _remedy(ends: Array, space: Space) -> str:
     """Return what to do about paths that have reached no target, and are at `ends`."""
-    if (walls := walls_of(space)) is None or not (counts := walls.absorbed(ends).sum(axis=0)).any():
+    if (walls := space.walls) is None or not (counts := walls.absorbed(ends).sum(axis=0)).any():
         return "Raise `time`: paths that have finished cost nothing more."
     axis, is_high = divmod(int(counts.argmax()), 2)
     sign, level = (">=", walls.high[axis]) if is_high else ("<=", walls.low[axis])

@@ -16,7 +16,7 @@ from rds._support.parameters import Record, recorded
 from rds.theory.confinement import clipped
 from rds.theory.labels import labelled
 from rds.theory.sizes import LARGE
-from rds.theory.space import Space, axes, in_order, layout_of, listing, subspace
+from rds.theory.space import Space, axes, in_order, listing, subspace
 
 #: The names of coordinates, or vectors as the rows of a matrix.
 Chosen: TypeAlias = Sequence[str] | ArrayLike
@@ -167,7 +167,7 @@ class _CoordinatePlane(Plane):
         measured = subspace(self.space, self.chosen.tolist())
         if measured.dim <= LARGE:
             return {"directions": list(measured.names)}
-        return {"directions": list(layout_of(measured).parts), "dimension": measured.dim}
+        return {"directions": list(measured.layout.parts), "dimension": measured.dim}
 
 
 @attrs.frozen(eq=False)

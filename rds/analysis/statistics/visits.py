@@ -15,7 +15,7 @@ from rds.analysis.conditioning import Conditioned
 from rds.analysis.observables import Bins, Observable, observe_run
 from rds.estimation.loop import Average
 from rds.results.shares import UNSEEN
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 from rds.theory.time import nearest_time
 
 #: So many visits show how long one lasts, and beyond so many the spread between paths will do.
@@ -54,7 +54,7 @@ def unseen_in_cells(found: Average, grid: Bins, shares: Array, looks: float) -> 
 
 
 def _absorbs(space: Space) -> bool:
-    walls = walls_of(space)
+    walls = space.walls
     return walls is not None and bool((walls.absorbs_low | walls.absorbs_high).any())
 
 

@@ -9,7 +9,7 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.systems.boundaries import least_distances, with_values
 from rds.systems.schemes.driven import Driven, at_probe
 from rds.systems.schemes.equation import row_squares
-from rds.theory.space import Space, walls_of
+from rds.theory.space import Space
 
 #: The noise is compared at two distances from a wall, one so many times the other.
 _RATIO = 16.0
@@ -54,7 +54,7 @@ def powers(
 
 def _inside(space: Space) -> Array:
     """Return a state well inside the walls, whose shares of several intervals sum to under 1."""
-    walls, shares = walls_of(space), 0.3 + 0.5 * np.cos(np.arange(space.dim)) ** 2
+    walls, shares = space.walls, 0.3 + 0.5 * np.cos(np.arange(space.dim)) ** 2
     assert walls is not None
     has_low, has_high = np.isfinite(walls.low), np.isfinite(walls.high)
     low, high = np.where(has_low, walls.low, 0), np.where(has_high, walls.high, 0)
