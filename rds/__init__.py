@@ -31,7 +31,6 @@ from rds.analysis.statistics.spectra import autocorrelation, power_spectrum
 from rds.analysis.statistics.stationary import stationary_density, stationary_mean
 from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
-from rds.noise import product as _product  # noqa: F401, as it gives bases their `*`
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.fractional import FractionalShift
 from rds.noise.laws import Categorical, Normal, Uniform

@@ -1,6 +1,5 @@
 """Functions of the state, and histograms of them."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
@@ -16,7 +15,7 @@ from rds.analysis.state_function import StateFunction
 from rds.results.bulk import bulk
 from rds.results.grids import Histogram
 from rds.theory.confinement import clipped, interval_at, is_absorbed
-from rds.theory.noise import Sample, source_of
+from rds.theory.noise import Sample
 from rds.theory.run import Run, Setting
 from rds.theory.space import Space, axes, subspace
 from rds.theory.time import SECOND
@@ -85,9 +84,8 @@ def clock_for(observable: Observable, phi: Setting, omega: Sample) -> float:
     """Return the time on the clock of ω, if `observable` takes it."""
     if not _takes_time(observable, phi.space):
         return 0.0
-    with contextlib.suppress(TypeError):
-        if (source := source_of(phi.base)).has_clock:
-            return source.clock(omega) / SECOND
+    if phi.base.has_clock():
+        return phi.base.clock_ticks(omega) / SECOND
     raise ValueError(
         "The observable depends on the time, which is ω's clock, and your own base has none. "
         "Multiply it by rds.WienerShift(0), or make the time a coordinate."

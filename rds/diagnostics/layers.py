@@ -16,8 +16,7 @@ from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.confinement import clipped
-from rds.theory.noise import Sample, Samples
-from rds.theory.resolution import refined_step
+from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.run import Run
 from rds.theory.sizes import fewer
 

@@ -14,7 +14,7 @@ from rds.theory.confinement import admissible, clipped
 from rds.theory.cost import StepCost, step_cost
 from rds.theory.events import without_derivative
 from rds.theory.jumps import can_jump
-from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
+from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.precision import in_float32
 from rds.theory.run import Run
 from rds.theory.space import Space
@@ -31,12 +31,10 @@ class CompiledCocycle(DerivedCocycle):
 
     def __init__(self, system: CompiledSystem, step: float, dt: float | None) -> None:
         self._system, self._step, self.dt = system, step, dt
-        self._base = source_of(system.base).base_at_step(dt)
-        self._source = source_of(self._base)
-        self._source.check_step(step)
+        self._base = system.base.for_cocycle(step, dt)
         if system.check_step is not None:
             system.check_step(step)
-        if to_ticks(step) % (resolution := self._source.resolution()):
+        if to_ticks(step) % (resolution := self._base.resolution_ticks()):
             raise ValueError(
                 f"The step {step} is no multiple of the noise's resolution, {resolution / SECOND}. "
                 "Choose one that is, or give the base a finer `resolution`."
@@ -84,8 +82,8 @@ class CompiledCocycle(DerivedCocycle):
         if self._has_angles:
             x = within_periods(x, system.space)
         for stop in system.stops:
-            stop.check(x, self._source.clock(omega) / SECOND)
-        return short_call.moved(system, self._source, omega, x, to_ticks(step), step, steps)
+            stop.check(x, self._base.clock_ticks(omega) / SECOND)
+        return short_call.moved(system, self._base, omega, x, to_ticks(step), step, steps)
 
     def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:
         if (reason := without_derivative(self)) is not None:
@@ -93,7 +91,7 @@ class CompiledCocycle(DerivedCocycle):
         return super()._derivative(t, omega, x, frames)
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        return CompiledRun(self, omega, x, frames, self._system, self._source, self._step)
+        return CompiledRun(self, omega, x, frames, self._system, self._base, self._step)
 
 
 class Float32Cocycle(CompiledCocycle):
@@ -142,7 +140,7 @@ def _before_the_stops(phi: CompiledCocycle, omega: Sample, x: Array) -> Array:
     """Put another of the states in the place of one that is beyond a stop."""
     x, is_beyond = clipped(phi.space, x), np.zeros(len(x), dtype=bool)
     for stop in phi.system.stops:
-        is_beyond[[*stop.beyond(x, source_of(phi.base).clock(omega) / SECOND)]] = True
+        is_beyond[[*stop.beyond(x, phi.base.clock_ticks(omega) / SECOND)]] = True
     return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import Segment
 from rds.errors import warn_caller
-from rds.theory.noise import NoiseSource
+from rds.theory.noise import MetricDynamicalSystem
 
 #: So many numbers of costly noise take a second or more.
 _LONG_RUN = 2e7
@@ -16,7 +16,9 @@ _drawn = weakref.WeakKeyDictionary()
 _announced: weakref.WeakSet[CompiledSystem] = weakref.WeakSet()
 
 
-def announce(system: CompiledSystem, source: NoiseSource, segment: Segment, paths: int) -> None:
+def announce(
+    system: CompiledSystem, base: MetricDynamicalSystem, segment: Segment, paths: int
+) -> None:
     """Count the noise of a move, and give the notice before the one that makes the run long.
 
     An analysis also runs at other steps, to measure its error. Advice on those would not suit the
@@ -25,7 +27,7 @@ def announce(system: CompiledSystem, source: NoiseSource, segment: Segment, path
     # A single step is the end of a flow's move, off its grid.
     if system in _announced or segment.steps == 1:
         return
-    advice = source.cheaper_step(segment.start, segment.ticks, segment.steps)
+    advice = base.cheaper_step(segment.start, segment.ticks, segment.steps)
     drawn, step = _drawn.setdefault(system, Counter()), (segment.ticks, advice)
     drawn[step] += paths * segment.steps * system.inputs
     if advice is not None and drawn[step] >= max(_LONG_RUN, *drawn.values()):

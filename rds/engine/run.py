@@ -13,7 +13,7 @@ from rds.theory import qr
 from rds.theory.cocycle import Cocycle
 from rds.theory.confinement import check_start
 from rds.theory.intervals import Intervals
-from rds.theory.noise import NoiseSource, Sample, Samples
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
 from rds.theory.run import Run
 from rds.theory.space import FEW_ANGLES, Space, within
 from rds.theory.state import RunState
@@ -51,7 +51,7 @@ _LEAVES = _OUTSIDE_A_RECORD.format(
 
 
 class CompiledRun(Run):
-    """Moves states through the kernel of a `system`, at `step`, with noise from `source`."""
+    """Moves states through the kernel of a `system`, at `step`, with noise from `base`."""
 
     cocycle: Cocycle
     stretches_rows_apart = True
@@ -63,13 +63,13 @@ class CompiledRun(Run):
         x: Array,
         frames: Array | None,
         system: CompiledSystem,
-        source: NoiseSource,
+        base: MetricDynamicalSystem,
         step: float,
     ) -> None:
         check_start(system.space, x)
         super().__init__(cocycle, omega, within_periods(x, system.space), frames)
-        self._system, self._source, self._step = system, source, step
-        self._origin = source.clock(omega)
+        self._system, self._base, self._step = system, base, step
+        self._origin = base.clock_ticks(omega)
         for stop in system.stops:
             stop.check(self.states, self._origin / SECOND)
         self.exact_derivative = system.kernel.is_compiled
@@ -166,7 +166,7 @@ class CompiledRun(Run):
         self.state = self._state_of(time, x, frames)
 
     def _tick(self, time: float) -> int:
-        return self._origin + self._source.ticks(time) if time else self._origin
+        return self._origin + self._base.shift_ticks(time) if time else self._origin
 
     def _segments(self, time: float) -> list[Segment]:
         """Return the time segments of equal steps that lead from now to `time`."""
@@ -199,9 +199,9 @@ class CompiledRun(Run):
 
     def _move(self, omega: Sample, segment: Segment, x: Array, frames: Array) -> Move:
         if isinstance(omega, Samples):
-            costly_steps.announce(self._system, self._source, segment, len(x))
+            costly_steps.announce(self._system, self._base, segment, len(x))
         return Move(
-            self._system, self._source, omega, self._origin, self.may_diverge, segment, x, frames
+            self._system, self._base, omega, self._origin, self.may_diverge, segment, x, frames
         )
 
     def _stretch(

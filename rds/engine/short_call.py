@@ -12,7 +12,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import fill_noise
-from rds.theory.noise import NoiseSource, Sample
+from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.time import SECOND
 
 #: A call is short if it takes at most so many operations, and reads so many numbers a step.
@@ -45,7 +45,7 @@ def most_steps(system: CompiledSystem) -> int:
 
 def moved(
     system: CompiledSystem,
-    source: NoiseSource,
+    base: MetricDynamicalSystem,
     omega: Sample,
     x: Array,
     ticks: int,
@@ -54,17 +54,22 @@ def moved(
 ) -> Array | None:
     """Return the state `x`, of shape (1, d), after some `steps`, or None if it diverges."""
     ensemble = system.kernel.load(x, np.empty((1, 0, x.shape[1])), 1)
-    start = source.clock(omega)
-    ensemble.advance(_noise(system, source, omega, start, ticks, steps), dt)
+    start = base.clock_ticks(omega)
+    ensemble.advance(_noise(system, base, omega, start, ticks, steps), dt)
     states = ensemble.states()
     time = start / SECOND
     return states if system.check.visit_ends(x, states, time, time + steps * dt) else None
 
 
 def _noise(
-    system: CompiledSystem, source: NoiseSource, omega: Sample, start: int, ticks: int, steps: int
+    system: CompiledSystem,
+    base: MetricDynamicalSystem,
+    omega: Sample,
+    start: int,
+    ticks: int,
+    steps: int,
 ) -> Array:
-    path, count = source.path_of(omega), steps
+    path, count = base.path_key(omega), steps
     latest = _latest.get(system)
     if path is not None and latest is not None and latest.path == path and latest.ticks == ticks:
         first, rest = divmod(start - latest.start, ticks)
@@ -73,6 +78,6 @@ def _noise(
                 return latest.rows[first : first + steps]
             count = max(steps, _STEPS_AHEAD)
     rows = np.empty((count, system.inputs, 1))
-    fill_noise(system, source.reader(omega, 1), start, ticks, rows)
+    fill_noise(system, base.noise_reader(omega, 1), start, ticks, rows)
     _latest[system] = _Noise(path, ticks, start, rows)
     return rows[:steps]

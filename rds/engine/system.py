@@ -10,9 +10,8 @@ from rds._support.forks import cached_property
 from rds.compiler.kernels.backend import Backend as Backend
 from rds.compiler.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
 from rds.compiler.kernels.python import PlainStep, PythonKernel
-from rds.theory.channels import Channel
 from rds.theory.jumps import NO_JUMPS, Jumps
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
 from rds.theory.space import Space
 
 

@@ -13,8 +13,7 @@ from rds.compiler.kernels.backend import Ensemble
 from rds.engine.divergence import explain_divergence
 from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
-from rds.theory.channels import NoiseReader
-from rds.theory.noise import NoiseSource, Sample, Samples
+from rds.theory.noise import MetricDynamicalSystem, NoiseReader, Sample, Samples
 from rds.theory.time import SECOND
 
 #: Operations in one call of a kernel: some 20 ms, so that Ctrl-C and the progress bar are prompt.
@@ -74,7 +73,7 @@ class Move:
     def __init__(
         self,
         system: CompiledSystem,
-        source: NoiseSource,
+        base: MetricDynamicalSystem,
         omega: Sample,
         origin: int,
         may_diverge: bool,
@@ -82,7 +81,7 @@ class Move:
         x: Array,
         frames: Array,
     ) -> None:
-        self._system, self._source, self._omega, self._origin = system, source, omega, origin
+        self._system, self._base, self._omega, self._origin = system, base, omega, origin
         self._may_diverge, self._segment = may_diverge, segment
         self._first_states, self._first_frames = x, frames
         self.states, self.frames = np.empty(x.shape), np.empty(frames.shape)
@@ -136,7 +135,7 @@ class Move:
         steps, inputs = self._segment.steps, self._system.inputs
         if self._shared and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
             self._common_noise = memory.aligned(steps * inputs).reshape(steps, inputs, 1)
-            self._fill(self._source.reader(self._omega, 1), 0, self._common_noise)
+            self._fill(self._base.noise_reader(self._omega, 1), 0, self._common_noise)
         noise_cost = 0 if self._shared else _NOISE_COST
         operations = (self._cost + noise_cost) * count * self._segment.steps
         work = functools.partial(self._run_tile, act, cost, block)
@@ -162,7 +161,7 @@ class Move:
         system, segment, before = self._system, self._segment, self._first_states[rows]
         ensemble = system.kernel.load(before, self._first_frames[rows], self._width)
         lanes, inputs = 1 if self._shared else ensemble.lanes, system.inputs
-        reader = self._source.reader(self._omega if self._shared else self._omega[rows], lanes)
+        reader = self._base.noise_reader(self._omega if self._shared else self._omega[rows], lanes)
         by_work = _OPERATIONS_IN_A_SLICE / (cost * max(ensemble.lanes, _FULL_SPEED_LANES))
         by_noise = max(_NOISE_IN_A_SLICE / (max(inputs, 1) * lanes), _SHORTEST_SLICE)
         length = block * max(int(min(by_work, by_noise)) // block, 1)

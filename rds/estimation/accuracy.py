@@ -28,7 +28,7 @@ from rds.estimation.loop import (
 from rds.estimation.paths import Paths
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.models import Method, Model, methods_of
-from rds.theory.resolution import shortest_step
+from rds.theory.noise import shortest_step
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, nearest_time
 from rds.work import workplace

@@ -7,7 +7,6 @@ chain has its state, a path may therefore replace only one whose noise remembers
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.theory.noise import memory_of
 from rds.theory.run import Run
 
 #: A draw stays so far from 0 and 1, so that rounding cannot carry it into another group.
@@ -21,7 +20,7 @@ def can_clone(run: Run) -> bool:
     noise which it cannot copy.
     """
     base = run.cocycle.base
-    if base.white or memory_of(base, run.omega[:1]) is None:
+    if base.white or base.markov_state(run.omega[:1]) is None:
         return run.clonable
     if run.carries_noise:
         raise ValueError(
@@ -37,7 +36,7 @@ def exchangeable(run: Run, populations: int) -> Indices:
     population = np.arange(count) // (count // populations)
     if base.white:
         return population
-    memory = memory_of(base, base.shift(run.time, run.omega))
+    memory = base.markov_state(base.shift(run.time, run.omega))
     assert memory is not None
     labels = np.unique(np.column_stack([population, memory]), axis=0, return_inverse=True)[1]
     return labels.ravel()

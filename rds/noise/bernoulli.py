@@ -22,12 +22,10 @@ from rds.noise.keyed import (
     SampleIndices,
     keys_in_lanes,
     keys_of,
-    sharing,
     unpack,
 )
 from rds.noise.laws import Law, Normal, from_standard
-from rds.theory.channels import Channel, Component, NoiseReader
-from rds.theory.noise import NoiseSource, Sample, source_of
+from rds.theory.noise import Channel, Component, NoiseReader, Sample
 from rds.theory.time import LONGEST_TIME, SECOND, whole_steps
 
 
@@ -75,18 +73,6 @@ class BernoulliSequence(KeyedSample):
         absolute = times.ravel().astype(np.int64) + self.ticks // SECOND
         values = draws(self.laws, keys_of(self, indices, len(self.laws)), absolute)
         return values.swapaxes(1, 2).reshape(*times.shape, len(indices), len(self.laws))
-
-
-@attrs.frozen(repr=False)
-class SharedBernoulliSequence(BernoulliSequence):
-    """One whose `shared` components are those of the first sample of its seed."""
-
-    shared: tuple[int, ...]
-
-
-@sharing.register
-def _sharing(omega: BernoulliSequence, shared: tuple[int, ...]) -> KeyedSample:
-    return SharedBernoulliSequence(omega.seed, omega.index, omega.ticks, omega.laws, shared)
 
 
 @attrs.frozen(init=False)
@@ -139,36 +125,26 @@ class BernoulliShift(KeyedShift):
         """Return the sequence of a seed and an index."""
         return BernoulliSequence(seed, index, 0, self.laws)
 
+    def noise_components(self) -> list[Component]:
+        return [Component("value")] * len(self.laws)
 
-@source_of.register(BernoulliShift)
-@attrs.frozen
-class _BernoulliSource(NoiseSource):
-    base: BernoulliShift
-
-    def kinds(self) -> list[Component]:
-        return [Component("value")] * len(self.base.laws)
-
-    def base_at_step(self, dt: float | None) -> BernoulliShift:
-        return self.base
-
-    def ticks(self, t: float) -> int:
+    def shift_ticks(self, t: float) -> int:
         if (steps := whole_steps(t, 1.0)) is None:
             raise ValueError(f"A Bernoulli shift moves by whole steps, not by t={t}. Round it.")
         return steps * SECOND
 
-    def clock(self, omega: Sample) -> int:
+    def clock_ticks(self, omega: Sample) -> int:
         sample = unpack(omega, BernoulliSequence)[0]
-        if sample.laws != self.base.laws:
+        if sample.laws != self.laws:
             raise ValueError(
                 f"omega holds draws from {sample.laws!r:.200}, but this system's noise is "
-                f"{self.base.laws!r:.200}. Get one from phi.base.sample(seed), or change the "
+                f"{self.laws!r:.200}. Get one from phi.base.sample(seed), or change the "
                 "model's `noise`."
             )
         return sample.ticks
 
-    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
-        laws = self.base.laws
-        return _BernoulliReader(laws, keys_in_lanes(omega, len(laws), lanes))
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        return _BernoulliReader(self.laws, keys_in_lanes(omega, len(self.laws), lanes))
 
 
 @attrs.define(eq=False)

@@ -7,7 +7,7 @@ in log α makes it a sum of independent processes, with weights α^−H.
 
 import functools
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -17,8 +17,8 @@ from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import draws
 from rds.noise.keyed import Keys, in_seconds
 from rds.noise.laws import Normal
-from rds.noise.process import Process, TreeConstruction, Walker, construction_of
-from rds.theory.channels import Component
+from rds.noise.process import TreeProcess, Walker
+from rds.theory.noise import Component
 
 if TYPE_CHECKING:
     from rds.noise.splits import Tree
@@ -43,7 +43,7 @@ def _check_hurst(value: float) -> float:
 
 
 @attrs.frozen(repr=False)
-class FractionalShift(Process):
+class FractionalShift(TreeProcess):
     """Fractional Brownian motion B: Gaussian noise whose increments have a long memory.
 
     For a sample ω, ``omega(t)`` is B(t) at any real t, with B(0) = 0 and Var B(1) = 1. The shift is
@@ -99,6 +99,56 @@ class FractionalShift(Process):
 
     hurst: float = attrs.field(converter=_check_hurst)
 
+    def _component(self) -> Component:
+        return Component("fractional", self.hurst)
+
+    def for_cocycle(self, step: float, dt: float | None) -> Self:
+        if step < _SHORTEST_STEP:
+            raise ValueError(
+                f"Fractional noise has the right variance over times of at least 1e-6, but the "
+                f"step is {step}. Use a longer step, or a smaller unit of time."
+            )
+        return super().for_cocycle(step, dt)
+
+    def _at(self, keys: Keys, times: Indices) -> Array:
+        from rds.noise import bridge
+
+        path = np.outer(in_seconds(times), self._slopes(keys))
+        for weight, own_keys, tree in self._terms(keys):
+            path += weight * bridge.values(own_keys, times, tree)
+        return path
+
+    def _walker(self, keys: Keys) -> Walker:
+        from rds.noise import bridge
+
+        slopes, terms = self._slopes(keys), self._terms(keys)
+
+        def walk(start: int, step: int, out: Array) -> None:
+            path = np.outer(in_seconds(bridge.grid(start, step, len(out) + 1)), slopes)
+            for weight, own_keys, tree in terms:
+                # The rows of `path` are the starts of one step more than `out` has.
+                for part, term in bridge.walk(own_keys, start, step, path, tree):
+                    term *= weight
+                    part += term[:-1]
+            np.subtract(path[1:], path[:-1], out=out)
+
+        return walk
+
+    def _slopes(self, keys: Keys) -> Array:
+        normals = draws((Normal(),), keys[None], np.array([0])).ravel()
+        return weights_of(self.hurst).line * normals
+
+    def _terms(self, keys: Keys) -> list[tuple[float, Keys, "Tree"]]:
+        """Return the weight, the keys and the tree of each term, in the order of the sum."""
+        from rds.noise import gauss_markov
+
+        tree_of = gauss_markov.critically_damped
+        weights = weights_of(self.hurst).terms
+        return [
+            (weight, keys + np.uint64((index + 1) * _KEY_SPACING), tree_of(rate))
+            for index, (weight, rate) in enumerate(zip(weights, RATES, strict=True))
+        ]
+
 
 class Weights(NamedTuple):
     """The standard deviations of the line's slope, and of the term of each rate."""
@@ -123,59 +173,3 @@ def weights_of(hurst: float) -> Weights:
     variogram = gauss_markov.damped_variogram(RATES)
     total = line + math.fsum(variances * variogram)
     return Weights(math.sqrt(line / total), np.sqrt(variances / total))
-
-
-@construction_of.register(FractionalShift)
-@attrs.frozen
-class _FractionalConstruction(TreeConstruction):
-    process: FractionalShift
-
-    @property
-    def component(self) -> Component:
-        return Component("fractional", self.process.hurst)
-
-    def check_step(self, step: float) -> None:
-        if step < _SHORTEST_STEP:
-            raise ValueError(
-                f"Fractional noise has the right variance over times of at least 1e-6, but the "
-                f"step is {step}. Use a longer step, or a smaller unit of time."
-            )
-
-    def at(self, keys: Keys, times: Indices) -> Array:
-        from rds.noise import bridge
-
-        path = np.outer(in_seconds(times), self._slopes(keys))
-        for weight, own_keys, tree in self._terms(keys):
-            path += weight * bridge.values(own_keys, times, tree)
-        return path
-
-    def walker(self, keys: Keys) -> Walker:
-        from rds.noise import bridge
-
-        slopes, terms = self._slopes(keys), self._terms(keys)
-
-        def walk(start: int, step: int, out: Array) -> None:
-            path = np.outer(in_seconds(bridge.grid(start, step, len(out) + 1)), slopes)
-            for weight, own_keys, tree in terms:
-                # The rows of `path` are the starts of one step more than `out` has.
-                for part, term in bridge.walk(own_keys, start, step, path, tree):
-                    term *= weight
-                    part += term[:-1]
-            np.subtract(path[1:], path[:-1], out=out)
-
-        return walk
-
-    def _slopes(self, keys: Keys) -> Array:
-        normals = draws((Normal(),), keys[None], np.array([0])).ravel()
-        return weights_of(self.process.hurst).line * normals
-
-    def _terms(self, keys: Keys) -> list[tuple[float, Keys, "Tree"]]:
-        """Return the weight, the keys and the tree of each term, in the order of the sum."""
-        from rds.noise import gauss_markov
-
-        tree_of = gauss_markov.critically_damped
-        weights = weights_of(self.process.hurst).terms
-        return [
-            (weight, keys + np.uint64((index + 1) * _KEY_SPACING), tree_of(rate))
-            for index, (weight, rate) in enumerate(zip(weights, RATES, strict=True))
-        ]

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, TypeAlias, TypeVar, cast
+from typing import ClassVar, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -12,16 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support import checks, console
 from rds._support.checks import Array, Indices
 from rds.noise import philox
-from rds.theory.noise import (
-    MetricDynamicalSystem,
-    NoiseSource,
-    Sample,
-    Samples,
-    shared_components,
-    shift_batch,
-    source_of,
-)
-from rds.theory.time import SECOND, ticks_at_step
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, shared_components
+from rds.theory.time import SECOND
 
 Keys: TypeAlias = NDArray[np.uint64]
 #: The indices of some of the samples of one seed.
@@ -30,13 +22,17 @@ SampleIndices: TypeAlias = range | Indices
 
 @attrs.frozen(repr=False)
 class KeyedSample(abc.ABC):
-    """One ω. Nothing is stored: the noise at any time is computed from the key."""
+    """One ω. Nothing is stored: the noise at any time is computed from the key.
+
+    Its `shared` components are those of the first sample of its seed.
+    """
 
     family: ClassVar[str]
 
     seed: int
     index: int
     ticks: int
+    shared: tuple[int, ...] = attrs.field(default=(), kw_only=True)
 
     @property
     def time(self) -> float:
@@ -52,9 +48,11 @@ class KeyedSample(abc.ABC):
         """Return the noise of the samples `indices`, shape (*t.shape, samples, components)."""
 
     def __repr__(self) -> str:
-        shared = f", shared={[*some]}" if (some := getattr(self, "shared", ())) else ""
-        place = f"seed={self.seed}, index={self.index}, time={self.time}{shared}"
-        return f"{type(self).__name__}({place})"
+        return f"{type(self).__name__}({self._place()})"
+
+    def _place(self) -> str:
+        shared = f", shared={[*self.shared]}" if self.shared else ""
+        return f"seed={self.seed}, index={self.index}, time={self.time}{shared}"
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -63,6 +61,10 @@ class KeyedSamples(Samples):
 
     template: KeyedSample
     indices: SampleIndices
+
+    @property
+    def shared(self) -> tuple[int, ...]:
+        return self.template.shared
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -92,11 +94,6 @@ class KeyedSamples(Samples):
         return console.readable(text)
 
 
-@shift_batch.register
-def _shift_template(batch: KeyedSamples, base: MetricDynamicalSystem, t: float) -> Samples:
-    return KeyedSamples(base.translate(t, batch.template), batch.indices)
-
-
 def _listed(indices: SampleIndices) -> Indices:
     if isinstance(indices, range):
         return np.arange(indices.start, indices.stop, indices.step)
@@ -110,7 +107,7 @@ def keys_of(omega: KeyedSample, indices: SampleIndices, components: int) -> Keys
     else:
         keys = philox.keys(omega.family, omega.seed, components, _listed(indices))
     # A component that all the samples share is that of the first.
-    if shared := [each for each in getattr(omega, "shared", ()) if each < components]:
+    if shared := [each for each in omega.shared if each < components]:
         keys = keys.copy()
         keys[shared] = _keys_of_one(omega.family, omega.seed, components, 0)[shared]
     return keys
@@ -150,36 +147,35 @@ class KeyedShift(MetricDynamicalSystem):
 
     def translate(self, t: float, omega: Sample) -> Sample:
         """Return θₜω."""
-        source = source_of(self)
-        return attrs.evolve(omega, ticks=source.clock(omega) + source.ticks(t))
+        return attrs.evolve(omega, ticks=self.clock_ticks(omega) + self.shift_ticks(t))
 
     def samples(self, n: int, seed: int = 0, *, shared: Sequence[int] = ()) -> KeyedSamples:
         """Return `n` samples, which are independent apart from the `shared` components."""
         first = self.sample(seed)
         if components := shared_components(self, shared):
-            first = sharing(first, components)
+            first = attrs.evolve(first, shared=components)
         return KeyedSamples(first, range(checks.whole("n", n)))
 
+    def has_components(self) -> bool:
+        return True
 
-@functools.singledispatch
-def sharing(omega: KeyedSample, shared: tuple[int, ...]) -> KeyedSample:
-    """Return `omega` with the field `shared`. A kind that lacks it registers a subclass."""
-    return attrs.evolve(omega, shared=shared)  # type: ignore[call-arg]
+    def has_clock(self) -> bool:
+        return True
 
+    def path_key(self, omega: Sample) -> Hashable:
+        return omega.seed, omega.index, omega.shared
 
-class KeyedSource(NoiseSource):
-    """The source of a `base` that may know the step `dt` of its cocycle."""
+    def _translate_batch(self, t: float, batch: Samples) -> Samples:
+        if not isinstance(batch, KeyedSamples):
+            return super()._translate_batch(t, batch)
+        return KeyedSamples(self.translate(t, batch.template), batch.indices)
 
-    base: Any
+    def _seed_family(self) -> str:
+        first: KeyedSample = self.draw(0, 0)
+        return first.family
 
-    def base_at_step(self, dt: float | None) -> MetricDynamicalSystem:
-        return cast("MetricDynamicalSystem", attrs.evolve(self.base, dt=dt))
-
-    def ticks(self, t: float) -> int:
-        return ticks_at_step(t, self.base.dt)
-
-    def path_of(self, omega: Sample) -> Hashable:
-        return omega.seed, omega.index, getattr(omega, "shared", ())
+    def _noise_at(self, omega: Sample, t: ArrayLike) -> Array:
+        return np.asarray(omega(t))
 
 
 def fill_time(start: int, step: int, out: Array) -> None:

@@ -10,9 +10,8 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
 from rds.noise.poisson import unit_times
-from rds.noise.process import Construction, Process, Walker, construction_of
-from rds.theory.channels import Component
-from rds.theory.noise import Sample, memory_of
+from rds.noise.process import Process, Walker
+from rds.theory.noise import Component, Sample
 
 #: A row's sum may be off by this share of its entries, for rounding.
 _ROUNDING = 1e-9
@@ -99,17 +98,21 @@ class MarkovShift(Process):
 
     generator: tuple[tuple[float, ...], ...] = attrs.field(converter=_generator)
 
+    def markov_state(self, omega: Sample) -> Indices:
+        return np.asarray(omega(0.0), dtype=np.int64)
 
-@memory_of.register
-def _present_state(base: MarkovShift, omega: Sample) -> Indices:
-    return np.asarray(omega(0.0), dtype=np.int64)
+    def _component(self) -> Component:
+        return Component("value")
+
+    def _at(self, keys: Keys, times: Indices) -> Array:
+        return _Chain(self).at(keys, times)
+
+    def _walker(self, keys: Keys) -> Walker:
+        return _Chain(self).walker(keys)
 
 
-@construction_of.register(MarkovShift)
-class _Chain(Construction):
+class _Chain:
     """At each arrival of a Poisson process, which is faster than any state, the chain may move."""
-
-    component = Component("value")
 
     def __init__(self, base: MarkovShift) -> None:
         rates = np.array(base.generator)

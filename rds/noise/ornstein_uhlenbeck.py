@@ -8,8 +8,8 @@ import attrs
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys
-from rds.noise.process import Process, TreeConstruction, Walker, construction_of
-from rds.theory.channels import Component
+from rds.noise.process import TreeProcess, Walker
+from rds.theory.noise import Component
 
 if TYPE_CHECKING:
     from rds.noise.splits import Tree
@@ -30,7 +30,7 @@ def _check_alpha(value: float) -> float:
 
 
 @attrs.frozen(repr=False)
-class OUShift(Process):
+class OUShift(TreeProcess):
     """Coloured noise: the stationary Ornstein–Uhlenbeck process, dz = −αz dt + dW.
 
     For a sample ω, ``omega(t)`` is z(t) at any real t. It is normal, with mean 0 and the covariance
@@ -76,22 +76,15 @@ class OUShift(Process):
 
     alpha: float = attrs.field(converter=_check_alpha)
 
-
-@construction_of.register(OUShift)
-@attrs.frozen
-class _OUConstruction(TreeConstruction):
-    process: OUShift
-
-    @property
-    def component(self) -> Component:
+    def _component(self) -> Component:
         return Component("value")
 
-    def at(self, keys: Keys, times: Indices) -> Array:
+    def _at(self, keys: Keys, times: Indices) -> Array:
         from rds.noise import bridge
 
         return bridge.values(keys, times, self._tree())
 
-    def walker(self, keys: Keys) -> Walker:
+    def _walker(self, keys: Keys) -> Walker:
         from rds.noise import bridge
 
         fill_values = bridge.fill_values
@@ -100,4 +93,4 @@ class _OUConstruction(TreeConstruction):
     def _tree(self) -> "Tree":
         from rds.noise import gauss_markov
 
-        return gauss_markov.ornstein_uhlenbeck(self.process.alpha)
+        return gauss_markov.ornstein_uhlenbeck(self.alpha)

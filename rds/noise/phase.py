@@ -12,8 +12,8 @@ from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import draws
 from rds.noise.keyed import Keys, in_seconds
 from rds.noise.laws import Uniform
-from rds.noise.process import Process, TreeConstruction, Walker, construction_of
-from rds.theory.channels import Component
+from rds.noise.process import TreeProcess, Walker
+from rds.theory.noise import Component
 from rds.theory.time import SECOND
 
 #: The counter of the initial phase. The Brownian tree never uses it, so W is independent of it.
@@ -38,7 +38,7 @@ def _check_sigma(value: float) -> float:
 
 
 @attrs.frozen(repr=False)
-class PhaseShift(Process):
+class PhaseShift(TreeProcess):
     """A phase that turns steadily and may also diffuse, for periodic forcing or bounded noise.
 
     The phase is z(t) = z₀ + νt + σW(t) modulo 2π, where z₀ is uniform on the circle and W is
@@ -85,18 +85,11 @@ class PhaseShift(Process):
     frequency: float = attrs.field(default=1.0, converter=_check_frequency)
     sigma: float = attrs.field(default=0.0, converter=_check_sigma)
 
-
-@construction_of.register(PhaseShift)
-@attrs.frozen
-class _PhaseConstruction(TreeConstruction):
-    process: PhaseShift
-
-    @property
-    def component(self) -> Component:
+    def _component(self) -> Component:
         return Component("value")
 
-    def at(self, keys: Keys, times: Indices) -> Array:
-        if self.process.sigma:
+    def _at(self, keys: Keys, times: Indices) -> Array:
+        if self.sigma:
             from rds.noise import bridge
 
             path: Array = bridge.values(keys, times)
@@ -105,17 +98,17 @@ class _PhaseConstruction(TreeConstruction):
         self._wind(path, _initial_phases(keys), times)
         return path
 
-    def walker(self, keys: Keys) -> Walker:
+    def _walker(self, keys: Keys) -> Walker:
         return functools.partial(self._walk, keys, _initial_phases(keys))
 
-    def cheaper_step(self, start: int, step: int) -> str | None:
-        return super().cheaper_step(start, step) if self.process.sigma else None
+    def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
+        return super().cheaper_step(start, step, steps) if self.sigma else None
 
     def _walk(self, keys: Keys, initial: Array, start: int, step: int, out: Array) -> None:
         from rds.noise import bridge
 
         path = out if out.flags.c_contiguous else np.empty(out.shape)
-        if self.process.sigma:
+        if self.sigma:
             bridge.fill_values(keys, start, step, path)
         else:
             bridge.check_range(start // SECOND, (start + len(out) * step) // SECOND)
@@ -127,8 +120,8 @@ class _PhaseConstruction(TreeConstruction):
     def _wind(self, path: Array, initial: Array, times: Indices) -> None:
         from rds.noise import angles
 
-        turned = self.process.frequency * in_seconds(times)
-        angles.wind(path, initial, turned, self.process.sigma)
+        turned = self.frequency * in_seconds(times)
+        angles.wind(path, initial, turned, self.sigma)
 
 
 def _initial_phases(keys: Keys) -> Array:

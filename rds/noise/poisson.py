@@ -1,7 +1,8 @@
 """Jumps at the times of a Poisson process."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import attrs
@@ -9,10 +10,10 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
+from rds.noise.keyed import Keys, grid_in_seconds, in_seconds, keys_in_lanes
 from rds.noise.laws import Law, Normal, from_standard
-from rds.noise.process import Construction, Process, Walker, construction_of
-from rds.theory.channels import Component
+from rds.noise.process import Process, Walker, WalkingReader
+from rds.theory.noise import Channel, Component, NoiseReader, Sample
 
 #: Beyond so many mean gaps from time 0, a float no longer places an arrival well.
 _FARTHEST = 2.0**42
@@ -93,33 +94,20 @@ class PoissonShift(Process):
     rate: float = attrs.field(default=1.0, converter=_rate)
     size: float | Law = attrs.field(default=1.0, converter=_size)
 
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
+        return _JumpReader(self._walker(keys), functools.partial(self._list_jumps, keys))
 
-def unit_times(rate: float, times: Array) -> Array:
-    """Return the times at which a process of rate 1 is read, to give one of this `rate`."""
-    if np.abs(scaled := rate * times).max(initial=0) > _FARTHEST:
-        raise ValueError(
-            f"At the rate {rate:g}, this noise is defined for times within "
-            f"±{_FARTHEST / rate:.2g}. Use a time nearer to 0."
-        )
-    return scaled
+    def _component(self) -> Component:
+        return Component("jump", rate=self.rate)
 
-
-@construction_of.register(PoissonShift)
-@attrs.frozen
-class _Jumps(Construction):
-    base: PoissonShift
-
-    @property
-    def component(self) -> Component:
-        return Component("jump", rate=self.base.rate)
-
-    def at(self, keys: Keys, times: Indices) -> Array:
+    def _at(self, keys: Keys, times: Indices) -> Array:
         edges, order = np.unique(in_seconds(times), return_inverse=True)
         rises = np.zeros((len(edges), len(keys)))
         self._add_jumps(keys, edges, rises[1:])
         return np.cumsum(rises, axis=0)[order]
 
-    def walker(self, keys: Keys) -> Walker:
+    def _walker(self, keys: Keys) -> Walker:
         def walk(start: int, step: int, out: Array) -> None:
             rises = out if out.flags.c_contiguous else np.empty(out.shape)
             rises[:] = 0
@@ -128,7 +116,9 @@ class _Jumps(Construction):
 
         return walk
 
-    def list_jumps(self, keys: Keys, start: int, step: int, out: Array) -> None:
+    def _list_jumps(self, keys: Keys, start: int, step: int, out: Array) -> None:
+        """Write the channel `JUMPS`."""
+        out = out.reshape(len(out), self.dim, -1, out.shape[2])
         steps, components, room, lanes = out.shape
         found = self._jumps(keys, grid_in_seconds(start, step, steps + 1))
         slots, sizes = map(np.concatenate, zip(*found, strict=True))
@@ -148,8 +138,8 @@ class _Jumps(Construction):
         """Yield the slots of `arrivals.list_arrivals` and the sizes, for some cells at a time."""
         from rds.noise import arrivals
 
-        size = self.base.size
-        edges, length = unit_times(self.base.rate, times), max(_CELLS_AT_ONCE // len(keys), 1)
+        size = self.size
+        edges, length = unit_times(self.rate, times), max(_CELLS_AT_ONCE // len(keys), 1)
         end = math.floor(edges[-1]) + 1
         for first in range(math.floor(edges[0]), end, length):
             last = min(first + length, end)
@@ -160,6 +150,27 @@ class _Jumps(Construction):
                 slots, uniforms = np.empty(room, dtype=np.int64), np.empty(room)
                 found = arrivals.list_arrivals(keys, edges, first, last, slots, uniforms)
             yield slots[:found], _sizes(size, uniforms[:found])
+
+
+@attrs.frozen(eq=False)
+class _JumpReader(WalkingReader):
+    list_jumps: Callable[[int, int, Array], None]
+
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        if channel is Channel.JUMPS:
+            self.list_jumps(start, step, out)
+        else:
+            super().fill(channel, start, step, out)
+
+
+def unit_times(rate: float, times: Array) -> Array:
+    """Return the times at which a process of rate 1 is read, to give one of this `rate`."""
+    if np.abs(scaled := rate * times).max(initial=0) > _FARTHEST:
+        raise ValueError(
+            f"At the rate {rate:g}, this noise is defined for times within "
+            f"±{_FARTHEST / rate:.2g}. Use a time nearer to 0."
+        )
+    return scaled
 
 
 def _sizes(size: float | Law, uniforms: Array) -> Array:

@@ -16,8 +16,8 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr, make
 from rds.noise import philox
 from rds.noise.keyed import Keys
-from rds.noise.process import Construction, Process, Walker, construction_of
-from rds.theory.channels import Component
+from rds.noise.process import Process, Walker
+from rds.theory.noise import Component
 from rds.theory.time import SECOND, check_step, to_ticks
 
 #: So many cells are drawn at a time, over all keys.
@@ -97,6 +97,58 @@ class StableShift(Process):
     alpha: float = attrs.field(converter=_alpha)
     resolution: float = attrs.field(default=0.001, converter=_resolution)
 
+    def resolution_ticks(self) -> int:
+        return to_ticks(self.resolution)
+
+    def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
+        if step <= _FEW_CELLS * self.resolution_ticks():
+            return None
+        return f"Give the StableShift resolution={step / SECOND:.15g}, which has other paths."
+
+    def _component(self) -> Component:
+        return Component("stable")
+
+    def _at(self, keys: Keys, times: Indices) -> Array:
+        ticks = (seconds * SECOND + rest for seconds, rest in times.T.tolist())
+        edges, order = np.unique([self._cell_of(tick) for tick in ticks], return_inverse=True)
+        path = np.zeros((len(edges), len(keys)))
+        for row, (first, end) in enumerate(itertools.pairwise(edges), start=1):
+            path[row] = path[row - 1] + self._rises(keys, first, 1, end - first)[0]
+        return path[order]
+
+    def _walker(self, keys: Keys) -> Walker:
+        def walk(start: int, step: int, out: Array) -> None:
+            # Only a flow's one partial step is no multiple of the resolution.
+            first = self._cell_of(start)
+            cells = (self._cell_of(start + len(out) * step) - first) // len(out)
+            length = max(_DRAWS_AT_ONCE // (max(cells, 1) * len(keys)), 1)
+            for row in range(0, len(out), length):
+                part = out[row : row + length]
+                part[:] = self._rises(keys, first + row * cells, len(part), cells)
+
+        return walk
+
+    def _cell_of(self, tick: int) -> int:
+        if abs(cell := tick // self.resolution_ticks()) >= _MOST_CELLS:
+            raise ValueError(
+                "That time is too far from 0 for this `resolution`. Use a coarser one."
+            )
+        return cell
+
+    def _rises(self, keys: Keys, first: int, steps: int, cells: int) -> Array:
+        """Return the rises over `steps` of so many `cells`, each summed in the order of time."""
+        draw = _generator(self.alpha, self.resolution)
+        total, length = np.zeros((steps, 1, len(keys))), max(_DRAWS_AT_ONCE // len(keys), 1)
+        for done in range(0, cells, length):
+            counters = np.empty((2, steps, min(length, cells - done), len(keys)), dtype=np.int64)
+            numbers = np.add.outer(
+                first + cells * np.arange(steps), done + np.arange(counters.shape[2])
+            )
+            counters[0], counters[1] = keys.view(np.int64), numbers[:, :, None]
+            draws = draw(counters.reshape(2, -1).T.view(np.float64)).reshape(counters.shape[1:])
+            total = draws if cells == 1 else np.cumsum(np.hstack([total, draws]), axis=1)[:, -1:]
+        return total[:, 0]
+
 
 @functools.lru_cache(maxsize=16)
 def _generator(alpha: float, resolution: float) -> Elementwise:
@@ -110,60 +162,3 @@ def _generator(alpha: float, resolution: float) -> Elementwise:
     pole = maths.log_of_normal(make("cos_of_angle", angle))
     size = make("exp", (log_length + (1 - index) * lean - pole) * (1 / index))
     return Elementwise(leaves, [make("sin_of_angle", index * angle) * size], registers=4)
-
-
-@construction_of.register(StableShift)
-class _Cells(Construction):
-    component = Component("stable")
-
-    def __init__(self, base: StableShift) -> None:
-        self._base, self._cell = base, to_ticks(base.resolution)
-
-    def resolution(self) -> int:
-        return self._cell
-
-    def cheaper_step(self, start: int, step: int) -> str | None:
-        if step <= _FEW_CELLS * self._cell:
-            return None
-        return f"Give the StableShift resolution={step / SECOND:.15g}, which has other paths."
-
-    def at(self, keys: Keys, times: Indices) -> Array:
-        ticks = (seconds * SECOND + rest for seconds, rest in times.T.tolist())
-        edges, order = np.unique([self._cell_of(tick) for tick in ticks], return_inverse=True)
-        path = np.zeros((len(edges), len(keys)))
-        for row, (first, end) in enumerate(itertools.pairwise(edges), start=1):
-            path[row] = path[row - 1] + self._rises(keys, first, 1, end - first)[0]
-        return path[order]
-
-    def walker(self, keys: Keys) -> Walker:
-        def walk(start: int, step: int, out: Array) -> None:
-            # Only a flow's one partial step is no multiple of the resolution.
-            first = self._cell_of(start)
-            cells = (self._cell_of(start + len(out) * step) - first) // len(out)
-            length = max(_DRAWS_AT_ONCE // (max(cells, 1) * len(keys)), 1)
-            for row in range(0, len(out), length):
-                part = out[row : row + length]
-                part[:] = self._rises(keys, first + row * cells, len(part), cells)
-
-        return walk
-
-    def _cell_of(self, tick: int) -> int:
-        if abs(cell := tick // self._cell) >= _MOST_CELLS:
-            raise ValueError(
-                "That time is too far from 0 for this `resolution`. Use a coarser one."
-            )
-        return cell
-
-    def _rises(self, keys: Keys, first: int, steps: int, cells: int) -> Array:
-        """Return the rises over `steps` of so many `cells`, each summed in the order of time."""
-        draw = _generator(self._base.alpha, self._base.resolution)
-        total, length = np.zeros((steps, 1, len(keys))), max(_DRAWS_AT_ONCE // len(keys), 1)
-        for done in range(0, cells, length):
-            counters = np.empty((2, steps, min(length, cells - done), len(keys)), dtype=np.int64)
-            numbers = np.add.outer(
-                first + cells * np.arange(steps), done + np.arange(counters.shape[2])
-            )
-            counters[0], counters[1] = keys.view(np.int64), numbers[:, :, None]
-            draws = draw(counters.reshape(2, -1).T.view(np.float64)).reshape(counters.shape[1:])
-            total = draws if cells == 1 else np.cumsum(np.hstack([total, draws]), axis=1)[:, -1:]
-        return total[:, 0]

@@ -12,7 +12,7 @@ from rds._support.checks import Array
 from rds.compiler.tracing.values import Values, each_node, holds_traced
 from rds.noise.keyed import keys_of, unpack
 from rds.noise.units import Brownian
-from rds.noise.wiener import WienerPath, unit_of
+from rds.noise.wiener import WienerPath
 from rds.theory.noise import Sample, Samples
 from rds.theory.time import FINE_STEP, SECOND, check_step, to_ticks
 
@@ -108,7 +108,7 @@ class StationaryOU:
             Of shape (dim,) for one sample, or (n, dim) for a batch.
         """
         first, indices = unpack(omega, WienerPath)
-        keys, unit = keys_of(first, indices, self.dim).T.ravel(), unit_of(first)
+        keys, unit = keys_of(first, indices, self.dim).T.ravel(), first.unit
         tiles = (keys[start : start + _LANES].tobytes() for start in range(0, len(keys), _LANES))
         z = np.concatenate([[], *(_value(self, tile, unit, first.ticks) for tile in tiles)])
         return z.reshape(len(indices), self.dim) if isinstance(omega, Samples) else z

@@ -9,22 +9,18 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds._support.parameters import ADDED_LATER
 from rds.noise.keyed import (
     KeyedSample,
     KeyedShift,
-    KeyedSource,
     SampleIndices,
     fill_time,
     keys_in_lanes,
     keys_of,
-    sharing,
     unpack,
 )
 from rds.noise.units import SHORTEST_STEP, Brownian, in_tree
-from rds.theory.channels import Channel, Component, NoiseReader
-from rds.theory.noise import Sample, source_of
-from rds.theory.time import SECOND, check_step, split_ticks
+from rds.theory.noise import Channel, Component, NoiseReader, Sample
+from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step
 
 if TYPE_CHECKING:
     from rds.noise.cursor import Cursor
@@ -40,6 +36,8 @@ class WienerPath(KeyedSample):
     family: ClassVar[str] = "wiener"
 
     dim: int
+    #: The unit of time in which it is built.
+    unit: float = 1.0
 
     def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
         from rds.noise import bridge
@@ -52,40 +50,12 @@ class WienerPath(KeyedSample):
         )
         earliest, latest = self.time + times.min(initial=0), self.time + times.max(initial=0)
         bridge.check_range(earliest, latest)
-        paths = Brownian(keys_of(self, indices, self.dim).T.ravel(), unit_of(self))
+        paths = Brownian(keys_of(self, indices, self.dim).T.ravel(), self.unit)
         path = paths.values(split_ticks(np.append(0, times), self.ticks))
         return np.reshape(path[1:] - path[0], (*times.shape, len(indices), self.dim))
 
-
-@attrs.frozen(repr=False)
-class SharedWienerPath(WienerPath):
-    """One whose `shared` components are those of the first sample of its seed."""
-
-    shared: tuple[int, ...]
-
-
-@attrs.frozen(repr=False)
-class ScaledWienerPath(SharedWienerPath):
-    """One that is built in another `unit` of time than 1."""
-
-    unit: float
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__().removesuffix(')')}, unit={self.unit})"
-
-
-def unit_of(noise: "WienerPath | WienerShift") -> float:
-    """Return the unit of time in which a path, or every path of a shift, is built."""
-    if isinstance(noise, WienerShift):
-        return noise._unit  # noqa: SLF001, as it is hidden from subclasses only
-    return noise.unit if isinstance(noise, ScaledWienerPath) else 1.0
-
-
-@sharing.register
-def _sharing(omega: WienerPath, shared: tuple[int, ...]) -> KeyedSample:
-    if isinstance(omega, SharedWienerPath):
-        return attrs.evolve(omega, shared=shared)
-    return SharedWienerPath(omega.seed, omega.index, omega.ticks, omega.dim, shared)
+    def _place(self) -> str:
+        return super()._place() + ("" if self.unit == 1 else f", unit={self.unit}")
 
 
 def _check_unit(unit: float) -> float:
@@ -144,52 +114,30 @@ class WienerShift(KeyedShift):
 
     dim: int = attrs.field(default=1, converter=_count)
     dt: float | None = attrs.field(default=None, converter=attrs.converters.optional(check_step))
-    # Private, since a subclass may have a `unit` of its own.
-    _unit: float = attrs.field(
-        default=1.0, kw_only=True, converter=_check_unit, repr=False, metadata={ADDED_LATER: True}
-    )
-
-    @property
-    def unit(self) -> float:
-        """The time whose decimal fractions are the cheap steps."""
-        return self._unit
+    unit: float = attrs.field(default=1.0, kw_only=True, converter=_check_unit)
 
     def draw(self, seed: int, index: int) -> WienerPath:
         """Return the path of a seed and an index."""
-        if self._unit == 1:
-            return WienerPath(seed, index, 0, self.dim)
-        return ScaledWienerPath(seed, index, 0, self.dim, (), self._unit)
+        return WienerPath(seed, index, 0, self.dim, self.unit)
 
-    def __repr__(self) -> str:
-        unit = "" if self._unit == 1 else f", unit={self._unit}"
-        return f"{type(self).__name__}(dim={self.dim}, dt={self.dt}{unit})"
+    def noise_components(self) -> list[Component]:
+        return [Component("brownian")] * self.dim
 
+    def shift_ticks(self, t: float) -> int:
+        return ticks_at_step(t, self.dt)
 
-def with_dim(base: WienerShift | None, dim: int) -> WienerShift:
-    """Return the shift of `dim` processes, in the unit of `base`."""
-    return WienerShift(dim, unit=1 if base is None else unit_of(base))
-
-
-@source_of.register(WienerShift)
-@attrs.frozen
-class _WienerSource(KeyedSource):
-    base: WienerShift
-
-    def kinds(self) -> list[Component]:
-        return [Component("brownian")] * self.base.dim
-
-    def check_step(self, step: float) -> None:
-        unit = unit_of(self.base)
-        if unit != 1 and step < SHORTEST_STEP * unit * (1 - 1e-9):
+    def for_cocycle(self, step: float, dt: float | None) -> "WienerShift":
+        if self.unit != 1 and step < SHORTEST_STEP * self.unit * (1 - 1e-9):
             raise ValueError(
-                f"The step {step} is less than a millionth of the noise's unit, {unit}. Use a "
+                f"The step {step} is less than a millionth of the noise's unit, {self.unit}. Use a "
                 f"smaller one, such as unit={1000 * step:.15g}."
             )
+        return attrs.evolve(self, dt=dt)
 
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
         from rds.noise import bridge
 
-        unit = unit_of(self.base)
+        unit = self.unit
         even = in_tree(unit, start, step, steps)
         if even is not None and bridge.is_cheap(*even):
             return None
@@ -199,21 +147,30 @@ class _WienerSource(KeyedSource):
         suitable = float(f"{length / 10 ** math.floor(math.log10(length)):.15g}")
         return (
             f"Use the step {bridge.cheap_step_near(length / unit) * unit:.15g}, or give the model "
-            f"base = rds.WienerShift({self.base.dim}, unit={suitable:.15g}), which has other paths."
+            f"base = rds.WienerShift({self.dim}, unit={suitable:.15g}), which has other paths."
         )
 
-    def clock(self, omega: Sample) -> int:
+    def clock_ticks(self, omega: Sample) -> int:
         first = unpack(omega, WienerPath)[0]
-        if unit_of(first) != unit_of(self.base):
+        if first.unit != self.unit:
             raise ValueError(
-                f"omega is a path with unit={unit_of(first)}, but this system's noise has "
-                f"unit={unit_of(self.base)}. Get one from phi.base.sample(seed)."
+                f"omega is a path with unit={first.unit}, but this system's noise has "
+                f"unit={self.unit}. Get one from phi.base.sample(seed)."
             )
         return first.ticks
 
-    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
-        keys = keys_in_lanes(omega, self.base.dim, lanes).ravel()
-        return _WienerReader(Brownian(keys, unit_of(self.base)))
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
+        return _WienerReader(Brownian(keys, self.unit))
+
+    def __repr__(self) -> str:
+        unit = "" if self.unit == 1 else f", unit={self.unit}"
+        return f"{type(self).__name__}(dim={self.dim}, dt={self.dt}{unit})"
+
+
+def with_dim(base: WienerShift | None, dim: int) -> WienerShift:
+    """Return the shift of `dim` processes, in the unit of `base`."""
+    return WienerShift(dim, unit=1 if base is None else base.unit)
 
 
 @attrs.define(eq=False)

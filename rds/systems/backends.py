@@ -18,7 +18,7 @@ from rds.compiler.tracing.whole.unroll import unrolled_size
 from rds.errors import TraceError
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import MAX_UNROLLED_DIMENSION, check_model
-from rds.theory.channels import Channel
+from rds.theory.noise import Channel
 from rds.theory.space import Space
 
 _Built = TypeVar("_Built")

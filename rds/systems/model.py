@@ -29,11 +29,9 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import CompiledSystem, Description
 from rds.noise.keyed import KeyedSample
 from rds.noise.process import Process
-from rds.noise.product import ProductSample, ProductShift
 from rds.noise.stationary import StationaryOU
-from rds.theory.channels import Channel
 from rds.theory.labels import rows_by_name
-from rds.theory.noise import MetricDynamicalSystem, Samples, source_of
+from rds.theory.noise import Channel, MetricDynamicalSystem, ProductSample, ProductShift, Samples
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import SECOND
@@ -169,13 +167,13 @@ def _returns_a_base(method: object) -> bool:
 def finest_step(model: object) -> float:
     """Return the shortest step at which a model's noise can be read."""
     base = base_of(model)
-    return (1 if base is None else source_of(base).resolution()) / SECOND
+    return (1 if base is None else base.resolution_ticks()) / SECOND
 
 
 def check_clock(system: CompiledSystem, name: str) -> None:
     """Refuse a step that reads the time, if its base has no clock."""
     reads_time = system.kernel.is_compiled and Channel.TIME in system.channels
-    if reads_time and not source_of(system.base).has_clock:
+    if reads_time and not system.base.has_clock():
         raise ValueError(
             f"{name} depends on the time, which is ω's clock, and your own base has none. Multiply "
             "it by rds.WienerShift(0), which has a clock and no components."

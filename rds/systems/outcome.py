@@ -22,7 +22,7 @@ from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
 from rds.systems.bridge import Bridge, Draws
 from rds.systems.interpreter import Interpreter
-from rds.theory.channels import Channel
+from rds.theory.noise import Channel
 from rds.theory.space import Space
 
 

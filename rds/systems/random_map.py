@@ -28,10 +28,9 @@ from rds.systems.model import SHOWN, Model, Show, base_of, check_clock
 from rds.systems.outcome import Outcome, Step
 from rds.systems.walls import Enclosure
 from rds.theory.arguments import arguments_of, is_required
-from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method, methods_of
-from rds.theory.noise import MetricDynamicalSystem, source_of
+from rds.theory.noise import Channel, MetricDynamicalSystem
 from rds.theory.precision import with_dtype
 
 
@@ -125,7 +124,7 @@ class RandomMap(Model):
                 method = tracer.method("step", (space.dim,))
                 model = cast("RandomMap", tracer.model)
                 function = MapOnNumbers(model, method, rules, self.noise, len(draws))
-                sizes = {Channel.VALUES: len(source_of(base).kinds()), Channel.TIME: 1}
+                sizes = {Channel.VALUES: len(base.noise_components()), Channel.TIME: 1}
                 step, kept = Step.on_numbers(function, backend, space, sizes, rules.armed)
             else:
                 noise = {Channel.VALUES: (*draws, *z), Channel.TIME: tracer.t}
@@ -153,7 +152,7 @@ class RandomMap(Model):
         else:
             draws = tracer.inputs("xi", len(noise), first=1)
         given = draws if count > 1 else (draws,) * count
-        z = () if base is None else (tracer.inputs("z", len(source_of(base).kinds())),)
+        z = () if base is None else (tracer.inputs("z", len(base.noise_components())),)
         return given, z, tracer.vector("step", *given, *z, optional=[tracer.t])
 
     def _equations(self, tracer: Tracer, show: Show) -> list[str]:
@@ -221,7 +220,7 @@ def _whole_base(model: RandomMap) -> MetricDynamicalSystem:
     base, draws = base_of(model), BernoulliShift(*_laws(model.noise))
     if base is None:
         return draws
-    if any(component.is_path for component in source_of(base).kinds()):
+    if any(component.is_path for component in base.noise_components()):
         raise ValueError(
             f"A map reads values, such as a MarkovShift's, but {base!r:.200} has a path. For "
             "independent draws, give the map a `noise`."

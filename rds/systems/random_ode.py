@@ -28,11 +28,10 @@ from rds.systems.model import SHOWN, Model, Show, base_of
 from rds.systems.outcome import Outcome, Step
 from rds.systems.schemes.saltation import across_field
 from rds.systems.walls import Enclosure
-from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.models import Method, methods_of
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
 from rds.theory.precision import with_dtype
 from rds.theory.space import Space
 from rds.theory.time import check_step

@@ -23,11 +23,10 @@ from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
-from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.models import Method, methods_of
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel
 from rds.theory.precision import with_dtype
 from rds.theory.time import FINE_STEP, check_step
 
@@ -209,7 +208,7 @@ class SDE(Model):
     def _equations(self, tracer: Tracer, show: Show) -> list[str]:
         self._check_arguments()
         x, t, base = tracer.x, tracer.t, base_of(self)
-        kinds = [] if base is None else source_of(base).kinds()
+        kinds = [] if base is None else base.noise_components()
         z = None if base is None else tracer.inputs("z", sum(not each.is_path for each in kinds))
         sde = Equation(tracer, stratonovich=self._stratonovich, z=z)
         drift = sde.stratonovich_drift(x, t) if self._stratonovich else sde.drift(x, t)
@@ -237,12 +236,12 @@ def _differential(kinds: Sequence[str], column: int, stratonovich: bool) -> str:
 def has_values(model: SDE) -> bool:
     """Return whether a model has a base with values, which its methods get as z."""
     base = base_of(model)
-    return base is not None and source_of(base).components(Channel.VALUES) > 0
+    return base is not None and Channel.VALUES.size(base.noise_components()) > 0
 
 
 def _has_stable_noise(model: SDE) -> bool:
     base = base_of(model)
-    return base is not None and any(each.kind == "stable" for each in source_of(base).kinds())
+    return base is not None and any(each.kind == "stable" for each in base.noise_components())
 
 
 def own_scheme(model: SDE) -> str | Scheme:
@@ -253,12 +252,12 @@ def own_scheme(model: SDE) -> str | Scheme:
     """
     scheme, base = model.default_scheme, base_of(model)
     has_chosen = any("default_scheme" in vars(k) for k in type(model).__mro__ if k is not SDE)
-    if has_chosen or not _has_stable_noise(model):
+    if has_chosen or base is None or not _has_stable_noise(model):
         return scheme
     if (dim := check_model(model, model.space).dim) > _MOST_IMPLICIT_COORDINATES:
         return scheme
     tracer = Interpreter(model, dim)
-    z = tracer.inputs("z", source_of(base).components(Channel.VALUES))
+    z = tracer.inputs("z", Channel.VALUES.size(base.noise_components()))
     drift = equation_of(tracer, stratonovich=False, z=z).drift
     with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError, LookupError):
         directions = np.outer([1, -1], 1 + np.cos(np.arange(dim)) / 2)

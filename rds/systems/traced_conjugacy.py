@@ -22,11 +22,10 @@ from rds.noise.stationary import StationaryOU
 from rds.systems import backends
 from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot
-from rds.theory.channels import Channel
 from rds.theory.conjugacy import DerivedConjugacy, coordinate_map
 from rds.theory.labels import rows_by_name
 from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
 from rds.theory.rows import check_jacobians_fit
 from rds.theory.space import Space
 

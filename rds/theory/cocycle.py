@@ -11,10 +11,9 @@ from rds._support import checks, progress
 from rds._support.checks import Array
 from rds._support.parameters import Record, parameters
 from rds.theory.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
-from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, step_to_compare
 from rds.theory.plain_run import PlainRun
 from rds.theory.provenance import attributes, describe_noise, provenance
-from rds.theory.resolution import step_to_compare
 from rds.theory.rows import central_differences, check_jacobians_fit
 from rds.theory.run import Run
 from rds.theory.space import Space, as_states, in_order

@@ -1,16 +1,19 @@
-"""The model of the noise: a probability space Ω with a measure-preserving flow θ."""
+"""The model of the noise: a probability space Ω with a measure-preserving flow θ, and products."""
 
 import abc
-import functools
+import enum
+import hashlib
+import math
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rds._support import checks
-from rds._support.checks import Indices
-from rds.theory.channels import Channel, Component, NoiseReader
+from rds._support.checks import Array, Indices
+from rds.theory.time import SECOND, evenly_spaced, to_ticks
 
 #: A point ω of Ω. Each metric dynamical system chooses its own immutable, picklable type.
 Sample: TypeAlias = Any
@@ -49,10 +52,24 @@ class Samples(Sequence[Sample]):
     def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
         """Return one sample, or the batch of several."""
 
+    @property
+    def shared(self) -> tuple[int, ...]:
+        """The components that all the samples have in common. Independent samples have none.
+
+        Examples
+        --------
+        >>> import rds
+        >>> base = rds.WienerShift(dim=2)
+        >>> base.samples(5).shared, base.samples(5, shared=[1])[:3].shared
+        ((), (1,))
+        """
+        return ()
+
 
 @attrs.frozen(eq=False)
 class _Listed(Samples):
     items: tuple[Sample, ...]
+    shared: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.items)
@@ -60,60 +77,65 @@ class _Listed(Samples):
     def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
         if isinstance(key, int | np.integer):
             return self.items[key]
-        return _Listed(tuple(self.items[index] for index in np.arange(len(self))[key]))
+        return _Listed(tuple(self.items[index] for index in np.arange(len(self))[key]), self.shared)
 
 
-class NoiseSource(abc.ABC):
-    """What a base supplies to compiled steps. It is all that the engine knows of any noise."""
+class Component(NamedTuple):
+    """What one component of a base is.
 
-    #: Whether ω has a clock, so that a model may depend on the time.
-    has_clock: bool = True
+    A path drives a column of the diffusion by its increments, and is a Brownian motion, a compound
+    Poisson process ("jump"), a stable one, a fractional Brownian motion, or a user's own. A value
+    is a stationary argument of the model's methods.
+    """
 
-    @abc.abstractmethod
-    def kinds(self) -> list[Component]:
-        """Return what each component of the base is."""
+    kind: Literal["brownian", "jump", "stable", "fractional", "own", "value"]
+    #: The Hurst index of a fractional Brownian motion.
+    hurst: float = 0.5
+    #: The rate of a Poisson process's jumps.
+    rate: float = 0.0
 
-    def components(self, channel: Channel) -> int:
-        """Return how many numbers a step gets from `channel`: 0 if the base has none such."""
-        kinds = [component.kind for component in self.kinds()]
+    @property
+    def is_path(self) -> bool:
+        """Whether it is a path, and not a value."""
+        return self.kind != "value"
+
+
+class Channel(enum.Enum):
+    """A kind of number that a step reads. A base supplies some of them, each with its own count."""
+
+    #: The increment of each path over the step.
+    INCREMENTS = enum.auto()
+    #: For each Brownian path W, the integral of W(s) − W(t) over the step that starts at t.
+    AREAS = enum.auto()
+    #: For each Poisson process in turn, the sizes of as many of its jumps as the step has room for,
+    #: in the order of time, and then zeros. The last takes in any that are left.
+    JUMPS = enum.auto()
+    #: The value of each component at the start of the step.
+    VALUES = enum.auto()
+    #: ω's clock at the start of the step.
+    TIME = enum.auto()
+
+    def size(self, components: Sequence[Component]) -> int:
+        """Return how many numbers a step gets from this channel of a base with `components`."""
+        kinds = [component.kind for component in components]
         return {
             Channel.INCREMENTS: len(kinds) - kinds.count("value"),
             Channel.AREAS: kinds.count("brownian"),
             Channel.JUMPS: kinds.count("jump"),
             Channel.VALUES: kinds.count("value"),
             Channel.TIME: 1,
-        }[channel]
+        }[self]
 
-    def resolution(self) -> int:
-        """Return the ticks of which a step must be a multiple."""
-        return 1
 
-    def check_step(self, step: float) -> None:  # noqa: B027, as few need it
-        """Refuse a step that the noise does not resolve, for another reason than that."""
-
-    def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
-        """If the noise of these steps is costly, return a sentence that names a cheap way."""
-        return None
+class NoiseReader(abc.ABC):
+    """Computes the noise of some samples, which lie side by side in lanes. One thread uses it."""
 
     @abc.abstractmethod
-    def base_at_step(self, dt: float | None) -> "MetricDynamicalSystem":
-        """Return the base of a cocycle of step `dt`. Its samples are the same at every step."""
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        """Write `channel` for consecutive steps of `step` ticks, from the tick `start` on.
 
-    @abc.abstractmethod
-    def ticks(self, t: float) -> int:
-        """Return the ticks by which the shift θₜ moves the clock."""
-
-    @abc.abstractmethod
-    def clock(self, omega: Sample) -> int:
-        """Return the clock of a sample or a batch in ticks, or refuse a sample of another base."""
-
-    def path_of(self, omega: Sample) -> Hashable | None:
-        """Return what all the shifts of one ω share, and no other ω does, if that is known."""
-        return None
-
-    @abc.abstractmethod
-    def reader(self, omega: Sample, lanes: int) -> NoiseReader:
-        """Return the reader of one sample in one lane, or of a batch that is padded to `lanes`."""
+        `out` has shape (steps, components, lanes), and is contiguous in its last two axes.
+        """
 
 
 class MetricDynamicalSystem(abc.ABC):
@@ -136,6 +158,9 @@ class MetricDynamicalSystem(abc.ABC):
       `z`.
     - ``path(omega, times)`` is a signal with stationary increments, which drive columns of the
       model's diffusion.
+
+    The other methods, such as `noise_components` and `noise_reader`, are how the library reads a
+    noise. A subclass inherits them.
 
     See Also
     --------
@@ -259,17 +284,17 @@ class MetricDynamicalSystem(abc.ABC):
         checks.fits_in_memory(f"{n:,} samples", 16 * n, "Work through several seeds instead.")
         if not (components := shared_components(self, shared)):
             return _Listed(tuple(self.draw(seed, index) for index in range(n)))
-        if len(components) < len(source_of(self).kinds()):
+        if len(components) < len(self.noise_components()):
             raise ValueError(
                 f"The components of {type(self).__name__} can be shared only all together. Make "
                 "two bases of it, and multiply them."
             )
-        return _Listed((self.draw(seed, 0),) * n)
+        return _Listed((self.draw(seed, 0),) * n, components)
 
     def __mul__(self, other: "MetricDynamicalSystem") -> "MetricDynamicalSystem":
         if not isinstance(other, MetricDynamicalSystem):
             return NotImplemented
-        return multiplied(self, other)
+        return ProductShift((*factors_of(self), *factors_of(other)))
 
     def shift(self, t: float, omega: Sample) -> Sample:
         """Return θₜω: the same noise, with its time `t` as the new time 0.
@@ -288,15 +313,96 @@ class MetricDynamicalSystem(abc.ABC):
         """
         t = checks.real("t", t)
         if isinstance(omega, Samples):
-            return shift_batch(omega, self, t)
+            return self._translate_batch(t, omega)
         return self.translate(t, omega)
+
+    def _translate_batch(self, t: float, batch: Samples) -> Samples:
+        return _Listed(tuple(self.translate(t, omega) for omega in batch), batch.shared)
+
+    # The rest is what the library asks of a base. The defaults serve a user's own, through its
+    # `value` or `path`. Each name has two words, since one word may well be a user's parameter.
+
+    def has_components(self) -> bool:
+        """Return whether the noise has components, as it must to drive a compiled model."""
+        return len(_signals(self)) == 1
+
+    def noise_components(self) -> list[Component]:
+        """Return the kind of each component. A base that has none raises a TypeError."""
+        signal = _Signal.of(self)
+        count = signal.at(self.sample(), np.linspace(0, 1, 3)).shape[1]
+        return [Component("own" if signal.is_path else "value")] * count
+
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        """Return the reader of one sample in one lane, or of a batch that is padded to `lanes`."""
+        return _SignalReader(_Signal.of(self), omega if isinstance(omega, Samples) else [omega])
+
+    def has_clock(self) -> bool:
+        """Return whether ω has a clock, so that a model may depend on the time."""
+        return False
+
+    def clock_ticks(self, omega: Sample) -> int:
+        """Return the clock of a sample or a batch in ticks, or refuse a sample of another base.
+
+        Without a clock, the time counts from 0 in each run.
+        """
+        first, example = omega[0] if isinstance(omega, Samples) else omega, self.sample()
+        are_numbers = all(isinstance(each, float | int) for each in (first, example))
+        if not are_numbers and not isinstance(first, type(example)):
+            raise TypeError(
+                f"omega is {first!r:.80}, which is no sample of {type(self).__name__}. Get "
+                "one from phi.base.sample(seed)."
+            )
+        return 0
+
+    def shift_ticks(self, t: float) -> int:
+        """Return the ticks by which the shift θₜ moves the clock."""
+        return to_ticks(t)
+
+    def resolution_ticks(self) -> int:
+        """Return the ticks of which a step must be a multiple."""
+        return 1
+
+    def for_cocycle(self, step: float, dt: float | None) -> "MetricDynamicalSystem":
+        """Return the base of a cocycle with this `step` and `dt`, or refuse too fine a step.
+
+        Its samples are the same at every step.
+        """
+        return self
+
+    def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
+        """If the noise of these steps, in ticks, is costly, return a sentence on a cheap way."""
+        return None
+
+    def path_key(self, omega: Sample) -> Hashable | None:
+        """Return what all the shifts of one ω share, and no other ω does, if that is known."""
+        return None
+
+    def markov_state(self, omega: Samples) -> Indices | None:
+        """Return all that the noise after time 0 knows of its past, with a row for each sample.
+
+        Samples with equal rows have futures of one law. It is None if nothing is known of the
+        base's memory, and a base whose memory has infinitely many states raises a ValueError.
+        """
+        return np.empty((len(omega), 0), dtype=np.int64) if self.white else None
+
+    def _seed_family(self) -> str | None:
+        """Return the word that the library mixes into this noise's keys, if it makes them."""
+        return None
+
+    def _noise_at(self, omega: Sample, t: ArrayLike) -> Array:
+        """Return ``omega(t)``, or what stands for that if the samples cannot be called."""
+        if isinstance(omega, Samples):
+            return np.stack([self._noise_at(each, t) for each in omega], axis=-2)
+        signal, times = _Signal.of(self), checks.reals("t", t)
+        found = signal.at(omega, np.append(0.0, times))
+        return (found[1:] - found[0] if signal.is_path else found[1:]).reshape(*times.shape, -1)
 
 
 def shared_components(base: MetricDynamicalSystem, shared: Sequence[int]) -> tuple[int, ...]:
     """Return the argument `shared` in order, if it names components of `base`."""
     if not np.size(shared):
         return ()
-    count = len(source_of(base).kinds())
+    count = len(base.noise_components())
     chosen = {checks.whole("shared", each, least=0) for each in np.ravel(shared).tolist()}
     if max(chosen) >= count:
         raise ValueError(
@@ -306,32 +412,270 @@ def shared_components(base: MetricDynamicalSystem, shared: Sequence[int]) -> tup
     return tuple(sorted(chosen))
 
 
-@functools.singledispatch
-def multiplied(first: object, second: MetricDynamicalSystem) -> MetricDynamicalSystem:
-    """Return ``first * second``. The package of the noises registers this."""
-    raise NotImplementedError
+def shortest_step(base: MetricDynamicalSystem) -> float:
+    """Return the shortest step at which `base` can be read."""
+    return base.resolution_ticks() / SECOND
 
 
-@functools.singledispatch
-def shift_batch(batch: Samples, base: MetricDynamicalSystem, t: float) -> Samples:
-    """Return θₜ of each sample. A kind of batch that has a faster way registers it."""
-    return _Listed(tuple(base.translate(t, omega) for omega in batch))
+def refined_step(base: MetricDynamicalSystem, step: float, parts: int) -> float:
+    """Return `step` divided into `parts`, or into the next number of them that `base` resolves.
 
-
-@functools.singledispatch
-def source_of(base: object) -> NoiseSource:
-    """Return what `base` supplies to compiled steps. A base registers this beside its class.
-
-    Going by type takes no name from the users' subclasses.
+    If the noise resolves no such step, that is its resolution, which may be `step` itself.
     """
-    raise TypeError(f"{base!r:.80} cannot drive a compiled model. Subclass rds.Cocycle to use it.")
+    if (resolution := base.resolution_ticks()) == 1:
+        return step / parts
+    cells = to_ticks(step) // resolution
+    return step / next((count for count in range(parts, cells) if cells % count == 0), cells)
 
 
-@functools.singledispatch
-def memory_of(base: MetricDynamicalSystem, omega: Samples) -> Indices | None:
-    """Return all that the noise after time 0 knows of its past, with a row for each sample.
+def step_to_compare(base: MetricDynamicalSystem, step: float, parts: int) -> float:
+    """Return the `refined_step`, or twice the step if that is the noise's resolution already."""
+    finer = refined_step(base, step, parts)
+    return finer if finer < step else 2 * step
 
-    Samples with equal rows have futures of one law. It is None if nothing is known of the base's
-    memory, and a base whose memory has infinitely many states raises a ValueError.
-    """
-    return np.empty((len(omega), 0), dtype=np.int64) if base.white else None
+
+def reference_step(base: MetricDynamicalSystem, step: float, parts: int) -> float:
+    """Return the `refined_step` of a run that stands for the exact solution."""
+    if (finer := refined_step(base, step, parts)) == step:
+        raise ValueError(
+            f"The step {step} is the noise's resolution, so no finer run can be the reference. Use "
+            "larger steps, or give the base a finer `resolution`."
+        )
+    return finer
+
+
+def _signals(base: MetricDynamicalSystem) -> list[str]:
+    return [name for name in ("value", "path") if callable(getattr(base, name, None))]
+
+
+class _Signal(NamedTuple):
+    """The method `value` or `path` of a user's own `base`."""
+
+    base: MetricDynamicalSystem
+    name: str
+
+    @classmethod
+    def of(cls, base: MetricDynamicalSystem) -> "_Signal":
+        if len(names := _signals(base)) != 1:
+            raise TypeError(
+                f"To drive a compiled model, {type(base).__name__} needs exactly one of "
+                "the methods value(self, omega, times) and path(self, omega, times), which "
+                "returns shape (times, components). For both kinds of noise, multiply two bases."
+            )
+        return cls(base, *names)
+
+    @property
+    def is_path(self) -> bool:
+        return self.name == "path"
+
+    def at(self, omega: Sample, times: Array, components: int | None = None) -> Array:
+        """Return the method's result, with shape (times, components)."""
+        label = f"{type(self.base).__name__}.{self.name}"
+        returned = getattr(self.base, self.name)(omega, times.copy())
+        found = checks.reals(f"What {label} returned", returned)
+        found = found[:, None] if found.ndim == 1 else found
+        if found.ndim != 2 or len(found) != len(times) or components not in (None, found.shape[1]):
+            raise ValueError(
+                f"{label} returned shape {found.shape} for {len(times)} times. It must return a "
+                "row for each time, and always the same number of components."
+            )
+        return found
+
+
+@attrs.frozen
+class _SignalReader(NoiseReader):
+    """Calls the `signal` once for each sample and slice of time."""
+
+    signal: _Signal
+    samples: Sequence[Sample]
+
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        if channel is Channel.TIME:
+            out[:] = math.nan
+            return
+        times = evenly_spaced(start, step, len(out) + self.signal.is_path)
+        for lane, omega in enumerate(self.samples):
+            found = self.signal.at(omega, times, out.shape[1])
+            out[:, :, lane] = np.diff(found, axis=0) if self.signal.is_path else found
+        out[:, :, len(self.samples) :] = out[:, :, len(self.samples) - 1, None]
+
+
+@attrs.frozen(repr=False)
+class ProductShift(MetricDynamicalSystem):
+    """The product of some `factors`, whose components follow one another in that order."""
+
+    factors: tuple[MetricDynamicalSystem, ...]
+
+    @property
+    def white(self) -> bool:  # type: ignore[override]
+        """Whether every factor is."""
+        return all(factor.white for factor in self.factors)
+
+    @property
+    def dt(self) -> float | None:
+        """The step that the factors know of, if any."""
+        return next(filter(None, (getattr(factor, "dt", None) for factor in self.factors)), None)
+
+    def draw(self, seed: int, index: int) -> "ProductSample":
+        """Return a sample of each factor."""
+        pairs = zip(self.factors, self._seeds(seed), strict=True)
+        return ProductSample(self, seed, tuple(factor.draw(own, index) for factor, own in pairs))
+
+    def translate(self, t: float, omega: Sample) -> Sample:
+        """Return θₜω. It also takes a batch."""
+        pairs = zip(self.factors, self.parts_of(omega), strict=True)
+        return attrs.evolve(omega, parts=tuple(factor.shift(t, part) for factor, part in pairs))
+
+    def samples(self, n: int, seed: int = 0, *, shared: Sequence[int] = ()) -> "ProductSamples":
+        """Return `n` samples, which are independent apart from the `shared` components."""
+        n, seed, batches, first = checks.whole("n", n), checks.seed(seed), [], 0
+        shared = shared_components(self, shared)
+        for factor, own_seed in zip(self.factors, self._seeds(seed), strict=True):
+            count = len(factor.noise_components()) if shared else 0
+            own = [component - first for component in shared if 0 <= component - first < count]
+            # A user's own `samples` need not know of sharing.
+            batches.append(factor.samples(n, own_seed, **({"shared": own} if own else {})))
+            first += count
+        return ProductSamples(self, seed, tuple(batches), shared)
+
+    def parts_of(self, omega: Sample) -> tuple[Sample, ...]:
+        """Return the sample or the batch of each factor, or refuse an ω of another base."""
+        is_of_a_product = isinstance(omega, ProductSample | ProductSamples)
+        if not is_of_a_product or len(omega.parts) != len(self.factors):
+            raise TypeError(
+                f"omega must be a sample of {self!r:.200}, not {omega!r:.80}. Get one from "
+                "phi.base.sample(seed) or phi.base.samples(n, seed)."
+            )
+        return tuple(omega.parts)
+
+    def has_components(self) -> bool:
+        return all(factor.has_components() for factor in self.factors)
+
+    def noise_components(self) -> list[Component]:
+        return [each for factor in self.factors for each in factor.noise_components()]
+
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        pairs, clocks = zip(self.factors, omega.parts, strict=True), self._clocks(omega)
+        readers = [factor.noise_reader(part, lanes) for factor, part in pairs]
+        components = [factor.noise_components() for factor in self.factors]
+        timekeeper = self._timekeeper()
+        offsets = [clock - clocks[timekeeper] for clock in clocks]
+        return _ProductReader(components, readers, offsets, timekeeper)
+
+    def has_clock(self) -> bool:
+        return any(factor.has_clock() for factor in self.factors)
+
+    def clock_ticks(self, omega: Sample) -> int:
+        return self._clocks(omega)[self._timekeeper()]
+
+    def shift_ticks(self, t: float) -> int:
+        return self.factors[self._timekeeper()].shift_ticks(t)
+
+    def resolution_ticks(self) -> int:
+        return math.lcm(*(factor.resolution_ticks() for factor in self.factors))
+
+    def for_cocycle(self, step: float, dt: float | None) -> "ProductShift":
+        return ProductShift(tuple(factor.for_cocycle(step, dt) for factor in self.factors))
+
+    def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
+        advice = (factor.cheaper_step(start, step, steps) for factor in self.factors)
+        return " ".join(dict.fromkeys(filter(None, advice))) or None
+
+    def markov_state(self, omega: Samples) -> Indices | None:
+        pairs = zip(self.factors, self.parts_of(omega), strict=True)
+        states = [factor.markov_state(part) for factor, part in pairs]
+        known = [state for state in states if state is not None]
+        return np.hstack(known) if len(known) == len(states) else None
+
+    def _translate_batch(self, t: float, batch: Samples) -> Samples:
+        if not isinstance(batch, ProductSamples):
+            return super()._translate_batch(t, batch)
+        shifted: Samples = self.translate(t, batch)
+        return shifted
+
+    def _timekeeper(self) -> int:
+        """Return the position of the factor whose clock is the product's."""
+        return next((i for i, factor in enumerate(self.factors) if factor.has_clock()), 0)
+
+    def _clocks(self, omega: Sample) -> list[int]:
+        pairs = zip(self.factors, self.parts_of(omega), strict=True)
+        return [factor.clock_ticks(part) for factor, part in pairs]
+
+    def _seeds(self, seed: int) -> list[int]:
+        """Return each factor's seed. The first of each of the library's families keeps `seed`."""
+        seeds, families = [], []
+        for position, factor in enumerate(self.factors):
+            family = factor._seed_family()  # noqa: SLF001, a base like this one
+            digest = hashlib.sha256(f"factor {seed} {position}".encode()).digest()
+            is_first = family is not None and family not in families
+            seeds.append(seed if is_first else int.from_bytes(digest[:8], "little"))
+            families.append(family)
+        return seeds
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.factors))
+
+
+def factors_of(base: MetricDynamicalSystem) -> tuple[MetricDynamicalSystem, ...]:
+    """Return the factors of a product, or any other base alone."""
+    return base.factors if isinstance(base, ProductShift) else (base,)
+
+
+@attrs.frozen(repr=False)
+class ProductSample:
+    """A sample of each factor of a `base`. ``omega(t)`` has all their components."""
+
+    base: ProductShift = attrs.field(eq=False)
+    seed: int
+    parts: tuple[Sample, ...]
+
+    def __call__(self, t: ArrayLike) -> Array:
+        pairs = zip(self.base.factors, self.parts, strict=True)
+        noises = [factor._noise_at(part, t) for factor, part in pairs]  # noqa: SLF001, as above
+        return np.concatenate(noises, axis=-1)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+
+@attrs.frozen(repr=False)
+class ProductSamples(Samples):
+    """A batch of each factor of a `base`."""
+
+    base: ProductShift = attrs.field(eq=False)
+    seed: int
+    parts: tuple[Samples, ...]
+    shared: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    def __getitem__(self, key: int | slice | Sequence[int] | Indices) -> Sample:
+        parts = tuple(part[key] for part in self.parts)
+        if isinstance(key, int | np.integer):
+            return ProductSample(self.base, self.seed, parts)
+        return ProductSamples(self.base, self.seed, parts, self.shared)
+
+    __call__ = ProductSample.__call__
+    __repr__ = ProductSample.__repr__
+
+
+@attrs.frozen
+class _ProductReader(NoiseReader):
+    """The `readers` of the factors, whose clocks are ahead of the `timekeeper`'s by `offsets`."""
+
+    components: list[list[Component]]
+    readers: list[NoiseReader]
+    offsets: list[int]
+    timekeeper: int
+
+    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        if channel is Channel.TIME:
+            self.readers[self.timekeeper].fill(channel, start, step, out)
+            return
+        counts, first = [channel.size(each) for each in self.components], 0
+        for count, reader, offset in zip(counts, self.readers, self.offsets, strict=True):
+            # A component may have several numbers, as it has of its jumps.
+            if count := count * (out.shape[1] // sum(counts)):
+                reader.fill(channel, start + offset, step, out[:, first : first + count])
+                first += count

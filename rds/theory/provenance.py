@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from rds._support.parameters import Record
-from rds.theory.noise import Sample
+from rds.theory.noise import Sample, Samples
 from rds.theory.space import Space
 from rds.theory.space_record import walls_record
 from rds.version import VERSION
@@ -28,10 +28,13 @@ def provenance(phi: Described, **settings: object) -> Record:
 
 def describe_noise(omega: Sample) -> Record:
     """Return what a result records of its ω."""
-    return {
+    record: Record = {
         "omega": repr(omega)[:200],
         "seed": getattr(getattr(omega, "template", omega), "seed", None),
     }
+    if isinstance(omega, Samples) and omega.shared:
+        record["shared"] = list(omega.shared)
+    return record
 
 
 def to_json(value: object) -> str:

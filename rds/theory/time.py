@@ -53,6 +53,16 @@ def split_ticks(times: Array, offset: int) -> Indices:
     return np.stack([pairs[0] + carry + offset // SECOND, rest])
 
 
+def evenly_spaced(start: int, step: int, count: int) -> Array:
+    """Return `count` times that lie `step` ticks apart, each as a function of its ticks alone."""
+    # Seconds, nanoseconds and ticks are counted apart, so that none overflows.
+    giga, index = 10**9, np.arange(count)
+    ticks = start % giga + index * (step % giga)
+    nanoseconds = start // giga % giga + index * (step // giga % giga) + ticks // giga
+    seconds = start // SECOND + index * (step // SECOND) + nanoseconds // giga
+    return np.asarray(seconds + (nanoseconds % giga * giga + ticks % giga) / float(SECOND))
+
+
 def check_step(dt: object, name: str = "dt") -> float:
     """Return `dt` as a valid step size."""
     step = checks.positive(name, dt)

@@ -13,7 +13,7 @@ from rds._support.parameters import Record
 from rds.errors import DivergenceError
 from rds.theory.cocycle import Cocycle, DerivedCocycle
 from rds.theory.conditions import Condition, first_met
-from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
+from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
 from rds.theory.space import Space, space_of
 from rds.theory.state import RunState
@@ -93,10 +93,9 @@ def watched_space(space: Space, keeps_before: bool) -> Space:
 
 def path_kinds(phi: Cocycle) -> set[str] | None:
     """Return the kinds of the noise's components that are paths, or None if that is not known."""
-    try:
-        return {each.kind for each in source_of(phi.base).kinds() if each.is_path}
-    except TypeError:
+    if not phi.base.has_components():
         return None
+    return {each.kind for each in phi.base.noise_components() if each.is_path}
 
 
 def moves_continuously(phi: Cocycle) -> bool:
@@ -109,16 +108,12 @@ def clock_of(base: MetricDynamicalSystem, omega: Sample, conditions: Sequence[Co
     """Return the time of ω, if any of the `conditions` needs it."""
     if not any(condition.takes_time for condition in conditions):
         return 0.0
-    try:
-        source = source_of(base)
-    except TypeError:
-        source = None
-    if source is None or not source.has_clock:
+    if not base.has_clock():
         raise ValueError(
             "A condition depends on the time, which is ω's clock, and your own base has none. "
             "Multiply it by rds.WienerShift(0), or make the time a coordinate."
         )
-    return source.clock(omega) / SECOND
+    return base.clock_ticks(omega) / SECOND
 
 
 class GridWatch(DerivedCocycle):

@@ -17,8 +17,7 @@ from timing import figure, header, race, row
 import rds
 from rds.engine import tiles
 from rds.models import AdditivePitchfork, Autoparametric, Lorenz96
-from rds.theory.channels import Channel
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel
 
 FIRST_RESULT = """
 from rds.models import {name}
@@ -199,11 +198,11 @@ def noises():
 
 
 def slices_of(base, lanes=128, steps=1024, step=10**15):
-    source, out = source_of(base), np.empty((steps, 1, lanes))
-    channel = Channel.INCREMENTS if source.kinds()[0].is_path else Channel.VALUES
+    out = np.empty((steps, 1, lanes))
+    channel = Channel.INCREMENTS if base.noise_components()[0].is_path else Channel.VALUES
 
     def run():
-        reader = source.reader(base.samples(lanes), lanes)
+        reader = base.noise_reader(base.samples(lanes), lanes)
         for piece in range(8):
             reader.fill(channel, piece * steps * step, step, out)
 
@@ -226,7 +225,7 @@ def cloud_under(noise):
         def drift(self, x, z):
             return [x[1], 0.1 * z[0] - np.sin(x[0]) - 0.25 * x[1]]
 
-    phi = (Oscillator if source_of(noise).kinds()[0].is_path else Modulated)().discretize(1e-3)
+    phi = (Oscillator if noise.noise_components()[0].is_path else Modulated)().discretize(1e-3)
     return partial(phi, 1, phi.base.sample(), rds.Box(-2, 2).sample(phi.space, 10**5))
 
 

@@ -17,9 +17,7 @@ from rds.noise import bridge, gauss_markov
 from rds.noise.bernoulli import draws
 from rds.noise.fractional import RATES, weights_of
 from rds.noise.keyed import keys_in_lanes
-from rds.noise.process import construction_of
-from rds.theory.channels import Channel, Component
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel, Component
 from rds.theory.time import split_ticks, to_ticks
 
 OU = rds.OUShift(alpha=2)
@@ -128,10 +126,9 @@ def test_known_answers(base, expected):
 
 def read(base, omega, start, step, steps):
     """Return what a model would read, written between the rows of other noise."""
-    source = source_of(base)
-    channel = Channel.INCREMENTS if source.kinds()[0].is_path else Channel.VALUES
+    channel = Channel.INCREMENTS if base.noise_components()[0].is_path else Channel.VALUES
     out = np.empty((steps, base.dim + 1, len(omega)))[:, 1:]
-    source.reader(omega, len(omega)).fill(channel, start, step, out)
+    base.noise_reader(omega, len(omega)).fill(channel, start, step, out)
     return out[:, 0]
 
 
@@ -141,9 +138,9 @@ def read(base, omega, start, step, steps):
     [(0.001, 1, -(10**9)), (0.003, 131, -5), (1 / 3, 3, -5), (20.0, 3, 10**9)],
 )
 def test_steps_read_the_same_path_as_queries(base, step, lanes, first):
-    omega, ticks, construction = base.samples(lanes, 1), to_ticks(step), construction_of(base)
-    path = construction.at(keys_in_lanes(omega, 1, lanes)[0], bridge.grid(first * ticks, ticks, 13))
-    expected = np.diff(path, axis=0) if construction.component.is_path else path[:-1]
+    omega, ticks = base.samples(lanes, 1), to_ticks(step)
+    path = base._at(keys_in_lanes(omega, 1, lanes)[0], bridge.grid(first * ticks, ticks, 13))
+    expected = np.diff(path, axis=0) if base._component().is_path else path[:-1]
     assert_array_equal(read(base, omega, first * ticks, ticks, 12), expected)
 
 
@@ -240,8 +237,8 @@ def test_no_times(base):
 
 
 def test_kinds():
-    assert source_of(FRACTIONAL).kinds() == [Component("fractional", 0.7)]
-    assert source_of(OU).kinds() == source_of(PHASE).kinds() == [Component("value")]
+    assert FRACTIONAL.noise_components() == [Component("fractional", 0.7)]
+    assert OU.noise_components() == PHASE.noise_components() == [Component("value")]
 
 
 @pytest.mark.parametrize(
@@ -254,7 +251,7 @@ def test_kinds():
         (lambda: rds.PhaseShift(frequency=-1e13), "smaller unit of time"),
         (lambda: rds.FractionalShift(0), "strictly between 0 and 1"),
         (lambda: rds.FractionalShift(1), "strictly between 0 and 1"),
-        (lambda: source_of(FRACTIONAL).check_step(1e-7), "Use a longer step"),
+        (lambda: FRACTIONAL.for_cocycle(1e-7, 1e-7), "Use a longer step"),
     ],
 )
 def test_bad_input(call, message):

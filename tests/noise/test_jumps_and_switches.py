@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rds
 from examples import Rotation, has_mean
 from rds import testing
-from rds.theory.channels import Channel
-from rds.theory.noise import source_of
-from rds.theory.time import to_ticks
+from rds.noise.keyed import grid_in_seconds
+from rds.theory.noise import Channel
+from rds.theory.provenance import describe_noise
+from rds.theory.time import evenly_spaced, to_ticks
 
 Q = np.array([[-1, 1, 0], [0.5, -2.5, 2], [3, 0, -3]])
 
@@ -33,10 +34,9 @@ bases = pytest.mark.parametrize("base", BASES.values(), ids=BASES)
 
 
 def read(base, omega, lanes, start, step, steps, slices=1):
-    source = source_of(base)
-    reader, parts = source.reader(omega, lanes), []
+    reader, parts = base.noise_reader(omega, lanes), []
     for channel in (Channel.INCREMENTS, Channel.VALUES):
-        parts.append(out := np.empty((steps, source.components(channel), lanes)))
+        parts.append(out := np.empty((steps, channel.size(base.noise_components()), lanes)))
         for rows in np.array_split(np.arange(steps), slices) if out.size else ():
             first = to_ticks(start) + int(rows[0]) * to_ticks(step)
             reader.fill(channel, first, to_ticks(step), out[rows[0] : rows[-1] + 1])
@@ -46,7 +46,7 @@ def read(base, omega, lanes, start, step, steps, slices=1):
 @bases
 @pytest.mark.parametrize("start", [-1.0, -1e6])
 def test_one_seed_is_one_path_at_any_step_and_in_any_batch(base, start):
-    batch, is_path = base.samples(5, seed=3), [c.is_path for c in source_of(base).kinds()]
+    batch, is_path = base.samples(5, seed=3), [c.is_path for c in base.noise_components()]
     rises, values = read(base, batch, 8, start, 0.02, 100)
     for whole, alone in zip(
         (rises, values), read(base, batch[3], 1, start, 0.02, 100, 7), strict=True
@@ -173,7 +173,7 @@ def test_shared_components_are_the_first_samples(shared):
         (lambda: rds.StableShift(2.1), r"outside \(0, 2\]"),
         (lambda: rds.PoissonShift(-1), "negative"),
         (lambda: rds.WienerShift(2).samples(3, shared=[2]), "lacks"),
-        (lambda: source_of(Rotation()), "value"),
+        (lambda: Rotation().noise_components(), "value"),
     ],
 )
 def test_bad_input_is_refused(make, message):
@@ -184,3 +184,36 @@ def test_bad_input_is_refused(make, message):
 def test_a_base_shows_its_copies():
     assert repr(rds.OUShift(2)) == "OUShift(alpha=2.0)"
     assert repr(rds.OUShift(2, dim=3)) == "OUShift(alpha=2.0, dim=3)"
+
+
+class Tones(Rotation):
+    """A user's base whose parameters have the ordinary names of what the library asks."""
+
+    components, resolution, clock, reader, memory = 3, 0.5, 2.0, None, 4.0
+
+    def value(self, omega, times):
+        return np.cos(omega + times)
+
+
+@pytest.mark.parametrize(
+    ("base", "shared"),
+    [
+        (rds.WienerShift(2), (1,)),
+        (rds.BernoulliShift(rds.Uniform(), rds.Normal()), (0,)),
+        (rds.OUShift(1.0, dim=2), (0, 1)),
+        (Tones(), (0,)),
+        (rds.WienerShift(2) * Tones(), (1, 2)),
+    ],
+)
+def test_a_batch_knows_what_it_shares(base, shared):
+    batch = base.samples(4, shared=shared)
+    assert batch.shared == batch[1:].shared == batch[[0, 2]].shared == shared
+    assert base.shift(2, batch).shared == shared
+    assert describe_noise(batch)["shared"] == list(shared)
+    assert base.samples(4).shared == ()
+    assert "shared" not in describe_noise(base.samples(4))
+
+
+def test_an_own_base_is_read_at_the_times_of_the_library():
+    start, step = -(10**25) - 7, to_ticks(1 / 3)
+    assert_array_equal(evenly_spaced(start, step, 500), grid_in_seconds(start, step, 500))

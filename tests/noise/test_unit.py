@@ -10,7 +10,6 @@ from scipy import stats
 import rds
 from examples import sde
 from rds.engine import costly_steps
-from rds.theory.noise import source_of
 from rds.theory.time import to_ticks
 
 TURN = 2 * np.pi
@@ -47,7 +46,7 @@ def test_increments_have_the_variance_of_their_step(step):
 
 @pytest.mark.parametrize("base", [BASE, rds.PoissonShift(3) * BASE])
 def test_the_laws_hold_alone_and_in_a_product(base):
-    model = under(base, lambda x: x - x**3, len(source_of(base).kinds()))
+    model = under(base, lambda x: x - x**3, len(base.noise_components()))
     for phi in model.discretize(STEP), model.flow(STEP):
         rds.testing.check_cocycle(phi, examples=3)
     rds.testing.check_shift(model.discretize(STEP).base)
@@ -85,19 +84,18 @@ def test_bad_input_is_named():
         under(BASE).discretize(STEP)(STEP, rds.WienerShift().sample(), 0)
 
 
-def test_the_unit_leaves_older_stores_and_subclasses_alone():
+def test_a_subclass_may_have_a_unit_of_its_own():
     class Own(rds.WienerShift):
         unit = "seconds"
 
     assert Own().sample(1) == rds.WienerShift().sample(1)
-    assert rds._support.parameters.fields(rds.WienerShift()) == {"dim": 1, "dt": None}
 
 
 @pytest.mark.parametrize("fraction", [1e-6, 1e-3, 2e-3, 5e-3, 0.1])
 @pytest.mark.parametrize("unit", [TURN, 1 / 3, 365.25, 1000 / 1024])
 def test_decimal_fractions_of_a_unit_are_cheap_far_from_zero(unit, fraction):
     step = to_ticks(unit * fraction)
-    assert source_of(rds.WienerShift(unit=unit)).cheaper_step(10**8 * step, step, 1000) is None
+    assert rds.WienerShift(unit=unit).cheaper_step(10**8 * step, step, 1000) is None
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,8 @@ from rds.results.curves import Absorption, Distances
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.distances import nearest_distances, semidistance
-from rds.theory.noise import Sample
+from rds.theory.noise import Sample, reference_step
 from rds.theory.provenance import provenance
-from rds.theory.resolution import reference_step
 from rds.theory.sets import box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import check_times, divide

@@ -21,8 +21,7 @@ from rds.analysis.attractors.contraction import (
 from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
-from rds.theory.noise import Sample
-from rds.theory.resolution import refined_step
+from rds.theory.noise import Sample, refined_step
 from rds.theory.sizes import LARGE
 from rds.theory.time import nearest_time
 

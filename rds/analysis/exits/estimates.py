@@ -14,8 +14,7 @@ from rds.estimation.sampling import Bias
 from rds.results.passages import DIVERGED, UNFINISHED
 from rds.results.shares import share_error
 from rds.theory.cocycle import Cocycle
-from rds.theory.noise import Sample, Samples, source_of
-from rds.theory.resolution import refined_step
+from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.space import Space
 from rds.theory.watching import path_kinds
 
@@ -148,7 +147,7 @@ class Experiment:
         omega = self.omega[0] if isinstance(self.omega, Samples) else self.omega
         orders = [1.0, self.watch.weak_order(omega, self.starts[:1])]
         if (path_kinds(self.phi) or set()) & {"stable", "fractional", "own"}:
-            kinds = source_of(self.phi.base).kinds()
+            kinds = self.phi.base.noise_components()
             orders += [_UNCORRECTED_ORDER, *(each.hurst for each in kinds)]
         if np.mean(exits.tallies[:, 2] > 0) > _AT_CORNERS:
             orders.append(_UNCORRECTED_ORDER)

@@ -12,7 +12,7 @@ from rds.analysis.exits.placing import Crossings
 from rds.results.passages import DIVERGED, UNFINISHED
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Truths, vectorized
-from rds.theory.noise import Sample, Samples, source_of
+from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.time import SECOND, to_ticks
 from rds.theory.watching import GRAVE_DOUBT, TALLY, GridWatch, clock_of, moves_continuously, watched
@@ -129,7 +129,7 @@ def _time_to_grid(phi: Cocycle, run: Run) -> float:
     """Return the time until a flow is on its grid, where a stop adds no partial step."""
     if run.stops_freely or phi.step is None:
         return 0.0
-    return -source_of(phi.base).clock(run.omega) % to_ticks(phi.step) / SECOND
+    return -phi.base.clock_ticks(run.omega) % to_ticks(phi.step) / SECOND
 
 
 def _next_length(run: Run, survivors: float, length: int, steps: int) -> int:

@@ -21,10 +21,9 @@ from rds.results.estimates import Distribution
 from rds.results.grids import Field
 from rds.theory.cocycle import Cocycle, check_can_finish
 from rds.theory.intervals import Intervals
-from rds.theory.noise import Sample
+from rds.theory.noise import Sample, step_to_compare
 from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
-from rds.theory.resolution import step_to_compare
 from rds.theory.run import Run
 from rds.theory.sets import Box, corners
 from rds.theory.space import subspace

@@ -22,7 +22,7 @@ from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.intervals import Intervals
 from rds.theory.lifts import Phase, lifted
-from rds.theory.resolution import refined_step
+from rds.theory.noise import refined_step
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes

@@ -19,7 +19,6 @@ from rds.estimation.paths import Paths
 from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import methods_of
-from rds.theory.noise import source_of
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime
 from rds.work.workplace import working
@@ -333,7 +332,8 @@ def _spectrum(found: Average, periodogram: Periodogram, shown: int) -> PowerSpec
     stderr, (last_level, mean_square) = found.stderr[:count], found.value[count:-2] / ASIDE
     # Where each step is looked at, aliasing is a part of the step's error.
     aliasing = 0.0 if periodogram.interval is None else _ALIASED_SHARE * last_level
-    hursts = [kind.hurst for kind in source_of(found.accumulator.run.cocycle.base).kinds()]
+    base = found.accumulator.run.cocycle.base
+    hursts = [kind.hurst for kind in base.noise_components()] if base.has_components() else []
     leaked = np.maximum(leakage(power, stderr), cusp_bias(power, stderr, hursts))
     window_error = (leaked + aliasing)[:shown]
     errors = found.error_fields(slice(shown))

@@ -16,7 +16,7 @@ from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Bias, Convergence, Moments
 from rds.results.estimates import Estimate, Spectrum
 from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.resolution import reference_step
+from rds.theory.noise import reference_step
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, check_times, duration
 

@@ -25,9 +25,8 @@ from rds.systems.events.reach import why_never
 from rds.systems.events.stops import Drift, stops_among
 from rds.systems.interpreter import Interpreter
 from rds.systems.outcome import KeptStep, Outcome
-from rds.theory.channels import Channel
 from rds.theory.events import REPEATS, KnownEvent
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel
 from rds.theory.space import euclidean
 
 
@@ -121,7 +120,7 @@ def with_events(
 
 
 def _check_guards(system: CompiledSystem, tracer: Tracer, events: Events, values: int) -> None:
-    can_jump = any(each.kind in ("jump", "own") for each in source_of(system.base).kinds())
+    can_jump = any(each.kind in ("jump", "own") for each in system.base.noise_components())
     for event in events.each:
         own, guards = tracer, None
         if isinstance(tracer, Interpreter):

@@ -12,9 +12,8 @@ from rds.systems.interpreter import PROBED_VALUE, probes
 from rds.systems.schemes.driven import Driven, coefficients
 from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Scheme
-from rds.theory.channels import Channel
 from rds.theory.conjugacy import Conjugacy, coordinate_map
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel
 from rds.theory.space import Space
 
 #: The step of the probe and the error allowed in it, relative to the size of the coefficients.
@@ -122,7 +121,7 @@ def _one_step(
     system: CompiledSystem, brownian: Indices, x: Array, t: float, kicks: Array, dt: float
 ) -> Array:
     """Return where `x` is after one step under each row of `kicks` of the `brownian` paths."""
-    increments = np.zeros(source_of(system.base).components(Channel.INCREMENTS))
+    increments = np.zeros(Channel.INCREMENTS.size(system.base.noise_components()))
     ends = np.empty((len(kicks), len(x)))
     for end, dW in zip(ends, kicks, strict=True):
         increments[brownian] = dW

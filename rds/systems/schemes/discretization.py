@@ -28,10 +28,9 @@ from rds.systems.schemes.saltation import across_drift
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.schemes.stepper import Stepper
 from rds.systems.walls import Enclosure
-from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.jumps import NO_JUMPS, Jumps
-from rds.theory.noise import source_of
+from rds.theory.noise import Channel
 from rds.theory.space import Space
 
 #: The kinds of noise, each of which includes those before it.
@@ -66,8 +65,7 @@ def apply_scheme(
         "order": order,
         "weak_order": weak_order,
     }
-    source = source_of(base)
-    if others := {component.kind for component in source.kinds()} - {"brownian"}:
+    if others := {component.kind for component in base.noise_components()} - {"brownian"}:
         _check_accepts(scheme, others, tracer.name)
         order, weak_order = min(order, *(scheme.orders_beyond_wiener[k] for k in others)), 1.0
         if driven.is_coupled:
@@ -138,7 +136,7 @@ def _make_step(
 ) -> tuple[Step, Jumps]:
     """Return the step on a `space`, which may not be the model's own."""
     driven, scheme = stepper.driven, stepper.scheme
-    sizes = {channel: source_of(driven.base).components(channel) for channel in Channel}
+    sizes = {channel: channel.size(driven.base.noise_components()) for channel in Channel}
     sizes[Channel.JUMPS] *= driven.room
     armed = stepper.rules.armed
     if isinstance(tracer, Interpreter):

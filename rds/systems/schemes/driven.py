@@ -17,7 +17,6 @@ from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
-from rds.noise.product import ProductShift
 from rds.noise.wiener import WienerShift
 from rds.systems.events.probing import generic_direction
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
@@ -33,8 +32,7 @@ from rds.systems.schemes.equation import (
 from rds.systems.schemes.marcus import flow_of
 from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
-from rds.theory.channels import Channel, Component
-from rds.theory.noise import MetricDynamicalSystem, source_of
+from rds.theory.noise import Channel, Component, MetricDynamicalSystem, ProductShift
 
 _SMALL_CHANGE = 0.01
 #: The kinds of path that have no speed, and cross a level again and again.
@@ -135,9 +133,8 @@ class Driven:
             count = columns_of(sde := equation())
             return cls(WienerShift(count), sde, np.arange(count), [], tracer.inputs("z", 0))
         _check_continuous_time(base, tracer.name)
-        source = source_of(base)
-        paths = [component for component in source.kinds() if component.is_path]
-        z = tracer.inputs("z", source.components(Channel.VALUES))
+        paths = [component for component in base.noise_components() if component.is_path]
+        z = tracer.inputs("z", Channel.VALUES.size(base.noise_components()))
         _check_arguments(tracer, base, len(z))
         if (count := columns_of(sde := equation(z=z))) != len(paths):
             raise ValueError(
@@ -165,7 +162,7 @@ class Driven:
 
     def for_step(self, tracer: Tracer, step: float) -> "Driven":
         """Return the equation with room for all the jumps of a `step` that must act one by one."""
-        paths = [each for each in source_of(self.base).kinds() if each.is_path]
+        paths = [each for each in self.base.noise_components() if each.is_path]
         if not self.kicks or (first := self.kicks[0]).flows:
             return self
         if paths[first.columns[0]].kind != "jump" or first.sde.noise in ("none", "additive"):
@@ -223,7 +220,7 @@ def _pattern(tracer: Tracer, sde: Equation, z: Values) -> Values:
 
 def rough_direction(tracer: Tracer, driven: Driven) -> Array:
     """Return a small change in the coordinates that rough noise drives."""
-    paths = [each for each in source_of(driven.base).kinds() if each.is_path]
+    paths = [each for each in driven.base.noise_components() if each.is_path]
     is_noisy = np.zeros(tracer.dim, dtype=bool)
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
         is_rough = [paths[column].kind in _ROUGH for column in columns]
@@ -236,7 +233,7 @@ def rough_direction(tracer: Tracer, driven: Driven) -> Array:
 
 def rough_kick(tracer: Tracer, driven: Driven, x: Array, t: float) -> Array:
     """Return what one generic increment of the noises without a speed adds to the state `x`."""
-    paths = [each for each in source_of(driven.base).kinds() if each.is_path]
+    paths = [each for each in driven.base.noise_components() if each.is_path]
     has_no_speed = [each.kind in _ROUGH for each in paths]
     increment, total = generic_direction(len(paths)) * has_no_speed, np.zeros(tracer.dim)
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:

@@ -24,13 +24,11 @@ from rds.compiler.tracing.whole.operators import data
 from rds.compiler.tracing.whole.real import RealArray
 from rds.engine.cocycle import CompiledCocycle
 from rds.noise.markov import MarkovShift
-from rds.noise.product import ProductShift
 from rds.systems.outcome import Outcome, kept_step, with_tally, without_tally
 from rds.systems.schemes.driven import Driven
-from rds.theory.channels import Channel
 from rds.theory.cocycle import Cocycle
 from rds.theory.jumps import NO_JUMPS, Jumps, Stalls, jumps_of, stalls_of, with_slopes_only
-from rds.theory.noise import MetricDynamicalSystem, Sample, source_of
+from rds.theory.noise import Channel, MetricDynamicalSystem, Sample, factors_of
 from rds.theory.space import Space, space_of
 
 #: The order of the bias in growth rates, if noise drives the crossings and if not.
@@ -95,7 +93,7 @@ def across_drift(
     crossing = across_field(tracer, drift, space, outcome, dt, kick=kick)
     if crossing.jumps.order == _NOISY_ORDER:
         # Over a step, a path of index H outruns the drift by the factor dt^(H − 1).
-        order = 1 - max([_NOISY_ORDER, *(each.hurst for each in source_of(driven.base).kinds())])
+        order = 1 - max([_NOISY_ORDER, *(each.hurst for each in driven.base.noise_components())])
         return crossing._replace(jumps=Jumps(order))
     return crossing
 
@@ -154,10 +152,9 @@ def _wrapped(state: Sequence[Expr], space: Space) -> dict[Expr, Expr]:
 
 def _has_only_chains(base: MetricDynamicalSystem) -> bool:
     """Return whether all the values of `base` are constant between their own jumps."""
-    factors = base.factors if isinstance(base, ProductShift) else [base]
     return all(
-        isinstance(factor, MarkovShift) or not source_of(factor).components(Channel.VALUES)
-        for factor in factors
+        isinstance(factor, MarkovShift) or not Channel.VALUES.size(factor.noise_components())
+        for factor in factors_of(base)
     )
 
 

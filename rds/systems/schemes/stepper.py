@@ -25,7 +25,7 @@ from rds.systems.schemes.equation import (
     within_walls,
 )
 from rds.systems.schemes.scheme import Increment, Scheme
-from rds.theory.channels import Channel
+from rds.theory.noise import Channel
 
 #: Calls a function of the state that may run the user's code, and returns its result as a state.
 _Caller = Callable[[Callable[[Values], object], Values], Values]
