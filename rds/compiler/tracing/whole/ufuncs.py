@@ -103,9 +103,11 @@ def _is_multiple_of_half(value: Values) -> bool:
 
 def _is_product_of_matrices(a: Values, b: Values) -> bool:
     """Return whether ``a * b`` is one, as it is for SciPy's older kind of sparse matrix."""
+    if not (is_sparse(a) or is_sparse(b)):
+        return False
     from scipy import sparse
 
-    is_older = any(is_sparse(each) and sparse.isspmatrix(each) for each in (a, b))
+    is_older = sparse.isspmatrix(a) or sparse.isspmatrix(b)
     return is_older and bool(np.ndim(a) and np.ndim(b))
 
 
