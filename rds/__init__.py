@@ -65,7 +65,8 @@ from rds.theory.space import Angle, Block, Space
 from rds.theory.state import RunState
 from rds.theory.walls import Interval
 from rds.version import VERSION as __version__
-from rds.work.sweeps.sweep import load, sweep
+from rds.work.loading import load
+from rds.work.sweeps.sweep import sweep
 from rds.work.sweeps.thresholds import threshold
 
 __all__ = [

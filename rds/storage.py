@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import attrs
 import numpy as np
 
-from rds._support import damage
 from rds._support.files import PathLike, atomic
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
@@ -31,6 +30,11 @@ Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
 
 #: Raise this when the layout changes, and teach `read` to read the older ones.
 FORMAT = 2
+#: The first bytes of every netCDF-4 file.
+_SIGNATURE = b"\x89HDF"
+#: The last line of a file is this, and the SHA-256 of all the bytes before it.
+_SEAL_START = b"\nrds sha256 "
+_SEAL_LENGTH = len(_SEAL_START) + 2 * hashlib.sha256().digest_size + 1
 #: What netCDF cannot hold in any text, and what it cannot hold in a name.
 _NOT_IN_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 _NOT_IN_NAME = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff/]| \Z|_nc4(?=_non_coord_)")
@@ -90,22 +94,17 @@ def save(result: Savable, path: PathLike) -> None:
     >>> loaded.value.round(1), loaded.provenance["model"]
     (array([-1.]), 'OrnsteinUhlenbeck')
     """
-    import xarray
-
-    if isinstance(result, Result):
-        kind, dataset = type(result).__name__, result.to_xarray()
-    elif isinstance(result, xarray.DataArray):
-        kind, dataset = "DataArray", result.to_dataset(name=result.name or "value")
-        dataset.attrs = dict(result.attrs)
-    elif isinstance(result, xarray.Dataset):
-        kind, dataset = "Dataset", result
-    else:
-        raise TypeError(
-            f"Cannot save {result!r:.80}. Pass a result, a sweep or an orbit, then a path."
-        )
     if Path(path).suffix.lower() == ".csv":
-        write_csv(dataset, path)
+        write_csv(_as_dataset(result)[1], path)
         return
+    content = encoded(result)
+    with atomic(path, rescue=True) as temporary:
+        temporary.write_bytes(content)
+
+
+def encoded(result: Savable) -> memoryview:
+    """Return the bytes of the netCDF file of `result`."""
+    kind, dataset = _as_dataset(result)
     dataset = _storable(dataset).assign_attrs(rds_format=FORMAT, rds_kind=kind, rds_version=VERSION)
     checksums = {
         name: {"fletcher32": True}
@@ -116,9 +115,31 @@ def save(result: Savable, path: PathLike) -> None:
     image = io.BytesIO()
     with _without_cluster():
         dataset.to_netcdf(image, engine="h5netcdf", encoding=checksums)
-    with atomic(path, rescue=True) as temporary, temporary.open("wb") as file:
-        file.write(image.getbuffer())
-        file.write(damage.seal(image.getbuffer()))
+    image.seek(0, io.SEEK_END)
+    image.write(_seal(image.getbuffer()))
+    return image.getbuffer()
+
+
+def _as_dataset(result: Savable) -> tuple[str, "xarray.Dataset"]:
+    """Return the kind that a file records, and its content."""
+    import xarray
+
+    if isinstance(result, Result):
+        return type(result).__name__, result.to_xarray()
+    if isinstance(result, xarray.DataArray):
+        dataset = result.to_dataset(name=result.name or "value")
+        return "DataArray", dataset.assign_attrs(result.attrs)
+    if isinstance(result, xarray.Dataset):
+        return "Dataset", result
+    raise TypeError(f"Cannot save {result!r:.80}. Pass a result, a sweep or an orbit, then a path.")
+
+
+def _seal(content: memoryview) -> bytes:
+    """Return the line that follows `content`, since HDF5 has no checksum for text.
+
+    Readers never look there, and a program that edits the file through HDF5 cuts it off.
+    """
+    return _SEAL_START + hashlib.sha256(content).hexdigest().encode() + b"\n"
 
 
 def _without_cluster() -> contextlib.AbstractContextManager[object]:
@@ -182,30 +203,46 @@ def _escaped(text: str) -> str:
 
 def read(path: PathLike) -> Savable:
     """Read what `save` wrote. No code in it is run."""
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        # A foreign file may be of any size.
+        if file.read(len(_SIGNATURE)) != _SIGNATURE:
+            raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
+    return decoded(path.read_bytes(), str(path))
+
+
+def decoded(content: bytes, source: str) -> Savable:
+    """Return what `encoded` was given. Messages call it by its `source`."""
     import xarray
 
-    path = Path(path).expanduser()
-    _check_bytes(path)
+    # HDF5 can loop for ever on a damaged file, so the seal is checked first.
+    last = content[-_SEAL_LENGTH:]
+    if last.startswith(_SEAL_START) and last != _seal(memoryview(content)[:-_SEAL_LENGTH]):
+        raise ValueError(
+            f"{source} is truncated or damaged: its bytes are not those that were saved. "
+            "Copy or compute it again."
+        )
     try:
         dataset = xarray.load_dataset(
-            path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False
         )
     except Exception as error:
+        # HDF5 and the layers above it meet damage with errors of every kind.
         raise ValueError(
-            f"{path} is truncated or damaged ({error}). Copy or compute it again."
+            f"{source} is truncated or damaged ({error}). Copy or compute it again."
         ) from error
     written = dataset.attrs.pop("rds_format", None)
     kind = dataset.attrs.pop("rds_kind", None)
     version = dataset.attrs.pop("rds_version", None)
     if written is None:
-        raise ValueError(f"{path} was not written by rds.save. Open it with xarray.open_dataset.")
+        raise ValueError(f"{source} was not written by rds.save. Open it with xarray.open_dataset.")
     if str(written) not in map(str, range(1, FORMAT + 1)) or kind not in (
         *_KINDS,
         "Dataset",
         "DataArray",
     ):
         raise ValueError(
-            f"{path} holds a {kind} in format {written}, from rds {version}. "
+            f"{source} holds a {kind} in format {written}, from rds {version}. "
             f"This is rds {VERSION}, "
             f"which reads formats up to {FORMAT}: upgrade to a newer version."
         )
@@ -217,20 +254,8 @@ def read(path: PathLike) -> Savable:
         return dataset if kind == "Dataset" else _rebuild(_KINDS[kind], dataset, int(written))
     except (KeyError, TypeError, ValueError, StopIteration) as error:
         raise ValueError(
-            f"{path} is not a whole {kind} ({error!r}). If it was edited, open it with xarray."
+            f"{source} is not a whole {kind} ({error!r}). If it was edited, open it with xarray."
         ) from error
-
-
-def _check_bytes(path: Path) -> None:
-    """Refuse a foreign or damaged file before HDF5 sees it."""
-    with path.open("rb") as file:
-        if file.read(len(damage.SIGNATURE)) != damage.SIGNATURE:
-            raise ValueError(f"{path} is empty, or is not a netCDF-4 file written by rds.save.")
-    if damage.is_damaged(path.read_bytes()):
-        raise ValueError(
-            f"{path} is truncated or damaged: its bytes are not those that were saved. "
-            "Copy or compute it again."
-        )
 
 
 def _rebuild(kind: type[Result], dataset: "xarray.Dataset", file_format: int) -> Result:

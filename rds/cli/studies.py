@@ -13,7 +13,7 @@ from rds.cli import cluster, models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
-from rds.work.sweeps.store import Temporary
+from rds.work.sweeps.storing import Temporary
 
 #: For each analysis, how many varied parameters its picture can show.
 _DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}

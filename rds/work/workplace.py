@@ -7,7 +7,7 @@ import collections
 import contextlib
 import contextvars
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import attrs
 import numpy as np
@@ -19,8 +19,10 @@ from rds.work.fingerprint.numbers import as_argument
 from rds.work.timing import Timing
 
 if TYPE_CHECKING:
-    from rds.work.checkpoints import Checkpoints
+    from rds.work.checkpoints import Checkpoints, Results
     from rds.work.dispatch import Executor
+
+_Results = TypeVar("_Results", bound="Results")
 
 
 @attrs.frozen
@@ -37,6 +39,12 @@ class Workplace:
         """Whether there is neither."""
         return self.checkpoints is None and self.executor is None
 
+    def keep(self, result: _Results) -> _Results:
+        """Return the analysis's `result`, and leave it in the store, if any, for `rds.load`."""
+        if self.checkpoints is not None:
+            self.checkpoints.keep(result)
+        return result
+
 
 PLAIN = Workplace()
 _current = contextvars.ContextVar("workplace", default=PLAIN)
@@ -49,11 +57,17 @@ def current() -> Workplace:
 
 @contextlib.contextmanager
 def working(
-    store: PathLike | None, executor: "Executor | None", analysis: str, call: Mapping[str, object]
+    store: PathLike | None,
+    executor: "Executor | None",
+    analysis: str,
+    call: Mapping[str, object],
+    *,
+    trust: bool = False,
 ) -> Iterator[Workplace]:
     """Do the work inside with this `store` and `executor`.
 
-    `call` is the arguments of the `analysis` that must not change for the store to resume.
+    `call` is the arguments of the `analysis` that must not change for the store to resume,
+    unless the user says to `trust` it.
     """
     if store is None and executor is None:
         # An analysis that a user's function calls is no part of the one that called the function.
@@ -62,10 +76,11 @@ def working(
         return
     from rds.work import checkpoints, dispatch
 
-    with dispatch.opened(executor) as pool:
-        kept = None
+    with contextlib.ExitStack() as stack:
+        pool, kept = stack.enter_context(dispatch.opened(executor)), None
         if store is not None:
-            kept = checkpoints.Checkpoints(store, {"the analysis": analysis} | _described(call))
+            kept = checkpoints.Checkpoints(store, analysis, _described(call), trust=trust)
+            stack.callback(kept.close)
         with at(Workplace(kept, pool)):
             yield current()
 

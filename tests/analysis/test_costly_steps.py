@@ -4,6 +4,8 @@ These steps cost time on a clock of their own, so the tests need not wait for it
 """
 
 import concurrent.futures
+import contextlib
+import sqlite3
 import threading
 import types
 
@@ -125,7 +127,10 @@ def test_a_kill_loses_only_seconds_and_workers_change_nothing(name, clock, tmp_p
     clock.seconds, clock.deadline = 0, np.inf
     assert_same(analysis(store=tmp_path), expected)
     assert clock.seconds < 0.6 * whole + 5
-    assert not list(tmp_path.glob(f"*{move._INTERVAL}*"))
+    with contextlib.closing(sqlite3.connect(tmp_path / "cells.sqlite")) as db:
+        assert not [
+            key for (key,) in db.execute("SELECT key FROM outcomes") if move._INTERVAL in key
+        ]
 
     def timed(function, *arguments):
         start, outcome = clock.seconds, function(*arguments)

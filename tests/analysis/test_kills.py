@@ -1,9 +1,11 @@
 """Long runs under real kills: of the whole process, and of a cluster's worker."""
 
+import contextlib
 import json
 import os
 import random
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
@@ -22,11 +24,21 @@ from rds.cli import main
 LINE = "lyapunov autoparametric --dt 0.01 --count 1 --json"
 
 
+def saved_in(store):
+    """Return the key and the checksum of each checkpoint."""
+    if not (file := store / "cells.sqlite").exists():
+        return set()
+    with contextlib.closing(sqlite3.connect(file, timeout=60)) as db:
+        query = "SELECT key, checksum FROM outcomes WHERE key NOT IN ('note', 'result')"
+        has_tables = db.execute("SELECT 1 FROM sqlite_master").fetchall()
+        return set(db.execute(query)) if has_tables else set()
+
+
 def start(line, store, checkpoints):
     """Start the command, and return it once its store has more than so many `checkpoints`."""
     arguments = [sys.executable, "-m", "rds", *line.split(), "--store", str(store)]
     process = subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True)
-    while len(list(store.glob("[!.]*.npz"))) <= checkpoints:
+    while len(saved_in(store)) <= checkpoints:
         assert process.poll() is None
         time.sleep(0.002)
     return process
@@ -45,11 +57,11 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
             time.sleep(generator.uniform(0, 0.03))
             process.kill()
             assert not process.stdout.read()
-        saved = len(list(tmp_path.glob("[!.]*.npz")))
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("[!.]*.npz")}
+        saved = len(saved_in(tmp_path))
+    written = saved_in(tmp_path)
     resumed = CliRunner().invoke(main, [*line.split(), "--store", str(tmp_path)])
     assert numbers(resumed.stdout) == numbers(CliRunner().invoke(main, line).stdout)
-    assert sum(path.stat().st_mtime_ns != then for path, then in written.items()) <= 1
+    assert len(written - saved_in(tmp_path)) <= 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")

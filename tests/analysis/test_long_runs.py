@@ -1,8 +1,6 @@
 """Long runs resume from a store and spread over workers, with the same bits as a plain call."""
 
 import concurrent.futures
-import json
-import random
 
 import attrs
 import numpy as np
@@ -277,65 +275,22 @@ def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"seed": 1}, "seed was 0, and is now 1"),
-        ({"paths": 41}, "paths was 40"),
+        ({"seed": 1}, "seed: 0 then, 1 now"),
+        ({"paths": 41}, "paths: 40 then"),
         ({"x0": [1, 0]}, "x0"),
         ({"transient": 1}, "transient"),
         ({"observable": lambda x: x[0] ** 3}, "observable"),
-        ({"phi": Duffing(sigma=0.6).discretize(0.01)}, "parameters was.*0.5.*now.*0.6"),
-        ({"phi": Duffing().discretize(0.02)}, "was 0.01, and is now 0.02"),
-        ({"phi": Duffing().discretize(0.01, "euler")}, "scheme was.*heun"),
+        ({"phi": Duffing(sigma=0.6).discretize(0.01)}, "parameters: .*0.5.*then.*0.6"),
+        ({"phi": Duffing().discretize(0.02)}, "0.01 then, 0.02 now"),
+        ({"phi": Duffing().discretize(0.01, "euler")}, "scheme: .heun"),
     ],
 )
 def test_a_store_of_another_run_is_refused(tmp_path, change, message):
     call = {"phi": PHI, "x0": BOX, "observable": square, "time": 9, "paths": 40, "store": tmp_path}
     rds.stationary_mean(**call)
     rds.stationary_mean(**call | {"phi": Duffing().discretize(0.01)})
-    with pytest.raises(ValueError, match=f"of another run: .*{message}"):
+    with pytest.raises(ValueError, match=f"other settings or equations: .*{message}"):
         rds.stationary_mean(**call | change)
-
-
-def test_damaged_checkpoints_are_made_again(tmp_path):
-    expected, generator = SHARED["spectrum"](store=tmp_path), random.Random(0)
-    for path in tmp_path.glob("*.npz"):
-        content = bytearray(path.read_bytes())
-        content[generator.randrange(len(content))] ^= 1 << generator.randrange(8)
-        path.write_bytes(content[: generator.choice([None, None, 100])])
-    assert_same(SHARED["spectrum"](store=tmp_path), expected)
-
-
-def test_a_folder_that_is_no_such_store_is_refused(tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
-    for store, message in [(tmp_path, "other files"), (tmp_path / "notes.txt", "is a file")]:
-        with pytest.raises(ValueError, match=message):
-            CLOUD(OMEGA, store=store)
-    CLOUD(OMEGA, store=tmp_path / "run")
-    header = tmp_path / "run" / checkpoints.HEADER
-    newer = json.dumps(json.loads(header.read_text()) | {"format": 99})
-    older = json.dumps(json.loads(header.read_text()) | {"format": 1})
-    for text, message in [(newer, "upgrade"), (older, "made them"), ("{", "damaged")]:
-        header.write_text(text)
-        before = {path: path.read_bytes() for path in header.parent.iterdir()}
-        with pytest.raises(ValueError, match=message):
-            CLOUD(OMEGA, store=tmp_path / "run")
-        assert {path: path.read_bytes() for path in header.parent.iterdir()} == before
-
-
-@pytest.mark.parametrize("text", ['{"epoch": 3}', "[1, 2]", "", "notes", '{"format": 2}', "\xff"])
-def test_a_foreign_header_is_left_alone(tmp_path, text):
-    (header := tmp_path / checkpoints.HEADER).write_text(text, "latin-1")
-    with pytest.raises(ValueError, match="not written by rds"):
-        CLOUD(OMEGA, store=tmp_path)
-    assert (list(tmp_path.iterdir()), header.read_text("latin-1")) == ([header], text)
-
-
-def test_a_full_disk_costs_the_checkpoints_but_not_the_result(tmp_path, monkeypatch):
-    def full(*arguments, **keywords):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(np, "savez", full)
-    with pytest.warns(UserWarning, match="could not be written"):
-        assert_same(CLOUD(OMEGA, store=tmp_path), CLOUD(OMEGA))
 
 
 def test_a_divergence_on_a_worker_names_the_right_point():

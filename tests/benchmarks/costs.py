@@ -156,7 +156,7 @@ def long_runs():
             analysis(store=store)
 
     for name, analysis in analyses.items():
-        analysis()
+        stored(analysis)
         plain, kept = (share_outside_kernels(run) for run in (analysis, partial(stored, analysis)))
         limit(f"checkpoints of {name}", 100 * ((1 - plain) / (1 - kept) - 1), "%", 3)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

@@ -44,6 +44,7 @@ def film(
     observable: Observable | None = None,
     *,
     store: PathLike | None = None,
+    trust_store: bool = False,
     executor: "Executor | None" = None,
 ) -> Film:
     r"""Follow an attractor as it moves in time, and keep a frame at each of some times.
@@ -71,7 +72,9 @@ def film(
         some of the points over the whole film.
     store : str or path, optional
         A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. By default nothing is written.
+        same result, which `rds.load` reads from there too. By default nothing is written.
+    trust_store : bool, optional
+        Whether to resume a `store` in spite of a change in the code that you know not to affect it.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Workers to share the points among. The result is the same to the last bit. By default the
         work is done by threads of this process.
@@ -110,7 +113,7 @@ def film(
     times = check_times(times, phi.dt)
     check_can_finish(phi, times[-1], "times[-1]")
     call = call_of(attractor, omega) | {"times": times, "observable": observable}
-    with working(store, executor, "film", call):
+    with working(store, executor, "film", call, trust=trust_store) as place:
         points = _points(attractor, omega)
         chosen, space = _view(phi, omega, points, times, observable)
         if space.dim > 2:
@@ -122,7 +125,7 @@ def film(
         frames = np.empty((len(times), len(points), space.dim), dtype=np.float32)
         with progress.Task("Filming", len(points) * times[-1]):
             _shoot(phi.start_run(omega, points), times, chosen, frames)
-    return Film(times, frames, space, provenance=provenance(phi, **record))
+        return place.keep(Film(times, frames, space, provenance=provenance(phi, **record)))
 
 
 def _view(

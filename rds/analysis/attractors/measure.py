@@ -65,6 +65,7 @@ def sample_measure(
     limits: ArrayLike | None = None,
     whole_error: bool = True,
     store: PathLike | None = None,
+    trust_store: bool = False,
     executor: "Executor | None" = None,
     diverged: Omitted = "raise",
 ) -> Histogram:
@@ -99,7 +100,9 @@ def sample_measure(
         ``time_error`` and ``step_error``. If false, ``error`` is the sampling error alone.
     store : str or path, optional
         A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. By default nothing is written.
+        same result, which `rds.load` reads from there too. By default nothing is written.
+    trust_store : bool, optional
+        Whether to resume a `store` in spite of a change in the code that you know not to affect it.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Workers to share the batches among. They draw their own points, and send back only counts.
         By default the work is done by threads of this process.
@@ -153,7 +156,8 @@ def sample_measure(
     call = call_of(attractor, omega) | {"observable": observable, "points": total}
     if omit := wants_omission(diverged, attractor.time):
         call["diverged"] = diverged
-    with working(store, executor, "sample_measure", call | {"bins": bins, "limits": limits}):
+    call |= {"bins": bins, "limits": limits}
+    with working(store, executor, "sample_measure", call, trust=trust_store) as place:
         time, _, doubts = settle(attractor, omega)
         first = min(total, fewer(_PILOT, phi.space.dim, _SMALLEST_PILOT))
         repeated = first if whole_error else 0
@@ -172,20 +176,19 @@ def sample_measure(
             step_error = pilot.step_error() if whole_error else pilot.not_measured()
             if attractor.time is not None:
                 doubts = tuple(pilot.doubts(attractor.initial))
-    record |= of_grid | announce(doubts)
-    if omit:
-        record = with_count(record, int(counts[-1]), total)
-        counts = np.append(counts[:-2], counts[-2:].sum())
-    shares = counts / total
-    stderr = np.sqrt(shares * (1 - shares) / total)
-    parts = [
-        part for part in (share_error(shares, total), time_error, step_error) if part is not None
-    ]
-    error = np.sqrt(np.nansum(np.square(parts), axis=0))
-    record = provenance(phi, time=time, **record, **starts_record(attractor, total))
-    return grid.histogram(
-        shares, stderr, record, error=error, time_error=time_error, step_error=step_error
-    )
+        record |= of_grid | announce(doubts)
+        if omit:
+            record = with_count(record, int(counts[-1]), total)
+            counts = np.append(counts[:-2], counts[-2:].sum())
+        shares = counts / total
+        stderr = np.sqrt(shares * (1 - shares) / total)
+        parts = share_error(shares, total), time_error, step_error
+        error = np.sqrt(np.nansum([part**2 for part in parts if part is not None], axis=0))
+        record = provenance(phi, time=time, **record, **starts_record(attractor, total))
+        found = grid.histogram(
+            shares, stderr, record, error=error, time_error=time_error, step_error=step_error
+        )
+        return place.keep(found)
 
 
 @attrs.frozen(eq=False)

@@ -146,6 +146,7 @@ class PullbackAttractor(RandomAttractor):
         omega: Sample,
         *,
         store: PathLike | None = None,
+        trust_store: bool = False,
         executor: "Executor | None" = None,
         diverged: Omitted = "raise",
     ) -> Cloud:
@@ -157,7 +158,10 @@ class PullbackAttractor(RandomAttractor):
             One noise path ω, such as ``attractor.cocycle.base.sample(seed)``.
         store : str or path, optional
             A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives
-            the same result. By default nothing is written.
+            the same result, which `rds.load` reads from there too. By default nothing is written.
+        trust_store : bool, optional
+            Whether to resume a `store` in spite of a change in the code that you know not to
+            affect it.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Workers to share the points among. The result is the same to the last bit. By default
             the work is done by threads of this process.
@@ -195,8 +199,9 @@ class PullbackAttractor(RandomAttractor):
         (True, True)
         """
         omit = wants_omission(diverged, self.time)
-        with working(store, executor, "a pullback", call_of(self, omega)):
-            return pulled_back(self, omega, omit=omit)
+        call = call_of(self, omega)
+        with working(store, executor, "a pullback", call, trust=trust_store) as place:
+            return place.keep(pulled_back(self, omega, omit=omit))
 
     def __repr__(self) -> str:
         settings = f"points={self.points}, time={self.time}, seed={self.seed}"

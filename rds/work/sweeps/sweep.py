@@ -1,4 +1,4 @@
-"""The sweep itself, and reading one back."""
+"""The sweep itself."""
 
 import contextlib
 import itertools
@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from rds import storage
 from rds._support import checks, progress
 from rds._support.files import PathLike
 from rds._support.parameters import Record, parameters
@@ -116,14 +115,14 @@ def sweep(
     array([-1., -2., -3.])
     """
     from rds.work import dispatch
-    from rds.work.sweeps.settings import as_in_store, settings
-    from rds.work.sweeps.store import Store, Temporary, key
+    from rds.work.store import Store
+    from rds.work.sweeps.storing import Temporary, as_in_store, entry_of, key, outcome_of, settings
 
     job = make_job(analysis, model, grid)
     values = _values(grid)
     fixed = {name: value for name, value in _parameters(job).items() if name not in values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
-    cells = _cells(values)
+    cells = cells_of(values)
     done: dict[int, Outcome] = {}
     job = attrs.evolve(job, is_stored=store is not None)
     described = settings(job) if job.is_stored else fingerprint(job.code)
@@ -138,14 +137,14 @@ def sweep(
                 claim["temporary"] = True
             disk.claim(claim, trust=trust_store)
             kept = disk.get(key({**fixed, **cell}) for cell in cells)
-            done = {number: outcome for number, outcome in enumerate(kept) if outcome}
+            done = {number: outcome_of(entry) for number, entry in enumerate(kept) if entry}
         missing = {number: cell for number, cell in enumerate(cells) if number not in done}
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
         finishing = dispatch.dispatch(Runner(job), missing, pool, fatal)
         for batch in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 disk.put(
-                    (key({**fixed, **cells[number]}), outcome)
+                    (key({**fixed, **cells[number]}), entry_of(outcome))
                     for number, outcome in batch
                     if outcome.lasting
                 )
@@ -156,61 +155,6 @@ def sweep(
     outcomes = [done[number] for number in range(len(cells))]
     _report(cells, outcomes)
     return assemble(header, outcomes)
-
-
-def load(path: PathLike) -> Any:
-    """Read a file that `save` wrote, or the store of a sweep.
-
-    No code in the file is run. A file that one version of the library wrote opens in every later
-    one.
-
-    Parameters
-    ----------
-    path : str or path
-        A netCDF file from `save`, or the folder that was a sweep's `store`. A CSV file cannot be
-        loaded, and neither can the checkpoints of a single analysis.
-
-    Returns
-    -------
-    Result, xarray.Dataset or xarray.DataArray
-        What was saved: a result of the same class, a sweep or an orbit. A store gives the dataset
-        of its latest grid, with the status "missing" where a cell is unfinished.
-
-    Raises
-    ------
-    FileNotFoundError
-        If there is nothing at `path`.
-    ValueError
-        If the file is damaged, was not written by `save`, or has a newer format than this version
-        reads. Also if a folder is not the store of a sweep.
-
-    See Also
-    --------
-    rds.save : Write a file.
-    rds.sweep : Fill a store.
-
-    Examples
-    --------
-    >>> import pathlib
-    >>> import tempfile
-    >>> import rds
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "rate.nc")
-    ...     rds.save(rds.Estimate(0.25, 0.03, "rate"), path)
-    ...     print(rds.load(path))
-    rate = 0.25 ± 0.03
-    """
-    from rds.work.sweeps.store import FILE, Store, key
-
-    if not (folder := Path(path).expanduser()).is_dir():
-        return storage.read(path)
-    if not (folder / FILE).is_file():
-        raise ValueError(f"{folder} is a folder, but not the store of a sweep.")
-    with contextlib.closing(Store(folder)) as disk:
-        if not (header := disk.header()):
-            raise ValueError(f"The store {folder} is empty.")
-        found = disk.get(key({**header["fixed"], **cell}) for cell in _cells(header["grid"]))
-    return assemble(header, [outcome or Outcome("missing") for outcome in found])
 
 
 def make_job(analysis: Callable[..., object], model: object, names: Mapping[str, object]) -> Job:
@@ -277,7 +221,8 @@ def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
     return cleaned
 
 
-def _cells(grid: Mapping[str, list[float | str]]) -> list[Cell]:
+def cells_of(grid: Mapping[str, list[float | str]]) -> list[Cell]:
+    """Return every combination of the values, with the last name varying fastest."""
     return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
 

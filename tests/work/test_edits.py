@@ -1,9 +1,11 @@
 """A store refuses whatever may change its results, and nothing that is only spelled otherwise."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import pickle
+import sqlite3
 import subprocess
 import sys
 
@@ -128,7 +130,7 @@ def test_checkpoints_refuse_it_too(name, backend, tmp_path):
         return mean(MODELS[name](k).discretize(0.1, backend=backend), tmp_path)
 
     assert run(3.0) == run(3.0)
-    with pytest.raises(ValueError, match="another run"):
+    with pytest.raises(ValueError, match="other settings"):
         run(4.0)
 
 
@@ -169,8 +171,9 @@ class Weighted(Decay):
         return self.a * self.weights[1]
 
 
-def files(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
+def records(folder):
+    with contextlib.closing(sqlite3.connect(folder / "cells.sqlite")) as db:
+        return set(db.execute("SELECT key, checksum FROM outcomes WHERE key != 'result'"))
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])
@@ -181,12 +184,12 @@ def test_checkpoints_read_numbers_by_value(backend, tmp_path, monkeypatch):
     monkeypatch.setattr("rds.work.moves.pieces._SLIGHT", 0)
     monkeypatch.setattr("rds.work.checkpoints._FREE_SECONDS", np.inf)
     weights = [0.25, 0.5]
-    expected, before = run(Weighted(1, weights), seed=3, transient=2), files(tmp_path)
+    expected, before = run(Weighted(1, weights), seed=3, transient=2), records(tmp_path)
     for x0 in (-1.0, [-1], (-1.0,), np.array([-1]), np.float64(-1)):
         options = {"paths": np.int64(2), "seed": np.uint8(3), "transient": 2.0}
         assert run(Weighted(1.0, [*weights]), 1.0, x0, **options) == expected
-    assert files(tmp_path) == before
-    with pytest.raises(ValueError, match="x0 was -1, and is now 1"):
+    assert records(tmp_path) == before
+    with pytest.raises(ValueError, match="x0: -1 then, 1 now"):
         run(Weighted(1, weights), x0=1, seed=3, transient=2)
 
 

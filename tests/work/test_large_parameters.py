@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import rds
-import rds.work.sweeps.settings  # Else it would first be imported under a patch, and keep that.
+import rds.work.sweeps.storing  # Else it would first be imported under a patch, and keep that.
 from rds._support.parameters import detached_copy, parameters, same_instance
 
 

@@ -15,7 +15,6 @@ from numpy.testing import assert_array_equal
 import rds
 from examples import Duffing
 from rds.models import ShearedCycle
-from rds.work.sweeps import encoding
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SHORT = {"time": 1, "paths": 4}
@@ -96,7 +95,7 @@ def test_two_sweeps_cannot_mix(tmp_path):
         rds.sweep(lambda m: 2, Duffing(), {"sigma": [2, 3]}, store=tmp_path)
         return 1
 
-    with pytest.raises(ValueError, match="Another sweep"):
+    with pytest.raises(ValueError, match="Another call"):
         rds.sweep(overtaken, Duffing(), GRID, store=tmp_path)
     assert (rds.sweep(lambda m: 2, Duffing(), GRID, store=tmp_path)["value"] == 2).all()
 
@@ -147,7 +146,7 @@ def test_changed_bytes_never_load_as_other_data(tmp_path):
 def test_a_damaged_cell_is_made_again(damage, tmp_path):
     expected = rds.sweep(ramp, Duffing(), GRID, store=tmp_path)
     execute(tmp_path, damage)
-    with pytest.warns(UserWarning, match="1 of the cells.*damaged"):
+    with pytest.warns(UserWarning, match="1 of the records.*damaged"):
         xarray.testing.assert_identical(rds.sweep(ramp, Duffing(), GRID, store=tmp_path), expected)
     xarray.testing.assert_identical(rds.load(tmp_path), expected)
 
@@ -162,7 +161,7 @@ def test_a_cell_may_be_larger_than_a_row_of_sqlite(tmp_path, monkeypatch):
         return {"flag": True, "none": [], "table": np.arange(9000).reshape(3, -1).T}
 
     monkeypatch.setattr(sqlite3, "connect", limited)
-    monkeypatch.setattr(encoding, "PIECE_BYTES", 4000)
+    monkeypatch.setattr("rds.work.store.PIECE_BYTES", 4000)
     study = rds.sweep(analysis, Duffing(), GRID, store=tmp_path)
     xarray.testing.assert_identical(rds.load(tmp_path), study)
 

@@ -58,7 +58,7 @@ def test_a_broken_sweep_resumes(tmp_path, mishap):
         # The pipe closes only once the workers have gone too.
         message = process.communicate(timeout=60)[1].decode()
     assert process.returncode != 0
-    assert mishap != "full" or "finished cells are safe" in message
+    assert mishap != "full" or "finished work is safe" in message
     kept = int((rds.load(tmp_path / "store")["status"] == "ok").sum())
     assert 5 < kept < 60
     log.unlink()
