@@ -57,21 +57,21 @@ class TraceError(TypeError):
         if (made := _trace_errors.get()) is not None:
             made.append(self)
 
-    @staticmethod
-    @contextlib.contextmanager
-    def _collected() -> Iterator[list["TraceError"]]:
-        """Give a list of all that are made within a ``with`` statement, caught or not."""
-        made: list[TraceError] = []
-        token = _trace_errors.set(made)
-        try:
-            yield made
-        finally:
-            _trace_errors.reset(token)
-
 
 _trace_errors: contextvars.ContextVar[list[TraceError] | None] = contextvars.ContextVar(
     "trace errors", default=None
 )
+
+
+@contextlib.contextmanager
+def collecting_trace_errors() -> Iterator[list[TraceError]]:
+    """Give a list of all that are made within a ``with`` statement, caught or not."""
+    made: list[TraceError] = []
+    token = _trace_errors.set(made)
+    try:
+        yield made
+    finally:
+        _trace_errors.reset(token)
 
 
 class DivergenceError(ArithmeticError):

@@ -17,8 +17,7 @@ import numpy as np
 from rds._support.files import PathLike, atomic
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
-from rds.results.names import unused
-from rds.results.tables import write_csv
+from rds.results.tables import unused, write_csv
 from rds.theory.space_record import recorded_space
 from rds.version import VERSION
 

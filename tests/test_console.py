@@ -12,8 +12,8 @@ from rds._support.console import readable
 from rds.results.curves import Curve
 
 
-def console(encoding):
-    return io.TextIOWrapper(io.BytesIO(), encoding, newline="\n", write_through=True)
+def console(encoding, errors="strict"):
+    return io.TextIOWrapper(io.BytesIO(), encoding, errors, newline="\n", write_through=True)
 
 
 def printed(thing, encoding):
@@ -25,35 +25,37 @@ def printed(thing, encoding):
 @pytest.mark.parametrize(
     ("encoding", "text"),
     [
-        ("utf-8", "λ₁₂ = −1 ± 10⁻³ … Σô 雪"),
-        ("cp1252", r"lambda12 = -1 ± 10^-3 … Sigmaô \u96ea"),
-        ("ascii", r"lambda12 = -1 +/- 10^-3 ... Sigmao \u96ea"),
+        ("utf-8", "λ = 1 ± 2 … ô 雪"),
+        ("cp1252", r"\u03bb = 1 ± 2 … ô \u96ea"),
+        ("ascii", r"\u03bb = 1 \xb1 2 \u2026 \xf4 \u96ea"),
     ],
 )
-def test_only_what_the_console_lacks_is_spelled_out(encoding, text):
-    assert readable("λ₁₂ = −1 ± 10⁻³ … Σô 雪", console(encoding)) == text
+def test_only_what_the_console_lacks_is_escaped(encoding, text):
+    with contextlib.redirect_stdout(console(encoding)):
+        assert readable("λ = 1 ± 2 … ô 雪") == text
 
 
 def test_every_kind_of_result_prints_in_ascii():
     paths = sorted((Path(__file__).parent / "formats" / "2").glob("*.nc"))
     results = {path.stem: rds.load(path) for path in paths if not path.stem.startswith("Data")}
-    assert "\\" not in printed(results, "ascii")
-    assert printed(results["Spectrum"], "cp1252").startswith("lambda1 = ")
+    assert printed(results, "ascii").count("\n") >= len(results)
+    assert printed(results["Spectrum"], "cp1252").startswith(r"\u03bb\u2081 = ")
     assert printed(results["Spectrum"], "utf-8").startswith("λ₁ = ")
 
 
 def test_a_table_stays_aligned():
     ones = np.ones(1)
     heading, row = printed(Curve(ones, 7 * ones, ones, "σ", "y"), "ascii").splitlines()
-    assert (heading, row) == ("sigma   y", "1       7.0 +/- 1.0")
+    assert (heading, row) == (r"\u03c3   y", r"1        7.0 \xb1 1.0")
 
 
 def test_the_progress_bar_is_drawn_in_ascii(monkeypatch):
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(progress, "_has_audience", lambda: True)
-    with contextlib.redirect_stderr(console("ascii")) as stream, progress.Task("σ", 2) as task:
+    stream = console("ascii", "backslashreplace")
+    with contextlib.redirect_stderr(stream), progress.Task("σ", 2) as task:
         task.add(1)
-    assert b"sigma:  50%|#" in stream.buffer.getvalue()
+    assert rb"\u03c3:  50%|#" in stream.buffer.getvalue()
 
 
 @pytest.mark.parametrize(

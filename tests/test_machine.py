@@ -1,7 +1,6 @@
 """The limits of containers, batch jobs and process pools."""
 
 import multiprocessing
-import os
 import sys
 
 import psutil
@@ -21,23 +20,18 @@ def control_groups(tmp_path, monkeypatch):
 
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_cpu_quotas", machine._cpu_quotas.__wrapped__)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.delenv("RDS_NUM_THREADS", raising=False)
     return mock
 
 
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/", {"memory.max": "200000000", "cpu.max": "250000 100000"}),
+        ("0::/", {"memory.max": "200000000"}),
         (
             "0::/job/step",
             {
                 "job/memory.max": "200000000",
                 "job/step/memory.max": "max",
-                "job/cpu.max": "800000 100000",
-                "job/step/cpu.max": "300000 100000",
                 "other/memory.max": "1000",
             },
         ),
@@ -46,27 +40,28 @@ def control_groups(tmp_path, monkeypatch):
             {
                 "memory/memory.limit_in_bytes": "9223372036854771712",
                 "memory/job/memory.limit_in_bytes": "200000000",
-                "cpu/cpu.cfs_quota_us": "150000",
-                "cpu/cpu.cfs_period_us": "50000",
             },
         ),
     ],
     ids=["container", "batch job", "version 1"],
 )
-def test_control_groups_limit_memory_and_cores(control_groups, membership, files):
+def test_control_groups_limit_memory(control_groups, membership, files):
     control_groups(membership, files)
-    assert threads.thread_count() == 3
     checks.fits_in_memory("This", 1.9e7, "Use less.")
     with pytest.raises(ValueError, match=r"container or batch job allows 0\.2 GB\. Use less"):
         checks.fits_in_memory("This", 2.1e7, "Use less.")
 
 
 def test_without_limits_the_whole_machine_counts(control_groups):
-    assert machine.cores() == 64
-    files = {"cpu.max": "max 100000", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}
-    control_groups("1:cpu:/\n0::/", files | {"memory.max": "max"})
-    assert machine.cores() == 64
+    control_groups("1:cpu:/\n0::/", {"memory.max": "max"})
     assert machine.memory().size == psutil.virtual_memory().total
+
+
+def test_the_threads_are_the_cores_that_loky_counts(monkeypatch):
+    monkeypatch.setattr(machine, "cores", machine.cores.__wrapped__)
+    monkeypatch.delenv("RDS_NUM_THREADS", raising=False)
+    monkeypatch.setattr("loky.cpu_count", lambda: 7)
+    assert threads.thread_count() == 7
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these")

@@ -1,7 +1,6 @@
 """How much of the machine this process may use, which in a container or a batch job is not all."""
 
 import functools
-import math
 import os
 import sys
 from pathlib import Path, PurePosixPath
@@ -24,7 +23,7 @@ def memory() -> Allowance:
     import psutil
 
     limits = [Allowance(psutil.virtual_memory().total, "this machine has")]
-    for folder in _control_groups("memory"):
+    for folder in _control_groups():
         for size in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
             limits.append(Allowance(size, "this container or batch job allows"))
     if sys.platform == "linux":
@@ -38,31 +37,21 @@ def memory() -> Allowance:
     return min(limits)
 
 
+@functools.cache
 def cores() -> int:
     """Return how many cores this process may keep busy."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([count or 1, *_cpu_quotas()])
+    import loky
+
+    return int(loky.cpu_count())
 
 
-@functools.cache
-def _cpu_quotas() -> list[int]:
-    """Return the quota of each control group that has one, rounded up to whole cores."""
-    quotas = []
-    for folder in _control_groups("cpu"):
-        files = folder / "cpu.max", folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
-        match _numbers(*files):
-            case [quota, period]:
-                quotas.append(math.ceil(quota / period))
-    return quotas
-
-
-def _control_groups(controller: str) -> list[Path]:
-    """Return the folders of this process's groups and of all above them, in versions 1 and 2."""
+def _control_groups() -> list[Path]:
+    """Return the folders of this process's memory groups and all above, in versions 1 and 2."""
     folders = []
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            root = _GROUPS / controller if controllers else _GROUPS
+        if not controllers or "memory" in controllers.split(","):
+            root = _GROUPS / "memory" if controllers else _GROUPS
             group = PurePosixPath(path.lstrip("/"))
             folders += [root / each for each in (group, *group.parents)]
     return folders

@@ -1,13 +1,12 @@
-"""The parameters of a model, whatever kind of class it is."""
+"""The parameters of a model, whatever kind of class it is, and their record."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import hashlib
 import re
 from types import MemberDescriptorType
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -19,24 +18,12 @@ CACHE_ATTRIBUTE = "_rds_cache"
 #: A record holds an array of up to so many entries in full, and a larger one by its digest.
 MOST_RECORDED = 10_000
 _DIGEST_LENGTH = 32
-_SCALARS = frozenset({bool, int, float, str})
-
-_Value = TypeVar("_Value")
-
-#: Marks a field that is younger than its class. At its default it is left out of `fields`, so that
-#: stores which were made without it still know their code.
-ADDED_LATER = "rds_added_later"
 
 
 def fields(owner: object) -> dict[str, Any]:
     """Return the attributes that an attrs class, a dataclass or a plain instance was given."""
     if attrs.has(kind := type(owner)):
-        values = ((field, getattr(owner, field.name)) for field in attrs.fields(kind))
-        return {
-            field.name: value
-            for field, value in values
-            if ADDED_LATER not in field.metadata or value != field.default
-        }
+        return {field.name: getattr(owner, field.name) for field in attrs.fields(kind)}
     if dataclasses.is_dataclass(kind):
         return {field.name: getattr(owner, field.name) for field in dataclasses.fields(kind)}
     given = getattr(owner, "__dict__", {})
@@ -65,77 +52,17 @@ def _in_slots(owner: object, slots: list[MemberDescriptorType]) -> dict[str, obj
     return found
 
 
-def same_instance(first: object, second: object) -> bool:
-    """Return whether two objects are of one class and are certain to hold the same values."""
-    return _same(first, second, set())
-
-
-def _same(first: object, second: object, met: set[tuple[int, int]]) -> bool:
-    """Compare, skipping the pairs already `met`, since objects may refer to each other."""
-    if first is second:
-        return True
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        alike = first.shape == second.shape and first.dtype == second.dtype
-        # Unlike a number, the bytes of NaN equal themselves.
-        return alike and first.tobytes() == second.tobytes()
-    if is_sparse(first):
-        return _same(_entries(first), _entries(second), met)
-    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
-        pairs = zip(first, second, strict=True)
-        return len(first) == len(second) and all(_same(a, b, met) for a, b in pairs)
-    if isinstance(first, int | float | str | np.generic):
-        return bool(first == second)
-    if not _holds_parameters(first):
-        return False
-    if (id(first), id(second)) in met:
-        return True
-    met.add((id(first), id(second)))
-    ours, theirs = _attributes(first), _attributes(second)
-    return ours.keys() == theirs.keys() and all(_same(ours[n], theirs[n], met) for n in ours)
-
-
-def detached_copy(value: _Value) -> _Value:
-    """Return a copy whose parameters do not follow later changes to those of `value`."""
-    return _detached(value, {})
-
-
-def _detached(value: _Value, clones: dict[int, object]) -> _Value:
-    """Copy, reusing the `clones` already made, since objects may refer to each other."""
-    if isinstance(value, np.ndarray):
-        return copy.copy(value)
-    if is_sparse(value):
-        return copy.deepcopy(value)
-    if isinstance(value, list | tuple) and type(value) in (list, tuple):
-        if _SCALARS.issuperset(map(type, value)):
-            return copy.copy(value)
-        return type(value)(_detached(entry, clones) for entry in value)
-    if not _holds_parameters(value):
-        return value
-    if id(value) not in clones:
-        clone = clones[id(value)] = copy.copy(value)
-        for name, inner in _attributes(value).items():
-            object.__setattr__(clone, name, _detached(inner, clones))
-    return cast("_Value", clones[id(value)])
-
-
 def is_sparse(value: object) -> bool:
     """Return whether `value` is one of SciPy's sparse matrices, without importing SciPy."""
     return type(value).__module__.startswith("scipy.sparse.") and hasattr(value, "tocoo")
 
 
-def _entries(matrix: Any) -> tuple[np.ndarray, ...]:
+def sparse_entries(matrix: Any) -> tuple[np.ndarray, ...]:
     """Return a sparse matrix's shape, indices and values, in whatever order it keeps them."""
     entries = matrix.tocoo(copy=True)
     entries.sum_duplicates()
     indices = [index.astype(np.int64) for index in entries.coords]
     return np.array(entries.shape), *indices, entries.data
-
-
-def _holds_parameters(value: object) -> bool:
-    kind = type(value)
-    return hasattr(kind, "_traces_parameters") or attrs.has(kind) or dataclasses.is_dataclass(kind)
 
 
 @functools.lru_cache(maxsize=256)
@@ -160,12 +87,6 @@ def cache_slots(kind: type) -> list[MemberDescriptorType]:
     ]
 
 
-def _attributes(owner: object) -> dict[str, object]:
-    found = stored(owner)
-    found.pop(CACHE_ATTRIBUTE, None)
-    return found
-
-
 def parameters(model: object) -> Record:
     """Return a model's fields in types that JSON can hold."""
     return {name: recorded(value) for name, value in fields(model).items()}
@@ -174,7 +95,7 @@ def parameters(model: object) -> Record:
 def recorded(value: object) -> object:
     """Return `value` in types that JSON can hold: a large or sparse array by shape and digest."""
     if is_sparse(value):
-        shape, *_, data = entries = _entries(value)
+        shape, *_, data = entries = sparse_entries(value)
         return {"shape": shape.tolist(), "stored": len(data), "digest": _digest(*entries)}
     if isinstance(value, np.ndarray) and value.size > MOST_RECORDED and value.dtype.kind in "biufc":
         return {"shape": list(value.shape), "digest": _digest(value)}

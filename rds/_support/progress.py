@@ -16,8 +16,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
-from rds._support.console import readable
-
 #: Work that ends within this many seconds shows no bar.
 _DELAY = 0.5
 #: Without a bar, work that has run for so many seconds says so if it has so many more to go.
@@ -101,7 +99,7 @@ class Task:
         self._due = float("inf")
         # A closed pipe must not cost the work.
         with contextlib.suppress(OSError, ValueError):
-            sys.stderr.write(readable(f"rds: {self.label}: {news}.\n", sys.stderr))
+            sys.stderr.write(f"rds: {self.label}: {news}.\n")
 
     def _shown(self) -> float:
         return min(self._done, self.total) if self.total else self._done
@@ -147,6 +145,5 @@ def _open_bar(label: str, total: float | None, done: float) -> _Bar:
         from tqdm.auto import tqdm
 
     layout = "{l_bar}{bar}| {elapsed}, {remaining} left" if total else "{desc}: {elapsed}"
-    label = readable(label, sys.stderr)
     bar: _Bar = tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)
     return bar

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import attrs
 from numpy.typing import ArrayLike
 
+from rds._support.bins import lattice_of
 from rds._support.checks import Array
 from rds._support.parameters import Record
 from rds.analysis.observables import Bins
 from rds.results.grids import LATTICE
-from rds.results.lattice import lattice_of
 from rds.theory.space import Space
 
 #: Each site of a lattice has a cell of its own up to so many on a line, and on a side of a plane.

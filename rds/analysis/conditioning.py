@@ -26,7 +26,7 @@ from rds.estimation.loop import Average, Settings, average, first_time
 from rds.estimation.paths import DefaultPaths, Paths
 from rds.estimation.populations import POPULATIONS, Generation, PopulationRun
 from rds.estimation.sampling import Sums, Visit
-from rds.results.shares import UNSEEN
+from rds.results.whole_error import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import as_condition
 from rds.theory.models import Model, methods_of

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
+from rds._support.bins import bulk
 from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.analysis.state_function import StateFunction
-from rds.results.bulk import bulk
 from rds.results.grids import Histogram
 from rds.theory.confinement import clipped, interval_at, is_absorbed
 from rds.theory.noise import Sample

@@ -1,14 +1,12 @@
 """The ``rds`` command: parsing and printing only."""
 
 import os
-import sys
 import threading
 import warnings
 
 import click
 
 import rds
-from rds._support.console import readable
 from rds.cli import analyses, exits, output, paper, studies
 
 #: The shell's exit status for Ctrl-C.
@@ -34,7 +32,7 @@ class _Commands(click.Group):
         except (ValueError, TypeError, ArithmeticError, OSError, MemoryError) as error:
             if ctx.params["traceback"]:
                 raise
-            raise click.ClickException(readable(output.message(error), sys.stderr)) from None
+            raise click.ClickException(output.message(error)) from None
 
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:

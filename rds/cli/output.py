@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import os
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -116,8 +115,8 @@ def _write_one(result: Savable, path: Path) -> None:
 
 
 def say(text: str, *, err: bool = False) -> None:
-    """Print `text` in the characters that the console has."""
-    click.echo(readable(text, sys.stderr if err else sys.stdout), err=err)
+    """Print `text` in the characters that the console has. Standard error escapes by itself."""
+    click.echo(text if err else readable(text), err=err)
 
 
 def message(error: Exception) -> str:

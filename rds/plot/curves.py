@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
+from rds._support.bins import lattice_of
 from rds._support.checks import Array
 from rds.plot.fields import space_time
 from rds.plot.labels import drawable, named_legend, symbol
@@ -29,7 +30,6 @@ from rds.results.estimates import (
     Spectrum,
     Threshold,
 )
-from rds.results.lattice import lattice_of
 from rds.results.whole_error import footnotes, known_error, measurements
 
 #: More curves than this get no legend, and more points than this no markers.

@@ -12,16 +12,15 @@ from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 
 from rds._support import checks
+from rds._support.bins import bulk, lattice_of
 from rds._support.checks import Array
+from rds.plot.components import MANY_COORDINATES, principal_components
 from rds.plot.curves import band
 from rds.plot.labels import drawable, label_axes
 from rds.plot.walls import mark_absorbed
-from rds.results.bulk import bulk
 from rds.results.grids import LATTICE, Field, Histogram, absorbed_shares
-from rds.results.lattice import lattice_of
 from rds.results.sets import BoxCover, Cloud
 from rds.results.whole_error import known_error
-from rds.theory.components import MANY_COORDINATES, principal_components
 from rds.theory.confinement import is_absorbed
 from rds.theory.space import Space, axes, subspace, usual_axes
 from rds.theory.walls import NO_WALL, Wall

@@ -9,10 +9,10 @@ import xarray
 from matplotlib.figure import Figure
 
 from rds.plot import orbits, studies
+from rds.plot.components import MANY_COORDINATES
 from rds.plot.labels import drawable, symbol
 from rds.results.base import Result
 from rds.results.sets import Cloud
-from rds.theory.components import MANY_COORDINATES
 
 #: Draws on the axes that it is given as `ax`.
 Panel: TypeAlias = Callable[..., object]

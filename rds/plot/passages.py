@@ -8,11 +8,11 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from rds._support import checks
+from rds._support.bins import lattice_of
 from rds._support.checks import Array
 from rds.plot.curves import band
 from rds.plot.labels import drawable, label_axes
 from rds.results.grids import Grid
-from rds.results.lattice import lattice_of
 from rds.results.passages import (
     DIVERGED,
     UNFINISHED,

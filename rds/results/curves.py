@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rds._support.checks import Array
 from rds.results.base import Layout, Result, declared_layout, layout, with_error
-from rds.results.text import Column, table
+from rds.results.tables import Column, table
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.results.base import Layout, Result, declared_layout, dimensions, layout, with_error
-from rds.results.names import unused
+from rds.results.tables import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
 from rds.theory.space import Space
 

@@ -13,8 +13,7 @@ from rds.results.base import Layout, layout, long_name, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
-from rds.results.shares import share_error
-from rds.results.whole_error import footnotes, measurements
+from rds.results.whole_error import footnotes, measurements, share_error
 from rds.theory.space import Space
 
 #: In the place of a target's index: the path has reached none yet, or became infinite or NaN.

@@ -1,10 +1,10 @@
-"""The main table of a dataset, for a spreadsheet."""
+"""Tables: aligned text for printing, and the main table of a dataset for a spreadsheet."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Container, Hashable, Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
+from rds._support.console import readable
 from rds._support.files import PathLike, atomic
-from rds.results.names import unused
 
 if TYPE_CHECKING:
     import pandas
@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 #: pandas visits every column for each chunk that it writes, so a wide table needs several rows.
 _CELLS_AT_ONCE, _FEWEST_ROWS_AT_ONCE = 100_000, 32
+#: A heading, and the cells below it.
+Column: TypeAlias = tuple[str, Iterable[str | float]]
+#: A longer table shows only its first and last few rows.
+_MAX_ROWS = 16
+_ROWS_AT_EACH_END = 7
 
 
 def main_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
@@ -97,3 +102,27 @@ def write_csv(dataset: "xarray.Dataset", path: PathLike) -> None:
 def _as_text(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would compute."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def unused(name: str, taken: Container[object]) -> str:
+    """Return `name`, with as many underscores after it as keep it out of `taken`."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def table(*columns: Column) -> str:
+    """Return columns, each a heading and its cells, as aligned text. A long middle is left out."""
+    rows = zip(*map(_aligned, columns), strict=True)
+    return "\n".join("   ".join(row).rstrip() for row in rows)
+
+
+def _aligned(column: Column) -> list[str]:
+    """Return the lines of a column, all of one width."""
+    heading, cells = column
+    shown = [cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells]
+    if len(shown) > _MAX_ROWS:
+        shown = [*shown[:_ROWS_AT_EACH_END], "…", *shown[-_ROWS_AT_EACH_END:]]
+    lines = [readable(line) for line in (heading, *shown)]
+    width = max(map(len, lines))
+    return [line.ljust(width) for line in lines]

@@ -14,6 +14,9 @@ from rds.results.base import Result, with_error
 _MATTERS = 0.3
 #: The default of the field `error`.
 SAME_AS_STDERR: Any = attrs.Factory(lambda result: result.stderr, takes_self=True)
+#: An outcome that is expected four times is never seen in 2% of all samples. So two errors must
+#: reach four counts, and one error this many.
+UNSEEN = 2
 
 
 class Measured(Protocol):
@@ -77,3 +80,14 @@ def footnotes(result: Result) -> str:
     if causes := record.get("doubts"):
         lines.append(f"In doubt: {'; '.join(causes)}.")
     return "".join(f"\n{line}" for line in lines)
+
+
+def share_error(share: Array, count: Array | int) -> Array:
+    """Return the error of a `share` of so many independent trials.
+
+    This is the binomial standard error, widened as in Wilson's interval. The chance lies within two
+    errors at least 95% of the time, even if no trial had the outcome, or all did.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = share * (1 - share) / count + np.divide(UNSEEN, count) ** 2
+    return np.asarray(np.minimum(np.sqrt(variance), 1 / 2))

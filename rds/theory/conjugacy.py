@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds._support.parameters import same_instance
+from rds._support.copying import same_instance
 from rds.theory.attractor import RandomAttractor, cocycle_of
 from rds.theory.cocycle import Cocycle, check_cocycle_type, pair
 from rds.theory.conjugated import CarriedAttractor, ConjugatedCocycle

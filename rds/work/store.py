@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rds._support.parameters import Record
-from rds.results.names import unused
+from rds.results.tables import unused
 from rds.theory.provenance import to_json
 
 _Bytes: TypeAlias = bytes | bytearray | memoryview

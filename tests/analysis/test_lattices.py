@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rds
-from rds.results.lattice import lattice_of
+from rds._support.bins import lattice_of
 
 OU = rds.models.OrnsteinUhlenbeck().discretize(0.05)
 

@@ -51,17 +51,17 @@ def test_a_failed_print_does_not_hide_where_the_result_is(tmp_path):
 def test_the_command_prints_on_any_console(encoding, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    errors = io.TextIOWrapper(io.BytesIO(), encoding, "backslashreplace", write_through=True)
     lines = ["--help", "models", f"{LYAPUNOV} --output σ.csv", "lyapunov θ"]
     for line in [*lines, *(f"{name} --help" for name in main.commands)]:
         with (
             contextlib.redirect_stdout(stream),
-            contextlib.redirect_stderr(stream),
+            contextlib.redirect_stderr(errors),
             pytest.raises(SystemExit) as stop,
         ):
             main(line.split())
         assert stop.value.code == (line == "lyapunov θ")
     text = stream.buffer.getvalue().decode(encoding)
-    assert "lambda1 = -1.05 " in text
-    assert "Wrote sigma.csv" in text
-    assert "'theta'" in text
-    assert "\\u" not in text
+    assert r"\u03bb\u2081 = -1.05 " in text
+    assert r"Wrote \u03c3.csv" in text
+    assert b"Unknown model" in errors.buffer.getvalue()

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import rds
-from rds.theory.components import principal_components
+from rds.plot.components import principal_components
 
 SPACE = rds.Space("z", rds.Block("u", 12), rds.Block("v", (4, 5)))
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 import rds
 import rds.work.sweeps.storing  # Else it would first be imported under a patch, and keep that.
-from rds._support.parameters import detached_copy, parameters, same_instance
+from rds._support.copying import detached_copy, same_instance
+from rds._support.parameters import parameters
 
 
 @attrs.frozen(eq=False)

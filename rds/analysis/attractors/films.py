@@ -13,10 +13,10 @@ from rds._support.files import PathLike
 from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
 from rds.analysis.observables import Observable, clock_for, observe, observe_run, prepared
 from rds.estimation.paths import noise_record
+from rds.plot.components import MANY_COORDINATES, Components, principal_components
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_can_finish
-from rds.theory.components import MANY_COORDINATES, Components, principal_components
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.run import Run

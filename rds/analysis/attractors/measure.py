@@ -25,7 +25,7 @@ from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
 from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
 from rds.results.grids import Histogram
-from rds.results.shares import share_error
+from rds.results.whole_error import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample

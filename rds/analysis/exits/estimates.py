@@ -12,7 +12,7 @@ from rds.analysis.exits.following import Exits, Watch
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import Bias
 from rds.results.passages import DIVERGED, UNFINISHED
-from rds.results.shares import share_error
+from rds.results.whole_error import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.space import Space

@@ -14,7 +14,7 @@ from rds._support.checks import Array
 from rds.analysis.conditioning import Conditioned
 from rds.analysis.observables import Bins, Observable, observe_run
 from rds.estimation.loop import Average
-from rds.results.shares import UNSEEN
+from rds.results.whole_error import UNSEEN
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
 

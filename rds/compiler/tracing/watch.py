@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from rds._support import forks
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.places import is_library
-from rds.errors import TraceError
+from rds.errors import TraceError, collecting_trace_errors
 
 KEY_REMEDY = (
     "An expression of the state or the time was used as a key of a dict, a set or a cache. "
@@ -24,7 +24,7 @@ _watched = 0
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
     """Within a ``with`` statement, let a model neither hash a node nor hide a `TraceError`."""
-    with _checking_hashes(), TraceError._collected() as errors:  # noqa: SLF001
+    with _checking_hashes(), collecting_trace_errors() as errors:
         yield
     for error in errors:
         # A traceback starts at the frame that caught its error.

@@ -6,8 +6,8 @@ import random
 
 import numpy as np
 
+from rds._support.origin import is_of_rds
 from rds._support.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
-from rds.work.fingerprint.origin import is_of_rds
 
 #: What rds and attrs note on an instance for themselves.
 _NOTES = (CACHE_ATTRIBUTE, "_attrs_cached_hash")

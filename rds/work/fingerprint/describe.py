@@ -16,10 +16,10 @@ from collections.abc import Iterable, Mapping, MutableMapping
 import attrs
 import numpy as np
 
+from rds._support.origin import has_installed_name, is_installed, public_name
 from rds.work.fingerprint import attributes, objects, parts
 from rds.work.fingerprint.data import data_text, digest
 from rds.work.fingerprint.objects import Folded
-from rds.work.fingerprint.origin import has_installed_name, is_installed, public_name
 from rds.work.fingerprint.parts import Parts, Text, Unknown
 
 #: A longer text is cut to its start and a digest.

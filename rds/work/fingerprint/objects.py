@@ -14,11 +14,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from rds._support.origin import is_installed, is_installed_module, is_of_rds, public_name
 from rds._support.parameters import stored
 from rds.work.fingerprint.attributes import is_cache
 from rds.work.fingerprint.data import data_text
 from rds.work.fingerprint.numbers import as_argument, as_parameter
-from rds.work.fingerprint.origin import is_installed, is_installed_module, is_of_rds, public_name
 from rds.work.fingerprint.parts import Parts, Text, Unknown
 
 #: The entries of a larger container do not get a name each.

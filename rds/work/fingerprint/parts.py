@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
+from rds._support.origin import is_installed, is_installed_package
 from rds.work.fingerprint import bytecode
 from rds.work.fingerprint.data import digest
-from rds.work.fingerprint.origin import is_installed, is_installed_package
 
 Parts: TypeAlias = Iterator[tuple[str, object]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support import checks
-from rds.results.names import unused
+from rds.results.tables import unused
 from rds.theory.provenance import attributes
 from rds.version import VERSION
 from rds.work.sweeps.cells import Outcome, Variables

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds import errors
 from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
-from rds.results.names import unused
+from rds.results.tables import unused
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.copies import Additions, with_values
 

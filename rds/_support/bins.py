@@ -1,7 +1,4 @@
-"""Bins for values that lie on a lattice, as counts do.
-
-Bins of any other width hold unequal numbers of its sites, which gives a comb of the wrong height.
-"""
+"""Where the bins of a histogram go: over the bulk of a sample, and on its lattice if it has one."""
 
 import math
 from typing import NamedTuple
@@ -20,10 +17,21 @@ _MISS = 1e-4
 _WIDEST_GAP, _LARGEST_COUNT = 12, 2**40
 #: Any two values lie on some lattice, so they count only if they have at most so many digits.
 _ROUND_DIGITS = 3
+#: The most that is left out at each end, and the share beyond each end of the sample's core.
+_TAILS = np.array([0.01, 0.05])
+#: An end within so many widths of the core is kept, as those of Gaussian and exponential tails are.
+_LIGHT_TAIL = 8
+#: Any other tail is cut so many widths from the core.
+_CUT = 1.5
+#: A range below this share of its ends' size is one point, which gives no scale to cut by.
+_POINT = 1e-6
 
 
 class Lattice(NamedTuple):
-    """The sites `origin` + k · `spacing`, for all whole numbers k."""
+    """The sites `origin` + k · `spacing`, for all whole numbers k, as counts have.
+
+    Bins of any other width hold unequal numbers of sites, which gives a comb of the wrong height.
+    """
 
     origin: float
     spacing: float
@@ -77,3 +85,17 @@ def _spacing(sites: Array) -> float | None:
 
 def _is_round(value: float) -> bool:
     return value.is_integer() or math.isclose(value, float(f"{value:.{_ROUND_DIGITS}g}"))
+
+
+def bulk(values: Array) -> tuple[float, float]:
+    """Return the least and the largest of `values`, except that a heavy tail is cut short."""
+    least, largest = float(values.min()), float(values.max())
+    first, core_low = map(float, np.quantile(values, _TAILS, method="lower"))
+    last, core_high = map(float, np.quantile(values, 1 - _TAILS, method="higher"))
+    width = core_high - core_low
+    low, high = least, largest
+    if core_low - least > _LIGHT_TAIL * width:
+        low = min(core_low - _CUT * width, first)
+    if largest - core_high > _LIGHT_TAIL * width:
+        high = max(core_high + _CUT * width, last)
+    return (low, high) if high - low > _POINT * max(abs(low), abs(high)) else (least, largest)
