@@ -31,15 +31,13 @@ from rds.analysis.statistics.spectra import autocorrelation, power_spectrum
 from rds.analysis.statistics.stationary import stationary_density, stationary_mean
 from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
-from rds.noise.bernoulli import BernoulliShift
+from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform
 from rds.noise.fractional import FractionalShift
-from rds.noise.laws import Categorical, Normal, Uniform
 from rds.noise.markov import MarkovShift
-from rds.noise.ornstein_uhlenbeck import OUShift
+from rds.noise.ornstein_uhlenbeck import OUShift, StationaryOU
 from rds.noise.phase import PhaseShift
 from rds.noise.poisson import PoissonShift
 from rds.noise.stable import StableShift
-from rds.noise.stationary import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
@@ -49,8 +47,8 @@ from rds.systems.events import event
 from rds.systems.mechanics import MechanicalSDE
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
+from rds.systems.schemes.builtin import LinearlyImplicit
 from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
 from rds.systems.traced_conjugacy import TracedConjugacy

@@ -6,7 +6,7 @@ import types
 
 import numpy as np
 
-from rds.compiler.kernels.numba.layout import PACK
+from rds.compiler.kernels.memory import PACK
 from rds.compiler.kernels.numba.machine_code import SIGNATURE
 from rds.compiler.tracing.operations import OPERATIONS
 

@@ -14,10 +14,8 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.noise.bernoulli import draws
-from rds.noise.keyed import Keys, in_seconds
-from rds.noise.laws import Normal
-from rds.noise.process import TreeProcess, Walker
+from rds.noise.bernoulli import Normal, draws
+from rds.noise.keyed import Keys, TreeProcess, Walker, in_seconds
 from rds.theory.noise import Component
 
 if TYPE_CHECKING:

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.noise.keyed import Keys, grid_in_seconds, in_seconds
+from rds.noise.keyed import Keys, Process, Walker, grid_in_seconds, in_seconds
 from rds.noise.poisson import unit_times
-from rds.noise.process import Process, Walker
 from rds.theory.noise import Component, Sample
 
 #: A row's sum may be off by this share of its entries, for rounding.

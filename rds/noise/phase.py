@@ -9,10 +9,8 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.noise.bernoulli import draws
-from rds.noise.keyed import Keys, in_seconds
-from rds.noise.laws import Uniform
-from rds.noise.process import TreeProcess, Walker
+from rds.noise.bernoulli import Uniform, draws
+from rds.noise.keyed import Keys, TreeProcess, Walker, in_seconds
 from rds.theory.noise import Component
 from rds.theory.time import SECOND
 
@@ -118,10 +116,10 @@ class PhaseShift(TreeProcess):
             out[:] = path
 
     def _wind(self, path: Array, initial: Array, times: Indices) -> None:
-        from rds.noise import angles
+        from rds.noise import loops
 
         turned = self.frequency * in_seconds(times)
-        angles.wind(path, initial, turned, self.sigma)
+        loops.wind(path, initial, turned, self.sigma)
 
 
 def _initial_phases(keys: Keys) -> Array:

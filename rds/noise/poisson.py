@@ -10,9 +10,16 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.noise.keyed import Keys, grid_in_seconds, in_seconds, keys_in_lanes
-from rds.noise.laws import Law, Normal, from_standard
-from rds.noise.process import Process, Walker, WalkingReader
+from rds.noise.bernoulli import Law, Normal, from_standard
+from rds.noise.keyed import (
+    Keys,
+    Process,
+    Walker,
+    WalkingReader,
+    grid_in_seconds,
+    in_seconds,
+    keys_in_lanes,
+)
 from rds.theory.noise import Channel, Component, NoiseReader, Sample
 
 #: Beyond so many mean gaps from time 0, a float no longer places an arrival well.

@@ -125,7 +125,7 @@ BROWNIAN = Tree(_brownian_bridge, 1, np.array([*_ROOTS[1:], 2 * _ROOTS[1], 0.0])
 
 def _compile_split(
     bridge: Bridge, order: int, parts: int, points: int, in_one_cell: bool, as_rises: bool = False
-) -> native.Code:
+) -> native.MachineCode:
     """Compile the bridge that draws the first `points` inner points of cells cut in `parts`.
 
     If all the columns are `in_one_cell`, they share its counter and bring their round keys. With
@@ -176,12 +176,12 @@ def _compile_split(
 
 
 @functools.cache
-def _splits(bridge: Bridge, order: int, in_one_cell: bool) -> tuple[native.Code, ...]:
+def _splits(bridge: Bridge, order: int, in_one_cell: bool) -> tuple[native.MachineCode, ...]:
     return tuple(_compile_split(bridge, order, *split, in_one_cell) for split in _SPLITS)
 
 
 @functools.cache
-def rises_of(parts: int) -> native.Code:
+def rises_of(parts: int) -> native.MachineCode:
     """Return the split that gives the Brownian increments over all the `parts` of one cell."""
     return _compile_split(BROWNIAN.bridge, 1, parts, parts - 1, in_one_cell=True, as_rises=True)
 

@@ -15,8 +15,7 @@ from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr, make
 from rds.noise import philox
-from rds.noise.keyed import Keys
-from rds.noise.process import Process, Walker
+from rds.noise.keyed import Keys, Process, Walker
 from rds.theory.noise import Component
 from rds.theory.time import SECOND, check_step, to_ticks
 

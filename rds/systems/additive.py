@@ -12,9 +12,9 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import Values, traced
 from rds.compiler.tracing.methods import dense
 from rds.compiler.tracing.tracer import Tracer, takes
-from rds.compiler.tracing.whole.products import operand
+from rds.compiler.tracing.whole.reductions import operand
 from rds.engine.system import Backend, Description
-from rds.noise.stationary import StationaryOU
+from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.systems import backends
 from rds.systems.events import events_of

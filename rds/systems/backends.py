@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeVar
 from rds._support import checks
 from rds.compiler.kernels.backend import Backend, Kernel, TracedStep
 from rds.compiler.kernels.numba.iterated import NumbaKernel
-from rds.compiler.kernels.vector.iterated import VectorKernel
-from rds.compiler.kernels.vector.unrolled import unrolled
+from rds.compiler.kernels.vector.iterated import VectorKernel, unrolled
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.comparison import CrossCheck, collecting
 from rds.compiler.tracing.memory import KeepsStateError
@@ -125,7 +124,7 @@ def _by_size(step: TracedStep[Channel]) -> Kernel:
 
 
 def _numba_unless_small(step: TracedStep[Channel]) -> Kernel:
-    if _is_small(step) or len(graph.walk(graph.without_nudges(step.following))) > _MANY_NODES:
+    if _is_small(step) or len(graph.walk(graph.without_impulses(step.following))) > _MANY_NODES:
         raise _BetterUnrolledError
     return NumbaKernel(step)
 

@@ -22,8 +22,7 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ZERO, Expr, make
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.operators import data
-from rds.compiler.tracing.whole.sources import SEVERAL, sources_of
+from rds.compiler.tracing.whole.operators import SEVERAL, data, sources_of
 from rds.systems.stand_ins import nodes_of, with_nodes
 
 #: A level is out of reach if ℓ₀ ℓ₁ is over so many variances. The chance is then below 10⁻⁵.

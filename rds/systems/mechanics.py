@@ -14,7 +14,7 @@ from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.methods import dense
 from rds.compiler.tracing.places import place_of_function
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.products import operand
+from rds.compiler.tracing.whole.reductions import operand
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.systems.arguments import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values

@@ -27,9 +27,8 @@ from rds._support.signatures import declared_types, signature
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import CompiledSystem, Description
-from rds.noise.keyed import KeyedSample
-from rds.noise.process import Process
-from rds.noise.stationary import StationaryOU
+from rds.noise.keyed import KeyedSample, Process
+from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.theory.labels import rows_by_name
 from rds.theory.noise import Channel, MetricDynamicalSystem, ProductSample, ProductShift, Samples
 from rds.theory.sets import Box, box_about_zero

@@ -17,8 +17,7 @@ from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
-from rds.noise.bernoulli import BernoulliShift
-from rds.noise.laws import Categorical, Law
+from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.events.findings import with_events

@@ -16,7 +16,7 @@ from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
 from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
-from rds.noise.stationary import StationaryOU, transition
+from rds.noise.ornstein_uhlenbeck import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events

@@ -17,10 +17,10 @@ from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import SHOWN, Model, Show, base_of, check_model, finest_step
 from rds.systems.random_ode import RandomODE
+from rds.systems.schemes.builtin import LinearlyImplicit
 from rds.systems.schemes.discretization import apply_scheme, find_scheme
 from rds.systems.schemes.driven import Driven, equation_of
 from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
 from rds.theory.cocycle import Cocycle

@@ -19,7 +19,7 @@ from rds.compiler.tracing.calculus import jacobian
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Backend
-from rds.noise.stationary import StationaryOU
+from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.systems import backends
 from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot

@@ -15,7 +15,7 @@ import scipy.special
 
 import rds
 from examples import sde
-from rds.compiler.tracing import arrays, scalars
+from rds.compiler.tracing import arrays, dtypes
 from rds.compiler.tracing.comparison import CrossCheck, collecting
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.whole import functions
@@ -239,7 +239,7 @@ def record_of(drift, tracer, *, is_compared):
         return None
     for version in tracer._versions("drift"):
         with contextlib.suppress(rds.TraceError):
-            return tracer.record("drift", scalars.followed(version()), [tracer.x])
+            return tracer.record("drift", dtypes.followed(version()), [tracer.x])
     return None
 
 

@@ -9,8 +9,9 @@ from scipy import integrate, special
 import rds
 from examples import agrees, sde
 from rds.compiler.kernels.vector.elementwise import Elementwise
-from rds.compiler.tracing import bessel, graph
+from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.special import BESSEL_ORDERS
 
 _SIZES = np.concatenate([[1e-200, 1e-9, 24, 700], np.linspace(0.3, 40, 24)])
 POINTS = np.concatenate([[0], _SIZES, -_SIZES[::3]])
@@ -22,7 +23,7 @@ EXACT = {
 
 
 @pytest.mark.parametrize("family", EXACT)
-@pytest.mark.parametrize("order", bessel.ORDERS)
+@pytest.mark.parametrize("order", BESSEL_ORDERS)
 def test_values_have_all_digits(family, order):
     (x,) = graph.inputs("x", 1)
     found = Elementwise([x], [getattr(special, family)(order, x)])(POINTS[:, None])[:, 0]

@@ -13,7 +13,7 @@ from scipy.interpolate import interp1d
 
 import rds
 from examples import sde
-from rds.compiler.tracing import bounds, graph
+from rds.compiler.tracing import branches, graph
 from rds.compiler.tracing.symbolic import to_sympy, vanishes
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.whole.tracer import WholeTracer
@@ -206,7 +206,7 @@ def test_an_implied_answer_is_the_true_one():
         truths = dict(zip(conditions, graph.evaluate(conditions, {v: value}), strict=True))
         for known in conditions:
             for asked in conditions:
-                assert bounds.implied(asked, {known: truths[known]}) in (None, truths[asked])
+                assert branches.implied(asked, {known: truths[known]}) in (None, truths[asked])
 
 
 def test_formulas_tell_records_apart():

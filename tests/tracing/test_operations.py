@@ -14,7 +14,7 @@ from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.operations import OPERATIONS, SHORTHANDS
-from rds.compiler.tracing.rules import Code, Operation, Partials, Smoothness
+from rds.compiler.tracing.rules import Lowering, Operation, Partials, Smoothness
 from rds.compiler.tracing.symbolic import to_sympy
 
 every_operation = pytest.mark.parametrize("name", OPERATIONS)
@@ -157,7 +157,7 @@ def test_the_sympy_spelling_has_the_same_value(name):
 
 def test_one_entry_is_all_that_a_new_operation_needs(monkeypatch):
     slope = Partials(lambda y, a: (-np.sin(a),))
-    code = Code(definition=lambda a: -2 * np.sin(a / 2) ** 2)
+    code = Lowering(definition=lambda a: -2 * np.sin(a / 2) ** 2)
     entry = Operation(special.cosm1, slope, Smoothness.SMOOTH, code, sympy=None)
     monkeypatch.setitem(OPERATIONS, "cosm1", entry)
     (x,) = graph.inputs("x", 1)

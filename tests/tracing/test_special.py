@@ -12,7 +12,7 @@ from examples import sde
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
-from rds.noise.stationary import transition
+from rds.noise.ornstein_uhlenbeck import transition
 
 NEAR_ZERO = [0, 1e-300, -1e-9, 1e-4, -0.31, 0.32, 0.999, -1.001, 2.5, -30.2]
 BETWEEN_POLES = [1e-3, 0.3, 1.4, 7.5, 100.1, -0.3, -4.9]

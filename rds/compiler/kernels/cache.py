@@ -44,8 +44,7 @@ def _fingerprint() -> str:
 
     digest = hashlib.sha256(repr((processor(), llvmlite.__version__, sys.version)).encode())
     package = Path(__file__).parents[2]
-    patterns = "compiler/kernels/**/*.py", "compiler/tracing/*.py", "noise/*.py"
-    for source in sorted(source for pattern in patterns for source in package.glob(pattern)):
+    for source in sorted([*package.glob("compiler/**/*.py"), *package.glob("noise/*.py")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -2,13 +2,13 @@
 
 `operations` is the table of all that a graph can compute. `graph` builds nodes from it, `arrays`
 gives NumPy's functions their meaning on nodes, with their `keywords` and `dtypes`, and `calculus`
-differentiates them, with `overflow` for huge values. `tracer` and `methods` call a model on nodes
-in place of numbers. `memory` refuses a model that keeps state, and `comparison` a misread one.
+differentiates them. `tracer` and `methods` call a model on nodes in place of numbers. `memory`
+refuses a model that keeps state, and `comparison` a misread one.
 """
 
 from rds.compiler.tracing.arrays import apply_function, apply_ufunc
+from rds.compiler.tracing.dtypes import as_pythons
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.scalars import as_pythons
 
 # Arrays are made of nodes, and NumPy's functions of a node may return arrays. The two meet here,
 # so that `graph` needs to know nothing of `arrays`.

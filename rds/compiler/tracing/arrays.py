@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rds.compiler.tracing import bessel, dtypes, keywords, linear, scalars, tables
+from rds.compiler.tracing import dtypes, keywords, linear, special, tables
 from rds.compiler.tracing.dtypes import BOOL, FLOAT, DType
 from rds.compiler.tracing.graph import (
     BITWISE,
@@ -118,7 +118,7 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
 
     def tolist(self) -> Values:
         for entry in self.flat:
-            scalars.as_pythons(entry)
+            dtypes.as_pythons(entry)
         return super().tolist()
 
     def _moment(
@@ -214,7 +214,7 @@ def _in_floats(
         if dtypes.holds_discrete([*inputs]):
             operands = [_plain(_as_array(each).astype(FLOAT)) for each in inputs]
         return _wrapped(getattr(ufunc, method)(*operands, **options))
-    if name in bessel.FAMILIES and method == "__call__":
+    if name in special.BESSEL_FAMILIES and method == "__call__":
         return of_order(name, inputs[0], _as_array(inputs[1]))
     if not is_traceable(name):
         raise untraceable(name)
@@ -230,12 +230,14 @@ def _in_floats(
 def of_order(family: str, order: Values, x: Values) -> Values:
     """Return one of SciPy's Bessel functions that take an `order`, which is compiled in."""
     number = numbers_of(order)
-    if number is None or np.ndim(number) or abs(number) not in bessel.ORDERS:
+    if number is None or np.ndim(number) or abs(number) not in special.BESSEL_ORDERS:
         raise TraceError(
-            f"{family} can be compiled only for one fixed whole order up to {bessel.ORDERS[-1]}. "
-            "For another, tabulate it and read that with a spline."
+            f"{family} can be compiled only for one fixed whole order up to "
+            f"{special.BESSEL_ORDERS[-1]}. For another, tabulate it and read that with a spline."
         )
-    function: Callable[[Values], Values] = functools.partial(bessel.of_order, family, int(number))
+    function: Callable[[Values], Values] = functools.partial(
+        special.bessel_of_order, family, int(number)
+    )
     return each_node(x, function)
 
 
@@ -247,7 +249,7 @@ def is_traceable(name: str) -> bool:
 def untraceable(name: str) -> TraceError:
     """Return the error for any other ufunc. Its list leaves out the compiler's own operations."""
     own = {op for op, entry in OPERATIONS.items() if getattr(entry.value, "__name__", op) != op}
-    offered = sorted({*OPERATIONS, *SHORTHANDS, *BITWISE, *bessel.FAMILIES} - own)
+    offered = sorted({*OPERATIONS, *SHORTHANDS, *BITWISE, *special.BESSEL_FAMILIES} - own)
     return TraceError(f"{name} cannot be compiled. Write it with these: {', '.join(offered)}.")
 
 

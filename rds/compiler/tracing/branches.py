@@ -7,11 +7,12 @@ import contextvars
 import dis
 import hashlib
 import math
+import operator
 import pickle
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-from rds.compiler.tracing import bounds, graph
+from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import ZERO, Expr, as_expr, make
 from rds.compiler.tracing.places import is_library
 from rds.errors import TraceError
@@ -24,7 +25,7 @@ _Result = TypeVar("_Result")
 _failures: contextvars.ContextVar[list[Expr]] = contextvars.ContextVar("failures")
 
 
-class Flat(NamedTuple, Generic[_Result]):
+class Flattened(NamedTuple, Generic[_Result]):
     """A result as `nodes`, and how to `rebuild` it. Results of one `form` can be joined."""
 
     nodes: Sequence[Expr]
@@ -44,7 +45,9 @@ class MissingKeyError(KeyError):
     """A way ends since a traced key equals none in a dict, as it would on numbers."""
 
 
-def explore(call: Callable[[], _Result], flatten: Callable[[_Result], Flat[_Result]]) -> _Result:
+def explore(
+    call: Callable[[], _Result], flatten: Callable[[_Result], Flattened[_Result]]
+) -> _Result:
     """Return what ``call()`` returns on whichever way the inputs will take.
 
     A way that ends in the model's own ``raise`` or ``assert`` gives NaN, which a run then reports.
@@ -60,7 +63,7 @@ def explore(call: Callable[[], _Result], flatten: Callable[[_Result], Flat[_Resu
 
 
 def explore_helper(
-    call: Callable[[], _Result], flatten: Callable[[_Result], Flat[_Result]]
+    call: Callable[[], _Result], flatten: Callable[[_Result], Flattened[_Result]]
 ) -> _Result:
     """Like `explore`, within another. Where the helper fails so does that, whatever it returns."""
     explorer = _Explorer(call, flatten)
@@ -76,7 +79,7 @@ def explore_helper(
     return explorer.rebuild(values)
 
 
-class _Outcome(NamedTuple, Generic[_Result]):
+class _Way(NamedTuple, Generic[_Result]):
     """What one call returned or raised, and the conditions that it met, with their answers."""
 
     result: _Result | None
@@ -93,20 +96,20 @@ class _Outcome(NamedTuple, Generic[_Result]):
 
 class _Explorer(Generic[_Result]):
     def __init__(
-        self, call: Callable[[], _Result], flatten: Callable[[_Result], Flat[_Result]]
+        self, call: Callable[[], _Result], flatten: Callable[[_Result], Flattened[_Result]]
     ) -> None:
         self._call, self._flatten = call, flatten
         self._ways = 0
         self._shared: dict[Hashable, Expr] = {}
         self._twins: dict[Expr, Expr] = {}
-        self._example: Flat[_Result] | None = None
+        self._example: Flattened[_Result] | None = None
 
     def rebuild(self, nodes: Sequence[Expr]) -> _Result:
         """Return a result of the form that all ways gave, made of `nodes`."""
         assert self._example is not None
         return self._example.rebuild(nodes)
 
-    def joined(self, outcome: _Outcome[_Result], depth: int) -> list[Expr] | None:
+    def joined(self, outcome: _Way[_Result], depth: int) -> list[Expr] | None:
         """Return the nodes of all ways that share the first `depth` answers of `outcome`.
 
         One more node is NaN on the ways that fail. If all fail, this returns None.
@@ -121,7 +124,7 @@ class _Explorer(Generic[_Result]):
         pairs = zip(if_true or failed, if_false or failed, strict=True)
         return self._share([make("where", outcome.conditions[depth], a, b) for a, b in pairs])
 
-    def follow(self, given: list[bool]) -> _Outcome[_Result]:
+    def follow(self, given: list[bool]) -> _Way[_Result]:
         """Call the function with the `given` answers, and True after them."""
         self._ways += 1
         decided: dict[Expr, bool] = {}
@@ -129,7 +132,7 @@ class _Explorer(Generic[_Result]):
         def decide(condition: Expr) -> bool:
             (condition,) = self._share([condition])
             if condition not in decided:
-                if (answer := bounds.implied(condition, decided)) is not None:
+                if (answer := implied(condition, decided)) is not None:
                     return answer
                 if self._ways > MAX_WAYS or len(decided) >= MAX_CONDITIONS:
                     raise TooManyWaysError(
@@ -152,9 +155,9 @@ class _Explorer(Generic[_Result]):
             ending = error
         finally:
             _failures.reset(token)
-        return _Outcome(result, ending, [*decided], [*decided.values()], failures)
+        return _Way(result, ending, [*decided], [*decided.values()], failures)
 
-    def _nodes(self, outcome: _Outcome[_Result]) -> list[Expr] | None:
+    def _nodes(self, outcome: _Way[_Result]) -> list[Expr] | None:
         if outcome.result is None:
             return None
         flat = self._flatten(outcome.result)
@@ -206,3 +209,60 @@ def _is_a_dead_end(error: Exception) -> bool:
     is_raised = dis.opname[code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
     # Conditions that exclude each other can leave a way on which a variable is never set.
     return is_raised or isinstance(error, UnboundLocalError)
+
+
+# What earlier comparisons with fixed numbers say about a later one.
+#
+# After ``t < 10`` there is no need to follow ``t > 20``. So a schedule of n intervals has about 2n
+# ways through it, and not 3ⁿ.
+
+
+class _Ray(NamedTuple):
+    """The values of `node` above or below an `end`, with or without that."""
+
+    node: Expr
+    is_above: bool
+    end: float
+    is_closed: bool
+
+    def complement(self) -> "_Ray":
+        return _Ray(self.node, not self.is_above, self.end, not self.is_closed)
+
+    def lies_in(self, other: "_Ray") -> bool:
+        if self.node is not other.node or self.is_above != other.is_above:
+            return False
+        if self.end == other.end:
+            return other.is_closed or not self.is_closed
+        return bool((operator.gt if self.is_above else operator.lt)(self.end, other.end))
+
+
+def implied(condition: Expr, decided: Mapping[Expr, bool]) -> bool | None:
+    """Return the answer to `condition`, if it follows from those `decided`."""
+    if (asked := _ray(condition)) is None:
+        return None
+    answers = [(_ray(earlier), answer) for earlier, answer in decided.items()]
+    answers_here = [(ray, answer) for ray, answer in answers if ray and ray.node is asked.node]
+    known = [ray if answer else ray.complement() for ray, answer in answers_here]
+    if any(ray.lies_in(asked.complement()) for ray in known):
+        return False
+    # NaN fails every comparison, so only one that held shows that there is a number.
+    is_a_number = any(answer for _, answer in answers_here)
+    return True if is_a_number and any(ray.lies_in(asked) for ray in known) else None
+
+
+def _ray(condition: Expr) -> _Ray | None:
+    if condition.op not in ("less", "less_equal"):
+        return None
+    (low, high), is_closed = condition.args, condition.op == "less_equal"
+    if (end := _fixed(low)) is not None:
+        return _Ray(high, True, end, is_closed)
+    if (end := _fixed(high)) is not None:
+        return _Ray(low, False, end, is_closed)
+    return None
+
+
+def _fixed(node: Expr) -> float | None:
+    """Return the number that a node is, unless it is a named parameter, which may be changed."""
+    if node.op == "constant":
+        return float(node.value)
+    return float(node.value[1]) if node.op == "parameter" and not node.value[0] else None

@@ -25,9 +25,9 @@ _TOLERANCE_OF_LARGEST = 1e-9
 #: It is also compared past its thresholds, if their sizes are between these.
 _NEAREST_THRESHOLD, _FARTHEST_THRESHOLD = 3, 1e9
 #: There, rounding is allowed to change as much as this relative change of the arguments does.
-_NUDGE = 1e-12
+_PERTURBATION = 1e-12
 #: A run may sit on a jump, or where terms cancel. So there the arguments are changed by more.
-_NUDGES_IN_A_RUN = 1e-6, -1e-6, 3e-7, -3e-7
+_PERTURBATIONS_IN_A_RUN = 1e-6, -1e-6, 3e-7, -3e-7
 #: A difference must be so many times what that does, which by chance may be little.
 _MARGIN = 30
 #: Its multiples, modulo 1, spread evenly and never repeat.
@@ -80,9 +80,11 @@ class Comparison(NamedTuple):
                 raise TraceError(methods.explain(self.label, error)) from error
             rounding: Array | float = 0.0
             if trial >= len(_PROBES):
-                nudged = _numbers(low * (1 + _NUDGE), high * (1 + _NUDGE), first=1 + trial)
+                perturbed = _numbers(
+                    low * (1 + _PERTURBATION), high * (1 + _PERTURBATION), first=1 + trial
+                )
                 with np.errstate(invalid="ignore"):
-                    rounding = np.abs(self.probe(nudged, category, {})[1] - found)
+                    rounding = np.abs(self.probe(perturbed, category, {})[1] - found)
             if expected.shape != found.shape or not agree(found, expected, rounding):
                 raise TraceError(self._difference(expected, found, plain))
 
@@ -101,7 +103,9 @@ class Comparison(NamedTuple):
         if expected.shape != found.shape or agree(found, expected):
             return
         away = (1 + np.abs(x)) * np.cos(np.arange(len(x)))
-        near = [at(self.probe, x + n * away, t + n * (1 + abs(t)))[1] for n in _NUDGES_IN_A_RUN]
+        near = [
+            at(self.probe, x + n * away, t + n * (1 + abs(t)))[1] for n in _PERTURBATIONS_IN_A_RUN
+        ]
         with np.errstate(invalid="ignore"):
             if agree(found, expected, _MARGIN * np.abs(near - found).max(axis=0)):
                 return

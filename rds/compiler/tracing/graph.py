@@ -23,7 +23,7 @@ _MAX_UNROLLED_POWER = 16
 #: &, | and ~, which on comparisons are the logical operations.
 BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 #: Nodes whose value is that of their first argument, but whose derivative is not.
-RESTATED = "held", "nudged"
+RESTATED = "held", "impulse"
 
 Operand: TypeAlias = "Expr | float"
 _Value = TypeVar("_Value", float, Array)
@@ -92,7 +92,7 @@ class Expr:
 
     The leaves are ``constant`` and ``word`` (a literal float or 64-bit integer in `value`),
     ``parameter`` (a name and a number that is passed at run time), and ``input`` (a name).
-    `iterate` adds nodes of its own, and so do `held`, `nudged` and `records`.
+    `iterate` adds nodes of its own, and so do `held`, `with_impulse` and `records`.
 
     `known` says that no input is involved, so the node's value can be had while tracing.
 
@@ -391,17 +391,17 @@ def held(value: Expr) -> Expr:
     return value if value.known else Expr("held", (value,))
 
 
-def nudged(value: Expr, impulse: Expr) -> Expr:
+def with_impulse(value: Expr, impulse: Expr) -> Expr:
     """Return the number `value`, as a node whose derivative also has that of `impulse`."""
-    return value if impulse is ZERO else Expr("nudged", (value, impulse))
+    return value if impulse is ZERO else Expr("impulse", (value, impulse))
 
 
-def without_nudges(outputs: Sequence[Expr]) -> list[Expr]:
+def without_impulses(outputs: Sequence[Expr]) -> list[Expr]:
     """Return `outputs` without the nodes that only their derivatives need."""
     new: dict[Expr, Expr] = {}
     for node in walk(outputs):
         args = tuple(new[arg] for arg in node.args)
-        if node.op == "nudged":
+        if node.op == "impulse":
             new[node] = args[0]
         elif all(arg is old for arg, old in zip(args, node.args, strict=True)):
             new[node] = node

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support.signatures import signature
-from rds.compiler.tracing import dtypes, scalars
+from rds.compiler.tracing import dtypes
 from rds.compiler.tracing.dtypes import BOOL, FLOAT
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.errors import TraceError
@@ -131,7 +131,7 @@ def _may_be_discrete(ufunc: np.ufunc, method: str, inputs: Sequence[Values]) -> 
     if not all(map(dtypes.is_discrete, found)):
         return method != "__call__" and _compares(ufunc)
     if ufunc is np.add and method == "__call__" and all(map(_is_one_truth, inputs)):
-        return scalars.adds_as_numpy(*inputs)
+        return dtypes.adds_as_numpy(*inputs)
     return True
 
 

@@ -2,8 +2,7 @@
 
 To add an operation, add an entry to `OPERATIONS` under the name of its ufunc. If it is only
 another way to write existing ones, add it to `SHORTHANDS` instead. Special functions have their
-part of both in `special` and `bessel`. The order of the arithmetic in a formula decides the last
-bits of every result that uses it.
+part of both in `special`.
 """
 
 import math
@@ -11,11 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rds.compiler.tracing import bessel
+from rds.compiler.tracing import special
 from rds.compiler.tracing.rules import (
     HUGE,
-    Code,
     Flat,
+    Lowering,
     Operation,
     Partials,
     Rate,
@@ -111,16 +110,16 @@ def _ignoring_nan(value: np.ufunc, beats: str, sympy: str) -> Operation:
     def rate(a: Term, b: Term, da: Term, db: Term) -> Term:
         return where(a == b, da.apply(value.__name__, db), choose(a, b, da, db))
 
-    code = Code(definition=lambda a, b: choose(a, b, a, b))
+    code = Lowering(definition=lambda a, b: choose(a, b, a, b))
     return Operation(value, Rate(rate), KINK, code, sympy=sympy, arity=2)
 
 
 def _comparison(value: np.ufunc, symbol: str, condition: str, sympy: str) -> Operation:
-    code = Code(infix=f"{{}} {symbol} {{}}", instruction=f"fcmp {condition}")
+    code = Lowering(infix=f"{{}} {symbol} {{}}", instruction=f"fcmp {condition}")
     return Operation(value, Flat(), JUMP, code, sympy=sympy, arity=2, is_predicate=True)
 
 
-def _connective(value: np.ufunc, code: Code, sympy: str) -> Operation:
+def _connective(value: np.ufunc, code: Lowering, sympy: str) -> Operation:
     arity = value.nin
     return Operation(
         value, Flat(), JUMP, code, sympy=sympy, arity=arity, conditions=arity, is_predicate=True
@@ -134,7 +133,7 @@ OPERATIONS: dict[str, Operation] = {
         np.add,
         Rate(_rate_of_sum),
         SMOOTH,
-        Code(infix="{} + {}", instruction="fadd"),
+        Lowering(infix="{} + {}", instruction="fadd"),
         sympy="Add",
         arity=2,
         contagious=(0, 1),
@@ -143,7 +142,7 @@ OPERATIONS: dict[str, Operation] = {
         np.subtract,
         Rate(_rate_of_difference),
         SMOOTH,
-        Code(infix="{} - {}", instruction="fsub"),
+        Lowering(infix="{} - {}", instruction="fsub"),
         sympy=lambda sympy, a, b: a - b,
         arity=2,
         contagious=(0, 1),
@@ -152,7 +151,7 @@ OPERATIONS: dict[str, Operation] = {
         np.multiply,
         Rate(_rate_of_product),
         SMOOTH,
-        Code(infix="{} * {}", instruction="fmul"),
+        Lowering(infix="{} * {}", instruction="fmul"),
         sympy="Mul",
         arity=2,
         contagious=(0, 1),
@@ -161,7 +160,7 @@ OPERATIONS: dict[str, Operation] = {
         np.divide,
         Partials(lambda y, a, b: (1 / b, -y * (1 / b))),
         SMOOTH,
-        Code(infix="{} / {}", instruction="fdiv"),
+        Lowering(infix="{} / {}", instruction="fdiv"),
         sympy=lambda sympy, a, b: a / b,
         arity=2,
         contagious=(0,),
@@ -171,7 +170,7 @@ OPERATIONS: dict[str, Operation] = {
         np.negative,
         Rate(lambda a, da: -da),
         SMOOTH,
-        Code(infix="-{}", instruction="fneg"),
+        Lowering(infix="-{}", instruction="fneg"),
         sympy=lambda sympy, a: -a,
         contagious=(0,),
     ),
@@ -179,7 +178,7 @@ OPERATIONS: dict[str, Operation] = {
         lambda a, b, c: a * b + c,
         Partials(lambda y, a, b, c: (b, a, 1)),
         SMOOTH,
-        Code(intrinsic="fma"),
+        Lowering(intrinsic="fma"),
         sympy=lambda sympy, a, b, c: a * b + c,
         arity=3,
         contagious=(0, 1, 2),
@@ -189,7 +188,7 @@ OPERATIONS: dict[str, Operation] = {
         np.sqrt,
         Partials(lambda y, a: (_unless_zero(y, 0.5 / y),)),
         SMOOTH,
-        Code(library="sqrt", intrinsic="sqrt"),
+        Lowering(library="sqrt", intrinsic="sqrt"),
         sympy="sqrt",
         contagious=(0,),
         is_slow=True,
@@ -198,38 +197,43 @@ OPERATIONS: dict[str, Operation] = {
         np.cbrt,
         Partials(lambda y, a: (_unless_zero(y, 1 / (3 * y * y)),)),
         SMOOTH,
-        Code(library="cbrt"),
+        Lowering(library="cbrt"),
         sympy="cbrt",
     ),
     "power": Operation(
         np.power,
         Partials(_partials_of_power),
         SMOOTH,
-        Code(library="pow"),
+        Lowering(library="pow"),
         sympy="Pow",
         is_slow=True,
         arity=2,
     ),
     "exp": Operation(
-        np.exp, Partials(lambda y, a: (y,)), SMOOTH, Code(library="exp"), sympy="exp", is_slow=True
+        np.exp,
+        Partials(lambda y, a: (y,)),
+        SMOOTH,
+        Lowering(library="exp"),
+        sympy="exp",
+        is_slow=True,
     ),
     "expm1": Operation(
         np.expm1,
         Partials(lambda y, a: (np.exp(a),)),
         SMOOTH,
-        Code(library="expm1"),
+        Lowering(library="expm1"),
         sympy=lambda sympy, a: sympy.exp(a) - 1,
         is_slow=True,
     ),
     # The noise needs this one, since its bits are the C library's. No back end may replace it.
     "library_expm1": Operation(
-        np.expm1, Partials(lambda y, a: (np.exp(a),)), SMOOTH, Code(library="expm1"), sympy=None
+        np.expm1, Partials(lambda y, a: (np.exp(a),)), SMOOTH, Lowering(library="expm1"), sympy=None
     ),
     "log": Operation(
         np.log,
         Partials(lambda y, a: (1 / a,)),
         SMOOTH,
-        Code(library="log"),
+        Lowering(library="log"),
         sympy="log",
         is_slow=True,
     ),
@@ -237,7 +241,7 @@ OPERATIONS: dict[str, Operation] = {
         np.log1p,
         Partials(lambda y, a: (1 / (1 + a),)),
         SMOOTH,
-        Code(library="log1p"),
+        Lowering(library="log1p"),
         sympy=lambda sympy, a: sympy.log(1 + a),
         is_slow=True,
     ),
@@ -246,7 +250,7 @@ OPERATIONS: dict[str, Operation] = {
         np.sin,
         Partials(lambda y, a: (np.cos(a),)),
         SMOOTH,
-        Code(library="sin"),
+        Lowering(library="sin"),
         sympy="sin",
         contagious=(0,),
         is_slow=True,
@@ -255,7 +259,7 @@ OPERATIONS: dict[str, Operation] = {
         np.cos,
         Partials(lambda y, a: (-np.sin(a),)),
         SMOOTH,
-        Code(library="cos"),
+        Lowering(library="cos"),
         sympy="cos",
         contagious=(0,),
         is_slow=True,
@@ -264,7 +268,7 @@ OPERATIONS: dict[str, Operation] = {
         np.sin,
         Partials(lambda y, a: (a.apply("cos_of_angle"),)),
         SMOOTH,
-        Code(library="sin"),
+        Lowering(library="sin"),
         sympy="sin",
         is_slow=True,
     ),
@@ -272,7 +276,7 @@ OPERATIONS: dict[str, Operation] = {
         np.cos,
         Partials(lambda y, a: (-a.apply("sin_of_angle"),)),
         SMOOTH,
-        Code(library="cos"),
+        Lowering(library="cos"),
         sympy="cos",
         is_slow=True,
     ),
@@ -280,7 +284,7 @@ OPERATIONS: dict[str, Operation] = {
         np.tan,
         Partials(lambda y, a: (1 + y * y,)),
         SMOOTH,
-        Code(library="tan"),
+        Lowering(library="tan"),
         sympy="tan",
         is_slow=True,
     ),
@@ -288,21 +292,21 @@ OPERATIONS: dict[str, Operation] = {
         np.arcsin,
         Partials(lambda y, a: (_over_root((1 - a) * (1 + a)),)),
         SMOOTH,
-        Code(library="asin"),
+        Lowering(library="asin"),
         sympy="asin",
     ),
     "arccos": Operation(
         np.arccos,
         Partials(lambda y, a: (-_over_root((1 - a) * (1 + a)),)),
         SMOOTH,
-        Code(library="acos"),
+        Lowering(library="acos"),
         sympy="acos",
     ),
     "arctan": Operation(
         np.arctan,
         Partials(lambda y, a: (1 / (1 + a * a),)),
         SMOOTH,
-        Code(library="atan"),
+        Lowering(library="atan"),
         sympy="atan",
         is_slow=True,
     ),
@@ -310,7 +314,7 @@ OPERATIONS: dict[str, Operation] = {
         np.arctan2,
         Partials(_partials_of_arctan2),
         JUMP,
-        Code(library="atan2"),
+        Lowering(library="atan2"),
         sympy="atan2",
         arity=2,
     ),
@@ -319,7 +323,7 @@ OPERATIONS: dict[str, Operation] = {
         np.sinh,
         Partials(lambda y, a: (np.cosh(a),)),
         SMOOTH,
-        Code(library="sinh"),
+        Lowering(library="sinh"),
         sympy="sinh",
         is_slow=True,
     ),
@@ -327,7 +331,7 @@ OPERATIONS: dict[str, Operation] = {
         np.cosh,
         Partials(lambda y, a: (np.sinh(a),)),
         SMOOTH,
-        Code(library="cosh"),
+        Lowering(library="cosh"),
         sympy="cosh",
         is_slow=True,
     ),
@@ -335,7 +339,7 @@ OPERATIONS: dict[str, Operation] = {
         np.tanh,
         Partials(lambda y, a: (_squared_sech(a),)),
         SMOOTH,
-        Code(library="tanh"),
+        Lowering(library="tanh"),
         sympy="tanh",
         is_slow=True,
     ),
@@ -343,31 +347,31 @@ OPERATIONS: dict[str, Operation] = {
         np.arcsinh,
         Partials(lambda y, a: (if_huge(a, 1 / abs(a), (a * a + 1) ** -0.5),)),
         SMOOTH,
-        Code(library="asinh"),
+        Lowering(library="asinh"),
         sympy="asinh",
     ),
     "arccosh": Operation(
         np.arccosh,
         Partials(lambda y, a: (if_huge(a, 1 / a, _over_root((a - 1) * (a + 1))),)),
         SMOOTH,
-        Code(library="acosh"),
+        Lowering(library="acosh"),
         sympy="acosh",
     ),
     "arctanh": Operation(
         np.arctanh,
         Partials(lambda y, a: (1 / ((1 - a) * (1 + a)),)),
         SMOOTH,
-        Code(library="atanh"),
+        Lowering(library="atanh"),
         sympy="atanh",
     ),
     **SPECIAL_OPERATIONS,
-    **bessel.OPERATIONS,
+    **special.BESSEL_OPERATIONS,
     # A choice between two ways to compute one function, and therefore no jump.
     "if_huge": Operation(
         lambda test, a, b: np.where(abs(test) > HUGE, a, b),
         Rate(lambda test, a, b, dtest, da, db: if_huge(test, da, db)),
         SMOOTH,
-        Code(definition=lambda test, a, b: where(abs(test) > HUGE, a, b)),
+        Lowering(definition=lambda test, a, b: where(abs(test) > HUGE, a, b)),
         sympy=lambda sympy, test, a, b: b,
         arity=3,
     ),
@@ -376,7 +380,7 @@ OPERATIONS: dict[str, Operation] = {
         np.absolute,
         Rate(_rate_of_size),
         KINK,
-        Code(library="fabs", intrinsic="fabs"),
+        Lowering(library="fabs", intrinsic="fabs"),
         sympy="Abs",
         contagious=(0,),
     ),
@@ -384,7 +388,7 @@ OPERATIONS: dict[str, Operation] = {
         np.maximum,
         Rate(lambda a, b, da, db: where(a == b, np.maximum(da, db), where(a > b, da, db))),
         KINK,
-        Code(definition=lambda a, b: where(a != a, a, where(a > b, a, b))),
+        Lowering(definition=lambda a, b: where(a != a, a, where(a > b, a, b))),
         sympy="Max",
         arity=2,
     ),
@@ -392,7 +396,7 @@ OPERATIONS: dict[str, Operation] = {
         np.minimum,
         Rate(lambda a, b, da, db: where(a == b, np.minimum(da, db), where(a < b, da, db))),
         KINK,
-        Code(definition=lambda a, b: where(a != a, a, where(a < b, a, b))),
+        Lowering(definition=lambda a, b: where(a != a, a, where(a < b, a, b))),
         sympy="Min",
         arity=2,
     ),
@@ -403,7 +407,7 @@ OPERATIONS: dict[str, Operation] = {
         np.copysign,
         Rate(_rate_of_copysign),
         JUMP,
-        Code(intrinsic="copysign"),
+        Lowering(intrinsic="copysign"),
         sympy=lambda sympy, a, b: abs(a) * sympy.sign(b),
         arity=2,
     ),
@@ -411,28 +415,30 @@ OPERATIONS: dict[str, Operation] = {
         np.sign,
         Flat(),
         JUMP,
-        Code(definition=lambda a: where(a > 0, 1, where(a < 0, -1, a))),
+        Lowering(definition=lambda a: where(a > 0, 1, where(a < 0, -1, a))),
         sympy="sign",
     ),
-    "rint": Operation(np.rint, Flat(), JUMP, Code(library="rint", intrinsic="rint"), sympy=None),
+    "rint": Operation(
+        np.rint, Flat(), JUMP, Lowering(library="rint", intrinsic="rint"), sympy=None
+    ),
     "floor": Operation(
-        np.floor, Flat(), JUMP, Code(library="floor", intrinsic="floor"), sympy="floor"
+        np.floor, Flat(), JUMP, Lowering(library="floor", intrinsic="floor"), sympy="floor"
     ),
     "ceil": Operation(
-        np.ceil, Flat(), JUMP, Code(library="ceil", intrinsic="ceil"), sympy="ceiling"
+        np.ceil, Flat(), JUMP, Lowering(library="ceil", intrinsic="ceil"), sympy="ceiling"
     ),
     "trunc": Operation(
         np.trunc,
         Flat(),
         JUMP,
-        Code(library="trunc", intrinsic="trunc"),
+        Lowering(library="trunc", intrinsic="trunc"),
         sympy=lambda sympy, a: sympy.sign(a) * sympy.floor(abs(a)),
     ),
     "fmod": Operation(
         np.fmod,
         Partials(lambda y, a, b: (1, -np.rint((a - y) / b))),
         JUMP,
-        Code(library="fmod"),
+        Lowering(library="fmod"),
         sympy=lambda sympy, a, b: sympy.sign(a) * sympy.Mod(abs(a), abs(b)),
         arity=2,
     ),
@@ -440,7 +446,7 @@ OPERATIONS: dict[str, Operation] = {
         np.remainder,
         Partials(lambda y, a, b: (1, -(a // b))),
         JUMP,
-        Code(definition=lambda a, b: _with_sign_of_divisor(np.fmod(a, b), b)),
+        Lowering(definition=lambda a, b: _with_sign_of_divisor(np.fmod(a, b), b)),
         sympy="Mod",
         arity=2,
     ),
@@ -448,7 +454,7 @@ OPERATIONS: dict[str, Operation] = {
         np.where,
         Rate(lambda test, a, b, dtest, da, db: where(test, da, db)),
         JUMP,
-        Code(instruction="select"),
+        Lowering(instruction="select"),
         sympy=lambda sympy, test, a, b: sympy.Piecewise((a, test), (b, True)),
         arity=3,
         conditions=1,
@@ -459,7 +465,7 @@ OPERATIONS: dict[str, Operation] = {
         np.where,
         Rate(lambda test, a, b, dtest, da, db: test.apply("rarely", da, db)),
         JUMP,
-        Code(instruction="select"),
+        Lowering(instruction="select"),
         sympy=lambda sympy, test, a, b: sympy.Piecewise((a, test), (b, True)),
         arity=3,
         conditions=1,
@@ -469,9 +475,9 @@ OPERATIONS: dict[str, Operation] = {
     "less_equal": _comparison(np.less_equal, "<=", "ole", sympy="Le"),
     "equal": _comparison(np.equal, "==", "oeq", sympy="Eq"),
     "not_equal": _comparison(np.not_equal, "!=", "une", sympy="Ne"),
-    "logical_and": _connective(np.logical_and, Code(instruction="and"), sympy="And"),
-    "logical_or": _connective(np.logical_or, Code(instruction="or"), sympy="Or"),
-    "logical_not": _connective(np.logical_not, Code(instruction="xor"), sympy="Not"),
+    "logical_and": _connective(np.logical_and, Lowering(instruction="and"), sympy="And"),
+    "logical_or": _connective(np.logical_or, Lowering(instruction="or"), sympy="Or"),
+    "logical_not": _connective(np.logical_not, Lowering(instruction="xor"), sympy="Not"),
 }
 
 #: Ufuncs that are written out in other operations as they are traced, and so are never nodes.
@@ -503,21 +509,21 @@ SHORTHANDS: dict[str, Callable[..., Term]] = {
 
 #: Operations on unsigned 64-bit words, for random bits and the fields of a float. No model can
 #: use them, so they have code only. ``bits`` turns a float into its word, and ``real`` undoes it.
-WORD_OPERATIONS: dict[str, Code] = {
-    "plus": Code(instruction="add"),
-    "times": Code(instruction="mul"),
-    "and": Code(instruction="and"),
-    "or": Code(instruction="or"),
-    "xor": Code(instruction="xor"),
-    "shl": Code(instruction="shl"),
-    "shr": Code(instruction="lshr"),
-    "bits": Code(instruction="bitcast"),
-    "real": Code(instruction="bitcast"),
+WORD_OPERATIONS: dict[str, Lowering] = {
+    "plus": Lowering(instruction="add"),
+    "times": Lowering(instruction="mul"),
+    "and": Lowering(instruction="and"),
+    "or": Lowering(instruction="or"),
+    "xor": Lowering(instruction="xor"),
+    "shl": Lowering(instruction="shl"),
+    "shr": Lowering(instruction="lshr"),
+    "bits": Lowering(instruction="bitcast"),
+    "real": Lowering(instruction="bitcast"),
 }
 
 PREDICATES = frozenset(name for name, entry in OPERATIONS.items() if entry.is_predicate)
 
 
-def code_of(op: str) -> Code:
+def code_of(op: str) -> Lowering:
     """Return the code of an operation on numbers, truth values or words."""
     return OPERATIONS[op].code if op in OPERATIONS else WORD_OPERATIONS[op]

@@ -81,7 +81,7 @@ class Flat:
 
 
 @attrs.frozen(kw_only=True)
-class Code:
+class Lowering:
     """The ways to compute an operation. A back end takes the one that suits it best.
 
     Attributes
@@ -134,7 +134,7 @@ class Operation:
     value: Callable[..., object]
     derivative: Partials | Rate | Flat
     smoothness: Smoothness
-    code: Code
+    code: Lowering
     sympy: str | Callable[..., object] | None = attrs.field(kw_only=True)
     arity: int = attrs.field(default=1, kw_only=True)
     conditions: int = attrs.field(default=0, kw_only=True)

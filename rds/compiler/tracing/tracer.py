@@ -13,14 +13,14 @@ from rds._support.copying import detached_copy, shallow_copy
 from rds._support.forks import cached_property
 from rds._support.parameters import fields
 from rds._support.signatures import TIME_NAMES, signature
-from rds.compiler.tracing import branches, comparison, graph, memory, methods, scalars
+from rds.compiler.tracing import branches, comparison, dtypes, graph, memory, methods
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.adapted.code import Adapter
 from rds.compiler.tracing.arrays import TracedArray, Values, traced
 from rds.compiler.tracing.comparison import Comparison, Numbers, Probe
 from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.memory import Reach
 from rds.compiler.tracing.places import place_of_function
-from rds.compiler.tracing.reach import Reach
 from rds.errors import TraceError
 
 #: Makes a method, as it stands or adapted.
@@ -105,7 +105,7 @@ class Tracer:
         failures = {}
         for version in self._versions(method):
             try:
-                return self._checked_record(label, plain, scalars.followed(version()), args)
+                return self._checked_record(label, plain, dtypes.followed(version()), args)
             except methods.TooLargeError:
                 raise
             except TraceError as error:
@@ -151,9 +151,11 @@ class Tracer:
     def _explore(self, call: Callable[[], Values]) -> Values:
         return branches.explore(call, self._flat)
 
-    def _flat(self, result: Values) -> branches.Flat[Values]:
+    def _flat(self, result: Values) -> branches.Flattened[Values]:
         array = traced(methods.dense(result))
-        return branches.Flat([*array.flat], array.shape, lambda n: traced(n).reshape(array.shape))
+        return branches.Flattened(
+            [*array.flat], array.shape, lambda n: traced(n).reshape(array.shape)
+        )
 
     def _checked_record(
         self,

@@ -2,11 +2,13 @@
 
 import functools
 import typing
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import attrs
+import numpy as np
 
 from rds._support import checks
+from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
 from rds.compiler.tracing import graph, methods
 from rds.compiler.tracing.tracer import Tracer
@@ -14,21 +16,26 @@ from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.systems.events.findings import with_events
 from rds.systems.events.placement import NO_RULES, Rules
-from rds.systems.interpreter import Interpreter
+from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import check_clock, describe_model
 from rds.systems.outcome import Step
-from rds.systems.schemes import vanishing
-from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, Taylor
-from rds.systems.schemes.consistency import check_consistent
-from rds.systems.schemes.driven import Driven, at_probe, rough_direction, rough_kick
-from rds.systems.schemes.equation import NoiseKind, is_stratonovich
+from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, LinearlyImplicit, Taylor
+from rds.systems.schemes.driven import (
+    Driven,
+    at_probe,
+    coefficients,
+    rough_direction,
+    rough_kick,
+    vanishing_powers,
+)
+from rds.systems.schemes.equation import Equation, NoiseKind, is_stratonovich
 from rds.systems.schemes.jumps import check_room
-from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.saltation import across_drift
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.schemes.stepper import Stepper
 from rds.systems.walls import Enclosure
 from rds.theory.cocycle import Cocycle
+from rds.theory.conjugacy import Conjugacy, coordinate_map
 from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.noise import Channel
 from rds.theory.space import Space
@@ -73,7 +80,7 @@ def apply_scheme(
         details |= {"order": order, "weak_order": weak_order, "base": without_addresses(repr(base))}
         kinds = [sde.noise, *(kick.sde.noise for kick in driven.kicks)]
         details["noise"] = max(kinds, key=_KINDS.index)
-    walls = Enclosure(space, functools.partial(vanishing.powers, tracer, driven, space))
+    walls = Enclosure(space, functools.partial(vanishing_powers, tracer, driven, space))
     conjugacy, rules = scheme.conjugacy(tracer.model), Rules.of(tracer, walls, driven.z)
     driven = driven.for_step(tracer, step)
     if rules.walls or any(event.changes for event in rules.events.each):
@@ -108,7 +115,7 @@ def apply_scheme(
             without = attrs.evolve(stepper, rules=NO_RULES)
             free_step = _make_step(without, tracer, backend, own_space)[0].step
             free = CompiledSystem.of(free_step, backend, own_space, base, system.description)
-        check_consistent(scheme, tracer, driven, space, free, conjugacy)
+        _check_consistent(scheme, tracer, driven, space, free, conjugacy)
     if rules.events:
         rough = rough_direction(tracer, driven), functools.partial(rough_kick, tracer, driven)
         declared = "stratonovich_drift" if is_stratonovich(sde) else "drift"
@@ -192,3 +199,130 @@ def find_scheme(scheme: str | Scheme) -> Scheme:
 def _order(orders: Mapping[str, float], noise: NoiseKind) -> float | None:
     """Return the order for the narrowest kind of noise that includes `noise`, if there is one."""
     return next((orders[kind] for kind in _KINDS[_KINDS.index(noise) :] if kind in orders), None)
+
+
+# Check that a scheme's tiny steps have the mean and the spread of the equation.
+
+#: The step of the probe and the error allowed in it, relative to the size of the coefficients.
+_TINY_STEP, _TOLERANCE = 1e-8, 1e-5
+#: A state that moves by more than this was not merely rounded.
+_MOVED = 1e-9
+#: Up to so many Wiener processes are kicked one at a time, and more all at once.
+_FEW_PROCESSES = 64
+
+
+def _check_consistent(
+    scheme: Scheme,
+    tracer: Tracer,
+    driven: Driven,
+    space: Space,
+    system: CompiledSystem,
+    conjugacy: Conjugacy | None,
+) -> None:
+    """Refuse a scheme that solves another equation than the model's.
+
+    That catches a slip in a user's scheme, and a model's own scheme that a subclass inherits
+    although it changes the equation. Paths that are not Brownian rest meanwhile, since a scheme
+    never sees them, and values are fixed.
+    """
+    sde = driven.sde
+    was_moved: object = False
+    for x, t in probes(space.dim):
+        try:
+            f, g = coefficients(tracer, driven.sde, driven.z, x, t)
+        except (ArithmeticError, ValueError, LookupError):
+            continue
+        if not np.isfinite([*f, abs(g).max() if g.shape[1] else 0]).all():
+            continue
+        step = functools.partial(_ends, system, driven.brownian, conjugacy, x, t)
+        # A scheme with a wall moves a state that lies beyond it, even in a step of no length.
+        was_moved = space.distance(step(np.zeros((1, g.shape[1])), 0.0)[0], x) > _MOVED
+        if not was_moved:
+            return _check_moments(scheme, tracer.name, sde, space, step, x, f, g)
+    if was_moved:
+        raise ValueError(
+            f"The scheme {scheme.name!r} does not solve the equation of {tracer.name}: it moves "
+            "every state that was tried, even in a step of no length. Mend its step."
+        )
+
+
+def _check_moments(
+    scheme: Scheme,
+    name: str,
+    sde: Equation,
+    space: Space,
+    step: Callable[[Array, float], Array],
+    x: Array,
+    f: Array,
+    g: Array,
+) -> None:
+    """Check the `step` from `x`, where the equation has the drift `f` and the diffusion `g`."""
+    processes = g.shape[1]
+    largest = abs(g).max() if processes else 0.0
+    scale = max(1, np.abs(f).max(), largest**2)
+    dt = _TINY_STEP / scale
+    kicks = _kicks(processes, dt)
+    moves = space.difference(step(kicks, dt), x)
+    mean_rate, half = moves.mean(axis=0) / dt, len(kicks) // 2
+    # Opposite kicks cancel the mean, and leave twice what the diffusion does.
+    spread = (moves[:half] - moves[half : 2 * half]).T / 2 - g @ kicks[:half].T
+    # One pair of kicks has the right squares, but not the right products of different processes.
+    has_mean = processes <= _FEW_PROCESSES or sde.noise in ("additive", "diagonal")
+    is_mean_right = np.allclose(mean_rate, f, rtol=0, atol=_TOLERANCE * scale)
+    room = _TOLERANCE * scale**0.5 * np.abs(kicks).max(initial=0)
+    if (has_mean and sde.convertible and not is_mean_right) or not (np.abs(spread) <= room).all():
+        raise ValueError(
+            f"The scheme {scheme.name!r} does not solve the equation of {name}: from {x} "
+            f"its steps have the mean rate {mean_rate} where Itô's drift is {f}, or "
+            "their spread is not the diffusion. Mend its step, or pass scheme='heun'."
+        )
+
+
+def _ends(
+    system: CompiledSystem,
+    brownian: Indices,
+    conjugacy: Conjugacy | None,
+    x: Array,
+    t: float,
+    kicks: Array,
+    dt: float,
+) -> Array:
+    """Return `_one_step`, in the model's own coordinates."""
+    if conjugacy is None:
+        return _one_step(system, brownian, x, t, kicks, dt)
+    h, omega = coordinate_map(conjugacy), system.base.sample()
+    return h.forward(omega, _one_step(system, brownian, h.inverse(omega, x[None])[0], t, kicks, dt))
+
+
+def _kicks(processes: int, dt: float) -> Array:
+    """Return a few increments, one a row, with the mean and the covariance of Wiener's."""
+    if not processes:
+        return np.zeros((1, 0))
+    if processes > _FEW_PROCESSES:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], processes)
+        return np.asarray(np.sqrt(dt) * np.vstack([signs, -signs]))
+    return np.asarray(np.sqrt(processes * dt) * np.vstack([np.eye(processes), -np.eye(processes)]))
+
+
+def _one_step(
+    system: CompiledSystem, brownian: Indices, x: Array, t: float, kicks: Array, dt: float
+) -> Array:
+    """Return where `x` is after one step under each row of `kicks` of the `brownian` paths."""
+    increments = np.zeros(Channel.INCREMENTS.size(system.base.noise_components()))
+    ends = np.empty((len(kicks), len(x)))
+    for end, dW in zip(ends, kicks, strict=True):
+        increments[brownian] = dW
+        values = {
+            Channel.INCREMENTS: increments,
+            Channel.AREAS: dW * dt / 2,
+            Channel.JUMPS: 0.0,
+            Channel.VALUES: PROBED_VALUE,
+            Channel.TIME: t,
+        }
+        noise = np.empty((1, system.inputs, 1))
+        for channel, place in system.channels.items():
+            noise[0, place, 0] = values[channel]
+        ensemble = system.kernel.load(x[None], np.empty((1, 0, len(x))), width=1)
+        ensemble.advance(noise, dt)
+        end[:] = ensemble.states()[0]
+    return ends

@@ -18,6 +18,7 @@ from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.wiener import WienerShift
+from rds.systems.boundaries import least_distances, with_values
 from rds.systems.events.probing import generic_direction
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import MAX_UNROLLED_DIMENSION
@@ -26,13 +27,15 @@ from rds.systems.schemes.equation import (
     Equation,
     columns_of,
     needs_values,
+    row_squares,
     takes_values,
     value_arguments,
 )
-from rds.systems.schemes.marcus import flow_of
+from rds.systems.schemes.jumps import flow_of
 from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
 from rds.theory.noise import Channel, Component, MetricDynamicalSystem, ProductShift
+from rds.theory.space import Space
 
 _SMALL_CHANGE = 0.01
 #: The kinds of path that have no speed, and cross a level again and again.
@@ -301,3 +304,57 @@ def _check_arguments(tracer: Tracer, base: MetricDynamicalSystem, values: int) -
             f"{tracer.name}.{needing[0]} takes values z, but its base {base!r:.200} has only "
             "paths, which drive the columns of `diffusion`. If the argument is the time, call it t."
         )
+
+
+# How fast an equation's Brownian noise vanishes at its walls.
+
+#: The noise is compared at two distances from a wall, one so many times the other.
+_RATIO = 16.0
+#: The coordinates go to their walls in so many groups. It is a prime, so that in a field two of
+#: one group are seldom neighbours.
+_GROUPS = 61
+#: A time that is no round number, where a forcing might be 0.
+_TIME = 0.7
+
+
+def vanishing_powers(
+    tracer: Tracer, driven: Driven, space: Space, levels: Array, direction: float
+) -> tuple[Array, Array]:
+    """Return for each coordinate the power of the distance that its noise is near its wall.
+
+    The walls are at `levels`, and the inside is in one `direction`. The power is 0 if the noise
+    does not vanish there, or cannot be seen to. The second is for all at their walls together.
+    """
+    alone, walled = np.zeros(space.dim), np.flatnonzero(np.isfinite(levels))
+    if driven.sde.noise in ("none", "additive"):
+        return alone, alone
+    inside = _inside(space)
+
+    def at(axes: Indices) -> Array:
+        found, nearest = np.zeros(space.dim), direction * least_distances(levels[axes])
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            variances = []
+            for distances in nearest, _RATIO * nearest:
+                x = with_values(inside, axes, levels[axes] + distances)
+                g = at_probe(tracer, driven.sde, driven.z, "diffusion", x, _TIME)
+                variances.append(row_squares(g)[axes])
+            found[axes] = np.log(variances[1] / variances[0]) / (2 * np.log(_RATIO))
+        return np.where(np.isnan(found), 0, found)
+
+    together = at(walled)
+    if driven.sde.noise == "diagonal" or len(walled) == 1:
+        return together, together
+    return sum(
+        (at(walled[group::_GROUPS]) for group in range(min(_GROUPS, len(walled)))), alone
+    ), together
+
+
+def _inside(space: Space) -> Array:
+    """Return a state well inside the walls, whose shares of several intervals sum to under 1."""
+    walls, shares = space.walls, 0.3 + 0.5 * np.cos(np.arange(space.dim)) ** 2
+    assert walls is not None
+    has_low, has_high = np.isfinite(walls.low), np.isfinite(walls.high)
+    low, high = np.where(has_low, walls.low, 0), np.where(has_high, walls.high, 0)
+    between = low + (high - low) * shares / space.dim
+    above, below = low + shares * np.maximum(abs(low), 1), high - shares * np.maximum(abs(high), 1)
+    return np.asarray(np.select([has_low & has_high, has_high], [between, below], above))

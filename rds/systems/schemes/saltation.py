@@ -11,8 +11,9 @@ from rds.compiler.kernels.backend import TracedStep
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr, make
-from rds.compiler.tracing.saltation import Passage, Saltation
-from rds.compiler.tracing.switches import (
+from rds.compiler.tracing.saltation import (
+    Saltation,
+    StepEnds,
     levels_of,
     may_have_switches,
     really_jumps,
@@ -51,7 +52,7 @@ _TOO_LONG = (
 )
 
 
-class Crossing(NamedTuple):
+class CrossedStep(NamedTuple):
     """A step's `outcome`, and what its derivative makes of `jumps`."""
 
     outcome: Outcome
@@ -67,26 +68,26 @@ def across_drift(
     dt: Expr,
     *,
     is_own_space: bool,
-) -> Crossing:
+) -> CrossedStep:
     """Return the `outcome` of a step of an SDE, differentiated through the jumps of its drift."""
     sde, x, t = driven.sde, tracer.x, tracer.t
     state, (time,) = tracer.nodes(x), tracer.nodes(t)
     if not may_have_switches(tracer.nodes(outcome.following), state):
-        return Crossing(outcome, NO_JUMPS)
+        return CrossedStep(outcome, NO_JUMPS)
     if not is_own_space:
         can_jump = graph.can_jump(tracer.nodes(outcome.following), state)
-        return Crossing(outcome, Jumps(obstacle=_OTHER_COORDINATES) if can_jump else NO_JUMPS)
+        return CrossedStep(outcome, Jumps(obstacle=_OTHER_COORDINATES) if can_jump else NO_JUMPS)
     parts = [sde, *(kick.sde for kick in driven.kicks)]
     diffusion = [node for part in parts for node in tracer.nodes(part.diffusion(x, t))]
     if really_jumps(diffusion, state, time):
-        return Crossing(outcome, Jumps(obstacle=_IN_THE_DIFFUSION))
+        return CrossedStep(outcome, Jumps(obstacle=_IN_THE_DIFFUSION))
     # Speeds across a curved surface obey the chain rule in Stratonovich's form.
     drift = sde.drift(x, t) if sde.rough else sde.stratonovich_drift(x, t)
     if len(driven.z) and not _has_only_chains(driven.base):
         levels = levels_of(with_plain_switches(tracer.nodes(drift)), state)
         if graph.depends(levels.values(), tracer.nodes(driven.z)):
             has_jump = really_jumps(tracer.nodes(drift), state, time)
-            return Crossing(outcome, Jumps(obstacle=_MOVED_BY_VALUES) if has_jump else NO_JUMPS)
+            return CrossedStep(outcome, Jumps(obstacle=_MOVED_BY_VALUES) if has_jump else NO_JUMPS)
     kick = outcome.kick if driven.kicks or sde.noise != "none" else ()
     for other in driven.kicks:
         kick = kick + other.sde.diffusion(x, t) @ increments[other.columns]
@@ -107,7 +108,7 @@ def across_field(
     *,
     kick: Values = (),
     carried: Values = (),
-) -> Crossing:
+) -> CrossedStep:
     """Return the `outcome` of a step along a `field`, differentiated through the jumps of that.
 
     Noise may add a `kick` to the state, or be `carried` along as an argument of the field.
@@ -115,12 +116,12 @@ def across_field(
     nodes, state, (time,) = tracer.nodes, tracer.nodes(tracer.x), tracer.nodes(tracer.t)
     plain = with_plain_switches([graph.as_number(node) for node in nodes(field)])
     if not levels_of(plain, state):
-        return Crossing(outcome, NO_JUMPS)
+        return CrossedStep(outcome, NO_JUMPS)
     plain = graph.substitute(plain, _wrapped(state, space))
     if not really_jumps(plain, state, time):
-        return Crossing(outcome, NO_JUMPS)
+        return CrossedStep(outcome, NO_JUMPS)
     end = outcome.end if len(outcome.end) else outcome.following
-    passage = Passage(
+    ends = StepEnds(
         dict(zip(state, nodes(end), strict=True)),
         dict(zip(state, nodes(kick) if len(kick) else [graph.ZERO] * len(state), strict=True)),
         {time: time + dt},
@@ -128,16 +129,16 @@ def across_field(
         dt,
         dict(zip(state, nodes(outcome.following), strict=True)) if len(outcome.end) else {},
     )
-    saltation = Saltation(plain, passage)
-    following = list(map(graph.nudged, nodes(outcome.following), saltation.impulses()))
+    saltation = Saltation(plain, ends)
+    following = list(map(graph.with_impulse, nodes(outcome.following), saltation.impulses()))
     if len(graph.walk(following)) > _MOST_NODES:
-        return Crossing(outcome, Jumps(obstacle=_TOO_LONG))
+        return CrossedStep(outcome, Jumps(obstacle=_TOO_LONG))
     is_whole = isinstance(tracer.x, RealArray)
     crossed = outcome._replace(
         following=RealArray.of(following[0], [space.dim]) if is_whole else traced(following),
         stalls=tracer.array([tracer.stand_in(node) for node in saltation.stalls()]),
     )
-    return Crossing(crossed, Jumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))
+    return CrossedStep(crossed, Jumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))
 
 
 def _wrapped(state: Sequence[Expr], space: Space) -> dict[Expr, Expr]:
@@ -171,7 +172,7 @@ def _step_with_slopes_only(phi: CompiledCocycle) -> Cocycle:
     kept = kept_step(phi)
     step = kept.with_rule(without_tally, old.space)
     assert isinstance(step, TracedStep)
-    step = attrs.evolve(step, following=graph.without_nudges(step.following))
+    step = attrs.evolve(step, following=graph.without_impulses(step.following))
     system = attrs.evolve(old, kernel=kept.backend(step), channels=step.places(), jumps=NO_JUMPS)
     return CompiledCocycle(system, phi.step or 1.0, phi.dt)
 

@@ -11,8 +11,8 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ONE, ZERO, Expr
+from rds.compiler.tracing.whole.operators import NONE, SEVERAL, sources_of
 from rds.compiler.tracing.whole.real import RealArray, real
-from rds.compiler.tracing.whole.sources import NONE, SEVERAL, sources_of
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse
 from rds.errors import TraceError
 from rds.systems.schemes.equation import TOO_LARGE_FOR_NEWTON, Equation, NoiseKind

@@ -8,13 +8,11 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.forks import cached_property
-from rds.compiler.kernels import rewrites
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep, orthonormalized
-from rds.compiler.kernels.memory import pack, unpack
-from rds.compiler.kernels.numba.layout import PACK, rounded_up
-from rds.compiler.kernels.numba.plan import Plan
-from rds.compiler.kernels.numba.schedule import Schedule
+from rds.compiler.kernels.memory import PACK, pack, rounded_up, unpack
+from rds.compiler.kernels.numba.plan import Plan, Schedule
 from rds.compiler.kernels.numba.workspace import Compiled
+from rds.compiler.kernels.program import for_iteration
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import Expr
@@ -41,7 +39,7 @@ class NumbaKernel(Kernel):
     groups_share_work = False
 
     def __init__(self, step: TracedStep[_Channel]) -> None:
-        following = rewrites.for_iteration(step.x, step.following, step.periods)
+        following = for_iteration(step.x, step.following, step.periods)
         noise = [leaf for leaves in step.channels().values() for leaf in leaves]
         self._leaves, self._state_leaves = len(step.x), len(step.state)
         # The graph is kept flat, since deep chains of nodes do not pickle.

@@ -25,12 +25,12 @@ class Call:
     It keeps the code, and the arrays among the arguments, alive.
     """
 
-    def __init__(self, code: native.Code, *args: "int | NDArray[Any] | Call") -> None:
+    def __init__(self, code: native.MachineCode, *args: "int | NDArray[Any] | Call") -> None:
         self.words = np.zeros(1 + _MOST_ARGUMENTS, dtype=np.int64)
         self.address = memory.address(self.words)
         self.point_at(code, *args)
 
-    def point_at(self, code: native.Code, *args: "int | NDArray[Any] | Call") -> None:
+    def point_at(self, code: native.MachineCode, *args: "int | NDArray[Any] | Call") -> None:
         """Replace the code and its arguments."""
         self._kept = code, args
         self.words[: 1 + len(args)] = [code.address, *map(word_of, args)]
@@ -46,7 +46,7 @@ def word_of(arg: "int | NDArray[Any] | Call") -> int:
     return arg.address if isinstance(arg, Call) else arg
 
 
-def routine(name: str) -> native.Code:
+def routine(name: str) -> native.MachineCode:
     """Return the function `name` of `routines`."""
 
     def compiled() -> Any:
@@ -62,7 +62,7 @@ def routine(name: str) -> native.Code:
     return native.load(("routine", name), lambda: _as_llvm(compiled, flush=name == "iterate"))
 
 
-def generated(name: str, function: str) -> native.Code:
+def generated(name: str, function: str) -> native.MachineCode:
     """Return the function `name`, given its text."""
 
     def compiled() -> Any:

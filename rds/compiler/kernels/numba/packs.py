@@ -16,7 +16,7 @@ from numba.core import cgutils, types
 from numba.core.types.misc import CPointer
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from rds.compiler.kernels.numba.layout import PACK
+from rds.compiler.kernels.memory import PACK
 from rds.compiler.kernels.vector.emitter import Function, arity_of, constant
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.records import READS

@@ -10,7 +10,7 @@ from numba.core import types
 from numba.core.types.misc import CPointer
 
 from rds.compiler.kernels.jit import helper
-from rds.compiler.kernels.numba.layout import PACK, ROWS_IN_A_PANEL, ROWS_TOGETHER
+from rds.compiler.kernels.memory import PACK, ROWS_IN_A_PANEL, ROWS_TOGETHER
 from rds.compiler.kernels.numba.packs import (
     FLOATS,
     WORDS,

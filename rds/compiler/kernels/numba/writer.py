@@ -5,8 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from rds.compiler.kernels.numba.plan import Plan
-from rds.compiler.kernels.numba.schedule import Action, Stage
+from rds.compiler.kernels.numba.plan import Action, Plan, Stage
 from rds.compiler.kernels.program import spell
 from rds.compiler.kernels.vector.emitter import MAX_ITERATIONS
 from rds.compiler.tracing.operations import OPERATIONS
@@ -22,7 +21,7 @@ _GUIDE = """\
 # vector. The parameters p and the tables c are passed at run time."""
 
 
-class Loop(NamedTuple):
+class ArrayLoop(NamedTuple):
     """A loop over `length` entries, and the instruction of each array in its ``at``."""
 
     length: int
@@ -38,7 +37,7 @@ class Source:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._schedule = plan, plan.schedule
         self._instructions = plan.schedule.program.instructions
-        self.loops: list[Loop] = []
+        self.loops: list[ArrayLoop] = []
         self.operators: list[int] = []
         self._names = self._new_names()
         stages = plan.schedule.actions.items()
@@ -103,7 +102,7 @@ class Source:
     def _loop(self, action: Action) -> list[str]:
         lengths, number = self._schedule.lengths, len(self.loops)
         given = [index for index in action.reads if self._instructions[index].op != "constant"]
-        loop = Loop(lengths[action.members[0]], [*given, *action.stores])
+        loop = ArrayLoop(lengths[action.members[0]], [*given, *action.stores])
         self.loops.append(loop)
         before, loads = ["at = places[piece]"], {}
         for slot, index in enumerate(given):

@@ -27,7 +27,7 @@ class Pass(NamedTuple):
     writes: Sequence[int]
 
 
-def compile_rows(passes: Sequence[Pass], width: int) -> native.Code:
+def compile_rows(passes: Sequence[Pass], width: int) -> native.MachineCode:
     """Return ``void kernel(rows, parameters, count)``, which runs the `passes`.
 
     `rows` is a table of addresses. Each row must have room for `count` rounded up to a multiple
@@ -53,7 +53,7 @@ def compile_rows(passes: Sequence[Pass], width: int) -> native.Code:
     return native.load(("rows", parts, width), write)
 
 
-class _Workspace(NamedTuple):
+class _RowBuffers(NamedTuple):
     """Room for some points and their results, and the kernel's table of its rows."""
 
     inputs: Array
@@ -61,10 +61,10 @@ class _Workspace(NamedTuple):
     table: "ctypes.Array[ctypes.c_uint64]"
 
 
-class _Kernel(NamedTuple):
+class _RowKernel(NamedTuple):
     call: Callable[..., None]
     parameters: "ctypes.Array[ctypes.c_double]"
-    workspaces: memory.Pool[_Workspace]
+    workspaces: memory.Pool[_RowBuffers]
 
 
 class Elementwise:
@@ -77,12 +77,12 @@ class Elementwise:
         self._registers = registers
         self.program = Program.of({"x": inputs}, {"y": outputs})
         self._sizes = len(inputs), len(outputs)
-        self._kernel: _Kernel | None = None
+        self._kernel: _RowKernel | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_kernel": None}
 
-    def _load(self) -> _Kernel:
+    def _load(self) -> _RowKernel:
         given, made = self._sizes
         only = Pass(self.program, range(given), range(given, given + made))
         kernel = compile_rows([only], self._registers * native.register_width()).function(
@@ -91,12 +91,12 @@ class Elementwise:
         lines = max(_WORKSPACE_SIZE // (self._registers * memory.LINE) // (given + made), 1)
         length = lines * self._registers * memory.LINE
 
-        def workspace() -> _Workspace:
+        def workspace() -> _RowBuffers:
             rows = memory.aligned(given + made, length)
             table = (ctypes.c_uint64 * len(rows))(*map(memory.address, rows))
-            return _Workspace(rows[:given].T, rows[given:].T, table)
+            return _RowBuffers(rows[:given].T, rows[given:].T, table)
 
-        return _Kernel(kernel, self.program.values(), memory.Pool(workspace))
+        return _RowKernel(kernel, self.program.values(), memory.Pool(workspace))
 
     def __call__(self, x: Array) -> Array:
         if self._kernel is None:

@@ -184,9 +184,11 @@ class Function:
 
     # Arithmetic.
 
-    def stage(self, program: Program, **inputs: "Sequence[Value] | Mapping[int, Value]") -> "Stage":
+    def stage(
+        self, program: Program, **inputs: "Sequence[Value] | Mapping[int, Value]"
+    ) -> "Emission":
         """Emit the part of `program` that needs only `inputs`."""
-        return Stage(self, program).given(**inputs)
+        return Emission(self, program).given(**inputs)
 
     def run(self, program: Program, **inputs: Sequence[Value]) -> dict[str, list[Value]]:
         """Emit all of `program`, and return its outputs."""
@@ -324,7 +326,7 @@ class Function:
 
 
 @attrs.frozen
-class Stage:
+class Emission:
     """A program of which the part that needs only the inputs given so far has been emitted."""
 
     function: Function
@@ -332,9 +334,9 @@ class Stage:
     inputs: Mapping[str, Sequence[Value] | Mapping[int, Value]] = attrs.field(factory=dict)
     values: dict[int | tuple[int, int], Value] = attrs.field(factory=dict)
 
-    def given(self, **inputs: Sequence[Value] | Mapping[int, Value]) -> "Stage":
+    def given(self, **inputs: Sequence[Value] | Mapping[int, Value]) -> "Emission":
         """Emit, here, everything that these further inputs make computable."""
-        stage = Stage(self.function, self.program, {**self.inputs, **inputs}, dict(self.values))
+        stage = Emission(self.function, self.program, {**self.inputs, **inputs}, dict(self.values))
         ready = [*filter(stage.is_computable, sorted(self.program.usual))]
         stage.emit(ready)
         for index in ready:
@@ -342,7 +344,7 @@ class Stage:
                 stage.values[index] = self.function.with_vector(stage.values[index])
         return stage
 
-    def knowing(self, values: Mapping[int, Value]) -> "Stage":
+    def knowing(self, values: Mapping[int, Value]) -> "Emission":
         """Take the results of some instructions as computed elsewhere."""
         return attrs.evolve(self, values=self.values | dict(values.items()))
 

@@ -10,13 +10,15 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.forks import cached_property
-from rds.compiler.kernels import memory, rewrites
+from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
-from rds.compiler.kernels.program import Program
+from rds.compiler.kernels.program import Program, for_iteration, with_unlike_terms_fused
 from rds.compiler.kernels.vector import loops, native, single
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.whole.unroll import spread, unroll, unrolled_size
+from rds.errors import TraceError
 
 _Channel = TypeVar("_Channel", bound=Hashable)
 #: A longer program has enough independent work of its own to hide a slow operation.
@@ -32,7 +34,7 @@ class VectorKernel(Kernel):
     groups_share_work = True
 
     def __init__(self, step: TracedStep[_Channel]) -> None:
-        following = rewrites.for_iteration(step.x, step.following, step.periods)
+        following = for_iteration(step.x, step.following, step.periods)
         noise = [leaf for leaves in step.channels().values() for leaf in leaves]
         self._time = next((i for i, leaf in enumerate(noise) if leaf is step.time), None)
         self._program = Program.of(self._inputs(step.x, noise, step.dt), {"x": following})
@@ -108,7 +110,7 @@ class VectorKernel(Kernel):
 
     def _float32_program(self) -> Program:
         x, following, inputs = self._nodes()
-        following = rewrites.with_unlike_terms_fused(x, inputs["dt"][0], following)
+        following = with_unlike_terms_fused(x, inputs["dt"][0], following)
         return Program.of(inputs, {"x": single.in_float32(x, following)})
 
     @cached_property
@@ -188,3 +190,23 @@ class _Lanes(Ensemble):
 @functools.lru_cache(maxsize=16)
 def _one_block(steps: int) -> Indices:
     return np.array([steps], dtype=np.int64)
+
+
+def unrolled(step: TracedStep[_Channel]) -> TracedStep[_Channel]:
+    """Return `step` with a node for each number, or refuse at once if that would be too many."""
+    if (size := unrolled_size(step.following)) > graph.MAX_OPERATIONS:
+        raise TraceError(
+            f"One step takes {size:,} operations, and the vector back end compiles at most "
+            f"{graph.MAX_OPERATIONS:,}. Use backend='numba'."
+        )
+    leaves = [*step.x, *(leaf for group in step.noise.values() for leaf in group)]
+    entries = {leaf: graph.inputs(str(leaf.value), leaf.length) for leaf in leaves}
+
+    def joined(group: Sequence[Expr]) -> list[Expr]:
+        return [entry for leaf in group for entry in entries[leaf]]
+
+    pairs = zip(unroll(step.following, entries), step.x, strict=True)
+    following = [node for nodes, leaf in pairs for node in spread(nodes, leaf.length)]
+    noise = {channel: joined(group) for channel, group in step.noise.items()}
+    time = None if step.time is None else entries[step.time][0]
+    return TracedStep(joined(step.x), following, step.periods, noise, step.dt, time)

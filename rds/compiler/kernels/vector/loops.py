@@ -1,16 +1,20 @@
-"""The loops around a step. `IteratedMap` describes the arrays that they work on.
+"""The loops around a step. `VectorKernel` describes the arrays that they work on.
 
 Groups of lanes go through time in bundles that fit the first cache, with time outside and the
-groups inside, so that the CPU overlaps their work. A sine of a coordinate is a long chain that
-the rest of a step waits for. So it is computed early, during the step of another group.
+groups inside, so that the CPU overlaps their work. A sine of a coordinate is a long chain that the
+rest of a step waits for. So it is computed early, during the step of another group.
 """
 
 import ctypes
+import functools
+from collections.abc import Sequence
 
+from rds.compiler.kernels.backend import LEAST_REMAINDER, SAFE_RANGE
 from rds.compiler.kernels.program import Program
 from rds.compiler.kernels.vector import maths, native, single
-from rds.compiler.kernels.vector.emitter import Function, Stage, Value
-from rds.compiler.kernels.vector.orthogonal import orthonormalize
+from rds.compiler.kernels.vector.emitter import Emission, Function, Value
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import ZERO, Expr, make
 
 _POINTERS = ("parameters", "states", "noise", "counts", "record", "frames", "growth")
 _INTEGERS = ("groups", "blocks", "vectors")
@@ -123,14 +127,14 @@ class _Writer:
     def _frames(self, group: str) -> str:
         return self.f.offset("%frames", group, "%vectors", self.active * self.f.width)
 
-    def _with_time(self, stage: Stage, cursor: Value) -> Stage:
+    def _with_time(self, stage: Emission, cursor: Value) -> Emission:
         """Compute what depends on the time alone, such as a forcing, once for all the lanes."""
         if self.time is None:
             return stage
         place = self.f.offset(cursor.name, self.lanes, self.time)
         return stage.given(t=[self.f.load(place, uniform=True)])
 
-    def _with_noise(self, stage: Stage, cursor: Value, group: str) -> Stage:
+    def _with_noise(self, stage: Emission, cursor: Value, group: str) -> Emission:
         f = self.f
         start = cursor.name if self.shared else f.offset(cursor.name, group, f.width)
         places = {c: f.offset(start, self.lanes, c) for c in self.program.reads("w")}
@@ -139,7 +143,7 @@ class _Writer:
     def _next(self, cursor: Value) -> Value:
         return cursor._replace(name=self.f.offset(cursor.name, self.lanes, self.channels))
 
-    def _step(self, stage: Stage, x: list[Value], group: str) -> list[Value]:
+    def _step(self, stage: Emission, x: list[Value], group: str) -> list[Value]:
         f = self.f
         inside = stage.given(x=x)
         if self.active:
@@ -149,7 +153,7 @@ class _Writer:
                 f.store_rows(place, inside.given(v=f.load_rows(place, self.active)).output("v"))
         return inside.output("x")
 
-    def _alone(self, outside: Stage, steps: str, cursor: Value) -> Value:
+    def _alone(self, outside: Emission, steps: str, cursor: Value) -> Value:
         """Run one group with its state in registers, since nothing can hide a trip to memory."""
         f = self.f
         states = self._states(self.first)
@@ -161,7 +165,7 @@ class _Writer:
         f.store_rows(states, step.values[1:])
         return step.values[0]
 
-    def _together(self, outside: Stage, steps: str, cursor: Value) -> Value:
+    def _together(self, outside: Emission, steps: str, cursor: Value) -> Value:
         """Run the groups of a bundle in turn through each step, so that their work overlaps."""
         f = self.f
         kept = len(self.early)
@@ -214,3 +218,61 @@ class _Writer:
             with f.given("%growth"):
                 growth = f.offset("%growth", group, f.line("add i64 %vectors, 1"), f.width)
                 orthonormalize(f, self._frames(group), growth, "%vectors", self.active)
+
+
+# QR factorisation inside a kernel: modified Gram–Schmidt, one frame in each lane.
+
+#: A dot product longer than `_SHORT_SUM` is split, so that it does not wait on itself.
+_SHORT_SUM = 8
+_PARTIAL_SUMS = 4
+
+
+def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
+    sums = [ZERO] * _PARTIAL_SUMS if len(a) > _SHORT_SUM else [ZERO]
+    for index, (first, second) in enumerate(zip(a, b, strict=True)):
+        sums[index % len(sums)] = make("fma", first, second, sums[index % len(sums)])
+    return sum(sums, ZERO)
+
+
+@functools.cache
+def _programs(size: int) -> tuple[Program, Program, Program]:
+    """Return the programs that measure a vector, project another out of it, and normalize it."""
+    v, q = graph.inputs("v", size), graph.inputs("q", size)
+    sums = graph.inputs("sums", 3)
+    before, total, lost = sums
+    along, square = _dot(v, q), _dot(v, v)
+    sound = (
+        (square > before * LEAST_REMAINDER**2)
+        & (square > SAFE_RANGE**-2)
+        & (square < SAFE_RANGE**2)
+    )
+    scale = 1 / make("sqrt", square)
+    rest = [make("fma", -along, b, a) for a, b in zip(v, q, strict=True)]
+    counted = [total + 0.5 * make("log", square), make("where", sound, lost, 1)]
+    return (
+        Program.of({"v": v}, {"square": [square]}),
+        Program.of({"v": v, "q": q}, {"v": rest}),
+        Program.of({"v": v, "sums": sums}, {"v": [a * scale for a in v], "sums": counted}),
+    )
+
+
+def orthonormalize(f: Function, frames: str, growth: str, vectors: str, size: int) -> None:
+    """Emit code that replaces `frames` by Q, and adds ln Rⱼⱼ to row j of `growth`.
+
+    The last row of `growth` is set to 1 in a lane that lost accuracy: there the vectors had grown
+    too parallel, too large or too small since the last time.
+    """
+    measure, project, normalize = _programs(size)
+    flag = f.offset(growth, vectors, f.width)
+    with f.loop(vectors) as column:
+        place = f.offset(frames, column.index, size * f.width)
+        v = f.load_rows(place, size)
+        (before,) = f.run(measure, v=v)["square"]
+        with f.loop(column.index, v) as earlier:
+            q = f.load_rows(f.offset(frames, earlier.index, size * f.width), size)
+            earlier.following = f.run(project, v=earlier.values, q=q)["v"]
+        total = f.offset(growth, column.index, f.width)
+        done = f.run(normalize, v=earlier.values, sums=[before, f.load(total), f.load(flag)])
+        f.store_rows(place, done["v"])
+        f.store(total, done["sums"][0])
+        f.store(flag, done["sums"][1])

@@ -25,7 +25,7 @@ _SPARE_KERNELS = 32
 
 
 @attrs.frozen(eq=False)
-class Code:
+class MachineCode:
     """A kernel's machine code, which stays at `address` only while this object lives."""
 
     address: int
@@ -40,13 +40,13 @@ class Code:
 class _Loaded(NamedTuple):
     """A kernel, and the objects of LLVM that own its memory."""
 
-    code: weakref.ref[Code]
+    code: weakref.ref[MachineCode]
     engine: "binding.ExecutionEngine"
     context: "binding.ContextRef"
 
 
 _loaded: dict[str, _Loaded] = {}
-_latest: collections.OrderedDict[str, Code] = collections.OrderedDict()
+_latest: collections.OrderedDict[str, MachineCode] = collections.OrderedDict()
 #: The keys of the kernels that this process had to compile, rather than load.
 compiled: list[str] = []
 
@@ -90,7 +90,7 @@ def entry(arguments: str, *, flush: bool) -> str:
     )
 
 
-def load(identity: object, write: Callable[[], str]) -> Code:
+def load(identity: object, write: Callable[[], str]) -> MachineCode:
     """Return the function ``kernel`` in the module that `write` returns.
 
     `identity` must determine that text. `write` is called only if neither this process nor the
@@ -133,7 +133,7 @@ def _free_unused() -> None:
         context.close()
 
 
-def _build(key: str, write: Callable[[], str]) -> Code:
+def _build(key: str, write: Callable[[], str]) -> MachineCode:
     from llvmlite import binding
 
     stored = cache.read(key)
@@ -147,6 +147,6 @@ def _build(key: str, write: Callable[[], str]) -> Code:
     engine = binding.create_mcjit_compiler(module, target_machine())
     engine.set_object_cache(lambda _, built: cache.write(key, built), lambda _: stored)
     engine.finalize_object()
-    code = Code(engine.get_function_address("kernel"))
+    code = MachineCode(engine.get_function_address("kernel"))
     _loaded[key] = _Loaded(weakref.ref(code), engine, context)
     return code

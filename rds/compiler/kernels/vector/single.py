@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rds.compiler.kernels.vector.floats import polynomial
+from rds.compiler.kernels.vector.maths import polynomial
 from rds.compiler.tracing.graph import RESTATED, Expr, as_expr, make, walk
 from rds.compiler.tracing.operations import PREDICATES, code_of
 

@@ -1,23 +1,114 @@
-"""Copies of a model's functions, which adapt all that they reach."""
+"""Copies of a model's functions and views of its objects, which adapt all that they reach."""
 
 import builtins
 import contextlib
 import enum
 import functools
+import inspect
 import numbers
 import sys
 import types
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from rds.compiler.tracing import branches, scalars, splines
-from rds.compiler.tracing.adapted import bytecode, frames, plain
+from rds.compiler.tracing import branches, dtypes, tables
+from rds.compiler.tracing.adapted import bytecode, plain
 from rds.compiler.tracing.adapted.libraries import LibraryCall, StandIns, TracedSpline
-from rds.compiler.tracing.adapted.views import Parents, View, jitted_methods, target_of, view_type
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.values import Values, holds_traced, is_plain_record
 from rds.errors import TraceError
+
+_Adapt: TypeAlias = Callable[[Values], Values]
+
+#: The special methods that a view hands on, if the object has them.
+_SPECIAL = "call getitem len iter contains bool matmul rmatmul mul rmul add radd sub rsub neg float"
+
+
+def jitted_methods(value: object) -> dict[str, Values]:
+    """Return the methods of an instance of a numba jitclass, and none for anything else."""
+    return getattr(getattr(type(value), "_numba_type_", None), "jit_methods", {})
+
+
+class Parents:
+    """What ``super()`` gives, with adapted methods."""
+
+    def __init__(self, parents: object, adapter: _Adapt) -> None:
+        self._rds_parents, self._rds_adapter = parents, adapter
+
+    def __getattr__(self, name: str) -> Values:
+        return self._rds_adapter(getattr(self._rds_parents, name))
+
+
+class View:
+    """Passes for an object, a class or a module, and adapts whatever is read from it."""
+
+    __slots__ = ("_rds_adapter", "_rds_target")
+
+    def __init__(self, target: object, adapter: _Adapt) -> None:
+        object.__setattr__(self, "_rds_target", target)
+        object.__setattr__(self, "_rds_adapter", adapter)
+
+    def __getattribute__(self, name: str) -> Values:
+        target, adapt = (object.__getattribute__(self, slot) for slot in _SLOTS)
+        if name in ("__class__", "__dict__"):
+            return getattr(target, name)
+        found = inspect.getattr_static(type(target), name, None)
+        compiled = jitted_methods(target)
+        if isinstance(found, property) and found.fget is not None and not compiled:
+            return adapt(adapt(found.fget)(self))
+        value = (
+            types.MethodType(compiled[name], target) if name in compiled else getattr(target, name)
+        )
+        if isinstance(value, types.MethodType) and value.__self__ is target:
+            return types.MethodType(adapt(value.__func__), self)
+        return adapt(value)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if holds_traced(value) and not isinstance(target_of(self), type | types.ModuleType):
+            raise TraceError(
+                f"It stores a value in the attribute {name!r}, but a model must keep no state. "
+                "Return the value instead."
+            )
+        setattr(target_of(self), name, value)
+
+    def __instancecheck__(self, value: object) -> bool:
+        return isinstance(value, target_of(self))
+
+    def __eq__(self, other: object) -> bool:
+        return bool(target_of(self) == target_of(other))
+
+    def __hash__(self) -> int:
+        return hash(target_of(self))
+
+
+_SLOTS = "_rds_target", "_rds_adapter"
+
+
+def target_of(value: Values) -> Values:
+    """Return what a view passes for, and any other value as it is."""
+    return object.__getattribute__(value, "_rds_target") if issubclass(type(value), View) else value
+
+
+def view_type(kind: type) -> type[View]:
+    """Return a class of views that has those special methods which `kind` has."""
+
+    def handing_on(name: str) -> Callable[..., Values]:
+        def method(view: View, *args: Values, **options: Values) -> Values:
+            target, adapt = (object.__getattribute__(view, slot) for slot in _SLOTS)
+            own = getattr(kind, name)
+            if isinstance(own, types.FunctionType) and not isinstance(target, type):
+                return adapt(own)(view, *args, **options)
+            result = own(target, *args, **options)
+            return map(adapt, result) if name == "__iter__" else adapt(result)
+
+        return method
+
+    names = [f"__{name}__" for name in _SPECIAL.split()]
+    offered = [name for name in names if any(name in vars(base) for base in kind.__mro__)]
+    return type("View", (View,), {"__slots__": (), **{name: handing_on(name) for name in offered}})
+
 
 #: The packages whose code is never copied. The first two have replacements instead.
 _REPLACED = {"numpy", "scipy"}
@@ -86,8 +177,8 @@ class Adapter:
         package = _package(value)
         if isinstance(value, np.ndarray):
             return plain.known_array(value)
-        if frames.is_frame(value):
-            return frames.known_frame(value)
+        if plain.is_frame(value):
+            return plain.known_frame(value)
         if type(value) in (list, tuple):
             entries = value if is_plain_record(value) else map(self, value)
             return plain.KnownList(entries) if type(value) is list else plain.KnownTuple(entries)
@@ -101,7 +192,7 @@ class Adapter:
             return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
         if isinstance(value, np.vectorize):
             return self._vectorized(value)
-        if splines.is_interpolator(value):
+        if tables.is_interpolator(value):
             return TracedSpline(value)
         if type(value).__module__.startswith("numba."):
             return self._of_numba(value)
@@ -201,7 +292,7 @@ class Adapter:
         is_kept = name == "__class__" or self(contents) is contents
         return cell if is_kept else types.CellType(self(contents))
 
-    def _flat(self, result: Values) -> branches.Flat[Values]:
+    def _flat(self, result: Values) -> branches.Flattened[Values]:
         """Return the result of a helper, if it is a number or a list or tuple of numbers."""
         is_sequence = type(result) in (list, tuple)
         parts = [*result] if is_sequence else [result]
@@ -211,11 +302,11 @@ class Adapter:
         tracer, self.has_joined = self._tracer, True
 
         def rebuild(nodes: Sequence[Expr]) -> Values:
-            joined = [scalars.as_pythons(tracer.stand_in(node)) for node in nodes]
+            joined = [dtypes.as_pythons(tracer.stand_in(node)) for node in nodes]
             return type(result)(joined) if is_sequence else joined[0]
 
         nodes = [node for part in parts for node in tracer.nodes(part)]
-        return branches.Flat(nodes, (is_sequence, len(parts)), rebuild)
+        return branches.Flattened(nodes, (is_sequence, len(parts)), rebuild)
 
     def _vectorized(self, function: Values) -> Callable[..., Values]:
         """Return what ``np.vectorize`` made."""

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rds.compiler.tracing import dtypes, keywords, scalars, splines
+from rds.compiler.tracing import dtypes, keywords, tables
 from rds.compiler.tracing.adapted.plain import known_array
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.values import Values, holds_traced, numbers_of
@@ -22,7 +22,7 @@ _ORDERS: dict[object, str] = {np.ascontiguousarray: "C", np.asfortranarray: "F"}
 _LARGEST_FILLED = 1024
 #: Functions of SciPy that convert their arguments at once.
 _OF_SCIPY: dict[str, Callable[..., Values]] = {
-    "splev": splines.splev,
+    "splev": tables.splev,
     "solve": lambda a, b: np.linalg.solve(a, b),
     "inv": lambda a: np.linalg.inv(a),
     "det": lambda a: np.linalg.det(a),
@@ -66,7 +66,7 @@ class LibraryCall:
         try:
             # These two loop over no array of objects, and the second calls the model's own code.
             is_open = isinstance(function, np.ufunc) or function is np.piecewise
-            with contextlib.nullcontext() if is_open else scalars.inside_numpy():
+            with contextlib.nullcontext() if is_open else dtypes.inside_numpy():
                 return traced(*map(self._joined, args), **options)
         except Exception:
             if known is None:
@@ -85,7 +85,7 @@ class LibraryCall:
 
     def _made(self, result: Values) -> Values:
         """Return what the function made of plain numbers, so that stand-ins can meet it."""
-        if splines.is_interpolator(result):
+        if tables.is_interpolator(result):
             return TracedSpline(result)
         if not isinstance(result, np.ndarray) or result.dtype == object or not result.ndim:
             return result
@@ -173,7 +173,7 @@ def _is_of_single_numbers(value: Values) -> bool:
 class TracedSpline:
     """One of SciPy's interpolators, which also takes stand-ins."""
 
-    def __init__(self, spline: splines.Interpolator) -> None:
+    def __init__(self, spline: tables.Interpolator) -> None:
         self.__wrapped__ = spline
 
     def __call__(self, x: Values, *args: Values, **options: Values) -> Values:
@@ -181,7 +181,7 @@ class TracedSpline:
             return self.__wrapped__(x, *args, **options)
         if isinstance(x, list | tuple):
             x = np.stack(x)
-        return splines.interpolate(self.__wrapped__, x, *args, **options)
+        return tables.interpolate(self.__wrapped__, x, *args, **options)
 
     def __getattr__(self, name: str) -> object:
         value = getattr(self.__wrapped__, name)

@@ -1,15 +1,17 @@
-"""Replacements for Python's own functions and containers, and for ``math``."""
+"""Replacements for Python's own functions, for ``math``, and for containers, pandas' included."""
 
 import builtins
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rds.compiler.tracing import branches, scalars, tables
+from rds.compiler.tracing import branches, dtypes, tables
 from rds.compiler.tracing.values import Values, holds_traced, numbers_of
+from rds.errors import TraceError
 
 #: The functions of ``math`` that NumPy spells otherwise, and those that are SciPy's.
 _IN_NUMPY = {
@@ -54,7 +56,7 @@ def of_math(function: Callable[..., object]) -> Callable[..., Values]:
             rule = getattr(special, _IN_SCIPY[name])
         else:
             rule = _OF_MATH.get(name) or getattr(np, _IN_NUMPY.get(name, name), function)
-        return scalars.as_pythons(rule(*args, **options))
+        return dtypes.as_pythons(rule(*args, **options))
 
     return replaced
 
@@ -71,7 +73,7 @@ def number_type(kind: Values) -> type:
                 return args[0] + 1j * (args[1] if len(args) > 1 else 0)
             if kind is float or kind is int:
                 number = args[0] * 1.0 if kind is float else _whole(np.trunc, args[0])
-                return scalars.as_pythons(number)
+                return dtypes.as_pythons(number)
             if np.dtype(kind).kind != "f" and (known := numbers_of(args[0])) is not None:
                 return kind(known)
             return args[0].astype(float if kind is np.float32 else kind)
@@ -96,7 +98,7 @@ def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., Val
             return plain(values, **options)
         extreme = functools.reduce(ufunc, values)
         # Python returns one of the values, as it is.
-        return extreme if all(map(scalars.is_numpys, values)) else scalars.as_pythons(extreme)
+        return extreme if all(map(dtypes.is_numpys, values)) else dtypes.as_pythons(extreme)
 
     return replaced
 
@@ -107,7 +109,7 @@ def _seen(value: Values) -> Values:
         if type(value) is known:
             return np.asarray(value) if plain is np.ndarray else plain()
     is_stand_in = not isinstance(value, list | tuple) and holds_traced(value)
-    return scalars.example_of(value) if is_stand_in else value
+    return dtypes.example_of(value) if is_stand_in else value
 
 
 class _TypeOf(type):
@@ -177,7 +179,7 @@ def _item(items: list[Values], index: Values) -> Values:
     numbers = numbers_of(items)
     if numbers is not None and np.asarray(numbers).dtype.kind in "fiub":
         table = tables.data_of("a list with a computed index", numbers)
-        return scalars.as_pythons(tables.indexed(table, index))
+        return dtypes.as_pythons(tables.indexed(table, index))
     return KnownDict(enumerate(items))[np.where(index < 0, index + len(items), index)]
 
 
@@ -214,3 +216,94 @@ _KNOWN: dict[type, type] = {
     KnownDict: dict,
     KnownSet: set,
 }
+
+
+# Tables and columns of pandas that take a stand-in as a position or a label.
+
+
+def is_frame(value: object) -> bool:
+    """Return whether `value` is a Series or a DataFrame. This does not import pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and type(value) in (pandas.Series, pandas.DataFrame)
+
+
+def known_frame(value: Values) -> Values:
+    """Return a Series or a DataFrame with the same data, which stand-ins can index."""
+    series, frame = _subclasses()
+    return (series if value.ndim == 1 else frame)(value)
+
+
+class _Indexer:
+    """One of pandas' indexers, with its own way to `read` at a traced key."""
+
+    def __init__(self, indexer: Values, read: Callable[[Values], Values]) -> None:
+        self._indexer, self._read = indexer, read
+
+    def __getitem__(self, key: Values) -> Values:
+        return self._read(key) if holds_traced(key) else self._indexer[key]
+
+    def __setitem__(self, key: Values, value: Values) -> None:
+        self._indexer[key] = value
+
+    def __call__(self, axis: Values = None) -> Values:
+        return self._indexer(axis)
+
+    def __getattr__(self, name: str) -> Values:
+        return getattr(self._indexer, name)
+
+
+def _at_position(data: Values, key: Values) -> Values:
+    if data.ndim == 1:
+        return tables.indexed(data.to_numpy(float), key)
+    row, column = _row_and_column(key)
+    return _at_position(data.iloc[:, column], row)
+
+
+def _at_label(data: Values, key: Values) -> Values:
+    """Return ``data.loc[key]``, or NaN if there is no such label."""
+    if data.ndim == 2:
+        row, column = _row_and_column(key)
+        return _at_label(data[column], row)
+    rising = data.sort_index()
+    labels = rising.index.to_numpy(float)
+    place = tables.searchsorted(labels, key)
+    is_found = tables.indexed(labels, place) == key
+    return np.where(is_found, _at_position(rising, place), np.nan)
+
+
+def _row_and_column(key: Values) -> tuple[Values, Values]:
+    if not isinstance(key, tuple) or not isinstance(key[1], int | str):
+        raise TraceError("Choose the column before a computed row, as in table['u'].iloc[k].")
+    return key[0], key[1]
+
+
+@functools.cache
+def _subclasses() -> tuple[type, type]:
+    """Return the two classes, which can be defined only once pandas is imported."""
+    pandas = sys.modules["pandas"]
+
+    def indexer(base: Values, name: str, read: Callable[[Values, Values], Values]) -> property:
+        own = getattr(base, name).fget
+        return property(lambda data: _Indexer(own(data), functools.partial(read, data)))
+
+    def subclass(base: Values, **more: object) -> type:
+        members = {
+            "iloc": indexer(base, "iloc", _at_position),
+            "iat": indexer(base, "iat", _at_position),
+            "loc": indexer(base, "loc", _at_label),
+            "at": indexer(base, "at", _at_label),
+            "values": property(lambda data: known_array(base.values.fget(data))),
+            "to_numpy": lambda *args, **options: known_array(base.to_numpy(*args, **options)),
+        }
+        return type(base.__name__, (base,), members | more)
+
+    def entry(data: Values, key: Values) -> Values:
+        return _at_label(data, key) if holds_traced(key) else pandas.Series.__getitem__(data, key)
+
+    def column(data: Values, key: Values) -> Values:
+        found = pandas.DataFrame.__getitem__(data, key)
+        return known_frame(found) if is_frame(found) else found
+
+    return subclass(pandas.Series, __getitem__=entry), subclass(
+        pandas.DataFrame, __getitem__=column
+    )

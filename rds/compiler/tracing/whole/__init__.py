@@ -2,16 +2,15 @@
 
 Such a graph has two kinds of node: the operations of the table, applied entry by entry, and the
 linear `operators`. `real`, `complex` and `sparse` have the stand-ins that a model computes with.
-`ufuncs`, `products`, `rearranging`, `reductions` and `fourier` give NumPy's functions their meaning
-on those, and `functions` lists them. `tracer` calls a model, and `unroll` turns the graph into one
-of single numbers.
+`reductions`, `rearranging` and `fourier` give NumPy's functions their meaning on those, and
+`functions` lists them with the ufuncs. `tracer` calls a model, and `unroll` turns the graph into
+one of single numbers.
 
 The model's parameters keep their values while it is traced. Every number that meets a stand-in is
 passed at run time, so other values give the same code.
 """
 
-from rds.compiler.tracing.whole.functions import apply_function
+from rds.compiler.tracing.whole.functions import apply_function, apply_ufunc
 from rds.compiler.tracing.whole.stand_in import StandIn
-from rds.compiler.tracing.whole.ufuncs import apply_ufunc
 
 StandIn.handle_numpy_with(apply_ufunc, apply_function)

@@ -68,7 +68,7 @@ def _axes_from_the_first(options: Mapping[str, Values], ndim: int) -> dict[str, 
     return {"axes": tuple(range(ndim - count, ndim))}
 
 
-class _Backend:
+class _ScipyBackend:
     """Serves the calls of ``scipy.fft`` on stand-ins, by the protocol that SciPy has for that."""
 
     __ua_domain__ = "numpy.scipy.fft"
@@ -85,7 +85,7 @@ class _Backend:
 def serving_scipy() -> contextlib.AbstractContextManager[Any]:
     """Return a context in which this thread's calls of ``scipy.fft`` can be traced."""
     module = sys.modules.get("scipy.fft")
-    return contextlib.nullcontext() if module is None else module.set_backend(_Backend)
+    return contextlib.nullcontext() if module is None else module.set_backend(_ScipyBackend)
 
 
 FUNCTIONS: dict[object, Callable[..., Values]] = {

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support.checks import Array, Indices
+from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import ZERO, Expr
 from rds.errors import TraceError
 
@@ -283,3 +284,29 @@ class Transform(Operator):
         """Return the same map, of the joined operands."""
         parts = np.split(np.eye(sum(self.sizes)), len(self.sizes))
         return Matrix(np.concatenate(self.of_columns(*parts)))
+
+
+#: In place of the one entry: none, or several.
+NONE, SEVERAL = -1, -2
+
+
+def sources_of(output: Expr, x: Expr) -> Indices:
+    """Return, for each entry of `output`, the one entry of `x` that it depends on."""
+    found = {x: np.arange(x.length)}
+    for node in graph.walk([output]):
+        args = [found[arg] for arg in node.args]
+        if isinstance(node.value, Gather):
+            found[node] = node.value.apply(*args).astype(np.int64)
+        elif node.op == "linear":
+            found[node] = np.array([NONE if all((a == NONE).all() for a in args) else SEVERAL])
+        elif node is not x:
+            found[node] = _merged(args)
+    return found[output]
+
+
+def _merged(sources: Sequence[Indices]) -> Indices:
+    merged = np.array([NONE])
+    for other in sources:
+        agree = (other == merged) | (other == NONE)
+        merged = np.where(merged == NONE, other, np.where(agree, merged, SEVERAL))
+    return merged

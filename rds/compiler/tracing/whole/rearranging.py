@@ -14,8 +14,8 @@ from rds.compiler.tracing.graph import ZERO
 from rds.compiler.tracing.values import holds_traced
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, by_parts, is_complex
 from rds.compiler.tracing.whole.operators import check_length
-from rds.compiler.tracing.whole.products import operand
 from rds.compiler.tracing.whole.real import RealArray, real
+from rds.compiler.tracing.whole.reductions import operand
 from rds.compiler.tracing.whole.sparse import SparseArray, diagonal_matrix
 from rds.errors import TraceError
 

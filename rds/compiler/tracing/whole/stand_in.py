@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
-from rds.compiler.tracing import dtypes, scalars
+from rds.compiler.tracing import dtypes
 from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.dtypes import DType
 from rds.compiler.tracing.graph import FLOAT_REMEDY, INDEX_REMEDY, INTEGER_REMEDY
@@ -137,7 +137,7 @@ class StandIn(NDArrayOperatorsMixin, abc.ABC):
 
     def item(self) -> Values:
         """Return the only entry."""
-        return scalars.as_pythons(self.reshape(()).copy())
+        return dtypes.as_pythons(self.reshape(()).copy())
 
     def __index__(self) -> int:
         raise TraceError(INDEX_REMEDY)

@@ -96,18 +96,18 @@ class WholeTracer(Tracer):
 
         return super()._explore(counted)
 
-    def _flat(self, result: Values) -> branches.Flat[Values]:
+    def _flat(self, result: Values) -> branches.Flattened[Values]:
         array = _as_result(result)
         if isinstance(array, RealArray):
             shape = array.shape
-            return branches.Flat([array.node], shape, lambda n: RealArray.of(n[0], shape))
+            return branches.Flattened([array.node], shape, lambda n: RealArray.of(n[0], shape))
         matrix = array
         form = matrix.shape, "with entries at", matrix.rows.tobytes(), matrix.columns.tobytes()
 
         def rebuild(nodes: Sequence[Expr]) -> SparseArray:
             return matrix.with_values(RealArray.of(nodes[0], matrix.values.shape))
 
-        return branches.Flat([matrix.values.node], form, rebuild)
+        return branches.Flattened([matrix.values.node], form, rebuild)
 
     def _check_repeats(self, label: str, result: Values, again: Callable[[], Values]) -> None:
         first, second = map(self._numbers_in, (result, again()))

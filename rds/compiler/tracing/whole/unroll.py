@@ -6,7 +6,7 @@ import numpy as np
 
 from rds.compiler.tracing import linear
 from rds.compiler.tracing.arrays import traced
-from rds.compiler.tracing.graph import RESTATED, ZERO, Expr, make, walk, without_nudges
+from rds.compiler.tracing.graph import RESTATED, ZERO, Expr, make, walk, without_impulses
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.records import READS
 from rds.compiler.tracing.whole.operators import (
@@ -23,7 +23,7 @@ _COST_OF_A_FUNCTION = 5
 
 def unrolled_size(outputs: Sequence[Expr]) -> int:
     """Return about how many operations on single numbers `outputs` take."""
-    nodes = [node for node in walk(without_nudges(outputs)) if node.args]
+    nodes = [node for node in walk(without_impulses(outputs)) if node.args]
     return sum(map(_cost, nodes))
 
 

@@ -1,4 +1,4 @@
-"""The loop that turns a Wiener path into a phase. It is apart since it imports numba."""
+"""The loops that make a relaxation or a phase of a Wiener path. Importing this imports numba."""
 
 import math
 
@@ -6,6 +6,14 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.compiler.kernels.jit import helper, jit
+
+
+@jit("void(f8[::1], f8[:, ::1], f8, f8)")
+def relax(z: Array, increments: Array, decay: float, gain: float) -> None:
+    """Apply z ← decay·z + gain·ΔW for each row of `increments`."""
+    for step in range(len(increments)):
+        for lane in range(len(z)):
+            z[lane] = decay * z[lane] + gain * increments[step, lane]
 
 
 @helper
