@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 
 import rds
 from rds import storage
+from rds.cli.page import page
 from rds.models import IntegrateAndFire, OrnsteinUhlenbeck, ShearedCycle
-from rds.plot.page import page
 
 FORMATS = Path(__file__).parent / "formats"
 PHI, LINE = ShearedCycle().discretize(0.05), OrnsteinUhlenbeck().discretize(0.1)

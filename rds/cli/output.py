@@ -108,7 +108,7 @@ def _write_one(result: Savable, path: Path) -> None:
     if path.suffix.lower() in DATA:
         rds.save(result, path)
         return
-    from rds.plot.page import page
+    from rds.cli.page import page
 
     with atomic(path, rescue=True) as temporary:
         page(result).savefig(temporary)

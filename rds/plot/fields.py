@@ -1,13 +1,16 @@
-"""Pictures of many coordinates in time: a space–time picture, or snapshots of a grid."""
+"""Values in colour: over a grid, over space and time, or as snapshots of a grid."""
 
 import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize
-from matplotlib.ticker import MaxNLocator
 
 from rds._support.checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Normalize
+
 
 #: No picture has more pixels on a side, so further times and coordinates are skipped.
 _MOST_CELLS = 2000
@@ -19,7 +22,15 @@ _GAP, _TITLE = 0.02, 0.08
 _BOTH_SIGNS = 0.2
 
 
-def _colours(values: Array) -> tuple[str, Normalize]:
+def image(ax: "Axes", edges: list[Array], values: Array, label: str, **scale: Any) -> None:
+    """Draw `values` in the cells between two rows of `edges`. `scale` may hold vmin and vmax."""
+    mesh = ax.pcolormesh(*edges, values.T, cmap="viridis", rasterized=True, **scale)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+def _colours(values: Array) -> tuple[str, "Normalize"]:
+    from matplotlib.colors import CenteredNorm, Normalize
+
     finite = values[np.isfinite(values)]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     if min(-low, high) > _BOTH_SIGNS * max(-low, high):
@@ -27,8 +38,10 @@ def _colours(values: Array) -> tuple[str, Normalize]:
     return "viridis", Normalize(low, high)
 
 
-def space_time(ax: Axes, times: Array, values: Array, label: str) -> None:
+def space_time(ax: "Axes", times: Array, values: Array, label: str) -> None:
     """Draw `values` of shape (times, coordinates) in colour, with time across."""
+    from matplotlib.ticker import MaxNLocator
+
     in_time, in_space = (math.ceil(side / _MOST_CELLS) for side in values.shape)
     shown, places = values[::in_time, ::in_space], np.arange(0.0, values.shape[1])[::in_space]
     colours, norm = _colours(shown)
@@ -48,7 +61,7 @@ def _edges(centres: Array) -> Array:
     )
 
 
-def snapshots(ax: Axes, times: Array, values: Array, label: str) -> None:
+def snapshots(ax: "Axes", times: Array, values: Array, label: str) -> None:
     """Draw `values` of shape (times, rows, columns) at a few times, in the place of `ax`."""
     count = min(len(times), _ROWS * _COLUMNS)
     chosen = np.linspace(0, len(times) - 1, count).round().astype(int)
@@ -61,7 +74,7 @@ def snapshots(ax: Axes, times: Array, values: Array, label: str) -> None:
         corner = column / columns, 1 - (row + 1) / rows
         panel = ax.inset_axes((*corner, 1 / columns - _GAP, 1 / rows - _TITLE))
         # The first index goes across, as in the other pictures of grids.
-        image = panel.imshow(values[index].T, colours, norm, origin="lower")
+        drawn = panel.imshow(values[index].T, colours, norm, origin="lower")
         panel.set(xticks=[], yticks=[])
         panel.set_title(f"t = {times[index]:g}", fontsize="medium")
-    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.figure.colorbar(drawn, ax=ax, label=label)

@@ -1,22 +1,23 @@
-"""Axes and their labels."""
+"""Axes, their labels, and their walls."""
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.mathtext import MathTextParser
-from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from rds.theory.space import Space
 from rds.theory.walls import NO_WALL, Wall
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+#: One or several coordinates, by name or by position.
+Coordinates: TypeAlias = str | int | Iterable[str | int]
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi "
@@ -28,7 +29,7 @@ _DOLLAR = re.compile(r"(?<!\\)\$")
 _WIDE_ANGLE = 3
 
 
-def axes_or_new(ax: Axes | None, *, three_d: bool = False) -> Axes:
+def axes_or_new(ax: "Axes | None", *, three_d: bool = False) -> "Axes":
     """Return `ax`, or the axes of a new figure of pyplot's, which are 3-D if `three_d`."""
     if ax is not None:
         return ax
@@ -46,6 +47,8 @@ def quantity(variable: "xarray.DataArray") -> str:
 
 def drawable(text: str) -> str:
     """Return a user's `text`, with its dollar signs escaped unless they enclose mathematics."""
+    import matplotlib as mpl
+
     if mpl.rcParams["text.usetex"] or not mpl.rcParams["text.parse_math"]:
         return text
     lines = text.split("\n")
@@ -53,6 +56,8 @@ def drawable(text: str) -> str:
 
 
 def _is_mathematics(line: str) -> bool:
+    from matplotlib.mathtext import MathTextParser
+
     dollars = len(_DOLLAR.findall(line))
     if not dollars or dollars % 2:
         return False
@@ -81,18 +86,18 @@ def symbol(name: str) -> str:
     return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
 
 
-def named_legend(ax: Axes, **style: Any) -> None:
+def named_legend(ax: "Axes", **style: Any) -> None:
     """Draw a legend that also shows the lines whose names start with an underscore."""
     handles, _ = ax.get_legend_handles_labels()
     handles += [line for line in ax.lines if re.match(r"_(?!child\d|nolegend_)", _label(line))]
     ax.legend(handles, [_label(handle) for handle in handles], **style)
 
 
-def _label(artist: Artist) -> str:
+def _label(artist: "Artist") -> str:
     return str(artist.get_label())
 
 
-def end_at_walls(ax: Axes, letter: str, wall: Wall) -> None:
+def end_at_walls(ax: "Axes", letter: str, wall: Wall) -> None:
     """Cut the view along the axis with this `letter`, where it reaches beyond a wall."""
     if wall == NO_WALL:
         return
@@ -101,8 +106,10 @@ def end_at_walls(ax: Axes, letter: str, wall: Wall) -> None:
         getattr(ax, f"set_{letter}lim")(max(low, wall.low), min(high, wall.high))
 
 
-def label_axes(ax: Axes, space: Space, axes: list[int]) -> None:
+def label_axes(ax: "Axes", space: Space, axes: list[int]) -> None:
     """Name the axes after coordinates, end them at walls, and mark a wide angle in units of π."""
+    from matplotlib.ticker import FuncFormatter, MultipleLocator
+
     for axis, letter in zip(axes, "xyz", strict=False):
         line = getattr(ax, f"{letter}axis")
         line.set_label_text(symbol(space.names[axis]))
@@ -122,3 +129,16 @@ def _in_pi(value: float, position: int) -> str:
     numerator = "" if multiple.numerator == 1 else multiple.numerator
     denominator = "" if multiple.denominator == 1 else "/2"
     return f"{sign}{numerator}π{denominator}"
+
+
+def mark_absorbed(ax: "Axes", held: Sequence[tuple[int, float, str]]) -> None:
+    """Draw a bar along each absorbing wall, given by its axis and place, and by its legend."""
+    # The first colour is that of a curve.
+    bars = [
+        (ax.axhline if axis else ax.axvline)(
+            place, color=f"C{index + 1}", linewidth=4, clip_on=False, zorder=3
+        )
+        for index, (axis, place, _) in enumerate(held)
+    ]
+    if bars:
+        ax.legend(bars, [drawable(text) for *_, text in held], fontsize="small")

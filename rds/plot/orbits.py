@@ -1,11 +1,11 @@
-"""The picture of an orbit. matplotlib is imported on first use."""
+"""The picture of an orbit."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rds._support.checks import Array
+from rds.plot import fields, labels
 from rds.theory.confinement import outer_walls
 from rds.theory.space import Space, axes, subspace
 from rds.theory.space_record import recorded_periods, with_walls
@@ -20,7 +20,7 @@ _MAX_CURVES, _MAX_PATHS = 10, 20
 
 def orbit(
     orbit: "xarray.DataArray",
-    coordinates: str | int | Iterable[str | int] | None = None,
+    coordinates: labels.Coordinates | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw an orbit against time.
@@ -69,8 +69,6 @@ def orbit(
     ('time', 3)
     >>> plt.close(ax.figure)
     """
-    from rds.plot import fields, labels
-
     if not {"time", "coordinate"} <= set(getattr(orbit, "dims", ())):
         raise TypeError(f"Expected the result of a cocycle's orbit(), not {orbit!r:.80}.")
     space = with_walls(Space(*map(str, orbit["coordinate"].values)), orbit.attrs)
@@ -108,15 +106,13 @@ def _as_one_block(space: Space) -> tuple[str, tuple[int, ...]]:
 
 
 def _curves(ax: "Axes", times: Array, values: Array, space: Space, periods: list[float]) -> None:
-    from rds.plot.labels import end_at_walls, named_legend, symbol
-
     for index, name in enumerate(space.names):
         curves = _cut_at_seam(times, values[:, :, index], periods[index])
         lines = ax.plot(*curves, color=f"C{index}", linewidth=0.8)
-        lines[0].set_label(symbol(name))
-    end_at_walls(ax, "y", outer_walls(space))
+        lines[0].set_label(labels.symbol(name))
+    labels.end_at_walls(ax, "y", outer_walls(space))
     ax.set_xlabel("time")
-    named_legend(ax, frameon=False)
+    labels.named_legend(ax, frameon=False)
 
 
 def _cut_at_seam(times: Array, values: Array, period: float) -> tuple[Array, Array]:

@@ -1,10 +1,11 @@
-"""Pictures of a dataset whose dimensions are parameters. matplotlib is imported on first use."""
+"""Pictures of a dataset whose dimensions are parameters."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rds._support import checks
+from rds.plot import clouds, curves, labels
 from rds.theory.confinement import outer_walls
 from rds.theory.space import Space, axes, subspace
 from rds.theory.space_record import with_walls
@@ -97,8 +98,6 @@ def curve(
     array([-1., -2., -3.])
     >>> plt.close(ax.figure)
     """
-    from rds.plot import curves, labels
-
     value, error = _variable(study, name, 1)
     ax = labels.axes_or_new(ax)
     curves.band(ax, value[value.dims[0]].values, value.values, error.values, **style)
@@ -163,8 +162,6 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
     >>> plt.close(ax.figure)
     """
     import matplotlib as mpl
-
-    from rds.plot import labels
 
     value, error = _variable(study, name, 2)
     ax = labels.axes_or_new(ax)
@@ -252,28 +249,26 @@ def bifurcation_diagram(
     """
     from matplotlib.colors import LogNorm
 
-    from rds.plot import density, labels
-
     dim = name.removesuffix("points") + "coordinate"
     names = [str(each) for each in study.coords.get(dim, np.array([])).data]
     if not names:
         raise checks.unknown("coordinate", coordinate, names)
     space = with_walls(Space(*names), study.attrs)
     chosen = axes(space, coordinate)
-    clouds, _ = _variable(study.isel({dim: chosen}), name, 2 if len(chosen) == 1 else 3)
+    sets, _ = _variable(study.isel({dim: chosen}), name, 2 if len(chosen) == 1 else 3)
     ax = labels.axes_or_new(ax)
-    finite = clouds.values[np.isfinite(clouds.values)]
+    finite = sets.values[np.isfinite(sets.values)]
     wall = outer_walls(subspace(space, chosen))
-    edges = density.bin_edges(finite, density.limits(finite, 0, wall), bins, _DIAGRAM_BINS)
-    shares = np.array([np.histogram(cloud, edges)[0] / cloud.size for cloud in clouds.values])
+    edges = clouds.bin_edges(finite, clouds.limits(finite, 0, wall), bins, _DIAGRAM_BINS)
+    shares = np.array([np.histogram(cloud, edges)[0] / cloud.size for cloud in sets.values])
     mesh = ax.pcolormesh(
-        clouds[clouds.dims[0]].values,
+        sets[sets.dims[0]].values,
         (edges[1:] + edges[:-1]) / 2,
         np.ma.masked_equal(shares.T, 0),
-        cmap=density.COLOURS,
-        norm=LogNorm(1 / clouds[0].size, 1),
+        cmap=clouds.colours(),
+        norm=LogNorm(1 / sets[0].size, 1),
         rasterized=True,
     )
     ax.figure.colorbar(mesh, ax=ax, label="share of the points")
-    ax.set(xlabel=labels.symbol(str(clouds.dims[0])), ylabel=labels.symbol(coordinate))
+    ax.set(xlabel=labels.symbol(str(sets.dims[0])), ylabel=labels.symbol(coordinate))
     return ax

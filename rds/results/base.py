@@ -1,6 +1,5 @@
 """What all results share: provenance, read-only arrays with named dimensions, and a picture."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -13,6 +12,7 @@ from rds._support.checks import Array
 from rds._support.console import readable
 from rds._support.files import PathLike
 from rds._support.parameters import fields
+from rds.plot.labels import axes_or_new
 from rds.results.tables import write_csv
 from rds.theory.provenance import attributes, to_json
 from rds.theory.space_record import space_record
@@ -36,6 +36,15 @@ _TWO_DIGITS_BELOW = 1.95
 #: The powers of ten of a last digit that is written without an exponent.
 _FIXED_POINT_PLACES = range(-9, 6)
 _MAX_DIGITS = 12
+
+
+class Layout(NamedTuple):
+    """A result as the parts of a dataset."""
+
+    #: The main one comes first.
+    variables: dict[str, Variable]
+    #: The values along each dimension that has any.
+    labels: dict[str, ArrayLike]
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -104,9 +113,14 @@ class Result:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        from rds.plot.draw import draw
+        chosen = options.get("coordinates")
+        ax = axes_or_new(ax, three_d=isinstance(chosen, list | tuple) and len(chosen) == 3)
+        self._draw(ax, **options)
+        return ax
 
-        return draw(self, ax, **options)
+    def _draw(self, ax: "Axes", *args: Any, **options: Any) -> None:
+        """Draw the picture of this kind of result. Each kind names its own options."""
+        raise NotImplementedError
 
     def to_numpy(self) -> Array:
         """Return the main field as an array. ``np.asarray(result)`` gives the same.
@@ -116,7 +130,7 @@ class Result:
         ndarray
             A copy of `value`, or in a result without one of its main array, such as a set's points.
         """
-        _, values = next(iter(layout(self).variables.values()))
+        _, values = next(iter(self.layout().variables.values()))
         return np.array(values)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -137,7 +151,7 @@ class Result:
         if space := others.get("space"):
             others["space"] = space_record(space)
         described = attributes(self.provenance) | {"rds_fields": to_json(others)}
-        variables, labels = layout(self)
+        variables, labels = self.layout()
         return xarray.Dataset(variables, labels, described)
 
     def to_csv(self, path: PathLike) -> None:
@@ -152,45 +166,38 @@ class Result:
         """
         write_csv(self.to_xarray(), path)
 
+    def layout(self) -> Layout:
+        """Return the variables with their dimensions, and the labels of those.
 
-class Layout(NamedTuple):
-    """A result as the parts of a dataset."""
+        :meta private:
+        """
+        renamed = self._dimension_names()
+        variables: dict[str, Variable] = {}
+        labels: dict[str, ArrayLike] = {}
+        for name, declared in dimensions(type(self)).items():
+            value = getattr(self, name)
+            dims = tuple(renamed.get(dim, dim) for dim in declared[: np.ndim(value)])
+            if name in AXES:
+                labels[dims[0]] = value
+            elif value is not None:
+                variables[name] = dims, value
+        if "stderr" in variables:
+            for name in filter(variables.__contains__, ERROR_FIELDS):
+                variables[name] = variables.pop(name)
+        if space := getattr(self, "space", None):
+            labels["coordinate"] = list(space.names)
+        return Layout(variables, labels)
 
-    #: The main one comes first.
-    variables: dict[str, Variable]
-    #: The values along each dimension that has any.
-    labels: dict[str, ArrayLike]
+    def _dimension_names(self) -> dict[str, str]:
+        """Return the name in a dataset of each declared dimension that has another there."""
+        return {}
 
+    def long_name(self) -> str:
+        """Return what the main variable measures, for the label of an axis.
 
-@functools.singledispatch
-def layout(result: Result) -> Layout:
-    """Return the variables of `result` with their dimensions, and the labels of those."""
-    return declared_layout(result, renamed={})
-
-
-def declared_layout(result: Result, renamed: Mapping[str, str]) -> Layout:
-    """Return the layout that the fields declare, with some of the dimensions `renamed`."""
-    variables: dict[str, Variable] = {}
-    labels: dict[str, ArrayLike] = {}
-    for name, declared in dimensions(type(result)).items():
-        value = getattr(result, name)
-        dims = tuple(renamed.get(dim, dim) for dim in declared[: np.ndim(value)])
-        if name in AXES:
-            labels[dims[0]] = value
-        elif value is not None:
-            variables[name] = dims, value
-    if "stderr" in variables:
-        for name in filter(variables.__contains__, ERROR_FIELDS):
-            variables[name] = variables.pop(name)
-    if space := getattr(result, "space", None):
-        labels["coordinate"] = list(space.names)
-    return Layout(variables, labels)
-
-
-@functools.singledispatch
-def long_name(result: Result) -> str:
-    """Return what the main variable of `result` measures, for the label of an axis."""
-    return str(getattr(result, "name", ""))
+        :meta private:
+        """
+        return str(getattr(self, "name", ""))
 
 
 def dimensions(kind: type[Result]) -> dict[str, tuple[str, ...]]:

@@ -1,15 +1,25 @@
 """Quantities that depend on a step, a time or a parameter, each with its error."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array
-from rds.results.base import Layout, Result, declared_layout, layout, with_error
+from rds.plot.curves import band, zero_line
+from rds.plot.labels import drawable, symbol
+from rds.results.base import Result, with_error
 from rds.results.tables import Column, table
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: More points than this get no markers.
+_MAX_MARKERS = 25
+#: On a logarithmic axis a band ends so many times beyond the extremes of its curve.
+_BAND_BEYOND_CURVE = 3
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -70,10 +80,16 @@ class Curve(Result):
     def _text(self) -> str:
         return self._table()
 
+    def _dimension_names(self) -> dict[str, str]:
+        return {"x": self.x_name}
 
-@layout.register
-def _curve_layout(curve: Curve) -> Layout:
-    return declared_layout(curve, renamed={"x": curve.x_name})
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw a curve within a band of two whole errors."""
+        shown = np.isfinite(self.value)
+        if len(self.x) <= _MAX_MARKERS:
+            style = {"marker": "o", "markersize": 3} | style
+        band(ax, self.x[shown], self.value[shown], known_error(self)[shown], **style)
+        ax.set(xlabel=symbol(self.x_name), ylabel=symbol(self.name))
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -123,6 +139,19 @@ class Convergence(Curve):
 
     def _text(self) -> str:
         return f"{self._table()}\norder = {with_error(self.order, self.order_stderr)}"
+
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw errors on logarithmic axes, with the fitted power."""
+        size = np.abs(self.value)
+        bars = ax.errorbar(self.x, size, 2 * self.stderr, fmt="o", capsize=3, **style)
+        if np.isfinite(self.order):
+            line = self.x**self.order
+            label = f"order {with_error(self.order, self.order_stderr)}"
+            level = np.median(size / line)
+            ax.plot(self.x, level * line, color=bars[0].get_color(), linewidth=0.8, label=label)
+            ax.legend(frameon=False)
+        name = drawable(f"|{self.name}|" if (self.value < 0).any() else self.name)
+        ax.set(xscale="log", yscale="log" if size.any() else "linear", xlabel="step", ylabel=name)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -232,6 +261,14 @@ class Moments(Curve):
     def _text(self) -> str:
         return self._table(("diverged", self.diverged))
 
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw a moment, and mark when the first path had diverged."""
+        super()._draw(ax, **style)
+        if self.diverged.any():
+            label = f"paths diverge: {self.diverged[-1]:.1%} by the end"
+            ax.axvline(self.x[self.diverged > 0][0], color="C3", linestyle=":", label=label)
+            ax.legend(frameon=False)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Distances(Curve):
@@ -292,6 +329,16 @@ class Distances(Curve):
             ("semi-distance", self.semidistance),
             ("its floor", self.semidistance_floor),
         )
+
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw both distances, each with its sampling floor dashed."""
+        ax.plot(self.x, self.semidistance, "s-", color="C1", markersize=4, label="semi-distance")
+        ax.plot(self.x, self.semidistance_floor, "--", color="C1", label="its floor")
+        super()._draw(ax, **{"color": "C0", "label": "mean distance"} | style)
+        ax.plot(self.x, self.floor, "--", color="C0", label="its floor")
+        ax.set(yscale="log" if self.value.any() else "linear", ylabel="distance")
+        ax.set_xscale("log" if self.x_name == "step" else "linear")
+        ax.legend(frameon=False, ncols=2)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -354,6 +401,14 @@ class Absorption(Result):
         within = f"within {self.ball:.3g} from time"
         return table(("box", self.radii), (within, self.absorbed_by), ("reach", self.reach[:, -1]))
 
+    def _draw(self, ax: "Axes") -> None:
+        """Draw the reach of each box against the time of the pullback."""
+        for radius, reach in zip(self.radii, self.reach, strict=True):
+            ax.semilogy(self.times, reach, "o-", markersize=3, label=f"±{radius:g}")
+        ax.axhline(self.ball, color="0.5", linestyle="--", linewidth=0.8, label="absorbing ball")
+        ax.set(xlabel="time of the pullback", ylabel="largest norm")
+        ax.legend(frameon=False)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Synchronization(Curve):
@@ -404,6 +459,13 @@ class Synchronization(Curve):
     def _text(self) -> str:
         return self._table(("diameter", self.diameter), ("pairs together", self.together))
 
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw the diameter and the mean distance on a logarithmic scale."""
+        ax.plot(self.x, self.diameter, label="diameter")
+        super()._draw(ax, **{"label": "mean distance"} | style)
+        ax.set(yscale="log" if self.diameter.any() else "linear", ylabel="distance")
+        ax.legend(frameon=False)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Autocorrelation(Curve):
@@ -444,6 +506,11 @@ class Autocorrelation(Curve):
     >>> found.value.round(1).tolist()
     [0.5, 0.2]
     """
+
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw an autocorrelation within a band of two whole errors."""
+        super()._draw(ax, **style)
+        zero_line(ax)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -502,3 +569,21 @@ class PowerSpectrum(Curve):
             f"Two-sided: these frequencies and their negatives hold {shown:.3g} of the variance, "
             f"{self.variance:.3g}.{footnotes(self)}"
         )
+
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw a spectrum on logarithmic axes, within a band of two whole errors."""
+        from matplotlib.ticker import LogLocator
+
+        shown = (self.x > 0) & ((self.value > 0) | (not self.value[1:].any()))
+        x, value, error = self.x[shown], self.value[shown], self.error[shown]
+        (line,) = ax.plot(x, value, **style)
+        if value.any():
+            ax.set(xscale="log", yscale="log")
+            ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+            # A band that reaches zero would stretch a logarithmic axis without end.
+            lowest = np.maximum(value - 2 * error, value.min() / _BAND_BEYOND_CURVE)
+            # So would one around a line, which has no height.
+            highest = np.minimum(value + 2 * error, value.max() * _BAND_BEYOND_CURVE)
+            ax.fill_between(x, lowest, highest, color=line.get_color(), alpha=0.25, lw=0)
+        convention = r"two-sided: $\int_{-\infty}^{\infty} S\,d\omega/2\pi$ = variance"
+        ax.set(xlabel=r"angular frequency $\omega$", ylabel=f"{drawable(self.name)}\n{convention}")

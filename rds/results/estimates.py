@@ -1,15 +1,27 @@
 """Numbers with their errors."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
 
 import attrs
 import numpy as np
 
+from rds._support.bins import lattice_of
 from rds._support.checks import Array
-from rds.results.base import Result, long_name
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
+from rds.plot.curves import BINS, MOST_BARS, band, zero_line
+from rds.plot.fields import space_time
+from rds.plot.labels import drawable, named_legend, symbol
+from rds.results.base import Result, with_error
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
 from rds.theory.space import Space
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: More curves than this get no legend.
+_MAX_LEGEND_ENTRIES = 10
+#: Samples that agree to this many decimals differ by rounding alone, and share a bin.
+_DECIMALS = 12
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -79,6 +91,13 @@ class Estimate(Result):
     def _headline(self) -> str:
         return f"{self.name} = {measurements(self)[0]}"
 
+    def _draw(self, ax: "Axes") -> None:
+        """Draw a number with a bar of two whole errors."""
+        ax.errorbar([0], [self.value], [2 * known_error(self)], fmt="o", capsize=4)
+        name = drawable(self.name)
+        title = f"{name} = {measurements(self)[0]}{drawable(footnotes(self))}"
+        ax.set(xticks=[], ylabel=name, title=title)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Spectrum(Result):
@@ -141,15 +160,29 @@ class Spectrum(Result):
         lines = [f"{name} = {text}" for name, text in pairs]
         return "\n".join(lines) + footnotes(self)
 
+    def long_name(self) -> str:
+        return "Lyapunov exponent"
+
+    def _draw(self, ax: "Axes") -> None:
+        """Draw the running estimate of each exponent, and at the end a bar of two whole errors."""
+        pairs = zip(self.running.T, self.running_stderr.T, strict=True)
+        for index, (value, stderr) in enumerate(pairs):
+            band(ax, self.times, value, stderr, label=rf"$\lambda_{{{index + 1}}}$")
+        ends = np.full_like(self.value, self.times[-1])
+        ax.errorbar(ends, self.value, 2 * known_error(self), fmt="none", color="k", capsize=3)
+        if len(self.value) > 1:
+            zero_line(ax)
+        if len(self.value) <= _MAX_LEGEND_ENTRIES:
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        ax.set(
+            xlabel="time",
+            ylabel="running estimate ± 2 standard errors\n(bars: ± 2 of the printed errors)",
+        )
+
 
 def exponent_names(count: int) -> list[str]:
     """Return λ₁, λ₂ and so on."""
     return [f"λ{str(number + 1).translate(_SUBSCRIPTS)}" for number in range(count)]
-
-
-@long_name.register
-def _spectrum_long_name(spectrum: Spectrum) -> str:
-    return "Lyapunov exponent"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -197,6 +230,17 @@ class Distribution(Estimate):
         low, high = np.quantile(self.samples, [0.05, 0.95], method="inverted_cdf")
         spread = f"90% of {len(self.samples):,} paths in [{low:.3g}, {high:.3g}]"
         return f"mean {super()._headline()}; {spread}, {np.mean(self.samples > 0):.1%} above 0"
+
+    def _draw(self, ax: "Axes", bins: int | str | Sequence[float] | None = None) -> None:
+        """Draw the histogram of the samples, with their mean."""
+        finite = self.samples[np.isfinite(self.samples)]
+        if bins is None and (lattice := lattice_of(finite)) is not None:
+            bins = lattice.edges(finite.min(), finite.max(), MOST_BARS).tolist()
+        bins = BINS if bins is None else bins
+        ax.hist(finite.round(_DECIMALS), bins, density=True, histtype="stepfilled", alpha=0.7)
+        ax.axvline(self.value, color="k", label=f"mean {with_error(self.value, self.stderr)}")
+        ax.set(xlabel=drawable(self.name), ylabel="density")
+        ax.legend(frameon=False)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -251,6 +295,18 @@ class Scaling(Estimate):
         low, high = self.fitted
         return f"{super()._headline()}, for radii from {low:.2g} to {high:.2g}"
 
+    def _draw(self, ax: "Axes") -> None:
+        """Draw the correlation sum, with the fitted power over its range."""
+        seen = self.share > 0
+        ax.loglog(self.radii[seen], self.share[seen], ".")
+        inside = (self.radii >= self.fitted[0]) & (self.radii <= self.fitted[1])
+        level = np.median(self.share[inside] / self.radii[inside] ** self.value)
+        slope = f"slope {with_error(self.value, float(known_error(self)))}"
+        ax.plot(self.fitted, level * self.fitted**self.value, label=slope)
+        ax.axvspan(*self.fitted, color="0.92", zorder=0, label="scaling range")
+        ax.set(xlabel="radius", ylabel="share of pairs")
+        ax.legend(frameon=False)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Threshold(Estimate):
@@ -303,6 +359,15 @@ class Threshold(Estimate):
         low, high = self.interval
         confidence = self.provenance.get("confidence", 0)
         return f"{super()._headline()}; in [{low:.5g}, {high:.5g}] with confidence {confidence:g}"
+
+    def _draw(self, ax: "Axes") -> None:
+        """Draw the evaluations, with the confidence interval of the zero."""
+        places, values, errors = self.evaluations.T
+        ax.errorbar(places, values, 2 * errors, fmt="o", markersize=3, capsize=2)
+        ax.axvspan(*self.interval, color="C1", alpha=0.4, label=measurements(self)[0])
+        zero_line(ax)
+        ax.set(xlabel=symbol(self.name), ylabel="result")
+        ax.legend(frameon=False)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -360,3 +425,17 @@ class OseledetsVectors(Result):
     def _text(self) -> str:
         times, count, _ = self.vectors.shape
         return f"<{count} Oseledets vectors at {times} times, within {self.error.max():.1g} rad>"
+
+    def _draw(self, ax: "Axes") -> None:
+        """Draw the angle between each vector and the next, or a lone vector's components."""
+        if self.vectors.shape[1] == 1 and self.space.dim > _MAX_LEGEND_ENTRIES:
+            space_time(ax, self.times, self.vectors[:, 0], "component")
+            return
+        cosines = np.abs(np.sum(self.vectors[:, 1:] * self.vectors[:, :-1], axis=2))
+        for index, angles in enumerate(np.degrees(np.arccos(np.minimum(cosines, 1))).T):
+            ax.plot(self.times, angles, ".-", markersize=2, label=f"{index + 1} and {index + 2}")
+        if not cosines.size:
+            for name, part in zip(self.space.names, self.vectors[:, 0].T, strict=True):
+                ax.plot(self.times, part, ".-", markersize=2, label=symbol(name))
+        ax.set(xlabel="time", ylabel="angle, degrees" if cosines.size else "component")
+        named_legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

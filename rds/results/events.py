@@ -1,13 +1,22 @@
 """A list of the firings of an event."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.results.base import Layout, Result, layout
-from rds.theory.space import Space
+from rds.plot.labels import Coordinates, drawable, label_axes, symbol
+from rds.results.base import Layout, Result
+from rds.theory.space import Space, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The height of a raster in points, which its rows share, and the limits of a tick's height.
+_RASTER_HEIGHT, _TICK_HEIGHTS = 180, (1, 20)
+#: Beyond so many rows the ticks get fainter, down to this opacity.
+_OPAQUE_ROWS, _FAINTEST = 500, 0.1
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -80,12 +89,50 @@ class Events(Result):
     def _text(self) -> str:
         return f"<{len(self):,} firings of {self.name!r}>"
 
+    def layout(self) -> Layout:
+        fields = {"time": self.times, "paths": self.paths, "guards": self.guards}
+        found = Layout({name: (("event",), values) for name, values in fields.items()}, {})
+        if self.states is not None:
+            found.variables["states"] = ("event", "coordinate"), self.states
+            found.labels["coordinate"] = list(self.space.names)
+        return found
 
-@layout.register
-def _layout_of_events(events: Events) -> Layout:
-    fields = {"time": events.times, "paths": events.paths, "guards": events.guards}
-    found = Layout({name: (("event",), values) for name, values in fields.items()}, {})
-    if events.states is not None:
-        found.variables["states"] = ("event", "coordinate"), events.states
-        found.labels["coordinate"] = list(events.space.names)
-    return found
+    def _draw(
+        self,
+        ax: "Axes",
+        coordinates: Coordinates | None = None,
+        **style: Any,
+    ) -> None:
+        """Draw a raster, or the states in some `coordinates`."""
+        ax.set_title(drawable(f"{len(self):,} firings of {self.name}"))
+        if coordinates is None:
+            self._raster(ax, style)
+            return
+        if self.states is None:
+            raise ValueError("The states were not kept. Pass states=True to event_times.")
+        chosen = axes(self.space, coordinates)
+        if len(chosen) > 3:
+            raise ValueError(f"A section shows at most three coordinates, not {len(chosen)}.")
+        columns = [*self.states[:, chosen].T]
+        style = {"marker": ".", "markersize": 2, "linestyle": "none", **style}
+        if len(chosen) == 1:
+            ax.plot(self.times, *columns, **style)
+            ax.set(xlabel="time", ylabel=symbol(self.space.names[chosen[0]]))
+        else:
+            ax.plot(*columns, **style)
+            label_axes(ax, self.space, chosen)
+
+    def _raster(self, ax: "Axes", style: dict[str, Any]) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        guards, paths = self.guards.max(initial=0) + 1, self.provenance.get("paths", 1)
+        size = np.clip(_RASTER_HEIGHT / (guards * paths), *_TICK_HEIGHTS)
+        # Where several rows share the height of one tick, full ink would run together into a block.
+        alpha = np.clip(_OPAQUE_ROWS / (guards * paths), _FAINTEST, 1)
+        ticks = {"marker": "|", "markersize": size, "color": "0.15", "alpha": alpha}
+        style = ticks | {"linestyle": "none"} | style
+        ax.plot(self.times, self.paths * guards + self.guards, **style)
+        rows = "path" if guards == 1 else "guard" if paths == 1 else "guard, path after path"
+        ax.set(xlabel="time", ylabel=rows, ylim=(-0.7, guards * paths - 0.3))
+        ax.set_xlim(0, self.provenance.get("time"))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

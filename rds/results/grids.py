@@ -1,15 +1,23 @@
 """Functions on a regular grid over one or two coordinates."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.results.base import Layout, Result, declared_layout, dimensions, layout, with_error
+from rds.plot.clouds import show_counts
+from rds.plot.curves import band, bars
+from rds.plot.fields import image
+from rds.plot.labels import drawable, label_axes, mark_absorbed
+from rds.results.base import Layout, Result, dimensions, with_error
 from rds.results.tables import unused
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, measurements
+from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
 from rds.theory.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 #: Under this name a provenance has the spacing of the lattice on each axis, or 0 if it has none.
 LATTICE = "lattice"
@@ -68,24 +76,45 @@ class Grid(Result):
     def _size(self) -> str:
         return f"{' × '.join(map(str, self.value.shape))} cells in {', '.join(self.space.names)}"
 
+    def _dimension_names(self) -> dict[str, str]:
+        """Name the dimensions after the coordinates."""
+        taken = {*dimensions(type(self)), "coordinate"}
+        if getattr(self, "absorbed", None) is not None:
+            taken.add("wall")
+        renamed: dict[str, str] = {}
+        for dim, coordinate in zip(("first", "second"), self.space.names, strict=False):
+            # netCDF reads a slash as a group.
+            others = set(self.space.names) - {coordinate}
+            renamed[dim] = unused(
+                coordinate.replace("/", "_"), {*taken, *others, *renamed.values()}
+            )
+        return renamed
 
-@layout.register
-def _grid_layout(grid: Grid) -> Layout:
-    """Name the dimensions after the coordinates, and label them with the cells' centres."""
-    taken = {*dimensions(type(grid)), "coordinate"}
-    if getattr(grid, "absorbed", None) is not None:
-        taken.add("wall")
-    renamed: dict[str, str] = {}
-    for dim, coordinate in zip(("first", "second"), grid.space.names, strict=False):
-        # netCDF reads a slash as a group.
-        others = set(grid.space.names) - {coordinate}
-        renamed[dim] = unused(coordinate.replace("/", "_"), {*taken, *others, *renamed.values()})
-    variables, labels = declared_layout(grid, renamed)
-    if "absorbed" in variables:
-        labels["wall"] = ["low", "high"]
-    dims, _ = variables["value"]
-    labels.update(zip(dims, grid.centres, strict=True))
-    return Layout(variables, labels)
+    def layout(self) -> Layout:
+        variables, labels = super().layout()
+        if "absorbed" in variables:
+            labels["wall"] = ["low", "high"]
+        dims, _ = variables["value"]
+        labels.update(zip(dims, self.centres, strict=True))
+        return Layout(variables, labels)
+
+    def _label_axes(self, ax: "Axes") -> None:
+        label_axes(ax, self.space, list(range(self.space.dim)))
+
+    def _draw_cells(
+        self, ax: "Axes", values: Array, errors: Array | None, name: str, **scale: float
+    ) -> None:
+        """Draw a number for each cell: as a curve, within two `errors` if any, or as an image."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        if self.space.dim == 2:
+            image(ax, self.edges, values, drawable(name), **scale)
+        else:
+            if errors is None:
+                ax.plot(self.centres[0], values)
+            else:
+                band(ax, self.centres[0], values, np.where(np.isfinite(errors), errors, np.nan))
+            ax.set_ylabel(drawable(name))
+        self._label_axes(ax)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -154,25 +183,40 @@ class Histogram(Grid):
     def _text(self) -> str:
         peak = measurements(self, [int(np.argmax(self.value))])[0]
         outside = f"{self.outside:.2g} of the mass lies outside"
-        if held := absorbed_shares(self):
+        if held := self._absorbed_shares():
             outside += f", including {' and '.join(text for *_, text in held)}"
         return f"<Density on {self._size()}, at most {peak}; {outside}>{footnotes(self)}"
 
+    def _absorbed_shares(self) -> list[tuple[int, float, str]]:
+        """Return the axis and place of each wall that holds some mass, and how much in words."""
+        shares, errors, space = self.absorbed, self.absorbed_error, self.space
+        if shares is None or errors is None:
+            return []
+        found = []
+        for axis, side in np.argwhere(shares > 0).tolist():
+            wall = space.ends[axis]
+            place, share = (
+                wall.high if side else wall.low,
+                with_error(shares[axis, side], errors[axis, side]),
+            )
+            found.append((axis, place, f"{share} absorbed at {space.names[axis]} = {place:g}"))
+        return found
 
-def absorbed_shares(histogram: Histogram) -> list[tuple[int, float, str]]:
-    """Return the axis and the place of each wall that holds some mass, and how much in words."""
-    shares, errors, space = histogram.absorbed, histogram.absorbed_error, histogram.space
-    if shares is None or errors is None:
-        return []
-    found = []
-    for axis, side in np.argwhere(shares > 0).tolist():
-        wall = space.ends[axis]
-        place, share = (
-            wall.high if side else wall.low,
-            with_error(shares[axis, side], errors[axis, side]),
-        )
-        found.append((axis, place, f"{share} absorbed at {space.names[axis]} = {place:g}"))
-    return found
+    def _draw(self, ax: "Axes") -> None:
+        """Draw a density: a curve or bars with two errors, or an image on a logarithmic scale."""
+        if self.space.dim == 1:
+            draw = bars if LATTICE in self.provenance else band
+            draw(ax, self.centres[0], self.value, known_error(self))
+            ax.set(ylabel="density", ylim=(0, None))
+            if self.space.walls is not None:
+                ax.set_xlim(self.low[0], self.high[0])
+        else:
+            show_counts(ax, self.value, self.edges, "density")
+        mark_absorbed(ax, self._absorbed_shares())
+        self._label_axes(ax)
+        # The cell of a site on a wall reaches beyond the wall.
+        for axis in np.flatnonzero(self.provenance.get(LATTICE, [])):
+            (ax.set_xlim, ax.set_ylim)[axis](self.low[axis], self.high[axis])
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -222,3 +266,6 @@ class Field(Grid):
         error = f" ± {self.step_error:.1g} (step)" if np.isfinite(self.step_error) else ""
         span = f"{self.value.min():.3g} to {self.value.max():.3g}"
         return f"<{self.name} on {self._size()}: {span}{error}>"
+
+    def _draw(self, ax: "Axes") -> None:
+        self._draw_cells(ax, self.value, None, self.name)

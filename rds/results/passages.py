@@ -1,27 +1,36 @@
 """When, where and how likely paths reach their targets."""
 
 from collections.abc import Iterable
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
+from rds._support.bins import lattice_of
 from rds._support.checks import Array, Indices
-from rds.results.base import Layout, layout, long_name, with_error
+from rds.plot.curves import BINS, MOST_BARS, band
+from rds.plot.labels import Coordinates, drawable, label_axes
+from rds.results.base import Layout, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
 from rds.results.whole_error import footnotes, measurements, share_error
-from rds.theory.space import Space
+from rds.theory.space import Space, axes, usual_axes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Values that agree to this many decimals of their size share a bin.
+_ONE_VALUE = 1e-6
 #: In the place of a target's index: the path has reached none yet, or became infinite or NaN.
 UNFINISHED, DIVERGED = -1, -2
 #: Under this name a provenance has some times, and the step's error of the survival curve at each.
 SURVIVAL_STEP_ERROR = "survival_step_error"
 #: The points of a survival curve, by default.
 _SURVIVAL_POINTS = 201
+_GREYS = {UNFINISHED: "0.85", DIVERGED: "0.1"}
 
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:
@@ -182,7 +191,7 @@ class Passage(Estimate):
         return attrs.evolve(curve, error=np.hypot(stderr, step_error), step_error=step_error)
 
     def _headline(self) -> str:
-        lines = [f"{self.name} {mean_time_text(self)}"]
+        lines = [f"{self.name} {self._mean_time_text()}"]
         if len(self.targets) > 1:
             rows = zip(self.targets, self.probabilities, self.probabilities_error, strict=True)
             lines += [f"P({name}) = {with_error(value, error)}" for name, value, error in rows]
@@ -191,18 +200,78 @@ class Passage(Estimate):
             f"had not by time {self.provenance['time']:g}": self.unfinished,
             "diverged": self.diverged,
         }
-        fates = ", ".join(f"{count:,} {fate}" for fate, count in counts.items() if count)
+        ends = ", ".join(f"{count:,} {end}" for end, count in counts.items() if count)
         return "\n".join(
-            [*lines, f"Of {len(self.samples):,} path{'s' * (len(self.samples) > 1)}, {fates}."]
+            [*lines, f"Of {len(self.samples):,} path{'s' * (len(self.samples) > 1)}, {ends}."]
         )
 
+    def _mean_time_text(self) -> str:
+        """Return the mean time as it follows its name, as in ``= 18.4 ± 0.4 (sampling)``."""
+        if self.unfinished and self.error > self.value:
+            # Rounded to the digits of such an error, the bound would read as 0.
+            return f"≥ {self.value:.4g}, and may be far more"
+        return f"{'≥' if self.unfinished else '='} {measurements(self)[0]}"
 
-def mean_time_text(found: Passage) -> str:
-    """Return the mean time as it follows its name, as in ``= 18.4 ± 0.4 (sampling)``."""
-    if found.unfinished and found.error > found.value:
-        # Rounded to the digits of such an error, the bound would read as 0.
-        return f"≥ {found.value:.4g}, and may be far more"
-    return f"{'≥' if found.unfinished else '='} {measurements(found)[0]}"
+    def layout(self) -> Layout:
+        variables, labels = super().layout()
+        return Layout(variables, labels | {"target": list(self.targets)})
+
+    def _draw(
+        self,
+        ax: "Axes",
+        show: str = "times",
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        """Draw the histogram of the times, the survival curve, or the places."""
+        _check_show(show, "times", "survival", "places")
+        if show == "survival":
+            curve = self.survival()
+            band(ax, curve.x, curve.value, curve.error)
+            ax.set(xlabel="time", ylabel="share that has reached no target")
+            if (curve.value > 0).any():
+                ax.set(yscale="log", ylim=(curve.value[curve.value > 0].min() / 2, 1.2))
+        elif show == "places":
+            self._draw_places(ax, coordinates)
+        else:
+            self._stacked(ax, self.samples)
+            ax.set_xlabel("first-passage time")
+        counts = {"unfinished": self.unfinished, "diverged": self.diverged}
+        others = "".join(f"; {count:,} {name}" for name, count in counts.items() if count)
+        ax.set_title(f"mean time {self._mean_time_text()}{others}", fontsize="medium")
+        if len(self.targets) > 1 and show != "survival" and ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
+
+    def _stacked(self, ax: "Axes", values: Array) -> None:
+        """Draw the density of the finished paths' `values`, with a layer for each target."""
+        ax.set_ylabel("density")
+        if not len(finished := values[self.reached >= 0]):
+            return
+        room = _ONE_VALUE * max(np.abs(finished).max(), 1)
+        edges = np.linspace(finished.min() - room, finished.max() + room, BINS + 1)
+        # The times of a map are whole numbers of its steps.
+        if (lattice := lattice_of(finished)) is not None:
+            edges = lattice.edges(finished.min(), finished.max(), MOST_BARS)
+        elif (finished == np.rint(finished[0])).all():
+            edges = finished[0] + np.array([-0.5, 0.5])
+        below = np.zeros(len(edges) - 1)
+        for index, name in enumerate(self.targets):
+            density = np.histogram(values[self.reached == index], edges)[0] / np.diff(edges)
+            above = below + density / len(values)
+            ax.stairs(
+                above, edges, baseline=below, fill=True, color=_colour(index), label=drawable(name)
+            )
+            below = above
+
+    def _draw_places(self, ax: "Axes", coordinates: Coordinates | None) -> None:
+        chosen = usual_axes(self.space) if coordinates is None else axes(self.space, coordinates)
+        if len(chosen) == 1:
+            self._stacked(ax, self.states[:, chosen[0]])
+        else:
+            for index, name in enumerate(self.targets):
+                places = self.states[self.reached == index][:, chosen[:3]]
+                colour, label = _colour(index), drawable(name)
+                ax.plot(*places.T, ".", markersize=2, color=colour, label=label, rasterized=True)
+        label_axes(ax, self.space, chosen)
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -277,7 +346,25 @@ class PassageMap(Grid):
     def _text(self) -> str:
         span = f"{self.value.min():.3g} to {self.value.max():.3g}"
         error = f"errors up to {self.error.max():.1g}"
-        return f"<{long_name(self)} on {self._size()}: {span}, {error}>{footnotes(self)}"
+        return f"<{self.long_name()} on {self._size()}: {span}, {error}>{footnotes(self)}"
+
+    def layout(self) -> Layout:
+        variables, labels = super().layout()
+        return Layout(variables, labels | {"target": list(self.targets)})
+
+    def long_name(self) -> str:
+        return f"P({self.targets[0]})"
+
+    def _draw(self, ax: "Axes", show: str = "probability", target: str | int = 0) -> None:
+        """Draw the probability of a `target`, or the mean time."""
+        _check_show(show, "probability", "times")
+        if show == "times":
+            name = "mean time (a lower bound)" if self.unfinished.any() else "mean time"
+            self._draw_cells(ax, self.mean_time, self.mean_time_error, name)
+            return
+        index = target_index(self.targets, target)
+        values, errors = self.probabilities[index], self.probabilities_error[index]
+        self._draw_cells(ax, values, errors, f"P({self.targets[index]})", vmin=0, vmax=1)
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -333,25 +420,44 @@ class Basins(Grid):
     def _text(self) -> str:
         shares = [
             f"{name} {np.mean(self.value == index):.1%}"
-            for index, name in fates(self.targets).items()
+            for index, name in _outcome_names(self.targets).items()
             if index >= 0 or (self.value == index).any()
         ]
         step = f"; {self.step_error:.1%} change with the step" if self.step_error > 0 else ""
         return f"<Basins on {self._size()}: {', '.join(shares)}{step}>"
 
+    def _draw(self, ax: "Axes", show: str = "basins") -> None:
+        """Draw each target's basin in its own colour, or the times."""
+        from matplotlib.colors import ListedColormap, Normalize
+        from matplotlib.patches import Patch
 
-def fates(targets: tuple[str, ...]) -> dict[int, str]:
+        _check_show(show, "basins", "times")
+        if show == "times":
+            self._draw_cells(ax, self.samples, None, "first-passage time")
+            return
+        names = _outcome_names(self.targets)
+        colours = ListedColormap([_colour(index) for index in sorted(names)])
+        norm = Normalize(min(names) - 0.5, max(names) + 0.5)
+        if self.space.dim == 1:
+            ax.pcolormesh(self.edges[0], [0, 1], self.value[None], cmap=colours, norm=norm)
+            ax.set(yticks=[], ylim=(-2, 3))
+        else:
+            ax.pcolormesh(*self.edges, self.value.T, cmap=colours, norm=norm, rasterized=True)
+        present = [index for index in names if (self.value == index).any()]
+        handles = [Patch(color=_colour(index), label=drawable(names[index])) for index in present]
+        ax.legend(handles=handles, loc="upper right")
+        self._label_axes(ax)
+
+
+def _outcome_names(targets: tuple[str, ...]) -> dict[int, str]:
     """Return the name of each value that `Passage.reached` can have."""
     return dict(enumerate(targets)) | {UNFINISHED: "unfinished", DIVERGED: "diverged"}
 
 
-@long_name.register
-def _map_long_name(found: PassageMap) -> str:
-    return f"P({found.targets[0]})"
+def _check_show(show: str, *known: str) -> None:
+    if show not in known:
+        raise checks.unknown("picture", show, known)
 
 
-@layout.register(Passage)
-@layout.register(PassageMap)
-def _layout_with_targets(found: Passage | PassageMap) -> Layout:
-    variables, labels = layout.dispatch(Grid if isinstance(found, Grid) else Estimate)(found)
-    return Layout(variables, labels | {"target": list(found.targets)})
+def _colour(index: int) -> str:
+    return _GREYS.get(index, f"C{index}")

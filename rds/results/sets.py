@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import attrs
 import numpy as np
@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds._support.checks import Array
 from rds._support.files import PathLike
+from rds.plot import clouds, film
+from rds.plot.labels import Coordinates, label_axes
 from rds.results.base import Result
 from rds.theory.sets import PointSet, image_of
-from rds.theory.space import Space, as_states
+from rds.theory.space import Space, as_states, axes, usual_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -80,6 +85,15 @@ class Cloud(Result, PointSet):
     def _doubts_line(self) -> str:
         causes = self.provenance.get("doubts")
         return f"\nIn doubt: {'; '.join(causes)}." if causes else ""
+
+    def _draw(
+        self,
+        ax: "Axes",
+        coordinates: Coordinates | None = None,
+        bins: int | None = None,
+        colorbar: bool = True,
+    ) -> None:
+        clouds.density(ax, self.points, self.space, coordinates, bins, colorbar=colorbar)
 
 
 @image_of.register
@@ -166,6 +180,20 @@ class BoxCover(Cloud):
         size = " × ".join(f"{side:.3g}" for side in self.sides)
         return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>{self._doubts_line()}"
 
+    def _draw(
+        self,
+        ax: "Axes",
+        coordinates: Coordinates | None = None,
+        bins: int | None = None,
+        colorbar: bool = True,
+    ) -> None:
+        chosen = usual_axes(self.space) if coordinates is None else axes(self.space, coordinates)
+        if len(chosen) > 2:
+            super()._draw(ax, coordinates, bins, colorbar)
+        else:
+            clouds.boxes(ax, self.points[:, chosen], self.sides[chosen])
+            label_axes(ax, self.space, chosen)
+
 
 @attrs.frozen(eq=False, repr=False)
 class Film(Result):
@@ -222,10 +250,12 @@ class Film(Result):
         ValueError
             If the name has another ending, or ffmpeg is needed and missing.
         """
-        from rds.plot.film import write
-
-        write(self, Path(path), fps, bins)
+        film.write(Path(path), self.times, self.points, self.space, fps, bins)
 
     def _text(self) -> str:
         frames, points, _ = self.points.shape
         return f"<Film of {points:,} points: {frames} frames up to t={self.times[-1]:g}>"
+
+    def _draw(self, ax: "Axes", frame: int = -1, bins: int | None = None) -> None:
+        edges = film.common_edges(self.points, self.space, bins)
+        film.draw_frame(ax, self.times[frame], self.points[frame], self.space, edges)

@@ -4,8 +4,8 @@ import xarray
 from matplotlib.text import Text
 
 import rds
+from rds.cli.page import page
 from rds.plot.labels import drawable
-from rds.plot.page import page
 from rds.results.curves import Convergence
 from rds.results.estimates import Distribution
 from rds.results.grids import Field

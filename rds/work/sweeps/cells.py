@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import errors
-from rds.results.base import ERROR_FIELDS, Layout, Result, layout, long_name
+from rds.results.base import ERROR_FIELDS, Layout, Result
 from rds.results.tables import unused
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.copies import Additions, with_values
@@ -91,7 +91,7 @@ def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -
     variables, labels = _layout_of(result)
     if isinstance(result, Result):
         into.provenance = into.provenance or dict(result.provenance)
-        into.names[key or "value"] = long_name(result)
+        into.names[key or "value"] = result.long_name()
     for field, (dims, values) in variables.items():
         if (array := np.array(values)).dtype.kind not in "fiub":
             raise TypeError(
@@ -109,7 +109,7 @@ def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -
 def _layout_of(result: object) -> Layout:
     """Return the variables and labels of a result, a labelled array, or plain numbers."""
     if isinstance(result, Result):
-        return layout(result)
+        return result.layout()
     if hasattr(result, "dims") and hasattr(result, "values"):
         labelled = cast("xarray.DataArray", result)
         dims = cast(tuple[str, ...], tuple(labelled.dims))

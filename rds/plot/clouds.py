@@ -1,45 +1,31 @@
 """Pictures of clouds of points."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeAlias
+import functools
+from typing import TYPE_CHECKING
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import ListedColormap, LogNorm
-from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 
 from rds._support import checks
 from rds._support.bins import bulk, lattice_of
 from rds._support.checks import Array
 from rds.plot.components import MANY_COORDINATES, principal_components
-from rds.plot.curves import band
-from rds.plot.labels import drawable, label_axes
-from rds.plot.walls import mark_absorbed
-from rds.results.grids import LATTICE, Field, Histogram, absorbed_shares
-from rds.results.sets import BoxCover, Cloud
-from rds.results.whole_error import known_error
+from rds.plot.labels import Coordinates, label_axes, mark_absorbed
 from rds.theory.confinement import is_absorbed
 from rds.theory.space import Space, axes, subspace, usual_axes
 from rds.theory.walls import NO_WALL, Wall
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import ListedColormap
+    from matplotlib.image import AxesImage
     from mpl_toolkits.mplot3d import Axes3D
 
-#: One or several coordinates, by name or by position.
-Coordinates: TypeAlias = str | int | Iterable[str | int]
-
-#: Starts at a colour that shows on white paper, so that a lone point can be seen.
-COLOURS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
 #: A set that fills no more bins than this has collapsed, and is drawn with markers.
 _FEW = 100
 _BINS, _MAX_BINS_ON_A_LINE = 400, 200
 #: Points on fewer sites than this are a few clusters, which wide bins would blur.
 _FEWEST_SITES = 4
-#: The width of a bar, as a share of its cell.
-_BAR_WIDTH = 0.8
 #: In three dimensions a point's colour shows the count in its cell, of a grid with this side.
 _CELLS_A_SIDE = 100
 
@@ -50,6 +36,15 @@ _LEAST_SIZE = 1e-3
 #: The margin about a range, as a share of its span, and about a point, as a share of its size.
 _MARGIN = 0.03
 _POINT_MARGIN = 0.1
+
+
+@functools.cache
+def colours() -> "ListedColormap":
+    """Return the colours of a density. The first shows on white, so a lone point can be seen."""
+    import matplotlib as mpl
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.16, 1, 256)))
 
 
 def limits(values: Array, period: float, wall: Wall = NO_WALL) -> tuple[float, float]:
@@ -79,7 +74,7 @@ def bin_edges(values: Array, ends: tuple[float, float], bins: int | None, usual:
     return np.linspace(*ends, (usual if bins is None else checks.whole("bins", bins)) + 1)
 
 
-def set_absorbed_apart(ax: Axes, points: Array, space: Space) -> Array:
+def set_absorbed_apart(ax: "Axes", points: Array, space: Space) -> Array:
     """Mark the walls that have absorbed some of `points`, and return those that bins should count.
 
     On a plane that is all of them, since a point still moves along its wall.
@@ -95,29 +90,38 @@ def set_absorbed_apart(ax: Axes, points: Array, space: Space) -> Array:
     return points[~absorbed.any(axis=(1, 2))] if space.dim == 1 else points
 
 
-def show_counts(ax: Axes, counts: Array, edges: list[Array], label: str | None) -> AxesImage:
+def show_counts(ax: "Axes", counts: Array, edges: list[Array], label: str | None) -> "AxesImage":
     """Show a 2-D histogram on a logarithmic scale, with a colour bar if it has a `label`."""
+    from matplotlib.colors import LogNorm
+
     filled = counts[counts > 0]
     least = filled.min() if filled.size else 1
     norm = LogNorm(least, filled.max(initial=10 * least))
     extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
     shown = np.ma.masked_equal(counts.T, 0)
     image = ax.imshow(
-        shown, COLOURS, norm, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
+        shown,
+        colours(),
+        norm,
+        origin="lower",
+        extent=extent,
+        aspect="auto",
+        interpolation="nearest",
     )
     ax.autoscale_view()
     if filled.size <= _FEW:
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         across, up = np.nonzero(counts)
-        ax.scatter(centres[0][across], centres[1][up], s=20, c=filled, cmap=COLOURS, norm=norm)
+        ax.scatter(centres[0][across], centres[1][up], s=20, c=filled, cmap=colours(), norm=norm)
     if label:
         ax.figure.colorbar(image, ax=ax, label=label)
     return image
 
 
-def _projection(cloud: Cloud, coordinates: Coordinates | None, room: int) -> tuple[Array, Space]:
+def _projection(
+    points: Array, space: Space, coordinates: Coordinates | None, room: int
+) -> tuple[Array, Space]:
     """Return the points to show on axes with `room` for so many values, and their space."""
-    points, space = cloud.points, cloud.space
     if coordinates is not None or space.dim <= MANY_COORDINATES:
         chosen = usual_axes(space) if coordinates is None else axes(space, coordinates)
         space = subspace(space, chosen)
@@ -128,23 +132,25 @@ def _projection(cloud: Cloud, coordinates: Coordinates | None, room: int) -> tup
     return components.project(points), components.labelled
 
 
-def _usual_bins(cloud: Cloud) -> int:
+def _usual_bins(points: Array) -> int:
     """Return the bins on a side. A large system has few points, which fine bins would hide."""
-    if cloud.space.dim <= MANY_COORDINATES:
+    if points.shape[1] <= MANY_COORDINATES:
         return _BINS
-    return int(np.clip(4 * np.sqrt(len(cloud)), _BINS / 8, _BINS))
+    return int(np.clip(4 * np.sqrt(len(points)), _BINS / 8, _BINS))
 
 
-def draw_cloud(
-    cloud: Cloud,
-    ax: Axes,
-    coordinates: Coordinates | None = None,
-    bins: int | None = None,
-    colorbar: bool = True,
+def density(
+    ax: "Axes",
+    points: Array,
+    space: Space,
+    coordinates: Coordinates | None,
+    bins: int | None,
+    *,
+    colorbar: bool,
 ) -> None:
-    """Draw the density of `cloud`, and say how many outliers are not in view."""
-    bins, usual = None if bins is None else checks.whole("bins", bins), _usual_bins(cloud)
-    points, space = _projection(cloud, coordinates, 3 if ax.name == "3d" else 2)
+    """Draw the density of `points`, and say how many outliers are not in view."""
+    bins, usual = None if bins is None else checks.whole("bins", bins), _usual_bins(points)
+    points, space = _projection(points, space, coordinates, 3 if ax.name == "3d" else 2)
     chosen = list(range(space.dim))
     if space.dim > 3 or (space.dim == 3) != (ax.name == "3d"):
         raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
@@ -175,7 +181,7 @@ def draw_cloud(
         bins = bins and min(bins, _MAX_BINS_ON_A_LINE)
         edge = bin_edges(points, ranges[0], bins, min(usual, _MAX_BINS_ON_A_LINE))
         counts = np.histogram(points, edge)[0]
-        ax.stairs(counts, edge, fill=True, color=COLOURS(0.6))
+        ax.stairs(counts, edge, fill=True, color=colours()(0.6))
         # With every point absorbed, there is no count to take the scale from.
         if not counts.any():
             ax.set_ylim(0.5, 10)
@@ -183,70 +189,25 @@ def draw_cloud(
     label_axes(ax, space, chosen)
 
 
-def draw_cover(cover: BoxCover, ax: Axes, coordinates: Coordinates | None = None) -> None:
-    """Draw the boxes of a cover, projected on one or two coordinates."""
-    chosen = usual_axes(cover.space) if coordinates is None else axes(cover.space, coordinates)
-    if len(chosen) > 2:
-        draw_cloud(cover, ax, coordinates)
-        return
-    centres = np.unique(cover.points[:, chosen], axis=0)
-    sides = cover.sides[chosen]
-    if len(chosen) == 1:
+def boxes(ax: "Axes", centres: Array, sides: Array) -> None:
+    """Draw equal boxes in one or two coordinates."""
+    from matplotlib.collections import PolyCollection
+
+    centres = np.unique(centres, axis=0)
+    if len(sides) == 1:
         # Intervals are drawn as boxes of height 1.
         centres = np.hstack([centres, np.zeros_like(centres)])
         sides = np.append(sides, 1)
         ax.set(yticks=[], ylim=(-4, 4))
     squares = centres[:, None] + sides / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    ax.add_collection(PolyCollection(squares, color=COLOURS(0.7), linewidth=0.3, rasterized=True))
+    ax.add_collection(PolyCollection(squares, color=colours()(0.7), linewidth=0.3, rasterized=True))
     ax.autoscale_view()
-    label_axes(ax, cover.space, chosen)
-
-
-def draw_histogram(histogram: Histogram, ax: Axes) -> None:
-    """Draw a density: a curve or bars with two errors, or an image on a logarithmic scale."""
-    if histogram.space.dim == 1:
-        draw = _bars if LATTICE in histogram.provenance else band
-        draw(ax, histogram.centres[0], histogram.value, known_error(histogram))
-        ax.set(ylabel="density", ylim=(0, None))
-        if histogram.space.walls is not None:
-            ax.set_xlim(histogram.low[0], histogram.high[0])
-    else:
-        show_counts(ax, histogram.value, histogram.edges, "density")
-    mark_absorbed(ax, absorbed_shares(histogram))
-    label_axes(ax, histogram.space, list(range(histogram.space.dim)))
-    # The cell of a site on a wall reaches beyond the wall.
-    for axis in np.flatnonzero(histogram.provenance.get(LATTICE, [])):
-        (ax.set_xlim, ax.set_ylim)[axis](histogram.low[axis], histogram.high[axis])
-
-
-def _bars(ax: Axes, x: Array, value: Array, error: Array) -> None:
-    """Draw a bar at each of the evenly spaced `x`, with two errors."""
-    spacing = x[1] - x[0] if len(x) > 1 else 1
-    # Among many bars, gaps and error bars would be finer than the picture.
-    if len(x) > _FEW:
-        edges = np.append(x - spacing / 2, x[-1] + spacing / 2)
-        bars = ax.stairs(value, edges, fill=True, alpha=0.6)
-        low, high = value - 2 * error, value + 2 * error
-        ax.fill_between(x, low, high, step="mid", color=bars.get_facecolor(), linewidth=0)
-    else:
-        ax.bar(x, value, _BAR_WIDTH * spacing, yerr=2 * error, error_kw={"linewidth": 0.8})
-    if (x == np.rint(x)).all():
-        ax.locator_params(axis="x", integer=True)
-
-
-def draw_field(field: Field, ax: Axes) -> None:
-    """Draw a function of one or two coordinates."""
-    if field.space.dim == 1:
-        ax.plot(field.centres[0], field.value)
-        ax.set_ylabel(drawable(field.name))
-    else:
-        mesh = ax.pcolormesh(*field.edges, field.value.T, cmap="viridis", rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=drawable(field.name))
-    label_axes(ax, field.space, list(range(field.space.dim)))
 
 
 def _scatter(ax: "Axes3D", points: Array, ranges: list[tuple[float, float]]) -> None:
     """Draw points in three dimensions, coloured by how crowded they are."""
+    from matplotlib.colors import LogNorm
+
     low, high = np.transpose(ranges)
     places = np.minimum((points - low) / (high - low) * _CELLS_A_SIDE, _CELLS_A_SIDE - 1)
     cells = places.astype(int) @ [1, _CELLS_A_SIDE, _CELLS_A_SIDE**2]
@@ -254,6 +215,6 @@ def _scatter(ax: "Axes3D", points: Array, ranges: list[tuple[float, float]]) -> 
     size = max(0.3, 20 * _FEW / len(points)) if len(np.unique(cells)) > _FEW else 20
     norm = LogNorm(1, max(crowding.max(), 10))
     style = {"linewidths": 0, "depthshade": False, "rasterized": True}
-    ax.scatter(*points.T, s=size, c=crowding, cmap=COLOURS, norm=norm, **style)
+    ax.scatter(*points.T, s=size, c=crowding, cmap=colours(), norm=norm, **style)
     ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])
     ax.locator_params(nbins=5)
