@@ -1,5 +1,7 @@
 """Models and helpers that several test files share."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -54,26 +56,24 @@ def increments(omega, dt, steps):
     return np.diff(omega(np.arange(steps + 1) * dt), axis=0)
 
 
-def agrees(estimate, value, error=0.0, bias=0.0):
-    """Assert agreement to four times the combined error, plus the step's bias."""
-    allowed = 4 * np.hypot(estimate.stderr, error) + bias
-    assert np.all(np.abs(estimate.value - np.asarray(value)) <= allowed), (estimate, value)
+def agrees(found, truth, *, within, errors=4, by="error", truth_error=0.0, bias=0.0):
+    """Assert that `found` is so many of its `errors` from `truth`, and that its error is small.
+
+    `found` is a result, whose error is the field `by`, or a pair of a value and its error. Make the
+    bound `within` two or three times the usual error, so that another seed passes and an error
+    that is ten times too wide does not. The truth may have a `truth_error`, and be off by a `bias`.
+    """
+    value, error = found if isinstance(found, tuple) else (found.value, getattr(found, by))
+    assert np.all(error <= within), f"The error {error} is not within {within}."
+    allowed = errors * np.hypot(error, truth_error) + bias
+    assert np.all(np.abs(value - np.asarray(truth)) <= allowed), (found, truth)
 
 
-def holds(estimate, value, within):
-    """Assert that `value` is within three whole errors, and that the error is `within` a bound."""
-    assert np.all(estimate.error <= within), (estimate, within)
-    assert np.all(np.abs(estimate.value - np.asarray(value)) <= 3 * estimate.error), (
-        estimate,
-        value,
-    )
-
-
-def has_mean(samples, mean):
-    """Assert that independent samples have a mean, to four standard errors."""
+def has_mean(samples, mean, *, within):
+    """Assert that the mean of independent `samples`, with its standard error, `agrees`."""
     samples = np.asarray(samples)
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
-    assert np.all(np.abs(samples.mean(axis=0) - mean) <= 4 * error), (samples.mean(axis=0), mean)
+    agrees((samples.mean(axis=0), error), mean, within=within)
 
 
 class Rotation(rds.MetricDynamicalSystem):
@@ -84,3 +84,44 @@ class Rotation(rds.MetricDynamicalSystem):
 
     def translate(self, t, omega):
         return (omega + t * (5**0.5 - 1) / 2) % 1
+
+
+def random_map(step, space="x"):
+    """Return the compiled cocycle of x ↦ step(x, draw), for a normal draw."""
+    members = {"space": rds.Space(*space), "noise": rds.Normal()}
+    members["step"] = lambda _, x, w: step(x, w)
+    return type("Map", (rds.RandomMap,), members)().cocycle()
+
+
+def plain_map(step, slope=None):
+    """Return the plain cocycle of x ↦ step(x, draw), with a `linearize` if given the slope."""
+
+    def run(t, omega, x):
+        product = np.ones_like(x)
+        for draw in omega(np.arange(round(t))):
+            x, product = step(x, draw), product * (slope(x) if slope else 1)
+        return x, product[:, :, None]
+
+    members = {"base": rds.BernoulliShift(rds.Normal()), "space": rds.Space("x"), "dt": 1.0}
+    members["evolve"] = lambda _, *arguments: run(*arguments)[0]
+    if slope:
+        members["linearize"] = lambda _, *arguments: run(*arguments)[1]
+    return type("Plain", (rds.Cocycle,), members)()
+
+
+@functools.cache
+def well_eigenproblem():
+    """Return the rate at which dX = (X − X³) dt + dW leaves |X| < 1, and two means of f′.
+
+    They are under the quasi-stationary law and under the quasi-ergodic one.
+    """
+    x, h = np.linspace(-1, 1, 201, retstep=True)
+    x = x[1:-1]
+    up, down = 0.5 / h**2 + (x - x**3) / (2 * h), 0.5 / h**2 - (x - x**3) / (2 * h)
+    values, vectors = np.linalg.eig(
+        np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.eye(199) / h**2
+    )
+    top = np.argmax(values.real)
+    right, left = vectors[:, top].real, np.linalg.inv(vectors)[top].real
+    slope = 1 - 3 * x**2
+    return -values[top].real, left @ slope / left.sum(), (left * right) @ slope / (left @ right)

@@ -13,11 +13,13 @@ import numpy as np
 import pytest
 
 import rds
-from examples import Rotation
+from examples import Rotation, agrees
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")]
 
 STEP = 0.04
+#: There are over a hundred estimates, in runs that are too short to measure every bias.
+SLACK = {"errors": 4.5, "bias": 1e-3}
 RECORD = np.linspace(-1000, 1000, 4001), np.random.default_rng(0).normal(size=4001)
 
 
@@ -96,18 +98,16 @@ def check_two_features(*features):
     rds.testing.check_cocycle(phi, box=rds.Box(-0.1, 0.2), examples=1, time=0.5)
 
 
-def holds(found, exact, index=()):
-    assert abs(np.asarray(found.value)[index] - exact) < 4.5 * np.asarray(found.error)[index] + 1e-3
-
-
-def exponents(phi, size, **options):
+def exponents(phi, size, within, **options):
     found = rds.lyapunov_spectrum(phi, [0, 0], time=10 * size, paths=4 * size, **options)
-    holds(found, -0.5, np.argmin(np.abs(found.value + 0.5)))
+    index = np.argmin(np.abs(found.value + 0.5))
+    agrees((found.value[index], found.error[index]), -0.5, within=within, **SLACK)
 
 
 def mean(phi, size, **options):
     sizes = {"time": 20 * size, "paths": 4 * size}
-    holds(rds.stationary_mean(phi, [0, 0], lambda x: x[0] ** 2, **sizes, **options), 0.25)
+    found = rds.stationary_mean(phi, [0, 0], lambda x: x[0] ** 2, **sizes, **options)
+    agrees(found, 0.25, within=0.1 / size, **SLACK)
 
 
 def cloud(phi, size):
@@ -119,18 +119,19 @@ def cloud(phi, size):
 
 def exit_time(phi, size):
     # The mean time from 0 to one standard deviation on either side, by quadrature.
-    holds(rds.first_passage(phi, [0, 0], lambda x: abs(x[0]) > 0.5, paths=100 * size), 1.19150)
+    found = rds.first_passage(phi, [0, 0], lambda x: abs(x[0]) > 0.5, paths=100 * size)
+    agrees(found, 1.19150, within=0.25 / size**0.5, **SLACK)
 
 
 def conditioned(phi, size):
     # x² − ¼ is an eigenfunction that vanishes on the boundary.
     options = {"inside": lambda x: abs(x[0]) < 0.5, "time": size, "paths": 256 * size // 2}
-    holds(rds.escape_rate(phi, [0, 0], **options), 1)
+    agrees(rds.escape_rate(phi, [0, 0], **options), 1, within=0.9 / size**0.5, **SLACK)
 
 
 def correlation(phi, size):
     found = rds.autocorrelation(phi, [0, 0], "x", lags=[0, 2], time=40 * size, paths=2 * size)
-    holds(found, 0.25 / np.e, 1)
+    agrees((found.value[1], found.error[1]), 0.25 / np.e, within=0.035, **SLACK)
 
 
 def stored_on_workers(phi, size, store):
@@ -148,6 +149,8 @@ ANALYSES = {
     "correlation": correlation,
     "store": stored_on_workers,
 }
+#: The bounds on the exponent's error, where a feature makes it larger than Heun's step does.
+EXPONENT_ERRORS = {"wall": 0.005, "reset": 0.12, "relay": 0.08, "implicit": 0.012, "python": 0.15}
 #: The pairs that are refused, each with a part of its message. docs/limits.md lists them too.
 REFUSED = {
     ("reset", "float32"): "float32 does not go with resets",
@@ -165,7 +168,8 @@ def test_a_pair_works_or_is_refused_with_the_reason(first, second, tmp_path):
     def attempt():
         if second not in ANALYSES:
             return check_two_features(first, second)
-        more = [tmp_path] if second == "store" else []
+        bound = [EXPONENT_ERRORS.get(first, 1e-4)]
+        more = {"store": [tmp_path], "exponents": bound, "extrapolate": bound}.get(second, [])
         return ANALYSES[second](cocycle_of(first), 1 if first == "python" else 4, *more)
 
     if (first, second) in REFUSED:

@@ -13,7 +13,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import rds
-from examples import holds, sde
+from examples import agrees, sde
 
 POINTS = 100_001
 STEP = 0.01
@@ -156,7 +156,7 @@ def solved(number):
 )
 def test_a_random_model_has_its_value(number):
     found, truth = solved(number)
-    holds(found, truth, within=0.15 * abs(truth))
+    agrees(found, truth, within=0.15 * abs(truth), errors=3)
 
 
 if __name__ == "__main__":

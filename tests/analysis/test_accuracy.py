@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rds
-from examples import sde
+from examples import agrees, sde
 from rds import models
 from rds.estimation import accuracy
 
@@ -17,16 +17,11 @@ def square(x):
     return x[0] ** 2
 
 
-def assert_reached(found, truth, tolerance):
-    assert np.all(found.error <= tolerance)
-    assert np.all(np.abs(found.value - np.asarray(truth)) <= 4 * found.error), (found, truth)
-
-
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
 @pytest.mark.slow
 def test_the_step_follows_the_tolerance_and_is_a_decimal(tolerance):
     found = rds.lyapunov_spectrum(OU, 0, tolerance=tolerance)
-    assert_reached(found, -1, tolerance)
+    agrees(found, -1, within=tolerance)
     step = found.provenance["step"]
     assert decimal.Decimal(str(step)).normalize().as_tuple().digits in [(1,), (2,), (5,)]
     # Heun's bias is a sixth of the step's square, so a much smaller step would be a waste.
@@ -36,7 +31,7 @@ def test_the_step_follows_the_tolerance_and_is_a_decimal(tolerance):
 @pytest.mark.slow
 def test_the_choices_are_reported_and_give_the_same_value_again():
     found = rds.stationary_mean(OU, 0, square, tolerance=0.005)
-    assert_reached(found, 0.5, 0.005)
+    agrees(found, 0.5, within=0.005)
     chosen = found.provenance
     assert f"{chosen['scheme']!r} at step {chosen['step']:g}, transient" in str(found)
     phi = OU.discretize(chosen["step"], chosen["scheme"])
@@ -47,20 +42,20 @@ def test_the_choices_are_reported_and_give_the_same_value_again():
 @pytest.mark.parametrize("rate", [1e-2, 1e3])
 def test_any_scale_of_time(rate):
     model = models.OrnsteinUhlenbeck(a=rate, sigma=rate**0.5)
-    assert_reached(rds.stationary_mean(model, 0, square, tolerance=0.01), 0.5, 0.01)
+    agrees(rds.stationary_mean(model, 0, square, tolerance=0.01), 0.5, within=0.01)
 
 
 def test_a_stiff_model_gets_the_implicit_scheme():
     model = sde(lambda x: [-x[0], -1e4 * (x[1] - x[0])], lambda x: [[1], [0]], "xy")
     found = rds.stationary_mean(model, [0, 0], square, tolerance=0.003)
-    assert_reached(found, 0.5, 0.003)
+    agrees(found, 0.5, within=0.003)
     assert found.provenance["scheme"] == "implicit"
 
 
 def test_a_map_has_only_its_time_chosen():
     found = rds.lyapunov_spectrum(models.KickedRotor(), [0, 0], tolerance=0.003)
     long = rds.lyapunov_spectrum(models.KickedRotor().cocycle(), [0, 0], time=30_000, seed=1)
-    assert_reached(found, long.value, 0.003)
+    agrees(found, long.value, within=0.003)
     assert "step" not in str(found)
 
 
@@ -68,7 +63,7 @@ def test_a_map_has_only_its_time_chosen():
 def test_a_random_ode():
     model = models.Autoparametric(sigma=0.1)
     found = rds.lyapunov_spectrum(model.random_ode(1.0), [0] * 4, count=1, tolerance=0.003)
-    assert_reached(found, model.single_mode_exponent().value, 0.003)
+    agrees(found, model.single_mode_exponent().value, within=0.003)
 
 
 def test_a_scheme_that_is_part_of_the_model_is_kept():
@@ -82,15 +77,15 @@ def test_a_scheme_that_is_part_of_the_model_is_kept():
         default_scheme = Reflecting()
 
     found = rds.stationary_mean(Reflected(), 1, "x", tolerance=0.01)
-    assert_reached(found, np.pi**-0.5, 0.01)
+    agrees(found, np.pi**-0.5, within=0.01)
 
 
 def test_a_tolerance_out_of_reach_stops_and_says_what_it_would_take(monkeypatch):
     monkeypatch.setattr(accuracy, "BUDGET", 2e8)
     with pytest.warns(rds.AccuracyWarning, match=r"out of reach: it would take about time=\de\+"):
         found = rds.stationary_mean(OU, 0, square, tolerance=1e-7)
-    assert 1e-7 < found.error < 0.1
-    assert abs(found.value - 0.5) < 4 * found.error
+    assert found.error > 1e-7
+    agrees(found, 0.5, within=0.1)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,13 @@ def test_attractors(phi):
 def test_exponents_and_averages(phi):
     options = {"time": 20, "paths": 8, "transient": 30}
     assert_allclose(rds.lyapunov_spectrum(phi, BOX, **options).value, RATES, atol=1e-6)
-    agrees(rds.finite_time_exponents(phi, BOX, time=100, paths=4), -0.5, bias=0.01)
+    agrees(
+        rds.finite_time_exponents(phi, BOX, time=100, paths=4),
+        -0.5,
+        within=0.002,
+        by="stderr",
+        bias=0.01,
+    )
     field = rds.finite_time_field(phi, phi.base.sample(), BOX, time=100, resolution=2)
     assert_allclose(field.value, -0.5, atol=0.01)
     assert rds.moment_exponent(phi, BOX, 2, time=8, paths=16, transient=30).value == pytest.approx(
@@ -76,8 +82,8 @@ def test_exponents_and_averages(phi):
     )
     found = rds.oseledets_vectors(phi, phi.base.sample(), [0, 0], transient=30)
     assert abs(found.vectors[0, 1, 1]) == pytest.approx(1)
-    agrees(rds.rotation_number(phi, BOX, **options), 0, bias=np.pi / 20)
-    agrees(rds.stationary_mean(phi, BOX, "x", **options), 0)
+    agrees(rds.rotation_number(phi, BOX, **options), 0, within=0.03, by="stderr", bias=np.pi / 20)
+    agrees(rds.stationary_mean(phi, BOX, "x", **options), 0, within=0.08, by="stderr")
     assert rds.stationary_density(
         phi, BOX, "x", bins=1, limits=(-5, 5), **options
     ).value == pytest.approx(0.1)

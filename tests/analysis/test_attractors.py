@@ -116,7 +116,7 @@ def test_the_sample_measure_of_a_linear_flow_is_uniform_on_the_image(ax):
     attractor = rds.PullbackAttractor(OU, rds.Box(0, 1), time=0.01)
     ends = OU.pullback(0.01, OMEGA, [[0], [0.5]])[:, 0]
     found = rds.sample_measure(attractor, OMEGA, points=200_000, bins=10, limits=ends)
-    agrees(found, np.exp(0.01))
+    agrees(found, np.exp(0.01), within=0.025, by="stderr")
     assert found.outside == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(200_000))
     assert found.plot(ax).get_xlabel() == "$x$"
 
@@ -157,7 +157,7 @@ def test_a_film_follows_one_forward_run(tmp_path, ax, monkeypatch):
 def test_synchronisation_of_a_linear_flow(ax):
     times = np.array([0, 5, 20])
     found = rds.synchronization(OU, OMEGA, rds.Box(0, 1), times, points=4000)
-    agrees(found, np.exp(-times) / 3)
+    agrees(found, np.exp(-times) / 3, within=0.012, by="stderr")
     assert_allclose(found.diameter, found.diameter[0] * np.exp(-times), rtol=1e-4)
     assert_array_equal(found.together, [0, 0, 1])
     assert found.plot(ax).get_yscale() == "log"
@@ -185,8 +185,13 @@ def test_stationary_density_and_mean_of_the_pitchfork(ax):
     x = np.linspace(-4, 4, 32_000, endpoint=False) + 4 / 32_000
     density = np.exp(x**2 - x**4 / 2)
     density /= density.sum() * 8 / 32_000
-    agrees(found, density[8000:24_000].reshape(16, -1).mean(axis=1))
-    agrees(rds.stationary_mean(phi, 0, lambda x: 1 - 3 * x[0] ** 2), -1.6803949087)
+    agrees(found, density[8000:24_000].reshape(16, -1).mean(axis=1), within=0.01, by="stderr")
+    agrees(
+        rds.stationary_mean(phi, 0, lambda x: 1 - 3 * x[0] ** 2),
+        -1.6803949087,
+        within=0.02,
+        by="stderr",
+    )
     assert found.plot(ax).get_ylabel() == "density"
 
 
@@ -194,7 +199,7 @@ def test_a_two_dimensional_density_on_the_plane_is_gaussian():
     phi = models.Autoparametric().discretize(0.01, "heun")
     found = rds.stationary_density(phi, [0] * 4, ["v1", "v2"], bins=4, limits=[(-2, 2), (-2, 2)])
     shares = [np.diff(stats.norm.cdf(found.edges[0], scale=v**0.25)) for v in (2, 8)]
-    agrees(found, np.outer(*shares))
+    agrees(found, np.outer(*shares), within=0.002, by="stderr")
 
 
 # Stationary means at σ = 2 by an independent Monte Carlo program, and an exact balance of power.
@@ -213,12 +218,24 @@ def test_a_two_dimensional_density_on_the_plane_is_gaussian():
 )
 def test_stationary_means_of_the_block_and_pendulum(observable, value, error):
     phi = models.Autoparametric().discretize(0.005, "heun")
-    agrees(rds.stationary_mean(phi, [0, 0, 1, 0], observable, time=2000), value, error)
+    agrees(
+        rds.stationary_mean(phi, [0, 0, 1, 0], observable, time=2000),
+        value,
+        within=0.06,
+        by="stderr",
+        truth_error=error,
+    )
 
 
 def test_a_mean_does_not_keep_time_with_a_forcing():
     clock = sde(lambda x: [2 * np.pi], space=[rds.Angle("phase")]).discretize(0.01)
-    agrees(rds.stationary_mean(clock, 0, lambda x: np.cos(x[0]), time=20_000, paths=1), 0, 1e-3)
+    agrees(
+        rds.stationary_mean(clock, 0, lambda x: np.cos(x[0]), time=20_000, paths=1),
+        0,
+        within=0.0004,
+        by="stderr",
+        truth_error=1e-3,
+    )
 
 
 class Cantor(rds.RandomMap):
@@ -237,7 +254,7 @@ def test_both_dimensions_of_a_bakers_map(ax):
     found = rds.correlation_dimension(
         rds.PullbackAttractor(phi, rds.Box(0, 1), 30_000, 25)(phi.base.sample())
     )
-    assert abs(found.value - exact) < 2 * found.stderr < 0.1
+    agrees(found, exact, within=0.05, errors=2, by="stderr")
     assert "scaling range" in str(found.plot(ax).get_legend_handles_labels())
 
 
@@ -247,7 +264,7 @@ def test_correlation_dimension_of_plain_sets(dimension):
     torus = rds.Space(rds.Angle("a"), rds.Angle("b"))
     for radii in (None, (0.05, 0.5)):
         found = rds.correlation_dimension(x, torus, radii=radii)
-        assert abs(found.value - dimension) <= 4 * found.stderr < 0.2
+        agrees(found, dimension, within=0.05, by="stderr")
 
 
 @pytest.mark.slow
@@ -255,7 +272,7 @@ def test_kaplan_yorke_dimension_of_the_block_and_pendulum_bounds_the_correlation
     runs = [rds.lyapunov_spectrum(PAPER, [0, 0, 1, 0], time=300, seed=seed) for seed in range(20)]
     found = [rds.kaplan_yorke_dimension(run) for run in runs]
     values = np.array([each.value for each in found])
-    assert abs(values.mean() - 1.930) < 4 * np.hypot(0.002, found[0].stderr / np.sqrt(20))
+    agrees((values.mean(), found[0].stderr / np.sqrt(20)), 1.930, within=0.01, truth_error=0.002)
     assert values.std(ddof=1) == pytest.approx(found[0].stderr, rel=4 / np.sqrt(2 * 19))
     cloud = rds.PullbackAttractor(PAPER, ROOMY, 10_000, 60)(OMEGA)
     assert 0.9 < rds.correlation_dimension(cloud).value < values.mean()

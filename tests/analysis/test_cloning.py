@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rds
+from examples import agrees
 from rds.estimation import cloning
 
 Q = np.array([[-1.0, 1, 0], [0.5, -1.5, 1], [2, 0, -2]])
@@ -27,8 +28,7 @@ def test_the_moment_exponent_under_a_chain_is_the_top_eigenvalue(p, options):
     exact = np.linalg.eigvals(Q + p * np.diag(RATES)).real.max() + (0.3 * p) ** 2 / 2
     phi = Switched().discretize(0.01)
     found = rds.moment_exponent(phi, [0, 0], p, time=60, paths=2400, whole_error=False, **options)
-    assert found.stderr < 0.01
-    assert abs(found.value - exact) < 4 * found.stderr
+    agrees(found, exact, within=0.01, by="stderr")
 
 
 @pytest.mark.parametrize("noise", [rds.OUShift(1), rds.PhaseShift(1, 0.1) * rds.WienerShift(0)])

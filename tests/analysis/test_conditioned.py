@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rds
-from examples import holds, sde
+from examples import agrees, sde, well_eigenproblem
 from rds.analysis import conditioning
 from rds.estimation import cloning
 from rds.work.moves import pieces
@@ -25,23 +25,8 @@ def positive(x):
     return x[0] > 0
 
 
-def agrees(found, exact):
-    return bool(np.all(np.abs(found.value - exact) < 4 * found.error))
-
-
-@functools.cache
-def well_eigenproblem():
-    """Return the rate, and the means of f′ under the quasi-stationary and quasi-ergodic laws."""
-    x, h = np.linspace(-1, 1, 201, retstep=True)
-    x = x[1:-1]
-    up, down = 0.5 / h**2 + (x - x**3) / (2 * h), 0.5 / h**2 - (x - x**3) / (2 * h)
-    values, vectors = np.linalg.eig(
-        np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.eye(199) / h**2
-    )
-    top = np.argmax(values.real)
-    right, left = vectors[:, top].real, np.linalg.inv(vectors)[top].real
-    slope = 1 - 3 * x**2
-    return -values[top].real, left @ slope / left.sum(), (left * right) @ slope / (left @ right)
+def rate_of(found):
+    return found.provenance["escape_rate"], found.provenance["escape_rate_error"]
 
 
 class Dying(rds.ItoSDE):
@@ -83,17 +68,18 @@ def test_the_exponent_is_quasi_ergodic_and_the_mean_quasi_stationary():
     phi = WELL.discretize(0.02)
     spectrum = rds.lyapunov_spectrum(phi, 0, inside=between, **SMALL)
     mean = rds.stationary_mean(phi, 0, lambda x: 1 - 3 * x[0] ** 2, inside=between, **SMALL)
-    assert agrees(spectrum, along_lines) and not agrees(spectrum, of_survivors)
-    assert agrees(mean, of_survivors) and not agrees(mean, along_lines)
-    record = spectrum.provenance
-    assert abs(record["escape_rate"] - rate) < 4 * record["escape_rate_error"] < 0.3
+    agrees(spectrum, along_lines, within=0.05)
+    agrees(mean, of_survivors, within=0.04)
+    assert abs(spectrum.value - of_survivors) > 4 * spectrum.error
+    assert abs(mean.value - along_lines) > 4 * mean.error
+    agrees(rate_of(spectrum), rate, within=0.075)
     assert "quasi-ergodic" in repr(spectrum) and "quasi-stationary" in repr(mean)
 
 
 def test_the_density_before_absorption():
     phi = Dying().discretize(0.02)
     found = rds.stationary_density(phi, 1, "n", inside=positive, bins=6, limits=(0, 3), **SMALL)
-    assert agrees(found, -np.diff(np.exp(-(found.edges[0] ** 2))) / 0.5)
+    agrees(found, -np.diff(np.exp(-(found.edges[0] ** 2))) / 0.5, within=0.012)
     assert found.value.sum() * 0.5 + found.outside == pytest.approx(1)
 
 
@@ -117,15 +103,13 @@ def test_a_chaotic_map_on_the_circle():
         Doubling().cocycle(), 0, inside=lambda x: abs(x[0]) < np.pi / 2, paths=1024, time=40
     )
     assert found.value == pytest.approx(np.log(2))
-    assert (
-        abs(found.provenance["escape_rate"] - np.log(2)) < 4 * found.provenance["escape_rate_error"]
-    )
+    agrees(rate_of(found), np.log(2), within=0.02)
 
 
 def test_along_and_across_a_plane():
     model = sde(lambda x: [x[0] - x[0] ** 3, -3 * x[0] ** 2 * x[1]], lambda x: [[1], [0]], "xy")
     run = functools.partial(rds.lyapunov_spectrum, model.discretize(0.01), [0, 0], inside=between)
-    assert agrees(run(across=["y"], **QUICK), well_eigenproblem()[2] - 1)
+    agrees(run(across=["y"], **QUICK), well_eigenproblem()[2] - 1, within=0.025)
 
 
 def test_the_bias_of_small_populations_is_taken_out():
@@ -133,7 +117,7 @@ def test_the_bias_of_small_populations_is_taken_out():
     inside = lambda x: abs(x[0]) < np.pi / 2  # noqa: E731
     with pytest.warns(rds.AccuracyWarning, match="Populations of 20 paths are too small"):
         found = rds.escape_rate(Doubling().cocycle(), 0, inside=inside, paths=320, time=400)
-    assert abs(found.value - np.log(2)) < 4 * found.stderr < 0.02
+    agrees(found, np.log(2), within=0.005, by="stderr")
     assert found.error > 0.01
 
 
@@ -195,8 +179,8 @@ def test_copies_keep_the_state_of_a_markov_chain():
     # Populations of 32 would leave a bias of two sampling errors, so this takes the default size.
     phi = Switched().discretize(0.02)
     found = rds.lyapunov_spectrum(phi, 1, inside=positive, time=16, whole_error=False)
-    assert agrees(found, -3 / 5)
-    assert abs(found.provenance["escape_rate"] - 1) < 4 * found.provenance["escape_rate_error"]
+    agrees(found, -3 / 5, within=0.04)
+    agrees(rate_of(found), 1, within=0.015)
 
 
 @pytest.mark.slow
@@ -209,7 +193,7 @@ def test_a_plain_cocycle_is_watched_on_a_grid_whose_error_is_measured():
 
     found = rds.escape_rate(Brownian(), 0, inside=lambda x: abs(x[0]) < 0.4, paths=256, time=0.5)
     assert found.step_error > found.stderr
-    assert agrees(found, np.pi**2 / 8 / 0.4**2)
+    agrees(found, np.pi**2 / 8 / 0.4**2, within=4)
 
 
 def pulled(speed, sigma=1.0):
@@ -223,7 +207,7 @@ def test_a_slow_bias_on_a_half_line_is_in_the_error(speed, sigma):
     phi, mean = pulled(speed, sigma).discretize(0.05 * (sigma / speed) ** 2), 2 * sigma**2 / speed
     runs = [rds.stationary_mean(phi, mean / 2, "x", inside=positive, seed=s) for s in range(3)]
     means = [(run.value, run.error) for run in runs]
-    rates = [(run.provenance["escape_rate"], run.provenance["escape_rate_error"]) for run in runs]
+    rates = [rate_of(run) for run in runs]
     for found, truth in (means, mean), (rates, (speed / sigma) ** 2 / 2):
         values, errors = np.transpose(found)
         assert (abs(values - truth) < 2 * errors).all()
@@ -262,14 +246,14 @@ def test_populations_with_a_few_ancestors_are_refused():
 def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():
     phi = sde(lambda x: [-x[0], 0], lambda x: np.eye(2), "xy").discretize(0.02)
     found = rds.escape_rate(phi, [1, 0], inside=positive, time=20, paths=512)
-    assert abs(found.value - 1) < 2 * found.error < 0.1
+    agrees(found, 1, within=0.05, errors=2)
 
 
 @pytest.mark.slow
 def test_a_thin_gap_ends_the_region_and_a_tiny_hole_is_refused():
     line = sde(lambda x: [0], lambda x: [[1]]).discretize(0.01)
     found = rds.escape_rate(line, 0.5, inside=lambda x: 1e-6 < abs(x[0]) < 1, time=8, paths=1024)
-    holds(found, np.pi**2 / 2, within=0.15)
+    agrees(found, np.pi**2 / 2, within=0.15, errors=3)
     plane = sde(lambda x: -x, lambda x: np.eye(2), "xy").discretize(0.01)
     with pytest.raises(ValueError, match="finer than what the noise does"):
         rds.escape_rate(plane, [1, 0], inside=lambda x: x @ x > 1e-6, time=4, paths=256)

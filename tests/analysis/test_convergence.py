@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from examples import Shear, sde
+from examples import Shear, agrees, sde
 from rds import models
 from rds.analysis.observables import Bins
 
@@ -136,7 +136,7 @@ def test_the_dimension_of_an_unconverged_cloud_warns_after_a_file_and_a_conjugac
 @pytest.mark.parametrize(("model", "dimension"), [(VAN_DER_POL, 1), (PITCHFORK, 0)])
 def test_the_dimension_of_a_converged_cloud_is_silent(model, dimension):
     found = rds.correlation_dimension(pullback(model, points=2000, time=50))
-    assert abs(found.value - dimension) <= 2 * found.error < 0.2
+    agrees(found, dimension, within=0.1, errors=2)
 
 
 def test_a_failing_derivative_does_not_fail_a_pullback():
@@ -161,7 +161,7 @@ def test_the_error_of_a_dimension_holds_the_bias_of_edges_and_curvature(dim):
     sphere /= np.linalg.norm(sphere, axis=1, keepdims=True)
     for points in (random.random((2000, dim)), random.normal(size=(2000, dim)), sphere):
         found = rds.correlation_dimension(points)
-        assert abs(found.value - dim) < 2 * found.error < 0.25 * dim
+        agrees(found, dim, within=dim / 8, errors=2)
     plain = rds.correlation_dimension(sphere, whole_error=False)
     assert (plain.value, plain.stderr, plain.error) == (found.value, found.stderr, found.stderr)
     assert "sampling only" in repr(plain)
@@ -170,7 +170,7 @@ def test_the_error_of_a_dimension_holds_the_bias_of_edges_and_curvature(dim):
 def test_too_few_points_for_the_dimension():
     with warns("too few for this dimension"):
         found = rds.correlation_dimension(np.random.default_rng(0).random((3000, 8)))
-    assert abs(found.value - 8) < 2 * found.error
+    agrees(found, 8, within=3, errors=2)
 
 
 @pytest.mark.parametrize(

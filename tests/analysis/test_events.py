@@ -41,14 +41,14 @@ class Circle(rds.ItoSDE):
 def test_the_noisy_rate_has_a_bias_of_first_order():
     # Watching the grid alone would be 0.05 too low.
     found = rds.event_rate(NOISY, 0, "spike", paths=256, whole_error=False)
-    agrees(found, 0.408433, bias=0.1 * NOISY.dt)
+    agrees(found, 0.408433, within=0.002, by="stderr", bias=0.1 * NOISY.dt)
 
 
 def test_a_periodic_rate_is_within_its_error_and_a_silent_cell_has_one():
     rates = [
         rds.event_rate(Cells().flow(0.01), [0] * 3, "spikes", guards=k, paths=2) for k in (0, 2)
     ]
-    assert abs(rates[0].value - 1 / np.log(6)) < 2 * rates[0].error < 0.01
+    agrees(rates[0], 1 / np.log(6), within=0.005, errors=2)
     assert rates[1].value == 0 < rates[1].error
 
 
@@ -56,7 +56,12 @@ def test_elastic_impacts_come_at_rices_rate():
     gap = 0.5 / (0.5 / (2 * 0.1**0.5))
     exact = np.exp(-(gap**2) / 2) / (2 * np.pi * stats.norm.cdf(gap))
     phi = ImpactOscillator(restitution=1).discretize(0.02)
-    agrees(rds.event_rate(phi, [0, 0], "impact", paths=256, whole_error=False), exact)
+    agrees(
+        rds.event_rate(phi, [0, 0], "impact", paths=256, whole_error=False),
+        exact,
+        within=0.0015,
+        by="stderr",
+    )
 
 
 def test_each_impact_shrinks_areas_by_the_square_of_its_restitution():

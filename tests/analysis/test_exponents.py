@@ -51,8 +51,10 @@ def test_error_bars_have_the_right_size():
     phi = linear([[0.25]], lambda x: [x]).discretize(0.01)
     for paths in (1, 32):
         runs = [rds.lyapunov_spectrum(phi, 0, time=32, paths=paths, seed=s) for s in range(60)]
-        has_mean([run.stderr[0] ** 2 for run in runs], 1 / (32 * paths))
-        has_mean([(run.value[0] + 0.25) ** 2 for run in runs], 1 / (32 * paths))
+        has_mean([run.stderr[0] ** 2 for run in runs], 1 / (32 * paths), within=0.004 / paths)
+        has_mean(
+            [(run.value[0] + 0.25) ** 2 for run in runs], 1 / (32 * paths), within=0.015 / paths
+        )
 
 
 def test_paths_that_are_one_orbit_do_not_fake_precision():
@@ -63,7 +65,7 @@ def test_paths_that_are_one_orbit_do_not_fake_precision():
     phi = sde(lorenz, space="xyz").discretize(0.002)
     top = rds.lyapunov_spectrum(phi, [1, 1, 20], time=500, paths=8, count=1)
     assert top.stderr > 1e-3
-    agrees(top, 0.9059, 4e-4)
+    agrees(top, 0.9059, within=0.05, by="stderr", truth_error=4e-4)
 
 
 def test_paths_and_vectors_do_not_affect_each_other():

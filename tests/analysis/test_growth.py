@@ -32,7 +32,7 @@ def test_a_coarse_step_extrapolates_to_the_spectral_exponent_within_a_tolerance(
     phi = models.Autoparametric(sigma=2).discretize(0.05)
     found = rds.lyapunov_spectrum(phi, [0] * 4, time=200, count=1, extrapolate=True, tolerance=5e-4)
     assert found.stderr <= 5e-4 < found.running_stderr[31]
-    agrees(found, 0.394909, bias=0.05**2 / 4)
+    agrees(found, 0.394909, within=0.0012, by="stderr", bias=0.05**2 / 4)
     assert found.bias == pytest.approx(-0.0151, abs=0.001)
     assert found.times[-1] == found.provenance["time"] > 200
     assert_allclose(found.plot(ax).lines[0].get_ydata()[-1], found.value)
@@ -55,15 +55,15 @@ def test_a_short_transient_is_noticed():
     phi = models.MultiplicativePitchfork().discretize(0.01)
     with pytest.warns(rds.AccuracyWarning, match="transient was too short"):
         rds.lyapunov_spectrum(phi, 1e-10, time=100)
-    agrees(rds.lyapunov_spectrum(phi, 1e-10, time=100, transient=50), -2)
+    agrees(rds.lyapunov_spectrum(phi, 1e-10, time=100, transient=50), -2, within=0.03, by="stderr")
 
 
 def test_finite_time_exponents_of_geometric_brownian_motion_are_normal(ax):
     phi = models.GeometricBrownianMotion(0.2, 1).discretize(0.001)
     found = rds.finite_time_exponents(phi, 1, time=4, paths=2000)
     assert_allclose(found.samples, 0.2 + phi.base.samples(2000)(4)[:, 0] / 4, atol=0.005)
-    has_mean((found.samples - 0.2) ** 2, 1 / 4)
-    agrees(found, 0.2)
+    has_mean((found.samples - 0.2) ** 2, 1 / 4, within=0.02)
+    agrees(found, 0.2, within=0.03, by="stderr")
     assert found.plot(ax).get_xlabel() == "finite-time exponent"
 
 
@@ -94,7 +94,7 @@ def test_the_field_is_exact_for_the_pitchfork_and_matches_differences_for_the_pe
 def test_moment_exponents_of_geometric_brownian_motion_where_plain_averages_fail(ax):
     phi = models.GeometricBrownianMotion(0.1, 0.5).discretize(0.01)
     found = rds.moment_exponent(phi, 0, [-2, 0, 2], time=200, paths=2000, whole_error=False)
-    agrees(found, [0.3, 0, 0.7], bias=0.002)
+    agrees(found, [0.3, 0, 0.7], within=0.004, by="stderr", bias=0.002)
     assert found.stderr.max() < 0.005
     plain = np.log(np.mean(phi(200, phi.base.samples(2000), 1) ** 2)) / 200
     assert plain < 0.6
@@ -106,7 +106,7 @@ def test_moment_exponents_of_the_single_mode():
     phi = models.Autoparametric(sigma=0.5).discretize(0.05, "heun")
     options = {"across": ["u1", "u2"], "paths": 2000, "whole_error": False}
     found = rds.moment_exponent(phi, [0] * 4, [-2, -1, 1, 2], **options)
-    agrees(found, [0.2, 0.031437, 0.099830, 0.3137996885], bias=0.001)
+    agrees(found, [0.2, 0.031437, 0.099830, 0.3137996885], within=0.004, by="stderr", bias=0.001)
     assert found.stderr.max() < 0.003
 
 
@@ -117,7 +117,13 @@ def test_copies_carry_the_memory_of_coloured_noise():
         def field(self, x, z):
             return z * x
 
-    agrees(rds.moment_exponent(Coloured().flow(), 0, 2, time=100, paths=1000), 0.5, bias=0.002)
+    agrees(
+        rds.moment_exponent(Coloured().flow(), 0, 2, time=100, paths=1000),
+        0.5,
+        within=0.012,
+        by="stderr",
+        bias=0.002,
+    )
 
 
 def test_too_few_paths_for_a_moment_are_refused():
@@ -151,7 +157,7 @@ def test_a_moment_that_no_population_can_hold_is_refused(power, p):
 )
 def test_the_error_of_a_moment_covers_the_bias_of_few_ancestors(power, p, exact, most):
     found = driven_moment(power, p)
-    assert abs(found.value - exact) < 2 * found.error < 2 * most
+    agrees(found, exact, within=most, errors=2)
 
 
 def parallel(a, b):
@@ -177,17 +183,29 @@ def test_oseledets_vectors_are_covariant_and_grow_at_their_exponents(ax):
     moved = found.vectors[:-1] @ jacobians.mT
     assert parallel(moved, found.vectors[1:]) < 1e-9
     rates = np.log(np.linalg.norm(moved, axis=2)).reshape(20, 100, 4).mean(axis=1)
-    has_mean(rates, [0.3071, -0.3302, -0.4804, -1.1752])
+    has_mean(rates, [0.3071, -0.3302, -0.4804, -1.1752], within=0.05)
     assert len(found.plot(ax).lines) == 3
 
 
 def test_rotation_numbers_in_closed_form():
     # A washboard without noise turns at √(a² − 1), and a linear focus at its frequency.
     washboard = sde(lambda x: 3 + np.sin(x), space=[rds.Angle("theta")]).discretize(0.01)
-    agrees(rds.rotation_number(washboard, rds.Box(-3, 3), "theta"), np.sqrt(8), bias=1e-4)
+    agrees(
+        rds.rotation_number(washboard, rds.Box(-3, 3), "theta"),
+        np.sqrt(8),
+        within=8e-5,
+        by="stderr",
+        bias=1e-4,
+    )
     focus = sde(lambda x: [4 * x[1], -9 * x[0]], lambda x: 0.1 * x[:, None], "xy").discretize(0.001)
-    agrees(rds.rotation_number(focus, rds.Box(1, 2), ["x", "y"], time=200), -6, bias=2e-3)
-    agrees(rds.rotation_number(focus, [0, 0], time=100), -6, bias=1e-4)
+    agrees(
+        rds.rotation_number(focus, rds.Box(1, 2), ["x", "y"], time=200),
+        -6,
+        within=5e-6,
+        by="stderr",
+        bias=2e-3,
+    )
+    agrees(rds.rotation_number(focus, [0, 0], time=100), -6, within=4e-5, by="stderr", bias=1e-4)
     with pytest.raises(ValueError, match="names no angle"):
         rds.rotation_number(PAPER, [0] * 4, "v1")
 
@@ -195,7 +213,13 @@ def test_rotation_numbers_in_closed_form():
 def test_a_rotation_number_is_the_mean_of_the_angles_drift():
     phi = sde(lambda x: 0.8 + np.sin(x), lambda x: [[1]], [rds.Angle("theta")]).discretize(0.01)
     mean = rds.stationary_mean(phi, 0, lambda x: 0.8 + np.sin(x[0]), seed=1)
-    agrees(rds.rotation_number(phi, 0, "theta"), mean.value, mean.stderr)
+    agrees(
+        rds.rotation_number(phi, 0, "theta"),
+        mean.value,
+        within=0.012,
+        by="stderr",
+        truth_error=mean.stderr,
+    )
 
 
 def test_a_default_time_is_rounded_to_whole_steps():

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
 import rds
-from examples import Duffing
+from examples import Duffing, agrees
 from rds.analysis.attractors import measure
 from rds.cli import main
 
@@ -75,7 +75,7 @@ def test_ctrl_c_prints_the_estimate_so_far(tmp_path):
     assert "partial" in found["provenance"]["doubts"][0]
     assert 0 < found["provenance"]["time"] < 20000
     # The paper's scheme is 0.012 low at this step.
-    assert found["value"][0] == pytest.approx(0.309, abs=4 * found["stderr"][0] + 0.002)
+    agrees((found["value"][0], found["stderr"][0]), 0.309, within=0.05, bias=0.002)
 
 
 @pytest.mark.slow

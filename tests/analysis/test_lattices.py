@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rds
+from examples import agrees
 from rds._support.bins import lattice_of
 
 OU = rds.models.OrnsteinUhlenbeck().discretize(0.05)
@@ -39,8 +40,7 @@ def test_a_density_of_counts_has_a_bar_for_each(model, limits, tmp_path):
     counts = (density.centres[0] - model.origin) / model.unit
     assert_allclose(counts, round(counts[0]) + np.arange(len(counts)), atol=1e-6)
     chances, errors = model.unit * density.value, model.unit * density.error
-    assert (np.abs(chances - stats.poisson.pmf(counts.round(), 3)) < 3 * errors).all()
-    assert errors.max() < 0.01
+    agrees((chances, errors), stats.poisson.pmf(counts.round(), 3), within=0.01, errors=3)
     rds.save(density, tmp_path / "counts.nc")
     ax = rds.load(tmp_path / "counts.nc").plot(Figure().add_subplot())
     assert_allclose([bar.get_height() for bar in ax.patches], density.value)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rds
-from examples import Duffing, ExactGrowth, sde
+from examples import Duffing, ExactGrowth, agrees, sde
 from rds import errors, models
 from rds.analysis.attractors import measure
 from rds.estimation.accumulator import Accumulator
@@ -267,7 +267,7 @@ def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
 
     rough, fine = mean(0.02), mean(0.006)
     assert fine.error <= 0.006 < rough.error
-    assert abs(fine.value - 0.5) < 4 * fine.error
+    agrees(fine, 0.5, within=0.006)
     assert fine.provenance["time"] > rough.provenance["time"]
     assert all(fine.provenance[key] == rough.provenance[key] for key in ("step", "transient"))
 

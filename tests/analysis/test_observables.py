@@ -10,6 +10,7 @@ import pytest
 import scipy.interpolate
 
 import rds
+from examples import agrees
 from rds.analysis.observables import observe, prepared
 
 SPACE = rds.Space("a", "b", "c")
@@ -80,7 +81,7 @@ def test_ordinary_code_is_not_called_for_each_state():
 def test_the_mean_of_code_with_branches():
     # Under the stationary variance 1/2, E cos X = exp(−1/4), and half of that is from X > 0.
     mean = rds.stationary_mean(OU, 0, lambda x: math.cos(x[0]) if x[0] > 0 else 0, time=400)
-    assert abs(mean.value - math.exp(-1 / 4) / 2) < 4 * mean.error < 0.02
+    agrees(mean, math.exp(-1 / 4) / 2, within=0.005)
 
 
 def test_a_film_reads_the_clock_of_omega():
@@ -111,11 +112,11 @@ def anomaly(x, t):
 
 def test_the_response_to_a_forcing():
     mean = rds.stationary_mean(FORCED, 0, lambda x, t: x[0] * np.cos(t), time=400)
-    assert abs(mean.value - 1 / 4) < 4 * mean.error < 0.03
+    agrees(mean, 1 / 4, within=0.0075)
     density = rds.stationary_density(FORCED, 0, anomaly, bins=1, limits=(-1, 1), time=400)
-    assert abs(density.value[0] - math.erf(1) / 2) < 4 * density.error[0] < 0.01
+    agrees((density.value[0], density.error[0]), math.erf(1) / 2, within=0.0025)
     memory = rds.autocorrelation(FORCED, 0, anomaly, lags=[0, 3], time=400)
-    assert (abs(memory.value - np.exp([0, -3]) / 2) < 4 * memory.error).all()
+    agrees(memory, np.exp([0, -3]) / 2, within=0.012)
     assert memory.error.max() < 0.01
 
 
@@ -123,7 +124,7 @@ def test_survivors_and_sample_measures_read_the_clock():
     # No path leaves this region.
     options = {"time": 100, "paths": 512, "inside": lambda x: x[0] < 10}
     square = rds.stationary_mean(FORCED, 0, lambda x, t: anomaly(x, t) ** 2, **options)
-    assert abs(square.value - 1 / 2) < 4 * square.error < 0.05
+    agrees(square, 1 / 2, within=0.0125)
     attractor = rds.PullbackAttractor(OU, rds.Box(0, 0), points=10, time=1)
     omega = OU.base.shift(5.5, OU.base.sample(0))
     found = rds.sample_measure(attractor, omega, lambda x, t: t, bins=2, limits=(4, 6))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rds
+from examples import agrees
 from rds.analysis.exits import following
 from rds.work.moves import pieces
 
@@ -32,9 +33,9 @@ def drifting(**more):
 
 def test_two_targets_have_their_probabilities_times_and_places():
     found = rds.first_passage(drifting().discretize(0.002), 0, SIDES)
-    assert abs(found.value - MEAN) < 4 * found.stderr
+    agrees(found, MEAN, within=0.02, by="stderr")
     top = found.probability("top")
-    assert abs(top.value - TOP) < 4 * top.stderr
+    agrees(top, TOP, within=0.012, by="stderr")
     assert_allclose(top.stderr, math.sqrt(TOP * (1 - TOP) / 10_000), rtol=0.05)
     assert_allclose(found.states[:, 0], 1 - 2 * found.reached, atol=1e-9)
     assert "P(bottom)" in repr(found)
@@ -45,7 +46,7 @@ def test_the_times_to_one_level_are_inverse_gaussian():
     law = stats.invgauss(2)
     assert stats.kstest(found.samples, law.cdf).pvalue > 1e-3
     survival = found.survival([0.5, 2, 8])
-    assert (abs(survival.value - law.sf(survival.x)) < 4 * survival.stderr).all()
+    agrees(survival, law.sf(survival.x), within=0.025, by="stderr")
 
 
 @pytest.mark.slow
@@ -54,7 +55,8 @@ def test_the_bias_is_of_first_order_and_the_error_holds_it():
     for step in (0.1, 0.01):
         found = rds.first_passage(drifting().discretize(step), 0, SIDES, paths=150_000)
         biases.append(found.value - MEAN)
-        assert abs(biases[-1]) < 4 * found.stderr + 1.5 * found.step_error
+        agrees(found, MEAN, within=0.005, by="stderr", bias=1.5 * found.step_error)
+        assert found.step_error < 0.5 * step
     # Without the correction they would be 0.36 and 0.1.
     assert abs(biases[0]) < 0.5 * 0.1
     assert abs(biases[1]) < abs(biases[0]) / 10 + 4 * found.stderr
@@ -86,7 +88,7 @@ def test_paths_that_diverge_are_counted():
     with pytest.warns(rds.AccuracyWarning, match="infinite or NaN"):
         found = rds.first_passage(phi, 0, lambda x: x[0] > 3, paths=400)
     assert found.diverged == np.isnan(found.samples).sum()
-    assert abs(found.probabilities[0] - 0.5) < 4 * found.probabilities_stderr[0]
+    agrees((found.probabilities[0], found.probabilities_stderr[0]), 0.5, within=0.06)
     assert_allclose(found.value, np.nanmean(found.samples))
 
 
@@ -105,7 +107,7 @@ def test_a_wall_is_a_target_and_nothing_beyond_it_is_tested(boundary):
     phi = drifting(space=[rds.Interval("x", -1, 1, boundary)]).discretize(0.005)
     until = [lambda x: x[0] >= 1, lambda x: x[0] <= -1, lambda x: not np.sqrt(1 - x[0] ** 2) >= 0]
     found = rds.first_passage(phi, 0, until)
-    assert abs(found.value - MEAN) < 4 * found.stderr
+    agrees(found, MEAN, within=0.02, by="stderr")
     assert_allclose(abs(found.states), 1)
     assert found.probabilities[2] == 0
 
@@ -161,7 +163,7 @@ def test_the_error_of_the_survival_curve_includes_the_steps(tmp_path):
 def test_a_jump_overshoots():
     model = sde(lambda x: [0], lambda x: [[1]], base=rds.PoissonShift(rate=2))
     found = rds.first_passage(model.discretize(0.01), 0, lambda x: x[0] > 2.5, paths=500)
-    assert abs(found.value - 1.5) < 4 * found.stderr
+    agrees(found, 1.5, within=0.1, by="stderr")
     assert found.states.min() == 3
 
 
@@ -182,7 +184,7 @@ def test_a_reflecting_wall_is_reached_by_a_jump_and_by_fractional_noise():
     space = [rds.Interval("x", low=0, boundary="reflect")]
     crashes = sde(lambda x: [1], lambda x: [[1]], space, base=rds.PoissonShift(1, -100))
     found = rds.first_passage(crashes.discretize(0.01), 1, lambda x: x[0] <= 0, time=30, paths=2000)
-    assert abs(found.value - 1) < 4 * found.stderr
+    agrees(found, 1, within=0.06, by="stderr")
     # At H = ½ this is Brownian motion with a drift of 1, which reaches the wall with e^(−2x).
     rough = sde(lambda x: [1], lambda x: [[1]], space, base=rds.FractionalShift(0.5))
     sides = [lambda x: x[0] <= 0, lambda x: x[0] > 4]
@@ -198,7 +200,7 @@ def test_a_cocycle_written_by_hand_is_watched_on_a_grid():
             return x * np.exp(t)
 
     found = rds.first_passage(Growth(), 1, lambda x: x[0] > 2, paths=2)
-    assert abs(found.value - math.log(2)) < 2 * found.error < 0.01**2 * 2
+    agrees(found, math.log(2), within=0.0001, errors=2)
 
 
 @pytest.mark.parametrize("kind", ["pendulum", "flow"])
@@ -229,7 +231,7 @@ def test_a_grid_of_starts_gives_the_scale_function():
     phi = drifting().discretize(0.005)
     found = rds.first_passage(phi, rds.Box(-1, 1), SIDES, resolution=8, paths=500)
     (x,) = found.centres
-    assert (abs(found.value - np.expm1(-1 - x) / np.expm1(-2)) < 4 * found.error).all()
+    agrees(found, np.expm1(-1 - x) / np.expm1(-2), within=0.06)
     assert_allclose(found.probabilities.sum(axis=0), 1)
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
-from examples import sde
+from examples import agrees, sde
 
 pytestmark = pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")
 QUICK = {"time": 10, "transient": 30, "paths": 2, "whole_error": False}
@@ -52,7 +52,7 @@ def linear():
 def test_two_pitchforks_under_one_noise(pair, chosen, exact):
     found = rds.lyapunov_spectrum(pair, [1, 1], time=200, paths=32, **chosen)
     assert found.error < 0.03
-    assert abs(found.value - exact) < 4 * found.error
+    agrees(found, exact, within=0.03)
 
 
 @pytest.mark.parametrize("size", [1, 1e12])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rds
-from examples import sde
+from examples import agrees, sde
 from rds import errors
 from rds.results.whole_error import share_error
 
@@ -49,7 +49,7 @@ def test_a_share_of_the_time_that_is_seldom_or_never_seen(level):
     with errors.collected():
         above = rds.stationary_mean(OU, 0, lambda x: x[0] > level, time=200)
         below = rds.stationary_mean(OU, 0, lambda x: 1.0 * (x[0] < level), time=200)
-    assert abs(above.value - math.erfc(level) / 2) < 2 * above.error < 1e-3
+    agrees(above, math.erfc(level) / 2, within=0.0005, errors=2)
     assert below.error == pytest.approx(above.error, rel=0.01)
 
 

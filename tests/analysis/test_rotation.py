@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rds
+from examples import agrees
 
 TURN = 2 * np.pi
 CIRCLE, UNIT = rds.Space(rds.Angle("a")), rds.Space(rds.Angle("a", 1))
@@ -41,7 +42,7 @@ def test_large_jumps_count_in_full(backend):
 
 def test_the_error_with_large_jumps():
     found = rds.rotation_number(jumping().discretize(0.05), 0, "a")
-    assert abs(found.value - 5) < 4 * found.error < 0.15
+    agrees(found, 5, within=0.0375)
 
 
 def test_many_turns_in_a_step():

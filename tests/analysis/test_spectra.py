@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rds
-from examples import sde
+from examples import agrees, sde
 from rds import errors
 from rds.diagnostics.cusps import cusp_bias
 from rds.models import OrnsteinUhlenbeck
@@ -86,11 +86,8 @@ KNOWN = {
         lambda t: (-0.7) ** t / 0.51,
     ),
 }
-
-
-def holds(found, exact):
-    """Assert that every value is within 4.5 whole errors, since there are hundreds of them."""
-    assert np.all(np.abs(found.value - exact(found.x)) <= 4.5 * found.error)
+#: How many errors a value may be off, among hundreds.
+MANY = 4.5
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -99,7 +96,12 @@ def test_the_defaults_resolve_known_spectra_and_correlations(name):
     phi = make()
     arguments = phi, np.zeros(phi.space.dim), phi.space.names[0]
     found, variance = rds.power_spectrum(*arguments, paths=32), correlation(0.0)
-    holds(found, spectrum)
+    agrees(
+        found,
+        spectrum(found.x),
+        within=(0.6 if name == "map" else 0.2) * spectrum(found.x).max(),
+        errors=MANY,
+    )
     assert np.median(np.hypot(found.stderr, found.window_error) / found.value) < 0.06
     # The errors are not too wide either. The step's is a bound, so look where it is the lesser.
     is_sampled = found.stderr > (0 if found.step_error is None else found.step_error)
@@ -108,7 +110,7 @@ def test_the_defaults_resolve_known_spectra_and_correlations(name):
     assert np.trapezoid(found.value, found.x) / np.pi == pytest.approx(variance, rel=0.08)
     assert found.variance == pytest.approx(variance, rel=0.06)
     found = rds.autocorrelation(*arguments, paths=32)
-    holds(found, correlation)
+    agrees(found, correlation(found.x), within=0.1 * correlation(0), errors=MANY)
     assert np.median(found.error) < 0.02 * variance
     assert abs(correlation(found.x[1])) > 0.6 * variance > 60 * abs(correlation(found.x[-1]))
 
@@ -116,21 +118,21 @@ def test_the_defaults_resolve_known_spectra_and_correlations(name):
 def test_aliasing_at_the_step_is_within_the_error():
     found = rds.power_spectrum(OU, 0, "x", highest=np.pi / 0.05, time=300)
     assert found.value[-1] > 2 * lorentzian(found.x[-1])
-    holds(found, lorentzian)
+    agrees(found, lorentzian(found.x), within=0.15, errors=MANY)
 
 
 def test_a_line_beyond_the_highest_frequency_does_not_fold_back():
     # Looks at every second step, or at every fourth, would show this line at ω = 10.
     model, _ = forced(200, np.pi / 0.001 - 10)
     found = rds.power_spectrum(model.discretize(0.001), 0, "x", highest=20, time=100, paths=16)
-    holds(found, lorentzian)
+    agrees(found, lorentzian(found.x), within=0.3, errors=MANY)
 
 
 def test_a_line_has_the_right_area_and_its_leakage_is_within_the_error():
     model, power = forced(30, 3.03)
     with pytest.warns(rds.AccuracyWarning, match=r"narrower than the resolution.*ω = 3\.0"):
         found = rds.power_spectrum(model.discretize(0.02), 0, "x", paths=16)
-    holds(found, lorentzian)
+    agrees(found, lorentzian(found.x), within=1.5e4, errors=MANY)
     near = np.abs(found.x - 3.03) < 3 * found.x[1]
     area = (found.value - lorentzian(found.x))[near].sum() * found.x[1] / np.pi
     assert area == pytest.approx(power, rel=0.01)
@@ -139,7 +141,7 @@ def test_a_line_has_the_right_area_and_its_leakage_is_within_the_error():
 def test_lags_of_whole_periods_do_not_keep_time_with_the_forcing():
     model, power = forced(4, 2 * np.pi)
     found = rds.autocorrelation(model.discretize(0.02), 0, "x", lags=[0, 1, 2], time=300)
-    holds(found, lambda t: np.exp(-t) / 2 + power)
+    agrees(found, np.exp(-found.x) / 2 + power, within=0.015, errors=MANY)
 
 
 @pytest.mark.slow
@@ -156,7 +158,7 @@ def test_subtracting_the_mean_leaves_no_bias():
         found = np.array(
             [analysis(white, 0, "x", seed=s, **settings, **options).value[:2] for s in range(runs)]
         )
-        assert np.all(np.abs(found.mean(axis=0) - exact) < 4 * found.std(axis=0) / runs**0.5)
+        agrees((found.mean(axis=0), found.std(axis=0) / runs**0.5), exact, within=0.12)
 
 
 def test_an_angle_may_lie_on_the_seam_but_not_go_round():
@@ -164,7 +166,7 @@ def test_an_angle_may_lie_on_the_seam_but_not_go_round():
         return sde(np.sin, lambda x: [[noise]], space=[rds.Angle("a")]).discretize(0.05)
 
     found = rds.power_spectrum(pendulum(0.05), 3, "a", time=300, paths=16)
-    holds(found, lambda w: 0.05**2 * lorentzian(w))
+    agrees(found, 0.05**2 * lorentzian(found.x), within=0.0005, errors=MANY)
     with pytest.raises(ValueError, match="goes round its circle"):
         rds.autocorrelation(pendulum(2), 3, "a")
 
@@ -178,7 +180,8 @@ def test_a_cocycle_with_no_step():
             return x + 2 * t + np.ravel(omega(t))[0]
 
     found = rds.power_spectrum(Phase(), 0, lambda x: np.cos(x[0]), paths=1)
-    holds(found, lambda w: 1 / (1 + 4 * (w - 2) ** 2) + 1 / (1 + 4 * (w + 2) ** 2))
+    exact = 1 / (1 + 4 * (found.x - 2) ** 2) + 1 / (1 + 4 * (found.x + 2) ** 2)
+    agrees(found, exact, within=0.8, errors=MANY)
 
 
 def test_heavy_tails_and_an_unvisited_well_are_warned_of():
@@ -269,8 +272,7 @@ def test_the_error_holds_a_cusp_or_a_pole_at_zero(hurst, rate):
     w, value, error = found.x[1:4], found.value[1:4], found.error[1:4]
     exact = math.gamma(2 * hurst + 1) * np.sin(np.pi * hurst) * w ** (1 - 2 * hurst)
     exact /= rate**2 + w**2
-    assert (np.abs(value - exact) < 3 * error).all()
-    assert (error < exact).all()
+    agrees((value, error), exact, within=exact, errors=3)
 
 
 @pytest.mark.parametrize(
@@ -300,5 +302,5 @@ def test_the_error_holds_a_resonance_that_is_not_resolved():
         found = rds.power_spectrum(model.discretize(np.pi / 100), [0, 0], "q", resolution=0.1)
     exact = 1 / ((1 - found.x**2) ** 2 + (0.04 * found.x) ** 2)
     near = np.abs(found.x - 1) < 0.25
-    assert (np.abs(found.value - exact) < 2 * found.error)[near].all()
+    agrees((found.value[near], found.error[near]), exact[near], within=1.2e3, errors=2)
     assert found.value.max() < exact.max() / 2

@@ -20,7 +20,7 @@ def test_strong_error_against_an_exact_cocycle(ax):
     steps, phi = np.array([0.004, 0.002, 0.001]), growth.discretize(1, "euler")
     study = rds.strong_error(phi, [1, 0], steps, paths=2000, reference=ExactGrowth())
     # Euler's error is X(1) σ² √(τ/2) N to first order, and E X(1)² = exp(2a + 2σ²).
-    agrees(study, np.sqrt(np.exp(1.1) * steps / 2) / 4, bias=steps / 4)
+    agrees(study, np.sqrt(np.exp(1.1) * steps / 2) / 4, within=0.002, by="stderr", bias=steps / 4)
     assert abs(study.order - 0.5) < 4 * study.order_stderr < 0.15
     assert "order 0." in study.plot(ax).get_legend().get_texts()[0].get_text()
 
@@ -35,7 +35,9 @@ def test_the_papers_scheme_has_strong_order_one():
 def test_the_bias_is_of_order_one_and_a_large_step_loses_the_sign(ax):
     phi, steps = Autoparametric(sigma=0.5).discretize(1), [0.1, 0.05, 0.02, 0.01]
     study = rds.exponent_bias(phi, [0] * 4, steps, 0.0361730, time=8000, across=["u1", "u2"])
-    agrees(study, [-0.0363, -0.0201, -0.0086, -0.0044], 2e-4)
+    agrees(
+        study, [-0.0363, -0.0201, -0.0086, -0.0044], within=0.0012, by="stderr", truth_error=2e-4
+    )
     assert study.order == pytest.approx(1, abs=0.15)
     assert study.sign_preserved.tolist() == [False, True, True, True]
     assert repr(study).count("yes") == 3
@@ -51,7 +53,7 @@ def test_the_bias_of_a_linear_equation_is_exact():
 def test_second_moments_match_a_closed_form():
     times = np.array([0.5, 1, 5])
     found = rds.second_moments(OrnsteinUhlenbeck().discretize(0.01), 2, times, paths=5000)
-    agrees(found, 4 * np.exp(-2 * times) + (1 - np.exp(-2 * times)) / 2)
+    agrees(found, 4 * np.exp(-2 * times) + (1 - np.exp(-2 * times)) / 2, within=0.05, by="stderr")
 
 
 def test_second_moments_stay_bounded_where_euler_explodes(ax):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
-from examples import ExactGrowth, sde
+from examples import ExactGrowth, agrees, sde
 from rds import models
 
 OU = models.OrnsteinUhlenbeck()
@@ -60,7 +60,7 @@ def test_the_step_error_is_the_bias_of_the_scheme(scheme, dt):
 def test_a_cocycle_without_a_step_has_no_step_error():
     spectrum = rds.lyapunov_spectrum(ExactGrowth(), [0, 0], time=50, paths=16)
     assert spectrum.step_error is None
-    assert np.all(np.abs(spectrum.value - ExactGrowth.rates) < 4 * spectrum.error)
+    agrees(spectrum, ExactGrowth.rates, within=0.15)
 
 
 def test_a_sign_that_the_step_has_made_is_in_doubt():
@@ -68,14 +68,14 @@ def test_a_sign_that_the_step_has_made_is_in_doubt():
     with pytest.warns(rds.AccuracyWarning, match="sign of λ₁.*smaller step"):
         spectrum = rds.lyapunov_spectrum(oscillator.discretize(0.01), [0, 0], time=300)
     assert spectrum.value[0] > 0
-    assert abs(spectrum.value[0] + 0.01) < 2 * spectrum.error[0]
+    agrees((spectrum.value[0], spectrum.error[0]), -0.01, within=1.5, errors=2)
     assert str(spectrum).endswith("In doubt: the sign of λ₁.")
 
 
 def test_a_sign_that_only_sampling_leaves_open_is_no_cause_to_warn():
     phi = models.GeometricBrownianMotion(a=0).discretize(0.01)
     spectrum = rds.lyapunov_spectrum(phi, 0, time=100)
-    assert abs(spectrum.value[0]) < 4 * spectrum.stderr[0]
+    agrees(spectrum, 0, within=0.015, by="stderr")
 
 
 def test_a_well_behind_a_boundary_is_another_measure_and_no_cause_to_warn():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rds
-from examples import ExactGrowth, Shear, agrees, sde
+from examples import ExactGrowth, Shear, agrees, plain_map, random_map, sde
 from rds import errors
 from rds.diagnostics import witness
 from rds.diagnostics.quotients import Fault
@@ -41,27 +41,6 @@ def line(drift, noise=lambda x: [], dt=0.01, scheme=None):
 
 def plane(drift, noise=lambda x: [], dt=0.01):
     return sde(drift, noise, "qp").discretize(dt)
-
-
-def random_map(step):
-    members = {"space": rds.Space("x"), "noise": rds.Normal(), "step": lambda _, x, w: step(x, w)}
-    return type("Map", (rds.RandomMap,), members)().cocycle()
-
-
-def plain(step, slope=None):
-    """Return the plain cocycle of x ↦ step(x, draw), with a `linearize` if given the slope."""
-
-    def run(t, omega, x):
-        product = np.ones_like(x)
-        for draw in omega(np.arange(round(t))):
-            x, product = step(x, draw), product * (slope(x) if slope else 1)
-        return x, product[:, :, None]
-
-    members = {"base": rds.BernoulliShift(rds.Normal()), "space": rds.Space("x"), "dt": 1.0}
-    members["evolve"] = lambda _, *arguments: run(*arguments)[0]
-    if slope:
-        members["linearize"] = lambda _, *arguments: run(*arguments)[1]
-    return type("Plain", (rds.Cocycle,), members)()
 
 
 def causes(analysis, *arguments, **options):
@@ -107,13 +86,13 @@ FAULTY = {
     "noise": (lambda: line(lambda x: -x, lambda x: 1 + (x > 0)), 0, JUMP),
     "map": (lambda: random_map(lambda x, w: x - 0.01 * np.sign(x) + 0.1 * w), 0, JUMP),
     "plain jump": (
-        lambda: plain(lambda x, w: 0.9 * x - 0.005 * np.sign(x) + 0.1 * w, lambda x: 0.9),
+        lambda: plain_map(lambda x, w: 0.9 * x - 0.005 * np.sign(x) + 0.1 * w, lambda x: 0.9),
         0,
         JUMP,
     ),
-    "linearize": (lambda: plain(lambda x, w: np.sin(x) + w, np.sin), 0, Fault.LINEARIZE),
+    "linearize": (lambda: plain_map(lambda x, w: np.sin(x) + w, np.sin), 0, Fault.LINEARIZE),
     "differences": (
-        lambda: plain(lambda x, w: x / 2 + TINY * (np.tanh(x / TINY) / 3 + w)),
+        lambda: plain_map(lambda x, w: x / 2 + TINY * (np.tanh(x / TINY) / 3 + w)),
         0,
         Fault.DIFFERENCES,
     ),
@@ -166,7 +145,7 @@ HEALTHY = {
     "noisy doubling": (lambda: random_map(lambda x, w: (2 * x + w) % 1), 0.3),
     "contracting map": (lambda: random_map(lambda x, w: x / 2 - np.sign(x) + w / 2), 0.3),
     "plain": (ExactGrowth, [0, 0]),
-    "plain, decaying": (lambda: plain(lambda x, w: x / 4 + (np.exp(x) - 1) / 4), 0.1),
+    "plain, decaying": (lambda: plain_map(lambda x, w: x / 4 + (np.exp(x) - 1) / 4), 0.1),
 }
 
 
@@ -186,15 +165,23 @@ def test_the_gallery_raises_no_doubt(name):
 
 def test_a_series_mends_a_guard_and_cancellation():
     phi = guarded(lambda x: np.where(abs(x) < 1e-4, x, versine(x)))
-    agrees(rds.lyapunov_spectrum(phi, 0, time=100), 0.495, bias=1e-3)
+    agrees(rds.lyapunov_spectrum(phi, 0, time=100), 0.495, within=0.003, by="stderr", bias=1e-3)
     phi = line(lambda x: np.where(abs(x) < 1e-4, 1 - x / 2, x / np.expm1(x)) - 1 - x)
-    agrees(rds.lyapunov_spectrum(phi, 0.3, time=100, transient=20), -1.5, bias=1e-3)
+    agrees(
+        rds.lyapunov_spectrum(phi, 0.3, time=100, transient=20),
+        -1.5,
+        within=1e-12,
+        by="stderr",
+        bias=1e-3,
+    )
 
 
 def test_smoothing_mends_a_jump():
     # The width itself costs about 2w of the exponent.
     phi = line(lambda x: -np.tanh(x / 0.03), unit, 1e-4)
-    agrees(rds.lyapunov_spectrum(phi, 0, time=40, paths=32), -2, bias=0.12)
+    agrees(
+        rds.lyapunov_spectrum(phi, 0, time=40, paths=32), -2, within=0.12, by="stderr", bias=0.12
+    )
     # An autonomous cycle has the exponent 0, which the slopes alone put at −0.1.
     phi = oscillator(lambda p: np.tanh(p / 0.05), 0.001)
     assert abs(rds.lyapunov_spectrum(phi, [6, 0], time=300, paths=2).value[0]) < 0.01
@@ -202,7 +189,7 @@ def test_smoothing_mends_a_jump():
 
 def test_linearize_or_other_units_mend_a_plain_cocycle():
     def exponent(scale, slope=None):
-        phi = plain(lambda x, w: x / 2 + scale * np.tanh(x / scale) / 4, slope)
+        phi = plain_map(lambda x, w: x / 2 + scale * np.tanh(x / scale) / 4, slope)
         return causes(rds.lyapunov_spectrum, phi, 0, time=40, paths=2) or pytest.approx(
             rds.lyapunov_spectrum(phi, 0, time=40, paths=2).value[0]
         )
@@ -236,7 +223,7 @@ def test_a_cocycle_that_refuses_other_states_keeps_its_result(no_hidden_failures
             raise ValueError("Only the origin is allowed.")
         return x
 
-    found = rds.lyapunov_spectrum(plain(step, lambda x: 0.5), 0, time=40, paths=2)
+    found = rds.lyapunov_spectrum(plain_map(step, lambda x: 0.5), 0, time=40, paths=2)
     assert found.value == pytest.approx(np.log(0.5))
     assert no_hidden_failures.pop()
 

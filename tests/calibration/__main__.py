@@ -21,22 +21,22 @@ arguments = parser.parse_args()
 failures = 0
 for hard, columns in [
     (False, ["easy problem", "holds", "warns", "width"]),
-    (True, ["hard problem", "holds or warns", "holds", "warns", "`stderr` alone holds"]),
+    (True, ["hard problem", "passes", "holds", "warns or refuses", "`stderr` alone holds"]),
 ]:
     print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
     for problem in PROBLEMS:
         if problem.hard != hard or not any(w in problem.name for w in arguments.words or [""]):
             continue
         trials = [attempt(problem, seed) for seed in range(arguments.seeds)]
-        score = Score.of(trials)
+        score = Score(trials)
         if hard:
-            shares = score.held_or_warned, score.held, score.warned, score.held_by_stderr
+            shares = score.passed, score.held, score.warned, score.held_by_stderr
             cells = [f"{share:.0%}" for share in shares]
         else:
             cells = [f"{score.held:.0%}", f"{score.warned:.0%}", f"{score.width:.2f}"]
-        failures += not score.passes(hard)
-        mark = "" if score.passes(hard) else " **missed**"
+        failures += not score.passes()
+        mark = "" if score.passes() else " **missed**"
         print(f"| {problem.name}{mark} | {' | '.join(cells)} |", flush=True)
         if arguments.warnings:
-            print(*sorted({text[:60] for trial in trials for text in trial.warnings})[:4], sep="\n")
+            print(*sorted({text[:60] for trial in trials for text in trial.messages})[:4], sep="\n")
 sys.exit(1 if failures else 0)

@@ -7,11 +7,11 @@ states them. Those with an error of their own are from an independent Monte Carl
 import itertools
 
 import numpy as np
-from calibration.problem import Problem
+from calibration.problem import Problem, Reading, hard
 from scipy import integrate, stats
 
 import rds
-from examples import sde
+from examples import increments, random_map, sde
 from rds import models
 
 PAPER = models.Autoparametric
@@ -108,7 +108,63 @@ def onset_of_chaos(seed):
 def strong_order(seed):
     phi = models.GeometricBrownianMotion(sigma=2).discretize(0.01)
     study = rds.strong_error(phi, 1, [0.02, 0.01, 0.005], seed=seed, reference=phi.with_step(2e-4))
-    return rds.Estimate(study.order, study.order_stderr)
+    return Reading(study.order, study.provenance, study.order_stderr, study.order_stderr)
+
+
+def sign_of_the_oscillator(seed):
+    found = exponents(OSCILLATOR, 0.01, [0, 0], time=300)(seed)
+    return Reading(np.sign(found.value[0]), found.provenance)
+
+
+def promised_accuracy(seed):
+    found = mean(OU, 0.01, 0, square, time=50, tolerance=1e-9)(seed)
+    return Reading(found.value, found.provenance, error=1e-9)
+
+
+class FixedStep(rds.Cocycle):
+    """Euler's scheme for the Ornstein–Uhlenbeck process, written by hand for one step."""
+
+    base, space, dt, step = rds.WienerShift(), rds.Space("x"), 0.5, 0.5
+
+    def evolve(self, t, omega, x):
+        for rise in increments(omega, 0.5, round(2 * t)):
+            x = x / 2 + rise
+        return x
+
+    def with_step(self, step):
+        raise ValueError("The step is fixed.")
+
+
+def mean_at_a_fixed_step(seed):
+    return rds.stationary_mean(FixedStep(), 0, square, time=1000, paths=1, seed=seed)
+
+
+def fast_rotation(seed):
+    def turn(x, w):
+        cos, sin = np.cos(3 + w / 2), np.sin(3 + w / 2)
+        return [cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]
+
+    return rds.rotation_number(random_map(turn, "xy"), [1, 0], ["x", "y"], time=200, seed=seed)
+
+
+def high_moment(seed):
+    return rds.moment_exponent(GBM.discretize(0.01), 0, 20, time=4, paths=64, seed=seed)
+
+
+class Recorded(rds.ItoSDE):
+    space = rds.Space("x")
+
+    def drift(self, x, t):
+        return np.interp(t, np.arange(1000) / 100, np.cos(np.arange(1000) / 100)) - x
+
+    def diffusion(self, x):
+        return [[1]]
+
+
+def far_out_in_float32(seed):
+    phi = sde(lambda x: [1e-3]).discretize(0.01, dtype=np.float32)
+    cloud = rds.PullbackAttractor(phi, rds.Box(1000, 1000), 10, 1)(phi.base.sample(seed))
+    return Reading(cloud.points.mean(), {}, error=1e-4)
 
 
 def dimension(model, step):
@@ -130,118 +186,293 @@ STIFF = sde(lambda x: [-x[0], -120 * x[1]], lambda x: [[1], [0]], "xy")
 EDGES = np.linspace(-2, 2, 17)
 HOPF_SUM = -3.1503998838
 
-EASY = [
-    ("exponent, geometric Brownian motion", -0.5, exponents(GBM, 0.01, 0)),
-    ("exponent, double well", PITCHFORK, exponents(WELL, 0.01, 0)),
-    ("exponent, double well, from x = 12", PITCHFORK, exponents(WELL, 0.002, 12, time=300)),
-    (
+PROBLEMS = [
+    Problem("exponent, geometric Brownian motion", -0.5, exponents(GBM, 0.01, 0), within=0.006),
+    Problem("exponent, double well", PITCHFORK, exponents(WELL, 0.01, 0), within=0.02),
+    Problem(
+        "exponent, double well, from x = 12",
+        PITCHFORK,
+        exponents(WELL, 0.002, 12, time=300),
+        within=0.04,
+    ),
+    Problem(
         "exponents, Hopf, b = 2",
         [-0.62918053, HOPF_SUM + 0.62918053],
         exponents(HOPF(b=2), 0.01, [1, 0]),
+        within=[0.012, 0.03],
     ),
-    (
+    Problem(
         "exponents, chaotic sheared cycle",
         [0.375135, -1.375135],
         exponents(models.ShearedCycle(), 0.01, [0, 0]),
+        within=[0.01, 0.015],
     ),
-    (
+    Problem(
         "exponents, block and pendulum, step 0.002",
         [0.3209, -0.3211, -0.4715, -1.1891],
         exponents(PAPER(), 0.002, PAPER().box, time=400),
-        5e-4,
+        within=[0.015, 0.008, 0.01, 0.02],
+        truth_error=5e-4,
     ),
-    (
+    Problem(
         "top exponent, Lorenz without noise",
         0.9059,
         exponents(models.Lorenz63(sigma=0), 0.002, models.Lorenz63.box, time=300, count=1),
-        4e-4,
+        within=0.01,
+        truth_error=4e-4,
     ),
-    ("top exponent, block and pendulum, to 0.003", 0.3209, to_tolerance, 5e-4),
-    ("variance, Ornstein–Uhlenbeck", 0.5, mean(OU, 0.01, 0, square)),
-    ("variance, Ornstein–Uhlenbeck, from x = 1000", 0.5, mean(OU, 0.01, 1000, square)),
-    ("mean of x², double well, to 0.003", (1 - PITCHFORK) / 3, mean_to_tolerance),
-    ("density, double well", pitchfork_density(EDGES), density(WELL, 0.01, None, 16, (-2, 2))),
-    ("rotation number, washboard", washboard_rate(0.8), rotation(0.02, None)),
-    ("Λ(2), geometric Brownian motion", -0.5, moment(GBM, 0.01, 0, 2)),
-    ("Kaplan–Yorke dimension, sheared cycle", 1.272799, dimension(models.ShearedCycle(), 0.01)),
-    ("threshold of shear-induced chaos", 1.88205, onset_of_chaos),
+    Problem(
+        "top exponent, block and pendulum, to 0.003",
+        0.3209,
+        to_tolerance,
+        within=0.006,
+        truth_error=5e-4,
+    ),
+    Problem("variance, Ornstein–Uhlenbeck", 0.5, mean(OU, 0.01, 0, square), within=0.008),
+    Problem(
+        "variance, Ornstein–Uhlenbeck, from x = 1000",
+        0.5,
+        mean(OU, 0.01, 1000, square),
+        within=0.01,
+    ),
+    Problem(
+        "mean of x², double well, to 0.003", (1 - PITCHFORK) / 3, mean_to_tolerance, within=0.006
+    ),
+    Problem(
+        "density, double well",
+        pitchfork_density(EDGES),
+        density(WELL, 0.01, None, 16, (-2, 2)),
+        within=0.025,
+    ),
+    Problem("rotation number, washboard", washboard_rate(0.8), rotation(0.02, None), within=0.012),
+    Problem("Λ(2), geometric Brownian motion", -0.5, moment(GBM, 0.01, 0, 2), within=0.015),
+    Problem(
+        "Kaplan–Yorke dimension, sheared cycle",
+        1.272799,
+        dimension(models.ShearedCycle(), 0.01),
+        within=0.008,
+    ),
+    Problem("threshold of shear-induced chaos", 1.88205, onset_of_chaos, within=0.12),
 ]
-HARD = [
-    (
+PROBLEMS += hard(
+    Problem(
         "near a bifurcation: block and pendulum, σ = 0.39",
         -0.00282,
         exponents(PAPER(sigma=0.39), 0.002, PAPER().box, count=1),
+        within=0.05,
+        doubt="the sign",
     ),
-    (
+    Problem(
         "at a bifurcation: pitchfork, a = 0",
         0,
         exponents(models.MultiplicativePitchfork(a=0), 0.01, 1),
+        within=0.08,
+        doubt="the sign",
     ),
-    ("two equal exponents", [0, 0], exponents(equal_growth(2), 0.01, [0, 0])),
-    ("the top one of two equal exponents", 0, exponents(equal_growth(2), 0.01, [0, 0], count=1)),
-    ("three equal exponents", [0, 0, 0], exponents(equal_growth(3), 0.01, [0, 0, 0])),
-    (
+    Problem(
+        "two equal exponents",
+        [0, 0],
+        exponents(equal_growth(2), 0.01, [0, 0]),
+        within=0.012,
+        doubt="the sign",
+    ),
+    Problem(
+        "the top one of two equal exponents",
+        0,
+        exponents(equal_growth(2), 0.01, [0, 0], count=1),
+        within=0.01,
+        doubt="the sign",
+    ),
+    Problem(
+        "three equal exponents",
+        [0, 0, 0],
+        exponents(equal_growth(3), 0.01, [0, 0, 0]),
+        within=[0.012, 0.01, 0.012],
+        doubt="the sign",
+    ),
+    Problem(
         "the top one of 200 equal exponents, in a short run",
         0,
         exponents(equal_growth(200), 0.02, np.zeros(200), count=1, time=20, paths=16),
+        within=0.2,
+        doubt="the sign",
     ),
-    (
+    Problem(
         "the step flips the sign: a fast oscillator",
         [-0.01] * 2,
         exponents(OSCILLATOR, 0.01, [0, 0]),
+        within=[0.08, 0.03],
+        doubt="the sign",
     ),
-    ("the step is the whole error: Ornstein–Uhlenbeck", -1, exponents(OU, 0.001, 0, time=100)),
-    ("twice the step is unstable for the tangent", [-1, -120], exponents(STIFF, 0.01, [0, 0])),
-    (
+    Problem(
+        "the step is the whole error: Ornstein–Uhlenbeck",
+        -1,
+        exponents(OU, 0.001, 0, time=100),
+        within=5e-7,
+    ),
+    Problem(
+        "twice the step is unstable for the tangent",
+        [-1, -120],
+        exponents(STIFF, 0.01, [0, 0]),
+        within=[5e-5, 250],
+    ),
+    Problem(
         "twice the step diverges: Hopf, b = 8",
         [0.37467387, HOPF_SUM - 0.37467387],
         exponents(HOPF(), 0.01, [1, 0]),
+        within=[0.08, 0.3],
     ),
-    (
+    Problem(
         "a coarse step under chaos: block and pendulum, 0.02",
         [0.3209, -0.3211, -0.4715, -1.1891],
         exponents(PAPER(), 0.02, PAPER().box),
-        5e-4,
+        within=[0.05, 0.04, 0.04, 0.06],
+        truth_error=5e-4,
     ),
-    (
+    Problem(
         "a bias of two standard errors under chaos",
         0.3209,
         exponents(PAPER(), 0.005, PAPER().box, count=1),
-        5e-4,
+        within=0.02,
+        truth_error=5e-4,
     ),
-    ("two paths", PITCHFORK, exponents(WELL, 0.01, 0, paths=2, time=200)),
-    (
+    Problem("two paths", PITCHFORK, exponents(WELL, 0.01, 0, paths=2, time=200), within=0.3),
+    Problem(
         "two paths, to a tolerance",
         PITCHFORK,
         exponents(WELL, 0.01, 0, paths=2, time=50, tolerance=0.03),
+        within=0.08,
     ),
-    ("a threshold at a coarse step: the single mode", CRITICAL_SIGMA, critical_sigma),
-    ("an unvisited well", 0, mean(models.AdditivePitchfork(sigma=0.2), 0.01, 1, "x")),
-    ("rare switches between wells", 0, mean(models.AdditivePitchfork(sigma=0.3), 0.01, 1, "x")),
-    ("slow relaxation", 50, mean(models.OrnsteinUhlenbeck(a=0.01), 0.1, 30, square)),
-    ("heavy tails, a finite mean", 10, mean(heavy_tailed(1.9), 0.01, 0, square)),
-    ("heavy tails, an infinite mean", None, mean(heavy_tailed(2.5), 0.01, 0, square)),
-    ("heavy tails in a strong error", 1, strong_order),
-    ("a mean by Euler's scheme at step 0.1", 0.5, mean(OU, 0.1, 0, square, "euler")),
-    (
+    Problem(
+        "a threshold at a coarse step: the single mode", CRITICAL_SIGMA, critical_sigma, within=0.06
+    ),
+    Problem(
+        "an unvisited well",
+        0,
+        mean(models.AdditivePitchfork(sigma=0.2), 0.01, 1, "x"),
+        doubt="no path has visited|not mixed",
+    ),
+    Problem(
+        "rare switches between wells",
+        0,
+        mean(models.AdditivePitchfork(sigma=0.3), 0.01, 1, "x"),
+        within=0.8,
+        doubt="not mixed",
+    ),
+    Problem(
+        "slow relaxation",
+        50,
+        mean(models.OrnsteinUhlenbeck(a=0.01), 0.1, 30, square),
+        within=150,
+        doubt="transient was too short",
+    ),
+    Problem(
+        "heavy tails, a finite mean",
+        10,
+        mean(heavy_tailed(1.9), 0.01, 0, square),
+        doubt="heavy tails",
+    ),
+    Problem(
+        "heavy tails, an infinite mean",
+        None,
+        mean(heavy_tailed(2.5), 0.01, 0, square),
+        doubt="heavy tails",
+    ),
+    Problem("heavy tails in a strong error", 1, strong_order, doubt="heavy tails"),
+    Problem(
+        "a mean by Euler's scheme at step 0.1", 0.5, mean(OU, 0.1, 0, square, "euler"), within=0.06
+    ),
+    Problem(
         "a density by Euler's scheme at step 0.2",
         np.diff(stats.norm.cdf(EDGES, scale=0.5**0.5)) / np.diff(EDGES),
         density(OU, 0.2, "euler", 16, (-2, 2)),
+        within=0.1,
     ),
-    (
+    Problem(
         "a rotation number by Euler's scheme at step 0.5",
         washboard_rate(0.8),
         rotation(0.5, "euler"),
+        within=0.08,
     ),
-    (
+    Problem(
         "Λ(2) of the single mode at step 0.05",
         0.3137996885,
         moment(PAPER(sigma=0.5), 0.05, [0] * 4, 2, across=PENDULUM),
+        within=0.15,
     ),
-    ("a Kaplan–Yorke dimension at step 0.01", 1.999, dimension(PAPER(), 0.01), 0.001),
-]
-PROBLEMS = [
-    Problem(name, hard, *rest)
-    for hard, rows in ((False, EASY), (True, HARD))
-    for name, *rest in rows
-]
+    Problem(
+        "a Kaplan–Yorke dimension at step 0.01",
+        1.999,
+        dimension(PAPER(), 0.01),
+        within=0.12,
+        truth_error=0.001,
+    ),
+    Problem(
+        "the sign of an exponent that the step has flipped",
+        -1,
+        sign_of_the_oscillator,
+        within=0,
+        doubt="the sign",
+    ),
+    Problem(
+        "a start that is left late",
+        -2,
+        exponents(models.MultiplicativePitchfork(), 0.01, 1e-10, time=100),
+        within=4,
+        doubt="transient was too short",
+    ),
+    Problem(
+        "two stationary measures",
+        None,
+        mean(models.MultiplicativePitchfork(), 0.01, rds.Box(-1, 1), "x", time=100),
+        doubt="not mixed",
+    ),
+    Problem(
+        "a tolerance that is out of reach",
+        0.5,
+        promised_accuracy,
+        within=2.5e-9,
+        doubt="tolerance was not reached",
+    ),
+    Problem(
+        "a coarse step that cannot be changed",
+        0.5,
+        mean_at_a_fixed_step,
+        within=0.06,
+        doubt="step's error is unknown",
+    ),
+    Problem(
+        "turns of nearly half a period in a step",
+        3,
+        fast_rotation,
+        within=0.06,
+        doubt="turns may be miscounted",
+    ),
+    Problem(
+        "Λ(20), geometric Brownian motion",
+        40,
+        high_moment,
+        within=10,
+        doubt="a few paths carry the weight",
+    ),
+    Problem(
+        "a Kaplan–Yorke dimension at the onset of chaos",
+        0,
+        dimension(models.ShearedCycle(b=1.875), 0.02),
+        within=0.008,
+        doubt="the top exponent may be 0",
+    ),
+    Problem(
+        "a run beyond the recorded data",
+        None,
+        mean(Recorded(), 0.01, 0, "x", time=20),
+        warning="beyond the end of the recorded",
+    ),
+    Problem(
+        "a slow drift in float32",
+        1000.001,
+        far_out_in_float32,
+        within=0.00025,
+        warning="rounding swallows",
+    ),
+)

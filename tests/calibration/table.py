@@ -1,5 +1,9 @@
 """All the problems of the calibration table."""
 
-from calibration import attractors, averages
+from calibration import attractors, averages, derivatives, exits, spectra
 
-PROBLEMS = [*averages.PROBLEMS, *attractors.PROBLEMS]
+PROBLEMS = [
+    problem
+    for subject in (averages, exits, spectra, derivatives, attractors)
+    for problem in subject.PROBLEMS
+]

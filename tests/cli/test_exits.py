@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rds
+from examples import agrees
 from rds.cli.comparisons import parse
 
 SPACE = rds.Space("x", rds.Block("u", (1, 2)))
@@ -35,7 +36,7 @@ def test_anything_else_is_refused(text):
 def test_the_mean_time_is_printed_and_saved(command):
     line = f'{WELL} --start -1 --until "x > 0" --until "x < -3" --json --output tip.nc'
     printed = json.loads(command(line).stdout)
-    assert abs(printed["value"] - 18.42616) < 4 * printed["error"]
+    agrees((printed["value"], printed["error"]), 18.42616, within=2)
     assert (printed["targets"], printed["probabilities"]) == (["x > 0", "x < -3"], [1, 0])
     assert rds.load("tip.nc").value == printed["value"]
 

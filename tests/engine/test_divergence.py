@@ -38,7 +38,7 @@ def test_the_advised_wall_gives_the_right_mean():
     x = np.linspace(0.005, 25, 5000)
     speed = np.exp(2 * x - x**2 / 10)
     survival = np.sum(1 / speed[x < 1]) / np.sum(1 / speed[x < 10])
-    has_mean(ends, survival * speed[x > 1].sum() / (speed / x)[x > 1].sum())
+    has_mean(ends, survival * speed[x > 1].sum() / (speed / x)[x > 1].sum(), within=0.25)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
-from examples import sde
+from examples import agrees, sde
 from rds import models
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.theory.distances import nearest_distances
@@ -88,7 +88,7 @@ def test_the_papers_cloud_is_at_the_sampling_floor():
     ]
     reference, *others = (cloud.points for cloud in clouds)
     gaps, floor = (nearest_distances(each, reference, PAPER.space, 4000) for each in others)
-    assert abs(gaps.mean() - floor.mean()) < 4 * np.hypot(gaps.std(), floor.std()) / 4000**0.5
+    agrees((gaps.mean(), np.hypot(gaps.std(), floor.std()) / 4000**0.5), floor.mean(), within=0.003)
     assert clouds[1].provenance["dtype"] == "float32"
     elsewhere = rds.PullbackAttractor(single, PAPER.box, 500, 50)(double.base.sample(1)).points
     assert nearest_distances(elsewhere, reference, PAPER.space).mean() > 3 * floor.mean()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from examples import has_mean
+from examples import agrees, has_mean
 from rds import errors
 from rds.models import AllenCahn, KuramotoSivashinsky, Lorenz96, RateNetwork
 
@@ -48,7 +48,7 @@ def test_white_noise_gives_a_mode_the_same_variance_on_any_grid(n):
     phi, spacing = model.discretize(0.02), np.pi / (n + 1)
     mode = np.sqrt(2 / np.pi) * np.sin(spacing * np.arange(1, n + 1))
     amplitudes = phi(3, phi.base.samples(600), np.zeros(n)) @ mode * spacing
-    has_mean(amplitudes**2, 1e-6 / (2 * (1 + 1)))
+    has_mean(amplitudes**2, 1e-6 / (2 * (1 + 1)), within=4e-8)
 
 
 @pytest.mark.slow
@@ -70,7 +70,7 @@ def test_kuramoto_sivashinsky():
     # The step adds as much to the last.
     chosen, known = [0, 5, 6, 7, 8, 9], [0.048, -0.189, -0.256, -0.290, -0.310, -1.963]
     bias = 0.003 * np.array([1, 1, 1, 1, 1, 2])
-    assert np.all(abs(found.value[chosen] - known) < 4 * found.stderr[chosen] + bias)
+    agrees((found.value[chosen], found.stderr[chosen]), known, within=0.012, bias=bias)
 
 
 @pytest.mark.slow

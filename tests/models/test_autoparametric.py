@@ -53,7 +53,7 @@ def test_the_closed_form_solves_the_papers_equations(tau):
 def test_on_the_plane_the_top_exponent_is_the_single_modes(sigma, exponent, bias):
     phi = Autoparametric(sigma=sigma).discretize(0.01)
     top = rds.lyapunov_spectrum(phi, [0, 0, 0, 0], time=4000, count=1)
-    agrees(top, exponent + bias, 3e-4)
+    agrees(top, exponent + bias, within=0.003, by="stderr", truth_error=3e-4)
     assert top.stderr < 0.003
 
 
@@ -69,7 +69,13 @@ SPECTRA = [
 @pytest.mark.parametrize(("sigma", "scheme", "values", "errors"), SPECTRA)
 def test_off_the_plane_the_spectrum_is_the_four_dimensional_one(sigma, scheme, values, errors):
     phi = Autoparametric(sigma=sigma).discretize(0.01, scheme)
-    agrees(rds.lyapunov_spectrum(phi, [0, 0, 1, 0], time=3000), values, errors)
+    agrees(
+        rds.lyapunov_spectrum(phi, [0, 0, 1, 0], time=3000),
+        values,
+        within=0.006,
+        by="stderr",
+        truth_error=errors,
+    )
 
 
 def test_a_point_near_the_plane_leaves_it():

@@ -93,7 +93,7 @@ def test_the_planes_are_invariant_and_their_measures_stationary(inverted):
     x = phi(3, phi.base.samples(20_000), plane.sample(20_000))
     assert plane.distance(x).max() < 1e-10
     assert plane.distance([0, 0, plane.angle + 2 * np.pi + 0.3, 0.4]) == pytest.approx(0.5)
-    has_mean(x[:, :2, None] * x[:, None, :2], plane.covariance[:2, :2])
+    has_mean(x[:, :2, None] * x[:, None, :2], plane.covariance[:2, :2], within=0.08)
 
 
 def test_any_additive_model_has_its_random_ode():

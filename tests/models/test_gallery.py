@@ -34,8 +34,7 @@ EXPONENTS = [
 def test_exponents(model, x0, dt, values, errors, bias):
     options = {"time": 250_000 * dt, "paths": 320, "whole_error": False}
     spectrum = rds.lyapunov_spectrum(model.discretize(dt), x0, **options)
-    agrees(spectrum, values, errors, bias)
-    assert spectrum.stderr.max() < 0.01
+    agrees(spectrum, values, within=0.01, by="stderr", truth_error=errors, bias=bias)
 
 
 @pytest.mark.slow
@@ -57,14 +56,14 @@ def test_the_kicked_rotor_contracts_area_and_stretches_as_its_kicks_do():
     spectrum = rds.lyapunov_spectrum(
         models.KickedRotor(a=0.5, k=1e4).cocycle(), [0, 0], time=5000, count=1
     )
-    agrees(spectrum, np.log(1e4 * (1 - np.exp(-0.5))), bias=1e-3)
+    agrees(spectrum, np.log(1e4 * (1 - np.exp(-0.5))), within=0.004, by="stderr", bias=1e-3)
     usual = rds.lyapunov_spectrum(models.KickedRotor().cocycle(), [0, 0])
     assert usual.value.sum() == pytest.approx(-0.5, abs=1e-12)
 
 
 def test_ornstein_uhlenbeck_has_its_stationary_variance():
     phi = models.OrnsteinUhlenbeck(a=2, sigma=3).discretize(0.01)
-    has_mean(phi(8, phi.base.samples(20_000), 0) ** 2, 9 / 4)
+    has_mean(phi(8, phi.base.samples(20_000), 0) ** 2, 9 / 4, within=0.06)
 
 
 def test_additive_noise_collapses_the_pitchfork_to_a_point():
@@ -99,7 +98,13 @@ def test_the_pitchfork_is_conjugate_to_a_random_ode(alpha):
     h, ode = model.ou_conjugacy(alpha), model.random_ode(alpha).flow()
     testing.check_conjugacy(h, model.flow(), ode, tolerance=1e-4, examples=4)
     testing.check_cocycle(ode, examples=4)
-    agrees(rds.lyapunov_spectrum(ode.with_step(0.01), 1, time=200), -2, bias=0.002)
+    agrees(
+        rds.lyapunov_spectrum(ode.with_step(0.01), 1, time=200),
+        -2,
+        within=0.02,
+        by="stderr",
+        bias=0.002,
+    )
 
 
 def shipped_cocycles():

@@ -18,7 +18,7 @@ def test_it_dies_out_before_it_is_established_as_often_as_the_scale_function_say
     phi = model.discretize(0.005)
     ends = phi(12, phi.base.samples(8000), 0.5)[:, 0]
     assert ends.min() == 0
-    has_mean(ends == 0, 1 - np.interp(0.5, n, scale) / scale[-1])
+    has_mean(ends == 0, 1 - np.interp(0.5, n, scale) / scale[-1], within=0.015)
 
 
 def test_it_has_the_mean_lifetime_of_its_docstring():
@@ -30,4 +30,4 @@ def test_it_has_the_mean_lifetime_of_its_docstring():
     phi, times = model.discretize(0.002), np.arange(0.05, 70, 0.1)
     alive = phi.orbit(times, phi.base.samples(2000), 1).values[:, :, 0] > 0
     assert not alive[-1].any()
-    has_mean(0.1 * alive.sum(axis=0), lifetime)
+    has_mean(0.1 * alive.sum(axis=0), lifetime, within=0.2)

@@ -86,21 +86,49 @@ def test_the_linearised_scheme_is_the_papers():
 @pytest.mark.slow
 def test_growth_average_and_transverse_exponent_agree():
     model, expected = Autoparametric(sigma=0.5), 0.0361730 - 0.0044
-    agrees(model.discrete_exponent(0.01, time=4000), expected, 2e-4)
-    agrees(model.discrete_exponent(0.001, method="average"), 0.0361730, bias=0.001)
+    agrees(
+        model.discrete_exponent(0.01, time=4000),
+        expected,
+        within=0.0015,
+        by="stderr",
+        truth_error=2e-4,
+    )
+    agrees(
+        model.discrete_exponent(0.001, method="average"),
+        0.0361730,
+        within=0.003,
+        by="stderr",
+        bias=0.001,
+    )
     across = rds.lyapunov_spectrum(
         model.discretize(0.01), model.plane().mean, time=4000, across=["u1", "u2"]
     )
-    agrees(across, [expected, -np.log(1.002) / 0.01 - expected], 2e-4)
+    agrees(
+        across,
+        [expected, -np.log(1.002) / 0.01 - expected],
+        within=0.0015,
+        by="stderr",
+        truth_error=2e-4,
+    )
 
 
 def test_the_unstable_plane_at_pi_is_held():
     model = Autoparametric()
     phi, x0 = model.discretize(0.005, "heun"), model.plane(inverted=True).mean
     agrees(
-        rds.lyapunov_spectrum(phi, x0, time=300, across=["u1", "u2"], count=1), 0.59034, bias=0.002
+        rds.lyapunov_spectrum(phi, x0, time=300, across=["u1", "u2"], count=1),
+        0.59034,
+        within=0.012,
+        by="stderr",
+        bias=0.002,
     )
-    agrees(rds.lyapunov_spectrum(phi, x0, time=300, along=["v1", "v2"]), -(8**-0.5), bias=1e-4)
+    agrees(
+        rds.lyapunov_spectrum(phi, x0, time=300, along=["v1", "v2"]),
+        -(8**-0.5),
+        within=0.00025,
+        by="stderr",
+        bias=1e-4,
+    )
 
 
 def test_a_subclass_with_other_equations_does_not_get_the_papers_numbers():

@@ -13,10 +13,10 @@ def test_draws_have_their_laws_and_are_independent():
     for draws in (BASE.sample(1)(np.arange(-20_000, 20_000)), BASE.samples(40_000, 2)(0)):
         assert stats.kstest(draws[:, 0], stats.uniform(2, 3).cdf).pvalue > 1e-4
         assert stats.kstest(draws[:, 1], stats.norm(1, 3).cdf).pvalue > 1e-4
-        has_mean(draws[:, 2:] == [0, 1, 2], [0.2, 0, 0.8])
+        has_mean(draws[:, 2:] == [0, 1, 2], [0.2, 0, 0.8], within=0.005)
         centred = draws - [3.5, 1, 1.6]
-        has_mean(centred[1:, :, None] * centred[:-1, None, :], 0)
-        has_mean(centred * np.roll(centred, 1, axis=1), 0)
+        has_mean(centred[1:, :, None] * centred[:-1, None, :], 0, within=0.12)
+        has_mean(centred * np.roll(centred, 1, axis=1), 0, within=0.03)
 
 
 def test_a_seed_gives_the_same_draws_for_good():

@@ -170,10 +170,10 @@ def test_ou_law(alpha):
     for origin in (-0.5 / alpha, -1e6):
         omega = base.shift(origin, base.samples(20_000, 1))
         z = omega(lags / alpha)[..., 0].T * math.sqrt(2 * alpha)
-        has_mean(z, 0)
-        has_mean(z[:, :1] * z, np.exp(-lags))
-        has_mean((z[:, 1:] - z[:, :1]) ** 2, -2 * np.expm1(-lags[1:]))
-        has_mean(z**4, 3)
+        has_mean(z, 0, within=0.02)
+        has_mean(z[:, :1] * z, np.exp(-lags), within=0.025)
+        has_mean((z[:, 1:] - z[:, :1]) ** 2, -2 * np.expm1(-lags[1:]), within=0.05)
+        has_mean(z**4, 3, within=0.2)
 
 
 @pytest.mark.parametrize(("frequency", "sigma"), [(1, 0.1), (-3, 0.5), (0, 2), (1000, 1)])
@@ -182,11 +182,11 @@ def test_phase_law(frequency, sigma):
     for origin in (-0.25, 0, -1e6):
         z = base.shift(origin, base.samples(4000, 1))(lags)[..., 0].T
         assert z.min() >= 0 and z.max() < math.tau
-        has_mean(np.hstack([np.cos(z), np.sin(z), np.cos(2 * z), z - math.pi]), 0)
+        has_mean(np.hstack([np.cos(z), np.sin(z), np.cos(2 * z), z - math.pi]), 0, within=0.08)
         diffused = z[:, 1:] - z[:, :1] - frequency * lags[1:]
-        has_mean(np.cos(diffused), np.exp(-(sigma**2) * lags[1:] / 2))
-        has_mean(np.sin(diffused) * np.cos(z[:, :1]), 0)
-        has_mean(np.sin(diffused), 0)
+        has_mean(np.cos(diffused), np.exp(-(sigma**2) * lags[1:] / 2), within=0.03)
+        has_mean(np.sin(diffused) * np.cos(z[:, :1]), 0, within=0.02)
+        has_mean(np.sin(diffused), 0, within=0.03)
 
 
 def test_a_phase_without_noise_rotates():
@@ -212,17 +212,17 @@ def test_fractional_law(hurst, origin, step):
     base, lags = rds.FractionalShift(hurst), np.arange(5)
     rises = read(base, base.samples(2000, 1), to_ticks(origin), to_ticks(step), 5).T / step**hurst
     powers = np.abs([lags - 1, lags, lags + 1]) ** (2 * hurst)
-    has_mean(rises, 0)
-    has_mean(rises**2, 1)
-    has_mean(rises[:, :1] * rises, np.array([0.5, -1, 0.5]) @ powers)
-    has_mean(rises.sum(axis=1) ** 2, 5 ** (2 * hurst))
+    has_mean(rises, 0, within=0.06)
+    has_mean(rises**2, 1, within=0.08)
+    has_mean(rises[:, :1] * rises, np.array([0.5, -1, 0.5]) @ powers, within=0.08)
+    has_mean(rises.sum(axis=1) ** 2, 5 ** (2 * hurst), within=0.08 * 5 ** (2 * hurst))
 
 
 @each_base
 def test_copies_are_independent(base):
     x = attrs.evolve(base, dim=2).samples(2000, 1)(0.5)
     x -= x.mean(axis=0)
-    has_mean(x[:, 0] * x[:, 1], 0)
+    has_mean(x[:, 0] * x[:, 1], 0, within=0.2)
 
 
 @pytest.mark.parametrize("family", [rds.OUShift, rds.FractionalShift])

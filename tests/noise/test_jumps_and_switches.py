@@ -121,16 +121,24 @@ def test_poisson_jumps_across_time_zero(rate):
     base = rds.PoissonShift(rate, rds.Uniform(1, 3))
     rises = np.diff(base.samples(8000)([-0.4, 0.6, 1.1])[:, :, 0], axis=0)
     gaps = rises - 2 * rate * np.array([[1], [0.5]])
-    has_mean(np.c_[gaps.T, gaps[0] ** 2, gaps[0] * gaps[1]], [0, 0, rate * 13 / 3, 0])
+    has_mean(
+        np.c_[gaps.T, gaps[0] ** 2, gaps[0] * gaps[1]],
+        [0, 0, rate * 13 / 3, 0],
+        within=0.03 + 0.17 * rate,
+    )
     if rate < 10:
-        has_mean(rises[0] == 0, np.exp(-rate))
+        has_mean(rises[0] == 0, np.exp(-rate), within=0.01)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1, 1.5, 2])
 def test_stable_noise_has_its_characteristic_function(alpha):
     rises = np.diff(rds.StableShift(alpha, 0.1).samples(20_000)([-0.2, 0.3])[:, :, 0], axis=0)[0]
     k = np.array([0.1, 1, 3])
-    has_mean(np.exp(1j * np.outer(rises, k)).view(float), np.exp(-0.5 * k**alpha + 0j).view(float))
+    has_mean(
+        np.exp(1j * np.outer(rises, k)).view(float),
+        np.exp(-0.5 * k**alpha + 0j).view(float),
+        within=0.012,
+    )
 
 
 @pytest.mark.parametrize("start", [-0.2, 1e9])
@@ -139,7 +147,9 @@ def test_a_chain_is_stationary_and_has_its_transitions(start):
     before, after = base.shift(start, base.samples(20_000))([0, 0.5])[:, :, 0].astype(int)
     stationary = scipy.linalg.expm(100 * Q)[0]
     has_mean(
-        np.eye(9)[3 * before + after], (stationary[:, None] * scipy.linalg.expm(Q / 2)).ravel()
+        np.eye(9)[3 * before + after],
+        (stationary[:, None] * scipy.linalg.expm(Q / 2)).ravel(),
+        within=0.008,
     )
 
 
@@ -149,7 +159,7 @@ def test_factors_are_independent_and_the_first_wiener_path_is_the_released_one()
     assert_array_equal(found[:, :1], wiener.samples(4000, seed=1)(1.0))
     scores = (found - found.mean(axis=0)) / found.std(axis=0)
     first, second = np.triu_indices(6, 1)
-    has_mean(scores[:, first] * scores[:, second], 0)
+    has_mean(scores[:, first] * scores[:, second], 0, within=0.04)
 
 
 @pytest.mark.parametrize("shared", [[0], [1, 2], [3]])

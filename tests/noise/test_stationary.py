@@ -12,8 +12,8 @@ BASE = rds.WienerShift(2)
 def test_it_is_normal_with_the_stationary_covariance():
     z, paths = rds.StationaryOU(2, alpha=4, step=0.01), BASE.samples(5000)
     now, later = z(paths), z(BASE.shift(0.25, paths))
-    has_mean(now[:, :, None] * now[:, None, :], np.eye(2) / 8)
-    has_mean(now * later, np.exp(-1) / 8)
+    has_mean(now[:, :, None] * now[:, None, :], np.eye(2) / 8, within=0.006)
+    has_mean(now * later, np.exp(-1) / 8, within=0.005)
     assert_array_equal(z(paths[4321]), now[4321])
 
 

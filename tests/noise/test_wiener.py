@@ -107,9 +107,9 @@ def test_increments_are_independent_normals(dt, offset):
     phi = BROWNIAN.discretize(dt)
     path = phi.orbit(np.arange(20_001) * dt, phi.base.shift(offset, phi.base.sample(5)), 0)
     draws = np.diff(path.values[:, 0]) / np.sqrt(dt)
-    has_mean(draws**2, 1)
+    has_mean(draws**2, 1, within=0.025)
     for lag in (1, 2, 5, 10):
-        has_mean(draws[lag:] * draws[:-lag], 0)
+        has_mean(draws[lag:] * draws[:-lag], 0, within=0.02)
     assert stats.kstest(draws, "norm").pvalue > 1e-4
 
 
@@ -118,16 +118,16 @@ def test_covariance_across_scales_sides_and_components():
     values = BASE.samples(20_000, seed=1)(times).transpose(1, 0, 2).reshape(20_000, -1)
     same_side = np.outer(times, times) > 0
     expected = np.kron(np.minimum.outer(abs(times), abs(times)) * same_side, np.eye(2))
-    has_mean(values[:, :, None] * values[:, None, :], expected)
+    has_mean(values[:, :, None] * values[:, None, :], expected, within=2.5e12)
 
 
 def test_neighbouring_samples_and_seeds_are_independent():
     by_sample = BASE.samples(4000, seed=0)(1.0)[:, 0]
     by_seed = np.array([BASE.sample(seed)(1.0)[0] for seed in range(4000)])
     for values in (by_sample, by_seed):
-        has_mean(values**2, 1)
-        has_mean(values[1:] * values[:-1], 0)
-    has_mean(by_sample * BASE.samples(4000, seed=1)(1.0)[:, 0], 0)
+        has_mean(values**2, 1, within=0.06)
+        has_mean(values[1:] * values[:-1], 0, within=0.04)
+    has_mean(by_sample * BASE.samples(4000, seed=1)(1.0)[:, 0], 0, within=0.04)
     assert len({*by_sample, *by_seed[1:]}) == 7999
 
 
@@ -135,7 +135,11 @@ def test_the_tails_are_normal():
     phi = BROWNIAN.discretize(1.0)
     draws = np.diff(phi.orbit(np.arange(4001), phi.base.samples(1000), 0).values, axis=0).ravel()
     for level in (1, 2, 3, 4):
-        has_mean(np.abs(draws) > level, 2 * stats.norm.sf(level))
+        has_mean(
+            np.abs(draws) > level,
+            2 * stats.norm.sf(level),
+            within=0.002 * stats.norm.sf(level) ** 0.5,
+        )
 
 
 def test_a_value_does_not_depend_on_what_else_is_asked():
@@ -161,7 +165,7 @@ def test_threads_do_not_repeat_paths():
             results.append(phi(1, phi.base.samples(1000), 0)[:, 0])
     assert_array_equal(*results)
     assert len(set(results[0])) == 1000
-    has_mean(results[0] ** 2, 1)
+    has_mean(results[0] ** 2, 1, within=0.1)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
+from examples import agrees
 from rds import Box, Interval, Space
 from rds.results.sets import Film
 
@@ -48,7 +49,7 @@ def legend(ax):
 def test_states_on_a_reflecting_wall_are_in_the_cell_beside_it(limits):
     found = rds.sample_measure(*spread("reflect"), bins=4, limits=limits)
     assert_array_equal(found.edges[0], [0, 0.25, 0.5, 0.75, 1])
-    assert (abs(found.value - np.array([4, 2, 2, 4]) / 3) < 4 * found.stderr).all()
+    agrees(found, np.array([4, 2, 2, 4]) / 3, within=0.03, by="stderr")
     assert (found.outside, found.absorbed) == (0, None)
     assert found.plot(axes()).get_xlim() == (0, 1)
 
@@ -60,8 +61,8 @@ def test_limits_beyond_a_wall_are_refused():
 
 def test_absorbed_mass_is_no_density(tmp_path):
     found = rds.sample_measure(*spread("absorb"), bins=4)
-    assert (abs(found.value - 2 / 3) < 4 * found.stderr).all()
-    assert (abs(found.absorbed - 1 / 6) < 4 * found.absorbed_error).all()
+    agrees(found, 2 / 3, within=0.025, by="stderr")
+    agrees((found.absorbed, found.absorbed_error), 1 / 6, within=0.006)
     assert_allclose(found.absorbed_error, np.sqrt(5 / 36 / 20_000), rtol=0.05)
     assert found.value.mean() + found.outside == pytest.approx(1)
     rds.save(found, tmp_path / "density.nc")
@@ -75,7 +76,7 @@ def test_absorbed_mass_is_no_density(tmp_path):
 
 def test_each_wall_of_a_plane_has_its_own_share():
     found = rds.sample_measure(*spread("absorb", ("reflect", "absorb")), bins=3)
-    assert (abs(found.absorbed - np.array([[1, 1], [0, 1]]) / 6) <= 4 * found.absorbed_error).all()
+    agrees((found.absorbed, found.absorbed_error), np.array([[1, 1], [0, 1]]) / 6, within=0.012)
     assert found.value.mean() + found.outside == pytest.approx(1)
     assert len(legend(found.plot(axes()))) == 3
 

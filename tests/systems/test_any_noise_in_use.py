@@ -58,13 +58,13 @@ def test_many_columns_of_jumps_act_one_after_another():
 
 def test_the_exponent_of_a_state_that_jumps_halve():
     phi = sde(JUMPS, lambda self, x: [1], lambda self, x: [-x / 2]).discretize(0.05)
-    agrees(rds.lyapunov_spectrum(phi, 1, time=100), 2 * np.log(0.5))
+    agrees(rds.lyapunov_spectrum(phi, 1, time=100), 2 * np.log(0.5), within=0.03, by="stderr")
     assert not can_jump(phi)
 
 
 def test_the_exponent_of_the_neuron_under_shot_noise():
     found = rds.lyapunov_spectrum(models.ShotNoiseNeuron(weight=0.5).discretize(0.01), 0, time=50)
-    agrees(found, -1 + 14 * np.log(0.5))
+    agrees(found, -1 + 14 * np.log(0.5), within=0.1, by="stderr")
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,9 @@ def test_a_flow_at_the_resolution_knows_its_error():
 def test_the_rotation_number_under_stable_noise(step):
     space = rds.Space(rds.Angle("a"))
     turning = sde(rds.StableShift(2), lambda self, x: [2], lambda self, x: [[0.1]], space=space)
-    agrees(rds.rotation_number(turning.discretize(step), 0, "a", time=10), 2)
+    agrees(
+        rds.rotation_number(turning.discretize(step), 0, "a", time=10), 2, within=0.015, by="stderr"
+    )
 
 
 def test_a_tolerance_tries_the_resolution_before_a_finer_step():
@@ -171,7 +173,7 @@ def test_a_conjugacy_that_reads_coloured_noise():
     psi = Centring().conjugate(phi)
     testing.check_cocycle(psi, examples=2)
     # Var x = Cov(x, z) = 1/12 and Var z = 1/4, so Var(x − z) = 1/6.
-    has_mean(psi(6, psi.base.samples(1000), 0) ** 2, 1 / 6)
+    has_mean(psi(6, psi.base.samples(1000), 0) ** 2, 1 / 6, within=0.02)
 
 
 def test_the_laws_of_a_product_with_a_base_that_cannot_be_imported():

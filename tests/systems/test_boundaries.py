@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from examples import has_mean, holds, sde
+from examples import agrees, has_mean, sde
 from rds import Block, Interval
 
 BACKENDS = ["vector", "numba", "python"]
@@ -41,15 +41,15 @@ def test_an_infinite_slope_of_the_noise_throws_no_state_away(kind, scheme, root)
 def test_a_wall_at_which_the_noise_vanishes_does_not_push(scheme):
     model = sde(lambda x: 0.01 - x, lambda x: [np.sqrt(2 * x)], [Interval("m", low=0)])
     m = ends(model, 0.01, 100_000, time=2, scheme=scheme)[:, 0]
-    has_mean(m, 0.01)
-    has_mean(m * m, 0.01**2 + 0.01 * -np.expm1(-4))
+    has_mean(m, 0.01, within=0.0008)
+    has_mean(m * m, 0.01**2 + 0.01 * -np.expm1(-4), within=0.0012)
     assert m.min() >= 0 and m.std() < 0.12
 
 
 def test_a_stratonovich_root_has_its_ito_drift_at_the_wall():
     space, kind = [Interval("m", low=0)], rds.StratonovichSDE
     model = sde(lambda x: -0.23 - x, lambda x: [np.sqrt(x)], space, kind=kind)
-    has_mean(ends(model, 0.02, 50_000, time=2)[:, 0], 0.02)
+    has_mean(ends(model, 0.02, 50_000, time=2)[:, 0], 0.02, within=0.0012)
 
 
 def test_a_root_of_a_sum_vanishes_in_the_corner():
@@ -57,7 +57,7 @@ def test_a_root_of_a_sum_vanishes_in_the_corner():
         return [[np.sqrt(x[0] + x[1])], [0]]
 
     model = sde(lambda x: [0, 0], noise, [Interval("a", low=0), Interval("b", low=0)])
-    has_mean(ends(model, [0.01, 0], 50_000)[:, 0], 0.01)
+    has_mean(ends(model, [0.01, 0], 50_000)[:, 0], 0.01, within=0.0012)
 
 
 def test_a_wall_under_a_root_attracts_infinitely_fast():
@@ -70,8 +70,8 @@ def test_gene_frequencies_keep_their_mean_between_two_roots():
     genes = [Block("p", 20, low=0, high=1)]
     model = sde(lambda p: 0.02 - 0.1 * p, lambda p: rds.diagonal(np.sqrt(p * (1 - p))), genes)
     p = ends(model, np.full(20, 0.2), 1000, time=5, backend="numba").ravel()
-    has_mean(p, 0.2)
-    has_mean(p * p, 0.04 + 0.16 * -np.expm1(-6) / 1.2)
+    has_mean(p, 0.2, within=0.006)
+    has_mean(p * p, 0.04 + 0.16 * -np.expm1(-6) / 1.2, within=0.006)
 
 
 def test_a_root_of_two_coordinates_vanishes_at_the_wall_of_each():
@@ -79,7 +79,7 @@ def test_a_root_of_two_coordinates_vanishes_at_the_wall_of_each():
         return [[-np.sqrt(x[0] * x[1])], [np.sqrt(x[0] * x[1])]]
 
     model = sde(lambda x: [0, 0], noise, [Interval("s", low=0), Interval("i", low=0)])
-    has_mean(ends(model, [1, 0.01], 50_000)[:, 1], 0.01)
+    has_mean(ends(model, [1, 0.01], 50_000)[:, 1], 0.01, within=0.0008)
 
 
 @pytest.mark.parametrize("index", [0.3, 0.9, 1.2])
@@ -87,7 +87,7 @@ def test_a_population_dies_out_as_fellers_condition_says(index):
     space = [Interval("n", 0, 1, "absorb")]
     n = ends(sde(lambda x: [index / 2], lambda x: [np.sqrt(x)], space), 0.3, time=10)[:, 0]
     if index < 1:
-        has_mean(n == 0, 1 - 0.3 ** (1 - index))
+        has_mean(n == 0, 1 - 0.3 ** (1 - index), within=0.008)
     else:
         assert n.min() > 0
 
@@ -107,7 +107,7 @@ def test_a_coarse_step_kills_no_population_whose_noise_is_in_proportion():
 def test_a_strong_drift_holds_paths_in_a_layer_that_is_thinner_than_a_step():
     model = sde(lambda x: [-30], lambda x: [[0.5]], [Interval("x", low=0)])
     found = rds.stationary_mean(model.discretize(0.01), 0, "x", time=100)
-    holds(found, 0.25 / 60, within=1e-5)
+    agrees(found, 0.25 / 60, within=1e-5, errors=3)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -128,7 +128,12 @@ def test_an_invader_on_its_wall_has_its_growth_rate(backend, boundary, sign):
     wall = Interval("v", boundary=boundary, **{"low" if sign > 0 else "high": 0})
     model = sde(drift, lambda x: np.diag([0.5, 0.4] * x), ["u", wall])
     if backend == "vector":
-        holds(rds.lyapunov_spectrum(model.discretize(0.01), [1, 0], across=["v"]), 0.195, 0.004)
+        agrees(
+            rds.lyapunov_spectrum(model.discretize(0.01), [1, 0], across=["v"]),
+            0.195,
+            within=0.004,
+            errors=3,
+        )
     free, phi = (
         sde(drift, lambda x: np.diag([0.5, 0.4] * x), "uv"),
         model.discretize(0.01, backend=backend),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rds
-from examples import has_mean, holds, sde
+from examples import agrees, has_mean, sde
 from rds.systems.bridge import Draws, crossing
 
 BACKENDS = ["vector", pytest.param("numba", marks=pytest.mark.slow), "python"]
@@ -36,14 +36,14 @@ def test_a_crossing_has_the_chance_and_the_mean_time_of_a_brownian_bridge(before
     first = -before / t * stats.norm.pdf(before, scale=t**0.5)
     density = first * stats.norm.pdf(after, scale=(1 - t) ** 0.5) / stats.norm.pdf(after - before)
     assert found.happens.mean() == pytest.approx(density.mean(), abs=0.004)
-    has_mean(found.share[found.happens], np.average(t, weights=density))
+    has_mean(found.share[found.happens], np.average(t, weights=density), within=0.0012)
 
 
 def test_weak_noise_leaves_no_bias_in_a_time_or_a_rate():
     phi = sde(lambda x: [1], lambda x: [[0.1]]).discretize(0.04)
-    holds(rds.first_passage(phi, 0, lambda x: x[0] > 1, paths=100_000), 1, within=4e-4)
+    agrees(rds.first_passage(phi, 0, lambda x: x[0] > 1, paths=100_000), 1, within=4e-4, errors=3)
     cell = rds.models.IntegrateAndFire(drive=1.5, sigma=0.05).discretize(0.01)
-    holds(rds.event_rate(cell, 0, "spike", time=3000), 0.91207, within=4e-4)
+    agrees(rds.event_rate(cell, 0, "spike", time=3000), 0.91207, within=4e-4, errors=3)
 
 
 THIN = {
@@ -68,7 +68,7 @@ THIN = {
 def test_a_path_meets_a_thin_target_however_that_is_written(name):
     phi, options = LINE.discretize(0.01), {"paths": 4000, "whole_error": False}
     found = rds.first_passage(phi, 0, [THIN[name], beyond_one], **options)
-    holds(found.probability(0), 2 / 3, within=0.01)
+    agrees(found.probability(0), 2 / 3, within=0.01, errors=3)
     assert_allclose(found.states[found.reached == 0], 0.5, atol=1e-5)
     wide = rds.first_passage(phi, 0, [lambda x: x[0] > 0.5, beyond_one], **options)
     assert np.mean(found.reached != wide.reached) < 0.001
@@ -113,7 +113,7 @@ def test_a_corner_is_met_as_often_as_its_harmonic_measure_says():
     targets = [lambda x: x[0] > 0 and 0 < x[1] < 1e9, lambda x: x[1] < 0 and x[0] < 0]
     options = {"paths": 2000, "time": 300, "whole_error": False}
     found = rds.first_passage(PLANE.discretize(0.01), [-0.1, 0.1 * 3**0.5], targets, **options)
-    has_mean(found.reached == 0, 2 / 3)
+    has_mean(found.reached == 0, 2 / 3, within=0.025)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -174,13 +174,13 @@ def test_the_first_of_many_coordinates_to_reach_a_level(until, dim):
         walks.discretize(0.02), np.zeros(dim), until, time=1e5, paths=1000, whole_error=False
     )
     time = 0.5 if dim == 3 else 0.08
-    has_mean(found.samples > time, (2 * stats.norm.cdf(time**-0.5) - 1) ** dim)
+    has_mean(found.samples > time, (2 * stats.norm.cdf(time**-0.5) - 1) ** dim, within=0.04)
 
 
 def test_the_seam_of_an_angle_is_a_boundary_like_any_other():
     phi = sde(lambda x: [0], lambda x: [[1]], [rds.Angle("a")]).discretize(0.1)
     found = rds.first_passage(phi, 2, lambda x: x[0] < 0, paths=40_000, whole_error=False)
-    holds(found, 2 * (np.pi - 2), within=0.012)
+    agrees(found, 2 * (np.pi - 2), within=0.012, errors=3)
 
 
 def test_a_condition_beyond_a_reset_is_never_met():
@@ -322,7 +322,7 @@ def test_a_guard_that_rearms_counts_the_round_trips_between_its_two_levels():
     between = abs(x) <= 0.5
     trip = 2 / 0.64 * np.trapezoid(1 / density[between], x[between]) * np.trapezoid(density, x)
     phi = well(rearm=1).discretize(0.02)
-    holds(rds.event_rate(phi, 0, "up"), 1 / trip, within=0.015 / trip)
+    agrees(rds.event_rate(phi, 0, "up"), 1 / trip, within=0.015 / trip, errors=3)
     found = rds.event_times(phi, phi.base.samples(8), 0, "up", time=100)
     assert_allclose(found.states, 0.5)
 
@@ -380,7 +380,12 @@ def test_a_reset_that_goes_deep_enough_rearms_at_once():
 def test_a_lap_counts_once_wherever_the_seam_is(level):
     lap = rds.event(rearm=1)(lambda _, x: (x[0] - level, None))
     phi = sde(lambda x: [1], lambda x: [[0.3]], [rds.Angle("a")], lap=lap).discretize(0.01)
-    holds(rds.event_rate(phi, 1, "lap", time=100, whole_error=False), 0.5 / np.pi, within=0.002)
+    agrees(
+        rds.event_rate(phi, 1, "lap", time=100, whole_error=False),
+        0.5 / np.pi,
+        within=0.002,
+        errors=3,
+    )
 
 
 def test_noise_along_a_section_needs_no_rearm():

@@ -47,7 +47,7 @@ def chain(sites, **methods):
 def test_the_kinetic_energy_is_shared_equally_whatever_the_masses():
     model = chain(2, mass=lambda self, q: [1, 3], noise=lambda self, q: rds.diagonal([1, 1]))
     found = rds.stationary_mean(model.discretize(0.02), np.zeros(4), lambda x: 3 * x[3] ** 2)
-    agrees(found, 0.5, bias=1e-3)
+    agrees(found, 0.5, within=0.012, by="stderr", bias=1e-3)
 
 
 @pytest.mark.parametrize("noise", [lambda q: rds.diagonal(np.ones(len(q))), rds.diagonal])

@@ -73,7 +73,7 @@ def test_a_kernel_is_never_stale(monkeypatch):
 def test_components_do_not_share_a_noise():
     phi = sde(lambda x: -x, lambda x: np.diag([1, 0.5]), "xy").discretize(0.01)
     x = phi(10, phi.base.samples(20_000), [0, 0])
-    has_mean(x[:, :, None] * x[:, None, :], [[0.5, 0], [0, 0.125]])
+    has_mean(x[:, :, None] * x[:, None, :], [[0.5, 0], [0, 0.125]], within=0.012)
     with pytest.raises(TypeError, match=r"ambiguous.*\[\[a\], \[b\]\].*np\.diag"):
         sde(lambda x: -x, lambda x: [1, 0.5], "xy").discretize(0.01)
     with pytest.raises(TypeError, match="2 rows"):
@@ -101,11 +101,11 @@ def test_leaving_the_domain_is_an_error_with_a_remedy_that_works(scheme):
         sde(lambda x: 0.1 - x, lambda x: [np.sqrt(x)]).discretize(0.01, scheme)(5, paths, 0.1)
     walled = sde(lambda x: 1 - x, lambda x: [np.sqrt(x)], [rds.Interval("x", low=0)])
     x = walled.discretize(0.01, scheme)(5, rds.WienerShift().samples(2000), 1)
-    has_mean(np.hstack([x, (x - 1) ** 2]), [1, 0.5])
+    has_mean(np.hstack([x, (x - 1) ** 2]), [1, 0.5], within=0.06)
     guarded = sde(lambda x: 0.1 - x, lambda x: [np.sqrt(np.maximum(x, 0))]).discretize(0.01, scheme)
     assert np.isfinite(guarded.jacobian(5, paths, 0.1)).all()
     x = guarded(5, guarded.base.samples(20_000), 0.1)
-    has_mean(np.hstack([x, (x - 0.1) ** 2]), [0.1, 0.05])
+    has_mean(np.hstack([x, (x - 0.1) ** 2]), [0.1, 0.05], within=0.006)
 
 
 def test_too_many_coordinates_are_refused_before_tracing():
@@ -143,7 +143,12 @@ def test_random_fibonacci_numbers_grow_at_viswanaths_rate():
 
     phi = Product(np.array([[[0.0, 1], [1, 1]], [[0, 1], [1, -1]]])).cocycle()
     assert phi.dt == 1
-    agrees(rds.lyapunov_spectrum(phi, [0, 0], time=50_000), np.log(1.13198824) * np.array([1, -1]))
+    agrees(
+        rds.lyapunov_spectrum(phi, [0, 0], time=50_000),
+        np.log(1.13198824) * np.array([1, -1]),
+        within=0.0006,
+        by="stderr",
+    )
 
 
 def test_a_map_reads_the_draws_and_the_time_that_omega_shows():

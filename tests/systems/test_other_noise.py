@@ -30,7 +30,13 @@ def unit(self, x):
 @pytest.mark.slow
 def test_proportional_jumps(kind, exact):
     growth = model(rds.PoissonShift(2), lambda self, x: -x / 2, lambda self, x: [x / 2], kind)
-    agrees(rds.lyapunov_spectrum(growth.discretize(0.002), 0, time=300), exact, bias=0.001)
+    agrees(
+        rds.lyapunov_spectrum(growth.discretize(0.002), 0, time=300),
+        exact,
+        within=0.012,
+        by="stderr",
+        bias=0.001,
+    )
 
 
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
@@ -52,20 +58,20 @@ def test_shot_noise_beside_white_noise():
     base = rds.WienerShift() * rds.PoissonShift(5, rds.Normal(0.2, 0.1))
     phi = model(base, decay, lambda self, x: [[0.1, 1]]).discretize(0.01)
     found = rds.stationary_mean(phi, 1, lambda x: (x[0] - 1) ** 2)
-    assert abs(found.value - (0.1**2 + 5 * 0.05) / 2) < 4 * found.error
+    agrees(found, (0.1**2 + 5 * 0.05) / 2, within=0.005)
     testing.check_cocycle(phi, examples=2)
 
 
 def test_a_superlinear_drift_survives_cauchy_noise():
     phi = model(rds.StableShift(1), lambda self, x: -(x**3), unit).discretize(0.01)
     assert phi.describe()["scheme"] == "implicit"
-    has_mean(abs(phi(5, phi.base.samples(2000), 0)) < 1, 0.742026)
+    has_mean(abs(phi(5, phi.base.samples(2000), 0)) < 1, 0.742026, within=0.025)
 
 
 def test_a_linear_drift_under_stable_noise():
     phi = model(rds.StableShift(1.5, 0.01), decay, unit).discretize(0.01)
     assert phi.describe()["scheme"] == "heun"
-    has_mean(np.cos(phi(6, phi.base.samples(4000), 0)), np.exp(-1 / 1.5))
+    has_mean(np.cos(phi(6, phi.base.samples(4000), 0)), np.exp(-1 / 1.5), within=0.02)
 
 
 @pytest.mark.slow
@@ -74,7 +80,7 @@ def test_telegraph_noise():
         return 2 * z - 1 - x
 
     found = rds.stationary_mean(model(FLIP, drift).discretize(0.01), 0, lambda x: x[0] ** 2)
-    assert abs(found.value - 1 / 5) < 4 * found.error
+    agrees(found, 1 / 5, within=0.0025)
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])
@@ -190,26 +196,26 @@ def test_bad_input_is_refused_before_any_work(run, message):
 
 def test_two_stable_systems_become_unstable_by_switching():
     found = rds.lyapunov_spectrum(models.SwitchedLinear().discretize(0.005), [0, 0], time=400)
-    agrees(found, [0.7774, -3.7774], 3e-4, bias=1e-3)
+    agrees(found, [0.7774, -3.7774], within=0.012, by="stderr", truth_error=3e-4, bias=1e-3)
 
 
 def test_the_levy_double_well_without_its_barrier():
     phi = models.LevyDoubleWell(a=0, alpha=1, sigma=1).discretize(0.002)
     found = rds.stationary_mean(phi, 0, lambda x: abs(x[0]) < 1, time=200)
-    assert abs(found.value - 0.742026) < 4 * found.error
+    agrees(found, 0.742026, within=0.006)
 
 
 def test_the_neuron_under_shot_noise_has_its_mean():
     cell = models.ShotNoiseNeuron()
     found = rds.stationary_mean(cell.discretize(0.002), 0, "v", time=300)
     up, down = cell.excitation * cell.weight, cell.inhibition * cell.weight
-    assert abs(found.value - (up - cell.reversal * down) / (1 + up + down)) < 4 * found.error
+    agrees(found, (up - cell.reversal * down) / (1 + up + down), within=0.0015)
 
 
 @pytest.mark.parametrize(("hurst", "variance"), [(0.25, 0.443113), (0.75, 0.664670)])
 def test_the_fractional_ornstein_uhlenbeck_process(hurst, variance):
     phi = model(rds.FractionalShift(hurst), decay, unit).discretize(0.01)
-    has_mean(phi(6, phi.base.samples(3000), 0) ** 2, variance)
+    has_mean(phi(6, phi.base.samples(3000), 0) ** 2, variance, within=0.04)
 
 
 def test_youngs_integral_obeys_the_chain_rule_and_a_rough_one_is_refused():
@@ -236,7 +242,7 @@ def test_coloured_noise_and_a_phase():
     base = rds.OUShift(2) * rds.PhaseShift(frequency=2)
     phi = model(base, lambda self, x, z: z[0] + np.cos(z[1]) - x).discretize(0.01)
     found = rds.stationary_mean(phi, 0, lambda x: x[0] ** 2, time=300)
-    assert abs(found.value - (1 / (2 * 2 * 3) + 1 / (2 * 5))) < 4 * found.error
+    agrees(found, 1 / (2 * 2 * 3) + 1 / (2 * 5), within=0.004)
 
 
 def test_the_parameters_of_a_base_can_be_swept_and_stored(tmp_path):

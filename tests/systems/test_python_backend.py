@@ -78,12 +78,16 @@ def test_code_that_cannot_be_traced_gets_its_exponent_and_obeys_the_laws():
     phi = model.discretize(0.02, backend="python")
     testing.check_cocycle(phi, examples=2)
     found = rds.lyapunov_spectrum(phi, 0, time=5, paths=4, whole_error=False)
-    agrees(found, -2 - 0.5**2 / 2, bias=0.05)
+    agrees(found, -2 - 0.5**2 / 2, within=0.3, by="stderr", bias=0.05)
 
 
 def test_a_map_needs_no_noise():
     agrees(
-        rds.lyapunov_spectrum(Logistic().cocycle(), rds.Box(0.1, 0.9), time=2000), np.log(2), 1e-4
+        rds.lyapunov_spectrum(Logistic().cocycle(), rds.Box(0.1, 0.9), time=2000),
+        np.log(2),
+        within=0.0002,
+        by="stderr",
+        truth_error=1e-4,
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
-from examples import Shear, sde
+from examples import Shear, agrees, sde
 from rds import errors
 from rds.systems.schemes import saltation
 from rds.testing import check_cocycle
@@ -25,16 +25,15 @@ def silent(x):
 RELAY = sde(lambda x: -np.sign(x), unit)
 
 
-def holds(found, value):
-    """Assert that the whole error holds `value`, and is small enough to mean something."""
-    assert np.all(np.abs(found.value - value) <= 2 * found.error), found
-    assert np.all(found.error < 0.15 * np.abs(value)), found
-
-
 @pytest.mark.parametrize("scheme", ["heun", "euler"])
 @pytest.mark.parametrize("dt", [0.01, 0.002])
 def test_the_noisy_relay_has_the_exponent_minus_two(scheme, dt):
-    holds(rds.lyapunov_spectrum(RELAY.discretize(dt, scheme), 0, time=200), -2)
+    agrees(
+        rds.lyapunov_spectrum(RELAY.discretize(dt, scheme), 0, time=200),
+        -2,
+        within=min(0.3, 75 * dt),
+        errors=2,
+    )
 
 
 def test_only_growth_rates_take_the_lower_order():
@@ -81,7 +80,12 @@ def test_the_exponent_is_that_of_the_stationary_density(drift):
     # λ = E f′ = −2 E f², by parts, under the density exp(2 ∫ f).
     f = drift(np.arange(-8, 8, 1e-3) + 5e-4)
     exact = -2 * np.average(f**2, weights=np.exp(2e-3 * (np.cumsum(f) - f / 2)))
-    holds(rds.lyapunov_spectrum(sde(drift, unit).discretize(0.004), 0.1, time=200), exact)
+    agrees(
+        rds.lyapunov_spectrum(sde(drift, unit).discretize(0.004), 0.1, time=200),
+        exact,
+        within=0.06,
+        errors=2,
+    )
 
 
 def test_a_relay_on_an_oblique_surface():
@@ -145,7 +149,9 @@ def test_a_surface_may_move_with_the_time():
 
 
 def test_a_random_ode_whose_surface_moves_with_its_noise():
-    holds(rds.lyapunov_spectrum(RELAY.random_ode().flow(0.004), 0, time=200), -2)
+    agrees(
+        rds.lyapunov_spectrum(RELAY.random_ode().flow(0.004), 0, time=200), -2, within=0.2, errors=2
+    )
 
 
 def test_a_reset_over_a_surface_does_not_cross_it():

@@ -94,7 +94,7 @@ def test_taylor_has_the_terms_for_time_dependence():
 @pytest.mark.parametrize(("kind", "exponent"), [(rds.ItoSDE, -0.25), (rds.StratonovichSDE, 0.25)])
 def test_no_scheme_changes_the_calculus(scheme, kind, exponent):
     phi = sde(lambda x: 0.25 * x, lambda x: [x], kind=kind).discretize(0.005, scheme)
-    agrees(rds.lyapunov_spectrum(phi, 0, time=400), exponent, bias=0.005)
+    agrees(rds.lyapunov_spectrum(phi, 0, time=400), exponent, within=0.015, by="stderr", bias=0.005)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,12 @@ def line(*walls, **more):
 
 def test_a_reflected_process_has_its_mean_at_a_coarse_step():
     phi = Walled(line(0), 0.5, 1).discretize(0.02)
-    agrees(rds.stationary_mean(phi, 0, "x", time=1000, paths=256, whole_error=False), 0.788978)
+    agrees(
+        rds.stationary_mean(phi, 0, "x", time=1000, paths=256, whole_error=False),
+        0.788978,
+        within=0.003,
+        by="stderr",
+    )
 
 
 def test_two_reflecting_walls_keep_a_uniform_density_right_up_to_them():
@@ -62,7 +67,7 @@ def test_absorbing_walls_split_the_paths_as_the_scale_function_says():
     phi = Walled(line(-1, 1, "absorb"), 0.5).discretize(0.02)
     x = phi(12, phi.base.samples(100_000), 0)[:, 0]
     assert set(x) == {-1, 1}
-    has_mean(x == 1, 0.731059)
+    has_mean(x == 1, 0.731059, within=0.004)
 
 
 @pytest.mark.parametrize("scheme", ["heun", "euler", "milstein", "implicit"])
@@ -71,7 +76,7 @@ def test_a_root_needs_no_guard_and_the_other_coordinates_go_on(scheme):
     n, clock = phi(2, phi.base.samples(5000), [0.5, 0]).T
     assert n.min() == 0
     assert_allclose(clock, 2)
-    has_mean(n == 0, np.exp(-0.5 / -np.expm1(-1)))
+    has_mean(n == 0, np.exp(-0.5 / -np.expm1(-1)), within=0.02)
 
 
 def test_jumps_stop_at_a_wall():

@@ -78,7 +78,7 @@ def test_a_stationary_mean():
 
     phi = sde(lambda x: 3 * special.j1(x) - x, lambda x: [[1]]).discretize(0.02)
     mean = rds.stationary_mean(phi, 1, lambda x: x[0] ** 2, time=300)
-    agrees(mean, moment(2) / moment(0))
+    agrees(mean, moment(2) / moment(0), within=0.06, by="stderr")
     assert mean.stderr < 0.03
 
 

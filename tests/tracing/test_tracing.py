@@ -1,12 +1,10 @@
-import math
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
 import rds
-from examples import sde
+from examples import has_mean, sde
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
@@ -137,4 +135,4 @@ def test_an_ito_equation_whose_noise_jumps_keeps_its_mean():
 
     phi, paths = Stepped().discretize(0.001), 20_000
     ends = np.asarray(phi(0.25, phi.base.samples(paths), [5.0]))
-    assert abs(ends.mean() - 5) < 4 * ends.std() / math.sqrt(paths)
+    has_mean(ends, 5, within=0.012)

@@ -19,8 +19,8 @@ def test_the_interval_covers_the_truth_as_often_as_it_says():
         )
 
     intervals = np.array([found(seed).interval for seed in range(40)])
-    has_mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0), 0.6)
-    has_mean(np.diff(intervals)[:, 0] / 2, 0.8416 * 0.2 / np.sqrt(2000))
+    has_mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0), 0.6, within=0.2)
+    has_mean(np.diff(intervals)[:, 0] / 2, 0.8416 * 0.2 / np.sqrt(2000), within=8e-5)
 
 
 @pytest.mark.slow
@@ -29,7 +29,7 @@ def test_shear_induced_chaos_sets_in_where_quadrature_says(ax):
         return rds.lyapunov_spectrum(model.discretize(0.01), [0, 0], count=1)
 
     found = rds.threshold(analysis, ShearedCycle(), "b", (5, 1))
-    agrees(found, 1.88205)
+    agrees(found, 1.88205, within=0.05, by="stderr")
     assert found.stderr < 0.03
     assert found.plot(ax).get_xlabel() == "$b$"
 
