@@ -72,7 +72,7 @@ class MultiplicativePitchfork(rds.StratonovichSDE):
     def attractor(self) -> rds.RandomAttractor:
         """Return the explicit attractor of `flow`, as 1,001 evenly spaced points."""
         self._check_equations()
-        return _Interval(self)
+        return _RandomInterval(self)
 
     def ou_conjugacy(self, alpha: float = 1.0) -> rds.Conjugacy:
         """Return y = x exp(−σz(ω)), which turns `flow` into that of `random_ode`."""
@@ -94,7 +94,7 @@ class MultiplicativePitchfork(rds.StratonovichSDE):
 
 
 @attrs.frozen
-class _Interval(rds.RandomAttractor):
+class _RandomInterval(rds.RandomAttractor):
     model: MultiplicativePitchfork
 
     @property

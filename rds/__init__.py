@@ -43,7 +43,6 @@ from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 from rds.storage import save
 from rds.systems.diagonal import diagonal
-from rds.systems.events import event
 from rds.systems.mechanics import MechanicalSDE
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
@@ -52,16 +51,17 @@ from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
 from rds.systems.traced_conjugacy import TracedConjugacy
+from rds.systems.transforms.events.declaration import event
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
+from rds.theory.coordinates import Angle, Block, Interval
 from rds.theory.distances import diameter, hausdorff_distance, semidistance
 from rds.theory.noise import MetricDynamicalSystem, Samples
 from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.theory.space import Angle, Block, Space
+from rds.theory.space import Space
 from rds.theory.state import RunState
-from rds.theory.walls import Interval
 from rds.version import VERSION as __version__
 from rds.work.loading import load
 from rds.work.sweeps.sweep import sweep

@@ -141,7 +141,7 @@ class Autoparametric(Parameters):
 
     def flow(
         self,
-        step: float = 1e-4,
+        step: float | None = None,
         scheme: str | rds.Scheme | None = None,
         alpha: float = 1.0,
         *,
@@ -155,7 +155,7 @@ class Autoparametric(Parameters):
         Parameters
         ----------
         step
-            The step at which the equation is solved.
+            The step at which the equation is solved, by default 10⁻⁴.
         scheme
             If one is given, it solves the original SDE directly instead.
         alpha
@@ -171,7 +171,8 @@ class Autoparametric(Parameters):
         if scheme is not None:
             return super().flow(step, scheme, backend=backend, dtype=dtype)
         inner = self.random_ode(alpha).flow(**_chosen(backend, dtype))
-        return self.ou_conjugacy(alpha).inverted().conjugate(inner).with_step(step)
+        phi = self.ou_conjugacy(alpha).inverted().conjugate(inner)
+        return phi if step is None else phi.with_step(step)
 
     def discretize_barred(
         self, dt: float, *, backend: str | None = None, dtype: DTypeLike = np.float64

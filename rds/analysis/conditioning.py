@@ -27,14 +27,12 @@ from rds.estimation.paths import DefaultPaths, Paths
 from rds.estimation.populations import POPULATIONS, Generation, PopulationRun
 from rds.estimation.sampling import Sums, Visit
 from rds.results.whole_error import UNSEEN
-from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import as_condition
+from rds.theory.cocycle import Cocycle, for_measuring
+from rds.theory.conditions import as_condition, check_resolved
 from rds.theory.models import Model, methods_of
-from rds.theory.precision import for_measuring
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
-from rds.theory.watching import check_resolved
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output
 

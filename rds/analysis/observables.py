@@ -14,11 +14,11 @@ from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.analysis.state_function import StateFunction
 from rds.results.grids import Histogram
-from rds.theory.confinement import clipped, interval_at, is_absorbed
 from rds.theory.noise import Sample
 from rds.theory.run import Run, Setting
 from rds.theory.space import Space, axes, subspace
 from rds.theory.time import SECOND
+from rds.theory.walls import clipped, interval_at, is_absorbed
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
 Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[..., ArrayLike]

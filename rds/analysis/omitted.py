@@ -42,7 +42,7 @@ def survivors(
         return starts, move.pull_back(phi, time, omega, starts)
     run = phi.start_run(phi.base.shift(-time, omega), starts)
     if workplace.current().is_plain or not run.exact_derivative:
-        states = Cocycle.pullback(phi, time, omega, starts, diverged="nan")
+        states = phi.pullback(time, omega, starts, diverged="nan")
         kept = ~has_diverged(states)
     else:
         with np.errstate(all="ignore"):

@@ -11,8 +11,8 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds.theory.arguments import takes_time
-from rds.theory.observables import OnRows, recorded_function
+from rds._support.signatures import takes_time
+from rds.systems.transforms.state_functions import OnRows, recorded_function
 from rds.theory.space import Space
 
 #: A function is tried on states of these sizes side by side, in units of the orbit's.

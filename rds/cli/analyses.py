@@ -12,11 +12,11 @@ import rds
 from rds import errors
 from rds._support import checks
 from rds._support.parameters import parameters
+from rds._support.sizes import fewer
 from rds._support.threads import thread_count
 from rds.cli import cluster, models, options, output, requests
 from rds.cli.values import NUMBER
 from rds.results.base import ERROR_FIELDS
-from rds.theory.sizes import fewer
 
 #: The gallery's network and fields start from so many.
 _POINTS_OF_A_FIELD = 1000

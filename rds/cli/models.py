@@ -16,7 +16,7 @@ import rds
 from rds._support import checks
 from rds._support.signatures import signature
 from rds.cli.values import number
-from rds.systems.model import Model, finest_step
+from rds.systems.model import TracedModel, finest_step
 from rds.theory.sets import box_about_zero
 
 _MODULE = "rds_model_file"
@@ -24,7 +24,7 @@ _MODULE = "rds_model_file"
 _DEFAULT_RADIUS = 2
 
 #: What a MODEL on the command line stands for.
-System: TypeAlias = Model | rds.Cocycle
+System: TypeAlias = TracedModel | rds.Cocycle
 
 
 def gallery() -> dict[str, type[System]]:
@@ -65,7 +65,7 @@ def _load(file: str, name: str) -> type[System]:
     kinds = {
         key: kind
         for key, kind in defined.items()
-        if isinstance(kind, type) and issubclass(kind, Model | rds.Cocycle)
+        if isinstance(kind, type) and issubclass(kind, TracedModel | rds.Cocycle)
     }
     own = [key for key, kind in kinds.items() if kind.__module__ == _MODULE]
     if not name and len(own) != 1:

@@ -4,7 +4,6 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import admissible
 from rds.theory.noise import Sample, Samples
 
 #: A boundary is bracketed by so many rounds of so many points, to 1e-9 of the states' distance.
@@ -26,7 +25,7 @@ def have_fixed_boundary(
     left, right = pair
     for _ in range(_ROUNDS):
         line = left + np.linspace(0, 1, _POINTS_A_ROUND)[:, None] * space.difference(right, left)
-        line = admissible(phi, omega, line)
+        line = phi.admissible_starts(omega, line)
         images = phi(longer, omega, line)
         widest = int(np.argmax(space.distance(images[:-1], images[1:])))
         left, right = line[widest], line[widest + 1]

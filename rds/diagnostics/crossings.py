@@ -16,15 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.analysis.exponents.tangents import vectors_of
+from rds._support.sizes import fewer
 from rds.diagnostics.quotients import noise_of, shortest_move, spaced
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import clipped
-from rds.theory.jumps import stalls_of
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.theory.sizes import fewer
+from rds.theory.walls import clipped
 
 #: How many paths are replayed, and how many chords they give in all: fewer for Python code.
 _PATHS, _CHORDS = 16, 512
@@ -170,7 +168,7 @@ def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stalling | No
     start, steps = _replayed_part(visits, shortest_move(phi, run), is_exact=True)
     rows = spaced(len(start.states), fewer(_PATHS, phi.space.dim, 1))
     omega = phi.base.shift(start.time, noise_of(run.omega, rows))
-    stalls = stalls_of(phi, omega, start.states[rows], steps)
+    stalls = phi.count_switches(omega, start.states[rows], steps)
     if stalls.turned > _MOST_TURNED * stalls.thrown:
         return Stalling(Stall.SLIDING, stalls.turned, steps)
     if stalls.turned_despite_noise > _MOST_TURNED_DESPITE_NOISE * stalls.thrown_by_noise:
@@ -180,7 +178,7 @@ def find_stall(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Stalling | No
     if stalls.thrown > _OFTEN_THROWN and stalls.thrown * steps > _FEWEST_THROWS:
         # An orbit that spirals into a surface is held off it by the step's error alone.
         fine = phi.with_step(shortest_move(phi, run) / _FINER)
-        thrown = _FINER * stalls_of(fine, omega, start.states[rows], _FINER * steps).thrown
+        thrown = _FINER * fine.count_switches(omega, start.states[rows], _FINER * steps).thrown
         if thrown > _MOST_GAIN * stalls.thrown:
             return Stalling(Stall.CHATTER, stalls.thrown, steps)
     return None
@@ -191,7 +189,7 @@ def points_at_jump(phi: Cocycle, run: Run, visits: Sequence[Visit], zooms: int =
 
     If not, as when the jump is in a part of the system that they do not disturb, it does no harm.
     """
-    vectors = vectors_of(run)
+    vectors = run.frames_in_space
     if vectors.shape[1] in (0, phi.space.dim):
         return True
     rows = spaced(len(vectors), fewer(_PATHS, phi.space.dim, 1))

@@ -10,15 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.sizes import fewer
 from rds.diagnostics.crossings import replay
 from rds.diagnostics.quotients import spaced
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
-from rds.theory.confinement import clipped
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.run import Run
-from rds.theory.sizes import fewer
+from rds.theory.walls import clipped
 
 #: At how many visits paths are checked, and how many: fewer if each is a call of Python code.
 _VISITS, _PATHS, _PLAIN_PATHS = 8, 16, 2

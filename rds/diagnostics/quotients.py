@@ -16,11 +16,10 @@ from numpy.typing import NDArray
 from rds._support.checks import Array, Indices
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import admissible, is_absorbed
-from rds.theory.jumps import can_jump
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
+from rds.theory.walls import is_absorbed
 
 #: At how many visits paths are checked, and how many: fewer if each is a call of Python code.
 _VISITS, _PATHS, _PLAIN_PATHS = 3, 16, 2
@@ -172,7 +171,7 @@ class _Probe:
             # Python code takes all the states of one sample in one call.
             omega = omega[0]
         frames = None if vectors is None else vectors.reshape(-1, 1, dim)
-        starts = admissible(self.phi, omega, points.reshape(-1, dim))
+        starts = self.phi.admissible_starts(omega, points.reshape(-1, dim))
         run = self.phi.start_run(omega, starts, frames).allow_divergence()
         run.advance(self.time)
         moved = np.empty(0) if vectors is None else run.frames.reshape(points.shape)
@@ -269,7 +268,7 @@ def _diagnose(probe: _Probe, history: Array, tolerance: float) -> Fault | None:
     is_pinned = bool(((probe.x[0] == 0) | (history == probe.x).all(axis=0)).any())
     if is_refuted and not is_borne_out:
         return Fault.GUARD if is_pinned else Fault.CANCELLATION
-    if can_jump(probe.phi) and any(_is_in_band(side, tolerance) for side in wide):
+    if probe.phi.step_traits.can_jump and any(_is_in_band(side, tolerance) for side in wide):
         return Fault.GUARD
     if is_refuted and _is_erratic(probe, directions[0], wide.ahead):
         return Fault.GUARD if is_pinned else Fault.CANCELLATION

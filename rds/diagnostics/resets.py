@@ -9,7 +9,6 @@ from rds.diagnostics.quotients import noise_of, spaced
 from rds.estimation.counting import FIRED, LATE, UNRESOLVED, count_until
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
-from rds.theory.events import counting, known_events, without_derivative
 from rds.theory.run import Run
 
 #: So many paths are replayed, from the visit that lies this share of the way to the end.
@@ -28,14 +27,14 @@ class Irregular(NamedTuple):
 
 def find_irregular(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Irregular | None:
     """Return the firings that make the growth rates of `run` wrong, if there are any."""
-    guards = [event.guards for event in known_events(phi).values() if event.changes]
+    guards = [event.guards for event in phi.step_traits.events.values() if event.changes]
     if not guards or phi.step is None:
         return None
     start, rows = visits[int(_START * (len(visits) - 1))], spaced(len(visits[0].states), _PATHS)
     omega = phi.base.shift(start.time, noise_of(run.omega, rows))
     replay, end = phi.start_run(omega, start.states[rows]), visits[-1].time - start.time
-    counts = count_until(counting(phi, np.concatenate(guards)), replay, end).sum(axis=0)
-    if (reason := without_derivative(phi)) is not None and counts[FIRED]:
+    counts = count_until(phi.with_event_counts(np.concatenate(guards)), replay, end).sum(axis=0)
+    if (reason := phi.step_traits.why_no_derivative()) is not None and counts[FIRED]:
         return Irregular(reason, counts[FIRED] / len(rows), end)
     if counts[LATE] > _NEGLIGIBLE * counts[FIRED]:
         reason = (

@@ -15,8 +15,8 @@ import numpy as np
 from rds._support.checks import Array
 from rds.estimation.confined import Confined
 from rds.estimation.sampling import Totals, Visit, mean_and_error
-from rds.theory.confinement import clipped
 from rds.theory.noise import Sample
+from rds.theory.walls import clipped
 
 #: The drift is measured from this share of the whole run on, at the earliest.
 _EARLIEST = 1 / 8

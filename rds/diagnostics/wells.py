@@ -13,16 +13,16 @@ import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
+from rds._support.sizes import LARGE, fewer
 from rds.diagnostics.boundaries import have_fixed_boundary
 from rds.estimation.accumulator import Start
 from rds.estimation.doubts import Doubt
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Totals, Visit
 from rds.estimation.series import Series
-from rds.theory.confinement import admissible, clipped
-from rds.theory.sizes import LARGE, fewer
 from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
+from rds.theory.walls import clipped
 from rds.work import workplace
 from rds.work.moves import move
 
@@ -64,7 +64,7 @@ def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Arra
     visited = _landmarks(series.visits, generator)
     omega = phi.base.samples(2 * _pairs_of_scouts(space), paths.seed)
     settling = nearest_time(_SETTLING_SHARE * series.time, phi.dt or phi.step)
-    scouts = admissible(phi, omega, _dispersed(visited, space, generator))
+    scouts = phi.admissible_starts(omega, _dispersed(visited, space, generator))
     run = phi.start_run(omega, scouts).allow_divergence()
     move.advance(run, settling)
     remoteness = _remoteness(run.states, visited, space)

@@ -30,8 +30,6 @@ from rds.diagnostics.resets import find_irregular
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
-from rds.theory.events import known_events, without_derivative
-from rds.theory.jumps import can_jump, jumps_of, with_slopes_only
 from rds.theory.run import Run
 
 #: A jump that is crossed in a smaller share of the moves may do no harm.
@@ -107,7 +105,7 @@ def witness(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Dou
 
 def check_annihilation(phi: Cocycle) -> None:
     """Refuse an exponent of −∞ that comes from a reset with no derivative, however rare that is."""
-    if (reason := without_derivative(phi)) is not None and phi.space.walls is None:
+    if (reason := phi.step_traits.why_no_derivative()) is not None and phi.space.walls is None:
         verdict([Flaw(Doubt(_NO_DERIVATIVE, reason), is_wrong=True)])
 
 
@@ -142,7 +140,7 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
     if (irregular := find_irregular(phi, run, visits)) is not None:
         reason, firings, time = irregular
         yield Flaw(Doubt(_NO_DERIVATIVE, reason), matters(firings, time))
-    slopes = with_slopes_only(phi)
+    slopes = phi.without_saltation()
     if (found := find_fault(slopes, run, visits, allowed)) is not None:
         message = (
             f"At the state {_shown(found.state)} the tangent map disagrees with the motion of "
@@ -154,13 +152,13 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
         else:
             is_wrong = found.fault is not Fault.JUMP or points_at_jump(phi, run, visits)
         yield Flaw(Doubt(found.fault.value, message), is_wrong)
-    jumps = jumps_of(phi)
+    jumps = phi.step_traits.jumps
     if jumps.order is not None:
         if (stalling := find_stall(phi, run, visits)) is not None:
             stall, share, steps = stalling
             is_wrong = matters(share * steps, steps * shortest_move(phi, run))
             yield Flaw(Doubt(Fault.JUMP.value, _STALLS[stall]), is_wrong)
-    elif (can_jump(phi) or jumps.obstacle) and (
+    elif (phi.step_traits.can_jump or jumps.obstacle) and (
         crossed := find_crossings(phi, run, visits, allowed)
     ):
         state, moves, looks = crossed
@@ -178,7 +176,7 @@ def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
         yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
         return
     # A reset turns a velocity round too.
-    if jumps.order is None and phi.step is not None and not known_events(phi):
+    if jumps.order is None and phi.step is not None and not phi.step_traits.events:
         yield from _thin_layers(phi, run, visits, allowed)
 
 

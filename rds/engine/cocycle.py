@@ -9,16 +9,14 @@ from rds.engine import rounding, short_call
 from rds.engine.run import CompiledRun, within_periods
 from rds.engine.system import CompiledSystem
 from rds.errors import warn
-from rds.theory.cocycle import Cocycle, DerivedCocycle, in_float64
-from rds.theory.confinement import admissible, clipped
-from rds.theory.cost import StepCost, step_cost
-from rds.theory.events import without_derivative
-from rds.theory.jumps import can_jump
+from rds.theory.cocycle import Cocycle
+from rds.theory.derived import DerivedCocycle, WrappedCocycle
 from rds.theory.noise import MetricDynamicalSystem, Sample
-from rds.theory.precision import in_float32
 from rds.theory.run import Run
 from rds.theory.space import Space
 from rds.theory.time import SECOND, check_step, to_ticks
+from rds.theory.traits import StepTraits
+from rds.theory.walls import clipped
 
 
 class CompiledCocycle(DerivedCocycle):
@@ -39,7 +37,7 @@ class CompiledCocycle(DerivedCocycle):
                 f"The step {step} is no multiple of the noise's resolution, {resolution / SECOND}. "
                 "Choose one that is, or give the base a finer `resolution`."
             )
-        self.can_jump, self._has_angles = system.can_jump, any(system.space.periods)
+        self._has_angles = any(system.space.periods)
         self.most_short_steps = short_call.most_steps(system)
 
     @property
@@ -63,7 +61,31 @@ class CompiledCocycle(DerivedCocycle):
         if self.step is None:
             return super().with_step(step)
         step = check_step(step, "step")
-        return CompiledCocycle(self._system, step, None if self.dt is None else step)
+        return self._at_step(step, None if self.dt is None else step)
+
+    @property
+    def step_traits(self) -> StepTraits:
+        system, lanes = self._system, StepTraits().lanes
+        return StepTraits(
+            events=system.events,
+            can_jump=system.can_jump,
+            jumps=system.jumps,
+            is_of_a_model=True,
+            operations=system.kernel.cost,
+            lanes=1 if system.kernel.width(lanes, 0) == 1 else lanes,
+        )
+
+    def admissible_starts(self, omega: Sample, x: Array) -> Array:
+        """Also put another of the states in the place of one that is beyond a stop."""
+        x, is_beyond = clipped(self.space, x), np.zeros(len(x), dtype=bool)
+        for stop in self._system.stops:
+            is_beyond[[*stop.beyond(x, self._base.clock_ticks(omega) / SECOND)]] = True
+        return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
+
+    def in_float32(self) -> Cocycle:
+        rounding.check_suits_float32(self)
+        kernel = self._system.kernel.in_float32()
+        return Float32Cocycle(self, attrs.evolve(self._system, kernel=kernel))
 
     def describe(self) -> Record:
         return {**self._system.description.record, "dt": self.dt, "step": self.step}
@@ -85,71 +107,47 @@ class CompiledCocycle(DerivedCocycle):
             stop.check(x, self._base.clock_ticks(omega) / SECOND)
         return short_call.moved(system, self._base, omega, x, to_ticks(step), step, steps)
 
+    def _at_step(self, step: float, dt: float | None) -> Cocycle:
+        return CompiledCocycle(self._system, step, dt)
+
     def _derivative(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:
-        if (reason := without_derivative(self)) is not None:
+        if (reason := self.step_traits.why_no_derivative()) is not None:
             warn(reason)
         return super()._derivative(t, omega, x, frames)
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        return CompiledRun(self, omega, x, frames, self._system, self._base, self._step)
+        return CompiledRun(self, omega, x, frames, self._system, self._step)
 
 
-class Float32Cocycle(CompiledCocycle):
-    """Takes the steps of `exact` in float32, unless they carry tangent vectors."""
+class Float32Cocycle(WrappedCocycle):
+    """Takes the steps of `inner` by a `system` in float32, unless they carry tangent vectors."""
 
-    def __init__(self, exact: CompiledCocycle, system: CompiledSystem) -> None:
-        super().__init__(system, exact.step or 1.0, exact.dt)
-        self.exact = exact
+    def __init__(self, inner: Cocycle, system: CompiledSystem) -> None:
+        super().__init__(inner)
+        self.system = system
 
     def with_step(self, step: float) -> Cocycle:
-        exact = self.exact.with_step(step)
-        assert isinstance(exact, CompiledCocycle)
-        return Float32Cocycle(exact, self._system)
+        return Float32Cocycle(self.inner.with_step(step), self.system)
+
+    def in_float64(self) -> Cocycle:
+        return self.inner
 
     def describe(self) -> Record:
-        return {**super().describe(), "dtype": "float32"}
+        return {**self.inner.describe(), "dtype": "float32"}
+
+    def source(self, *, tangent: bool = False) -> str:
+        return self.system.kernel.source(self.space.names, tangent=tangent)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__().removesuffix('>')} in float32>"
+        return f"{repr(self.inner).removesuffix('>')} in float32>"
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
         if frames is not None:
-            return self.exact.start_run(omega, x, frames)
-        run = super()._make_run(omega, x, None)
+            return self.inner.start_run(omega, x, frames)
+        run = CompiledRun(self, omega, x, None, self.system, self.step or 1.0)
         # A map has no step to be swallowed, and may part two orbits at once.
         if self.step is not None and len(x):
             trial = rounding.trial_starts(self, omega, run.states)
-            runs = super()._make_run(*trial, None), self.exact.start_run(*trial)
-            rounding.warn_if_swallowed(*runs, self._step)
+            rounded = CompiledRun(self, *trial, None, self.system, self.step)
+            rounding.warn_if_swallowed(rounded, self.inner.start_run(*trial), self.step)
         return run
-
-
-@in_float32.register
-def _compiled_in_float32(phi: CompiledCocycle) -> Cocycle:
-    rounding.check_suits_float32(phi)
-    return Float32Cocycle(phi, attrs.evolve(phi.system, kernel=phi.system.kernel.in_float32()))
-
-
-@in_float64.register
-def _exact(phi: Float32Cocycle) -> Cocycle:
-    return phi.exact
-
-
-@admissible.register
-def _before_the_stops(phi: CompiledCocycle, omega: Sample, x: Array) -> Array:
-    """Put another of the states in the place of one that is beyond a stop."""
-    x, is_beyond = clipped(phi.space, x), np.zeros(len(x), dtype=bool)
-    for stop in phi.system.stops:
-        is_beyond[[*stop.beyond(x, phi.base.clock_ticks(omega) / SECOND)]] = True
-    return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
-
-
-@can_jump.register
-def _step_can_jump(phi: CompiledCocycle) -> bool:
-    return phi.can_jump
-
-
-@step_cost.register
-def _cost_of_kernel(phi: CompiledCocycle) -> StepCost:
-    kernel, lanes = phi.system.kernel, StepCost().lanes
-    return StepCost(kernel.cost, 1 if kernel.width(lanes, 0) == 1 else lanes)

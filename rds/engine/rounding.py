@@ -5,10 +5,9 @@ import numpy as np
 from rds._support.checks import Array
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import clipped
-from rds.theory.events import known_events
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
+from rds.theory.walls import clipped
 
 #: So many states are moved by so many steps in both precisions.
 _STATES, _STEPS = 32, 16
@@ -20,7 +19,7 @@ _DISPLACED = 0.75
 
 def check_suits_float32(phi: Cocycle) -> None:
     """Refuse a cocycle that rounding would carry across a wall or a guard."""
-    if any(event.changes for event in known_events(phi).values()):
+    if any(event.changes for event in phi.step_traits.events.values()):
         raise ValueError(
             "float32 does not go with resets: rounding could carry a state through its guard "
             "without firing. Leave out `dtype`."

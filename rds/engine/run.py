@@ -3,55 +3,26 @@
 import attrs
 import numpy as np
 
-from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
-from rds.engine import costly_steps
+from rds.engine import notices
+from rds.engine.stretching import KernelStretch
 from rds.engine.system import CompiledSystem
-from rds.engine.tiles import Move, Segment
+from rds.engine.tiles import EqualSteps, TiledMove
 from rds.errors import warn
-from rds.theory import qr
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import check_start
-from rds.theory.intervals import Intervals
-from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.space import FEW_ANGLES, Space, within
 from rds.theory.state import RunState
 from rds.theory.time import SECOND, check_later, check_times, to_ticks
+from rds.theory.walls import check_start
 
-#: The time between QR factorisations in the kernel, as long as that is at most so many steps.
-QR_INTERVAL, MAX_STEPS_BETWEEN_QR = 0.25, 64
-#: A state that lost accuracy moves again with so many times more factorisations.
-_QR_REFINEMENT = 8
-#: If that fails too, a long segment is cut into so many parts.
-_PARTS = 8
-#: Rounding leaves at most this share of a frame's size of a vector that a wall annihilates.
-_ANNIHILATED = 10.0**-qr.EXACT_DIGITS
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
 _SEAM_SLACK = 1e-9
-_BEFORE_A_RECORD = (
-    "This run starts before the recorded data that the model reads, as a long pullback does. There "
-    "it gets what NumPy or SciPy make up: the first value, an extrapolation, or the record's end. "
-    "Pull back less far, or from a later ω = base.shift(t, omega), or extend the record."
-)
-_OUTSIDE_A_RECORD = (
-    "This run {} the recorded data that the model reads. There it gets what NumPy or SciPy make "
-    "up: the nearest value, or an extrapolation. {} If you mean to go beyond the record, say what "
-    "holds there, with `left=` and `right=` of np.interp, or read it at np.clip(t, first, last)."
-)
-_STARTS_OUTSIDE = _OUTSIDE_A_RECORD.format(
-    "starts outside",
-    "The time of a new sample is 0, so subtract the record's first time from its times, or start "
-    "from ω = base.shift(first, omega).",
-)
-_LEAVES = _OUTSIDE_A_RECORD.format(
-    "goes beyond the end of",
-    "Give a shorter `time`, to which an average adds its transient, or extend the record.",
-)
 
 
 class CompiledRun(Run):
-    """Moves states through the kernel of a `system`, at `step`, with noise from `base`."""
+    """Moves states through the kernel of a `system`, at `step`."""
 
     cocycle: Cocycle
     stretches_rows_apart = True
@@ -63,13 +34,12 @@ class CompiledRun(Run):
         x: Array,
         frames: Array | None,
         system: CompiledSystem,
-        base: MetricDynamicalSystem,
         step: float,
     ) -> None:
         check_start(system.space, x)
         super().__init__(cocycle, omega, within_periods(x, system.space), frames)
-        self._system, self._base, self._step = system, base, step
-        self._origin = base.clock_ticks(omega)
+        self._system, self._base, self._step = system, cocycle.base, step
+        self._origin = self._base.clock_ticks(omega)
         for stop in system.stops:
             stop.check(self.states, self._origin / SECOND)
         self.exact_derivative = system.kernel.is_compiled
@@ -120,8 +90,9 @@ class CompiledRun(Run):
     def stretch(self, time: float) -> Array:
         x, frames = self._coordinates(), self.frames
         total = np.zeros(frames.shape[:2])
+        stretching = KernelStretch(self._system, self._move, self._restart)
         for segment in self._segments(time):
-            x, frames, growth = self._stretch(self.omega, segment, x, frames)
+            x, frames, growth = stretching.through(self.omega, segment, x, frames)
             total += growth
         self._arrive(time, x, frames)
         return total
@@ -134,28 +105,22 @@ class CompiledRun(Run):
         parts = [state.parts[name] for name in self._system.parts]
         return np.hstack([state.states, state.carried_noise, *parts])
 
-    def _state_of(self, time: float, x: Array, frames: Array) -> RunState:
-        """Return the state that has the kernel's coordinates `x`."""
+    def _split(self, x: Array) -> tuple[Array, Array, dict[str, Array]]:
+        """Return the states, the carried noise and the parts in the kernel's coordinates `x`."""
         if self._system.carried_noise is None and not self._system.parts:
-            return RunState(time, x, frames, self.state.carried_noise)
+            return x, self.state.carried_noise, {}
         names, noises = self._system.parts, self.state.carried_noise.shape[1]
         sizes = [self._system.space.dim, noises, *map(len, names.values())]
         states, carried, *parts = np.split(x, np.cumsum(sizes)[:-1], axis=1)
-        return RunState(time, states, frames, carried, parts=dict(zip(names, parts, strict=True)))
+        return states, carried, dict(zip(names, parts, strict=True))
 
     def _check_records(self, time: float) -> None:
         """Warn once if the run is outside the model's recorded data at this `time`."""
         if not self._is_in_records or (readings := self._system.readings) is None:
             return
-        clock = self._origin / SECOND + time
-        if not time and self._origin and readings.is_before_start(clock):
-            message = _BEFORE_A_RECORD
-        elif readings.is_made_up(clock):
-            message = _LEAVES if time else _STARTS_OUTSIDE
-        else:
-            return
-        self._is_in_records = False
-        warn(message)
+        if message := notices.outside_records(readings, self._origin / SECOND, time):
+            self._is_in_records = False
+            warn(message)
 
     def _cross_check(self, states: Array, time: float) -> None:
         self._system.check.visit(states, self._origin / SECOND + time)
@@ -163,27 +128,28 @@ class CompiledRun(Run):
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
         self._check_records(time)
         self._cross_check(x, time)
-        self.state = self._state_of(time, x, frames)
+        states, carried, parts = self._split(x)
+        self.state = RunState(time, states, frames, carried, parts={**self.state.parts, **parts})
 
     def _tick(self, time: float) -> int:
         return self._origin + self._base.shift_ticks(time) if time else self._origin
 
-    def _segments(self, time: float) -> list[Segment]:
+    def _segments(self, time: float) -> list[EqualSteps]:
         """Return the time segments of equal steps that lead from now to `time`."""
         dt, step = self.cocycle.dt, to_ticks(self._step)
         time = check_later(time, self.time, dt)
         if dt:
             first, last = round(self.time / dt), round(time / dt)
-            segment = Segment(self._origin + first * step, step, dt, last - first)
+            segment = EqualSteps(self._origin + first * step, step, dt, last - first)
             return [segment] if last > first else []
         start, end = self._tick(self.time), self._tick(time)
         first_on_grid = min(start + -start % step, end)
         before = first_on_grid - start
         whole_steps, after = divmod(end - first_on_grid, step)
         segments = [
-            Segment(start, before, before / SECOND, 1),
-            Segment(first_on_grid, step, self._step, whole_steps),
-            Segment(end - after, after, after / SECOND, 1),
+            EqualSteps(start, before, before / SECOND, 1),
+            EqualSteps(first_on_grid, step, self._step, whole_steps),
+            EqualSteps(end - after, after, after / SECOND, 1),
         ]
         return [segment for segment in segments if segment.ticks > 0 and segment.steps > 0]
 
@@ -197,107 +163,20 @@ class CompiledRun(Run):
             return None
         return np.array([(end - now) // step for end in ends])
 
-    def _move(self, omega: Sample, segment: Segment, x: Array, frames: Array) -> Move:
+    def _move(self, omega: Sample, segment: EqualSteps, x: Array, frames: Array) -> TiledMove:
         if isinstance(omega, Samples):
-            costly_steps.announce(self._system, self._base, segment, len(x))
-        return Move(
+            notices.announce_costly_noise(self._system, self._base, segment, len(x))
+        return TiledMove(
             self._system, self._base, omega, self._origin, self.may_diverge, segment, x, frames
         )
 
-    def _stretch(
-        self, omega: Sample, segment: Segment, x: Array, frames: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the states, the frames and their growth after `segment`.
-
-        The kernel factorises at fixed intervals, and only the states that lost accuracy move
-        again, with shorter ones. So a state's result does not depend on the others.
-        """
-        steps_between_qr = 1
-        if self._system.approximation is not None:
-            steps_between_qr = int(np.clip(QR_INTERVAL / segment.dt, 1, MAX_STEPS_BETWEEN_QR))
-        move = self._move(omega, segment, x, frames)
-        growth = move.stretch(steps_between_qr)
-        while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:
-            steps_between_qr = max(steps_between_qr // _QR_REFINEMENT, 1)
-            again = self._move(_rows_of(omega, lost), segment, x[lost], frames[lost])
-            growth[lost] = again.stretch(steps_between_qr)
-            move.frames[lost] = again.frames
-        if len(lost):
-            has_walls = self._system.space.walls is not None
-            slowly = self._stretch_at_walls if has_walls else self._stretch_singular
-            move.frames[lost], growth[lost] = slowly(omega, segment, lost, x, frames)
-        return move.states, move.frames, growth
-
-    @staticmethod
-    def _lost_accuracy(growth: Array, states: Array) -> Indices:
-        """Return the rows whose growth is unknown although their states have not diverged."""
-        return np.flatnonzero(np.isnan(growth).any(axis=1) & np.isfinite(states).all(axis=1))
-
-    def _stretch_singular(
-        self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array
-    ) -> tuple[Array, Array]:
-        """Take steps that are singular, or nearly so, for which Gram–Schmidt will not do."""
-        if segment.steps > _PARTS * MAX_STEPS_BETWEEN_QR:
-            return self._stretch_in_parts(_rows_of(omega, rows), segment, x[rows], frames[rows])
-        run, each_step = self._step_by_step(omega, segment, rows, x, frames)
-        digits = qr.EXACT_DIGITS if self.exact_derivative else qr.DIFFERENCE_DIGITS
-        growth = qr.stretch(run, segment.steps * segment.dt, each_step, digits)
-        return run.frames, growth
-
-    def _stretch_in_parts(
-        self, omega: Sample, segment: Segment, x: Array, frames: Array
-    ) -> tuple[Array, Array]:
-        """Stretch a long `segment` part by part, so that one singular step slows only its own."""
-        total, length = np.zeros(frames.shape[:2]), -(-segment.steps // _PARTS)
-        for done in range(0, segment.steps, length):
-            start, steps = segment.start + done * segment.ticks, min(length, segment.steps - done)
-            part = segment._replace(start=start, steps=steps)
-            x, frames, growth = self._stretch(omega, part, x, frames)
-            total += growth
-        return frames, total
-
-    def _step_by_step(
-        self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array
-    ) -> tuple[Run, Intervals]:
-        """Return a run of some `rows` from the start of `segment`, and intervals of one step."""
-        phi = self.cocycle
-        omega = phi.base.shift((segment.start - self._origin) / SECOND, _rows_of(omega, rows))
-        run = phi.start_run(omega, x[rows, : phi.space.dim], frames[rows])
-        run.state = attrs.evolve(run.state, parts=self._state_of(0.0, x[rows], frames[rows]).parts)
-        return run, Intervals(segment.dt, segment.dt, longest=segment.dt)
-
-    def _stretch_at_walls(
-        self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array
-    ) -> tuple[Array, Array]:
-        """Take single steps, but only until a wall has annihilated each frame's last vector."""
-        run, each_step = self._step_by_step(omega, segment, rows, x, frames)
-        growth, is_killed = np.zeros(run.frames.shape[:2]), np.zeros(len(rows), dtype=bool)
-        for _, r in qr.factorizations(run, segment.steps * segment.dt, each_step):
-            growth += qr.log_diagonal(r)
-            is_killed |= r[:, -1, -1] <= _ANNIHILATED * np.abs(r).max(axis=(1, 2))
-            if is_killed.all():
-                break
-        moved = run.frames.copy()
-        if len(killed := rows[is_killed]):
-            moved[is_killed], growth[is_killed] = self._stretch_rest(
-                omega, segment, killed, x, frames
-            )
-        return moved, growth
-
-    def _stretch_rest(
-        self, omega: Sample, segment: Segment, rows: Indices, x: Array, frames: Array
-    ) -> tuple[Array, Array]:
-        """Move frames whose last vector is annihilated. The others do not depend on it."""
-        leading, last = frames[rows, :-1], frames[rows, -1:]
-        growth = np.full(frames[rows].shape[:2], -np.inf)
-        if leading.size:
-            some = _rows_of(omega, rows)
-            _, leading, growth[:, :-1] = self._stretch(some, segment, x[rows], leading)
-        return factorize(np.concatenate([leading, last], axis=1))[0], growth
-
-
-def _rows_of(omega: Sample, rows: Indices) -> Sample:
-    return omega[rows] if isinstance(omega, Samples) else omega
+    def _restart(self, omega: Sample, segment: EqualSteps, x: Array, frames: Array) -> Run:
+        """Return a run from the kernel's coordinates `x`, whose time 0 starts the `segment`."""
+        omega = self._base.shift((segment.start - self._origin) / SECOND, omega)
+        states, _, parts = self._split(x)
+        run = self.cocycle.start_run(omega, states, frames)
+        run.state = run.state.with_parts(**parts)
+        return run
 
 
 def within_periods(x: Array, space: Space) -> Array:

@@ -21,7 +21,7 @@ _MOST_OPERATIONS, _MOST_INPUTS = 100_000, 64
 _STEPS_AHEAD = 256
 
 
-class _Noise(NamedTuple):
+class _NoiseAhead(NamedTuple):
     """The noise of some steps of so many `ticks`, along a `path` from the tick `start` on."""
 
     path: Hashable
@@ -31,7 +31,7 @@ class _Noise(NamedTuple):
 
 
 #: The latest noise of each system. Threads share it without a lock, since no entry is changed.
-_latest: weakref.WeakKeyDictionary[CompiledSystem, _Noise] = weakref.WeakKeyDictionary()
+_latest: weakref.WeakKeyDictionary[CompiledSystem, _NoiseAhead] = weakref.WeakKeyDictionary()
 
 
 def most_steps(system: CompiledSystem) -> int:
@@ -79,5 +79,5 @@ def _noise(
             count = max(steps, _STEPS_AHEAD)
     rows = np.empty((count, system.inputs, 1))
     fill_noise(system, base.noise_reader(omega, 1), start, ticks, rows)
-    _latest[system] = _Noise(path, ticks, start, rows)
+    _latest[system] = _NoiseAhead(path, ticks, start, rows)
     return rows[:steps]

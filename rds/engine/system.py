@@ -10,9 +10,9 @@ from rds._support.forks import cached_property
 from rds.compiler.kernels.backend import Backend as Backend
 from rds.compiler.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
 from rds.compiler.kernels.python import PlainStep, PythonKernel
-from rds.theory.jumps import NO_JUMPS, Jumps
 from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
 from rds.theory.space import Space
+from rds.theory.traits import NO_JUMPS, DriftJumps, KnownEvent
 
 
 def kernel_of(step: TracedStep[Channel] | PlainStep[Channel], backend: Backend) -> Kernel:
@@ -64,8 +64,8 @@ class CompiledSystem:
         Whether the step may be discontinuous in the state.
     readings
         If the step reads recorded data, this tells whether a time lies outside them.
-    kept
-        The step as its maker keeps it, in order to extend it later. The engine does not look at it.
+    events
+        What is known of each event, by name.
     explain
         Given the state, the noise and the length of a step that failed, this may know why.
     jumps
@@ -91,9 +91,9 @@ class CompiledSystem:
     carried_noise: Callable[[Sample, float], Array] | None
     can_jump: bool
     readings: Readings | None
-    kept: object = None
+    events: Mapping[str, KnownEvent] = attrs.field(factory=dict)
     explain: Callable[[Array, Mapping[Channel, Array], float], str | None] | None = None
-    jumps: Jumps = NO_JUMPS
+    jumps: DriftJumps = NO_JUMPS
     tally: int = 0
     check: CrossCheck = attrs.field(factory=CrossCheck)
     parts: Mapping[str, Array] = attrs.field(factory=dict)
@@ -110,8 +110,7 @@ class CompiledSystem:
         description: Description,
         approximation: Approximation | None = None,
         carried_noise: Callable[[Sample, float], Array] | None = None,
-        kept: object = None,
-        jumps: Jumps = NO_JUMPS,
+        jumps: DriftJumps = NO_JUMPS,
     ) -> Self:
         """Return the system of a `step` that a `backend` runs."""
         kernel = kernel_of(step, backend)
@@ -119,7 +118,7 @@ class CompiledSystem:
             can_jump, readings = True, None
         else:
             can_jump, readings = step.can_jump(), step.readings()
-        details = description, approximation, carried_noise, can_jump, readings, kept
+        details = description, approximation, carried_noise, can_jump, readings
         return cls(space, kernel, base, step.places(), *details, jumps=jumps, check=backend.check)
 
     @cached_property

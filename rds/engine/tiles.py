@@ -42,7 +42,7 @@ _SMALLEST_TILE, _FEW_VECTORS = 32, 4
 _noise_buffers = memory.Pool(lambda: memory.aligned(_NOISE_IN_A_SLICE))
 
 
-class Segment(NamedTuple):
+class EqualSteps(NamedTuple):
     """A time segment: `steps` steps of so many `ticks`, or `dt` as a float, from `start` on."""
 
     start: int
@@ -63,7 +63,7 @@ def fill_noise(
         reader.fill(channel, start, ticks, noise[:, place])
 
 
-class Move:
+class TiledMove:
     """The motion of states `x` and their `frames` through one time segment.
 
     Call one of `advance`, `record` and `stretch`. The attributes `states` and `frames` then hold
@@ -77,7 +77,7 @@ class Move:
         omega: Sample,
         origin: int,
         may_diverge: bool,
-        segment: Segment,
+        segment: EqualSteps,
         x: Array,
         frames: Array,
     ) -> None:

@@ -6,15 +6,15 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from rds._support.checks import Array
-from rds._support.parameters import Record
-from rds.theory.cocycle import Cocycle, DerivedCocycle
-from rds.theory.conditions import Condition, Truths, leaving, vectorized
-from rds.theory.cost import StepCost, step_cost
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.estimation.watching import GridWatch, clock_of, watched
+from rds.systems.transforms.state_functions import vectorized
+from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import TALLY, Condition, Truths, leaving
+from rds.theory.derived import WrappedCocycle
+from rds.theory.noise import Sample
 from rds.theory.run import Run
-from rds.theory.space import Space
 from rds.theory.state import RunState
-from rds.theory.watching import TALLY, GridWatch, clock_of, watched
+from rds.theory.traits import StepTraits
 
 #: A condition on the state, and perhaps on the time t, that is written like a model's drift.
 Inside: TypeAlias = Callable[..., object]
@@ -28,14 +28,15 @@ class Fate(NamedTuple):
     state: RunState
 
 
-class Confined(DerivedCocycle):
+class Confined(WrappedCocycle):
     """The `free` cocycle, with each path stopped by the `watch` when it meets the `exit`.
 
     Its step is that of the watch, which even an exact flow has.
     """
 
     def __init__(self, free: Cocycle, exit: Condition, watch: Cocycle) -> None:
-        self.free, self.exit, self.watch, self.dt = free, exit, watch, free.dt
+        super().__init__(free)
+        self.free, self.exit, self.watch = free, exit, watch
 
     @classmethod
     def of(cls, phi: Cocycle, inside: Inside) -> Self:
@@ -44,23 +45,17 @@ class Confined(DerivedCocycle):
         return cls(phi, condition, watched(phi, [condition]))
 
     @property
-    def base(self) -> MetricDynamicalSystem:
-        return self.free.base
-
-    @property
-    def space(self) -> Space:
-        return self.free.space
-
-    @property
     def step(self) -> float | None:
         return self.watch.step
+
+    @property
+    def step_traits(self) -> StepTraits:
+        watch = self.watch.step_traits
+        return StepTraits(operations=watch.operations, lanes=watch.lanes)
 
     def with_step(self, step: float) -> Cocycle:
         free = self.free if self.free.step is None else self.free.with_step(step)
         return Confined(free, self.exit, self.watch.with_step(step))
-
-    def describe(self) -> Record:
-        return self.free.describe()
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
         return _ConfinedRun(self, omega, x, frames)
@@ -102,11 +97,6 @@ class Confined(DerivedCocycle):
         reached = RunState(end, x, np.empty((count, 0, dim)), carried, parts=watch.state.parts)
         states = watch.states
         return Fate(states[:, dim] == 0, states[:, :dim], reached)
-
-
-@step_cost.register
-def _cost_of_watch(phi: Confined) -> StepCost:
-    return step_cost(phi.watch)
 
 
 class _ConfinedRun(Run):

@@ -23,7 +23,8 @@ from rds.estimation.sampling import Bias, Totals
 from rds.estimation.series import Series
 from rds.estimation.step_bias import StepError
 from rds.estimation.time_bias import time_error
-from rds.theory.cocycle import Cocycle, check_can_finish
+from rds.theory.cocycle import Cocycle
+from rds.theory.derived import check_can_finish
 from rds.theory.run import Run
 from rds.theory.time import check_time, duration, elapsed, nearest_time
 from rds.work import workplace

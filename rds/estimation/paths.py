@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.parameters import Record
-from rds.theory.cocycle import Cocycle, pair
-from rds.theory.confinement import check_start
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample, Samples
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import describe_noise, provenance
+from rds.theory.run import pair
 from rds.theory.sets import Box
+from rds.theory.walls import check_start
 
 
 class DefaultPaths(int):

@@ -17,7 +17,6 @@ from rds.estimation.confined import Confined, Fate
 from rds.theory.run import Run
 from rds.theory.state import RunState
 from rds.theory.time import elapsed
-from rds.work.moves.blocks import starter_of
 
 #: The number of independent populations, whose spread gives the sampling error.
 POPULATIONS = 16
@@ -168,7 +167,7 @@ class PopulationRun(Run):
         growth, frames, interval = np.zeros(before.frames.shape[:2]), before.frames, None
         moved = reached.take(living)
         if growth.size:
-            run = starter_of(self.inner)(self.omega[living], before.states[living])
+            run = self.inner.run_starter()(self.omega[living], before.states[living])
             run.state = before.take(living)
             growth[living], moved = run.stretch(reached.time), run.state
             frames, interval = _with_rows(frames, living, moved.frames), moved.qr_interval

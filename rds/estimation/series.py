@@ -3,9 +3,9 @@
 import attrs
 
 from rds._support import checks
+from rds._support.sizes import fewer
 from rds.estimation.accumulator import Accumulator
 from rds.estimation.sampling import Sums, Totals, Visit
-from rds.theory.sizes import fewer
 from rds.theory.state import RunState
 from rds.theory.time import divide, elapsed, nearest_time
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from rds._support import checks
 from rds._support.bins import bulk, lattice_of
 from rds._support.checks import Array
-from rds.plot.components import MANY_COORDINATES, principal_components
+from rds.plot.components import MANY_COORDINATES, principal_components, usual_axes
 from rds.plot.labels import Coordinates, label_axes, mark_absorbed
-from rds.theory.confinement import is_absorbed
-from rds.theory.space import Space, axes, subspace, usual_axes
-from rds.theory.walls import NO_WALL, Wall
+from rds.theory.coordinates import NO_WALL, Wall
+from rds.theory.space import Space, axes, subspace
+from rds.theory.walls import is_absorbed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

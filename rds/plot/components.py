@@ -1,4 +1,4 @@
-"""The principal components of a set of states, found without its covariance matrix."""
+"""What a picture shows of many coordinates: two of them, or the principal components."""
 
 from collections.abc import Iterator
 
@@ -78,3 +78,10 @@ def _embedded(x: Array, space: Space, centre: Array | float) -> Iterator[Array]:
         part[:, space.dim :] = radii * np.sin(angles)
         part -= centre
         yield part
+
+
+def usual_axes(space: Space) -> list[int]:
+    """Return the coordinates to show by default: an angle and the next, else the first two."""
+    circles = space.layout.circle_list
+    first = circles[0] if circles and circles[0] < space.dim - 1 else 0
+    return [first, first + 1] if space.dim > 1 else [first]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from rds.theory.coordinates import NO_WALL, Wall
 from rds.theory.space import Space
-from rds.theory.walls import NO_WALL, Wall
 
 if TYPE_CHECKING:
     import xarray

@@ -6,9 +6,9 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.plot import fields, labels
-from rds.theory.confinement import outer_walls
+from rds.theory.provenance import recorded_periods, with_walls
 from rds.theory.space import Space, axes, subspace
-from rds.theory.space_record import recorded_periods, with_walls
+from rds.theory.walls import outer_walls
 
 if TYPE_CHECKING:
     import xarray

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds.plot import clouds, film
+from rds.plot.components import usual_axes
 from rds.plot.labels import Coordinates, label_axes
 from rds.results.base import Result
-from rds.theory.sets import PointSet, image_of
-from rds.theory.space import Space, as_states, axes, usual_axes
+from rds.theory.sets import PointSet
+from rds.theory.space import Space, as_states, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +80,10 @@ class Cloud(Result, PointSet):
         object.__setattr__(self, "points", points)
         super().__attrs_post_init__()
 
+    def in_coordinates(self, points: Array, space: Space) -> "Cloud":
+        record = {**self.provenance, "coordinates": list(space.names)}
+        return Cloud(points, space, provenance=record)
+
     def _text(self) -> str:
         return f"<Cloud of {len(self):,} points in {self.space!r:.80}>{self._doubts_line()}"
 
@@ -94,11 +99,6 @@ class Cloud(Result, PointSet):
         colorbar: bool = True,
     ) -> None:
         clouds.density(ax, self.points, self.space, coordinates, bins, colorbar=colorbar)
-
-
-@image_of.register
-def _image_of_cloud(found: Cloud, points: Array, space: Space) -> Cloud:
-    return Cloud(points, space, provenance={**found.provenance, "coordinates": list(space.names)})
 
 
 @attrs.frozen(eq=False, repr=False)

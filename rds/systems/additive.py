@@ -17,11 +17,11 @@ from rds.engine.system import Backend, Description
 from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.systems import backends
-from rds.systems.events import events_of
 from rds.systems.model import base_of, describe_model
 from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.driven import equation_of
 from rds.systems.traced_conjugacy import TracedConjugacy
+from rds.systems.transforms.events.declaration import events_of
 from rds.theory.noise import MetricDynamicalSystem
 from rds.theory.space import Space
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-from rds._support.signatures import TIME_NAMES
+from rds._support.signatures import TIME_NAMES, arguments_of, is_positional, is_required
 from rds.compiler.tracing.places import place_of_function
 from rds.errors import TraceError
-from rds.systems.events.declaration import events_of
-from rds.theory.arguments import arguments_of, is_positional, is_required
+from rds.systems.transforms.events.declaration import events_of
 
 #: The arguments that the library fills by their names: the time, and the values of the noise.
 NAMED = (*TIME_NAMES, "z")

@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.labels import rows_by_name
 from rds._support.parameters import is_sparse
-from rds._support.signatures import TIME_NAMES
+from rds._support.signatures import TIME_NAMES, arguments_of
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.methods import dense
 from rds.compiler.tracing.places import place_of_function
@@ -18,9 +19,8 @@ from rds.compiler.tracing.whole.reductions import operand
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.systems.arguments import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values
-from rds.theory.arguments import arguments_of
-from rds.theory.labels import rows_by_name
-from rds.theory.space import Angle, Block, Space
+from rds.theory.coordinates import Angle, Block
+from rds.theory.space import Space
 
 #: The methods of a mechanical model, with the arguments that each gets by position.
 _LEADING = {"mass": ["q"], "force": ["q", "v"], "noise": ["q"]}

@@ -12,9 +12,11 @@ from functools import cached_property
 from typing import ClassVar, Self, SupportsIndex, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rds._support import checks
 from rds._support.copying import restore
+from rds._support.labels import rows_by_name
 from rds._support.parameters import (
     cached_in_slots,
     fields,
@@ -29,7 +31,8 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import CompiledSystem, Description
 from rds.noise.keyed import KeyedSample, Process
 from rds.noise.ornstein_uhlenbeck import StationaryOU
-from rds.theory.labels import rows_by_name
+from rds.theory.cocycle import Cocycle
+from rds.theory.models import Model
 from rds.theory.noise import Channel, MetricDynamicalSystem, ProductSample, ProductShift, Samples
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
@@ -48,15 +51,10 @@ _SENT_CLASSES: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDiction
 Show: TypeAlias = Callable[[Expr], str]
 
 
-class Model(abc.ABC):
+class TracedModel(Model):
     """The base of `ItoSDE`, `StratonovichSDE`, `RandomMap` and `RandomODE`."""
 
     _traces_parameters: ClassVar[bool] = True
-
-    @property
-    @abc.abstractmethod
-    def space(self) -> Space:
-        """The state space. A class attribute will do, unless it depends on a parameter."""
 
     @property
     def box(self) -> Box:
@@ -188,7 +186,7 @@ def describe_model(model: object, details: Mapping[str, object]) -> Description:
     )
 
 
-def _blank(pickled_class: bytes, token: str = "") -> object:
+def _blank(pickled_class: bytes, token: str) -> object:
     # Unpickling a class where it lives would give its methods a copy of their globals.
     return object.__new__(_SENT_CLASSES.get(token) or pickle.loads(pickled_class))
 
@@ -227,3 +225,14 @@ def tracer_of(model: object, space: Space | None) -> Tracer:
             f"{MAX_UNROLLED_DIMENSION}."
         )
     return Tracer(model, dim)
+
+
+def with_dtype(phi: Cocycle, dtype: DTypeLike) -> Cocycle:
+    """Return `phi`, which is in float64, in the `dtype` that a user asked for."""
+    try:
+        kind = np.dtype(dtype)
+    except TypeError:
+        kind = None
+    if kind is None or kind not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be np.float64 or np.float32, not {dtype!r:.80}.")
+    return phi if kind == np.float64 else phi.in_float32()

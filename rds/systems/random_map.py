@@ -10,30 +10,28 @@ from numpy.typing import DTypeLike
 
 from rds._support.checks import Array
 from rds._support.parameters import without_addresses
-from rds._support.signatures import TIME_NAMES
+from rds._support.signatures import TIME_NAMES, arguments_of, is_required
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
-from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Backend, CompiledSystem
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
-from rds.systems.events.findings import with_events
-from rds.systems.events.placement import Rules
 from rds.systems.interpreter import Interpreter, PlainMethod
-from rds.systems.model import SHOWN, Model, Show, base_of, check_clock
-from rds.systems.outcome import Outcome, Step
-from rds.systems.walls import Enclosure
-from rds.theory.arguments import arguments_of, is_required
+from rds.systems.model import SHOWN, Show, TracedModel, base_of, check_clock, with_dtype
+from rds.systems.transforms.cocycle import ModelCocycle
+from rds.systems.transforms.events.findings import with_events
+from rds.systems.transforms.events.placement import Rules
+from rds.systems.transforms.outcome import MadeStep, StepOutcome
+from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
-from rds.theory.models import Method, methods_of
+from rds.theory.models import Method
 from rds.theory.noise import Channel, MetricDynamicalSystem
-from rds.theory.precision import with_dtype
 
 
-class RandomMap(Model):
+class RandomMap(TracedModel):
     r"""The base class of random maps: systems in discrete time with a new draw at each step.
 
     .. math:: x_{k+1} = \mathrm{step}(x_k, \xi_k)
@@ -114,30 +112,33 @@ class RandomMap(Model):
         """
         space, base = self.space, _whole_base(self)
 
-        def make(tracer: Tracer, backend: Backend) -> CompiledSystem:
+        def make(tracer: Tracer, backend: Backend) -> Cocycle:
             draws, z, following = self._traced(tracer)
             description = self._description_of_cocycle(noise=_text_of(self))
             values = z[0] if z else np.empty(0)
-            rules = Rules.of(tracer, Enclosure(space), values)
+            rules, traced = Rules.of(tracer, Enclosure(space), values), None
             if isinstance(tracer, Interpreter):
                 method = tracer.method("step", (space.dim,))
-                model = cast("RandomMap", tracer.model)
-                function = MapOnNumbers(model, method, rules, self.noise, len(draws))
+                traced = cast("RandomMap", tracer.model).cocycle
+                function = _MapOnNumbers(method, rules, self.noise, len(draws))
                 sizes = {Channel.VALUES: len(base.noise_components()), Channel.TIME: 1}
-                step, kept = Step.on_numbers(function, backend, space, sizes, rules.armed)
+                step, kept = MadeStep.on_numbers(function, backend, space, sizes, rules.armed)
             else:
                 noise = {Channel.VALUES: (*draws, *z), Channel.TIME: tracer.t}
                 outcome = rules.after_map(tracer.x, following, tracer.t, values)
                 (dt,) = graph.inputs("dt", 1)
-                step, kept = Step.traced(
+                step, kept = MadeStep.traced(
                     tracer, backend, space, outcome, noise, dt, armed=rules.armed
                 )
-            system = CompiledSystem.of(step, backend, space, base, description, kept=kept)
+            system = CompiledSystem.of(step, backend, space, base, description)
             check_clock(system, tracer.name)
-            return with_events(system, tracer, rules.events, len(values))
+            system = with_events(system, kept, tracer, rules.events, len(values))
+            return ModelCocycle(system, kept, 1.0, 1.0, traced)
 
-        phi = CompiledCocycle(backends.build(self, space, backend, make), 1.0, 1.0)
-        return with_dtype(phi, dtype)
+        return with_dtype(backends.build(self, space, backend, make), dtype)
+
+    def cocycle_methods(self) -> list[Method]:
+        return [Method(lambda step: self.cocycle())]
 
     def _traced(self, tracer: Tracer) -> tuple[tuple[Values, ...], tuple[Values, ...], Values]:
         """Return the arguments of `step` for the draws and for the values, and the next state."""
@@ -185,10 +186,9 @@ def _draw_arguments(model: RandomMap) -> int:
 
 
 @attrs.frozen(eq=False)
-class MapOnNumbers:
-    """Calls the `method` of a `model` with the draws as it expects them, in so many `arguments`."""
+class _MapOnNumbers:
+    """Calls the `method` of a map with the draws as it expects them, in so many `arguments`."""
 
-    model: RandomMap
     method: PlainMethod
     rules: Rules
     laws: Law | Sequence[Law]
@@ -196,7 +196,7 @@ class MapOnNumbers:
 
     def __call__(
         self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
-    ) -> Outcome:
+    ) -> StepOutcome:
         laws, t = _laws(self.laws), noise[Channel.TIME][0]
         values, z = np.split(noise[Channel.VALUES], [len(laws)])
         pairs = zip(laws, values, strict=True)
@@ -238,8 +238,3 @@ def _draw(law: Law, suffix: str) -> Expr:
     if isinstance(law, Categorical):
         return graph.Category(f"k{suffix}")
     return Expr("input", value=f"xi{suffix}")
-
-
-@methods_of.register
-def _methods_of_map(model: RandomMap) -> list[Method]:
-    return [Method(lambda step: model.cocycle())]

@@ -14,32 +14,31 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
-from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.ornstein_uhlenbeck import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
 from rds.systems.arguments import check_arguments, check_events
-from rds.systems.events.findings import with_events
-from rds.systems.events.placement import Rules
-from rds.systems.events.resets import Motion
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod
-from rds.systems.model import SHOWN, Model, Show, base_of
-from rds.systems.outcome import Outcome, Step
+from rds.systems.model import SHOWN, Show, TracedModel, base_of, with_dtype
 from rds.systems.schemes.saltation import across_field
-from rds.systems.walls import Enclosure
+from rds.systems.transforms.cocycle import ModelCocycle
+from rds.systems.transforms.events.findings import with_events
+from rds.systems.transforms.events.placement import Rules
+from rds.systems.transforms.events.resets import FreeStep
+from rds.systems.transforms.outcome import MadeStep, StepOutcome
+from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
-from rds.theory.jumps import NO_JUMPS, Jumps
-from rds.theory.models import Method, methods_of
+from rds.theory.models import Method
 from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
-from rds.theory.precision import with_dtype
 from rds.theory.space import Space
 from rds.theory.time import check_step
+from rds.theory.traits import NO_JUMPS, DriftJumps
 
 _HEUN = Approximation("heun", weak_order=1.0)
 
 
-class RandomODE(Model):
+class RandomODE(TracedModel):
     r"""The base class of ordinary differential equations with a random coefficient.
 
     .. math:: \dot x = \mathrm{field}\big(x, z(\theta_t\omega)\big)
@@ -123,7 +122,7 @@ class RandomODE(Model):
         noise, space, variable = _wiener_base(self), self.space, self.variable
         step = check_step(variable.step if step is None else step, "step")
 
-        def make(tracer: Tracer, backend: Backend) -> CompiledSystem:
+        def make(tracer: Tracer, backend: Backend) -> Cocycle:
             description = self._description_of_cocycle(
                 scheme=_HEUN.scheme, order=1.0, weak_order=_HEUN.weak_order, alpha=variable.alpha
             )
@@ -138,14 +137,16 @@ class RandomODE(Model):
                 description,
                 _HEUN,
                 carried_noise=functools.partial(_on_grid, variable.dim, variable.alpha),
-                kept=made.kept,
                 jumps=jumps,
             )
             drift = functools.partial(_field_at_probe, tracer, z, field)
-            return with_events(system, tracer, rules.events, len(z), drift)
+            system = with_events(system, made.kept, tracer, rules.events, len(z), drift)
+            return ModelCocycle(system, made.kept, step, None)
 
-        phi = CompiledCocycle(backends.build(self, space, backend, make), step, None)
-        return with_dtype(phi, dtype)
+        return with_dtype(backends.build(self, space, backend, make), dtype)
+
+    def cocycle_methods(self) -> list[Method]:
+        return [Method(self.flow)]
 
     def _traced(self, tracer: Tracer) -> tuple[Values, Values]:
         check_arguments(self, "field", ["x", "z"], has_values=False)
@@ -178,13 +179,13 @@ def _heun_step(
     field: Values,
     variable: StationaryOU,
     space: Space,
-) -> tuple[Step, Jumps]:
+) -> tuple[MadeStep, DriftJumps]:
     """Return the step of x together with that of z, which the kernel carries along."""
     if isinstance(tracer, Interpreter):
         method = tracer.method("field", (space.dim,))
         function = functools.partial(_step_on_numbers, method, rules, variable.alpha)
         sizes = {Channel.INCREMENTS: variable.dim, Channel.TIME: 1}
-        return Step.on_numbers(function, backend, space, sizes, rules.armed), NO_JUMPS
+        return MadeStep.on_numbers(function, backend, space, sizes, rules.armed), NO_JUMPS
     x, t = tracer.x, tracer.t
     dW, (length,) = tracer.inputs("dW", variable.dim), graph.inputs("dt", 1)
     dt = tracer.stand_in(length)
@@ -196,7 +197,7 @@ def _heun_step(
     outcome = _heun(field_at, rules, alpha, x, z, t, dW, dt)
     outcome, jumps = across_field(tracer, field, space, outcome, length, carried=z)
     noise = {Channel.INCREMENTS: dW, Channel.TIME: t}
-    return Step.traced(tracer, backend, space, outcome, noise, length, z, rules.armed), jumps
+    return MadeStep.traced(tracer, backend, space, outcome, noise, length, z, rules.armed), jumps
 
 
 def _heun(
@@ -208,7 +209,7 @@ def _heun(
     t: float,
     dW: Array,
     dt: float,
-) -> Outcome:
+) -> StepOutcome:
     """Return x and z after one step."""
     decay, gain = transition(alpha, dt)
     next_z = decay * z + gain * dW
@@ -222,7 +223,7 @@ def _heun(
     def drift(y: Values, time: Values) -> Values:
         return field(y, next_z, time)
 
-    motion = Motion(x, x, move(x), t, dt, z, move, drift)
+    motion = FreeStep(x, x, move(x), t, dt, z, move, drift)
     return rules.after_motion(motion)._replace(carried=next_z)
 
 
@@ -234,7 +235,7 @@ def _step_on_numbers(
     noise: Mapping[Channel, Array],
     dt: float,
     armed: Array,
-) -> Outcome:
+) -> StepOutcome:
     x, z = np.split(both, field.shape)
     t, dW = noise[Channel.TIME][0], noise[Channel.INCREMENTS]
     return _heun(field, attrs.evolve(rules, armed=armed), alpha, x, z, t, dW, dt)
@@ -250,8 +251,3 @@ def _field_at_probe(tracer: Tracer, z: Values, field: Values, x: Array, t: float
 def _on_grid(dim: int, alpha: float, omega: Sample, step: float) -> Array:
     """Return z(ω), summed on the grid of `step`."""
     return StationaryOU(dim, alpha, step)(omega)
-
-
-@methods_of.register
-def _methods_of_ode(model: RandomODE) -> list[Method]:
-    return [Method(model.flow)]

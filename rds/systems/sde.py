@@ -15,7 +15,15 @@ from rds.systems import backends
 from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
 from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import Interpreter
-from rds.systems.model import SHOWN, Model, Show, base_of, check_model, finest_step
+from rds.systems.model import (
+    SHOWN,
+    Show,
+    TracedModel,
+    base_of,
+    check_model,
+    finest_step,
+    with_dtype,
+)
 from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.builtin import LinearlyImplicit
 from rds.systems.schemes.discretization import apply_scheme, find_scheme
@@ -25,9 +33,8 @@ from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
-from rds.theory.models import Method, methods_of
+from rds.theory.models import Method
 from rds.theory.noise import Channel
-from rds.theory.precision import with_dtype
 from rds.theory.time import FINE_STEP, check_step
 
 #: What an implicit step costs for each coordinate, in steps of Heun's scheme. With more than so
@@ -38,7 +45,7 @@ _LINEAR_GROWTH, _SIZES = 1e4, (1e3, 1e6)
 _LETTERS = {"brownian": "W", "jump": "N", "stable": "L", "fractional": "B", "own": "Y"}
 
 
-class SDE(Model):
+class SDE(TracedModel):
     """What `ItoSDE` and `StratonovichSDE` share."""
 
     _stratonovich: ClassVar[bool]
@@ -107,7 +114,7 @@ class SDE(Model):
 
     def flow(
         self,
-        step: float = FINE_STEP,
+        step: float | None = None,
         scheme: str | Scheme | None = None,
         *,
         backend: str | None = None,
@@ -121,8 +128,8 @@ class SDE(Model):
         Parameters
         ----------
         step
-            The step of the scheme. Under stable noise the default is no finer than the noise's
-            resolution.
+            The step of the scheme. By default 10⁻⁴, or the resolution of stable noise if that is
+            coarser.
         scheme, backend, dtype
             As for `discretize`.
 
@@ -136,8 +143,8 @@ class SDE(Model):
         TraceError
             If a method of the model cannot be compiled.
         """
-        if step is FINE_STEP:
-            step = max(step, finest_step(self))
+        if step is None:
+            step = max(FINE_STEP, finest_step(self))
         phi = self._cocycle_of_scheme(scheme, check_step(step, "step"), None, backend)
         return with_dtype(phi, dtype)
 
@@ -185,6 +192,21 @@ class SDE(Model):
         """
         self._check_arguments()
         return ShiftedEquation(self, variable_of(self, alpha))
+
+    def cocycle_methods(self) -> list[Method]:
+        def by(scheme: str | Scheme) -> Callable[[float], Cocycle]:
+            return lambda step: self.discretize(step, scheme)
+
+        implicit = Method(by("implicit"), _IMPLICIT_COST * self.space.dim, for_stiff=True)
+        if isinstance(own := own_scheme(self), LinearlyImplicit):
+            return [Method(by(own), is_own=True)]
+        if own == "implicit":
+            explicit = [] if _has_stable_noise(self) else [Method(by("heun"))]
+            return [*explicit, implicit._replace(for_stiff=False, is_own=True)]
+        methods = [Method(by("heun"))]
+        if own != "heun":
+            methods.append(Method(by(own), is_own=True))
+        return [*methods, implicit] if self.space.dim <= _MOST_IMPLICIT_COORDINATES else methods
 
     def _check_arguments(self) -> None:
         for method in ("drift", "diffusion"):
@@ -381,20 +403,3 @@ class StratonovichSDE(SDE):
     """
 
     _stratonovich = True
-
-
-@methods_of.register
-def _methods_of_sde(model: SDE) -> list[Method]:
-    def by(scheme: str | Scheme) -> Callable[[float], Cocycle]:
-        return lambda step: model.discretize(step, scheme)
-
-    implicit = Method(by("implicit"), _IMPLICIT_COST * model.space.dim, for_stiff=True)
-    if isinstance(own := own_scheme(model), LinearlyImplicit):
-        return [Method(by(own), is_own=True)]
-    if own == "implicit":
-        explicit = [] if _has_stable_noise(model) else [Method(by("heun"))]
-        return [*explicit, implicit._replace(for_stiff=False, is_own=True)]
-    methods = [Method(by("heun"))]
-    if own != "heun":
-        methods.append(Method(by(own), is_own=True))
-    return [*methods, implicit] if model.space.dim <= _MOST_IMPLICIT_COORDINATES else methods

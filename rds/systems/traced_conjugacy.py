@@ -1,16 +1,17 @@
 """Conjugacies that are written like models, and compiled with their exact Jacobians."""
 
 import abc
-import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
 from rds._support.copying import detached_copy, same_instance
+from rds._support.differences import check_jacobians_fit
 from rds._support.forks import cached_property
+from rds._support.labels import rows_by_name
 from rds._support.parameters import CACHE_ATTRIBUTE
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
 from rds.compiler.kernels.vector.elementwise import Elementwise
@@ -23,11 +24,9 @@ from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.systems import backends
 from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot
-from rds.theory.conjugacy import DerivedConjugacy, coordinate_map
-from rds.theory.labels import rows_by_name
-from rds.theory.maps import FEW_COORDINATES, Composition, CoordinateMap, Inverse
+from rds.theory.conditions import MapFormula
+from rds.theory.conjugacy import FEW_COORDINATES, Conjugacy, DerivedConjugacy
 from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
-from rds.theory.rows import check_jacobians_fit
 from rds.theory.space import Space
 
 
@@ -97,37 +96,42 @@ class TracedConjugacy(DerivedConjugacy):
         """Whether there is no `variable`."""
         return self.variable is None
 
+    def for_runs(self) -> Conjugacy:
+        if isinstance(variable := cast("object", self.variable), MetricDynamicalSystem):
+            raise TypeError(
+                f"The `variable` of a TracedConjugacy is a StationaryOU, not {variable!r:.200}. "
+                "For a map that depends on other noise, subclass rds.Conjugacy, whose methods get "
+                "ω."
+            )
+        # The instance may be frozen, so its kernels go straight into its dictionary.
+        kernels = vars(self).get(CACHE_ATTRIBUTE)
+        if kernels is None or not same_instance(kernels.h, self):
+            vars(self).pop(CACHE_ATTRIBUTE, None)
+            kernels = _Kernels(detached_copy(self), snapshot(detached_copy(self)))
+            vars(self)[CACHE_ATTRIBUTE] = kernels
+        return _Compiled(kernels, self.variable)
+
     def _rds_in_order(self, method: str, result: object) -> object:
         """Return the `result` of a formula in the order of the coordinates that it maps to."""
         target = self.codomain if method == "transform" else None
         return rows_by_name(lambda: cast("Space", target or self.domain).layout, result, method)
 
 
-@coordinate_map.register
-def _compiled_map(h: TracedConjugacy) -> CoordinateMap:
-    if isinstance(variable := cast("object", h.variable), MetricDynamicalSystem):
-        raise TypeError(
-            f"The `variable` of a TracedConjugacy is a StationaryOU, not {variable!r:.200}. For a "
-            "map that depends on other noise, subclass rds.Conjugacy, whose methods get ω."
-        )
-    # The instance may be frozen, so its kernels go straight into its dictionary.
-    kernels = vars(h).get(CACHE_ATTRIBUTE)
-    if kernels is None or not same_instance(kernels.h, h):
-        vars(h).pop(CACHE_ATTRIBUTE, None)
-        kernels = vars(h)[CACHE_ATTRIBUTE] = _Kernels(detached_copy(h), snapshot(detached_copy(h)))
-    return _CompiledMap(kernels, h.variable)
-
-
-@attrs.frozen(slots=False)
+@attrs.frozen(eq=False, slots=False)
 class _Kernels:
     """The formulas of `h`, as functions of (x, z). Each is traced on first use.
 
     In a large space a formula is compiled as one step, whose kernel also moves tangent vectors.
     """
 
-    h: TracedConjugacy = attrs.field(eq=attrs.cmp_using(eq=same_instance))
+    h: TracedConjugacy
     #: The same, with the globals and class attributes that it had at first.
-    frozen: TracedConjugacy = attrs.field(eq=False)
+    frozen: TracedConjugacy
+
+    @cached_property
+    def spaces(self) -> tuple[Space | None, Space | None]:
+        h = detached_copy(self.frozen)
+        return h.domain, h.codomain
 
     @cached_property
     def forward(self) -> Elementwise:
@@ -177,42 +181,54 @@ def _nodes(
     return tracer.nodes(tracer.x), tracer.nodes(z), tracer.nodes(image)
 
 
-@attrs.frozen
-class _CompiledMap(CoordinateMap):
-    kernels: _Kernels
-    variable: StationaryOU | None
+class _Compiled(DerivedConjugacy):
+    """A `TracedConjugacy` with the parameters that it had when its `kernels` were made."""
 
-    @property
-    def deterministic(self) -> bool:
-        return self.variable is None
+    def __init__(self, kernels: _Kernels, variable: StationaryOU | None) -> None:
+        self.kernels, self.variable, self.deterministic = kernels, variable, variable is None
+        self.domain, self.codomain = kernels.spaces
 
-    def forward(self, omega: Sample, x: Array) -> Array:
+    def forward_rows(self, omega: Sample, x: Array) -> Array:
         if x.shape[1] > FEW_COORDINATES:
             return self._stepped(self.kernels.forward_step, omega, x, None).states()
         return self.kernels.forward(self._with_variable(omega, x))
 
-    def inverse(self, omega: Sample, y: Array) -> Array:
+    def inverse_rows(self, omega: Sample, y: Array) -> Array:
         if y.shape[1] > FEW_COORDINATES:
             return self._stepped(self.kernels.inverse_step, omega, y, None).states()
         return self.kernels.inverse(self._with_variable(omega, y))
 
-    def jacobian(self, omega: Sample, x: Array) -> Array:
+    def jacobian_rows(self, omega: Sample, x: Array) -> Array:
         count, dim = x.shape
         if dim > FEW_COORDINATES:
             check_jacobians_fit(count, dim)
-            return self.push(omega, x, np.broadcast_to(np.eye(dim), (count, dim, dim))).mT
+            return self.push_frames(omega, x, np.broadcast_to(np.eye(dim), (count, dim, dim))).mT
         return self.kernels.jacobian(self._with_variable(omega, x)).reshape(count, dim, dim)
 
-    def push(self, omega: Sample, x: Array, frames: Array) -> Array:
+    def push_frames(self, omega: Sample, x: Array, frames: Array) -> Array:
         return self._stepped(self.kernels.forward_step, omega, x, frames).frames()
 
-    def push_back(self, omega: Sample, y: Array, frames: Array) -> Array:
+    def pull_frames(self, omega: Sample, y: Array, frames: Array) -> Array:
         return self._stepped(self.kernels.inverse_step, omega, y, frames).frames()
 
-    def on_grid(self, step: float) -> CoordinateMap:
+    def on_noise_grid(self, step: float) -> Conjugacy:
         if self.variable is None:
             return self
-        return _CompiledMap(self.kernels, attrs.evolve(self.variable, step=step))
+        return _Compiled(self.kernels, attrs.evolve(self.variable, step=step))
+
+    def traceable_formulas(self, *, inverted: bool = False) -> list[MapFormula] | None:
+        method = "untransform" if inverted else "transform"
+        return (
+            [MapFormula(detached_copy(self.kernels.frozen), method)] if self.deterministic else None
+        )
+
+    def is_same_map(self, other: Conjugacy) -> bool:
+        if not isinstance(other, _Compiled):
+            return False
+        return self.variable == other.variable and same_instance(self.kernels.h, other.kernels.h)
+
+    def __repr__(self) -> str:
+        return repr(self.kernels.h)
 
     def _stepped(self, kernel: Kernel, omega: Sample, x: Array, frames: Array | None) -> Ensemble:
         """Return `x` and its `frames` after the step of `kernel`, whose noise is the variable."""
@@ -229,35 +245,3 @@ class _CompiledMap(CoordinateMap):
         if self.variable is None:
             return x
         return np.hstack([x, np.broadcast_to(self.variable(omega), (len(x), self.variable.dim))])
-
-
-class Formula(NamedTuple):
-    """A `method` of its `owner` that maps one state to another, and can be traced."""
-
-    owner: TracedConjugacy
-    method: str
-
-
-@functools.singledispatch
-def formulas_of(h: CoordinateMap, *, inverted: bool = False) -> list[Formula] | None:
-    """Return the formulas that make up h or its inverse in turn, if it is deterministic."""
-    return None
-
-
-@formulas_of.register
-def _own_formula(h: _CompiledMap, *, inverted: bool = False) -> list[Formula] | None:
-    method = "untransform" if inverted else "transform"
-    return [Formula(detached_copy(h.kernels.frozen), method)] if h.deterministic else None
-
-
-@formulas_of.register
-def _formulas_of_inverse(h: Inverse, *, inverted: bool = False) -> list[Formula] | None:
-    return formulas_of(h.h, inverted=not inverted)
-
-
-@formulas_of.register
-def _formulas_in_turn(h: Composition, *, inverted: bool = False) -> list[Formula] | None:
-    first, second = (formulas_of(each, inverted=inverted) for each in (h.g, h.h))
-    if first is None or second is None:
-        return None
-    return second + first if inverted else first + second

@@ -2,31 +2,32 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
-from rds._support.checks import Array
+from rds._support.checks import Array, Indices
+from rds._support.differences import central_differences, check_jacobians_fit
 from rds._support.parameters import Record, parameters
+from rds.theory.conditions import WatchRequest
 from rds.theory.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
-from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, step_to_compare
+from rds.theory.noise import MetricDynamicalSystem, Sample, step_to_compare
 from rds.theory.plain_run import PlainRun
-from rds.theory.provenance import attributes, describe_noise, provenance
-from rds.theory.rows import central_differences, check_jacobians_fit
-from rds.theory.run import Run
+from rds.theory.provenance import labelled_orbit
+from rds.theory.run import Run, as_frames, pair
 from rds.theory.space import Space, as_states, in_order
-from rds.theory.space_record import periods_record
-from rds.theory.time import check_time, check_times, whole_steps
+from rds.theory.time import check_time, check_times
+from rds.theory.traits import StepTraits, SwitchCounts
+from rds.theory.walls import clipped
 
 if TYPE_CHECKING:
     import xarray
 
 #: For fewer point-steps than this, even a progress bar that is never shown is much of the cost.
 _FEW_STEPS = 1000
-#: The steps of one path cannot be shared out, and so many take even the fastest kernel a day.
-_MOST_STEPS = 1e13
 
 
 class Cocycle(abc.ABC):
@@ -150,7 +151,9 @@ class Cocycle(abc.ABC):
         array_like
             The Jacobian matrix at each state, of shape (n, d, d).
         """
-        return central_differences(functools.partial(self.evolve, t, omega), x, self.space)
+        return central_differences(
+            functools.partial(self.evolve, t, omega), x, self.space.difference, self.space.bounds
+        )
 
     def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> Run:
         """Return a `Run` that starts from `x` under `omega`.
@@ -218,10 +221,15 @@ class Cocycle(abc.ABC):
         DivergenceError
             If a state becomes infinite or NaN, unless ``diverged="nan"``.
         """
-        if wants_nan(diverged):
-            return _states_or_nan(self, t, omega, x)
+        x, were_nan = without_nan(in_order(self.space, x)) if wants_nan(diverged) else (x, None)
         t, (states, single) = check_time(t, self.dt), pair(self.space, omega, x)
-        states = self._moved(t, omega, states, None).states if t else states.copy()
+        if were_nan is None:
+            states = self._moved(t, omega, states, None).states if t else states.copy()
+        elif t:
+            with progress.Task("Running", len(states) * t):
+                states = orbit_or_nan(self.start_run, np.array([t]), omega, states, were_nan)[0]
+        else:
+            states = np.where(were_nan[:, None], np.nan, states)
         return states[0] if single else states
 
     def pullback(
@@ -251,9 +259,7 @@ class Cocycle(abc.ABC):
         ndarray
             The states at time 0: of shape (d,) for one state under one sample, else (n, d).
         """
-        earlier = self.base.shift(-check_time(t, self.dt), omega)
-        # A subclass's own `__call__` need not know the keyword.
-        return _states_or_nan(self, t, earlier, x) if wants_nan(diverged) else self(t, earlier, x)
+        return self(t, self.base.shift(-check_time(t, self.dt), omega), x, diverged=diverged)
 
     def orbit(
         self, times: ArrayLike, omega: Sample, x: ArrayLike, *, diverged: Diverged = "raise"
@@ -292,8 +298,6 @@ class Cocycle(abc.ABC):
         >>> dict(phi.orbit([0, 1, 2], phi.base.samples(5), [0]).sizes)
         {'time': 3, 'path': 5, 'coordinate': 1}
         """
-        import xarray
-
         x, were_nan = without_nan(in_order(self.space, x)) if wants_nan(diverged) else (x, None)
         states, single = pair(self.space, omega, x)
         size = len(times) if isinstance(times, range) else np.size(times)
@@ -308,15 +312,10 @@ class Cocycle(abc.ABC):
                 values = self.start_run(omega, states).record(times)
             else:
                 values = orbit_or_nan(self.start_run, times, omega, states, were_nan)
-        dims = ["time", "path" if isinstance(omega, Samples) else "point", "coordinate"]
-        labels = {"time": times, "coordinate": list(self.space.names)}
-        angles = {"periods": periods} if (periods := periods_record(self.space)) else {}
-        record = attributes(provenance(self, **angles, **describe_noise(omega)))
+        orbit = labelled_orbit(self, times, omega, values[:, 0] if single else values)
         if were_nan is not None:
-            record["diverged"] = int(has_diverged(values[-1]).sum())
-        if single:
-            values, dims = values[:, 0], ["time", "coordinate"]
-        return xarray.DataArray(values, labels, dims, "state", record)
+            orbit.attrs["diverged"] = int(has_diverged(values[-1]).sum())
+        return orbit
 
     def tangent(self, t: float, omega: Sample, x: ArrayLike, v: ArrayLike) -> Array:
         """Return Dφ(t, ω, x) v: where the tangent vector `v` at `x` is after a time `t`.
@@ -436,7 +435,7 @@ class Cocycle(abc.ABC):
             If the cocycle has no step to change.
         """
         step = step_to_compare(self.base, self.step, 10) if self.step else 0
-        finer = in_float64(self).with_step(step)
+        finer = self.in_float64().with_step(step)
         return self.space.distance(self(t, omega, x), finer(t, omega, x))[()]
 
     def describe(self) -> Record:
@@ -470,6 +469,88 @@ class Cocycle(abc.ABC):
         """
         raise TypeError(f"{self!r} is not compiled, so it has no generated code.")
 
+    # The members from here on are what analyses ask of the library's own cocycles. Their names are
+    # ones that a user's subclass is unlikely to give to a parameter.
+
+    @property
+    def step_traits(self) -> StepTraits:
+        """What is known of a step without running it.
+
+        :meta private:
+        """
+        return StepTraits()
+
+    def admissible_starts(self, omega: Sample, x: Array) -> Array:
+        """Return states like `x` from which a run can start. Rows that will do keep their bits.
+
+        :meta private:
+        """
+        return clipped(self.space, x)
+
+    def in_float64(self) -> "Cocycle":
+        """Return this cocycle with its steps in float64.
+
+        :meta private:
+        """
+        return self
+
+    def in_float32(self) -> "Cocycle":
+        """Return this cocycle with its steps in float32.
+
+        :meta private:
+        """
+        raise TypeError(f"{self!r} is not compiled, so it has no steps in float32.")
+
+    def without_saltation(self) -> "Cocycle":
+        """Return this cocycle with a tangent map that differences can bear out.
+
+        A step that crosses a jump of the drift does not say where in it that happened, so no
+        difference sees the saltation matrix.
+
+        :meta private:
+        """
+        return self
+
+    def count_switches(self, omega: Sample, x: Array, steps: int) -> SwitchCounts:
+        """Return the means over so many `steps` from states `x`, if there are saltation matrices.
+
+        :meta private:
+        """
+        return SwitchCounts()
+
+    def with_event_counts(self, guards: Indices) -> "Cocycle":
+        """Return this cocycle, in the coordinates of its runs' `state`, with three more that count.
+
+        They count how often these `guards` fired, how often too soon before the next firing for the
+        step to resolve, and how often late.
+
+        :meta private:
+        """
+        raise TypeError(f"{self!r} has no events.")
+
+    def with_event_log(self, guards: Indices, *, places: bool) -> "EventLog":
+        """Return the log of some `guards` of one event. Without `places`, a state has no entries.
+
+        :meta private:
+        """
+        raise TypeError(f"{self!r} has no events.")
+
+    def with_watch(self, request: WatchRequest) -> "Cocycle | None":
+        """Return this cocycle with a watch inside its step, or None if it has to be outside.
+
+        :meta private:
+        """
+        return None
+
+    def candidate_lifts(self, weights: Array) -> Iterator["Cocycle"]:
+        """Yield cocycles whose steps count turns, of which a unit of each angle gives `weights`.
+
+        Each is for another way in which a map may take whole turns off an angle.
+
+        :meta private:
+        """
+        return iter(())
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} on {self.space!r:.80}, dt={self.dt}>"
 
@@ -493,98 +574,16 @@ class Cocycle(abc.ABC):
         return moved
 
 
-class DerivedCocycle(Cocycle):
-    """A cocycle that is defined by its own kind of `Run`."""
+class EventLog(NamedTuple):
+    """A cocycle with more coordinates, which tell of the last step.
 
-    #: For up to so many steps it has a `short_call`, which is quicker than making a run.
-    most_short_steps = 0
+    The first of them are one for each chosen guard: −1, or the share of the step at which it fired.
+    Given those coordinates and the position of a guard for each of some firings, `places` returns
+    the states just before them.
+    """
 
-    @abc.abstractmethod
-    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        """Return the run, for arguments that have been checked."""
-
-    def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> Run:
-        states = pair(self.space, omega, x)[0]
-        return self._make_run(omega, states, as_frames(self.space, frames, states))
-
-    def __call__(
-        self, t: float, omega: Sample, x: ArrayLike, *, diverged: Diverged = "raise"
-    ) -> Array:
-        steps = whole_steps(t, self.dt) if self.dt and type(t) in (float, int) else None
-        if steps and 0 < steps <= self.most_short_steps and diverged == "raise":
-            states, single = pair(self.space, omega, x)
-            if single and (moved := self.short_call(steps, omega, states)) is not None:
-                return moved[0]  # type: ignore[no-any-return]
-        return super().__call__(t, omega, x, diverged=diverged)
-
-    def short_call(self, steps: int, omega: Sample, x: Array) -> Array | None:
-        """Return one state, of shape (1, d), after a few `steps`, or None to leave it to a run."""
-        return None
-
-    def evolve(self, t: float, omega: Sample, x: Array) -> Array:
-        return self(t, omega, x)
-
-    def linearize(self, t: float, omega: Sample, x: Array) -> Array:
-        return self.jacobian(t, omega, x)
-
-
-@functools.singledispatch
-def in_float64(phi: Cocycle) -> Cocycle:
-    """Return `phi` with its steps in float64. A kind of cocycle that has float32 too registers."""
-    return phi
-
-
-def _states_or_nan(phi: Cocycle, t: float, omega: Sample, x: ArrayLike) -> Array:
-    """Return φ(t, ω, x), with NaN for the states that diverge."""
-    t, (x, were_nan) = check_time(t, phi.dt), without_nan(in_order(phi.space, x))
-    states, single = pair(phi.space, omega, x)
-    if t:
-        with progress.Task("Running", len(states) * t):
-            states = orbit_or_nan(phi.start_run, np.array([t]), omega, states, were_nan)[0]
-    else:
-        states = np.where(were_nan[:, None], np.nan, states)
-    return states[0] if single else states
-
-
-def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
-    """Return `x` with a row for each sample in `omega`, and whether the result is one state."""
-    states, single = as_states(space, x, name)
-    if not isinstance(omega, Samples):
-        return states, single
-    if single:
-        what = f"{len(omega):,} paths"
-        checks.fits_in_memory(what, 3 * len(omega) * space.dim, "Run slices of the batch in turn.")
-        return np.repeat(states, len(omega), axis=0), False
-    if len(states) != len(omega):
-        raise ValueError(
-            f"There are {len(omega)} samples of the noise but {len(states)} rows in {name}. Give "
-            "one state for all the samples, or one for each."
-        )
-    return states, False
-
-
-def as_frames(space: Space, frames: ArrayLike | None, states: Array) -> Array | None:
-    """Return tangent vectors at `states` with shape (n, k, d), if any are given."""
-    if frames is None:
-        return None
-    vectors, (count, dim) = checks.reals("frames", in_order(space, frames, "frames")), states.shape
-    shared = vectors.ndim == 2
-    if not (shared or (vectors.ndim == 3 and len(vectors) == count)) or vectors.shape[-1] != dim:
-        raise ValueError(
-            f"frames has shape {vectors.shape}. For k tangent vectors at each of these states it "
-            f"must be ({count}, k, {dim}), or (k, {dim}) if all have the same."
-        )
-    return np.repeat(vectors[None], count, axis=0) if shared else vectors
-
-
-def check_can_finish(phi: Cocycle, time: float, name: str = "time") -> None:
-    """Refuse a `time` of too many steps. A cocycle's own `evolve` may cross any time at once."""
-    step = phi.dt or phi.step
-    if isinstance(phi, DerivedCocycle) and step and time / step > _MOST_STEPS:
-        raise ValueError(
-            f"{name}={time:g} is too long to run: it is {time / step:.2g} steps of {step:g} for "
-            "each path. Choose a shorter time, or a larger step if the system is slow."
-        )
+    cocycle: Cocycle
+    places: Callable[[Array, Indices], Array]
 
 
 def check_cocycle_type(phi: object) -> None:
@@ -594,3 +593,9 @@ def check_cocycle_type(phi: object) -> None:
             f"Expected a cocycle, not {phi!r:.80}. Pass model.discretize(dt) or model.flow() for "
             "an SDE, and model.cocycle() for a random map."
         )
+
+
+def for_measuring(phi: object) -> Cocycle:
+    """Return the cocycle on which to compute means, exponents and errors: always in float64."""
+    check_cocycle_type(phi)
+    return cast("Cocycle", phi).in_float64()

@@ -1,20 +1,27 @@
 """Conditions on the state, which a run can be watched for."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array
-from rds.theory.arguments import takes_time
-from rds.theory.cocycle import Cocycle
+from rds._support.signatures import takes_time
+from rds.theory.space import Space, space_of
 
 Truths: TypeAlias = NDArray[np.bool_]
 #: Tells for states of shape (n, d), each at its own time, whether a condition is met.
 Test: TypeAlias = Callable[[Array, Array], Truths]
+#: The coordinates of a tally, apart from the state before.
+TALLY = 4
+#: A condition is too fine if so many paths have doubts of it, and these add up to so many for each
+#: path that met it. A corner gives about one, and a tiny box very many.
+_FEWEST_DOUBTERS, _MOST_DOUBTS = 10, 3.0
+#: What a meeting counts for that is itself in doubt. Of those with a disc whose radius is one
+#: step's noise, a quarter are.
+GRAVE_DOUBT = _MOST_DOUBTS / 0.22
 
 
 @attrs.frozen(eq=False)
@@ -73,12 +80,60 @@ def _one_truth(found: object) -> bool:
     return bool(array.item())
 
 
-@functools.singledispatch
-def vectorized(phi: Cocycle, condition: Condition) -> Test:
-    """Return the fastest way to test many states of `phi`. A kind that traces registers its own."""
-    return condition.on_rows
-
-
 def first_met(conditions: Sequence[Condition], x: Array, t: float) -> int:
     """Return the number, from 1, of the first of the `conditions` that `x` meets, or else 0."""
     return next((number for number, met in enumerate(conditions, start=1) if met(x, t)), 0)
+
+
+class MapFormula(NamedTuple):
+    """A `method` of its `owner` that maps one state to another, and can be traced."""
+
+    owner: object
+    method: str
+
+
+class WatchRequest(NamedTuple):
+    """That each path stop as soon as it meets one of some `conditions` on the states of a `space`.
+
+    Attributes
+    ----------
+    keeps_before
+        Whether to find where in its step a path stopped. Otherwise it may stop at the step's end.
+    is_continuous
+        Whether a state passes through places between those at the ends of a step.
+    formulas
+        These lead, in turn, from the coordinates of the step to those of the `space`.
+    """
+
+    conditions: Sequence[Condition]
+    space: Space
+    keeps_before: bool
+    is_continuous: bool
+    formulas: Sequence[MapFormula] = ()
+
+
+def watched_space(space: Space, keeps_before: bool) -> Space:
+    """Return `space` with the coordinates of the tally."""
+    names, periods = (
+        [*space.names, "(condition)", "(time)", "(doubted)", "(doubts)"],
+        [*space.periods, *[0.0] * TALLY],
+    )
+    if keeps_before:
+        names += [*(f"(before) {name}" for name in space.names), "(time before)"]
+        periods += [*space.periods, 0.0]
+    return space_of(names, periods)
+
+
+def check_resolved(step: float | None, tallies: Array, names: Sequence[str]) -> None:
+    """Refuse conditions, of these `names`, that the `tallies` of some paths show to be too fine."""
+    for number, name in enumerate(names, start=1):
+        met, doubts = np.count_nonzero(tallies[:, 0] == number), tallies[tallies[:, 2] == number, 3]
+        if len(doubts) >= _FEWEST_DOUBTERS and doubts.sum() >= _MOST_DOUBTS * met:
+            raise ValueError(
+                f"{name} is finer than what the noise does in one step of {step:g}, so it "
+                f"cannot be told which paths meet it: {len(doubts):,} came too near to tell. Use a "
+                "step in which the noise moves less than a quarter of its width, or make it "
+                "wider. A thin layer needs no such step if it is written with abs, as in "
+                "`abs(r - 1) < 1e-6`. Nor does a wall at which the noise vanishes, if it has "
+                "boundary='absorb'."
+            )

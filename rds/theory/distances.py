@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
+from rds._support.labels import labelled
 from rds._support.threads import thread_count
-from rds.theory.labels import labelled
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, euclidean, in_order
 

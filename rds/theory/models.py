@@ -1,18 +1,11 @@
 """A model as an analysis sees it: a system whose cocycle is yet to be chosen."""
 
-import functools
+import abc
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from rds.theory.cocycle import Cocycle
 from rds.theory.space import Space
-
-
-class Model(Protocol):
-    """An SDE, a random ODE or a random map."""
-
-    @property
-    def space(self) -> Space: ...
 
 
 class Method(NamedTuple):
@@ -28,7 +21,22 @@ class Method(NamedTuple):
     is_own: bool = False
 
 
-@functools.singledispatch
-def methods_of(model: object) -> list[Method]:
-    """Return the methods for `model`, the usual best first, or none if it is no model."""
-    return []
+class Model(abc.ABC):
+    """An SDE, a random ODE or a random map."""
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space:
+        """The state space. A class attribute will do, unless it depends on a parameter."""
+
+    @abc.abstractmethod
+    def cocycle_methods(self) -> list[Method]:
+        """Return the ways to make a cocycle of the model, the usual best first.
+
+        :meta private:
+        """
+
+
+def methods_of(system: object) -> list[Method]:
+    """Return the methods for a `system`, or none if it is no model."""
+    return system.cocycle_methods() if isinstance(system, Model) else []

@@ -1,6 +1,7 @@
 """The run of a cocycle that is given by its `evolve` and `linearize` alone."""
 
 import functools
+from collections.abc import Callable
 from typing import Protocol
 
 import attrs
@@ -9,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
 from rds._support.checks import Array
+from rds._support.differences import directional_differences
 from rds.errors import DivergenceError
-from rds.theory.confinement import check_start, first_beyond
 from rds.theory.noise import Sample, Samples
-from rds.theory.rows import directional_differences, for_each_sample
 from rds.theory.run import Run, Setting
 from rds.theory.time import check_later, elapsed
+from rds.theory.walls import check_start, first_beyond
 
 #: Up to so many coordinates the whole Jacobian costs little, and gives each its own offset.
 _FEW_COORDINATES = 8
@@ -82,7 +83,11 @@ class PlainRun(Run):
         if self._by_differences and dim > max(vectors, _FEW_COORDINATES):
             evolve = functools.partial(phi.evolve, t)
             return directional_differences(
-                lambda points: for_each_sample(evolve, omega, points, (dim,)), x, frames, phi.space
+                lambda points: for_each_sample(evolve, omega, points, (dim,)),
+                x,
+                frames,
+                phi.space.difference,
+                phi.space.bounds,
             )
         checks.fits_in_memory(
             f"The Jacobians of {dim:,} × {dim:,} from `linearize`",
@@ -103,3 +108,22 @@ def _check_finite(x: Array, start: float, end: float) -> None:
             end,
             point,
         )
+
+
+def for_each_sample(
+    function: Callable[[Sample, Array], ArrayLike], omega: Sample, x: Array, shape: tuple[int, ...]
+) -> Array:
+    """Return ``function(omega, x)``, whose rows have `shape`, pairing a batch of ω with rows."""
+    if isinstance(omega, Samples):
+        rows = zip(omega, x, strict=True)
+        return np.concatenate([for_each_sample(function, w, row[None], shape) for w, row in rows])
+    result = np.asarray(function(omega, x.copy()))
+    name = getattr(getattr(function, "func", function), "__qualname__", "The function")
+    if result.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must return real numbers, not {result.dtype} ones.")
+    if result.shape != (len(x), *shape):
+        raise ValueError(
+            f"{name} returned shape {result.shape} for {len(x)} states. It receives an array of "
+            f"shape {x.shape}, one state a row, and must return shape {(len(x), *shape)}."
+        )
+    return result.astype(np.float64)

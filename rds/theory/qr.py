@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds.errors import DivergenceError
-from rds.theory.intervals import Intervals, Trial
 from rds.theory.state import RunState
+from rds.theory.time import Intervals, Trial
 
 #: The logarithm of the largest distortion of a frame between two factorisations.
 MAX_DISTORTION = 7.0

@@ -2,21 +2,26 @@
 
 import abc
 import copy
-from typing import Protocol, Self
+from collections.abc import Callable
+from typing import Protocol, Self, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.theory import qr
-from rds.theory.intervals import Intervals
-from rds.theory.noise import MetricDynamicalSystem, Sample
-from rds.theory.space import Space
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.space import Space, as_states, in_order
 from rds.theory.state import RunState
-from rds.theory.time import check_later
+from rds.theory.time import Intervals, check_later
+from rds.theory.traits import StepTraits
 
 #: The time to the first QR factorisation, where time is continuous.
 _FIRST_QR_INTERVAL = 0.1
+#: Makes a run for some samples of ω, from states in the coordinates of its `state`.
+Starter: TypeAlias = Callable[[Sample, Array], "Run"]
 
 
 class Setting(Protocol):
@@ -30,6 +35,11 @@ class Setting(Protocol):
 
     @property
     def dt(self) -> float | None: ...
+
+    @property
+    def step_traits(self) -> StepTraits: ...
+
+    def start_run(self, omega: Sample, x: ArrayLike, frames: ArrayLike | None = None) -> "Run": ...
 
 
 class Run(abc.ABC):
@@ -119,6 +129,14 @@ class Run(abc.ABC):
     def frames(self) -> Array:
         """The tangent vectors now, shape (n, k, d)."""
         return self.state.frames
+
+    @property
+    def frames_in_space(self) -> Array:
+        """The tangent vectors with all their d components, even if `frames` keeps only some.
+
+        :meta private:
+        """
+        return self.frames
 
     @property
     def carries_noise(self) -> bool:
@@ -244,3 +262,41 @@ class Run(abc.ABC):
         """
         self.may_diverge = True
         return self
+
+    def run_starter(self) -> Starter:
+        """Return what makes runs like this one, in a form that can be sent to a worker.
+
+        :meta private:
+        """
+        return self.cocycle.start_run
+
+
+def pair(space: Space, omega: Sample, x: ArrayLike, name: str = "x") -> tuple[Array, bool]:
+    """Return `x` with a row for each sample in `omega`, and whether the result is one state."""
+    states, single = as_states(space, x, name)
+    if not isinstance(omega, Samples):
+        return states, single
+    if single:
+        what = f"{len(omega):,} paths"
+        checks.fits_in_memory(what, 3 * len(omega) * space.dim, "Run slices of the batch in turn.")
+        return np.repeat(states, len(omega), axis=0), False
+    if len(states) != len(omega):
+        raise ValueError(
+            f"There are {len(omega)} samples of the noise but {len(states)} rows in {name}. Give "
+            "one state for all the samples, or one for each."
+        )
+    return states, False
+
+
+def as_frames(space: Space, frames: ArrayLike | None, states: Array) -> Array | None:
+    """Return tangent vectors at `states` with shape (n, k, d), if any are given."""
+    if frames is None:
+        return None
+    vectors, (count, dim) = checks.reals("frames", in_order(space, frames, "frames")), states.shape
+    shared = vectors.ndim == 2
+    if not (shared or (vectors.ndim == 3 and len(vectors) == count)) or vectors.shape[-1] != dim:
+        raise ValueError(
+            f"frames has shape {vectors.shape}. For k tangent vectors at each of these states it "
+            f"must be ({count}, k, {dim}), or (k, {dim}) if all have the same."
+        )
+    return np.repeat(vectors[None], count, axis=0) if shared else vectors

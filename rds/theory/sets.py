@@ -1,6 +1,6 @@
 """Sets of states: boxes, and finite sets of points."""
 
-import functools
+import abc
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, cast
@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds.theory.confinement import clipped, interval_at
-from rds.theory.labels import Labelled, assembled, labelled
+from rds._support.labels import Labelled, assembled, labelled
 from rds.theory.space import Space
+from rds.theory.walls import clipped, interval_at
 
 
 class ByName(NamedTuple):
@@ -192,7 +192,7 @@ def box_about_zero(space: Space, radius: float) -> Box:
     return Box(clipped(space, middle - half), clipped(space, middle + half))
 
 
-class PointSet:
+class PointSet(abc.ABC):
     """A finite set of states that knows its space. NumPy reads it as its `points`."""
 
     points: Array
@@ -201,8 +201,9 @@ class PointSet:
     def __len__(self) -> int:
         return len(self.points)
 
+    @abc.abstractmethod
+    def in_coordinates(self, points: Array, space: Space) -> ArrayLike:
+        """Return this set in other coordinates, in which it has these `points`.
 
-@functools.singledispatch
-def image_of(found: object, points: Array, space: Space) -> ArrayLike:
-    """Return `points`, which are those of `found` in other coordinates, as a set of its kind."""
-    return points
+        :meta private:
+        """

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Self, TypeAlias
+from typing import Self
 
 import attrs
 import numpy as np
@@ -14,9 +14,18 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.theory.labels import by_name
-from rds.theory.layout import Layout, Place, block_names, stem
-from rds.theory.walls import NO_WALL, Interval, Wall, Walls
+from rds._support.differences import Bounds
+from rds._support.labels import BlockPlace, SpaceLayout, block_names, by_name, stem
+from rds.theory.coordinates import (
+    NO_WALL,
+    Angle,
+    Block,
+    Coordinate,
+    Wall,
+    Walls,
+    coordinate_of,
+    wall_of,
+)
 
 #: Up to so many angles are handled one by one, which is faster for them.
 FEW_ANGLES = 8
@@ -24,149 +33,6 @@ FEW_ANGLES = 8
 _MOST_SHOWN, _SHOWN_AT_EACH_END = 1000, 3
 #: The memory that the name and the position of one coordinate take, in floats.
 _FLOATS_FOR_A_NAME = 30
-
-
-def _angle_name(value: str) -> str:
-    if not isinstance(value, str):
-        raise TypeError(f'An angle needs a name first, as in Angle("theta"), not {value!r:.80}.')
-    return value
-
-
-def _period(value: float) -> float:
-    return checks.positive("period", value)
-
-
-@attrs.frozen(repr=False)
-class Angle:
-    """A periodic coordinate of a `Space`, such as the angle of a pendulum.
-
-    Its values are kept within half a `period` of zero, and distances go the short way round.
-
-    Parameters
-    ----------
-    name
-        The name of the coordinate.
-    period
-        The length of the circle, 2π by default.
-
-    See Also
-    --------
-    rds.Space : Takes angles among its coordinates.
-    rds.Block : With a `period`, a whole array of angles.
-    rds.rotation_number : The mean rate at which an angle turns.
-
-    Examples
-    --------
-    >>> import rds
-    >>> compass = rds.Space(rds.Angle("heading", period=360))
-    >>> compass.wrap([350])
-    array([-10.])
-    """
-
-    name: str = attrs.field(converter=_angle_name)
-    period: float = attrs.field(default=2 * math.pi, converter=_period)
-
-    def __repr__(self) -> str:
-        period = "" if self.period == 2 * math.pi else f", period={self.period}"
-        return f"Angle({self.name!r}{period})"
-
-
-def _block_name(value: str) -> str:
-    if not isinstance(value, str) or not value:
-        raise TypeError(f'A block needs a name first, as in Block("u", 100), not {value!r:.80}.')
-    return value
-
-
-def _shape(value: int | Sequence[int]) -> tuple[int, ...]:
-    sides = value if isinstance(value, Sequence) else np.atleast_1d(value).tolist()
-    if not sides:
-        raise ValueError(
-            "A block needs a shape such as 100 or (20, 20). For one number, use a name."
-        )
-    return tuple(checks.whole("A block's size", side) for side in sides)
-
-
-@attrs.frozen(init=False, repr=False)
-class Block:
-    """An array of coordinates under one name, such as a field on a grid or a network's cells.
-
-    Its coordinates are called ``u[0]``, ``u[1]``, … or ``u[0,0]``, ``u[0,1]``, …, and lie in the
-    state in that order. Wherever several coordinates can be named, ``"u"`` stands for all of them.
-    A state is still a flat array, and `Space.unpack` gives each block in its own shape.
-
-    Parameters
-    ----------
-    name
-        The name of the whole block.
-    shape
-        The number of coordinates, or the shape of their grid.
-    period
-        If it is given, each coordinate is an `Angle` with this period.
-    low, high
-        If either is given, each coordinate is an `Interval` with these walls.
-    boundary
-        What the walls do: ``"reflect"``, ``"absorb"``, or a pair for the low and the high one.
-
-    Raises
-    ------
-    ValueError
-        If the block has both a period and walls, or ``"absorb"`` without a wall.
-
-    See Also
-    --------
-    rds.Space : Takes blocks among its coordinates.
-    rds.diagonal : Independent noise for each coordinate.
-
-    Examples
-    --------
-    >>> import rds
-    >>> space = rds.Space(rds.Block("u", (2, 3)), "z")
-    >>> space.dim, space.names[:2]
-    (7, ('u[0,0]', 'u[0,1]'))
-    """
-
-    name: str
-    shape: tuple[int, ...]
-    period: float | None
-    low: float
-    high: float
-    boundary: tuple[str, str]
-
-    def __init__(
-        self,
-        name: str,
-        shape: int | Sequence[int],
-        period: float | None = None,
-        *,
-        low: float | None = None,
-        high: float | None = None,
-        boundary: str | Sequence[str] = "reflect",
-    ) -> None:
-        object.__setattr__(self, "name", _block_name(name))
-        object.__setattr__(self, "shape", _shape(shape))
-        object.__setattr__(self, "period", None if period is None else _period(period))
-        wall = Wall.of(low, high, boundary)
-        for field, value in wall._asdict().items():
-            object.__setattr__(self, field, value)
-        if wall != NO_WALL:
-            wall.check(self)
-            if period is not None:
-                raise ValueError(f"{self!r} has a period and walls. An angle has no ends.")
-
-    def __repr__(self) -> str:
-        shape = self.shape[0] if len(self.shape) == 1 else self.shape
-        period = "" if self.period is None else f", period={self.period}"
-        walls = "" if (wall := _wall_of(self)) == NO_WALL else wall.as_arguments()
-        return f"Block({self.name!r}, {shape}{period}{walls})"
-
-
-Coordinate: TypeAlias = str | Angle | Interval | Block
-
-
-def _wall_of(coordinate: Coordinate) -> Wall:
-    if isinstance(coordinate, Interval | Block):
-        return Wall(coordinate.low, coordinate.high, coordinate.boundary)
-    return NO_WALL
 
 
 @attrs.frozen(init=False, repr=False)
@@ -230,21 +96,21 @@ class Space:
         object.__setattr__(self, "periods", layout.periods)
         object.__setattr__(self, "_layout", layout)
         ends: list[Wall] = []
-        if any(_wall_of(each) != NO_WALL for each in coordinates):
+        if any(wall_of(each) != NO_WALL for each in coordinates):
             for each in coordinates:
-                ends += [_wall_of(each)] * (math.prod(each.shape) if isinstance(each, Block) else 1)
+                ends += [wall_of(each)] * (math.prod(each.shape) if isinstance(each, Block) else 1)
         object.__setattr__(self, "_ends", tuple(ends))
 
     @functools.cached_property
-    def _layout(self) -> Layout:
-        return Layout(self.names, self.periods)
+    def _layout(self) -> SpaceLayout:
+        return SpaceLayout(self.names, self.periods)
 
     @functools.cached_property
     def _walls(self) -> Walls | None:
         return Walls.of(self._ends) if self._ends else None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> SpaceLayout:
         """The positions of the coordinates, the blocks and the angles.
 
         :meta private:
@@ -268,12 +134,20 @@ class Space:
         return self._walls
 
     @property
+    def bounds(self) -> Bounds | None:
+        """The places of the low walls and of the high ones, or None if there is no wall.
+
+        :meta private:
+        """
+        return None if self._walls is None else (self._walls.low, self._walls.high)
+
+    @property
     def dim(self) -> int:
         """The number of coordinates."""
         return len(self.names)
 
     @property
-    def blocks(self) -> Mapping[str, Place]:
+    def blocks(self) -> Mapping[str, BlockPlace]:
         """The ``slice`` of the state and the ``shape`` of each block, by name.
 
         Blocks follow from the names: any complete run ``u[0]``, ``u[1]``, … with one period is one.
@@ -479,16 +353,9 @@ class Space:
         return repr(Block(name, shape, **walls[0]._asdict()))
 
 
-def coordinate_of(name: str, period: float, wall: Wall) -> Coordinate:
-    """Return the argument of `Space` that makes one coordinate."""
-    if wall != NO_WALL:
-        return Interval(name, *wall)
-    return Angle(name, period) if period else name
-
-
 # A model's `space` may be a property, which makes the same space again at each use.
 @functools.lru_cache(maxsize=16, typed=True)
-def _checked_layout(*coordinates: Coordinate) -> Layout:
+def _checked_layout(*coordinates: Coordinate) -> SpaceLayout:
     """Return the layout of the arguments of a `Space`, if their names are distinct."""
     names: list[str] = []
     periods: list[float] = []
@@ -501,7 +368,7 @@ def _checked_layout(*coordinates: Coordinate) -> Layout:
         else:
             names.append(each if isinstance(each, str) else each.name)
             periods.append(each.period if isinstance(each, Angle) else 0.0)
-    layout = Layout(tuple(names), tuple(periods))
+    layout = SpaceLayout(tuple(names), tuple(periods))
     if len(layout.positions) < len(names) or not all(names):
         name = collections.Counter(names).most_common(1)[0][0] if all(names) else ""
         problem = f"{name!r} is there twice" if name else "one is empty"
@@ -516,7 +383,7 @@ def _checked_layout(*coordinates: Coordinate) -> Layout:
     return layout
 
 
-def _wrap_many(x: Array, layout: Layout) -> None:
+def _wrap_many(x: Array, layout: SpaceLayout) -> None:
     """Wrap all the angles of `x` at once, in place."""
     first, last = layout.circle_list[0], layout.circle_list[-1]
     is_one_run = last - first + 1 == len(layout.circles)
@@ -581,13 +448,6 @@ def _positions_of_one(space: Space, name: str | int) -> Iterable[int]:
     return [space.index(name)]
 
 
-def usual_axes(space: Space) -> list[int]:
-    """Return the coordinates to show by default: an angle and the next, else the first two."""
-    circles = space.layout.circle_list
-    first = circles[0] if circles and circles[0] < space.dim - 1 else 0
-    return [first, first + 1] if space.dim > 1 else [first]
-
-
 def subspace(space: Space, chosen: Iterable[int]) -> Space:
     """Return the space of the coordinates at the distinct `chosen` positions."""
     positions = list(chosen)
@@ -626,3 +486,8 @@ def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]
         f"{name} has shape {states.shape}, but states of {space!r:.80} have shape ({dim},), or "
         f"(n, {dim}) for n of them.{hint}"
     )
+
+
+def with_turns(space: Space) -> Space:
+    """Return `space` with one more coordinate, for the turns."""
+    return space_of([*space.names, "(turns)"], [*space.periods, 0.0], [*space.ends, NO_WALL])

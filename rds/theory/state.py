@@ -1,9 +1,10 @@
 """The whole state of a run, as one record."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import attrs
+import numpy as np
 
 from rds._support.checks import Array, Indices
 
@@ -95,3 +96,63 @@ class RunState:
             carried_noise=self.carried_noise[rows],
             parts={name: part[rows] for name, part in self.parts.items()},
         )
+
+    @classmethod
+    def concatenate(cls, states: Sequence[Self]) -> Self:
+        """Return the state of the paths of several states, one after another.
+
+        Parameters
+        ----------
+        states
+            States at one time, with the same parts.
+
+        Returns
+        -------
+        RunState
+            All their rows. Its `qr_interval` is the least of theirs.
+
+        Examples
+        --------
+        >>> import rds
+        >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
+        >>> state = phi.start_run(phi.base.sample(), [[1], [2], [3]]).state
+        >>> rds.RunState.concatenate([state.take([2]), state.take([0, 1])]).states.ravel()
+        array([3., 1., 2.])
+        """
+        first = states[0]
+        return cls(
+            first.time,
+            np.concatenate([each.states for each in states]),
+            np.concatenate([each.frames for each in states]),
+            np.concatenate([each.carried_noise for each in states]),
+            min((each.qr_interval for each in states if each.qr_interval), default=None),
+            {name: np.concatenate([each.parts[name] for each in states]) for name in first.parts},
+        )
+
+    def with_parts(self, **parts: Array) -> Self:
+        """Return this state with more parts, or with new values of some.
+
+        A run keeps the parts that it does not know as it moves, and `take` picks their rows too.
+
+        Parameters
+        ----------
+        **parts
+            Arrays with a row for each path, by name.
+
+        Returns
+        -------
+        RunState
+            A new state. This one does not change.
+
+        Examples
+        --------
+        >>> import numpy as np, rds
+        >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
+        >>> run = phi.start_run(phi.base.samples(2), [0])
+        >>> run.state = run.state.with_parts(weight=np.array([0.25, 0.75]))
+        >>> run.advance(1)
+        >>> run.select([1, 1])
+        >>> run.state.parts["weight"]
+        array([0.75, 0.75])
+        """
+        return attrs.evolve(self, parts={**self.parts, **parts})

@@ -1,4 +1,4 @@
-"""Time as whole ticks of 10⁻¹⁸, and as whole steps.
+"""Time as whole ticks of 10⁻¹⁸, as whole steps, and as intervals whose length adapts.
 
 An error of 1e-16 in a time moves a Wiener path by 1e-8, so times must add exactly. A float is
 therefore read as a decimal of 15 significant digits: 0.1 + 0.2 is three steps of 0.1.
@@ -6,8 +6,10 @@ therefore read as a decimal of 15 significant digits: 0.1 + 0.2 is three steps o
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import TypeVar
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -25,6 +27,10 @@ _MOST_STEPS = 2**62
 _DRIFT, _DRIFT_AT_ZERO, _MOST_DRIFT = 1e-11, 1e-14, 1e-3
 
 _Numbers = TypeVar("_Numbers", float, Array)
+#: An interval that used less than this share of what it may is followed by one twice as long.
+_EASY = 0.3
+#: Where time is continuous, no interval is shorter than this unless the caller says so.
+_SHORTEST_INTERVAL = 1e-6
 
 
 class DefaultTime(float):
@@ -169,3 +175,62 @@ def elapsed(start: float, end: float, dt: float | None) -> float:
     if dt is None:
         return (to_ticks(end) - to_ticks(start)) / SECOND
     return (round(end / dt) - round(start / dt)) * dt
+
+
+@attrs.define
+class Trial:
+    """An attempt to move from `start` to `end`. It counts as done unless it `fails`."""
+
+    start: float
+    end: float
+    length: float
+    #: False if the interval is as short as it can be, so that its outcome must be accepted.
+    can_shorten: bool
+    #: The length of the next interval, as a multiple of this one's.
+    factor: float = 1.0
+    failed: bool = False
+
+    def fails(self, strain: float) -> bool:
+        """Return whether to undo the move and try a shorter one, given its `strain`.
+
+        The strain is what the move used, as a share of what one interval may use: of the
+        distortion of tangent vectors, say. NaN counts as too much.
+        """
+        if not strain <= 1:
+            self.failed, self.factor = self.can_shorten, 0.5
+        elif strain < _EASY:
+            self.factor = 2.0
+        return self.failed
+
+
+@attrs.define
+class Intervals:
+    """Intervals that start at `length`, and are multiples of `dt` unless that is None.
+
+    Examples
+    --------
+    >>> trials = Intervals(1.0, dt=0.25).between(0.0, 2.0)
+    >>> [trial.end for trial in trials if not trial.fails(strain=trial.length / 0.6)]
+    [0.5, 1.0, 1.5, 2.0]
+    """
+
+    length: float
+    dt: float | None
+    shortest: float = attrs.field(
+        default=attrs.Factory(lambda self: self.dt or _SHORTEST_INTERVAL, takes_self=True)
+    )
+    longest: float = math.inf
+
+    def between(self, start: float, end: float) -> Iterator[Trial]:
+        """Yield trials until those that did not fail have led from `start` to `end`."""
+        while (left := elapsed(start, end, self.dt)) > 0:
+            length = min(self.length, left)
+            stop = end if left <= self.length else start + length
+            trial = Trial(start, stop, length, can_shorten=length > self.shortest * (1 + 1e-9))
+            yield trial
+            # A remainder that was easy says nothing about a whole interval.
+            if trial.failed or length == self.length:
+                wanted = min(length * trial.factor, self.longest)
+                self.length = max(nearest_time(wanted, self.dt), self.shortest)
+            if not trial.failed:
+                start = stop

@@ -8,7 +8,6 @@ from examples import ExactGrowth, Shear, agrees, plain_map, random_map, sde
 from rds import errors
 from rds.diagnostics import witness
 from rds.diagnostics.quotients import Fault
-from rds.theory.events import without_derivative
 
 GUARD, CANCELLATION, JUMP = Fault.GUARD, Fault.CANCELLATION, Fault.JUMP
 #: The flaws that the witness has found in a test.
@@ -159,7 +158,7 @@ def test_a_healthy_system_raises_no_doubt(make, x0):
 def test_the_gallery_raises_no_doubt(name):
     model = getattr(rds.models, name)()
     phi = model.cocycle() if isinstance(model, rds.RandomMap) else model.discretize(0.005)
-    if without_derivative(phi) is None:
+    if phi.step_traits.why_no_derivative() is None:
         assert not causes(rds.lyapunov_spectrum, phi, model.box, time=10, count=1)
 
 

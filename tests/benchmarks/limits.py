@@ -80,7 +80,7 @@ def bare_loop(operation, dtype):
 
 def step_of(system, dtype):
     phi = system.model.discretize(1e-3, dtype=dtype)
-    kernel = getattr(phi, "inner", phi).system.kernel
+    kernel = (phi if hasattr(phi, "system") else phi.inner).system.kernel
     x = system.to_scheme(system.model.box.sample(phi.space, LANES))
     width, noise = kernel.width(LANES, 0), np.full((REPEATS, 1, 1), 1e-3)
     ensemble = kernel.load(x, np.empty((LANES, 0, x.shape[1])), width)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import rds
 from examples import Rotation, agrees, has_mean
 from rds import models, testing
-from rds.theory.jumps import can_jump
 
 FLIP = rds.MarkovShift([[-2, 2], [2, -2]])
 JUMPS, WIENER = rds.PoissonShift(2), rds.WienerShift()
@@ -59,7 +58,7 @@ def test_many_columns_of_jumps_act_one_after_another():
 def test_the_exponent_of_a_state_that_jumps_halve():
     phi = sde(JUMPS, lambda self, x: [1], lambda self, x: [-x / 2]).discretize(0.05)
     agrees(rds.lyapunov_spectrum(phi, 1, time=100), 2 * np.log(0.5), within=0.03, by="stderr")
-    assert not can_jump(phi)
+    assert not phi.step_traits.can_jump
 
 
 def test_the_exponent_of_the_neuron_under_shot_noise():

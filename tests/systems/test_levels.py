@@ -9,7 +9,7 @@ from scipy import stats
 
 import rds
 from examples import agrees, has_mean, sde
-from rds.systems.bridge import Draws, crossing
+from rds.systems.transforms.bridge import Draws, crossing
 
 BACKENDS = ["vector", pytest.param("numba", marks=pytest.mark.slow), "python"]
 LINE = sde(lambda x: [0], lambda x: [[1]])

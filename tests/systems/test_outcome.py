@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from rds.systems.outcome import with_tally
+from rds.systems.transforms.outcome import with_tally
 
 
 class Relaxing(rds.RandomODE):
@@ -23,7 +23,8 @@ def add_up(x, tally, outcome, t, dt):
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
 def test_a_tally_adds_up_the_kicks_and_leaves_the_state_alone(backend):
     phi = rds.models.OrnsteinUhlenbeck().discretize(0.01, backend=backend)
-    longer = with_tally(pickle.loads(pickle.dumps(phi)), rds.Space("x", "sum"), add_up)
+    copy = pickle.loads(pickle.dumps(phi))
+    longer = with_tally(copy, copy.kept, rds.Space("x", "sum"), add_up)
     omega = phi.base.sample(1)
     assert_allclose(longer(1, omega, [1, 0]), [*phi(1, omega, [1]), omega(1)[0] + 1], rtol=1e-12)
 
@@ -31,7 +32,7 @@ def test_a_tally_adds_up_the_kicks_and_leaves_the_state_alone(backend):
 @pytest.mark.parametrize("backend", ["vector", "python"])
 def test_a_tally_goes_beside_carried_noise(backend):
     phi = Relaxing().flow(0.01, backend=backend)
-    longer, omega = with_tally(phi, rds.Space("x", "sum"), add_up), phi.base.sample(1)
+    longer, omega = with_tally(phi, phi.kept, rds.Space("x", "sum"), add_up), phi.base.sample(1)
     assert_allclose(longer(1, omega, [1, 0]), [*phi(1, omega, [1]), 1], rtol=1e-12)
 
 

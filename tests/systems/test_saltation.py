@@ -11,7 +11,6 @@ from examples import Shear, agrees, sde
 from rds import errors
 from rds.systems.schemes import saltation
 from rds.testing import check_cocycle
-from rds.theory.jumps import jumps_of, with_slopes_only
 
 
 def unit(x):
@@ -42,7 +41,7 @@ def test_only_growth_rates_take_the_lower_order():
     assert phi.start_run(omega, x, np.eye(1)).weak_order == 0.5
     assert phi.start_run(omega, x).weak_order == 2
     inertial = sde(lambda x: [x[1], -np.sign(x[0]) - x[1]], lambda x: [[0], [1]], "qp")
-    assert jumps_of(inertial.discretize(0.01)).order == 1
+    assert inertial.discretize(0.01).step_traits.jumps.order == 1
 
 
 def by_branches(x):
@@ -192,7 +191,7 @@ def test_the_back_ends_agree():
     vector, numba = (model.discretize(0.01, backend=name) for name in ("vector", "numba"))
     omega, x = vector.base.sample(), [0.1, -0.1, 0.2, 0.05]
     expected = vector.jacobian(5, omega, x)
-    assert not np.allclose(expected, with_slopes_only(vector).jacobian(5, omega, x), atol=1e-3)
+    assert not np.allclose(expected, vector.without_saltation().jacobian(5, omega, x), atol=1e-3)
     assert_allclose(numba.jacobian(5, omega, x), expected, rtol=1e-8, atol=1e-12)
 
 
@@ -240,7 +239,7 @@ CONTINUOUS = [
 @pytest.mark.parametrize("drift", CONTINUOUS)
 def test_a_continuous_drift_keeps_its_slopes(drift):
     phi = sde(drift, unit).discretize(0.01)
-    assert with_slopes_only(phi) is phi
+    assert phi.without_saltation() is phi
 
 
 def test_the_laws_hold():
@@ -264,7 +263,7 @@ def test_a_surface_may_move_with_a_markov_chain():
     class Switched(Tracking):
         base = rds.WienerShift() * rds.MarkovShift([[-1, 1], [1, -1]])
 
-    assert jumps_of(Switched().discretize(0.004)).order == 0.5
+    assert Switched().discretize(0.004).step_traits.jumps.order == 0.5
 
 
 def stick_slip(x):

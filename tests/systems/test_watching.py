@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rds
+from rds.estimation.watching import GridWatch, watched
 from rds.theory.conditions import leaving
-from rds.theory.watching import GridWatch, watched
 
 
 class Spiral(rds.ItoSDE):

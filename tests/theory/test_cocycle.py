@@ -113,3 +113,43 @@ def test_samples_and_cocycles_pickle():
         copy, noise = pickle.loads(pickle.dumps((phi, omega)))
         assert noise == omega
         assert_array_equal(copy.jacobian(1, noise, [0, 0, 1, 0]), expected)
+
+
+def test_subclasses_may_have_attributes_of_ordinary_names():
+    def fill(owner):
+        for name in [
+            "traits",
+            "events",
+            "walls",
+            "jumps",
+            "cost",
+            "watched",
+            "admissible",
+            "lifted",
+            "push",
+            "inner",
+        ]:
+            setattr(owner, name, 0.5)
+
+    class Turning(rds.Cocycle):
+        base, space, __init__ = rds.WienerShift(), rds.Space(rds.Angle("a"), "x"), fill
+
+        def evolve(self, t, omega, x):
+            return x * [1, np.exp(-self.traits * t)] + [self.events * t, 0]
+
+    class Double(rds.Conjugacy):
+        deterministic, __init__ = True, fill
+
+        def forward(self, omega, x):
+            return x * np.array([1, 1 / self.push])
+
+        def inverse(self, omega, y):
+            return y * np.array([1, self.push])
+
+    phi, options = Double().conjugate(Turning()), {"time": 20, "paths": 2}
+    assert_allclose(
+        rds.lyapunov_spectrum(phi, [0, 1], time=200, paths=2).value, [0, -0.5], atol=1e-6
+    )
+    assert_allclose(rds.rotation_number(phi, [0, 1], "a", **options).value, 0.5)
+    passage = rds.first_passage(phi, [0, 1], lambda x: x[1] < 0.5, paths=2)
+    assert_allclose(passage.value, 2 * np.log(2), atol=1e-4)

@@ -75,12 +75,9 @@ def test_the_cocycle_law_holds_through_nan():
     assert phi(1, omega[1], STARTS[1], diverged="nan").shape == (2,)
 
 
-def test_a_subclass_may_have_its_own_call_and_overflow_in_plain_python():
+def test_a_subclass_may_overflow_in_plain_python():
     class Tower(rds.Cocycle):
         base, space, dt = rds.WienerShift(), rds.Space("x"), 1
-
-        def __call__(self, t, omega, x):
-            return super().__call__(t, omega, x)
 
         def evolve(self, t, omega, x):
             for _ in range(round(t)):

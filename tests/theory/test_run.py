@@ -11,7 +11,7 @@ import rds
 from examples import Duffing, ExactGrowth, Shear, increments, sde
 from rds.analysis.exponents.tangents import Directions
 from rds.models import Autoparametric, KickedRotor, MultiplicativePitchfork
-from rds.theory.intervals import Intervals
+from rds.theory.time import Intervals
 
 
 class Stepping(rds.Run):

@@ -5,11 +5,11 @@ from scipy import special
 
 import rds
 from examples import has_mean, sde
+from rds._support.differences import central_differences
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.calculus import jacobian
-from rds.theory.rows import central_differences
 
 A = np.array([[1.0, 2, 0], [0, -1, 3], [0.5, 0, 0]])
 UNARY = "sin cos tan exp log sqrt tanh sinh cosh arcsin arccos arctan arcsinh arctanh expm1 log1p"
@@ -69,7 +69,7 @@ def test_values_and_derivatives_match_numpy(function):
 
     assert_allclose(Elementwise(x, outputs)(points), plain(points), rtol=1e-12, atol=1e-14)
     exact = Elementwise(x, [entry for row in jacobian(outputs, x) for entry in row])(points)
-    numeric = central_differences(plain, points, None)
+    numeric = central_differences(plain, points)
     assert_allclose(exact.reshape(numeric.shape), numeric, rtol=1e-6, atol=1e-7)
 
 

@@ -21,16 +21,13 @@ from rds.estimation.doubts import Doubt, announce
 from rds.estimation.paths import noise_record
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
-from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import admissible
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.distances import semidistance
-from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
-from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
+from rds.theory.time import DefaultTime, Intervals, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
@@ -261,7 +258,7 @@ class BoxAttractor(RandomAttractor):
                 return cells, math.inf
             _check_size(len(pieces), sum(map(len, found)), dim)
             probes = pieces[:, None] + half * np.vstack([np.zeros(dim), signs])
-            starts = admissible(self._phi, omega, probes.reshape(-1, dim))
+            starts = self._phi.admissible_starts(omega, probes.reshape(-1, dim))
             images = self._phi(t, omega, starts).reshape(probes.shape)
             spread = space.difference(images, images[:, :1])
             low, high = images[:, 0] + spread.min(axis=1), images[:, 0] + spread.max(axis=1)

@@ -10,18 +10,19 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support import checks, progress
 from rds._support.checks import Array
 from rds._support.files import PathLike
+from rds._support.sizes import LARGE, fewer
 from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
 from rds.analysis.observables import Observable, clock_for, observe, observe_run, prepared
 from rds.estimation.paths import noise_record
-from rds.plot.components import MANY_COORDINATES, Components, principal_components
+from rds.plot.components import MANY_COORDINATES, Components, principal_components, usual_axes
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
-from rds.theory.cocycle import Cocycle, check_can_finish
+from rds.theory.cocycle import Cocycle
+from rds.theory.derived import check_can_finish
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
-from rds.theory.sizes import LARGE, fewer
-from rds.theory.space import Space, usual_axes
+from rds.theory.space import Space
 from rds.theory.time import check_times
 from rds.work import workplace
 from rds.work.moves import move, pieces

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from rds._support import checks, progress
 from rds._support.checks import Array, Indices
 from rds._support.files import PathLike
+from rds._support.sizes import fewer
 from rds.analysis.attractors.measure_errors import PilotCloud
 from rds.analysis.attractors.pullback import (
     PullbackAttractor,
@@ -24,15 +25,13 @@ from rds.analysis.observables import Bins, Observable, clock_for, observe, prepa
 from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
 from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
+from rds.plot.components import usual_axes
 from rds.results.grids import Histogram
 from rds.results.whole_error import share_error
-from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import sample_box
-from rds.theory.sizes import fewer
-from rds.theory.space import usual_axes
 from rds.work import workplace
 from rds.work.moves import pieces
 from rds.work.moves.tally import tally
@@ -216,7 +215,7 @@ class _Batches:
         starts = sample_box(self.attractor.initial, phi.space, first, points, self.attractor.seed)
         if not self.omit:
             return self._counts(phi.pullback(self.time, self.omega, starts))
-        states = Cocycle.pullback(phi, self.time, self.omega, starts, diverged="nan")
+        states = phi.pullback(self.time, self.omega, starts, diverged="nan")
         lost = has_diverged(states)
         return np.append(self._counts(states[~lost]), lost.sum())
 

@@ -8,6 +8,7 @@ from rds._support import checks, progress
 from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds._support.parameters import Record, recorded
+from rds._support.sizes import fewer
 from rds.analysis.attractors.clusters import collapsed_radius
 from rds.analysis.attractors.contraction import collapse_record
 from rds.analysis.attractors.settling import Settled, settling_time
@@ -20,7 +21,6 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, ByName, corners, sample_box
-from rds.theory.sizes import fewer
 from rds.theory.time import duration
 from rds.work.workplace import working
 

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.sizes import LARGE
 from rds.analysis.attractors.contraction import (
     OTHER_SEED,
     Contraction,
@@ -22,7 +23,6 @@ from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, refined_step
-from rds.theory.sizes import LARGE
 from rds.theory.time import nearest_time
 
 #: So many exponents are measured, from the top.

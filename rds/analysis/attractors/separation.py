@@ -9,13 +9,13 @@ import itertools
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.sizes import LARGE
 from rds.analysis.attractors.clusters import find_clusters
 from rds.analysis.attractors.contraction import OTHER_SEED, is_noisy
 from rds.diagnostics.boundaries import have_fixed_boundary
 from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
-from rds.theory.sizes import LARGE
 from rds.theory.time import nearest_time
 
 #: A boundary is looked for under so many other noise paths.

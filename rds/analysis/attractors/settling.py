@@ -8,6 +8,7 @@ import numpy as np
 
 from rds._support import progress
 from rds._support.checks import Array, Indices
+from rds._support.sizes import fewer
 from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
 from rds.analysis.attractors.contraction import Contraction, measure_contraction, sign_in_doubt
 from rds.analysis.attractors.relaxation import Relaxation, relaxation
@@ -26,7 +27,6 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
-from rds.theory.sizes import fewer
 from rds.theory.time import divide, nearest_time
 from rds.work.moves import move
 

@@ -6,10 +6,10 @@ from rds._support.checks import Array
 from rds.analysis.attractors.clusters import collapsed_radius
 from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
-from rds.theory.confinement import admissible, clipped
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
+from rds.theory.walls import clipped
 from rds.work.moves import move
 
 TOO_SMALL = "the box may be too small"
@@ -45,7 +45,7 @@ def larger_box(box: Box, found: Array, space: Space, factor: float = 3) -> Box:
 def finite_pullback(phi: Cocycle, time: float, omega: Sample, x: Array) -> Array:
     """Pull back `x` and return the points that stay finite. The step may be too large for some."""
     earlier = phi.base.shift(-time, omega)
-    run = phi.start_run(earlier, admissible(phi, earlier, x)).allow_divergence()
+    run = phi.start_run(earlier, phi.admissible_starts(earlier, x)).allow_divergence()
     move.advance_cloud(run, time)
     return np.asarray(run.states[np.abs(run.states).max(axis=1) < _ESCAPED])
 

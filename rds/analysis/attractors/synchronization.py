@@ -8,10 +8,9 @@ from rds.estimation.loop import visit
 from rds.estimation.paths import noise_record
 from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Synchronization
-from rds.theory.cocycle import Cocycle
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.distances import diameter
 from rds.theory.noise import Sample
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import as_states

@@ -11,12 +11,12 @@ from rds._support.checks import Array
 from rds.analysis.exits.following import Exits, Watch
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import Bias
+from rds.estimation.watching import path_kinds
 from rds.results.passages import DIVERGED, UNFINISHED
 from rds.results.whole_error import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.space import Space
-from rds.theory.watching import path_kinds
 
 #: The companion run takes this share of the paths, but so many in all and so many from each start.
 _COMPANION_SHARE, _FEWEST_IN_ALL, _FEWEST_FOR_A_START = 1 / 4, 1000, 16

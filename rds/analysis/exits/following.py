@@ -8,14 +8,15 @@ import numpy as np
 
 from rds._support import progress
 from rds._support.checks import Array, Indices
-from rds.analysis.exits.placing import Crossings
+from rds.analysis.exits.placing import Bisection
+from rds.estimation.watching import GridWatch, clock_of, moves_continuously, watched
 from rds.results.passages import DIVERGED, UNFINISHED
+from rds.systems.transforms.state_functions import vectorized
 from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import Condition, Truths, vectorized
+from rds.theory.conditions import GRAVE_DOUBT, TALLY, Condition, Truths
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.time import SECOND, to_ticks
-from rds.theory.watching import GRAVE_DOUBT, TALLY, GridWatch, clock_of, moves_continuously, watched
 from rds.work.moves import move
 
 #: A stop costs about as much as so many steps of each path, and so many more of one.
@@ -60,7 +61,7 @@ class Watch:
         phi, dim = self._phi, self._phi.space.dim
         cocycle = self._watched if step is None else self._watched.with_step(step)
         clock = clock_of(phi.base, omega, self._conditions)
-        crossings = Crossings(phi.space, self._tests, clock)
+        crossings = Bisection(phi.space, self._tests, clock)
         starts = self._with_tally(x)
         # A conjugacy's rounding could move a start off the boundary, so these are tested as given.
         starts[:, dim] = crossings.first_met(phi.space.wrap(x), np.zeros(len(x)))

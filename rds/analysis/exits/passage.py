@@ -11,6 +11,7 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds._support.parameters import Record
+from rds._support.sizes import fewer
 from rds.analysis.exits.estimates import Experiment, doubts_about, survival_step_error
 from rds.analysis.exits.following import Exits, Watch
 from rds.estimation.doubts import announce
@@ -22,16 +23,14 @@ from rds.results.passages import (
     Passage,
     PassageMap,
 )
-from rds.theory.cocycle import Cocycle, pair
-from rds.theory.conditions import Condition, as_condition
+from rds.theory.cocycle import Cocycle, for_measuring
+from rds.theory.conditions import Condition, as_condition, check_resolved
 from rds.theory.noise import Sample, Samples
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import describe_noise, provenance
+from rds.theory.run import pair
 from rds.theory.sets import Box, corners
-from rds.theory.sizes import fewer
 from rds.theory.space import Space, as_states, subspace
 from rds.theory.time import DefaultTime, duration
-from rds.theory.watching import check_resolved
 from rds.work.workplace import working
 
 if TYPE_CHECKING:

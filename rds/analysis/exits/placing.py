@@ -7,8 +7,8 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds.theory.conditions import Test, Truths
-from rds.theory.confinement import clipped
 from rds.theory.space import Space
+from rds.theory.walls import clipped
 
 #: So many bisections place a crossing to 1e-9 of a step.
 _BISECTIONS = 30
@@ -17,7 +17,7 @@ _EXTENSIONS = 1 + np.array([0, 1e-12, 1e-9, 1e-6, 1e-3, 0.03, 0.3])
 
 
 @attrs.frozen(eq=False)
-class Crossings:
+class Bisection:
     """The `tests` of some conditions on a `space`, for a run that started at ω's `clock`."""
 
     space: Space

@@ -19,15 +19,14 @@ from rds.estimation.paths import Paths, noise_record
 from rds.estimation.sampling import Visit, mean_and_error
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
-from rds.theory.cocycle import Cocycle, check_can_finish
-from rds.theory.intervals import Intervals
+from rds.theory.cocycle import Cocycle, for_measuring
+from rds.theory.derived import check_can_finish
 from rds.theory.noise import Sample, step_to_compare
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.sets import Box, corners
 from rds.theory.space import subspace
-from rds.theory.time import check_time, duration, nearest_time
+from rds.theory.time import Intervals, check_time, duration, nearest_time
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output
 from rds.work.workplace import working

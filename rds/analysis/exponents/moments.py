@@ -26,10 +26,9 @@ from rds.results.base import ERROR_FIELDS
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.intervals import Intervals
 from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.theory.time import DefaultTime, duration, elapsed, nearest_time
+from rds.theory.time import DefaultTime, Intervals, duration, elapsed, nearest_time
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output
 from rds.work.workplace import working

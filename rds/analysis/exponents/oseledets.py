@@ -14,14 +14,12 @@ from rds.estimation.paths import noise_record
 from rds.estimation.sampling import Visit
 from rds.results.estimates import OseledetsVectors
 from rds.theory import qr
-from rds.theory.cocycle import Cocycle
-from rds.theory.intervals import Intervals
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import as_states
-from rds.theory.time import DefaultTime, check_times, duration, nearest_time
+from rds.theory.time import DefaultTime, Intervals, check_times, duration, nearest_time
 
 #: A frame that one step distorts by e to this power is singular to rounding.
 _SINGULAR_DISTORTION = 30

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
+from rds._support.labels import labelled
 from rds._support.parameters import Record, recorded
-from rds.theory.confinement import clipped
-from rds.theory.labels import labelled
-from rds.theory.sizes import LARGE
+from rds._support.sizes import LARGE
 from rds.theory.space import Space, axes, in_order, listing, subspace
+from rds.theory.walls import clipped
 
 #: The names of coordinates, or vectors as the rows of a matrix.
 Chosen: TypeAlias = Sequence[str] | ArrayLike

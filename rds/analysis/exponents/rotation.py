@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
 from rds._support.files import PathLike
+from rds.analysis.exponents.lifts import Phase, lifted
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.witness import witness
 from rds.estimation.accumulator import Accumulator
@@ -20,13 +21,11 @@ from rds.estimation.paths import Paths
 from rds.estimation.sampling import Sums, Visit
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.intervals import Intervals
-from rds.theory.lifts import Phase, lifted
 from rds.theory.noise import refined_step
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
-from rds.theory.time import SMALLEST_STEP, DefaultTime, duration, elapsed
+from rds.theory.time import SMALLEST_STEP, DefaultTime, Intervals, duration, elapsed
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output
 from rds.work.workplace import working

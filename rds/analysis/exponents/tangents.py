@@ -9,16 +9,14 @@ import numpy as np
 from rds._support import checks
 from rds._support.blas import factorize
 from rds._support.checks import Array
+from rds._support.sizes import LARGE
 from rds.analysis.exponents.planes import Chosen, Plane, plane_of
 from rds.theory import qr
 from rds.theory.cocycle import Cocycle
-from rds.theory.intervals import Intervals
 from rds.theory.noise import Sample
-from rds.theory.run import Run
-from rds.theory.sizes import LARGE
+from rds.theory.run import Run, Starter
 from rds.theory.space import Space
-from rds.theory.time import check_later, nearest_time
-from rds.work.moves.blocks import Starter, starter_of
+from rds.theory.time import Intervals, check_later, nearest_time
 
 #: How far orbits may leave a plane within one interval, and the shortest such interval.
 _MOST_LEAK, _SHORTEST_INTERVAL = 1e-9, 0.01
@@ -99,6 +97,13 @@ class _PlaneRun(Run):
         # It starts afresh from its states at each interval, so those must hold all the memory.
         return self.markov
 
+    @property
+    def frames_in_space(self) -> Array:
+        return self.plane.embedded(self.frames)
+
+    def run_starter(self) -> Starter:
+        return functools.partial(_PlaneRun, self.cocycle, frames=None, plane=self.plane)
+
     def advance(self, time: float) -> None:
         self._move(time, orthonormal=False)
 
@@ -159,13 +164,3 @@ class _PlaneRun(Run):
         offsets = self.plane.offsets(x, self.states)
         tilts = self.plane.tilts(in_plane, exact=self.exact_derivative)
         return float(max(np.abs(offsets).max(), np.abs(tilts).max(initial=0)))
-
-
-def vectors_of(run: Run) -> Array:
-    """Return the tangent vectors of `run`, with a component for each coordinate of the space."""
-    return run.plane.embedded(run.frames) if isinstance(run, _PlaneRun) else run.frames
-
-
-@starter_of.register
-def _starter_on_a_plane(run: _PlaneRun) -> Starter:
-    return functools.partial(_PlaneRun, run.cocycle, frames=None, plane=run.plane)

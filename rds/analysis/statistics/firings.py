@@ -8,12 +8,10 @@ from numpy.typing import ArrayLike
 from rds._support import checks, progress
 from rds.analysis.statistics.rates import chosen_guards
 from rds.errors import DivergenceError
-from rds.estimation.counting import with_tally
+from rds.estimation.counting import find_event, with_tally
 from rds.results.events import Events
-from rds.theory.cocycle import Cocycle
-from rds.theory.events import find_event, logging
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
-from rds.theory.precision import for_measuring
 from rds.theory.provenance import describe_noise, provenance
 from rds.theory.time import duration
 
@@ -101,7 +99,7 @@ def event_times(
             f"omega is shifted by no whole number of the flow's steps of {step}. Shift it by a "
             "multiple, or use model.discretize(dt)."
         )
-    logged = logging(phi, chosen, places=states)
+    logged = phi.with_event_log(chosen, places=states)
     run = with_tally(logged.cocycle, plain)
     steps, at_once = math.ceil(time / step - _ON_GRID), _NUMBERS_AT_ONCE // run.states.size + 1
     parts, count = [], 0

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.parameters import Record
+from rds._support.sizes import LARGE
 from rds.analysis.binning import binning
 from rds.analysis.observables import Bins, Observable, observe_orbit, observe_run
 from rds.estimation.accumulator import Accumulator
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Sums
 from rds.theory.run import Run
-from rds.theory.sizes import LARGE
 from rds.theory.space import Space
 from rds.theory.time import elapsed
 from rds.work.moves import move, pieces

@@ -12,18 +12,18 @@ from rds._support.checks import Array, Indices
 from rds._support.files import PathLike
 from rds.estimation.accumulator import Accumulator
 from rds.estimation.accuracy import average_of_system, check_system
-from rds.estimation.counting import FIRED, UNRESOLVED, count_until
+from rds.estimation.counting import FIRED, UNRESOLVED, count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.loop import Settings
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Sums, Visit
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.events import KnownEvent, counting, find_event
 from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime, elapsed
+from rds.theory.traits import KnownEvent
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output
 from rds.work.workplace import working
@@ -47,7 +47,7 @@ class _Firings(Accumulator):
         self.run, self._event = paths.phi.start_run(paths.omega, paths.starts), event
         self._known = find_event(paths.phi, event)
         self.guards = chosen_guards(self._known, guards)
-        self._action = functools.partial(_count, counting(paths.phi, self.guards))
+        self._action = functools.partial(_count, paths.phi.with_event_counts(self.guards))
         self._counts = np.zeros(3)
 
     def settle(self, end: float) -> Sums:

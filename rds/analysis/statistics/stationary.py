@@ -19,9 +19,8 @@ from rds.estimation.loop import Settings, average
 from rds.estimation.paths import DefaultPaths, Paths
 from rds.results.estimates import Estimate
 from rds.results.grids import Histogram
-from rds.theory.cocycle import Cocycle
+from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.models import Model
-from rds.theory.precision import for_measuring
 from rds.theory.sets import Box
 from rds.theory.time import DefaultTime
 from rds.work.workplace import working

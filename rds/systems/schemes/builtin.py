@@ -16,9 +16,9 @@ from rds.compiler.tracing import linear
 from rds.compiler.tracing.arrays import TracedArray, Values, traced
 from rds.compiler.tracing.whole.operators import Resolvent, Sparse
 from rds.compiler.tracing.whole.real import RealArray, real
-from rds.systems.bridge import TINY
 from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme
+from rds.systems.transforms.bridge import TINY
 
 _Orders = Mapping[str, float]
 

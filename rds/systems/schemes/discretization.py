@@ -12,13 +12,9 @@ from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
 from rds.compiler.tracing import graph, methods
 from rds.compiler.tracing.tracer import Tracer
-from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import Approximation, Backend, CompiledSystem
-from rds.systems.events.findings import with_events
-from rds.systems.events.placement import NO_RULES, Rules
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import check_clock, describe_model
-from rds.systems.outcome import Step
 from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, LinearlyImplicit, Taylor
 from rds.systems.schemes.driven import (
     Driven,
@@ -33,12 +29,16 @@ from rds.systems.schemes.jumps import check_room
 from rds.systems.schemes.saltation import across_drift
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.schemes.stepper import Stepper
-from rds.systems.walls import Enclosure
+from rds.systems.transforms.cocycle import ModelCocycle
+from rds.systems.transforms.events.findings import with_events
+from rds.systems.transforms.events.placement import NO_RULES, Rules
+from rds.systems.transforms.outcome import MadeStep
+from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
-from rds.theory.conjugacy import Conjugacy, coordinate_map
-from rds.theory.jumps import NO_JUMPS, Jumps
+from rds.theory.conjugacy import Conjugacy
 from rds.theory.noise import Channel
 from rds.theory.space import Space
+from rds.theory.traits import NO_JUMPS, DriftJumps
 
 #: The kinds of noise, each of which includes those before it.
 _KINDS = typing.get_args(NoiseKind)
@@ -105,7 +105,6 @@ def apply_scheme(
         base,
         describe_model(tracer.model, details),
         Approximation(scheme.name, weak_order),
-        kept=made.kept,
         jumps=jumps,
     )
     check_clock(system, tracer.name)
@@ -120,12 +119,12 @@ def apply_scheme(
         rough = rough_direction(tracer, driven), functools.partial(rough_kick, tracer, driven)
         declared = "stratonovich_drift" if is_stratonovich(sde) else "drift"
         drift = functools.partial(at_probe, tracer, sde, driven.z, declared)
-        system = with_events(system, tracer, rules.events, len(driven.z), drift, rough)
+        system = with_events(system, made.kept, tracer, rules.events, len(driven.z), drift, rough)
     if driven.room:
         system = attrs.evolve(
             system, check_step=functools.partial(check_room, driven.rate, driven.room)
         )
-    phi = CompiledCocycle(system, step, dt)
+    phi = ModelCocycle(system, made.kept, step, dt)
     return phi if conjugacy is None else conjugacy.conjugate(phi)
 
 
@@ -140,7 +139,7 @@ def _check_accepts(scheme: Scheme, kinds: Collection[str], name: str) -> None:
 
 def _make_step(
     stepper: Stepper, tracer: Tracer, backend: Backend, space: Space
-) -> tuple[Step, Jumps]:
+) -> tuple[MadeStep, DriftJumps]:
     """Return the step on a `space`, which may not be the model's own."""
     driven, scheme = stepper.driven, stepper.scheme
     sizes = {channel: channel.size(driven.base.noise_components()) for channel in Channel}
@@ -149,7 +148,7 @@ def _make_step(
     if isinstance(tracer, Interpreter):
         if _is_built_in(scheme) and not isinstance(scheme, Taylor):
             sizes[Channel.AREAS] = 0
-        return Step.on_numbers(stepper.on_numbers, backend, space, sizes, armed), NO_JUMPS
+        return MadeStep.on_numbers(stepper.on_numbers, backend, space, sizes, armed), NO_JUMPS
     dW, (dt,) = tracer.inputs("dW", sizes[Channel.INCREMENTS]), graph.inputs("dt", 1)
     noise = {
         Channel.INCREMENTS: dW,
@@ -165,7 +164,7 @@ def _make_step(
     outcome, jumps = across_drift(
         tracer, driven, space, outcome, dW, dt, is_own_space=stepper.is_own_space
     )
-    return Step.traced(tracer, backend, space, outcome, noise, dt, armed=armed), jumps
+    return MadeStep.traced(tracer, backend, space, outcome, noise, dt, armed=armed), jumps
 
 
 def _is_built_in(scheme: Scheme) -> bool:
@@ -290,8 +289,10 @@ def _ends(
     """Return `_one_step`, in the model's own coordinates."""
     if conjugacy is None:
         return _one_step(system, brownian, x, t, kicks, dt)
-    h, omega = coordinate_map(conjugacy), system.base.sample()
-    return h.forward(omega, _one_step(system, brownian, h.inverse(omega, x[None])[0], t, kicks, dt))
+    h, omega = conjugacy.for_runs(), system.base.sample()
+    return h.forward_rows(
+        omega, _one_step(system, brownian, h.inverse_rows(omega, x[None])[0], t, kicks, dt)
+    )
 
 
 def _kicks(processes: int, dt: float) -> Array:

@@ -18,8 +18,6 @@ from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.wiener import WienerShift
-from rds.systems.boundaries import least_distances, with_values
-from rds.systems.events.probing import generic_direction
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import MAX_UNROLLED_DIMENSION
 from rds.systems.schemes import jumps
@@ -34,6 +32,8 @@ from rds.systems.schemes.equation import (
 from rds.systems.schemes.jumps import flow_of
 from rds.systems.schemes.plain_equation import PlainEquation
 from rds.systems.schemes.whole_equation import WholeEquation
+from rds.systems.transforms.boundaries import least_distances, with_values
+from rds.systems.transforms.events.probing import generic_direction
 from rds.theory.noise import Channel, Component, MetricDynamicalSystem, ProductShift
 from rds.theory.space import Space
 

@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
-from rds._support.checks import Array
-from rds.compiler.kernels.backend import TracedStep
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr, make
@@ -23,14 +20,12 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import data
 from rds.compiler.tracing.whole.real import RealArray
-from rds.engine.cocycle import CompiledCocycle
 from rds.noise.markov import MarkovShift
-from rds.systems.outcome import Outcome, kept_step, with_tally, without_tally
 from rds.systems.schemes.driven import Driven
-from rds.theory.cocycle import Cocycle
-from rds.theory.jumps import NO_JUMPS, Jumps, Stalls, jumps_of, stalls_of, with_slopes_only
-from rds.theory.noise import Channel, MetricDynamicalSystem, Sample, factors_of
-from rds.theory.space import Space, space_of
+from rds.systems.transforms.outcome import StepOutcome
+from rds.theory.noise import Channel, MetricDynamicalSystem, factors_of
+from rds.theory.space import Space
+from rds.theory.traits import NO_JUMPS, DriftJumps
 
 #: The order of the bias in growth rates, if noise drives the crossings and if not.
 _NOISY_ORDER, _ORDER = 0.5, 1.0
@@ -55,15 +50,15 @@ _TOO_LONG = (
 class CrossedStep(NamedTuple):
     """A step's `outcome`, and what its derivative makes of `jumps`."""
 
-    outcome: Outcome
-    jumps: Jumps
+    outcome: StepOutcome
+    jumps: DriftJumps
 
 
 def across_drift(
     tracer: Tracer,
     driven: Driven,
     space: Space,
-    outcome: Outcome,
+    outcome: StepOutcome,
     increments: Values,
     dt: Expr,
     *,
@@ -76,18 +71,22 @@ def across_drift(
         return CrossedStep(outcome, NO_JUMPS)
     if not is_own_space:
         can_jump = graph.can_jump(tracer.nodes(outcome.following), state)
-        return CrossedStep(outcome, Jumps(obstacle=_OTHER_COORDINATES) if can_jump else NO_JUMPS)
+        return CrossedStep(
+            outcome, DriftJumps(obstacle=_OTHER_COORDINATES) if can_jump else NO_JUMPS
+        )
     parts = [sde, *(kick.sde for kick in driven.kicks)]
     diffusion = [node for part in parts for node in tracer.nodes(part.diffusion(x, t))]
     if really_jumps(diffusion, state, time):
-        return CrossedStep(outcome, Jumps(obstacle=_IN_THE_DIFFUSION))
+        return CrossedStep(outcome, DriftJumps(obstacle=_IN_THE_DIFFUSION))
     # Speeds across a curved surface obey the chain rule in Stratonovich's form.
     drift = sde.drift(x, t) if sde.rough else sde.stratonovich_drift(x, t)
     if len(driven.z) and not _has_only_chains(driven.base):
         levels = levels_of(with_plain_switches(tracer.nodes(drift)), state)
         if graph.depends(levels.values(), tracer.nodes(driven.z)):
             has_jump = really_jumps(tracer.nodes(drift), state, time)
-            return CrossedStep(outcome, Jumps(obstacle=_MOVED_BY_VALUES) if has_jump else NO_JUMPS)
+            return CrossedStep(
+                outcome, DriftJumps(obstacle=_MOVED_BY_VALUES) if has_jump else NO_JUMPS
+            )
     kick = outcome.kick if driven.kicks or sde.noise != "none" else ()
     for other in driven.kicks:
         kick = kick + other.sde.diffusion(x, t) @ increments[other.columns]
@@ -95,7 +94,7 @@ def across_drift(
     if crossing.jumps.order == _NOISY_ORDER:
         # Over a step, a path of index H outruns the drift by the factor dt^(H − 1).
         order = 1 - max([_NOISY_ORDER, *(each.hurst for each in driven.base.noise_components())])
-        return crossing._replace(jumps=Jumps(order))
+        return crossing._replace(jumps=DriftJumps(order))
     return crossing
 
 
@@ -103,7 +102,7 @@ def across_field(
     tracer: Tracer,
     field: Values,
     space: Space,
-    outcome: Outcome,
+    outcome: StepOutcome,
     dt: Expr,
     *,
     kick: Values = (),
@@ -132,13 +131,13 @@ def across_field(
     saltation = Saltation(plain, ends)
     following = list(map(graph.with_impulse, nodes(outcome.following), saltation.impulses()))
     if len(graph.walk(following)) > _MOST_NODES:
-        return CrossedStep(outcome, Jumps(obstacle=_TOO_LONG))
+        return CrossedStep(outcome, DriftJumps(obstacle=_TOO_LONG))
     is_whole = isinstance(tracer.x, RealArray)
     crossed = outcome._replace(
         following=RealArray.of(following[0], [space.dim]) if is_whole else traced(following),
         stalls=tracer.array([tracer.stand_in(node) for node in saltation.stalls()]),
     )
-    return CrossedStep(crossed, Jumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))
+    return CrossedStep(crossed, DriftJumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))
 
 
 def _wrapped(state: Sequence[Expr], space: Space) -> dict[Expr, Expr]:
@@ -157,38 +156,3 @@ def _has_only_chains(base: MetricDynamicalSystem) -> bool:
         isinstance(factor, MarkovShift) or not Channel.VALUES.size(factor.noise_components())
         for factor in factors_of(base)
     )
-
-
-@jumps_of.register
-def _jumps_of_step(phi: CompiledCocycle) -> Jumps:
-    return phi.system.jumps
-
-
-@with_slopes_only.register
-def _step_with_slopes_only(phi: CompiledCocycle) -> Cocycle:
-    old = phi.system
-    if old.jumps.order is None or old.kept is None:
-        return phi
-    kept = kept_step(phi)
-    step = kept.with_rule(without_tally, old.space)
-    assert isinstance(step, TracedStep)
-    step = attrs.evolve(step, following=graph.without_impulses(step.following))
-    system = attrs.evolve(old, kernel=kept.backend(step), channels=step.places(), jumps=NO_JUMPS)
-    return CompiledCocycle(system, phi.step or 1.0, phi.dt)
-
-
-@stalls_of.register
-def _stalls_of_step(phi: CompiledCocycle, omega: Sample, x: Array, steps: int) -> Stalls:
-    if phi.system.kept is None:
-        return Stalls()
-    dim, counts = phi.space.dim, len(Stalls._fields)
-    space = space_of((f"x{i}" for i in range(dim + counts)), [*phi.space.periods, *[0] * counts])
-    run = with_tally(phi, space, _count_stalls).start_run(omega, np.pad(x, [(0, 0), (0, counts)]))
-    run.allow_divergence().advance(steps * (phi.step or 1.0))
-    return Stalls(*np.nanmean(run.states[:, dim:], axis=0) / steps)
-
-
-def _count_stalls(
-    x: Values, tally: Values, outcome: Outcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    return outcome.following, tally + outcome.stalls

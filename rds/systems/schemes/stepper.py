@@ -10,11 +10,6 @@ from rds._support.checks import Array
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
-from rds.systems.boundaries import Diffusion
-from rds.systems.bridge import Bridge, Draws
-from rds.systems.events.placement import Rules
-from rds.systems.events.resets import Motion, Noise
-from rds.systems.outcome import Outcome
 from rds.systems.schemes.driven import Driven
 from rds.systems.schemes.equation import (
     Equation,
@@ -25,6 +20,11 @@ from rds.systems.schemes.equation import (
     within_walls,
 )
 from rds.systems.schemes.scheme import Increment, Scheme
+from rds.systems.transforms.boundaries import Diffusion
+from rds.systems.transforms.bridge import Bridge, Draws
+from rds.systems.transforms.events.placement import Rules
+from rds.systems.transforms.events.resets import BrownianNoise, FreeStep
+from rds.systems.transforms.outcome import StepOutcome
 from rds.theory.noise import Channel
 
 #: Calls a function of the state that may run the user's code, and returns its result as a state.
@@ -40,7 +40,9 @@ class Stepper:
     is_own_space: bool
     rules: Rules
 
-    def on_stand_ins(self, tracer: Tracer, dt: Values, noise: Mapping[Channel, Values]) -> Outcome:
+    def on_stand_ins(
+        self, tracer: Tracer, dt: Values, noise: Mapping[Channel, Values]
+    ) -> StepOutcome:
         """Trace the step."""
         label = f"{type(self.scheme).__name__}.step"
 
@@ -56,7 +58,7 @@ class Stepper:
 
     def on_numbers(
         self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
-    ) -> Outcome:
+    ) -> StepOutcome:
         """Take the step, if the equations are plain ones."""
         z = noise[Channel.VALUES]
         driven = self.driven.with_values(z) if len(z) else self.driven
@@ -73,7 +75,7 @@ class Stepper:
         whole: Increment,
         noise: Mapping[Channel, Values],
         probe: Values,
-    ) -> Outcome:
+    ) -> StepOutcome:
         """Return what the step does, given the increments of all the paths in `whole`."""
         walls, sde = rules.walls, driven.sde
 
@@ -110,7 +112,7 @@ class Stepper:
             "landing": start if driven.kicks else (),
         }
         if not rules:
-            return Outcome(free_move(start), **of_noise)
+            return StepOutcome(free_move(start), **of_noise)
 
         def diffusion_at(y: Values) -> Diffusion:
             return _diffusion(sde, h, y, bridge_at(y), free_move, diffusion_at)
@@ -128,12 +130,14 @@ class Stepper:
         end = end_of(diffusion)
         if walls:
             of_noise |= walls.contact(diffusion, end, has_noise=bridge is not None)._asdict()
-        motion = Motion(
+        motion = FreeStep(
             x, start, end, h.t, h.dt, driven.z, lambda y: end_of(diffusion_at(y)), drift
         )
         if bridge is not None:
-            trials, variance = Outcome(end, **of_noise).trials, diffusion.variance
-            motion = motion._replace(noise=Noise(bridge_at, trials, lambda: np.sqrt(variance())))
+            trials, variance = StepOutcome(end, **of_noise).trials, diffusion.variance
+            motion = motion._replace(
+                noise=BrownianNoise(bridge_at, trials, lambda: np.sqrt(variance()))
+            )
         return rules.after_motion(motion)._replace(**of_noise)
 
 

@@ -1,19 +1,16 @@
 """One task of a move: a block of paths goes through a piece of time, here or on a worker."""
 
-import functools
 import time
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
-from rds.theory.cocycle import Cocycle
-from rds.theory.conjugated import ConjugatedCocycle, ConjugatedRun
 from rds.theory.noise import Sample
-from rds.theory.run import Run
+from rds.theory.run import Run, Starter
 from rds.theory.state import RunState
 from rds.work import workplace
 
@@ -31,24 +28,6 @@ class Output(NamedTuple):
 
 #: Moves a run through the times of a piece. The last argument is the number of its first path.
 Action: TypeAlias = Callable[[Run, Array, int], Output]
-#: Makes a run of the same kind as another, for a part of its ω and of its ``state.states``.
-Starter: TypeAlias = Callable[[Sample, Array], Run]
-
-
-@functools.singledispatch
-def starter_of(run: Run) -> Starter:
-    """Return what makes runs like `run`, in a form that can be sent to a worker."""
-    return cast("Cocycle", run.cocycle).start_run
-
-
-@starter_of.register
-def _starter_of_conjugated(run: ConjugatedRun) -> Starter:
-    # Its states need not be in the conjugacy's domain at the time of the start.
-    return functools.partial(_start_conjugated, run.cocycle, starter_of(run.inner))
-
-
-def _start_conjugated(phi: ConjugatedCocycle, inner: Starter, omega: Sample, x: Array) -> Run:
-    return ConjugatedRun(phi, inner(omega, x))
 
 
 class Task(NamedTuple):

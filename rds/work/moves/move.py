@@ -23,7 +23,7 @@ from rds.theory.run import Run
 from rds.work import dispatch, workplace
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.moves import pieces
-from rds.work.moves.blocks import Action, BlockJob, Done, Output, Task, perform, starter_of
+from rds.work.moves.blocks import Action, BlockJob, Done, Output, Task, perform
 from rds.work.moves.foresight import Foresight, is_same
 from rds.work.moves.ledger import Ledger
 from rds.work.moves.shared_run import SharedRun
@@ -156,7 +156,7 @@ class _Move:
         self._run, self._times, self._memory = run, times, memory
         self._place, self._timing = place, place.timings[name]
         self._work = pieces.work(run, len(run.state.states), times[-1][-1] - run.time)
-        self._job = BlockJob(starter_of(run), action, run.may_diverge)
+        self._job = BlockJob(run.run_starter(), action, run.may_diverge)
         #: False while the ledger holds a part of an entry, when it must not be saved.
         self._is_whole = True
 

@@ -11,11 +11,10 @@ from typing import cast
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.sizes import fewer
 from rds.theory.cocycle import Cocycle
-from rds.theory.cost import step_cost
 from rds.theory.noise import Samples
 from rds.theory.run import Run
-from rds.theory.sizes import fewer
 from rds.work.timing import Timing
 
 #: A task of about a second: its rows and its coordinate-steps, with a path for each row or one.
@@ -48,7 +47,7 @@ def tasks_for_a_row(run: Run, time: float) -> float:
     _, task = _TASK_OF_PATHS if isinstance(run.omega, Samples) else _TASK_OF_POINTS
     _, vectors, dim = run.state.frames.shape
     if run.exact_derivative:
-        size = max(dim, step_cost(run.cocycle).operations / _OPERATIONS, 1)
+        size = max(dim, run.cocycle.step_traits.operations / _OPERATIONS, 1)
     else:
         size = _INTERPRETED * max(dim, 1)
     return float(size * (1 + vectors) * time / _unit(run) / task)
@@ -56,7 +55,7 @@ def tasks_for_a_row(run: Run, time: float) -> float:
 
 def work(run: Run, rows: int, time: float) -> float:
     """Return the same for so many `rows`."""
-    lanes = step_cost(run.cocycle).lanes if run.exact_derivative else 1
+    lanes = run.cocycle.step_traits.lanes if run.exact_derivative else 1
     return max(rows, lanes) * tasks_for_a_row(run, time)
 
 
@@ -108,7 +107,7 @@ def fixed_block(rows: int) -> int:
 def smallest_block(run: Run, threads: int, workers: int) -> int:
     """Return the fewest rows that lose no speed, on each of some `workers` with some `threads`."""
     if run.exact_derivative:
-        lanes = step_cost(run.cocycle).lanes
+        lanes = run.cocycle.step_traits.lanes
         # A thread's tile has two groups of lanes.
         return lanes * threads * (2 if min(threads, lanes) > 1 else 1)
     if run.stretches_rows_apart or isinstance(run.omega, Samples):

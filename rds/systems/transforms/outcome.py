@@ -1,0 +1,271 @@
+"""All that one step did, from which a longer step can be made that keeps count of it."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+
+from rds._support.checks import Array
+from rds.compiler.kernels.backend import TracedStep
+from rds.compiler.kernels.python import PlainStep
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.real import RealArray
+from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.engine.cocycle import CompiledCocycle
+from rds.engine.system import Backend, CompiledSystem
+from rds.systems.interpreter import Interpreter
+from rds.systems.transforms.bridge import Bridge, Draws
+from rds.theory.noise import Channel
+from rds.theory.space import Space
+
+
+class StepOutcome(NamedTuple):
+    """What one step did. Each field but the last is a vector, of stand-ins or of numbers.
+
+    A field is empty if the model lacks what it is about. Those from `fired` to `chatters` have an
+    entry for each guard of each event.
+    """
+
+    #: The next state.
+    following: Values
+    #: What the Brownian noise alone added to the state, g dW.
+    kick: Values
+    #: The next values of the noise that is carried along, as by a random ODE.
+    carried: Values = ()
+    #: The ends of the chord on which events are placed: the step, had no event fired.
+    start: Values = ()
+    end: Values = ()
+    #: 1 if the guard fired, else 0.
+    fired: Values = ()
+    #: The share of the step at which it did.
+    shares: Values = ()
+    #: 1 if it fired late, since something other than the motion had put it beyond its level.
+    late: Values = ()
+    #: 1 if it fired so soon before its next firing that the step cannot tell the two apart.
+    unresolved: Values = ()
+    #: 1 if it chatters, which ends the run.
+    chatters: Values = ()
+    #: Not of events: the counts of `SwitchCounts`, if the drift jumps.
+    stalls: Values = ()
+    #: Not of events: the state after the kicks of paths that are not Brownian, which come first.
+    landing: Values = ()
+    #: For each guard, 1 if it can fire in the next step, and 0 if it has yet to rearm.
+    armed: Values = ()
+    #: A reset bends the chord. These are the start and the end of each later one, and for each
+    #: guard the number of the chord on which it fired.
+    later_chords: Values = ()
+    chord_numbers: Values = ()
+    #: How far off its chord each guard fired: the first trial kick's weights, then the second's.
+    trial_weights: Values = ()
+    #: The start of the chord that leads to `following` after all the resets, and for each guard
+    #: the rank at which its reset changed the state, or −1.
+    resumed: Values = ()
+    resets: Values = ()
+    #: For each coordinate, the wall that it met and the share at which it did, or `end` and −1.
+    wall_place: Values = ()
+    wall_shares: Values = ()
+    #: 1 if it met a wall that steps meet far less often than true paths do, and else 0.
+    wall_doubts: Values = ()
+    #: 1 if the coordinate's Brownian bridge stays off its walls, and else 0.
+    off_walls: Values = ()
+    #: The Brownian noise, if there is any.
+    bridge: Bridge | None = None
+
+    def trials(self) -> tuple[Values, ...]:
+        """Return the trial kicks. They carry no coordinate to a level beyond its wall."""
+        trials = () if self.bridge is None else self.bridge.trials
+        return tuple(trial * self.off_walls for trial in trials) if len(self.off_walls) else trials
+
+
+#: ``rule(x, tally, outcome, t, dt)`` returns the next state and the next tally. It is written in
+#: NumPy's style, and is given stand-ins or numbers. `t` is the time at the start of the step.
+Rule: TypeAlias = Callable[[Values, Values, StepOutcome, Values, Values], tuple[Values, Values]]
+
+
+class KeptStep(abc.ABC):
+    """A step with its whole `StepOutcome`, which a model's cocycle keeps. It pickles."""
+
+    #: The kind of tracer whose stand-ins a `Rule` gets.
+    tracer: type[Tracer]
+    backend: Backend
+
+    @abc.abstractmethod
+    def with_rule(self, rule: Rule, space: Space) -> TracedStep[Channel] | PlainStep[Channel]:
+        """Return the step on a `space` that has the state and then a tally."""
+
+
+class KeptGraph(KeptStep):
+    """The graph of a traced `step`, and of its `outcome`."""
+
+    def __init__(
+        self, tracer: Tracer, backend: Backend, step: TracedStep[Channel], outcome: StepOutcome
+    ) -> None:
+        self.tracer, self.backend, self._dim = type(tracer), backend, tracer.dim
+        *fields, bridge = outcome
+        fields += (
+            [(), (), ()] if bridge is None else [bridge.probe, bridge.form, bridge.draws.increments]
+        )
+        self._channels, self._sizes = [*step.noise], [len(field) for field in fields]
+        groups = [step.state, step.x[len(step.state) :], [step.dt], *step.noise.values()]
+        groups += [tracer.nodes(field) if len(field) else [] for field in fields]
+        self._ends = np.cumsum([len(group) for group in groups]).tolist()
+        # The graph is kept flat, since deep chains of nodes do not pickle.
+        self._graph = graph.flatten([node for group in groups for node in group])
+
+    def with_rule(self, rule: Rule, space: Space) -> TracedStep[Channel]:
+        nodes, tracer = graph.unflatten(self._graph), self.tracer(None, space.dim)
+        state, carried, (dt,), *rest = (
+            nodes[start:end] for start, end in zip([0, *self._ends], self._ends, strict=False)
+        )
+        noise = dict(zip(self._channels, rest, strict=False))
+        x, tally = tracer.x[: self._dim], tracer.x[self._dim :]
+        given = dict(zip(state, tracer.nodes(x), strict=True))
+        fields = rest[len(noise) :]
+        # One substitution for all the fields keeps what they have in common.
+        moved = iter(graph.substitute([node for field in fields for node in field], given))
+        own = [[next(moved) for _ in field] for field in fields]
+        *vectors, probe, form, increments = map(self._stand_in, own, self._sizes)
+
+        def kick_by(dW: Values) -> Values:
+            return tracer.substitute(form, [(probe, dW)])
+
+        bridge = Bridge(kick_by, Draws(increments, tracer.stand_in(dt)), probe)
+        outcome = StepOutcome(*vectors)._replace(bridge=bridge if len(probe) else None)
+        (time,) = noise[Channel.TIME]
+        parts = rule(x, tally, outcome, tracer.stand_in(time), tracer.stand_in(dt))
+        joined = np.concatenate([tracer.array(part) for part in parts])
+        following = [
+            *map(graph.as_number, tracer.nodes(joined)),
+            *own[StepOutcome._fields.index("carried")],
+            *own[StepOutcome._fields.index("armed")],
+        ]
+        return TracedStep(
+            [*tracer.nodes(tracer.x), *carried], following, space.periods, noise, dt, time
+        )
+
+    def _stand_in(self, nodes: Sequence[Expr], size: int) -> Values:
+        if not size:
+            return ()
+        return RealArray.of(nodes[0], [size]) if self.tracer is WholeTracer else traced(nodes)
+
+
+#: ``function(x, noise, dt, armed)`` takes a step on numbers. `x` ends with any carried noise.
+StepFunction: TypeAlias = Callable[[Array, Mapping[Channel, Array], float, Array], StepOutcome]
+
+
+@attrs.frozen(eq=False)
+class KeptFunction(KeptStep):
+    """A step on numbers, which carries the flags of so many `guards` after all else."""
+
+    function: StepFunction
+    dim: int
+    guards: int
+    sizes: Mapping[Channel, int]
+    walls: tuple[Array, Array] | None
+    backend: Backend
+    tracer = Interpreter
+
+    def plain(self, space: Space) -> PlainStep[Channel]:
+        """Return the step itself."""
+        return self.with_rule(without_tally, space)
+
+    def with_rule(self, rule: Rule, space: Space) -> PlainStep[Channel]:
+        function = functools.partial(self._following, rule, space.dim)
+        return PlainStep(function, space.periods, self.sizes, self.walls)
+
+    def _following(
+        self, rule: Rule, size: int, whole: Array, noise: Mapping[Channel, Array], dt: float
+    ) -> Array:
+        last = len(whole) - self.guards
+        x, tally, carried = whole[: self.dim], whole[self.dim : size], whole[size:last]
+        outcome = self.function(np.concatenate([x, carried]), noise, dt, whole[last:])
+        parts = rule(x, tally, outcome, noise[Channel.TIME][0], dt)
+        return np.concatenate([*parts, outcome.carried, outcome.armed], dtype=np.float64)
+
+
+def without_tally(
+    x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
+) -> tuple[Values, Values]:
+    """Take the step as it is. This is the `Rule` of an empty tally."""
+    return outcome.following, tally
+
+
+def with_tally(phi: CompiledCocycle, kept: KeptStep, space: Space, rule: Rule) -> CompiledCocycle:
+    """Return `phi` on a `space` that has its coordinates and then a tally, which a `rule` keeps.
+
+    It has the same base and step, and unless the rule says otherwise the same states.
+    """
+    old = phi.system
+    system = CompiledSystem.of(
+        kept.with_rule(rule, space),
+        kept.backend,
+        space,
+        old.base,
+        old.description,
+        old.approximation,
+        old.carried_noise,
+        jumps=old.jumps,
+    )
+    tally = slice(old.space.dim, space.dim)
+    explain = old.explain and functools.partial(_explain_without, tally, old.explain)
+    system = attrs.evolve(system, explain=explain, tally=space.dim - old.space.dim)
+    system = attrs.evolve(system, parts=old.parts, check_step=old.check_step)
+    return CompiledCocycle(system, phi.step or 1.0, phi.dt)
+
+
+def _explain_without(
+    tally: slice,
+    explain: Callable[[Array, Mapping[Channel, Array], float], str | None],
+    x: Array,
+    noise: Mapping[Channel, Array],
+    dt: float,
+) -> str | None:
+    return explain(np.delete(x, tally), noise, dt)
+
+
+class MadeStep(NamedTuple):
+    """A step for a back end, and the same as it is kept."""
+
+    step: TracedStep[Channel] | PlainStep[Channel]
+    kept: KeptStep
+
+    @classmethod
+    def traced(
+        cls,
+        tracer: Tracer,
+        backend: Backend,
+        space: Space,
+        outcome: StepOutcome,
+        noise: Mapping[Channel, Values],
+        dt: Expr,
+        carried: Values = (),
+        armed: Values = (),
+    ) -> "MadeStep":
+        """Return the step that has an `outcome`, given the stand-ins for what it reads."""
+        nodes = tracer.nodes
+        leaves = {channel: nodes(inputs) for channel, inputs in noise.items()}
+        pairs = (tracer.x, outcome.following), (carried, outcome.carried), (armed, outcome.armed)
+        before = [node for old, _ in pairs if len(old) for node in nodes(old)]
+        after = [node for old, new in pairs if len(old) for node in nodes(new)]
+        step = TracedStep(before, after, space.periods, leaves, dt, *leaves[Channel.TIME])
+        return cls(step, KeptGraph(tracer, backend, step, outcome))
+
+    @classmethod
+    def on_numbers(
+        cls,
+        function: StepFunction,
+        backend: Backend,
+        space: Space,
+        sizes: Mapping[Channel, int],
+        armed: Values = (),
+    ) -> "MadeStep":
+        """Return the step of a `function`, which reads so many numbers of each channel."""
+        kept = KeptFunction(function, space.dim, len(armed), sizes, space.bounds, backend)
+        return cls(kept.plain(space), kept)

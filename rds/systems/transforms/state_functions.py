@@ -1,0 +1,133 @@
+"""Trace a user's function of one state, a condition or an observable, to compute it for many.
+
+Such a function belongs to no model, so this is the one file of the systems that analyses import.
+"""
+
+import functools
+import types
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from rds._support.checks import Array
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.memory import KeepsStateError
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.errors import TraceError
+from rds.systems.interpreter import Interpreter, probes
+from rds.systems.model import MAX_UNROLLED_DIMENSION
+from rds.systems.transforms.search import LevelSearch
+from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Condition, Test, Truths
+from rds.theory.space import Space
+
+#: With more coordinates than this, an observable's call costs little beside a state's steps.
+_MOST_COORDINATES = 32
+#: So many states are computed at once. Each operation keeps an array of them.
+_ROWS_AT_ONCE = 2**14
+
+#: Gives a row of values for each of the states of shape (n, d), each at its own time.
+OnRows: TypeAlias = Callable[[Array, Array], Array]
+#: ``search(starts, ends, t0, t1)`` returns the number of the first condition that each chord meets,
+#: or 0, and the share of the chord at which it does.
+ChordSearch: TypeAlias = Callable[[Array, Array, float, float], tuple[Array, Array]]
+
+
+def recorded_function(
+    space: Space, function: Callable[..., object], *, takes_time: bool
+) -> OnRows | None:
+    """Return an observable `function` as arithmetic on many states, if it can be traced."""
+    if space.dim > _MOST_COORDINATES:
+        return None
+    owner = types.SimpleNamespace(observable=function)
+    tracer = Tracer(owner, space.dim)
+    try:
+        record = tracer.call("observable", optional=[tracer.t] if takes_time else [])
+    except TraceError:
+        return None
+    return functools.partial(_evaluate, [*tracer.x, tracer.t], tracer.nodes(record))
+
+
+def _evaluate(inputs: Sequence[Expr], outputs: Sequence[Expr], x: Array, t: Array) -> Array:
+    values = np.empty((len(outputs), len(x)))
+    for first in range(0, len(x), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        given = dict(zip(inputs, [*x[rows].T, t[rows]], strict=True))
+        for row, found in zip(values, graph.evaluate(outputs, given), strict=True):
+            row[rows] = found
+    return values.T
+
+
+def check_condition(condition: Condition, dim: int) -> None:
+    """Refuse a condition that gives no truth value, which a trace would take for a number."""
+    failures = []
+    for x, t in probes(dim):
+        try:
+            condition.on_rows(x[None], np.array([t]))
+        except Exception as error:
+            failures.append(error)
+        else:
+            return
+    raise failures[0]
+
+
+def record_condition(kind: type[Tracer], condition: Condition, dim: int) -> tuple[Tracer, Values]:
+    """Return a tracer, and the record of a condition's function: 1 for true and 0 for false."""
+    if kind is Interpreter:
+        kind = Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer
+    tracer = kind(types.SimpleNamespace(condition=condition.function), dim)
+    tracer.name = "The watch"
+    return tracer, tracer.call("condition", optional=[tracer.t] if condition.takes_time else [])
+
+
+def search_for(condition: Condition, recorded: tuple[Tracer, Values]) -> LevelSearch:
+    """Return the search along a step for a `condition` that has been `recorded`."""
+    return LevelSearch(*recorded, is_negated=condition.is_negated)
+
+
+def vectorized(phi: Cocycle, condition: Condition) -> Test:
+    """Return the fastest way to test many states of `phi` for a `condition`."""
+    if not phi.step_traits.is_of_a_model or phi.space.dim > MAX_UNROLLED_DIMENSION:
+        return condition.on_rows
+    try:
+        tracer, record = record_condition(Tracer, condition, phi.space.dim)
+    except KeepsStateError:
+        raise
+    except TraceError:
+        return condition.on_rows
+
+    def test(x: Array, t: Array) -> Truths:
+        given = {**dict(zip(tracer.x, x.T, strict=True)), tracer.t: t}
+        (values,) = graph.evaluate(tracer.nodes(record), given)
+        return np.asarray(np.broadcast_to(values > 0.5, len(x)) != condition.is_negated)
+
+    return test
+
+
+def chord_search(conditions: Sequence[Condition], dim: int) -> ChordSearch | None:
+    """Return the search of straight lines for some `conditions`, if those can be traced."""
+    if dim > MAX_UNROLLED_DIMENSION:
+        return None
+    try:
+        searches = [search_for(each, record_condition(Tracer, each, dim)) for each in conditions]
+    except KeepsStateError:
+        raise
+    except TraceError:
+        return None
+    return functools.partial(_on_chords, searches)
+
+
+def _on_chords(
+    searches: Sequence[LevelSearch], start: Array, end: Array, t0: float, t1: float
+) -> tuple[Array, Array]:
+    """Return the number of the first condition that each row's chord meets, or 0, and the share."""
+    met, shares = np.zeros(len(start)), np.full(len(start), np.inf)
+    for number, search in enumerate(searches, start=1):
+        found = search.on_numbers(start.T, end.T, t0, t1)
+        is_first = (found.happens > 0) & (found.share < shares)
+        met, shares = np.where(is_first, number, met), np.where(is_first, found.share, shares)
+    return met, shares

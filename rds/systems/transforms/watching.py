@@ -1,0 +1,222 @@
+"""Watch a compiled cocycle inside its kernel, which allows for the noise between two steps."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+
+from rds._support.checks import Array
+from rds.compiler.tracing.memory import KeepsStateError
+from rds.compiler.tracing.methods import read_by_name
+from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values, holds_traced
+from rds.engine.cocycle import CompiledCocycle
+from rds.errors import TraceError, warn
+from rds.systems.interpreter import Interpreter
+from rds.systems.model import check_clock
+from rds.systems.stand_ins import is_nowhere, rarely
+from rds.systems.transforms.course import Course, clipped
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, with_tally
+from rds.systems.transforms.search import LevelSearch
+from rds.systems.transforms.state_functions import record_condition, search_for
+from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import (
+    GRAVE_DOUBT,
+    TALLY,
+    Condition,
+    MapFormula,
+    WatchRequest,
+    watched_space,
+)
+
+#: A function of a state and a time, on stand-ins or on numbers.
+_Function: TypeAlias = Callable[[Values, Values], Values]
+#: A rank beyond any within a step.
+_LATE = 2.0
+#: The order of the bias where a Brownian path is watched with no correction.
+_UNCORRECTED_ORDER = 0.5
+
+
+def with_watch(phi: CompiledCocycle, kept: KeptStep, request: WatchRequest) -> Cocycle | None:
+    """Return `phi`, whose step is `kept`, with a watch. Warn if that cannot be traced."""
+    conditions, dim, is_map, kind = request.conditions, phi.space.dim, phi.step is None, kept.tracer
+    try:
+        records = [
+            record_condition(kind, each, dim)
+            for each in conditions
+            if kind is not Interpreter or not is_map
+        ]
+        tests = conditions if kind is Interpreter else [*map(_test_of, conditions, records)]
+        searches = [] if is_map else [*map(search_for, conditions, records)]
+        maps = [_traced_formula(kind, each, dim) for each in request.formulas]
+    except KeepsStateError:
+        raise
+    except TraceError as error:
+        warn(
+            f"{error}\nSo it is tested outside the kernel. That is far slower, and misses what "
+            "happens between steps."
+        )
+        return None
+    sees_seams = any(search.reads(np.flatnonzero(request.space.periods)) for search in searches)
+    course = Course(phi.space, request.space, maps, request.is_continuous, sees_seams)
+    rule = _WatchRule(course, tests, searches, request.keeps_before)
+    made = with_tally(phi, kept, watched_space(phi.space, request.keeps_before), rule)
+    check_clock(made.system, "A condition")
+    is_rough = any(each.kind == "brownian" for each in phi.base.noise_components())
+    if is_rough and not all(search.is_smooth for search in searches):
+        return _with_weak_order(made, _UNCORRECTED_ORDER)
+    return made
+
+
+def _with_weak_order(phi: CompiledCocycle, order: float) -> CompiledCocycle:
+    assert phi.system.approximation is not None and phi.step is not None
+    approximation = attrs.evolve(phi.system.approximation, weak_order=order)
+    return CompiledCocycle(attrs.evolve(phi.system, approximation=approximation), phi.step, phi.dt)
+
+
+class _StepEnd(NamedTuple):
+    """Where a step ends: at the condition of the number `met`, or at its own end if that is 0.
+
+    The step comes to its `place` at the `share`, in a straight line from `before` at the share
+    `since`. `doubts` are the last two entries of the tally.
+    """
+
+    met: Values
+    share: Values
+    place: Values
+    since: Values
+    before: Values
+    doubts: Values
+
+    def unless(self, is_other: Values, other: "_StepEnd") -> "_StepEnd":
+        return _StepEnd(
+            *(np.where(is_other, new, old) for new, old in zip(other, self, strict=True))
+        )
+
+
+@attrs.frozen(eq=False)
+class _WatchRule:
+    """The rule of the tally. A map has no `searches`, since its step has no inside."""
+
+    course: Course
+    tests: Sequence[_Function]
+    searches: Sequence[LevelSearch]
+    keeps_before: bool
+
+    def __call__(
+        self, x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
+    ) -> tuple[Values, Values]:
+        has_stopped, time = tally[0] > 0.5, tally[1]
+        met_before = np.where(has_stopped, tally[0], self._met(x, t))
+        rests, zero = met_before > 0, np.zeros_like(time)
+        met, doubts = self._met(outcome.following, t + dt), tally[2:TALLY]
+        stop = _StepEnd(met, zero + 1, outcome.following, zero, x, doubts)
+        if self.searches:
+            stop = self._inside_step(stop, rests, x, outcome, t, dt)
+        elif len(outcome.end):
+            met = self._met(outcome.end, t + dt)
+            stop = stop.unless(met > 0, stop._replace(met=met, place=outcome.end))
+        if not self.keeps_before:
+            # Nobody asks where in its step a path stopped, and a kernel need not work that out.
+            stop = stop._replace(share=1, place=outcome.following)
+        counts = (
+            np.where(rests, met_before, stop.met),
+            np.where(rests, time, time + stop.share * dt),
+        )
+        parts = [*(np.reshape(count, 1) for count in counts), stop.doubts]
+        if self.keeps_before:
+            parts.append(np.where(rests, tally[TALLY:-1], stop.before))
+            parts.append(np.where(rests, tally[-1:], time + stop.since * dt))
+        return np.where(rests, x, stop.place), np.concatenate(parts)
+
+    def _inside_step(
+        self,
+        at_end: _StepEnd,
+        rests: Values,
+        x: Values,
+        outcome: StepOutcome,
+        t: Values,
+        dt: Values,
+    ) -> _StepEnd:
+        """Return the first stop within the step, which is searched only if one may be near."""
+        course, usual = self.course, at_end._replace(met=np.zeros_like(at_end.share))
+        if is_nowhere(~rests):
+            return usual
+        main = course.main_leg(x, outcome)
+        # A condition that the levels miss, as for a NaN, is still met at the end of the step.
+        stop = at_end._replace(before=at_end.place, since=at_end.share)
+        rank: Values = _LATE
+        doubted, doubts = at_end.doubts[0], at_end.doubts[1]
+        for leg in [main, *course.detours(main, outcome)]:
+            if leg is not main and is_nowhere(leg.farthest >= 0):
+                continue
+            length = leg.last - leg.first
+            step = [*leg.shown[:2], t + leg.first * dt, t + leg.last * dt, *leg.shown[2:]]
+            for number, search in enumerate(self.searches, start=1):
+                found = (search.on_stand_ins if holds_traced(x) else search.on_numbers)(*step)
+                place = leg.start + found.share * (leg.end - leg.start)
+                for weight, trial in zip(
+                    [found.first_weight, found.second_weight], leg.trials, strict=False
+                ):
+                    place = place + weight * trial
+                share, own_rank = (leg.first + each * length for each in (found.share, found.rank))
+                is_first = (found.happens > 0) & (found.rank <= leg.farthest) & (own_rank < rank)
+                here = _StepEnd(number, share, clipped(place, course.own), leg.first, leg.start, 0)
+                stop, rank = stop.unless(is_first, here), np.where(is_first, own_rank, rank)
+                doubt = np.where(leg.is_doubtful, found.happens, 0) * GRAVE_DOUBT
+                if leg is main:
+                    doubt = found.is_bent * GRAVE_DOUBT + found.is_ambiguous
+                doubted, doubts = np.where(doubt > 0, number, doubted), doubts + doubt
+        has_landed: Values = False
+        if len(landing := outcome.landing):
+            # The rest of the step may lead away from where a jump landed, or from a wall that it
+            # met. Its time counts as the end of the step.
+            landed = _StepEnd(self._met(landing, t), 1, landing, 1, landing, 0)
+            has_landed = landed.met > 0
+            stop = stop.unless(
+                has_landed & (stop.met == 0) if course.is_continuous else has_landed, landed
+            )
+        stop = stop._replace(doubts=np.stack([doubted, doubts]))
+        if not holds_traced(x):
+            return stop
+        bridge, step = course.shown_bridge(main, outcome.bridge), [*main.shown[:2], t, t + dt]
+        signs = [search.is_near(step, bridge) for search in self.searches]
+        signs += [at_end.met > 0, has_landed, course.may_stray(main, outcome)]
+        is_near = functools.reduce(np.logical_or, [sign for sign in signs if sign is not False])
+        return _StepEnd(*map(functools.partial(rarely, is_near & ~rests), stop, usual))
+
+    def _met(self, x: Values, t: Values) -> Values:
+        """Return the number of the first condition that the state `x` meets, or 0."""
+        met: Values = 0.0
+        shown = self.course.show(x)
+        for number, test in reversed([*enumerate(self.tests, start=1)]):
+            met = np.where(test(shown, t), float(number), met)
+        return met
+
+
+def _test_of(condition: Condition, recorded: tuple[Tracer, Values]) -> _Function:
+    tracer, record = recorded
+
+    def test(x: Values, t: Values) -> Values:
+        value = tracer.substitute(record.reshape(1), [(tracer.x, x), (tracer.t, t)])[0]
+        return value < 0.5 if condition.is_negated else value > 0.5
+
+    return test
+
+
+def _traced_formula(
+    kind: type[Tracer], formula: MapFormula, dim: int
+) -> Callable[[Values], Values]:
+    if kind is Interpreter:
+        return functools.partial(_formula_on_numbers, formula)
+    tracer = kind(formula.owner, dim)
+    record = tracer.vector(formula.method)
+    return lambda x: tracer.substitute(record, [(tracer.x, x)])
+
+
+def _formula_on_numbers(formula: MapFormula, x: Array) -> Array:
+    owner, name = formula.owner, formula.method
+    image = read_by_name(owner, name, getattr(owner, name))(x.copy())
+    return np.array(image, dtype=np.float64).reshape(len(x))

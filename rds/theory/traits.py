@@ -1,0 +1,105 @@
+"""What is known of a cocycle's step without running it: its events, its jumps and its cost."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import attrs
+
+REPEATS = (
+    "noise drives its guard, and no reset takes that away from 0. A rough path crosses a level "
+    "infinitely often, so one crossing would fire it ever more often as the step shrinks. Write "
+    "@rds.event(rearm=0.5), for example, so that the guard must fall below -0.5 before it fires "
+    "again."
+)
+
+
+class KnownEvent(NamedTuple):
+    """What is known of an event.
+
+    Attributes
+    ----------
+    guards
+        Where its guards lie among those of all the events.
+    changes
+        Whether its reset does anything.
+    is_noisy
+        Whether rough noise moves its guards.
+    turns_noise
+        Whether rough noise has another effect just before the reset than just after it.
+    adds_to
+        The angles to which its reset adds, as a kick does. It may put the others anywhere.
+    chords
+        On how many chords of a step its guards may fire. Each round of resets bends the chord.
+    repeats
+        Whether rough noise fires it again and again, since nothing takes its guard away from 0.
+    """
+
+    guards: range
+    changes: bool
+    adds_to: tuple[int, ...]
+    chords: int
+    is_noisy: bool = False
+    turns_noise: bool = False
+    repeats: bool = False
+
+
+class DriftJumps(NamedTuple):
+    """What a tangent map makes of the jumps of a drift."""
+
+    #: If it has their saltation matrices, the power of the step with which growth rates converge.
+    order: float | None = None
+    #: If not, a sentence that says why, where that is known.
+    obstacle: str = ""
+
+
+NO_JUMPS = DriftJumps()
+
+
+class SwitchCounts(NamedTuple):
+    """How often in a step a switch is thrown, and how often the drift beyond it turns back.
+
+    The first two count the switches that no noise moves, and the last two the others.
+    """
+
+    thrown: float = 0.0
+    turned: float = 0.0
+    thrown_by_noise: float = 0.0
+    turned_despite_noise: float = 0.0
+
+
+@attrs.frozen
+class StepTraits:
+    """The traits of a step. The defaults are those of a cocycle of which nothing is known."""
+
+    #: The events, by name.
+    events: Mapping[str, KnownEvent] = attrs.field(factory=dict)
+    #: False if the step is known to be continuous in the state.
+    can_jump: bool = True
+    #: What the tangent map makes of the jumps of a drift.
+    jumps: DriftJumps = NO_JUMPS
+    #: Whether the library made the step, from a model.
+    is_of_a_model: bool = False
+    #: The operations of one state's step, which are the same on any machine, or 0 if unknown.
+    operations: int = 0
+    #: So many states cost no more than one.
+    lanes: int = 16
+
+    def why_no_derivative(self) -> str | None:
+        """Return why the limit of small steps has no derivative, if a reset is the reason."""
+        for name, event in self.events.items():
+            if event.changes and event.is_noisy:
+                return (
+                    f"Noise drives the guard of the event {name!r}, so the orbit meets it at no "
+                    "finite speed, and no derivative is defined through that reset. Let the noise "
+                    "act through another coordinate, such as a current or an OUShift, or compare "
+                    "whole trials with rds.synchronization."
+                )
+            if event.turns_noise:
+                return (
+                    f"Noise has another effect just before the reset of the event {name!r} than "
+                    "just after it, as a white force has at an impact. Nearby orbits, which fire "
+                    "at other times, then part by far more than their distance, so no derivative "
+                    "is defined through that reset. Use coloured noise, such as an OUShift, or a "
+                    "stiff spring for a stop."
+                )
+        return None
