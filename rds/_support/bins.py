@@ -27,7 +27,7 @@ _CUT = 1.5
 _POINT = 1e-6
 
 
-class Lattice(NamedTuple):
+class ValueLattice(NamedTuple):
     """The sites `origin` + k · `spacing`, for all whole numbers k, as counts have.
 
     Bins of any other width hold unequal numbers of sites, which gives a comb of the wrong height.
@@ -49,7 +49,7 @@ class Lattice(NamedTuple):
         )
 
 
-def lattice_of(values: Array, fewest: int = 2) -> Lattice | None:
+def lattice_of(values: Array, fewest: int = 2) -> ValueLattice | None:
     """Return the lattice that `values` lie on, if they take at least `fewest` of its sites."""
     some = _sites(values.flat[:: max(values.size // _FIRST_LOOK, 1)])
     if len(some) > _WIDEST_GAP and _spacing(some) is None:
@@ -58,7 +58,7 @@ def lattice_of(values: Array, fewest: int = 2) -> Lattice | None:
     if len(sites) < fewest or (len(sites) == 2 and not all(map(_is_round, sites.tolist()))):
         return None
     spacing = _spacing(sites)
-    return None if spacing is None else Lattice(float(sites[0]), spacing)
+    return None if spacing is None else ValueLattice(float(sites[0]), spacing)
 
 
 def _sites(values: Array) -> Array:

@@ -7,7 +7,7 @@ import warnings
 import click
 
 import rds
-from rds.cli import analyses, exits, output, paper, studies
+from rds.cli import analyses, output, studies
 
 #: The shell's exit status for Ctrl-C.
 _INTERRUPTED = 130
@@ -51,9 +51,9 @@ def main(traceback: bool) -> None:
 
 main.add_command(analyses.attractor)
 main.add_command(analyses.lyapunov)
-main.add_command(exits.exit_command)
+main.add_command(analyses.exit_command)
 main.add_command(studies.sweep)
 main.add_command(studies.plot)
-main.add_command(paper.paper)
+main.add_command(studies.paper)
 main.add_command(analyses.check)
 main.add_command(analyses.gallery)

@@ -14,12 +14,16 @@ from rds._support import checks
 from rds._support.parameters import parameters
 from rds._support.sizes import fewer
 from rds._support.threads import thread_count
-from rds.cli import cluster, models, options, output, requests
-from rds.cli.values import NUMBER
+from rds.cli import models, options, output, requests
+from rds.cli.values import NUMBER, NUMBERS, comparisons
 from rds.results.base import ERROR_FIELDS
 
 #: The gallery's network and fields start from so many.
 _POINTS_OF_A_FIELD = 1000
+_PRINTED_OF_A_PASSAGE = (
+    *("value", "stderr", *ERROR_FIELDS, "unfinished", "diverged"),
+    *("targets", "probabilities", "probabilities_stderr", "probabilities_error"),
+)
 
 
 def _is_default(option: str) -> bool:
@@ -57,14 +61,14 @@ def _print_json(found: rds.Spectrum, **more: object) -> None:
 )
 @options.dtype
 @options.store
+@options.trust_store
 @options.scheduler
 @output.options(["attractor.png"])
 def attractor(
     name: str,
     settings: Sequence[str],
-    backend: str | None,
-    dtype: str | None,
     store: Path | None,
+    trust_store: bool,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
@@ -79,10 +83,14 @@ def attractor(
     if _is_default("points"):
         usual = given["points"] if models.own_step(model) is None else _POINTS_OF_A_FIELD
         given["points"] = fewer(usual, model.space.dim, requests.FEWEST_POINTS)
-    with cluster.connected(scheduler) as executor:
+    with options.connected(scheduler) as executor:
         request = requests.Attractor(**given)
         cloud = request.run(
-            model, backend, dtype, may_thin=_is_default("points"), store=store, executor=executor
+            model,
+            may_thin=_is_default("points"),
+            store=store,
+            trust_store=trust_store,
+            executor=executor,
         )
     record = cloud.provenance
     points = cloud.points
@@ -108,24 +116,21 @@ def attractor(
 def lyapunov(
     name: str,
     settings: Sequence[str],
-    backend: str | None,
     store: Path | None,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
     as_json: bool,
-    auto: bool,
-    sampling_only: bool,
     **given: Any,
 ) -> None:
     """Print the Lyapunov exponents, with their errors."""
     started = perf_counter()
     output.check(files, force=force)
-    kind = requests.exponents_kind(auto=auto, sampling_only=sampling_only)
+    request = requests.Exponents(**given)
     model = models.build(name, settings)
     try:
-        with cluster.connected(scheduler) as executor:
-            found = kind(**given).run(model, backend, store=store, executor=executor)
+        with options.connected(scheduler) as executor:
+            found = request.run(model, store=store, executor=executor)
     except KeyboardInterrupt as interrupt:
         if (so_far := getattr(interrupt, errors.PARTIAL, None)) is None:
             raise
@@ -142,7 +147,7 @@ def lyapunov(
         else:
             output.say(repr(found))
             work = record["paths"] * (record["time"] + record["transient"])
-            if given["extrapolate"]:
+            if request.extrapolate:
                 # The second run, at half the step, takes twice as many steps as the first.
                 work *= 3
             _report(record, f"{record['paths']:,} paths", work, seconds)
@@ -198,3 +203,76 @@ def gallery(as_json: bool) -> None:
         numbers = {key: v for key, v in defaults[name].items() if isinstance(v, int | float)}
         values = "  ".join(f"{key}={value:.6g}" for key, value in numbers.items())
         output.say(f"{name}\n    {summary}.\n    {values}")
+
+
+@click.command("exit")
+@options.model(f"{requests.EXPONENT_STEP:g}")
+@click.option(
+    "--until",
+    multiple=True,
+    required=True,
+    metavar="COMPARISON",
+    help='A target, such as "x > 0" or "abs(x) > 1 and y < 0". Repeat it for several targets.',
+)
+@click.option(
+    "--start",
+    type=NUMBERS,
+    help="The first state, by coordinates or by blocks.  [default: from a box]",
+)
+@click.option("--time", type=NUMBER, help="How long a path may run.  [default: 1000]")
+@click.option(
+    "--paths", type=NUMBER, help="How many noise paths.  [default: 10000; fewer if it is large]"
+)
+@click.option("--sampling-only", is_flag=True, help="Skip the error of the step.")
+@options.store
+@options.scheduler
+@output.options()
+def exit_command(
+    name: str,
+    settings: Sequence[str],
+    dt: float | None,
+    scheme: str | None,
+    backend: str | None,
+    seed: int,
+    until: Sequence[str],
+    start: list[float] | None,
+    time: float | None,
+    paths: int | None,
+    sampling_only: bool,
+    store: Path | None,
+    scheduler: str | None,
+    files: Sequence[Path],
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Print the mean time until a target is reached, and the probability of each."""
+    started = perf_counter()
+    output.check(files, force=force)
+    model = models.build(name, settings)
+    targets = {text.strip(): comparisons(text, model.space) for text in until}
+    phi = models.cocycle(model, dt, scheme, backend, requests.EXPONENT_STEP)
+    with options.connected(scheduler) as executor:
+        found = rds.first_passage(
+            phi,
+            models.start(model, start),
+            targets,
+            time=requests.EXPONENT_TIME if time is None else time,
+            paths=paths,
+            seed=seed,
+            whole_error=not sampling_only,
+            store=store,
+            executor=executor,
+        )
+    if start is None and (at_once := int((found.samples == 0).sum())):
+        rds.AccuracyWarning.issue(
+            f"The starts are drawn from the model's box, and {at_once:,} of them lie in a target "
+            "already, which counts as the time 0. Choose one state with --start."
+        )
+    seconds, record = perf_counter() - started, dict(found.provenance)
+    with output.saved(found, files, force=force, quiet=as_json):
+        if as_json:
+            numbers = {key: getattr(found, key) for key in _PRINTED_OF_A_PASSAGE}
+            output.print_json({**numbers, "seconds": seconds, "provenance": record})
+        else:
+            step = f" at step {record['step']:g}" if record.get("step") else ""
+            output.say(f"{found!r}\n{record['model']}{step}, seed {seed}, in {seconds:.1f} s")

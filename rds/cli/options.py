@@ -1,7 +1,9 @@
 """Options that several commands share."""
 
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,7 +11,11 @@ from rds.cli.requests import AUTO_TOLERANCE
 from rds.cli.values import NUMBER, NUMBERS
 from rds.systems.backends import BACKENDS
 
+if TYPE_CHECKING:
+    from rds.work.dispatch import Executor
+
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+_CONNECT_SECONDS = 10
 
 
 def _all(*options: Decorator) -> Decorator:
@@ -78,9 +84,30 @@ dtype = click.option(
     type=click.Choice(["float64", "float32"]),
     help="The precision of a cloud's steps. float32 is about twice as fast.  [default: float64]",
 )
+
+
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
 )
-store = click.option(
-    "--store", type=Path, help="Keep checkpoints in this folder, so that the command can resume."
+
+
+trust_store = click.option(
+    "--trust-store", is_flag=True, help="Keep the stored work although the code has changed."
 )
+store = click.option(
+    "--store",
+    type=Path,
+    help="Keep checkpoints and the result here, so that the command can resume.",
+)
+
+
+def connected(address: str | None) -> "contextlib.AbstractContextManager[Executor | None]":
+    """Return a context that gives the client of the scheduler at `address`, if there is one."""
+    if not address:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
+    client: contextlib.AbstractContextManager[Executor] = Client(address, timeout=_CONNECT_SECONDS)
+    return client

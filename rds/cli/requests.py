@@ -1,9 +1,5 @@
-"""The two analyses that the command offers, as functions of a model that a sweep can send.
+"""The two analyses that the command offers, as functions of a model that a sweep can send."""
 
-A store records the names of these classes and of their fields, and resumes only if they match.
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -31,27 +27,21 @@ class Attractor:
 
     dt: float | None
     scheme: str | None
+    backend: str | None
     seed: int
     time: float | None
     points: int
+    dtype: str | None
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Cloud:
         return attrs.evolve(self, **varied).run(model)
 
-    def run(
-        self,
-        model: models.System,
-        backend: str | None = None,
-        dtype: str | None = None,
-        *,
-        may_thin: bool = False,
-        **where: Any,
-    ) -> rds.Cloud:
+    def run(self, model: models.System, *, may_thin: bool = False, **where: Any) -> rds.Cloud:
         """Return the cloud. `where` may hold a store and an executor.
 
         If it `may_thin` the cloud, a longer time than the usual one is paid for by fewer points.
         """
-        phi = models.cocycle(model, self.dt, self.scheme, backend, ATTRACTOR_STEP, dtype)
+        phi = models.cocycle(model, self.dt, self.scheme, self.backend, ATTRACTOR_STEP, self.dtype)
         omega, box = phi.base.sample(self.seed), models.box(model)
         time = ATTRACTOR_TIME if self.time is None else self.time
         attractor = rds.PullbackAttractor(phi, box, self.points, time)
@@ -85,6 +75,7 @@ class Exponents:
 
     dt: float | None
     scheme: str | None
+    backend: str | None
     seed: int
     time: float | None
     paths: int
@@ -92,17 +83,32 @@ class Exponents:
     start: list[float] | None
     tolerance: float | None
     extrapolate: bool
+    #: Whether the scheme, the step and the time are chosen for the tolerance.
+    auto: bool
+    sampling_only: bool
+
+    def __attrs_post_init__(self) -> None:
+        if not self.auto:
+            return
+        if self.sampling_only:
+            raise ValueError("--auto needs the whole error. Leave out --sampling-only.")
+        if self.dt is not None or self.scheme is not None:
+            raise ValueError("--auto chooses the step and the scheme. Leave out --dt and --scheme.")
+        if self.backend is not None:
+            raise ValueError("--auto chooses the back end. Leave out --backend, or use --dt.")
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
         return attrs.evolve(self, **varied).run(model)
 
-    def run(self, model: models.System, backend: str | None = None, **where: Any) -> rds.Spectrum:
+    def run(self, model: models.System, **where: Any) -> rds.Spectrum:
         """Return the exponents of `model`. `where` may hold a store and an executor."""
-        phi = models.cocycle(model, self.dt, self.scheme, backend, EXPONENT_STEP)
-        return self.spectrum(phi, model, **where)
-
-    def spectrum(self, system: models.System, model: models.System, **more: Any) -> rds.Spectrum:
-        """Return the exponents of `system`, which is `model` or a cocycle of it."""
+        system, tolerance = model, self.tolerance
+        if not self.auto:
+            system = models.cocycle(model, self.dt, self.scheme, self.backend, EXPONENT_STEP)
+        elif isinstance(model, rds.Cocycle):
+            raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
+        elif tolerance is None:
+            tolerance = AUTO_TOLERANCE
         return rds.lyapunov_spectrum(
             system,
             models.start(model, self.start),
@@ -111,72 +117,7 @@ class Exponents:
             seed=self.seed,
             count=self.count,
             extrapolate=self.extrapolate,
-            tolerance=self.tolerance,
-            **more,
+            tolerance=tolerance,
+            whole_error=not self.sampling_only,
+            **where,
         )
-
-
-@attrs.frozen
-class SampledExponents(Exponents):
-    """The same, with the sampling error alone."""
-
-    def spectrum(self, system: models.System, model: models.System, **more: Any) -> rds.Spectrum:
-        return super().spectrum(system, model, whole_error=False, **more)
-
-
-@attrs.frozen
-class AutoExponents(Exponents):
-    """The same, with the scheme, the step and the time chosen for a tolerance."""
-
-    def run(self, model: models.System, backend: str | None = None, **where: Any) -> rds.Spectrum:
-        if self.dt is not None or self.scheme is not None:
-            raise ValueError("--auto chooses the step and the scheme. Leave out --dt and --scheme.")
-        if backend is not None:
-            raise ValueError("--auto chooses the back end. Leave out --backend, or use --dt.")
-        if isinstance(model, rds.Cocycle):
-            raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
-        tolerance = AUTO_TOLERANCE if self.tolerance is None else self.tolerance
-        return attrs.evolve(self, tolerance=tolerance).spectrum(model, model, **where)
-
-
-@attrs.frozen
-class OnBackend:
-    """A request on a chosen back end. As a field of requests, it would bar older stores."""
-
-    request: Attractor | Exponents
-    backend: str
-
-    def __call__(self, model: models.System, **varied: Any) -> rds.Cloud | rds.Spectrum:
-        return attrs.evolve(self.request, **varied).run(model, self.backend)
-
-
-@attrs.frozen
-class InPrecision:
-    """A request for a cloud in a chosen `dtype`, and perhaps on a chosen back end."""
-
-    request: Attractor
-    backend: str | None
-    dtype: str
-
-    def __call__(self, model: models.System, **varied: Any) -> rds.Cloud:
-        return attrs.evolve(self.request, **varied).run(model, self.backend, self.dtype)
-
-
-def with_options(
-    request: Attractor | Exponents, backend: str | None, dtype: str | None
-) -> Callable[..., rds.Cloud | rds.Spectrum]:
-    """Return the analysis of a sweep's cells."""
-    if dtype is None or dtype == "float64":
-        return request if backend is None else OnBackend(request, backend)
-    if not isinstance(request, Attractor):
-        raise ValueError("--dtype is for attractors. Exponents are always computed in float64.")
-    return InPrecision(request, backend, dtype)
-
-
-def exponents_kind(*, auto: bool, sampling_only: bool) -> type[Exponents]:
-    """Return the request that the flags ask for."""
-    if auto and sampling_only:
-        raise ValueError("--auto needs the whole error. Leave out --sampling-only.")
-    if auto:
-        return AutoExponents
-    return SampledExponents if sampling_only else Exponents

@@ -1,15 +1,17 @@
-"""The commands for parameter studies and their files."""
+"""The commands for parameter studies and pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import attrs
 import click
 
 import rds
+from rds._support.files import atomic, free_name
 from rds._support.parameters import parameters
-from rds.cli import cluster, models, options, output, requests
+from rds.cli import models, options, output, requests
 from rds.cli.values import NUMBER, grid_values
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
@@ -44,16 +46,12 @@ _MAX_ROWS = 60
 @click.option(
     "--store", type=Path, help="Keep the cells here.  [default: beside the output, until done]"
 )
-@click.option(
-    "--trust-store", is_flag=True, help="Keep the stored cells although the code has changed."
-)
+@options.trust_store
 @options.scheduler
 @output.options()
 def sweep(
     name: str,
     settings: Sequence[str],
-    backend: str | None,
-    dtype: str | None,
     vary: Sequence[str],
     analysis: str,
     store: Path | None,
@@ -72,16 +70,12 @@ def sweep(
     varied = [key for key, values in grid.items() if len(values) > 1 and key != "seed"]
     if len(varied) > _DRAWABLE_PARAMETERS[analysis]:
         output.check(files, force=force, kinds=output.DATA)
-    kind: type[requests.Attractor | requests.Exponents] = requests.Attractor
-    if analysis == "lyapunov":
-        kind = requests.exponents_kind(auto=given["auto"], sampling_only=given["sampling_only"])
-    elif given["auto"]:
-        raise ValueError("--auto is for exponents. Leave it out for attractors.")
-    request = kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
-    cell = requests.with_options(request, backend, dtype)
+    request = _request(analysis, given)
     temporary = _temporary_store(files[0]) if files and not store else None
-    with cluster.connected(scheduler) as executor:
-        study = rds.sweep(cell, model, grid, executor, store or temporary, trust_store=trust_store)
+    with options.connected(scheduler) as executor:
+        study = rds.sweep(
+            request, model, grid, executor, store or temporary, trust_store=trust_store
+        )
     if (study["status"] == "failed").all():
         _discard(temporary)
         raise ValueError(f"Every cell failed. {study['reason'].values.flat[0]}")
@@ -97,6 +91,19 @@ def sweep(
             table = main_table(study[[key for key in shown if key != "reason"]])
             output.say(table.to_string(max_rows=_MAX_ROWS, float_format="%.5g"))
     _discard(temporary)
+
+
+def _request(analysis: str, given: Mapping[str, Any]) -> requests.Attractor | requests.Exponents:
+    """Return the analysis of the cells, made from those of the `given` options that it takes."""
+    if analysis == "attractor" and given["auto"]:
+        raise ValueError("--auto is for exponents. Leave it out for attractors.")
+    if analysis == "lyapunov" and given["dtype"] == "float32":
+        raise ValueError("--dtype is for attractors. Exponents are always computed in float64.")
+    if given["dtype"] == "float64":
+        # A store must not take the default for a change.
+        given = {**given, "dtype": None}
+    kind = requests.Exponents if analysis == "lyapunov" else requests.Attractor
+    return kind(**{field.name: given[field.name] for field in attrs.fields(kind)})
 
 
 def _temporary_store(file: Path) -> Temporary:
@@ -136,10 +143,12 @@ def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
 )
 @click.option("--force", is_flag=True, help="Replace an existing data file.")
 def plot(file: Path, files: Sequence[Path], force: bool) -> None:
-    """Draw a saved result, or the finished cells of a store. It also converts them to .csv."""
+    """Draw a saved result, or what is finished in a store. It also converts them to .csv."""
     by_default, files = not files, files or [_picture_of(file)]
     output.check(files, force=force, by_default=by_default)
-    with output.saved(rds.load(file), files, force=force, by_default=by_default):
+    if isinstance(found := rds.load(file), list | dict):
+        raise ValueError(f"{file} holds {len(found)} results. Pick one from rds.load in Python.")
+    with output.saved(found, files, force=force, by_default=by_default):
         pass
 
 
@@ -148,3 +157,30 @@ def _picture_of(file: Path) -> Path:
     file = file.resolve() if file.name in ("", "..") else file
     has_suffix = file.is_file() and file.suffix[1:2].isalpha()
     return file.with_name(f"{file.stem if has_suffix else file.name}.png")
+
+
+@click.command()
+@click.option(
+    "--figure", "numbers", type=click.IntRange(1, 5), multiple=True, help="Only this one."
+)
+@click.option("--full", is_flag=True, help="Use the paper's sizes, which take about half an hour.")
+@click.option(
+    "--output", "folder", type=Path, default="figures", show_default=True, help="A folder."
+)
+@click.option("--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png")
+def paper(numbers: tuple[int, ...], full: bool, folder: Path, suffix: str) -> None:
+    """Draw Figures 1 to 5 of Chen, Hong and Wang's paper on the block and pendulum."""
+    from rds.models.autoparametric.figures import figure
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    paths = {number: folder / f"figure{number}.{suffix}" for number in numbers or range(1, 6)}
+    output.check(list(paths.values()), by_default=True)
+    for number, path in paths.items():
+        started = perf_counter()
+        page = figure(number, full=full)
+        with free_name(path) as name, atomic(name, rescue=True) as temporary:
+            page.savefig(temporary)
+        output.say(f"{output.wrote(name, path)} ({perf_counter() - started:.1f} s)")

@@ -37,7 +37,7 @@ _FIXED_POINT_PLACES = range(-9, 6)
 _MAX_DIGITS = 12
 
 
-class Layout(NamedTuple):
+class DatasetLayout(NamedTuple):
     """A result as the parts of a dataset."""
 
     #: The main one comes first.
@@ -165,7 +165,7 @@ class Result:
         """
         write_csv(self.to_xarray(), path)
 
-    def layout(self) -> Layout:
+    def layout(self) -> DatasetLayout:
         """Return the variables with their dimensions, and the labels of those.
 
         :meta private:
@@ -185,7 +185,7 @@ class Result:
                 variables[name] = variables.pop(name)
         if space := getattr(self, "space", None):
             labels["coordinate"] = list(space.names)
-        return Layout(variables, labels)
+        return DatasetLayout(variables, labels)
 
     def _dimension_names(self) -> dict[str, str]:
         """Return the name in a dataset of each declared dimension that has another there."""

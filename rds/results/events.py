@@ -7,7 +7,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds.plot.labels import Coordinates, drawable, label_axes, symbol
-from rds.results.base import Layout, Result
+from rds.results.base import DatasetLayout, Result
 from rds.theory.space import Space, axes
 
 if TYPE_CHECKING:
@@ -89,9 +89,9 @@ class Events(Result):
     def _text(self) -> str:
         return f"<{len(self):,} firings of {self.name!r}>"
 
-    def layout(self) -> Layout:
+    def layout(self) -> DatasetLayout:
         fields = {"time": self.times, "paths": self.paths, "guards": self.guards}
-        found = Layout({name: (("event",), values) for name, values in fields.items()}, {})
+        found = DatasetLayout({name: (("event",), values) for name, values in fields.items()}, {})
         if self.states is not None:
             found.variables["states"] = ("event", "coordinate"), self.states
             found.labels["coordinate"] = list(self.space.names)

@@ -10,7 +10,7 @@ from rds.plot.clouds import show_counts
 from rds.plot.curves import band, bars
 from rds.plot.fields import image
 from rds.plot.labels import drawable, label_axes, mark_absorbed
-from rds.results.base import Layout, Result, dimensions, with_error
+from rds.results.base import DatasetLayout, Result, dimensions, with_error
 from rds.results.tables import unused
 from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
 from rds.theory.space import Space
@@ -90,13 +90,13 @@ class Grid(Result):
             )
         return renamed
 
-    def layout(self) -> Layout:
+    def layout(self) -> DatasetLayout:
         variables, labels = super().layout()
         if "absorbed" in variables:
             labels["wall"] = ["low", "high"]
         dims, _ = variables["value"]
         labels.update(zip(dims, self.centres, strict=True))
-        return Layout(variables, labels)
+        return DatasetLayout(variables, labels)
 
     def _label_axes(self, ax: "Axes") -> None:
         label_axes(ax, self.space, list(range(self.space.dim)))

@@ -13,7 +13,7 @@ from rds._support.checks import Array, Indices
 from rds.plot.components import usual_axes
 from rds.plot.curves import BINS, MOST_BARS, band
 from rds.plot.labels import Coordinates, drawable, label_axes
-from rds.results.base import Layout, with_error
+from rds.results.base import DatasetLayout, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
@@ -213,9 +213,9 @@ class Passage(Estimate):
             return f"≥ {self.value:.4g}, and may be far more"
         return f"{'≥' if self.unfinished else '='} {measurements(self)[0]}"
 
-    def layout(self) -> Layout:
+    def layout(self) -> DatasetLayout:
         variables, labels = super().layout()
-        return Layout(variables, labels | {"target": list(self.targets)})
+        return DatasetLayout(variables, labels | {"target": list(self.targets)})
 
     def _draw(
         self,
@@ -349,9 +349,9 @@ class PassageMap(Grid):
         error = f"errors up to {self.error.max():.1g}"
         return f"<{self.long_name()} on {self._size()}: {span}, {error}>{footnotes(self)}"
 
-    def layout(self) -> Layout:
+    def layout(self) -> DatasetLayout:
         variables, labels = super().layout()
-        return Layout(variables, labels | {"target": list(self.targets)})
+        return DatasetLayout(variables, labels | {"target": list(self.targets)})
 
     def long_name(self) -> str:
         return f"P({self.targets[0]})"

@@ -16,7 +16,7 @@ from rds import storage
 from rds._support.files import PathLike
 from rds.results.base import Result
 from rds.theory.provenance import to_json
-from rds.work.store import FILE, Entry, Store, refuse_old_checkpoints
+from rds.work.store import FILE, Store, StoreEntry, refuse_old_checkpoints
 
 #: A checkpoint is plain arrays, so that reading one runs no code.
 Arrays: TypeAlias = Mapping[str, np.ndarray]
@@ -83,7 +83,7 @@ class Checkpoints:
         """Replace the `note`. A store that holds nothing else is free for any other call."""
         self.note = json.loads(to_json(value))
         with self._attempt():
-            self._store.put([(_NOTE, Entry("note", {"note": value}, {}))], durable=False)
+            self._store.put([(_NOTE, StoreEntry("note", {"note": value}, {}))], durable=False)
 
     def requests(self, latest: Request) -> list[Request]:
         """Return the requests that lead up to `latest`, which is the last of them."""
@@ -128,7 +128,9 @@ class Checkpoints:
     def save(self, key: str, arrays: Arrays) -> None:
         """Save a checkpoint, without waiting for the disk."""
         start = time.monotonic()
-        entry = Entry("ok", {}, {name: ((), np.asarray(array)) for name, array in arrays.items()})
+        entry = StoreEntry(
+            "ok", {}, {name: ((), np.asarray(array)) for name, array in arrays.items()}
+        )
         with self._attempt():
             self._store.put([(json.dumps(key), entry)], durable=False)
         self._last_saved = time.monotonic()
@@ -149,7 +151,7 @@ class Checkpoints:
             shape, named = "list", {str(index): each for index, each in enumerate(results)}
         try:
             files = {name: np.frombuffer(storage.encoded(named[name]), np.uint8) for name in named}
-            entry = Entry("ok", {"shape": shape}, {name: ((), files[name]) for name in files})
+            entry = StoreEntry("ok", {"shape": shape}, {name: ((), files[name]) for name in files})
             self._store.put([(_RESULT, entry)])
         except (OSError, ValueError, MemoryError) as error:
             warnings.warn(

@@ -8,8 +8,6 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-from rds.work.batches import JOBS_KEPT
-
 if TYPE_CHECKING:
     import distributed
 
@@ -30,10 +28,11 @@ class Cluster:
     it has begun, and the second time gives None at once.
     """
 
-    def __init__(self, client: "distributed.Client") -> None:
+    def __init__(self, client: "distributed.Client", jobs_kept: int) -> None:
         self._client, self._pool = client, client.get_executor(pure=False)
         self._name, self._numbers = f"rds-{secrets.token_hex(8)}", itertools.count()
         self._jobs: dict[bytes, distributed.Future] = {}
+        self._jobs_kept = jobs_kept
         self._flying: set[str] = set()
         self._last_census = self._last_alive = time.monotonic()
 
@@ -81,7 +80,7 @@ class Cluster:
                 warnings.filterwarnings("ignore", "Sending large graph")
                 future = self._client.submit(bytes, job, key=f"rds-job-{secrets.token_hex(8)}")
         self._jobs[job] = future
-        if len(self._jobs) > JOBS_KEPT:
+        if len(self._jobs) > self._jobs_kept:
             del self._jobs[next(iter(self._jobs))]
         return future
 

@@ -3,20 +3,21 @@
 import collections
 import concurrent.futures as futures
 import contextlib
+import functools
 import itertools
 import multiprocessing
 import os
+import pickle
 import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, cast
 
-from rds._support import copying
+from rds._support import copying, progress
 from rds._support.blas import BLAS
-from rds._support.threads import thread_count
-from rds.work.batches import BATCH_SECONDS, run_batch
+from rds._support.threads import thread_count, use_threads
 from rds.work.cluster import PATIENCE_SETTING, Cluster
 
 if TYPE_CHECKING:
@@ -26,7 +27,6 @@ _Value = TypeVar("_Value")
 _Task = TypeVar("_Task")
 #: Batch after batch, the numbers of tasks with their outcomes.
 Finished: TypeAlias = Generator[list[tuple[int, _Value]], None, None]
-
 #: A worker has one batch to run, and the next at hand.
 _BATCHES_PER_WORKER = 2
 #: Batches in flight on an executor of unknown size. A cluster that scales needs to see demand.
@@ -46,6 +46,10 @@ _DESERTED = (
     "The cluster's last worker died, perhaps for lack of memory, and no other came. Start workers "
     f"and repeat the call. To wait longer for one, set Dask's {PATIENCE_SETTING}."
 )
+#: A batch returns after about this long, so that little is ever unsaved.
+_BATCH_SECONDS = 0.1
+#: An analysis goes back and forth between its main run and a few companions.
+_JOBS_KEPT = 8
 
 
 class WorkLostError(OSError):
@@ -72,7 +76,7 @@ def opened(executor: Executor | None) -> Iterator[Executor | None]:
             f"{executor!r:.80}. To limit the local cores, use rds.use_threads."
         )
     if hasattr(executor, "get_executor"):
-        with contextlib.closing(Cluster(executor)) as cluster:
+        with contextlib.closing(Cluster(executor, _JOBS_KEPT)) as cluster:
             yield cluster
     else:
         yield executor
@@ -213,8 +217,8 @@ def _feed(
 
 
 def _next_size(size: int, finished: int, seconds: float) -> int:
-    """Return how many cells would take `BATCH_SECONDS`, but at most twice the last `size`."""
-    fitting = BATCH_SECONDS * finished / max(seconds, _CLOCK_RESOLUTION)
+    """Return how many cells would take `_BATCH_SECONDS`, but at most twice the last `size`."""
+    fitting = _BATCH_SECONDS * finished / max(seconds, _CLOCK_RESOLUTION)
     return max(int(min(fitting, 2 * size, _MAX_BATCH_SIZE)), 1)
 
 
@@ -268,3 +272,23 @@ def _serve(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def run_batch(
+    job: Callable[[_Task], _Value] | bytes, tasks: Sequence[_Task], threads: int
+) -> tuple[list[_Value], float]:
+    """Run `tasks` in order until the time is up. Return their outcomes and the seconds taken."""
+    ready = cast("Callable[[_Task], _Value]", _unpickled(job)) if isinstance(job, bytes) else job
+    outcomes = []
+    with use_threads(threads), BLAS.single(), progress.muted():
+        start = time.perf_counter()
+        for task in tasks:
+            outcomes.append(ready(task))
+            if time.perf_counter() - start > 2 * _BATCH_SECONDS:
+                break
+        return outcomes, time.perf_counter() - start
+
+
+@functools.lru_cache(maxsize=_JOBS_KEPT)
+def _unpickled(job: bytes) -> object:
+    return pickle.loads(job)

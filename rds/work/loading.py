@@ -7,7 +7,7 @@ from typing import Any
 from rds import storage
 from rds._support.files import PathLike
 from rds.work.sweeps.assemble import assemble
-from rds.work.sweeps.cells import Outcome
+from rds.work.sweeps.cells import CellOutcome
 from rds.work.sweeps.sweep import cells_of
 
 
@@ -25,7 +25,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    Result, xarray.Dataset or xarray.DataArray
+    Result, list or dict of Result, xarray.Dataset or xarray.DataArray
         What was saved: a result of the same class, a sweep or an orbit. A sweep's store gives the
         dataset of its latest grid, with the status "missing" where a cell is unfinished. The store
         of a single analysis gives what its latest finished call returned.
@@ -68,4 +68,6 @@ def load(path: PathLike) -> Any:
         if "analysis" in header:
             return checkpoints.kept_result(disk)
         found = disk.get(key({**header["fixed"], **cell}) for cell in cells_of(header["grid"]))
-    return assemble(header, [outcome_of(each) if each else Outcome("missing") for each in found])
+    return assemble(
+        header, [outcome_of(each) if each else CellOutcome("missing") for each in found]
+    )

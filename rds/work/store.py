@@ -52,7 +52,7 @@ _OLD_CHECKPOINTS = "checkpoints.json"
 _MOST_DIFFERENCES_SHOWN = 5
 
 
-class Entry(NamedTuple):
+class StoreEntry(NamedTuple):
     """What a store holds under one key. Reading it runs no code."""
 
     #: Any but "failed" and "note" counts as work, which protects the store from other settings.
@@ -135,12 +135,12 @@ class Store:
 
         return has_work
 
-    def get(self, keys: Iterable[str]) -> list[Entry | None]:
+    def get(self, keys: Iterable[str]) -> list[StoreEntry | None]:
         """Return the entry under each key, or None if there is none or a damaged one."""
         with self._reading():
             self._check_identity()
             read = self._read_format_1 if self._format() == 1 else self._read
-        found: list[Entry | None] = []
+        found: list[StoreEntry | None] = []
         damaged = 0
         for key in keys:
             try:
@@ -158,7 +158,7 @@ class Store:
             )
         return found
 
-    def put(self, entries: Iterable[tuple[str, Entry]], *, durable: bool = True) -> None:
+    def put(self, entries: Iterable[tuple[str, StoreEntry]], *, durable: bool = True) -> None:
         """Write entries, all or none. If `durable`, wait until the disk itself has them."""
         with self._writing(durable=durable):
             self._check_identity()
@@ -239,7 +239,7 @@ class Store:
     def _checksum(self, key: str, status: str, pieces: Iterable[_Bytes]) -> str:
         return _sum([f"{self._identity}\n{key}\n{status}\n".encode()], pieces)
 
-    def _read(self, key: str) -> Entry | None:
+    def _read(self, key: str) -> StoreEntry | None:
         query = "SELECT status, checksum FROM outcomes WHERE key = ?"
         if (row := self._db.execute(query, [key]).fetchone()) is None:
             return None
@@ -252,7 +252,7 @@ class Store:
             raise ValueError("The checksum differs.")
         return _decoded(status, data)
 
-    def _write(self, key: str, entry: Entry) -> None:
+    def _write(self, key: str, entry: StoreEntry) -> None:
         checksum = self._checksum(key, entry.status, _encoded(entry))
         self._db.execute(
             "DELETE FROM pieces "
@@ -264,7 +264,7 @@ class Store:
         pieces = ((checksum, number, piece) for number, piece in enumerate(_pieces(entry)))
         self._db.executemany("INSERT INTO pieces VALUES (?, ?, ?)", pieces)
 
-    def _read_format_1(self, key: str) -> Entry | None:
+    def _read_format_1(self, key: str) -> StoreEntry | None:
         query = "SELECT status, facts, data FROM cells WHERE key = ?"
         if (row := self._db.execute(query, [key]).fetchone()) is None:
             return None
@@ -325,7 +325,7 @@ def _differences(old: Record, new: Record) -> Iterator[str]:
                 yield f"{name}: {before!s:.200} then, {after!s:.200} now"
 
 
-def _encoded(entry: Entry) -> Iterator[memoryview]:
+def _encoded(entry: StoreEntry) -> Iterator[memoryview]:
     """Yield the bytes of an entry: a line of JSON, and then the arrays."""
     listed = [
         (name, dims, array.dtype.str, array.shape)
@@ -336,7 +336,7 @@ def _encoded(entry: Entry) -> Iterator[memoryview]:
         yield array.ravel().view(np.uint8).data
 
 
-def _pieces(entry: Entry) -> Iterator[bytearray]:
+def _pieces(entry: StoreEntry) -> Iterator[bytearray]:
     """Yield the same bytes in pieces of about `PIECE_BYTES`."""
     piece = bytearray()
     for part in _encoded(entry):
@@ -349,7 +349,7 @@ def _pieces(entry: Entry) -> Iterator[bytearray]:
         yield piece
 
 
-def _decoded(status: str, data: bytes | bytearray) -> Entry:
+def _decoded(status: str, data: bytes | bytearray) -> StoreEntry:
     """Return the entry whose pieces, end to end, are `data`."""
     offset = data.index(b"\n") + 1
     facts = json.loads(data[:offset])
@@ -358,10 +358,10 @@ def _decoded(status: str, data: bytes | bytearray) -> Entry:
         array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
         variables[name] = tuple(dims), array
         offset += array.nbytes
-    return Entry(status, facts, variables)
+    return StoreEntry(status, facts, variables)
 
 
-def _add_unmeasured_errors(entry: Entry) -> None:
+def _add_unmeasured_errors(entry: StoreEntry) -> None:
     """Give an ``error`` of NaN to each result of format 1 that has only a ``stderr``."""
     variables = entry.variables
     for key in entry.facts["names"]:

@@ -15,7 +15,7 @@ import numpy as np
 from rds._support.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
-from rds.work.fingerprint.numbers import as_argument
+from rds.work.fingerprint.data import as_argument
 from rds.work.timing import Timing
 
 if TYPE_CHECKING:

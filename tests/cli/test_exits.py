@@ -7,7 +7,7 @@ import pytest
 
 import rds
 from examples import agrees
-from rds.cli.comparisons import parse
+from rds.cli.values import comparisons
 
 SPACE = rds.Space("x", rds.Block("u", (1, 2)))
 WELL = "exit additive-pitchfork --set sigma=0.5 --dt 0.01 --paths 500"
@@ -24,13 +24,13 @@ WELL = "exit additive-pitchfork --set sigma=0.5 --dt 0.01 --paths 500"
     ],
 )
 def test_comparisons_are_read(text, holds):
-    assert parse(text, SPACE)(np.array([-0.5, 1, 2])) == holds
+    assert comparisons(text, SPACE)(np.array([-0.5, 1, 2])) == holds
 
 
 @pytest.mark.parametrize("text", ["x", "x == 0", "y > 0", "u > 0", "1 > 0", "x + 1 > 0", "x >", ""])
 def test_anything_else_is_refused(text):
     with pytest.raises(ValueError, match="Compare a coordinate"):
-        parse(text, SPACE)
+        comparisons(text, SPACE)
 
 
 def test_the_mean_time_is_printed_and_saved(command):

@@ -17,7 +17,7 @@ import attrs
 import numpy as np
 
 from rds._support.origin import has_installed_name, is_installed, public_name
-from rds.work.fingerprint import attributes, objects, parts
+from rds.work.fingerprint import objects, parts
 from rds.work.fingerprint.data import data_text, digest
 from rds.work.fingerprint.objects import Folded
 from rds.work.fingerprint.parts import Parts, Text, Unknown
@@ -70,7 +70,7 @@ def fingerprint(things: Mapping[str, object], known: Iterable[object] = ()) -> F
 
 def set_by_hand(owner: object) -> dict[str, object]:
     """Return the values of the cached properties of `owner` that computing them does not give."""
-    found = attributes.cached(owner)
+    found = objects.cached(owner)
     if found and not any(
         map(_is_generator, _Walk({}, checks=False).through({"": owner}).reached())
     ):
@@ -87,7 +87,7 @@ def _is_generator(value: object) -> bool:
 
 def _is_computed(owner: object, name: str, value: object) -> bool:
     try:
-        clone, again = attributes.recomputed(owner, name)
+        clone, again = objects.recomputed(owner, name)
     except Exception:
         # The property is the user's code, and may be there only to be replaced.
         return False
@@ -178,7 +178,7 @@ class _Walk:
 
     def _of_object(self, name: str, value: object) -> Parts:
         yield from objects.of_object(name, value)
-        kept = set_by_hand(value) if self._checks else attributes.cached(value)
+        kept = set_by_hand(value) if self._checks else objects.cached(value)
         yield from ((f"{name}.{key}", kept[key]) for key in sorted(kept))
 
     def _of_set(self, name: str, value: set[object] | frozenset[object]) -> Parts:

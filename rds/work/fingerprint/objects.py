@@ -2,6 +2,7 @@
 
 import copyreg
 import functools
+import inspect
 import io
 import logging
 import random
@@ -15,10 +16,8 @@ import attrs
 import numpy as np
 
 from rds._support.origin import is_installed, is_installed_module, is_of_rds, public_name
-from rds._support.parameters import stored
-from rds.work.fingerprint.attributes import is_cache
-from rds.work.fingerprint.data import data_text
-from rds.work.fingerprint.numbers import as_argument, as_parameter
+from rds._support.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
+from rds.work.fingerprint.data import as_argument, as_parameter, data_text
 from rds.work.fingerprint.parts import Parts, Text, Unknown
 
 #: The entries of a larger container do not get a name each.
@@ -30,6 +29,8 @@ _INERT = (type(threading.Lock()), type(threading.RLock()), logging.Logger)
 _WRAPPER_OPTIONS = ("targetoptions", "otypes", "excluded", "signature")
 #: Bases that give an instance no state beyond its attributes.
 _STATELESS_PACKAGES = ("rds", "abc", "typing")
+#: What rds and attrs note on an instance for themselves.
+_NOTES = (CACHE_ATTRIBUTE, "_attrs_cached_hash")
 
 
 def of_object(name: str, value: Any) -> Parts:
@@ -169,3 +170,37 @@ class Folded:
     """A part whose own parts are private, so that a message names only the whole."""
 
     value: object
+
+
+def is_cache(owner: object, attribute: str) -> bool:
+    """Return whether an attribute is a library's note, or the place of a cached property."""
+    kind: type = type(owner)
+    member = inspect.getattr_static(kind, str(attribute), None)
+    is_slot = any(member is slot for slot in cache_slots(kind))
+    return attribute in _NOTES or is_slot or isinstance(member, functools.cached_property)
+
+
+def cached(owner: object) -> dict[str, object]:
+    """Return the values that the cached properties of a user's `owner` have, computed or set."""
+    kind = type(owner)
+    if is_of_rds(kind):
+        return {}
+    given = getattr(owner, "__dict__", {})
+    found = {name: value for name, value in given.items() if is_cache(owner, name)}
+    found |= cached_in_slots(owner)
+    return {name: value for name, value in found.items() if name not in _NOTES}
+
+
+def recomputed(owner: object, attribute: str) -> tuple[object, object]:
+    """Return a copy of `owner`, and what a cached property gives there."""
+    clone = object.__new__(type(owner))
+    for name, value in stored(owner).items():
+        if name != attribute:
+            object.__setattr__(clone, name, value)
+    # A property that draws at random must not change what the user's code draws next.
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        return clone, getattr(clone, attribute)
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002

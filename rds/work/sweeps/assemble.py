@@ -10,7 +10,7 @@ from rds._support import checks
 from rds.results.tables import unused
 from rds.theory.provenance import attributes
 from rds.version import VERSION
-from rds.work.sweeps.cells import Outcome, Variables
+from rds.work.sweeps.cells import CellOutcome, Variables
 
 if TYPE_CHECKING:
     import xarray
@@ -20,7 +20,7 @@ _NOTES = ("status", "reason", "warning")
 FLOATS_PER_CELL = 200
 
 
-def check_size(outcome: Outcome, cells: int) -> None:
+def check_size(outcome: CellOutcome, cells: int) -> None:
     """Refuse a grid whose results, if all like this one, would not fit in memory."""
     size = sum(array.size for _, array in outcome.variables.values())
     # Each array is held twice: in its outcome, and in the dataset.
@@ -30,7 +30,7 @@ def check_size(outcome: Outcome, cells: int) -> None:
     )
 
 
-def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.Dataset":
+def assemble(header: Mapping[str, Any], outcomes: Sequence[CellOutcome]) -> "xarray.Dataset":
     """Return the dataset. What is missing, or shorter in one cell than in another, is NaN."""
     import xarray
 
@@ -65,7 +65,7 @@ def assemble(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> "xarray.
     return xarray.Dataset(data, coords, attributes(_provenance(header, good)))
 
 
-def _provenance(header: Mapping[str, Any], outcomes: Sequence[Outcome]) -> dict[str, object]:
+def _provenance(header: Mapping[str, Any], outcomes: Sequence[CellOutcome]) -> dict[str, object]:
     """Return the sweep's own record, with the entries on which all of `outcomes` agree."""
     first = outcomes[0].provenance if outcomes else {}
     record = {

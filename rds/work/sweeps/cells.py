@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rds import errors
-from rds.results.base import ERROR_FIELDS, Layout, Result
+from rds.results.base import ERROR_FIELDS, DatasetLayout, Result
 from rds.results.tables import unused
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.copies import Additions, with_values
@@ -23,7 +23,7 @@ Variables: TypeAlias = dict[str, tuple[tuple[str, ...], NDArray[np.generic]]]
 
 
 @attrs.define
-class Outcome:
+class CellOutcome:
     """What came of a cell. It is `lasting` unless the failure may not happen again."""
 
     status: str = "ok"
@@ -61,9 +61,9 @@ class Job:
         keywords = {name: cell[name] for name in self.arguments}
         return self.analysis(with_values(self.model, changed, self.added), **keywords)
 
-    def outcome(self, cell: Cell) -> Outcome:
+    def outcome(self, cell: Cell) -> CellOutcome:
         """Run a cell, and turn an error into a record."""
-        found = Outcome()
+        found = CellOutcome()
         whole_errors: Variables = {}
         try:
             with errors.collected() as messages:
@@ -73,15 +73,15 @@ class Job:
                 found.variables[unused(name, found.variables)] = variable
             found.warning = " ".join(messages)
         except errors.DivergenceError as error:
-            return Outcome("diverged", str(error))
+            return CellOutcome("diverged", str(error))
         except Exception as error:
             text = error.args[0] if error.args and isinstance(error.args[0], str) else error
             lasting = not isinstance(error, OSError | MemoryError | ImportError)
-            return Outcome("failed", f"{type(error).__name__}: {text}", lasting=lasting)
+            return CellOutcome("failed", f"{type(error).__name__}: {text}", lasting=lasting)
         return found
 
 
-def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -> None:
+def _flatten(result: object, key: str, into: CellOutcome, whole_errors: Variables) -> None:
     """Add the arrays of `result` to an outcome or to `whole_errors`, named after `key`."""
     prefix = f"{key}_" if key else ""
     if isinstance(result, Mapping):
@@ -106,20 +106,20 @@ def _flatten(result: object, key: str, into: Outcome, whole_errors: Variables) -
     into.labels |= {prefix + dim: np.asarray(values).tolist() for dim, values in labels.items()}
 
 
-def _layout_of(result: object) -> Layout:
+def _layout_of(result: object) -> DatasetLayout:
     """Return the variables and labels of a result, a labelled array, or plain numbers."""
     if isinstance(result, Result):
         return result.layout()
     if hasattr(result, "dims") and hasattr(result, "values"):
         labelled = cast("xarray.DataArray", result)
         dims = cast(tuple[str, ...], tuple(labelled.dims))
-        return Layout(
+        return DatasetLayout(
             {"value": (dims, labelled.values)},
             {dim: labelled[dim].values for dim in dims if dim in labelled.coords},
         )
     values = cast(ArrayLike, result)
     dims = tuple(f"dim_{axis}" for axis in range(np.ndim(values)))
-    return Layout({"value": (dims, values)}, {})
+    return DatasetLayout({"value": (dims, values)}, {})
 
 
 @attrs.frozen
@@ -129,7 +129,7 @@ class Runner:
     job: Job
     doubt: str = ""
 
-    def __call__(self, cell: Cell) -> Outcome:
+    def __call__(self, cell: Cell) -> CellOutcome:
         outcome = self.job.outcome(cell)
         if self.doubt:
             outcome.warning, outcome.lasting = f"{self.doubt} {outcome.warning}".strip(), False
@@ -152,6 +152,6 @@ def _received(job: Job) -> Runner:
     return Runner(job)
 
 
-def fatal(reason: str) -> Outcome:
+def fatal(reason: str) -> CellOutcome:
     """Return the outcome of a cell that killed its worker."""
-    return Outcome("failed", reason, lasting=False)
+    return CellOutcome("failed", reason, lasting=False)

@@ -16,8 +16,8 @@ from rds._support.signatures import signature
 from rds.errors import warn
 from rds.theory.provenance import to_json
 from rds.work.fingerprint import bytecode
-from rds.work.fingerprint.attributes import is_cache
 from rds.work.fingerprint.describe import fingerprint, set_by_hand
+from rds.work.fingerprint.objects import is_cache
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__attrs_post_init__")
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from rds._support.files import numbered
 from rds._support.parameters import Record, fields, is_sparse, recorded, stored
-from rds.work.fingerprint.attributes import is_cache
+from rds.work.fingerprint.data import as_parameter
 from rds.work.fingerprint.describe import Fingerprint, fingerprint
-from rds.work.fingerprint.numbers import as_parameter
-from rds.work.store import FILE, Entry, Store
-from rds.work.sweeps.cells import Job, Outcome
+from rds.work.fingerprint.objects import is_cache
+from rds.work.store import FILE, Store, StoreEntry
+from rds.work.sweeps.cells import CellOutcome, Job
 from rds.work.sweeps.copies import Additions, with_values
 
 #: A parameter of one of these types is written in full in the key of each cell.
 _IN_KEYS = (type(None), bool, int, float, str, np.float64, np.int64)
-#: The fields of an `Outcome` that are kept as JSON.
+#: The fields of an `CellOutcome` that are kept as JSON.
 _FACTS = ("reason", "warning", "labels", "names", "provenance")
 
 
@@ -72,15 +72,15 @@ def key(cell: Mapping[str, object]) -> str:
     return json.dumps(whole, sort_keys=True)
 
 
-def entry_of(outcome: Outcome) -> Entry:
+def entry_of(outcome: CellOutcome) -> StoreEntry:
     """Return an outcome as a store holds it."""
     facts = {name: getattr(outcome, name) for name in _FACTS}
-    return Entry(outcome.status, facts, outcome.variables)
+    return StoreEntry(outcome.status, facts, outcome.variables)
 
 
-def outcome_of(entry: Entry) -> Outcome:
+def outcome_of(entry: StoreEntry) -> CellOutcome:
     """Return the outcome that `entry_of` was given."""
-    return Outcome(entry.status, variables=entry.variables, **entry.facts)
+    return CellOutcome(entry.status, variables=entry.variables, **entry.facts)
 
 
 @attrs.frozen

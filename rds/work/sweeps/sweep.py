@@ -18,7 +18,7 @@ from rds._support.signatures import signature
 from rds.errors import warn
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
-from rds.work.sweeps.cells import Cell, Job, Outcome, Runner, fatal
+from rds.work.sweeps.cells import Cell, CellOutcome, Job, Runner, fatal
 from rds.work.sweeps.copies import additions, with_values
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def sweep(
     fixed = {name: value for name, value in _parameters(job).items() if name not in values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
     cells = cells_of(values)
-    done: dict[int, Outcome] = {}
+    done: dict[int, CellOutcome] = {}
     job = attrs.evolve(job, is_stored=store is not None)
     described = settings(job) if job.is_stored else fingerprint(job.code)
     job = attrs.evolve(job, expected=described.portable)
@@ -226,7 +226,7 @@ def cells_of(grid: Mapping[str, list[float | str]]) -> list[Cell]:
     return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
 
-def _report(cells: list[Cell], outcomes: list[Outcome]) -> None:
+def _report(cells: list[Cell], outcomes: list[CellOutcome]) -> None:
     """Warn of the cells that failed, and of those that warned."""
     reasons = [outcome.reason for outcome in outcomes]
     if any(reasons):
