@@ -5,7 +5,6 @@ import json
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -14,6 +13,7 @@ import numpy as np
 
 from rds import storage
 from rds._support.files import PathLike
+from rds.errors import warn_caller
 from rds.results.base import Result
 from rds.theory.provenance import to_json
 from rds.work.store import FILE, Store, StoreEntry, refuse_old_checkpoints
@@ -69,8 +69,8 @@ class Checkpoints:
         self._has_failed = False
         with contextlib.ExitStack() as refusal:
             refusal.callback(self.close)
-            has_work = self._store.claim({"analysis": analysis, "settings": settings}, trust=trust)
-            (noted,) = self._store.get([_NOTE]) if has_work else [None]
+            self._store.claim({"analysis": analysis, "settings": settings}, trust=trust)
+            (noted,) = self._store.get([_NOTE])
             refusal.pop_all()
         #: What `write_note` was last given, as JSON gives it back. Without any work it is None.
         self.note: Any = noted.facts["note"] if noted else None
@@ -154,10 +154,10 @@ class Checkpoints:
             entry = StoreEntry("ok", {"shape": shape}, {name: ((), files[name]) for name in files})
             self._store.put([(_RESULT, entry)])
         except (OSError, ValueError, MemoryError) as error:
-            warnings.warn(
+            warn_caller(
                 f"The result could not be written to {self._store.folder}, so rds.load will not "
                 f"find it there. It is returned all the same: keep it with rds.save. ({error})",
-                stacklevel=4,
+                UserWarning,
             )
 
     @contextlib.contextmanager
@@ -167,10 +167,10 @@ class Checkpoints:
             yield
         except (OSError, ValueError) as error:
             if not self._has_failed:
-                warnings.warn(
+                warn_caller(
                     "A checkpoint could not be written or read. The run goes on, but would resume "
                     f"only from an earlier point. ({error})",
-                    stacklevel=4,
+                    UserWarning,
                 )
             self._has_failed = True
 

@@ -6,7 +6,6 @@ import json
 import math
 import secrets
 import sqlite3
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -14,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rds._support.parameters import Record
+from rds.errors import warn_caller
 from rds.results.tables import unused
 from rds.theory.provenance import to_json
 
@@ -94,10 +94,10 @@ class Store:
         self._identity = header.get("identity", "")
         return header
 
-    def claim(self, header: Mapping[str, object], *, trust: bool) -> bool:
-        """Make this the store of a call, and return whether it holds any work.
+    def claim(self, header: Mapping[str, object], *, trust: bool) -> None:
+        """Make this the store of a call. A note stays only with the work that it is about.
 
-        Refuse if that work is of other `settings` or `fixed` parameters, unless `trust`. The
+        Refuse if there is work of other `settings` or `fixed` parameters, unless `trust`. The
         header of a single run also names its `analysis`, which no trust can change.
         """
         new = json.loads(to_json({**header, "methods": METHODS}))
@@ -119,21 +119,20 @@ class Store:
                 )
             if changes:
                 # The change may have mended what failed.
-                which = " WHERE status = 'failed'" if has_work else ""
-                self._db.execute(f"DELETE FROM {table}{which}")
+                self._db.execute(f"DELETE FROM {table} WHERE status = 'failed'")
+            if old and not has_work:
+                self._db.execute(f"DELETE FROM {table} WHERE status = 'note'")
             is_kept = "identity" in old and (has_work or not changes)
             self._identity = new["identity"] = old["identity"] if is_kept else secrets.token_hex(16)
             if written < FORMAT:
                 self._upgrade(written)
-            elif changes:
+            elif changes or not has_work:
                 self._db.execute(
                     "DELETE FROM pieces WHERE checksum NOT IN (SELECT checksum FROM outcomes)"
                 )
             if (text := json.dumps(new)) != json.dumps(old):
                 self._db.execute("DELETE FROM header")
                 self._db.execute("INSERT INTO header VALUES (?, ?)", [text, _sum([text.encode()])])
-
-        return has_work
 
     def get(self, keys: Iterable[str]) -> list[StoreEntry | None]:
         """Return the entry under each key, or None if there is none or a damaged one."""
@@ -151,10 +150,10 @@ class Store:
                 found.append(None)
                 damaged += 1
         if damaged:
-            warnings.warn(
+            warn_caller(
                 f"{damaged:,} of the records in the store {self.folder} are damaged, and count as "
                 "missing. The call that made them computes them again.",
-                stacklevel=3,
+                UserWarning,
             )
         return found
 

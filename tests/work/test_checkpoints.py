@@ -66,10 +66,12 @@ def test_a_note_is_no_work(tmp_path):
         with opened(tmp_path, seed) as place:
             assert place.checkpoints.note is None
             place.checkpoints.write_note({"times": (1, None)})
-    with opened(tmp_path, 2) as place:
-        place.checkpoints.write_note([2.5])
+    with opened(tmp_path, 1) as place:
         place.checkpoints.save("a", ARRAYS)
-    with opened(tmp_path, 2) as place:
+    with opened(tmp_path, 1) as place:
+        assert place.checkpoints.note is None
+        place.checkpoints.write_note([2.5])
+    with opened(tmp_path, 1) as place:
         assert place.checkpoints.note == [2.5]
 
 
@@ -85,6 +87,15 @@ def test_other_settings_are_refused_until_trusted_once(tmp_path):
         with opened(tmp_path, 1, trust=trust) as place:
             assert place.checkpoints.note == 7
             np.testing.assert_equal(place.checkpoints.load("a"), ARRAYS)
+
+
+def test_a_trusted_measure_does_not_take_the_counts_of_other_noise(tmp_path):
+    def measure(omega, **where):
+        return rds.sample_measure(CLOUD, omega, points=22_000, bins=9, whole_error=False, **where)
+
+    measure(OMEGA, store=tmp_path)
+    other = PHI.base.sample(4)
+    assert_same(measure(other, store=tmp_path, trust_store=True), measure(other))
 
 
 def test_no_trust_gives_a_store_to_another_analysis(tmp_path):

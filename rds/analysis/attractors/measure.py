@@ -1,5 +1,6 @@
 """The sample measure, as a histogram of any number of points."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -170,7 +171,10 @@ def sample_measure(
             rest = _Batches(attractor, omega, time, chosen, grid, first, total, size, omit)
             counts = np.bincount(pilot.cells, minlength=grid.size + 1)
             counts = np.append(counts, first - len(states)) if omit else counts
-            counts += tally(rest.count, len(rest), f"counts of {rest.size}", rest.size * time)
+            # Even a trusted store must not add counts that belong to another first cloud.
+            cloud = hashlib.sha256(states.tobytes() + counts.tobytes()).hexdigest()
+            name = f"counts of {total} by {rest.size} after {cloud}"
+            counts += tally(rest.count, len(rest), name, rest.size * time)
             time_error = pilot.time_error() if whole_error else pilot.not_measured()
             step_error = pilot.step_error() if whole_error else pilot.not_measured()
             if attractor.time is not None:
