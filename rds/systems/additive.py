@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from rds._support.checks import Array
 from rds._support.parameters import without_addresses
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import Values, traced
+from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.methods import dense
 from rds.compiler.tracing.tracer import Tracer, takes
+from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.reductions import operand
 from rds.engine.system import Backend, Description
 from rds.noise.ornstein_uhlenbeck import StationaryOU

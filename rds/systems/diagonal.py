@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
-from rds.compiler.tracing.arrays import Values, traced
+from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.real import real
 from rds.compiler.tracing.whole.sparse import diagonal_matrix
 from rds.compiler.tracing.whole.stand_in import StandIn

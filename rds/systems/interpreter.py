@@ -115,6 +115,7 @@ class Interpreter(Tracer):
                 with np.errstate(all="ignore"):
                     first, second = (function(*methods.copies(given)) for _ in range(2))
             except Exception as error:
+                # The user's code may raise anything outside its domain.
                 failures.append(error)
                 continue
             results = [

@@ -12,9 +12,9 @@ from rds._support.checks import Array
 from rds._support.parameters import without_addresses
 from rds._support.signatures import TIME_NAMES, arguments_of, is_required
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
+from rds.compiler.tracing.values import Values
 from rds.engine.system import Backend, CompiledSystem
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 
 from rds._support.checks import Array
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.values import Values
 from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.ornstein_uhlenbeck import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim

@@ -6,18 +6,16 @@ import contextlib
 import copy
 import functools
 import inspect
-import io
 import operator
 import pickle
 import sys
 import types
-from collections.abc import Mapping
-from pathlib import PurePath
 from typing import TypeVar
 
 import numpy as np
 
-from rds._support.copying import restore
+from rds._support.copying import pickled, restore
+from rds._support.origin import is_installed
 from rds._support.parameters import CACHE_ATTRIBUTE, stored
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.values import Values
@@ -25,7 +23,6 @@ from rds.compiler.tracing.values import Values
 _Value = TypeVar("_Value")
 
 _CONSTANTS = frozenset({bool, int, float, complex, str, bytes, type(None)})
-_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 #: The objects of these packages are data. Those of others may be files, locks or connections.
 _DATA_PACKAGES = {"array", "builtins", "collections", "numpy", "pandas", "scipy", "xarray"}
 #: The name of the first base of each subclass, which keeps its making from the user's class.
@@ -40,7 +37,8 @@ def snapshot(owner: _Value) -> _Value:
     The user's functions are copied with the values that they name, and the user's objects become
     instances of subclasses that have those functions. Installed packages are left as they are.
     """
-    copier = _Copier(type(owner).__module__.partition(".")[0])
+    package = type(owner).__module__.partition(".")[0]
+    copier = _Copier(None if package == "rds" or package in sys.stdlib_module_names else package)
     kept: _Value = copier(owner)
     copier.fill_modules()
     for original, clone in copier.made.values():
@@ -54,7 +52,7 @@ def snapshot(owner: _Value) -> _Value:
 class _Copier:
     """Copies each value once. The `package` is the user's even if it is installed."""
 
-    def __init__(self, package: str) -> None:
+    def __init__(self, package: str | None) -> None:
         self._package = package
         #: Each value is kept beside its copy, so that its id stays its own.
         self.made: dict[int, tuple[object, Values]] = {}
@@ -85,28 +83,23 @@ class _Copier:
         self.made[id(value)] = value, kept
         return kept
 
-    def _is_users(self, namespace: Mapping[str, Values]) -> bool:
-        """Return whether the module with these globals is the user's own."""
-        package = str(namespace.get("__name__")).partition(".")[0]
-        if package == "rds" or package in sys.stdlib_module_names:
-            return False
-        folders = PurePath(namespace.get("__file__") or "").parts
-        return package == self._package or _PACKAGE_FOLDERS.isdisjoint(folders)
+    def _is_users(self, code: type | types.FunctionType | types.ModuleType) -> bool:
+        """Return whether `code` is the user's own."""
+        name = code.__name__ if isinstance(code, types.ModuleType) else str(code.__module__)
+        return not is_installed(code) or name.partition(".")[0] == self._package
 
     def _is_users_class(self, kind: type) -> bool:
-        # A class that is made by a call of `type` bears the name of its metaclass's module.
-        module = sys.modules.get(kind.__module__)
-        is_nameless = kind.__module__ == "abc" and not hasattr(abc, kind.__name__)
+        """Return whether `kind` is the user's own, and plain enough to be subclassed."""
         is_plain = type(kind) in (type, abc.ABCMeta) and kind.__new__ is object.__new__  # type: ignore[comparison-overlap]
-        return is_plain and (module is None or is_nameless or self._is_users(vars(module)))
+        return is_plain and self._is_users(kind)
 
     def _copy(self, value: Values) -> Values:
         match value:
             case types.FunctionType():
-                return self._function(value) if self._is_users(value.__globals__) else value
+                return self._function(value) if self._is_users(value) else value
             case type():
                 return self._class(value) if self._is_users_class(value) else value
-            case types.ModuleType() if self._is_users(vars(value)):
+            case types.ModuleType() if self._is_users(value):
                 self._modules.append((value, _Module(value)))
                 return self._modules[-1][1]
             case types.CellType():
@@ -226,28 +219,25 @@ class _Module:
 def _by_value(kept: object, protocol: int) -> tuple[object, ...]:
     """Pickle a snapshot whole, since no name leads to its classes and functions."""
     try:
-        return pickle.loads, (_pickled(kept, with_code=True),)
+        return pickle.loads, (pickled(kept, _recipe),)
     except (TypeError, ValueError, pickle.PicklingError):
         # The code holds a lock or a foreign library, which only an import can make again.
-        return pickle.loads, (_pickled(kept, with_code=False),)
+        return pickle.loads, (pickled(kept, _recipe_without_code),)
 
 
-def _pickled(kept: object, *, with_code: bool) -> bytes:
-    import cloudpickle
+def _recipe(value: object) -> object:
+    """Return how to pickle a part of a snapshot, if that is not done as usual."""
+    if _is_mask(type(value)):
+        return object.__new__, (type(value),), stored(value), None, None, restore
+    if isinstance(value, functools.cached_property):
+        # Up to Python 3.11 it has a lock.
+        return type(value), (value.func,), {"attrname": value.attrname}
+    return NotImplemented
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: Values) -> object:
-            if not with_code and (original := _original(value)) is not value:
-                return operator.getitem, ([original], 0)
-            if _is_mask(type(value)):
-                return object.__new__, (type(value),), stored(value), None, None, restore
-            if isinstance(value, functools.cached_property):
-                # Up to Python 3.11 it has a lock.
-                return type(value), (value.func,), {"attrname": value.attrname}
-            return super().reducer_override(value)
 
-    Pickler(file := io.BytesIO()).dump(kept)
-    return file.getvalue()
+def _recipe_without_code(value: object) -> object:
+    original = _original(value)
+    return _recipe(value) if original is value else (operator.getitem, ([original], 0))
 
 
 def _is_mask(kind: type) -> bool:

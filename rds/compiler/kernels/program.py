@@ -11,7 +11,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds._support.forks import cached_property
-from rds.compiler.tracing.graph import MAX_OPERATIONS, RESTATED, ZERO, Expr, make, walk
+from rds.compiler.tracing.graph import MAX_OPERATIONS, RESTATED, ZERO, Expr, make, rewrite, walk
 from rds.compiler.tracing.operations import OPERATIONS, PREDICATES
 from rds.compiler.tracing.records import READS, Record
 from rds.compiler.tracing.whole.operators import data
@@ -40,16 +40,23 @@ class Program:
 
     @classmethod
     def of(
-        cls, inputs: Mapping[str, Sequence[Expr]], outputs: Mapping[str, Sequence[Expr]]
+        cls,
+        inputs: Mapping[str, Sequence[Expr]],
+        outputs: Mapping[str, Sequence[Expr]],
+        *,
+        is_step: bool = False,
     ) -> "Program":
-        """Flatten the graph between `inputs` and `outputs`."""
+        """Flatten the graph between `inputs` and `outputs`, and merge repeated subexpressions.
+
+        If it `is_step`, it moves the groups ``"x"`` and any ``"v"`` over the time ``"dt"``.
+        """
         places = {
             leaf: (group, index)
             for group, leaves in inputs.items()
             for index, leaf in enumerate(leaves)
         }
-        fused = _fuse([node for nodes in outputs.values() for node in nodes])
-        roots = {group: [fused[node] for node in nodes] for group, nodes in outputs.items()}
+        fusion = _Fusion(inputs if is_step else None)
+        roots = {group: fusion.of(nodes) for group, nodes in outputs.items()}
         parameters: list[tuple[str, SupportsFloat]] = []
         records: dict[Record, int] = {}
         table: dict[Instruction, int] = {}
@@ -158,39 +165,53 @@ def spell(op: str, operands: Sequence[str]) -> str:
     return infix.format(*operands) if infix else f"{op}({', '.join(operands)})"
 
 
-def fuse_first(total: Expr) -> Expr:
-    """Return a·b ± c as one fused multiply-add."""
-    product, other = total.args
-    return Expr("fma", (*product.args, -other if total.op == "subtract" else other))
+class _Fusion:
+    """Turns a·b ± c into a fused multiply-add, and drops the nodes that only restate another.
 
-
-def fuse_second(total: Expr) -> Expr:
-    """Return c ± a·b as one fused multiply-add."""
-    other, product = total.args
-    a, b = product.args
-    return Expr("fma", (-a if total.op == "subtract" else a, b, other))
-
-
-def _fuse(outputs: list[Expr]) -> dict[Expr, Expr]:
-    """Turn a·b ± c into a fused multiply-add, and drop the nodes that only restate another.
-
-    The rule looks at nothing but the node, so every kernel of a model rounds alike. It leaves
-    a·b ± c·d alone: fusing one side would break the exact cancellation of equal terms, on which
-    invariant subspaces depend.
+    The choice looks at nothing but what a sum is made of, so every kernel of a model rounds alike.
+    In a·b ± c·d, fusing one side would break the exact cancellation of equal terms, on which
+    invariant subspaces depend. So that is done only for unlike terms, given the `inputs` of a step.
     """
-    new: dict[Expr, Expr] = {}
-    for node in walk(outputs):
-        args = tuple(new[arg] for arg in node.args)
-        new[node] = Expr(node.op, args, node.value) if args else node
+
+    def __init__(self, inputs: Mapping[str, Sequence[Expr]] | None) -> None:
+        self._is_step, inputs = inputs is not None, inputs or {}
+        #: The nodes that involve the state, and of the others those that involve the step's length.
+        self._moving = {*inputs.get("x", ()), *inputs.get("v", ())}
+        self._timed = {*inputs.get("dt", ())}
+        self._done: dict[Expr, Expr] = {}
+
+    def of(self, outputs: Sequence[Expr]) -> list[Expr]:
+        """Return `outputs` with their sums fused."""
+        return rewrite(outputs, self._rule, self._done)
+
+    def _rule(self, node: Expr, args: Sequence[Expr]) -> Expr:
         if node.op in RESTATED:
-            new[node] = args[0]
-        elif node.op in ("add", "subtract"):
+            return args[0]
+        new = node.with_args(args)
+        if node.op in ("add", "subtract"):
             a, b = args
-            if a.op == "multiply" and b.op != "multiply":
-                new[node] = fuse_first(new[node])
-            elif b.op == "multiply" and a.op != "multiply":
-                new[node] = fuse_second(new[node])
-    return new
+            first, second, is_difference = self._rank(a), self._rank(b), node.op == "subtract"
+            if first > second:
+                new = Expr("fma", (*a.args, -b if is_difference else b))
+            elif second > first:
+                new = Expr("fma", (-b.args[0] if is_difference else b.args[0], b.args[1], a))
+        if node.op == "unknown" or not self._moving.isdisjoint(args):
+            self._moving.add(new)
+        elif not self._timed.isdisjoint(args):
+            self._timed.add(new)
+        return new
+
+    def _rank(self, term: Expr) -> tuple[bool, ...]:
+        """Return a key by which the greater of two terms is fused. Like terms have equal keys.
+
+        A product may be alone in involving the state, or in having the step as a factor, as in
+        f·dt + g·dW, or a parameter, as in x·y − β·z.
+        """
+        if term.op != "multiply" or not self._is_step:
+            return (term.op == "multiply",)
+        has_step = not self._timed.isdisjoint(term.args)
+        has_fixed_factor = not self._moving.issuperset(term.args)
+        return True, term in self._moving, has_step, has_fixed_factor
 
 
 def for_iteration(
@@ -205,36 +226,7 @@ def for_iteration(
             wrapped[position] = _wrapped(wrapped[position], own)
             if own.min() > 0 and own.max() <= 2 * math.pi:
                 angles.add(leaf)
-    return _cheapen(x, angles, _keep_divergence(x, _with_truths_kept(wrapped)))
-
-
-def with_unlike_terms_fused(x: Sequence[Expr], dt: Expr, following: Sequence[Expr]) -> list[Expr]:
-    """Fuse a·b ± c·d too, if the terms are of different kinds, and so cannot mirror each other.
-
-    One may have the step as a factor, as in f·dt + g·dW, or a parameter, as in x·y − β·z. This is
-    for float32 alone, since it would change the last bits of released states.
-    """
-    moving, timed = set(x), {dt}
-
-    def rank(term: Expr) -> tuple[bool, bool]:
-        """Return a key by which the greater of two terms is the one to fuse."""
-        has_step = not timed.isdisjoint(term.args)
-        has_fixed_factor = not moving.issuperset(term.args)
-        return has_step, has_fixed_factor
-
-    new: dict[Expr, Expr] = {}
-    for node in walk(following):
-        args = tuple(new[arg] for arg in node.args)
-        new[node] = Expr(node.op, args, node.value) if args else node
-        if node.op in ("add", "subtract") and all(arg.op == "multiply" for arg in args):
-            first, second = map(rank, args)
-            if first != second:
-                new[node] = (fuse_first if first > second else fuse_second)(new[node])
-        if not moving.isdisjoint(args):
-            moving.add(new[node])
-        elif not timed.isdisjoint(args):
-            timed.add(new[node])
-    return [new[node] for node in following]
+    return _cheapen(x, angles, _keep_divergence(x, wrapped))
 
 
 def _wrapped(node: Expr, periods: Array) -> Expr:
@@ -243,23 +235,6 @@ def _wrapped(node: Expr, periods: Array) -> Expr:
     if (periods == periods[0]).all():
         return make("fma", make("rint", node * inverses[0].item()), -periods[0].item(), node)
     return make("fma", make("rint", node * data(inverses)), data(-periods), node)
-
-
-def _with_truths_kept(following: Sequence[Expr]) -> list[Expr]:
-    """Skip a truth value's round trip through numbers, as in where(c, 1, 0) > ½.
-
-    Events and conditions make many of those, since a traced function can return only numbers.
-    """
-    new: dict[Expr, Expr] = {}
-    for node in walk(following):
-        args = tuple(new[arg] for arg in node.args)
-        new[node] = Expr(node.op, args, node.value) if args else node
-        if node.op == "less" and args[0].op == "constant" and args[1].op == "where":
-            level, (condition, yes, no) = args[0].value, args[1].args
-            are_constant = yes.op == no.op == "constant"
-            if are_constant and condition.op in PREDICATES and no.value <= level < yes.value:
-                new[node] = condition
-    return [new[node] for node in following]
 
 
 def _keep_divergence(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]:
@@ -283,27 +258,45 @@ def _keep_divergence(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]
 
 
 def _cheapen(x: Sequence[Expr], angles: set[Expr], following: Sequence[Expr]) -> list[Expr]:
-    """Skip the reduction of wrapped angles, and turn (σ·x)·dW into x·(σ·dW), which lanes share."""
+    """Return `following` in cheaper forms. The sines of wrapped `angles` need no reduction."""
     moving = set(x)
-    new: dict[Expr, Expr] = {}
-    for node in walk(following):
-        args = [new[arg] for arg in node.args]
-        new[node] = Expr(node.op, tuple(args), node.value) if args else node
+
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
+        new = node.with_args(args)
         if node.op in ("sin", "cos") and args[0] in angles:
-            new[node] = Expr(f"{node.op}_of_angle", tuple(args))
+            new = Expr(f"{node.op}_of_angle", new.args)
         elif node.op == "multiply":
-            scale, rest = _moving_last(args, moving)
-            if scale not in moving and rest in moving and rest.op == "multiply":
-                factor, rest = _moving_last(rest.args, moving)
-                if factor not in moving:
-                    new[node] = Expr("multiply", (rest, factor * scale))
+            new = _regrouped(new, moving)
+        elif node.op == "less" and args[0].op == "constant" and args[1].op == "where":
+            new = _truth_kept(new)
         elif node.op == "less_equal" and args[0] is ZERO and args[1].op == "subtract":
-            new[node] = _compared(new[node])
-        elif node.op in ("add", "subtract") and all(arg.op == "multiply" for arg in args):
-            new[node] = _fused(new[node], moving)
-        if not moving.isdisjoint(args):
-            moving.add(new[node])
-    return [new[node] for node in following]
+            new = _compared(new)
+        if not moving.isdisjoint(new.args):
+            moving.add(new)
+        return new
+
+    return rewrite(following, rule)
+
+
+def _regrouped(product: Expr, moving: set[Expr]) -> Expr:
+    """Turn (σ·x)·dW into x·(σ·dW), whose second factor the lanes share."""
+    scale, rest = _moving_last(product.args, moving)
+    if scale not in moving and rest in moving and rest.op == "multiply":
+        factor, rest = _moving_last(rest.args, moving)
+        if factor not in moving:
+            return Expr("multiply", (rest, factor * scale))
+    return product
+
+
+def _truth_kept(comparison: Expr) -> Expr:
+    """Skip a truth value's round trip through numbers, as in ½ < where(c, 1, 0).
+
+    Events and conditions make many of those, since a traced function can return only numbers.
+    """
+    level, (condition, yes, no) = comparison.args[0].value, comparison.args[1].args
+    are_constant = yes.op == no.op == "constant"
+    is_same = are_constant and condition.op in PREDICATES and no.value <= level < yes.value
+    return condition if is_same else comparison
 
 
 def _compared(comparison: Expr) -> Expr:
@@ -316,13 +309,3 @@ def _moving_last(factors: Sequence[Expr], moving: set[Expr]) -> tuple[Expr, Expr
     """Return two factors, exchanged if only the first involves the state."""
     a, b = factors
     return (b, a) if a in moving and b not in moving else (a, b)
-
-
-def _fused(total: Expr, moving: set[Expr]) -> Expr:
-    """Fuse a·b ± c·d if one term does not involve the state, and so cannot mirror the other."""
-    first, second = total.args
-    if first not in moving:
-        return fuse_second(total)
-    if second not in moving:
-        return fuse_first(total)
-    return total

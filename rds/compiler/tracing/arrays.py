@@ -25,8 +25,6 @@ from rds.compiler.tracing.operations import OPERATIONS, SHORTHANDS
 from rds.compiler.tracing.values import MASK_REMEDY, Values, each_node, holds_traced, numbers_of
 from rds.errors import TraceError
 
-__all__ = ["Values"]
-
 #: Ufuncs whose own loops, on arrays of objects, only add and multiply.
 _PRODUCTS = {"matmul", "vecdot", "matvec"}
 _SCALARS = {Expr, float, int}

@@ -150,6 +150,7 @@ class _Explorer(Generic[_Result]):
             with graph.deciding(decide):
                 result = self._call()
         except Exception as error:
+            # The user's code may raise anything, on stand-ins and on a way that no state takes.
             if not decided or not _is_a_dead_end(error):
                 raise
             ending = error
@@ -174,18 +175,16 @@ class _Explorer(Generic[_Result]):
 
         So what does not depend on a condition is computed once, and needs no ``where``.
         """
-        twins = self._twins
-        for node in graph.walk(outputs, known=twins):
-            args = tuple(twins[arg] for arg in node.args)
+
+        def twin(node: Expr, args: Sequence[Expr]) -> Expr:
             if node.op == "input" or (node.op == "parameter" and node.value[0]):
-                twins[node] = node
-                continue
-            key = node.op, _content(node.value), args
-            is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
-            twin = node if is_unchanged else Expr(node.op, args, node.value)
-            twins[node] = self._shared.setdefault(key, twin)
-            twins.setdefault(twins[node], twins[node])
-        return [twins[node] for node in outputs]
+                return node
+            key = node.op, _content(node.value), tuple(args)
+            shared = self._shared.setdefault(key, node.with_args(args))
+            self._twins.setdefault(shared, shared)
+            return shared
+
+        return graph.rewrite(outputs, twin, self._twins)
 
 
 def _content(value: object) -> Hashable:

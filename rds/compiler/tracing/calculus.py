@@ -105,10 +105,10 @@ def factors(node: Expr, args: Sequence[Dual], position: int, partial: Expr) -> t
         slope = -ONE
     elif node.op == "power":
         n = args[1].value
-        slope = -n * make("where", n < 0, _finite(a ** (n + 1)), node)
-        rate = make("where", n < 0, rate, _finite(a) * rate)
+        slope = -n * make("where", n < 0, finite(a ** (n + 1)), node)
+        rate = make("where", n < 0, rate, finite(a) * rate)
     else:
-        slope, rate = -partial * _finite(a), _finite(a) * rate
+        slope, rate = -partial * finite(a), finite(a) * rate
     return arg.if_huge(slope, partial), arg.if_huge(rate, arg.rate)
 
 
@@ -145,8 +145,10 @@ def _degree(node: Expr, args: Sequence[Dual]) -> float:
     return 1.0 if op in _LOGARITHMS else 0.0
 
 
-def _finite(value: Expr) -> Expr:
+def finite(value: Expr) -> Expr:
     """Return `value`, or 0 for an infinite one: the slope of a root at 0 counts as 0 too."""
+    if value.op == "constant" and math.isfinite(value.value):
+        return value
     return make("where", abs(value) < math.inf, value, 0)
 
 
@@ -181,7 +183,7 @@ def _reciprocal_rate(y: Expr, rate: Expr, args: Sequence[Dual]) -> Expr:
             return by_numerator + b.rate / a.value
         case "power":
             n = args[1]
-            by_exponent = -(z * _finite(make("log", a.value))) * n.if_huge(0, n.rate)
+            by_exponent = -(z * finite(make("log", a.value))) * n.if_huge(0, n.rate)
             return _of_power(a, n.value) + by_exponent
     return -(rate * z) * z
 
@@ -227,8 +229,8 @@ def _of_product(y: Expr, a: Dual, b: Dual) -> Expr:
 
 def _of_power(a: Dual, n: Expr) -> Expr:
     """Return d(a⁻ⁿ) at a fixed n."""
-    extreme = n * _finite(a.value ** (1 - n)) * a.reciprocal_rate
-    return a.if_huge(extreme, -n * _finite(a.value ** (-n - 1)) * a.rate)
+    extreme = n * finite(a.value ** (1 - n)) * a.reciprocal_rate
+    return a.if_huge(extreme, -n * finite(a.value ** (-n - 1)) * a.rate)
 
 
 # The chain rule at the pole of a logarithm, where it would multiply 0 by ∞.

@@ -74,7 +74,7 @@ class Comparison(NamedTuple):
             try:
                 expected = self._expected(plain)
             except Exception as error:
-                # A probe may lie outside the model's domain, its records or its categories.
+                # The user's code may raise anything outside its domain, records or categories.
                 if trial > 0 or not np.isfinite(found).all():
                     continue
                 raise TraceError(methods.explain(self.label, error)) from error
@@ -98,7 +98,7 @@ class Comparison(NamedTuple):
         try:
             expected = self._expected(plain)
         except Exception:
-            # The further arguments are made up, and may lie outside the model's domain.
+            # The further arguments are made up, so the user's code may raise anything.
             return
         if expected.shape != found.shape or agree(found, expected):
             return

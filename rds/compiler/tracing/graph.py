@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import math
 import numbers
+import operator
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -18,6 +19,8 @@ from rds.errors import TraceError
 
 #: The largest graph that is compiled. Beyond this many operations LLVM needs many minutes.
 MAX_OPERATIONS = 60_000
+#: A loop of `iterate` gives up after this many rounds.
+MAX_ITERATIONS = 300
 #: Whole and half powers up to this become products and a square root.
 _MAX_UNROLLED_POWER = 16
 #: &, | and ~, which on comparisons are the logical operations.
@@ -135,6 +138,11 @@ class Expr:
     def apply(self, op: str, *others: Operand) -> "Expr":
         """Return the operation `op` of this node and `others`."""
         return make(op, self, *others)
+
+    def with_args(self, args: Sequence["Expr"]) -> "Expr":
+        """Return the same operation of other `args`, or this very node if they are its own."""
+        is_unchanged = all(map(operator.is_, args, self.args))
+        return self if is_unchanged else Expr(self.op, tuple(args), self.value)
 
     __hash__ = object.__hash__
     __add__, __radd__ = _binary("add"), _binary("add", swap=True)
@@ -398,15 +406,25 @@ def with_impulse(value: Expr, impulse: Expr) -> Expr:
 
 def without_impulses(outputs: Sequence[Expr]) -> list[Expr]:
     """Return `outputs` without the nodes that only their derivatives need."""
-    new: dict[Expr, Expr] = {}
-    for node in walk(outputs):
-        args = tuple(new[arg] for arg in node.args)
-        if node.op == "impulse":
-            new[node] = args[0]
-        elif all(arg is old for arg, old in zip(args, node.args, strict=True)):
-            new[node] = node
-        else:
-            new[node] = Expr(node.op, args, node.value)
+
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
+        return args[0] if node.op == "impulse" else node.with_args(args)
+
+    return rewrite(outputs, rule)
+
+
+def rewrite(
+    outputs: Sequence[Expr],
+    rule: Callable[[Expr, Sequence[Expr]], Expr],
+    done: dict[Expr, Expr] | None = None,
+) -> list[Expr]:
+    """Return `outputs` with each node replaced by ``rule(node, args)``, for its replaced `args`.
+
+    The nodes in `done` have their replacements already, and the others are added to it.
+    """
+    new = {} if done is None else done
+    for node in walk(outputs, known=new):
+        new[node] = rule(node, [new[arg] for arg in node.args])
     return [new[node] for node in outputs]
 
 
@@ -493,16 +511,13 @@ def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Val
 
 def substitute(outputs: Sequence[Expr], given: Mapping[Expr, Operand]) -> list[Expr]:
     """Return `outputs` with the `given` leaves replaced."""
-    new = {leaf: as_expr(value) for leaf, value in given.items()}
-    for node in walk(outputs):
-        args = tuple(new[arg] for arg in node.args)
-        if all(arg is old for arg, old in zip(args, node.args, strict=True)):
-            new.setdefault(node, node)
-        elif node.op in OPERATIONS:
-            new[node] = make(node.op, *args)
-        else:
-            new[node] = Expr(node.op, args, node.value)
-    return [new[node] for node in outputs]
+
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
+        if all(map(operator.is_, args, node.args)):
+            return node
+        return make(node.op, *args) if node.op in OPERATIONS else node.with_args(args)
+
+    return rewrite(outputs, rule, {leaf: as_expr(value) for leaf, value in given.items()})
 
 
 def folded(node: Expr, args: Sequence[Expr]) -> Expr:
@@ -510,7 +525,7 @@ def folded(node: Expr, args: Sequence[Expr]) -> Expr:
     if node.op == "linear":
         return as_expr(node.value(*args))
     if node.op not in OPERATIONS:
-        return Expr(node.op, tuple(args), node.value)
+        return node.with_args(args)
     if node.op == "where" and args[0].op == "constant":
         return args[1] if args[0].value else args[2]
     if node.op in PREDICATES and all(arg.op in ("constant", "parameter") for arg in args):

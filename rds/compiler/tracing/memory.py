@@ -21,7 +21,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.parameters import CACHE_ATTRIBUTE, is_sparse, stored
 from rds.compiler.tracing.adapted import bytecode
-from rds.compiler.tracing.adapted.code import is_users
+from rds.compiler.tracing.adapted.code import is_adaptable
 from rds.compiler.tracing.comparison import agree
 from rds.compiler.tracing.values import Values, is_plain_record
 from rds.errors import TraceError
@@ -115,10 +115,10 @@ class Reach:
         if isinstance(value, types.FunctionType):
             # The library's own methods call the user's by name, as `drift` calls `force`.
             self._names |= bytecode.names(value.__code__)
-            return self._of_function(value) if is_users(value) else []
+            return self._of_function(value) if is_adaptable(value) else []
         if isinstance(value, type):
-            return self._of_class(value) if is_users(value) or _is_model(value) else []
-        is_holder = isinstance(value, types.SimpleNamespace | queue.Queue) or is_users(value)
+            return self._of_class(value) if is_adaptable(value) or _is_model(value) else []
+        is_holder = isinstance(value, types.SimpleNamespace | queue.Queue) or is_adaptable(value)
         is_model = value is self.model or _is_model(type(value))
         if isinstance(value, types.ModuleType) or not (is_holder or is_model):
             return []
@@ -140,7 +140,7 @@ class Reach:
         self.numbers += bytecode.numbers(code)
         names, own = sorted(bytecode.names(code)), function.__globals__
         modules = [own[each] for each in names if isinstance(own.get(each), types.ModuleType)]
-        for namespace in own, vars(function), *map(vars, filter(is_users, modules)):
+        for namespace in own, vars(function), *map(vars, filter(is_adaptable, modules)):
             read = functools.partial(_some_of, namespace, names)
             yield from self._noted(Holder("", read, functools.partial(operator.setitem, namespace)))
         if cells := dict(zip(code.co_freevars, function.__closure__ or (), strict=True)):

@@ -14,9 +14,10 @@ from rds._support.copying import shallow_copy
 from rds._support.parameters import fields, is_sparse
 from rds._support.signatures import declared_types
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.places import is_library, place_of_error
+from rds.compiler.tracing.values import Values
 from rds.errors import TraceError, collecting_trace_errors
 
 _Owner = TypeVar("_Owner")
@@ -121,6 +122,7 @@ def result_of(
         with watching():
             result = function(*copies(args))
     except Exception as error:
+        # The user's code may raise anything when it meets a stand-in.
         raise TraceError(explain(label, error)) from error
     if result is None:
         raise TraceError(f"{label} returned None. Is its `return` missing?")

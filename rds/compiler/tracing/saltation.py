@@ -21,7 +21,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.calculus import differentiate
+from rds.compiler.tracing.calculus import differentiate, finite
 from rds.compiler.tracing.graph import ONE, ZERO, Expr, as_number, held, make
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.whole.operators import summed_into
@@ -50,21 +50,20 @@ def may_have_switches(outputs: Sequence[Expr], state: Sequence[Expr]) -> bool:
 
 def with_plain_switches(outputs: Sequence[Expr]) -> list[Expr]:
     """Return `outputs` with the switches in remainders, copied signs and x/|x| written out."""
-    new: dict[Expr, Expr] = {}
-    for node in graph.walk(outputs):
-        args = tuple(new[arg] for arg in node.args)
+
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
         if node.op in ("remainder", "fmod"):
             a, b = args
-            new[node] = a - b * make("floor" if node.op == "remainder" else "trunc", a / b)
-        elif node.op == "copysign":
+            return a - b * make("floor" if node.op == "remainder" else "trunc", a / b)
+        if node.op == "copysign":
             a, b = args
-            new[node] = abs(a) * make("where", b < 0, -1, 1)
-        elif node.op == "divide" and not any(arg.known for arg in args):
+            return abs(a) * make("where", b < 0, -1, 1)
+        if node.op == "divide" and not any(arg.known for arg in args):
             (a, sign_of_a), (b, sign_of_b) = map(_without_sizes, args)
-            new[node] = a / b * sign_of_a * sign_of_b
-        else:
-            new[node] = Expr(node.op, args, node.value) if args else node
-    return [new[node] for node in outputs]
+            return a / b * sign_of_a * sign_of_b
+        return node.with_args(args)
+
+    return graph.rewrite(outputs, rule)
 
 
 def _without_sizes(product: Expr, depth: int = _DEEPEST_FACTOR) -> tuple[Expr, Expr]:
@@ -250,11 +249,11 @@ class Saltation:
             level = self._levels[node]
             for part in graph.walk([level], impulses):
                 visit(part)
-            jump = _finite(throw(node, node, after[node]))
+            jump = finite(throw(node, node, after[node]))
             if last is not after:
                 # A reset may take the state over a surface, or keep it from crossing one.
                 jump = make("where", throw(node, after[node], last[node]) == 0, jump, 0)
-            slope = _finite(jump * _slowness(motions[node], jumps[level], after[level] - level))
+            slope = finite(jump * _slowness(motions[node], jumps[level], after[level] - level))
             shift = self._ends.dt * after[level] + impulses[level]
             # A level that has no finite derivative must not spoil the steps that do not cross it.
             jumps[node], impulses[node] = jump, make("where", held(jump), held(slope) * shift, 0)
@@ -315,7 +314,7 @@ def _slowness(motion: _LevelChange, jump: Expr, chord: Expr) -> Expr:
     if noise is not ZERO:
         # Noise crosses with a chance in proportion to the chord. With that as the mean of the two
         # speeds, the logarithm of their ratio is unbiased to second order, under any scheme.
-        share = _finite(noise * noise / (noise * noise + before * before + after * after))
+        share = finite(noise * noise / (noise * noise + before * before + after * after))
         distance = distance + share * (chord + braking / 2 - distance)
     slowness = 1 / make("where", distance * chord > 0, distance, chord)
     if noise is ZERO:
@@ -336,7 +335,7 @@ def _secant_map(
         )
     if node.op in ("add", "subtract", "negative"):
         return lambda changes: make(node.op, *changes)
-    slopes = {i: held(_finite(_slope(node, after, i))) for i in np.flatnonzero(can_jump).tolist()}
+    slopes = {i: held(finite(_slope(node, after, i))) for i in np.flatnonzero(can_jump).tolist()}
     return lambda changes: sum((slope * changes[i] for i, slope in slopes.items()), ZERO)
 
 
@@ -362,10 +361,6 @@ def _slope(node: Expr, after: Mapping[Expr, Expr], position: int) -> Expr:
         return make(node.op, *args) if node.op in OPERATIONS else Expr(node.op, args, node.value)
 
     return (moved(position + 1) - moved(position)) / change
-
-
-def _finite(value: Expr) -> Expr:
-    return value if value.op == "constant" else make("where", abs(value) < math.inf, value, 0)
 
 
 def _sum(entries: Expr) -> Expr:

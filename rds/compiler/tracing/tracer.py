@@ -16,11 +16,12 @@ from rds._support.signatures import TIME_NAMES, signature
 from rds.compiler.tracing import branches, comparison, dtypes, graph, memory, methods
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.adapted.code import Adapter
-from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.comparison import Comparison, Numbers, Probe
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.memory import Reach
 from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
 
 #: Makes a method, as it stands or adapted.
@@ -141,7 +142,8 @@ class Tracer:
                 return explore(adapter, args)
             except Exception as error:
                 if adapter.has_joined and not isinstance(error, branches.TooManyWaysError):
-                    # The caller may need a helper's plain result, as it does to index a list.
+                    # The user's code may need a helper's plain result, as it does to index a list,
+                    # and may raise anything on stand-ins. The first error is the one to show.
                     with contextlib.suppress(Exception):
                         return explore(Adapter(self, joins=False), args)
                 raise

@@ -13,7 +13,8 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import linear
-from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.arrays import TracedArray, traced
+from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import Resolvent, Sparse
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares

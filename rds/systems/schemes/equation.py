@@ -13,11 +13,12 @@ from rds._support.forks import cached_property
 from rds._support.parameters import is_sparse
 from rds._support.signatures import TIME_NAMES, signature
 from rds.compiler.tracing import graph, linear, methods
-from rds.compiler.tracing.arrays import TracedArray, Values, traced
+from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.calculus import differentiate, jacobian
 from rds.compiler.tracing.graph import ZERO, Expr, make
 from rds.compiler.tracing.ranges import Range, ranges
 from rds.compiler.tracing.tracer import Tracer, names_after_state
+from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.errors import TraceError
 

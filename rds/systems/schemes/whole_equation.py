@@ -8,9 +8,9 @@ import numpy as np
 from rds._support.checks import Array, Indices
 from rds._support.forks import cached_property
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ONE, ZERO, Expr
+from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import NONE, SEVERAL, sources_of
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse

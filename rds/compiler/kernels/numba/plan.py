@@ -2,6 +2,7 @@
 
 import collections
 import enum
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from rds._support.checks import Indices
 from rds.compiler.kernels.program import Program
-from rds.compiler.tracing.graph import Expr, walk
+from rds.compiler.tracing.graph import Expr, rewrite
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.whole.operators import Gather, Resolvent, gather
 from rds.errors import TraceError
@@ -53,9 +54,8 @@ class Schedule:
     ) -> None:
         joined = [_joined(nodes, inputs[group]) for group, nodes in outputs.items()]
         ready = _with_broadcasts(joined, *inputs["dt"])
-        self.program = Program.of(
-            inputs, {g: [node] for g, node in zip(outputs, ready, strict=True)}
-        )
+        groups = {group: [node] for group, node in zip(outputs, ready, strict=True)}
+        self.program = Program.of(inputs, groups, is_step=True)
         self.input_lengths = {g: [leaf.length for leaf in leaves] for g, leaves in inputs.items()}
         self.lengths = self._lengths()
         self.conditions = self._conditions()
@@ -204,35 +204,27 @@ def _joined(nodes: Sequence[Expr], like: Sequence[Expr]) -> Expr:
 
 def _with_broadcasts(outputs: Sequence[Expr], dt: Expr) -> list[Expr]:
     """Give every argument its full length, unless it is one number for all entries and lanes."""
-    new: dict[Expr, Expr] = {}
     uniform = {dt}
-    copies: dict[tuple[Expr, int], Expr] = {}
+    at_length = functools.cache(_broadcast)
 
-    def at_length(arg: Expr, length: int) -> Expr:
-        if (arg, length) not in copies:
-            copies[arg, length] = _broadcast(new[arg], length)
-        return copies[arg, length]
-
-    for node in walk(outputs):
-        args = [new[arg] for arg in node.args]
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
         if node.op == "linear":
             sizes = node.value.sizes
-            args[: len(sizes)] = map(at_length, node.args, sizes)
             if not uniform.issuperset(node.args[len(sizes) :]):
                 raise TraceError(
                     "The step of an implicit linear part must not depend on the state."
                 )
-        elif node.op in OPERATIONS:
-            args = [
-                arg if old in uniform else at_length(old, node.length)
-                for old, arg in zip(node.args, args, strict=True)
-            ]
+            return node.with_args([*map(at_length, args, sizes), *args[len(sizes) :]])
         if node.op in ("constant", "parameter") or (
             node.op in OPERATIONS and uniform.issuperset(node.args)
         ):
             uniform.add(node)
-        new[node] = Expr(node.op, tuple(args), node.value) if args else node
-    return [new[node] for node in outputs]
+        elif node.op in OPERATIONS:
+            pairs = zip(node.args, args, strict=True)
+            args = [arg if old in uniform else at_length(arg, node.length) for old, arg in pairs]
+        return node.with_args(args)
+
+    return rewrite(outputs, rule)
 
 
 #: A loop reads a gather's entries where they lie, if on average so many lie side by side.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rds.compiler.kernels.numba.plan import Action, Plan, Stage
 from rds.compiler.kernels.program import spell
-from rds.compiler.kernels.vector.emitter import MAX_ITERATIONS
+from rds.compiler.tracing.graph import MAX_ITERATIONS
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.records import READS
 from rds.compiler.tracing.whole.operators import Gather, Matrix, Resolvent

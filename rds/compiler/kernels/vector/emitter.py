@@ -19,8 +19,6 @@ from rds.compiler.kernels.vector.maths import ACROSS_LANES
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.operations import OPERATIONS, code_of
 
-#: A loop of `graph.iterate` gives up after this many rounds.
-MAX_ITERATIONS = 300
 #: The most arguments that a function of the C library takes.
 _MAX_LIBRARY_ARITY = max(entry.arity for entry in OPERATIONS.values() if entry.code.library)
 #: The instruction and the kind of the result, for each conversion.
@@ -433,7 +431,7 @@ class Emission:
         unknowns, guesses, updates = (args[i * size : (i + 1) * size] for i in range(3))
         condition = args[-1]
         needed = self._missing([*updates, condition])
-        with f.loop(MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
+        with f.loop(graph.MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
             body = self.knowing(dict(zip(unknowns, loop.values, strict=True)))
             body.emit(needed)
             done = body.values[condition]

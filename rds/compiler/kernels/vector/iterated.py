@@ -12,7 +12,7 @@ from rds._support.checks import Array, Indices
 from rds._support.forks import cached_property
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
-from rds.compiler.kernels.program import Program, for_iteration, with_unlike_terms_fused
+from rds.compiler.kernels.program import Program, for_iteration
 from rds.compiler.kernels.vector import loops, native, single
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
@@ -37,7 +37,8 @@ class VectorKernel(Kernel):
         following = for_iteration(step.x, step.following, step.periods)
         noise = [leaf for leaves in step.channels().values() for leaf in leaves]
         self._time = next((i for i, leaf in enumerate(noise) if leaf is step.time), None)
-        self._program = Program.of(self._inputs(step.x, noise, step.dt), {"x": following})
+        inputs = self._inputs(step.x, noise, step.dt)
+        self._program = Program.of(inputs, {"x": following}, is_step=True)
         self.cost = len(self._program.instructions)
         self._size, self._dim = len(step.x), len(step.periods)
         self._noise_names = [str(leaf.value) for leaf in noise]
@@ -110,8 +111,7 @@ class VectorKernel(Kernel):
 
     def _float32_program(self) -> Program:
         x, following, inputs = self._nodes()
-        following = with_unlike_terms_fused(x, inputs["dt"][0], following)
-        return Program.of(inputs, {"x": single.in_float32(x, following)})
+        return Program.of(inputs, {"x": single.in_float32(x, following)}, is_step=True)
 
     @cached_property
     def _tangent_program(self) -> Program:
@@ -119,7 +119,7 @@ class VectorKernel(Kernel):
         x, following, inputs = self._nodes()
         v = graph.inputs("v", self._dim)
         moved = differentiate(following[: self._dim], dict(zip(x[: self._dim], v, strict=True)))
-        return Program.of({**inputs, "v": v}, {"x": following, "v": moved})
+        return Program.of({**inputs, "v": v}, {"x": following, "v": moved}, is_step=True)
 
     @cached_property
     def _waits_for_a_function(self) -> bool:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rds.compiler.kernels.vector.maths import polynomial
-from rds.compiler.tracing.graph import RESTATED, Expr, as_expr, make, walk
+from rds.compiler.tracing.graph import RESTATED, Expr, as_expr, make, rewrite
 from rds.compiler.tracing.operations import PREDICATES, code_of
 
 #: The operations that round a float64 to a float32, and back.
@@ -36,15 +36,13 @@ _SIN = (-0.16666659712791443, 0.008333074860274792, -0.00019810129015240818, 2.6
 def in_float32(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]:
     """Return the graph from `x` to `following`, with float32 at both ends."""
     moving, single, iterated = set(x), set(x), set[Expr]()
-    new: dict[Expr, Expr] = {}
 
-    def converted(old: Expr, to_single: bool) -> Expr:
+    def converted(old: Expr, new: Expr, to_single: bool) -> Expr:
         if old.op in PREDICATES or (old in single) == to_single:
-            return new[old]
-        return _narrowed(new[old]) if to_single else Expr(WIDEN, (new[old],))
+            return new
+        return _narrowed(new) if to_single else Expr(WIDEN, (new,))
 
-    following = _with_choices_spelled_out(following)
-    for node in walk(following):
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
         if node.op == "unknown" or not iterated.isdisjoint(node.args):
             iterated.add(node)
         if not moving.isdisjoint(node.args):
@@ -54,9 +52,13 @@ def in_float32(x: Sequence[Expr], following: Sequence[Expr]) -> list[Expr]:
         if is_single:
             single.add(node)
         op = _name(node.op) if is_single and node.op not in _NATIVE else node.op
-        args = tuple(converted(arg, is_single) for arg in node.args)
-        new[node] = Expr(op, args, node.value) if args else node
-    return [converted(node, True) for node in following]
+        pairs = zip(node.args, args, strict=True)
+        args = tuple(converted(old, new, is_single) for old, new in pairs)
+        return Expr(op, args, node.value) if args else node
+
+    following = rewrite(following, _choice_spelled_out)
+    pairs = zip(following, rewrite(following, rule), strict=True)
+    return [converted(old, new, True) for old, new in pairs]
 
 
 def _name(op: str) -> str:
@@ -71,17 +73,12 @@ def _narrowed(node: Expr) -> Expr:
     return Expr(NARROW, (node,))
 
 
-def _with_choices_spelled_out(outputs: Sequence[Expr]) -> list[Expr]:
-    new: dict[Expr, Expr] = {}
-    for node in walk(outputs):
-        args = tuple(new[arg] for arg in node.args)
-        if node.op in RESTATED:
-            new[node] = args[0]
-        elif node.op in _CHOICES and (formula := code_of(node.op).definition) is not None:
-            new[node] = as_expr(formula(*args))
-        else:
-            new[node] = Expr(node.op, args, node.value) if args else node
-    return [new[node] for node in outputs]
+def _choice_spelled_out(node: Expr, args: Sequence[Expr]) -> Expr:
+    if node.op in RESTATED:
+        return args[0]
+    if node.op in _CHOICES and (formula := code_of(node.op).definition) is not None:
+        return as_expr(formula(*args))
+    return node.with_args(args)
 
 
 def _sine(r: Expr) -> Expr:

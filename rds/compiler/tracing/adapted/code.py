@@ -138,8 +138,11 @@ def _package(value: object) -> str:
     return "" if name.startswith("rds.models") else name.partition(".")[0]
 
 
-def is_users(value: object) -> bool:
-    """Return whether a module, a function, a class or an object is of the user's own code."""
+def is_adaptable(value: object) -> bool:
+    """Return whether a module, a function, a class or an object may be a part of a model.
+
+    Installed packages count too, since a model may call one that was written for numbers.
+    """
     package = _package(value)
     return package not in _LEFT_ALONE | _REPLACED and package not in sys.stdlib_module_names
 
@@ -203,11 +206,11 @@ class Adapter:
         if package in _REPLACED and callable(value):
             return self._of_library(value)
         if isinstance(value, types.FunctionType):
-            return self._function(value) if is_users(value) else value
+            return self._function(value) if is_adaptable(value) else value
         if hasattr(value, "cache_info"):
             return self._cached(value)
         is_special_class = isinstance(value, type) and issubclass(value, BaseException | enum.Enum)
-        is_viewed = is_users(value) or isinstance(value, types.SimpleNamespace)
+        is_viewed = is_adaptable(value) or isinstance(value, types.SimpleNamespace)
         return self.view(value) if is_viewed and not is_special_class else value
 
     def _of_library(self, value: Values) -> Values:

@@ -69,6 +69,7 @@ class LibraryCall:
             with contextlib.nullcontext() if is_open else dtypes.inside_numpy():
                 return traced(*map(self._joined, args), **options)
         except Exception:
+            # Any function of either library may be here, and may raise anything on stand-ins.
             if known is None:
                 raise
         # It cannot be traced, but only parameters go in, and so its value is compiled in.

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from rds._support.parameters import is_sparse
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import ZERO
-from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError

@@ -6,9 +6,9 @@ import numpy as np
 
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import arrays, dtypes, keywords, special
-from rds.compiler.tracing.arrays import Values, is_traceable, of_order, untraceable
+from rds.compiler.tracing.arrays import is_traceable, of_order, untraceable
 from rds.compiler.tracing.graph import BITWISE, BITWISE_REMEDY, Expr, as_expr, evaluate
-from rds.compiler.tracing.values import each_node, holds_traced, numbers_of
+from rds.compiler.tracing.values import Values, each_node, holds_traced, numbers_of
 from rds.compiler.tracing.whole import complex, fourier, rearranging, reductions
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
 from rds.compiler.tracing.whole.real import RealArray, entrywise, real

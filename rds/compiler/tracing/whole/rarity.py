@@ -28,40 +28,39 @@ def with_rare_work_apart(
     the nodes that are `always` computed do not need is done for the condition's entries alone.
     """
     outputs = _narrowed(outputs, condition, set(graph.walk([condition, *always])))
-    new: dict[Expr, Expr] = {condition: condition}
     #: What a new node is wherever the condition is false, if it follows from that entry by entry.
     usual: dict[Expr, Expr] = {condition: ZERO}
     choices: dict[Expr, Expr] = {}
-    zeros = _UsualZeros()
+    follows, zeros = {condition}, _UsualZeros()
 
     def settled(node: Expr) -> Expr:
         if node in usual and node not in choices:
             choices[node] = make("rarely", condition, node, usual[node])
         return choices.get(node, node)
 
-    for node in graph.walk(outputs):
-        if not any(arg in new for arg in node.args):
-            continue
-        args = [new.get(arg, arg) for arg in node.args]
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
+        if follows.isdisjoint(node.args):
+            return node
+        follows.add(node)
         if isinstance(node.value, Gather):
             # The entries that it picks may be those of one operand, and then it mixes nothing.
             picked = gather([*zip(args, node.value.sizes, strict=True)], node.value.index)
             is_mixed = isinstance(picked.value, Gather)
-            new[node] = picked.value(*map(settled, picked.args)) if is_mixed else picked
-        elif node.op in OPERATIONS and node.length == condition.length:
-            new[node] = Expr(node.op, tuple(args))
+            return picked.value(*map(settled, picked.args)) if is_mixed else picked
+        if node.op in OPERATIONS and node.length == condition.length:
+            new = Expr(node.op, tuple(args))
             if any(arg in usual for arg in args):
-                usual[new[node]] = graph.folded(node, [usual.get(arg, arg) for arg in args])
-        elif isinstance(node.value, Matrix):
-            new[node] = zeros.product(node.value, settled(args[0]))
-        else:
-            new[node] = Expr(node.op, (*map(settled, args),), node.value)
-    return [as_number(settled(new.get(node, node))) for node in outputs]
+                usual[new] = graph.folded(node, [usual.get(arg, arg) for arg in args])
+            return new
+        if isinstance(node.value, Matrix):
+            return zeros.product(node.value, settled(args[0]))
+        return node.with_args([*map(settled, args)])
+
+    return [as_number(settled(node)) for node in graph.rewrite(outputs, rule)]
 
 
 def _narrowed(outputs: Sequence[Expr], condition: Expr, needed: set[Expr]) -> list[Expr]:
     """Pick entries before the operations that are not `needed` anyway, in place of after them."""
-    new: dict[Expr, Expr] = {node: node for node in needed}
     #: The nodes that do not follow from the condition, and work entry by entry.
     entrywise: set[Expr] = set()
     follows, picked = {condition}, dict[tuple[Expr, bytes], Expr]()
@@ -76,8 +75,8 @@ def _narrowed(outputs: Sequence[Expr], condition: Expr, needed: set[Expr]) -> li
                 picked[key] = gather([(node, node.length)], index)
         return picked[key]
 
-    for node in graph.walk(outputs, known=needed):
-        own = Expr(node.op, tuple(new[arg] for arg in node.args), node.value) if node.args else node
+    def rule(node: Expr, args: Sequence[Expr]) -> Expr:
+        own = node.with_args(args)
         if not follows.isdisjoint(node.args):
             follows.add(node)
         elif node.op in OPERATIONS:
@@ -86,8 +85,9 @@ def _narrowed(outputs: Sequence[Expr], condition: Expr, needed: set[Expr]) -> li
             own = gather([*zip(own.args, node.value.sizes, strict=True)], node.value.index)
             if isinstance(own.value, Gather) and len(own.args) == 1:
                 own = pick(own.args[0], own.value.index)
-        new[node] = own
-    return [new[node] for node in outputs]
+        return own
+
+    return graph.rewrite(outputs, rule, {node: node for node in needed})
 
 
 class _UsualZeros:

@@ -12,11 +12,10 @@ from numpy.typing import DTypeLike, NDArray
 from rds._support.checks import Indices
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import dtypes, tables
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.dtypes import BOOL, FLOAT, DType
 from rds.compiler.tracing.graph import ZERO, Expr, as_number, in_range_of, make
 from rds.compiler.tracing.operations import PREDICATES
-from rds.compiler.tracing.values import MASK_REMEDY, holds_traced, numbers_of
+from rds.compiler.tracing.values import MASK_REMEDY, Values, holds_traced, numbers_of
 from rds.compiler.tracing.whole.operators import check_length, data, gather
 from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError

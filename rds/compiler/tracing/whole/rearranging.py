@@ -9,9 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rds.compiler.tracing import keywords
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import ZERO
-from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, by_parts, is_complex
 from rds.compiler.tracing.whole.operators import check_length
 from rds.compiler.tracing.whole.real import RealArray, real

@@ -11,10 +11,10 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import dtypes, keywords
-from rds.compiler.tracing.arrays import Values, norm_of
+from rds.compiler.tracing.arrays import norm_of
 from rds.compiler.tracing.dtypes import FLOAT
 from rds.compiler.tracing.graph import ONE, as_number
-from rds.compiler.tracing.values import holds_traced, numbers_of
+from rds.compiler.tracing.values import Values, holds_traced, numbers_of
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, by_parts, is_complex
 from rds.compiler.tracing.whole.operators import MAX_ENTRIES, Matrix, Resolvent, summed_into
 from rds.compiler.tracing.whole.real import RealArray, real

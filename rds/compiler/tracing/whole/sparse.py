@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from rds._support.checks import Indices
 from rds._support.forks import cached_property
 from rds._support.parameters import is_sparse
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.graph import ZERO, Expr, as_number
-from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.operators import (
     Gather,
     Matrix,

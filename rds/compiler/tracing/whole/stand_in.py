@@ -11,10 +11,9 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
 from rds.compiler.tracing import dtypes
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.dtypes import DType
 from rds.compiler.tracing.graph import FLOAT_REMEDY, INDEX_REMEDY, INTEGER_REMEDY
-from rds.compiler.tracing.values import holds_traced, numbers_of
+from rds.compiler.tracing.values import Values, holds_traced, numbers_of
 from rds.errors import TraceError
 
 #: The methods of an array that only call NumPy's function of the same name.

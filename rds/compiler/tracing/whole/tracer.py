@@ -9,11 +9,10 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing import branches, graph, methods
-from rds.compiler.tracing.arrays import Values
 from rds.compiler.tracing.comparison import Numbers, Probe
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, Version
-from rds.compiler.tracing.values import holds_traced
+from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
 from rds.compiler.tracing.whole.fourier import serving_scipy
 from rds.compiler.tracing.whole.real import RealArray, counting_operations, real
