@@ -97,10 +97,6 @@ class Interpreter(Tracer):
     def stand_in(self, node: Values) -> Values:
         return 0 if isinstance(node, Category) else 0.5
 
-    def at(self, function: Callable[[Values, Values], Values], x: Array, t: float) -> Values:
-        with np.errstate(all="ignore"):
-            return function(x, t)
-
     def method(self, name: str, shape: tuple[int, ...]) -> PlainMethod:
         """Return a method that has been checked, with its results in a `shape`."""
         return PlainMethod(self._as_it_stands(self.model, name), self._takes_time[name], shape)

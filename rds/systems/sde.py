@@ -28,7 +28,6 @@ from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.builtin import LinearlyImplicit
 from rds.systems.schemes.discretization import apply_scheme, find_scheme
 from rds.systems.schemes.driven import Driven, equation_of
-from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
 from rds.theory.cocycle import Cocycle
@@ -232,7 +231,7 @@ class SDE(TracedModel):
         x, t, base = tracer.x, tracer.t, base_of(self)
         kinds = [] if base is None else base.noise_components()
         z = None if base is None else tracer.inputs("z", sum(not each.is_path for each in kinds))
-        sde = Equation(tracer, stratonovich=self._stratonovich, z=z)
+        sde = equation_of(tracer, stratonovich=self._stratonovich, z=z)
         drift = sde.stratonovich_drift(x, t) if self._stratonovich else sde.drift(x, t)
         diffusion = sde.diffusion(x, t)
         paths = [each.kind for each in kinds if each.is_path]

@@ -159,9 +159,6 @@ class MetricDynamicalSystem(abc.ABC):
     - ``path(omega, times)`` is a signal with stationary increments, which drive columns of the
       model's diffusion.
 
-    The other methods, such as `noise_components` and `noise_reader`, are how the library reads a
-    noise. A subclass inherits them.
-
     See Also
     --------
     rds.WienerShift : White noise, the base of an SDE by default.
@@ -323,27 +320,41 @@ class MetricDynamicalSystem(abc.ABC):
     # `value` or `path`. Each name has two words, since one word may well be a user's parameter.
 
     def has_components(self) -> bool:
-        """Return whether the noise has components, as it must to drive a compiled model."""
+        """Return whether the noise has components, as it must to drive a compiled model.
+
+        :meta private:
+        """
         return len(_signals(self)) == 1
 
     def noise_components(self) -> list[Component]:
-        """Return the kind of each component. A base that has none raises a TypeError."""
+        """Return the kind of each component. A base that has none raises a TypeError.
+
+        :meta private:
+        """
         signal = _Signal.of(self)
         count = signal.at(self.sample(), np.linspace(0, 1, 3)).shape[1]
         return [Component("own" if signal.is_path else "value")] * count
 
     def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
-        """Return the reader of one sample in one lane, or of a batch that is padded to `lanes`."""
+        """Return the reader of one sample in one lane, or of a batch that is padded to `lanes`.
+
+        :meta private:
+        """
         return _SignalReader(_Signal.of(self), omega if isinstance(omega, Samples) else [omega])
 
     def has_clock(self) -> bool:
-        """Return whether ω has a clock, so that a model may depend on the time."""
+        """Return whether ω has a clock, so that a model may depend on the time.
+
+        :meta private:
+        """
         return False
 
     def clock_ticks(self, omega: Sample) -> int:
         """Return the clock of a sample or a batch in ticks, or refuse a sample of another base.
 
         Without a clock, the time counts from 0 in each run.
+
+        :meta private:
         """
         first, example = omega[0] if isinstance(omega, Samples) else omega, self.sample()
         are_numbers = all(isinstance(each, float | int) for each in (first, example))
@@ -355,26 +366,40 @@ class MetricDynamicalSystem(abc.ABC):
         return 0
 
     def shift_ticks(self, t: float) -> int:
-        """Return the ticks by which the shift θₜ moves the clock."""
+        """Return the ticks by which the shift θₜ moves the clock.
+
+        :meta private:
+        """
         return to_ticks(t)
 
     def resolution_ticks(self) -> int:
-        """Return the ticks of which a step must be a multiple."""
+        """Return the ticks of which a step must be a multiple.
+
+        :meta private:
+        """
         return 1
 
     def for_cocycle(self, step: float, dt: float | None) -> "MetricDynamicalSystem":
         """Return the base of a cocycle with this `step` and `dt`, or refuse too fine a step.
 
         Its samples are the same at every step.
+
+        :meta private:
         """
         return self
 
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
-        """If the noise of these steps, in ticks, is costly, return a sentence on a cheap way."""
+        """If the noise of these steps, in ticks, is costly, return a sentence on a cheap way.
+
+        :meta private:
+        """
         return None
 
     def path_key(self, omega: Sample) -> Hashable | None:
-        """Return what all the shifts of one ω share, and no other ω does, if that is known."""
+        """Return what all the shifts of one ω share, and no other ω does, if that is known.
+
+        :meta private:
+        """
         return None
 
     def markov_state(self, omega: Samples) -> Indices | None:
@@ -382,6 +407,8 @@ class MetricDynamicalSystem(abc.ABC):
 
         Samples with equal rows have futures of one law. It is None if nothing is known of the
         base's memory, and a base whose memory has infinitely many states raises a ValueError.
+
+        :meta private:
         """
         return np.empty((len(omega), 0), dtype=np.int64) if self.white else None
 

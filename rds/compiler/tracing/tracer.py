@@ -88,10 +88,6 @@ class Tracer:
         """Return the values of the inputs at a state and a time."""
         return {**dict(zip(self.x.flat, x, strict=True)), self.t: t}
 
-    def at(self, function: Callable[[Values, Values], Values], x: Array, t: float) -> Values:
-        """Return the numbers of ``function(x, t)``, for a function of the stand-ins."""
-        return self.evaluate(function(self.x, self.t), x, t)
-
     def record(self, label: str, function: Callable[..., object], args: Sequence[object]) -> Values:
         """Return ``function(*args)`` as one stand-in, or show the line that prevents that."""
         return methods.record(label, function, args)

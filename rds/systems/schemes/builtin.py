@@ -17,7 +17,7 @@ from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import Resolvent, Sparse
 from rds.compiler.tracing.whole.real import RealArray, real
-from rds.systems.schemes.equation import Equation, is_steep, is_stratonovich, row_squares
+from rds.systems.schemes.equation import Equation, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.systems.transforms.bridge import TINY
 
@@ -75,10 +75,10 @@ class Milstein(Scheme):
         def kick(y: Array) -> Array:
             return sde.diffusion(y, h.t) @ h.dW
 
-        if is_steep(sde) and is_stratonovich(sde):
+        if sde.terms.is_steep and sde.terms.is_stratonovich:
             return Euler().step(sde, x, h)
         bend = sde.derivative(kick, x, kick(x))
-        if not is_steep(sde):
+        if not sde.terms.is_steep:
             return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
         # Within a step's reach of an infinite slope, the second-order term would throw the state
         # arbitrarily far. It is scaled down to the size of the noise, and keeps its mean of 0.
@@ -97,14 +97,14 @@ def _drift_and_kick(
     infinite, the noise takes the trapezoid rule instead, which adds as much on average.
     """
     kick = sde.diffusion(x, h.t) @ h.dW
-    if not (is_steep(sde) and is_stratonovich(sde)):
+    if not (sde.terms.is_steep and sde.terms.is_stratonovich):
         return sde.drift, kick
     return sde.stratonovich_drift, (kick + sde.diffusion(x + kick, h.t) @ h.dW) / 2
 
 
 def _for_rough_noise(sde: Equation) -> Milstein | Euler:
     """Return Milstein's scheme, unless its term cannot be had or cannot be tamed."""
-    is_unbounded = is_steep(sde) and sde.noise == "general"
+    is_unbounded = sde.terms.is_steep and sde.noise == "general"
     return Milstein() if sde.convertible and not is_unbounded else Euler()
 
 

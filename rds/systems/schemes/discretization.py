@@ -18,17 +18,16 @@ from rds.systems.model import check_clock, describe_model
 from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, LinearlyImplicit, Taylor
 from rds.systems.schemes.driven import (
     Driven,
-    at_probe,
-    coefficients,
     rough_direction,
     rough_kick,
     vanishing_powers,
 )
-from rds.systems.schemes.equation import Equation, NoiseKind, is_stratonovich
+from rds.systems.schemes.equation import Equation
 from rds.systems.schemes.jumps import check_room
 from rds.systems.schemes.saltation import across_drift
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.schemes.stepper import Stepper
+from rds.systems.schemes.terms import NoiseKind
 from rds.systems.transforms.cocycle import ModelCocycle
 from rds.systems.transforms.events.findings import with_events
 from rds.systems.transforms.events.placement import NO_RULES, Rules
@@ -80,9 +79,9 @@ def apply_scheme(
         details |= {"order": order, "weak_order": weak_order, "base": without_addresses(repr(base))}
         kinds = [sde.noise, *(kick.sde.noise for kick in driven.kicks)]
         details["noise"] = max(kinds, key=_KINDS.index)
-    walls = Enclosure(space, functools.partial(vanishing_powers, tracer, driven, space))
+    walls = Enclosure(space, functools.partial(vanishing_powers, driven, space))
     conjugacy, rules = scheme.conjugacy(tracer.model), Rules.of(tracer, walls, driven.z)
-    driven = driven.for_step(tracer, step)
+    driven = driven.for_step(step)
     if rules.walls or any(event.changes for event in rules.events.each):
         order, weak_order = (
             order if sde.noise == "none" else min(order, _ORDER_AT_A_WALL),
@@ -116,9 +115,8 @@ def apply_scheme(
             free = CompiledSystem.of(free_step, backend, own_space, base, system.description)
         _check_consistent(scheme, tracer, driven, space, free, conjugacy)
     if rules.events:
-        rough = rough_direction(tracer, driven), functools.partial(rough_kick, tracer, driven)
-        declared = "stratonovich_drift" if is_stratonovich(sde) else "drift"
-        drift = functools.partial(at_probe, tracer, sde, driven.z, declared)
+        rough = rough_direction(driven, space.dim), functools.partial(rough_kick, driven)
+        drift = functools.partial(sde.terms.drift_at_probe, stratonovich=sde.terms.is_stratonovich)
         system = with_events(system, made.kept, tracer, rules.events, len(driven.z), drift, rough)
     if driven.room:
         system = attrs.evolve(
@@ -228,7 +226,8 @@ def _check_consistent(
     was_moved: object = False
     for x, t in probes(space.dim):
         try:
-            f, g = coefficients(tracer, driven.sde, driven.z, x, t)
+            f = sde.terms.drift_at_probe(x, t) if sde.convertible else x
+            g = sde.terms.diffusion_at_probe(x, t)
         except (ArithmeticError, ValueError, LookupError):
             continue
         if not np.isfinite([*f, abs(g).max() if g.shape[1] else 0]).all():

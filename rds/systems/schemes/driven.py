@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,31 +9,26 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.compiler.tracing import graph
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
-from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.wiener import WienerShift
-from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
-from rds.systems.model import MAX_UNROLLED_DIMENSION
+from rds.systems.interpreter import Interpreter, probes
 from rds.systems.schemes import jumps
-from rds.systems.schemes.equation import (
-    Equation,
-    columns_of,
+from rds.systems.schemes.equation import Equation, row_squares
+from rds.systems.schemes.jumps import flow_of
+from rds.systems.schemes.plain_terms import PlainTerms
+from rds.systems.schemes.terms import (
+    ScalarTerms,
+    WholeTerms,
     needs_values,
-    row_squares,
     takes_values,
     value_arguments,
 )
-from rds.systems.schemes.jumps import flow_of
-from rds.systems.schemes.plain_equation import PlainEquation
-from rds.systems.schemes.whole_equation import WholeEquation
 from rds.systems.transforms.boundaries import least_distances, with_values
 from rds.systems.transforms.events.probing import generic_direction
-from rds.theory.noise import Channel, Component, MetricDynamicalSystem, ProductShift
+from rds.theory.noise import Channel, Component, MetricDynamicalSystem, factors_of
 from rds.theory.space import Space
 
 _SMALL_CHANGE = 0.01
@@ -45,21 +39,11 @@ _ROUGH = "brownian", "fractional", "stable"
 def equation_of(
     tracer: Tracer, *, stratonovich: bool, z: Values = None, columns: Indices | None = None
 ) -> Equation:
-    """Return the equation of a tracer's model. The other arguments are those of `Equation`."""
-    options = {"stratonovich": stratonovich, "z": z, "columns": columns}
+    """Return the equation of a tracer's model. The other arguments are those of `TracedTerms`."""
     if isinstance(tracer, Interpreter):
-        return PlainEquation(tracer, _without_drift(tracer, **options), **options)
-    return (WholeEquation if isinstance(tracer, WholeTracer) else Equation)(tracer, **options)
-
-
-def _without_drift(tracer: Tracer, *, z: Values, **options: Values) -> Equation | None:
-    """Return the equation with the model's diffusion alone, if that can be traced."""
-    noise = types.SimpleNamespace(drift=lambda x: x, diffusion=tracer.symbolic.diffusion)  # type: ignore[attr-defined]
-    other = (Tracer if tracer.dim <= MAX_UNROLLED_DIMENSION else WholeTracer)(noise, tracer.dim)
-    try:
-        return equation_of(other, z=None if z is None else other.inputs("z", len(z)), **options)
-    except TraceError:
-        return None
+        return Equation(PlainTerms.of(tracer, stratonovich=stratonovich, z=z, columns=columns))
+    kind = WholeTerms if isinstance(tracer, WholeTracer) else ScalarTerms
+    return Equation(kind(tracer, stratonovich=stratonovich, z=z, columns=columns))
 
 
 class Kick(NamedTuple):
@@ -133,13 +117,15 @@ class Driven:
         """Trace a model. Without a `base` it has a Wiener process for each column."""
         equation = functools.partial(equation_of, tracer, stratonovich=stratonovich)
         if base is None:
-            count = columns_of(sde := equation())
+            sde = equation()
+            count = sde.terms.processes
             return cls(WienerShift(count), sde, np.arange(count), [], tracer.inputs("z", 0))
         _check_continuous_time(base, tracer.name)
         paths = [component for component in base.noise_components() if component.is_path]
         z = tracer.inputs("z", Channel.VALUES.size(base.noise_components()))
         _check_arguments(tracer, base, len(z))
-        if (count := columns_of(sde := equation(z=z))) != len(paths):
+        sde = equation(z=z)
+        if (count := sde.terms.processes) != len(paths):
             raise ValueError(
                 f"{tracer.name}.diffusion has {count} columns, but its base has {len(paths)} "
                 f"paths: {base!r:.200}. Give it a column for each, in the order of the factors. A "
@@ -159,13 +145,18 @@ class Driven:
                     )
                 kicks.append(Kick(part, columns, flows=rule == "flow" and not is_additive))
         is_multiplicative = sde.noise not in ("none", "additive")
-        is_coupled = (bool(kicks) and is_multiplicative) or _diffusion_reads(z, sde, tracer)
+        is_coupled = (bool(kicks) and is_multiplicative) or sde.terms.diffusion_reads_values()
         brownian_part = equation(z=z, columns=brownian) if kicks else sde
         return cls(base, brownian_part, brownian, kicks, z, is_coupled)
 
-    def for_step(self, tracer: Tracer, step: float) -> "Driven":
+    @property
+    def paths(self) -> list[Component]:
+        """The components of the base that drive the columns of the diffusion."""
+        return [each for each in self.base.noise_components() if each.is_path]
+
+    def for_step(self, step: float) -> "Driven":
         """Return the equation with room for all the jumps of a `step` that must act one by one."""
-        paths = [each for each in self.base.noise_components() if each.is_path]
+        paths = self.paths
         if not self.kicks or (first := self.kicks[0]).flows:
             return self
         if paths[first.columns[0]].kind != "jump" or first.sde.noise in ("none", "additive"):
@@ -175,7 +166,7 @@ class Driven:
         room = jumps.room_for(rate, step)
         jumps.check_room(rate, room, step)
         places = [room * np.arange(len(first.columns)) + number for number in range(room)]
-        turns = jumps.turns_of(_pattern(tracer, first.sde, self.z), room)
+        turns = jumps.turns_of(first.sde.terms.pattern(), room)
         kicks = [first._replace(turns=turns, places=places), *self.kicks[1:]]
         return attrs.evolve(self, kicks=kicks, rate=rate, room=room)
 
@@ -185,78 +176,32 @@ class Driven:
         return attrs.evolve(self, sde=_with_values(self.sde, z), kicks=kicks, z=z)
 
 
-def coefficients(
-    tracer: Tracer, sde: Equation, z: Values, x: Array, t: float
-) -> tuple[Array, Array]:
-    """Return the drift and the diffusion at a probe, as numbers. `z` stands in for the values."""
-    drift = at_probe(tracer, sde, z, "drift", x, t) if sde.convertible else x
-    return drift, at_probe(tracer, sde, z, "diffusion", x, t)
-
-
-def at_probe(tracer: Tracer, sde: Equation, z: Values, method: str, x: Array, t: float) -> Values:
-    """Return the numbers of one `method` of an equation."""
-    values = np.full(len(z), PROBED_VALUE)
-    sde = sde.with_values(values) if isinstance(sde, PlainEquation) else sde
-    function = getattr(sde, method)
-    if isinstance(sde, PlainEquation) or not len(z):
-        return tracer.at(function, x, t)
-    fixed = [(z, tracer.array(values))]
-    return tracer.at(lambda y, s: tracer.substitute(function(y, s), fixed), x, t)
-
-
-def _pattern(tracer: Tracer, sde: Equation, z: Values) -> Values:
-    """Return a sparse matrix that has an entry wherever the diffusion may have one."""
-    from scipy import sparse
-
-    matrix = sparse.coo_array
-    if isinstance(sde, PlainEquation):
-        found = [matrix((tracer.dim, columns_of(sde)))]
-        for x, t in probes(tracer.dim):
-            with contextlib.suppress(ArithmeticError, ValueError, LookupError):
-                found.append(abs(matrix(at_probe(tracer, sde, z, "diffusion", x, t))))
-        return sum(found)
-    g: Values = sde.diffusion(tracer.x, tracer.t)
-    if isinstance(g, SparseArray):
-        return matrix((np.ones(len(g.rows)), (g.rows, g.columns)), g.shape)
-    return matrix(np.array([[entry is not graph.ZERO for entry in row] for row in g]))
-
-
-def rough_direction(tracer: Tracer, driven: Driven) -> Array:
+def rough_direction(driven: Driven, dim: int) -> Array:
     """Return a small change in the coordinates that rough noise drives."""
-    paths = [each for each in driven.base.noise_components() if each.is_path]
-    is_noisy = np.zeros(tracer.dim, dtype=bool)
+    paths = driven.paths
+    is_noisy = np.zeros(dim, dtype=bool)
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
         is_rough = [paths[column].kind in _ROUGH for column in columns]
-        for x, t in probes(tracer.dim) if any(is_rough) else ():
+        for x, t in probes(dim) if any(is_rough) else ():
             with contextlib.suppress(ArithmeticError, ValueError, LookupError):
-                g = coefficients(tracer, sde, driven.z, x, t)[1]
+                g = sde.terms.diffusion_at_probe(x, t)
                 is_noisy |= abs(g) @ np.array(is_rough, dtype=float) > 0
-    return np.where(is_noisy, _SMALL_CHANGE * generic_direction(tracer.dim), 0.0)
+    return np.where(is_noisy, _SMALL_CHANGE * generic_direction(dim), 0.0)
 
 
-def rough_kick(tracer: Tracer, driven: Driven, x: Array, t: float) -> Array:
+def rough_kick(driven: Driven, x: Array, t: float) -> Array:
     """Return what one generic increment of the noises without a speed adds to the state `x`."""
-    paths = [each for each in driven.base.noise_components() if each.is_path]
+    paths = driven.paths
     has_no_speed = [each.kind in _ROUGH for each in paths]
-    increment, total = generic_direction(len(paths)) * has_no_speed, np.zeros(tracer.dim)
+    increment, total = generic_direction(len(paths)) * has_no_speed, np.zeros(len(x))
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
         if increment[columns].any():
-            total += coefficients(tracer, sde, driven.z, x, t)[1] @ increment[columns]
+            total += sde.terms.diffusion_at_probe(x, t) @ increment[columns]
     return total
 
 
 def _with_values(sde: Equation, z: Array) -> Equation:
-    assert isinstance(sde, PlainEquation)
-    return sde.with_values(z)
-
-
-def _diffusion_reads(z: Values, sde: Equation, tracer: Tracer) -> bool:
-    """Return whether the diffusion may depend on the values `z`."""
-    if not len(z) or not columns_of(sde):
-        return False
-    if isinstance(tracer, Interpreter):
-        return takes_values(tracer.model.diffusion)  # type: ignore[attr-defined]
-    return graph.depends(tracer.nodes(sde.diffusion(tracer.x, tracer.t)), tracer.nodes(z))
+    return attrs.evolve(sde, terms=sde.terms.with_values(z))
 
 
 def _rule(path: Component, stratonovich: bool) -> str:
@@ -276,8 +221,7 @@ def _rule(path: Component, stratonovich: bool) -> str:
 
 
 def _check_continuous_time(base: MetricDynamicalSystem, name: str) -> None:
-    factors = base.factors if isinstance(base, ProductShift) else [base]
-    if any(isinstance(factor, BernoulliShift) for factor in factors):
+    if any(isinstance(factor, BernoulliShift) for factor in factors_of(base)):
         raise ValueError(
             f"The base of {name} has a BernoulliShift, whose draws exist at whole times only, for "
             "a RandomMap. For a value in continuous time, use a MarkovShift or an OUShift."
@@ -318,7 +262,7 @@ _TIME = 0.7
 
 
 def vanishing_powers(
-    tracer: Tracer, driven: Driven, space: Space, levels: Array, direction: float
+    driven: Driven, space: Space, levels: Array, direction: float
 ) -> tuple[Array, Array]:
     """Return for each coordinate the power of the distance that its noise is near its wall.
 
@@ -336,7 +280,7 @@ def vanishing_powers(
             variances = []
             for distances in nearest, _RATIO * nearest:
                 x = with_values(inside, axes, levels[axes] + distances)
-                g = at_probe(tracer, driven.sde, driven.z, "diffusion", x, _TIME)
+                g = driven.sde.terms.diffusion_at_probe(x, _TIME)
                 variances.append(row_squares(g)[axes])
             found[axes] = np.log(variances[1] / variances[0]) / (2 * np.log(_RATIO))
         return np.where(np.isnan(found), 0, found)

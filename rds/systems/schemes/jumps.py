@@ -12,15 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import traced
-from rds.compiler.tracing.graph import Expr, make
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.errors import TraceError
 from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.plain_equation import PlainEquation
-from rds.systems.schemes.whole_equation import WholeEquation
-from rds.systems.stand_ins import rarely
+from rds.systems.stand_ins import is_zero, rarely
 
 #: A step has room for the jumps of one so many times as long, such as a result's error needs, but
 #: for this chance.
@@ -109,8 +104,6 @@ def _only(row: Values, columns: Indices) -> Values:
 
 #: The field may change by about this share within one stage, which is then right to about 10⁻⁷.
 _LONGEST_STAGE = 0.1
-#: On numbers, the flow gives up after as many stages as a kernel does.
-_MOST_STAGES = 300
 
 
 def flow_of(field: Callable[[Array], Array], x: Array, sde: Equation) -> Array:
@@ -118,9 +111,10 @@ def flow_of(field: Callable[[Array], Array], x: Array, sde: Equation) -> Array:
 
     It is NaN if a jump needs more stages than there are.
     """
-    if not isinstance(sde, PlainEquation) and _is_straight(field, x, sde):
+    # A field may be constant along itself, as a force that depends on the position is.
+    if holds_traced(x) and is_zero(sde.derivative(field, x, field(x))):
         return x + field(x)
-    if isinstance(sde, WholeEquation):
+    if not sde.terms.can_iterate:
         raise TraceError(
             "In a large model, noise other than Wiener's must be additive, unless it consists of "
             "jumps in an ItoSDE. Write what one jump does to the state as a column of an ItoSDE."
@@ -133,30 +127,14 @@ def flow_of(field: Callable[[Array], Array], x: Array, sde: Equation) -> Array:
             sum(np.sum(abs(each)) for each in slopes) + speed, _LONGEST_STAGE
         )
 
-    if isinstance(sde, PlainEquation):
-        left: Values = 1.0
-        for _ in range(_MOST_STAGES):
-            length = min(longest_stage(x), left)
-            x, left = _runge_kutta(field, x, length), left - length
-            if left <= 0:
-                return x
-        return np.full(len(x), math.nan)
+    def update(unknowns: Array) -> tuple[Sequence[object], object]:
+        y, left = unknowns[:-1], unknowns[-1]
+        length = longest_stage(y)
+        return [*_runge_kutta(field, y, length), left - length], ~(left > length)
 
-    def update(unknowns: list[Expr]) -> tuple[list[Expr], Expr]:
-        *state, left = unknowns
-        length = longest_stage(traced(state))
-        return [*_runge_kutta(field, traced(state), length), left - length], ~(left > length)
-
-    *state, left = graph.iterate(update, [*x, 1], is_differentiated=True)
-    failure = make("where", left > longest_stage(traced(state)), math.nan, 0)
-    return _runge_kutta(field, traced(state), left + failure)
-
-
-def _is_straight(field: Callable[[Array], Array], x: Array, sde: Equation) -> bool:
-    """Return whether the field is constant along itself, as a force that depends on position is."""
-    bend: Values = sde.derivative(field, x, field(x))
-    nodes = [bend.node] if isinstance(sde, WholeEquation) else [*bend]
-    return all(node is graph.ZERO for node in nodes)
+    found = sde.terms.iterate(update, [*x, 1], is_differentiated=True)
+    y, left = found[:-1], found[-1]
+    return _runge_kutta(field, y, left + np.where(left > longest_stage(y), math.nan, 0))
 
 
 def _runge_kutta(field: Callable[[Array], Array], y: Array, length: Values) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr, make
 from rds.compiler.tracing.saltation import (
     Saltation,
@@ -19,9 +18,9 @@ from rds.compiler.tracing.saltation import (
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import data
-from rds.compiler.tracing.whole.real import RealArray
 from rds.noise.markov import MarkovShift
 from rds.systems.schemes.driven import Driven
+from rds.systems.stand_ins import with_nodes
 from rds.systems.transforms.outcome import StepOutcome
 from rds.theory.noise import Channel, MetricDynamicalSystem, factors_of
 from rds.theory.space import Space
@@ -132,9 +131,8 @@ def across_field(
     following = list(map(graph.with_impulse, nodes(outcome.following), saltation.impulses()))
     if len(graph.walk(following)) > _MOST_NODES:
         return CrossedStep(outcome, DriftJumps(obstacle=_TOO_LONG))
-    is_whole = isinstance(tracer.x, RealArray)
     crossed = outcome._replace(
-        following=RealArray.of(following[0], [space.dim]) if is_whole else traced(following),
+        following=with_nodes(tracer.x, following),
         stalls=tracer.array([tracer.stand_in(node) for node in saltation.stalls()]),
     )
     return CrossedStep(crossed, DriftJumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))

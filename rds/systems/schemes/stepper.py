@@ -11,14 +11,7 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
 from rds.systems.schemes.driven import Driven
-from rds.systems.schemes.equation import (
-    Equation,
-    declared_drift,
-    has_one_process_a_row,
-    is_stratonovich,
-    row_squares,
-    within_walls,
-)
+from rds.systems.schemes.equation import Equation, has_one_process_a_row, row_squares
 from rds.systems.schemes.scheme import Increment, Scheme
 from rds.systems.transforms.boundaries import Diffusion
 from rds.systems.transforms.bridge import Bridge, Draws
@@ -81,7 +74,7 @@ class Stepper:
 
         def equation(sde: Equation, y: Values) -> Equation:
             """Return `sde` for a move from `y`."""
-            return within_walls(sde, functools.partial(walls.confined, y)) if walls else sde
+            return attrs.evolve(sde, confine=functools.partial(walls.confined, y)) if walls else sde
 
         start, h = x, whole
         for kick in driven.kicks:
@@ -124,7 +117,7 @@ class Stepper:
 
         def drift(y: Values, t: Values) -> Values:
             # Only the direction of a smooth motion matters, for which either calculus will do.
-            return declared_drift(sde, y, t)
+            return (sde.stratonovich_drift if sde.terms.is_stratonovich else sde.drift)(y, t)
 
         diffusion = diffusion_at(start)
         end = end_of(diffusion)
@@ -160,7 +153,7 @@ def _diffusion(
         return first * first + second * second
 
     def push() -> Values:
-        has_ito_drift = sde.convertible or not is_stratonovich(sde)
+        has_ito_drift = sde.convertible or not sde.terms.is_stratonovich
         return (sde.drift if has_ito_drift else sde.stratonovich_drift)(y, h.t) * h.dt
 
     variance = functools.cache(lambda: row_squares(g()) * h.dt)
