@@ -24,11 +24,12 @@ from rds.analysis.exponents.moments import moment_exponent
 from rds.analysis.exponents.oseledets import oseledets_vectors
 from rds.analysis.exponents.rotation import rotation_number
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
+from rds.analysis.statistics.density import stationary_density
 from rds.analysis.statistics.escape import escape_rate
 from rds.analysis.statistics.firings import event_times
+from rds.analysis.statistics.mean import stationary_mean
 from rds.analysis.statistics.rates import event_rate
 from rds.analysis.statistics.spectra import autocorrelation, power_spectrum
-from rds.analysis.statistics.stationary import stationary_density, stationary_mean
 from rds.analysis.statistics.steps import exponent_bias, second_moments, strong_error
 from rds.errors import AccuracyWarning, DivergenceError, TraceError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Normal, Uniform

@@ -62,10 +62,10 @@ class Task:
         if self._bar is not None:
             self._bar.close()
 
-    def expect(self, total: float) -> None:
-        """Raise the total, as the work has turned out to be more."""
+    def expect(self, amount: float) -> None:
+        """Raise the total, if need be, as that `amount` is still to come."""
         with _lock:
-            self.total = max(self.total or 0, total)
+            self.total = max(self.total or 0, self._done + amount)
             if self._bar is not None:
                 self._bar.total = self.total
 
@@ -103,6 +103,13 @@ class Task:
 
     def _shown(self) -> float:
         return min(self._done, self.total) if self.total else self._done
+
+
+def expect(amount: float) -> None:
+    """Raise the total of the task in progress, if need be, as that `amount` is still to come."""
+    task = _active.get()
+    if task is not None and not task.manual:
+        task.expect(amount)
 
 
 def report(amount: float) -> None:

@@ -1,8 +1,8 @@
 """Functions of the state, and histograms of them."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeAlias, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self, TypeAlias, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -22,6 +22,9 @@ from rds.theory.walls import clipped, interval_at, is_absorbed
 
 #: Coordinates by name, or a function of the state that is written like a model's drift.
 Observable: TypeAlias = str | Sequence[str] | Sequence[int] | Callable[..., ArrayLike]
+#: One observable, or several in a list or under their names.
+OneOrSeveral: TypeAlias = Observable | Sequence[Observable] | Mapping[str, Observable]
+_Result = TypeVar("_Result")
 
 #: The room about default limits, as a share of their span, and at least of their size.
 _MARGIN, _LEAST_MARGIN = 0.15, 1e-6
@@ -45,6 +48,46 @@ def one_value(observable: Observable, space: Space) -> Observable:
         where = space.blocks[observable].slice
         observable = _BlockMean(observable, where.start, where.stop)
     return prepared(observable, space)
+
+
+@attrs.frozen(eq=False)
+class Observables:
+    """The argument `observable` of an average: one, or a list of them, or a dict with `keys`."""
+
+    each: Sequence[Observable]
+    keys: Sequence[str] | None
+    is_list: bool
+
+    @classmethod
+    def of(cls, given: OneOrSeveral, space: Space, *, jointly: bool = False) -> Self:
+        """Read the argument. If it is taken `jointly`, a list names the values of one."""
+        ready = prepared if jointly else one_value
+        if isinstance(given, Mapping):
+            found = cls([ready(each, space) for each in given.values()], [*map(str, given)], False)
+        elif isinstance(given, list | tuple) and not jointly:
+            listed = [[each] if isinstance(each, int) else each for each in given]
+            found = cls([ready(each, space) for each in listed], None, True)
+        else:
+            found = cls([ready(cast("Observable", given), space)], None, False)
+        if not found.each:
+            raise ValueError("There is no observable. Name a coordinate, or give a function.")
+        return found
+
+    def names(self, run: Run) -> list[str]:
+        """Return what each of their values is called."""
+        spaces = [observe_run(each, run, slice(1))[1] for each in self.each]
+        return list(self.keys or (name for space in spaces for name in space.names))
+
+    def check_single(self, values: int) -> None:
+        """Refuse so many `values` of one of several."""
+        if values != 1 and (self.keys or self.is_list):
+            raise ValueError(f"An observable has {values} values. Give each an entry of its own.")
+
+    def arranged(self, results: list[_Result]) -> _Result | list[_Result] | dict[str, _Result]:
+        """Return a result for each value, in the form in which the observables were given."""
+        if self.keys is not None:
+            return dict(zip(self.keys, results, strict=True))
+        return results if self.is_list or len(results) > 1 else results[0]
 
 
 def observe(
@@ -71,13 +114,15 @@ def observe_run(observable: Observable, run: Run, rows: slice = _ALL) -> tuple[A
     return observe(observable, phi.space, run.states[rows], now)
 
 
-def observe_orbit(observable: Observable, run: Run, times: Array) -> Array:
-    """Move `run` through `times`, and return the values at each: shape (times, states, values)."""
-    phi, orbit = run.cocycle, run.record(times)
-    clock = clock_for(observable, phi, run.omega)
-    t = np.repeat(clock + times, orbit.shape[1]) if _takes_time(observable, phi.space) else 0.0
-    values = observe(observable, phi.space, orbit.reshape(-1, phi.space.dim), t)[0]
-    return values.reshape(*orbit.shape[:2], -1)
+def observe_orbit(observables: Sequence[Observable], run: Run, times: Array) -> list[Array]:
+    """Move `run` through `times`, and return each observable there: (times, states, values)."""
+    phi, orbit, found = run.cocycle, run.record(times), []
+    for observable in observables:
+        clock, is_timed = clock_for(observable, phi, run.omega), _takes_time(observable, phi.space)
+        t = np.repeat(clock + times, orbit.shape[1]) if is_timed else 0.0
+        values = observe(observable, phi.space, orbit.reshape(-1, phi.space.dim), t)[0]
+        found.append(values.reshape(*orbit.shape[:2], -1))
+    return found
 
 
 def clock_for(observable: Observable, phi: Setting, omega: Sample) -> float:

@@ -256,7 +256,7 @@ def exit_command(
             phi,
             models.start(model, start),
             targets,
-            time=requests.EXPONENT_TIME if time is None else time,
+            time=time,
             paths=paths,
             seed=seed,
             whole_error=not sampling_only,

@@ -8,12 +8,11 @@ import rds
 from rds.analysis.attractors.settling import SMALL_SYSTEM, settling_time
 from rds.cli import models
 from rds.theory.noise import Sample
-from rds.theory.time import DefaultTime, nearest_time
+from rds.theory.time import nearest_time
 
 ATTRACTOR_STEP = 5e-4
 EXPONENT_STEP = 1e-3
-ATTRACTOR_TIME = DefaultTime(50)
-EXPONENT_TIME = DefaultTime(1000)
+ATTRACTOR_TIME = 50
 AUTO_TOLERANCE = 0.001
 #: The default number of points shrinks for a large system or a long time, but not below this.
 FEWEST_POINTS = 200
@@ -43,7 +42,7 @@ class Attractor:
         """
         phi = models.cocycle(model, self.dt, self.scheme, self.backend, ATTRACTOR_STEP, self.dtype)
         omega, box = phi.base.sample(self.seed), models.box(model)
-        time = ATTRACTOR_TIME if self.time is None else self.time
+        time = nearest_time(ATTRACTOR_TIME, phi.dt) if self.time is None else self.time
         attractor = rds.PullbackAttractor(phi, box, self.points, time)
         if self.time is None and (longer := _longer_time(attractor, omega)) is not None:
             points = attractor.points
@@ -112,7 +111,7 @@ class Exponents:
         return rds.lyapunov_spectrum(
             system,
             models.start(model, self.start),
-            time=EXPONENT_TIME if self.time is None else self.time,
+            time=self.time,
             paths=self.paths,
             seed=self.seed,
             count=self.count,

@@ -10,37 +10,22 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.estimation.sampling import Bias, mean_and_error
-from rds.theory.state import RunState
 
 #: A width that falls by less than this has settled, but for the last of its transient.
 _SETTLED = 0.01
 
 
-class Gathering:
-    """Follows the logarithm of the 1-norm of unit tangent vectors, from a `state` on."""
-
-    def __init__(self, state: RunState) -> None:
-        self._start, self._first = state.time, _widths(state)
-        self._length = 0.0
-        #: At each look, how far each vector's width has fallen, as a mean over the paths.
-        self._falls: list[Bias] = []
-
-    def look(self, state: RunState) -> None:
-        """Note the vectors of a later `state`."""
-        fall, noise = mean_and_error(self._first - _widths(state))
-        self._falls.append(Bias(fall, np.nan_to_num(noise)))
-        self._length = state.time - self._start
-
-    def bias(self) -> Array:
-        """Return the size of the bias in each vector's mean rate of growth since the start."""
-        # A vector that only turns gets as wide again as it was.
-        later = self._falls[len(self._falls) // 2 :]
-        has_gathered = np.all([fall.clear() > _SETTLED for fall in later], axis=0)
-        return np.where(has_gathered, 2 * self._falls[-1].value / self._length, 0.0)
+def widths(frames: Array) -> Array:
+    """Return ln ‖v‖₁ for each path and unit vector."""
+    return np.asarray(np.log(np.maximum(np.abs(frames).sum(axis=2), 1)))
 
 
-def _widths(state: RunState) -> Array:
-    """Return ln(‖v‖₁ / ‖v‖₂) for each path and vector."""
-    with np.errstate(all="ignore"):
-        widths = np.linalg.norm(state.frames, 1, axis=2) / np.linalg.norm(state.frames, axis=2)
-        return np.asarray(np.nan_to_num(np.log(widths)))
+def gathering_bias(falls: Array, time: float) -> Array:
+    """Return the size of the bias in each vector's mean rate of growth over a `time`.
+
+    `falls` says how far the `widths` fell in each of its batches: (batches, paths, vectors).
+    """
+    # A vector that only turns gets as wide again as it was.
+    fall, noise = mean_and_error(falls.cumsum(axis=0)[len(falls) // 2 :].swapaxes(0, 1))
+    has_gathered = (Bias(fall, np.nan_to_num(noise)).clear() > _SETTLED).all(axis=0)
+    return np.where(has_gathered, 2 * fall[-1] / time, 0.0)

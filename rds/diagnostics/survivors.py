@@ -14,7 +14,10 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.estimation.confined import Confined
+from rds.estimation.doubts import Doubt
+from rds.estimation.estimator import Average
 from rds.estimation.sampling import Totals, Visit, mean_and_error
+from rds.estimation.series import Series
 from rds.theory.noise import Sample
 from rds.theory.walls import clipped
 
@@ -35,6 +38,63 @@ _LOOKED_AT, _MOVED = 512, 16
 _FEW_ANCESTORS = 4.5
 #: Covariances over the whole run come from so many batches, as well as from one.
 _BATCHES = 4
+#: The correction for a finite population is uncertain by this share of itself.
+_BIAS_UNCERTAINTY = 1 / 2
+#: A population is too small if that uncertainty is so many standard errors.
+_TOO_BIASED = 2
+#: There is no result if the finite time may make the bias of the escape rate this share of it.
+_MOST_DRIFT = 1 / 3
+#: Nor if the populations' size may make this share of it, and so many over that size.
+_MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS = 1 / 4, 9
+#: A correction below this share of its value is rounding.
+_ROUNDING = 1e-12
+
+
+def refuse_unsettled(found: Average, series: Series[object], phi: Confined, drifts: Array) -> None:
+    """Refuse survivors that are still spreading, or whose averages show no limit."""
+    start = np.median(series.paths.starts, axis=0)
+    if (name := _spreading(phi, series.paths.omega, start, series.visits)) is not None:
+        sign = f"they are still spreading in {name}"
+    elif np.isinf(drifts).any() or drifts[-1] > _MOST_DRIFT * abs(found.value[-1]):
+        name = series.estimator.name if np.isinf(drifts[:-1]).any() else "escape rate"
+        sign = f"the {name} is still drifting, too much for its limit to be told"
+    else:
+        return
+    raise ValueError(
+        f"The survivors have not settled: {sign}. If they can spread for ever, as where nothing "
+        "pulls them back, there is no quasi-stationary law: bound the region, or use "
+        "rds.first_passage for the survival up to a given time. Or else give a much longer `time`."
+    )
+
+
+def population_error(series: Series[object], size: int) -> Array:
+    """Return what may be left of the bias of populations of that `size`."""
+    return np.asarray(np.maximum(_uncertainty(series), _size_bias(series.totals(), size)))
+
+
+def population_doubts(found: Average, series: Series[object], size: int) -> list[Doubt]:
+    """Refuse populations whose `size` leaves a bias that cannot be measured, or doubt them."""
+    most = max(_MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS / size)
+    if _size_bias(series.totals(), size)[-1] > most * abs(found.value[-1]):
+        raise ValueError(
+            f"Populations of {size} paths are too small: a few of them are the ancestors of all "
+            "the later survivors, so the result has a large bias that cannot be measured. Raise "
+            "`paths` tenfold or more, or bound the region."
+        )
+    is_biased = _uncertainty(series) > _TOO_BIASED * found.stderr + _ROUNDING * np.abs(found.value)
+    # The cells of a density that are seldom visited would raise false alarms.
+    if not (is_biased[series.estimator.diagnosed(len(is_biased))].any() or is_biased[-1]):
+        return []
+    message = (
+        f"Populations of {size} paths are too small: the correction for their size is far above "
+        "the sampling error, and may itself be off. Raise `paths`."
+    )
+    return [Doubt("the populations are too small", message)]
+
+
+def _uncertainty(series: Series[object]) -> Array:
+    correction = series.notes("correction").sum(axis=0) / series.size
+    return np.asarray(_BIAS_UNCERTAINTY * np.abs(correction))
 
 
 def drift_bias(totals: Totals, transient: float) -> Array:
@@ -63,7 +123,7 @@ def drift_bias(totals: Totals, transient: float) -> Array:
     return np.where(drifts, np.where(has_limit, bias, np.inf), 0.0)
 
 
-def spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visit]) -> str | None:
+def _spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visit]) -> str | None:
     """Return a coordinate in which survivors still spread from the `start`, if it decides exits."""
     times = np.array([visit.time for visit in visits])
     marks = np.geomspace(max(times[0], _EARLIEST * times[-1]), times[-1], 4)
@@ -84,7 +144,7 @@ def spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visit
     return None
 
 
-def size_bias(totals: Totals, size: int) -> Array:
+def _size_bias(totals: Totals, size: int) -> Array:
     """Return the bias of populations of that `size`, if a few ancestors decide their future.
 
     It is about each average's covariance with ln Z over the whole run. The correction for the size
@@ -97,4 +157,4 @@ def size_bias(totals: Totals, size: int) -> Array:
         products = (deviations * deviations[:, :, -1:]).sum(axis=1) / (means.shape[1] - 1)
         covariances.append(totals.weights[-1] / len(means) * np.abs(products.mean(axis=0)))
     bias, rate = np.max(covariances, axis=0), totals.rates()[-1, :, -1].mean()
-    return np.where(size * bias[-1] > _FEW_ANCESTORS * rate, bias, 0.0)
+    return np.where(size * bias[-1] > _FEW_ANCESTORS * rate, np.nan_to_num(bias), 0.0)

@@ -15,16 +15,16 @@ from rds import errors
 from rds._support.checks import Array
 from rds._support.sizes import LARGE, fewer
 from rds.diagnostics.boundaries import have_fixed_boundary
-from rds.estimation.accumulator import Start
 from rds.estimation.doubts import Doubt
-from rds.estimation.paths import Paths
+from rds.estimation.estimator import Average
 from rds.estimation.sampling import Totals, Visit
-from rds.estimation.series import Series
+from rds.estimation.series import Series, Stream
 from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
 from rds.theory.walls import clipped
 from rds.work import workplace
 from rds.work.moves import move
+from rds.work.moves.blocks import Span
 
 #: How many scouts there are, and at least for a large system.
 _SCOUTS, _FEWEST_SCOUTS = 32, 8
@@ -40,30 +40,33 @@ _STRAYED = 0.5
 _STAYING = 0.7
 #: The strays' average differs if it is off by so many errors.
 _CLEAR = 4
+#: Paths are still settling if the finite time's error is so many times that of sampling.
+_UNSETTLED = 5
 
 
-def unvisited_well(
-    start: Start, paths: Paths, series: Series, value: Array, error: Array
-) -> list[Doubt]:
-    """Return a doubt if other starts stay elsewhere, where the averages are not `value`."""
-    if series.accumulator.diagnosed is None:
+def unvisited_well(found: Average, series: Series[object]) -> list[Doubt]:
+    """Return a doubt if other starts stay elsewhere, where the averages are not those `found`."""
+    # While the paths themselves are still settling, others that stay away show nothing.
+    is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
+    if found.doubts or series.totals().one_state or not (series.options.whole_error and is_settled):
         return []
     # The scouts are few, and the failure of a cluster must not pass for one of theirs.
     here = workplace.at(workplace.Workplace(workplace.current().checkpoints))
     try:
         with here, errors.collected(), np.errstate(all="ignore"):
-            return _scout(start, paths, series, value, error)
+            return _scout(series, found.value, found.error)
     except Exception:
         # The cocycle and the observable need not be defined where the user did not ask for them.
         return []
 
 
-def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Array) -> list[Doubt]:
+def _scout(series: Series[object], value: Array, error: Array) -> list[Doubt]:
+    paths, estimator = series.paths, series.estimator
     phi, space = paths.phi, paths.phi.space
     generator = np.random.default_rng(paths.seed)
     visited = _landmarks(series.visits, generator)
     omega = phi.base.samples(2 * _pairs_of_scouts(space), paths.seed)
-    settling = nearest_time(_SETTLING_SHARE * series.time, phi.dt or phi.step)
+    settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
     scouts = phi.admissible_starts(omega, _dispersed(visited, space, generator))
     run = phi.start_run(omega, scouts).allow_divergence()
     move.advance(run, settling)
@@ -78,16 +81,15 @@ def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Arra
     if not staying.any():
         return []
     later = phi.base.shift(2 * settling, omega[rows[staying]])
-    strays = start(attrs.evolve(paths, omega=later, starts=run.states[staying]))
-    measuring = nearest_time(_MEASURING_SHARE * series.time, phi.dt or phi.step)
+    strays = Stream(estimator, attrs.evolve(paths, omega=later, starts=run.states[staying]), "well")
+    measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
     # The first of the segments lets tangent vectors turn.
-    ends = divide(measuring, phi.dt or phi.step, strays.segments).tolist()
-    strays.plan(0.0, measuring)
-    sums = [strays.integrate(end) for end in ends]
+    ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
+    spans = map(Span, [0.0, *ends], ends, range(len(ends)))
+    sums = list(strays.through(list(spans)))
     skipped = len(ends) // 4
     totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
-    chosen = series.accumulator.diagnosed
-    assert chosen is not None
+    chosen = estimator.diagnosed(len(value))
     elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
     differs = np.abs(elsewhere - value[chosen]) > _CLEAR * np.hypot(noise, error[chosen])
     last = _remoteness(strays.run.states, visited, space)
@@ -101,7 +103,7 @@ def _scout(start: Start, paths: Paths, series: Series, value: Array, error: Arra
     index, shown = np.argmax(differs), np.array2string(there, precision=3, threshold=8)
     message = (
         f"No error can be given: there is a well that no path has visited. Other starts stay near "
-        f"{shown}, where the {strays.name} is {elsewhere[index]:.3g} and not "
+        f"{shown}, where the {estimator.name} is {elsewhere[index]:.3g} and not "
         f"{value[chosen][index]:.3g}, and the noise may lead there in the end. The result holds "
         "for the well of the start alone. For the whole, use a much longer time, or more noise."
     )

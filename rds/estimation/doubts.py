@@ -6,6 +6,10 @@ from typing import NamedTuple
 from rds._support.parameters import Record
 from rds.errors import warn
 
+#: The causes that the driver acts on: the first two by more time, and the last by a smaller step.
+NOT_MIXED, SHORT_TRANSIENT = "the paths have not mixed", "the transient was too short"
+DIVERGED = "some paths diverged"
+
 
 class Doubt(NamedTuple):
     """A `cause` in a few words, which the result keeps, and a `message` with the remedy."""

@@ -1,54 +1,95 @@
-"""Independent noise paths with their starts, and the single ω of an attractor."""
+"""Noise paths with their starts, and the single ω of an attractor."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Self
 
 import attrs
 from numpy.typing import ArrayLike
 
-from rds._support import checks
-from rds._support.checks import Array
+from rds._support import checks, progress
+from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample, Samples
 from rds.theory.provenance import describe_noise, provenance
-from rds.theory.run import pair
+from rds.theory.run import Run, pair
 from rds.theory.sets import Box
+from rds.theory.space import as_states
 from rds.theory.walls import check_start
-
-
-class DefaultPaths(int):
-    """A default number of paths. The user did not choose it, so a method may take more."""
 
 
 @attrs.frozen(eq=False)
 class Paths:
-    """A cocycle, with a sample of the noise and a start for each path."""
+    """A cocycle, with a start for each path, and a sample of the noise for each or one for all."""
 
     phi: Cocycle
-    omega: Samples
+    omega: Sample
     starts: Array
     seed: int
+    #: Whether the noise is the caller's, and not drawn from the seed.
+    is_given: bool = False
+    #: The state or the box from which further paths would start. None if there can be no others.
+    x0: ArrayLike | Box | None = None
 
     @classmethod
-    def of(cls, phi: Cocycle, x0: ArrayLike | Box, paths: int, seed: int) -> Self:
-        """Read the arguments of an analysis."""
-        phi = for_measuring(phi)
-        omega = phi.base.samples(checks.whole("paths", paths), seed)
-        starts = x0.sample(phi.space, len(omega), seed) if isinstance(x0, Box) else x0
+    def of(
+        cls, phi: Cocycle, x0: ArrayLike | Box, paths: int, seed: int, omega: Sample | None = None
+    ) -> Self:
+        """Read the arguments of an analysis. So many `paths` are drawn, or taken from `omega`."""
+        phi, paths, is_given = for_measuring(phi), checks.whole("paths", paths), omega is not None
+        if omega is None:
+            omega = phi.base.samples(paths, seed)
+        elif isinstance(omega, Samples):
+            omega = omega[:paths]
+        if isinstance(x0, Box):
+            starts, is_open = x0.sample(phi.space, paths, seed), True
+        else:
+            starts = as_states(phi.space, x0, "x0")[0]
+            starts, is_open = (starts[0], True) if len(starts) == 1 else (starts, False)
         states = pair(phi.space, omega, starts, "x0")[0]
         check_start(phi.space, states)
-        return cls(phi, omega, states, checks.seed(seed))
+        further = x0 if is_open and not is_given else None
+        return cls(phi, omega, states, checks.seed(seed), is_given, further)
 
     def __len__(self) -> int:
-        return len(self.omega)
+        return len(self.starts)
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the paths have some of their noise in common, or all of it."""
+        return not isinstance(self.omega, Samples) or bool(self.omega.shared)
+
+    def start_run(self) -> Run:
+        """Return a run of the states alone."""
+        return self.phi.start_run(self.omega, self.starts)
 
     def at_step(self, step: float) -> Self:
         """Return the same paths under the same system at another `step`."""
         return attrs.evolve(self, phi=self.phi.with_step(step))
 
+    def shifted(self, time: float) -> Self:
+        """Return the same starts under the noise from a `time` on."""
+        return attrs.evolve(self, omega=self.phi.base.shift(time, self.omega))
+
+    def take(self, rows: Indices | slice) -> Self:
+        """Return some of the paths."""
+        return attrs.evolve(self, omega=rows_of(self.omega, rows), starts=self.starts[rows])
+
+    def with_count(self, paths: int) -> Self:
+        """Return so many paths in all, of which these are the first."""
+        assert self.x0 is not None
+        return self.of(self.phi, self.x0, paths, self.seed)
+
     def record(self, **settings: object) -> Record:
         """Return the provenance of a result on these paths."""
-        return provenance(self.phi, **settings, paths=len(self), seed=self.seed)
+        noise = describe_noise(self.omega) if self.is_given else {"seed": self.seed}
+        return provenance(self.phi, **settings, paths=len(self), **noise)
+
+
+def rows_of(omega: Sample, rows: Indices | slice) -> Sample:
+    """Return the noise of some paths, which have a sample each or one for all."""
+    return omega[rows] if isinstance(omega, Samples) else omega
 
 
 def noise_record(omega: Sample) -> Record:
@@ -56,3 +97,16 @@ def noise_record(omega: Sample) -> Record:
     if isinstance(omega, Samples):
         raise TypeError("This belongs to one noise path. Pass base.sample(seed), or omega[i].")
     return describe_noise(omega)
+
+
+@contextlib.contextmanager
+def visit(run: Run, times: Array, label: str) -> Iterator[Iterator[Array]]:
+    """Give the states of `run` at each of `times`, one after another, under a progress bar."""
+
+    def orbit() -> Iterator[Array]:
+        for time in times.tolist():
+            run.advance(time)
+            yield run.states
+
+    with progress.Task(label, len(run.state.states) * (times[-1] - run.time)):
+        yield orbit()

@@ -1,7 +1,8 @@
 """The sampling error of a mean, over paths and over batches of time."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import attrs
@@ -23,10 +24,22 @@ _CLEAR = 3
 
 
 class Sums(NamedTuple):
-    """The integrals over one time segment, shape (paths, quantities), and the time they cover."""
+    """The integrals over a batch of time, shape (paths, quantities), and the time that they cover.
+
+    The `notes` are further sums of an estimator, which need no errors.
+    """
 
     values: Array
     weight: float
+    notes: Mapping[str, Array] = MappingProxyType({})
+
+
+class Batch(NamedTuple):
+    """A stretch of a run, with its sums unless the estimator kept none."""
+
+    start: float
+    end: float
+    sums: Sums | None
 
 
 class Visit(NamedTuple):
@@ -75,29 +88,42 @@ class Totals:
     Attributes
     ----------
     times, weights
-        The ends of the time segments, and how much time the integrals up to there stand for.
+        The ends of the batches, and how much time the integrals up to there stand for.
     sums
         The integrals up to each of `times`, shape (times, paths, quantities).
     one_state
         Whether all the paths end at the same state, as they do on a fixed point or without noise.
+    is_frozen
+        Whether the paths have noise in common.
     """
 
     times: Array
     weights: Array
     sums: Array
     one_state: bool
+    is_frozen: bool = False
 
     @classmethod
-    def of(cls, ends: Sequence[float], segments: Sequence[Sums], *, one_state: bool) -> Self:
-        """Add up the integrals over time `segments`, which have the given `ends`."""
-        kept = [index for index, segment in enumerate(segments) if segment.weight]
-        weights = np.cumsum([segments[index].weight for index in kept])
-        sums = np.array([segments[index].values for index in kept])
+    def of(
+        cls,
+        ends: Sequence[float],
+        batches: Sequence[Sums],
+        *,
+        one_state: bool,
+        is_frozen: bool = False,
+    ) -> Self:
+        """Add up the integrals over `batches` of time, which have the given `ends`."""
+        kept = [index for index, batch in enumerate(batches) if batch.weight]
+        weights = np.cumsum([batches[index].weight for index in kept])
+        sums = np.array([batches[index].values for index in kept])
         with np.errstate(invalid="ignore"):
-            return cls(np.array(ends)[kept], weights, np.cumsum(sums, axis=0, out=sums), one_state)
+            np.cumsum(sums, axis=0, out=sums)
+        return cls(np.array(ends)[kept], weights, sums, one_state, is_frozen)
 
-    def of_quantities(self, chosen: slice) -> Self:
+    def of_quantities(self, chosen: Indices) -> Self:
         """Return the totals of some of the quantities."""
+        if len(chosen) == self.sums.shape[2]:
+            return self
         return attrs.evolve(self, sums=self.sums[:, :, chosen])
 
     def rates(self) -> Array:
@@ -124,13 +150,15 @@ class Totals:
 
     @functools.cached_property
     def one_orbit(self) -> bool:
-        """Whether the paths are copies of one orbit, so that their spread is no sampling error.
+        """Whether the paths count as one orbit, so that their spread is no sampling error.
 
         On a fixed point, noise that multiplies the tangent vectors still makes them independent.
         """
         paths = self.sums.shape[1]
-        if paths == 1 or not self.one_state or len(self.times) == 1:
-            return bool(paths == 1)
+        if paths == 1 or self.is_frozen:
+            return True
+        if not self.one_state or len(self.times) == 1:
+            return False
         means = self.batch_means(_MOST_BATCHES)[0]
         with np.errstate(invalid="ignore"):
             from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths
@@ -160,6 +188,6 @@ class Totals:
         return 1 if paths >= ENOUGH_PATHS else min(-(-_BATCH_MEANS // paths), _MOST_BATCHES)
 
     def _cuts(self, count: int) -> Indices:
-        """Return the last segment of each of at most `count` batches of about equal length."""
+        """Return where at most `count` longer batches of about equal length end."""
         wanted = self.weights[-1] * np.arange(1, count + 1) / count
         return np.unique(np.abs(self.weights - wanted[:, None]).argmin(axis=1))

@@ -1,122 +1,508 @@
-"""What an accumulator has gathered, time segment by time segment."""
+"""Averages over time: what their estimators say, and the series of batches that they give."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, Generic, Self, TypeAlias
 
 import attrs
+import numpy as np
 
-from rds._support import checks
+from rds import errors
+from rds._support import checks, progress
+from rds._support.checks import Array, Indices
 from rds._support.sizes import fewer
-from rds.estimation.accumulator import Accumulator
-from rds.estimation.sampling import Sums, Totals, Visit
+from rds.estimation.doubts import Doubt
+from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
+from rds.estimation.options import Options
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import Batch, Sums, Totals, Visit
+from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
+from rds.estimation.time_bias import time_error
+from rds.theory.cocycle import Cocycle
+from rds.theory.derived import check_can_finish
+from rds.theory.run import Run
 from rds.theory.state import RunState
-from rds.theory.time import divide, elapsed, nearest_time
+from rds.theory.time import check_time, divide, duration, elapsed, nearest_time
+from rds.work.moves import move, pieces
+from rds.work.moves.blocks import Output, Piece, Span
 
+#: The default transient, as a share of the measured time.
+TRANSIENT_SHARE = 0.1
+#: The note that says how far the sums at half the step are from the extrapolated ones.
+REMOVED_BIAS = "removed bias"
+#: About how many times the main run's time all the runs for a whole error cover.
+_WHOLE_ERROR_TIME = 1.5
 #: How many copies of its state a move holds, and of its integrals the errors, at their peak.
 _COPIES = 5
-#: A large system keeps its states at the ends of only some segments, but of at least so many.
+#: A large system keeps its states at the ends of only some batches, but of at least so many.
 _FEWEST_VISITS = 4
+#: A run whose time is chosen has at least so many steps. A shorter time than the second may not
+#: show that something drifts, so it is used only if the budget demands.
+_FEWEST_STEPS, _LEAST_TIME = 1000, 100
+#: A state beyond this has diverged, even if it is a function of it that overflowed first.
+_HUGE = 1e30
+
+#: Returns reasons why the averages of a series may be off by more than their error.
+Check: TypeAlias = Callable[[Average, "Series[object]"], list[Doubt]]
 
 
-@attrs.frozen(eq=False)
-class Segment:
-    """A time segment of a run, with its integrals unless the accumulator kept none."""
+class TimeAverage(Estimator[Conclusion]):
+    """An estimator of long-run averages along paths.
 
-    start: float
-    end: float
-    sums: Sums | None
+    A subclass says how to `start` a run, how to `advance` it and what that adds to the integrals,
+    and how to `conclude`. What it must remember on the way is a named part of the run's state.
+    """
+
+    #: The checks that need the batches alone, and those that are made once, at the end.
+    checks: ClassVar[Sequence[Check]] = ()
+    last_checks: ClassVar[Sequence[Check]] = ()
+    #: The shares of the transient at which the burn-in stops on its way.
+    burn_in_stops: ClassVar[Sequence[float]] = (1 / 8, 1 / 4, 1 / 2)
+    #: Whether the sums have a row for each path, rather than for each of a few groups.
+    sums_by_path: ClassVar[bool] = True
+
+    def start(self, paths: Paths) -> Run:
+        """Return the run at time 0."""
+        return paths.start_run()
+
+    @abc.abstractmethod
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        """Move a block of the paths, from that number on, to the end of a `piece`.
+
+        The rows ``"value"`` of the output hold the integrals, with a column for each quantity. Any
+        other rows are kept as notes.
+        """
+
+    @abc.abstractmethod
+    def conclude(self, found: Average, series: "Series[object]") -> Conclusion:
+        """Return the result, and warn of the doubts."""
+
+    def measurement(self, paths: Paths, options: Options) -> "Series[Conclusion]":
+        return Series(self, paths, options)
+
+    def default_time(self, phi: Cocycle) -> float:
+        """Return the time for a cocycle if none is given."""
+        return 1000
+
+    def batches(self, paths: int) -> int:
+        """Return into how many batches the measured time of so many `paths` is cut."""
+        return 32
+
+    @property
+    def bounded_part(self) -> float:
+        """How much of an integral bounded terms can make, as the wobble of a turning vector."""
+        return 0.0
+
+    @property
+    def together(self) -> int:
+        """So many paths in a row act on each other, and so stay in one block."""
+        return 1
+
+    def couples(self, run: Run) -> bool:
+        """Return whether the last bits of a path depend on which others move with it."""
+        return bool(run.state.frames.size) and not run.stretches_rows_apart
+
+    def order(self, run: Run) -> float:
+        """Return the power of the step with which the bias of the averages falls."""
+        return run.weak_order
+
+    def needs_finer_step(self, found: Average, series: "Series[object]") -> bool:
+        """Return whether a coarser step would say too little of this step's bias."""
+        return False
+
+    def planned(
+        self, paths: Paths, time: float, transient: float | None, *, is_given: bool
+    ) -> tuple[Self, float]:
+        """Fix what must be known before the burn-in. The `time` may grow unless it `is_given`."""
+        return self, time
+
+    def tuned(self, run: Run, time: float) -> Self:
+        """Fix what a pilot run tells after the burn-in. The `run` itself must not move."""
+        return self
+
+    def burn_in(self, stream: "Stream", spans: Sequence[Span]) -> Iterator[Sums | None]:
+        """Move through the `spans` of the transient, and yield the sums if they come cheaply.
+
+        They do not count towards the averages, but they show how slowly those converge.
+        """
+        return stream.through(spans)
+
+    def sums(self, output: Output, length: float) -> Sums:
+        """Return the sums of a batch of that `length`, from the output of all the paths."""
+        notes = dict(output.rows)
+        return Sums(notes.pop("value"), length, notes)
+
+    def diagnosed(self, count: int) -> Indices:
+        """Return which of so many quantities show best whether the paths have mixed."""
+        return self.wanted(count)
+
+    def time_bias(self, series: "Series[object]") -> Array | float:
+        """Return a bias that the finite time is known to leave."""
+        return 0.0
+
+    def amended(self, found: Average, series: "Series[object]") -> Average:
+        """Return `found` with the errors that are particular to this estimator."""
+        return found
+
+    def doubts(self, found: Average, series: "Series[object]") -> list[Doubt]:
+        """Return reasons of its own why the final averages may be off, or refuse them."""
+        return []
 
 
-@attrs.define(eq=False)
-class Series:
-    """An accumulator, and the segments that it has been through from the very start.
+class Stream:
+    """An estimator's run on some `paths`. Its `name` tells its checkpoints from those of others."""
+
+    def __init__(self, estimator: TimeAverage[object], paths: Paths, name: str) -> None:
+        self.estimator, self.paths = estimator.on(paths), paths
+        self.run, self.name = self.estimator.start(paths), name
+
+    def through(self, spans: Sequence[Span]) -> Iterator[Sums]:
+        """Move through `spans`, and yield the sums over each while the run is at its end."""
+        run, estimator = self.run, self.estimator
+        outputs = move.through(
+            run,
+            [
+                [Piece(span, stop) for stop in pieces.stops_between(run, span.start, span.end)]
+                for span in spans
+            ],
+            functools.partial(_advance, estimator),
+            f"{self.name} at {self.paths.phi.step}",
+            coupled=estimator.couples(run),
+            together=estimator.together,
+        )
+        for span, output in zip(spans, outputs, strict=True):
+            yield estimator.sums(output, elapsed(span.start, span.end, run.cocycle.dt))
+
+    def skip(self, spans: Sequence[Span]) -> Iterator[None]:
+        """Move through `spans` without any sums."""
+        for span in spans:
+            (move.stretch if self.run.state.frames.size else move.advance)(self.run, span.end)
+            yield None
+
+
+def _advance(estimator: TimeAverage[object], run: Run, piece: Piece, first: int) -> Output:
+    try:
+        return estimator.advance(run, piece, first)
+    except ValueError as error:
+        if np.abs(run.state.states).max() > _HUGE:
+            raise errors.DivergenceError(f"The states grow without bound. {error}") from error
+        raise
+
+
+class _Streams:
+    """A `main` stream. To extrapolate, it has a second at half the step beside it."""
+
+    def __init__(
+        self, estimator: TimeAverage[object], paths: Paths, name: str, extrapolate: bool
+    ) -> None:
+        self.main = Stream(estimator, paths, name)
+        self.all = [self.main]
+        if extrapolate:
+            self.all.append(Stream(estimator, paths.at_step((paths.phi.step or 0) / 2), name))
+        self.order = self.main.estimator.order(self.main.run)
+
+    def replace(self, estimator: TimeAverage[object]) -> None:
+        """Go on with another `estimator`."""
+        if estimator is not self.main.estimator:
+            self.main.estimator = estimator
+            for stream in self.all[1:]:
+                stream.estimator = estimator.on(stream.paths)
+
+    def burn_in(self, spans: Sequence[Span]) -> Iterator[Sums | None]:
+        each = (stream.estimator.burn_in(stream, spans) for stream in self.all)
+        for sums in zip(*each, strict=True):
+            known = [each for each in sums if each is not None]
+            yield self._combined(*known) if len(known) == len(sums) else None
+
+    def through(self, spans: Sequence[Span]) -> Iterator[Sums]:
+        return map(self._combined, *(stream.through(spans) for stream in self.all))
+
+    def _combined(self, coarse: Sums, fine: Sums | None = None) -> Sums:
+        if fine is None:
+            return coarse
+        values = extrapolated(coarse.values, fine.values, self.order)
+        with np.errstate(invalid="ignore"):
+            removed = np.nan_to_num(fine.values - values)
+        return Sums(values, fine.weight, {**coarse.notes, REMOVED_BIAS: removed})
+
+
+class Series(Measurement[Conclusion], Generic[Conclusion]):
+    """The batches that an estimator has been through from the very start.
 
     Attributes
     ----------
     transient
-        The time from which on segments count towards the averages.
-    settled
-        The run's state at the end of the first transient.
-    rounds
-        The start and the length of each `extend`.
+        The time from which on batches count towards the averages.
+    visits
+        The states at the ends of the batches after the burn-in.
     """
 
-    accumulator: Accumulator
-    transient: float
-    segments: list[Segment] = attrs.field(factory=list)
-    visits: list[Visit] = attrs.field(factory=list)
-    settled: RunState | None = None
-    rounds: list[tuple[float, float]] = attrs.field(factory=list)
+    size_name = "time"
+
+    def __init__(self, estimator: TimeAverage[Conclusion], paths: Paths, options: Options) -> None:
+        super().__init__(paths, options)
+        self._streams = _Streams(estimator, paths, "", options.extrapolate)
+        self.transient, self.batches, self.visits = 0.0, list[Batch](), list[Visit]()
+        self._settled: RunState | None = None
+        self._companions: dict[float, _Companion] = {}
+        self._totals: Totals | None = None
 
     @property
-    def dt(self) -> float | None:
-        """The times of the run are multiples of this, unless it is None."""
-        return self.accumulator.run.cocycle.dt
+    def estimator(self) -> TimeAverage[Conclusion]:
+        return self._streams.main.estimator  # type: ignore[return-value]
+
+    @property
+    def run(self) -> Run:
+        """The run, which is at the end of the last batch."""
+        return self._streams.main.run
+
+    @property
+    def order(self) -> float:
+        order = self._streams.order
+        return extrapolated_order(order) if self.options.extrapolate else order
 
     @property
     def end(self) -> float:
-        """The end of the last segment."""
-        return self.segments[-1].end if self.segments else 0.0
+        """The end of the last batch."""
+        return self.batches[-1].end if self.batches else 0.0
 
     @property
-    def time(self) -> float:
-        """How much time has been measured."""
-        return max(elapsed(self.transient, self.end, self.dt), 0.0)
+    def size(self) -> float:
+        return max(elapsed(self.transient, self.end, self.paths.phi.dt), 0.0)
 
-    def extend(self, time: float, step: float | None) -> None:
-        """Go on until `time` has been measured in all. The cocycle's `step` places the looks."""
-        accumulator = self.accumulator
-        visits = fewer(accumulator.segments, accumulator.run.cocycle.space.dim, _FEWEST_VISITS)
-        self._check_memory(len(self.visits) + visits)
-        if self.settled is None:
-            self._settle(step)
-        start, length = self.end, elapsed(self.time, time, self.dt)
-        self.rounds.append((start, length))
-        accumulator.plan(start, length)
-        ends = (start + divide(length, self.dt, accumulator.segments)).tolist()
-        accumulator.foresee(ends)
-        visited = ends[::-1][:: accumulator.segments // visits]
-        for end in ends:
-            self.segments.append(Segment(self.end, end, accumulator.integrate(end)))
-            if end in visited:
-                self.visits.append(Visit(accumulator.run.time, accumulator.run.states))
+    @property
+    def rate(self) -> float:
+        state = self.run.state
+        return (state.states.size + state.frames.size) / (self.step or 1)
 
-    def lengthen_transient(self, transient: float) -> None:
-        """Stop counting the segments that end by the time `transient`."""
-        passed = [segment.end for segment in self.segments[:-1] if segment.end <= transient]
-        self.transient = max([self.transient, *passed])
+    @property
+    def _unit(self) -> float | None:
+        """Batches end at multiples of this. Off a flow's grid they would add a partial step."""
+        return self.paths.phi.dt or self.step
 
-    def has_one_state(self) -> bool:
-        """Return whether all the paths are at the same state."""
-        states = self.accumulator.run.state.states
-        return bool((states == states[0]).all())
+    def first_size(self) -> float:
+        phi, time, transient = self.paths.phi, self.options.time, self.options.transient
+        check_can_finish(phi, time or 0)
+        check_can_finish(phi, transient or 0, "transient")
+        check_time(transient or 0, phi.dt, "transient")
+        if time is None:
+            return nearest_time(self.estimator.default_time(phi), phi.dt)
+        return duration(time, phi.dt)
 
-    def totals(self) -> Totals:
-        """Return the running integrals after the transient."""
-        measured = [segment for segment in self.segments if segment.end > self.transient]
-        return Totals.of(
-            [elapsed(self.transient, segment.end, self.dt) for segment in measured],
-            [segment.sums for segment in measured if segment.sums is not None],
-            one_state=self.has_one_state(),
-        )
+    def chosen_size(self, wanted: float, cheap: float) -> float:
+        least = max(min(_LEAST_TIME, cheap), self.options.time or 0) if cheap else 0
+        return self._rounded(max(wanted, least, _FEWEST_STEPS * (self.step or 1)))
 
-    def _check_memory(self, segments: int) -> None:
-        """Refuse `segments` that would not fit. Each keeps every path's state and integrals."""
-        state = self.accumulator.run.state
+    def _rounded(self, time: float) -> float:
+        """Return a time of two digits, not below `time`, that is a whole number of steps."""
+        digit = 10.0 ** (math.floor(math.log10(time)) - 1)
+        return float(f"{nearest_time(math.ceil(time / digit - 1e-9) * digit, self._unit):.15g}")
+
+    def extend(self, size: float, *, is_given: bool = False) -> None:
+        dt = self.paths.phi.dt
+        if self._settled is None:
+            size = self._burn_in(size, is_given)
+        elif not is_given and size > self.size * (1 + 1e-9):
+            size = max(self._rounded(size), self.size + (dt or 0))
+        if (length := elapsed(self.size, size, dt)) <= 0:
+            return
+        check_can_finish(self.paths.phi, size)
+        count, visits = self._counts()
+        self._expect(size)
+        ends = (self.end + divide(length, self._unit, count)).tolist()
+        visited, spans = ends[::-1][:: count // visits], self._spans(ends)
+        for span, sums in zip(spans, self._streams.through(spans), strict=True):
+            self._totals = None
+            self.batches.append(Batch(span.start, span.end, sums))
+            if span.end in visited:
+                self.visits.append(Visit(self.run.time, self.run.states))
+
+    def _counts(self) -> tuple[int, int]:
+        """Return the number of further batches and of visits, or refuse what would not fit."""
+        state, count = self.run.state, self.estimator.batches(len(self.paths))
+        visits = fewer(count, self.paths.phi.space.dim, _FEWEST_VISITS)
         paths, vectors, _ = state.frames.shape
-        sums = paths * max(vectors, 1) if self.accumulator.sums_by_path else 0
-        kept = segments * (state.states.size + _COPIES * sums)
+        sums = paths * max(vectors, 1) if self.estimator.sums_by_path else 0
+        kept = (len(self.visits) + visits) * (state.states.size + _COPIES * sums)
         checks.fits_in_memory(
             f"An average over {paths:,} paths",
             kept + _COPIES * (state.states.size + state.frames.size + paths),
             "Use fewer paths for a longer time, which is as accurate and needs less.",
         )
+        return count, visits
 
-    def _settle(self, step: float | None) -> None:
-        # A stop off a flow's grid would add a partial step, and so change the orbit.
-        looks = {
-            nearest_time(share * self.transient, self.dt or step)
-            for share in self.accumulator.transient_stops
-        }
-        ends = sorted(end for end in looks if elapsed(end, self.transient, self.dt) > 0)
-        self.accumulator.foresee([*ends, self.transient])
-        for end in [*ends, self.transient] if self.transient else []:
-            self.segments.append(Segment(self.end, end, self.accumulator.settle(end)))
-        self.settled = self.accumulator.run.state
+    def _spans(self, ends: Sequence[float]) -> list[Span]:
+        starts = enumerate([self.end, *ends], len(self.batches))
+        return [
+            Span(start, end, number) for (number, start), end in zip(starts, ends, strict=False)
+        ]
+
+    def _expect(self, time: float) -> None:
+        runs = len(self._streams.all) * (_WHOLE_ERROR_TIME if self.options.whole_error else 1)
+        progress.expect(runs * len(self.paths) * (self.transient + time - self.end))
+
+    def _burn_in(self, time: float, is_given: bool) -> float:
+        """Plan, go through the transient and tune. Return the time that is to be measured."""
+        streams, dt, transient = self._streams, self.paths.phi.dt, self.options.transient
+        self._counts()
+        if transient and not is_given:
+            transient = transient if dt is None else nearest_time(transient, dt)
+        estimator, time = self.estimator.planned(self.paths, time, transient, is_given=is_given)
+        streams.replace(estimator)
+        if transient is None:
+            transient = nearest_time(TRANSIENT_SHARE * time, self._unit)
+        self.transient = transient = float(f"{transient:.15g}")
+        for stream in streams.all:
+            stream.name = f"{estimator.name}, planned for {time}"
+        self._expect(time)
+        stops = {nearest_time(share * transient, self._unit) for share in estimator.burn_in_stops}
+        ends = [*sorted(end for end in stops if elapsed(end, transient, dt) > 0), transient]
+        spans = self._spans(ends if transient else [])
+        for span, sums in zip(spans, streams.burn_in(spans), strict=True):
+            self.batches.append(Batch(span.start, span.end, sums))
+        self._settled = self.run.state
+        streams.replace(self.estimator.tuned(self.run, time))
+        return time
+
+    def burn_in_longer(self, size: float) -> None:
+        if self.options.transient is None:
+            passed = [each.end for each in self.batches[:-1] if each.end <= TRANSIENT_SHARE * size]
+            self.transient, self._totals = max([self.transient, *passed]), None
+
+    def measured(self) -> list[Batch]:
+        """Return the batches after the transient."""
+        return [batch for batch in self.batches if batch.end > self.transient]
+
+    def notes(self, name: str) -> Array:
+        """Return a note of each of the `measured` batches, along a first axis."""
+        return np.array([batch.sums.notes[name] for batch in self.measured() if batch.sums])
+
+    def totals(self) -> Totals:
+        """Return the running integrals after the transient."""
+        if self._totals is None:
+            dt, measured = self.paths.phi.dt, self.measured()
+            ends = [elapsed(self.transient, batch.end, dt) for batch in measured]
+            self._totals = self.totals_of(ends, [batch.sums for batch in measured if batch.sums])
+        return self._totals
+
+    def totals_of(self, ends: Sequence[float], sums: Sequence[Sums]) -> Totals:
+        """Return the running integrals of other `sums` along the same paths."""
+        states = self.run.state.states
+        one_state = bool((states == states[0]).all())
+        return Totals.of(ends, sums, one_state=one_state, is_frozen=self.paths.is_frozen)
+
+    def sampled(self) -> Average:
+        time, transient = (float(f"{each:.15g}") for each in (self.size, self.transient))
+        record = self.paths.record(time=time, transient=transient)
+        return Average.sampled(
+            *self.totals().mean_and_error(), record, has_step=self.step is not None
+        )
+
+    def partial(self) -> Average | None:
+        has_sums = any(batch.sums and batch.sums.weight for batch in self.measured())
+        return self.sampled() if has_sums else None
+
+    def amended(self, found: Average) -> Average:
+        if self.options.whole_error:
+            totals = self.totals()
+            known = self.estimator.time_bias(self) + np.zeros_like(found.value)
+            size, clear = time_error(self.batches, self.transient, totals, found.stderr)
+            found = attrs.evolve(
+                found,
+                sampling_error=found.stderr * totals.student_factor(),
+                # An exponent of −∞ is exact.
+                time_error=np.where(np.isfinite(found.value), np.maximum(size, np.abs(known)), 0.0),
+                known_time_bias=known,
+                clear_bias=np.where(np.abs(known) > np.abs(clear), known, clear),
+            )
+        return self.estimator.amended(found, self)
+
+    def needs_finer_step(self, found: Average) -> bool:
+        return self.estimator.needs_finer_step(found, self)
+
+    def compare(self, factor: float, share: float) -> Comparison | None:
+        assert self._settled is not None
+        if factor not in self._companions:
+            self._companions[factor] = _Companion(self, self._settled, factor)
+        return self._companions[factor].compare(share)
+
+    def streams_on(self, paths: Paths) -> _Streams:
+        """Return the estimator's runs on other `paths`."""
+        return _Streams(self.estimator, paths, self._streams.main.name, self.options.extrapolate)
+
+    def checked(self, found: Average) -> Average:
+        for check in self.estimator.checks:
+            found = found.with_doubts(check(found, self))
+        return found
+
+    def scrutinized(self, found: Average) -> Average:
+        for check in self.estimator.doubts, *self.estimator.last_checks:
+            found = found.with_doubts(check(found, self))
+        return found
+
+    def conclude(self, found: Average) -> Conclusion:
+        return self.estimator.conclude(found, self)
+
+
+class _Companion:
+    """A run at `factor` times the step, which takes up the state after the burn-in."""
+
+    def __init__(self, series: Series[object], settled: RunState, factor: float) -> None:
+        self._series, self._settled = series, settled
+        self._step = factor * (series.step or 0)
+        self._origin = next((b.start for b in series.batches if b.end > settled.time), 0.0)
+        self._followed = sum(batch.end <= self._origin for batch in series.batches)
+        self._streams: _Streams | None = None
+        #: The sums of the main run and of this one over the same times, and where those end.
+        self._main, self._own, self._ends = list[Sums](), list[Sums](), list[float]()
+        self._time, self._has_failed = 0.0, False
+
+    def compare(self, share: float) -> Comparison | None:
+        """Follow the main run for at least a `share` of its time."""
+        series = self._series
+        try:
+            with errors.collected(), np.errstate(all="ignore"):
+                if not self._has_failed:
+                    self._follow(share * (1 - 1e-9) * (series.end - self._origin))
+        except (ArithmeticError, ValueError):
+            self._has_failed = True
+        if self._has_failed or not self._ends:
+            return None
+        differences = [
+            Sums(own.values * (main.weight / own.weight) - main.values, main.weight)
+            for main, own in zip(self._main, self._own, strict=True)
+        ]
+        difference, noise = series.totals_of(self._ends, differences).mean_and_error()
+        share = self._ends[-1] / (series.end - self._origin)
+        return Comparison(difference, noise, share, self._stderrs)
+
+    def _stderrs(self) -> tuple[Array, Array]:
+        main, own = (self._series.totals_of(self._ends, sums) for sums in (self._main, self._own))
+        return main.mean_and_error()[1], own.mean_and_error()[1]
+
+    def _follow(self, time: float) -> None:
+        """Follow the batches that start within a `time`, and on until one of them has sums."""
+        series, dt = self._series, self._series.paths.phi.dt
+        if self._streams is None:
+            self._streams = series.streams_on(
+                series.paths.shifted(self._origin).at_step(self._step)
+            )
+            for stream in self._streams.all:
+                stream.run.state = attrs.evolve(self._settled, time=0.0, qr_interval=None)
+        while self._followed < len(series.batches) and (not self._ends or self._ends[-1] < time):
+            spans, mains = [], []
+            for batch in series.batches[self._followed :]:
+                end = nearest_time(elapsed(self._origin, batch.end, dt), self._step)
+                if end > self._time:
+                    spans.append(Span(self._time, end, self._followed))
+                    mains.append(batch.sums)
+                self._time, self._followed = end, self._followed + 1
+                if end >= time:
+                    break
+            for span, main, own in zip(spans, mains, self._streams.through(spans), strict=True):
+                if main is not None and main.weight and own.weight:
+                    self._main.append(main)
+                    self._own.append(own)
+                    self._ends.append(span.end)

@@ -9,11 +9,12 @@ averages begin. So the law is fitted again from later and later starts. The firs
 limits the error, and if the fits fall by more than their noise, the later one is believed.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rds._support.checks import Array
-from rds.estimation.sampling import ENOUGH_PATHS, Bias, Totals, beyond_noise, mean_and_error
-from rds.estimation.series import Segment, Series
+from rds.estimation.sampling import ENOUGH_PATHS, Batch, Bias, Totals, beyond_noise, mean_and_error
 
 #: The first fit compares this share of the whole run with the rest.
 _EARLY_SHARE = 1 / 4
@@ -24,23 +25,29 @@ _CLEAR = 2.3
 _STRICTEST = 2.0
 
 
-def time_error(series: Series, totals: Totals, stderr: Array) -> tuple[Array, Array]:
-    """Return the size of the bias in each average of `series`; and the bias, where it is clear."""
+def time_error(
+    batches: Sequence[Batch], transient: float, totals: Totals, stderr: Array
+) -> tuple[Array, Array]:
+    """Return the size of the bias in each average over `batches`; and the bias, where it is clear.
+
+    `totals` and `stderr` are those of the batches after the `transient`.
+    """
+    end = batches[-1].end
 
     def fit(start: float, split: float | None = None) -> tuple[Array, Array]:
-        segments = [segment for segment in series.segments if segment.start >= start]
-        return _fit(segments, series, stderr, totals.one_orbit, split)
+        later = [batch for batch in batches if batch.start >= start]
+        return _fit(later, transient, stderr, totals.one_orbit, split)
 
-    if any(segment.sums is None for segment in series.segments):
+    if any(batch.sums is None for batch in batches):
         # With nothing of the transient, the fit is too noisy to believe unless it is clear.
-        bias, noise = fit(series.transient)
+        bias, noise = fit(transient)
         return beyond_noise(bias, _CLEAR * noise), Bias(bias, noise).clear()
-    bias, noise = fit(0.0, split=_EARLY_SHARE * series.end)
+    bias, noise = fit(0.0, split=_EARLY_SHARE * end)
     direction = np.sign(Bias(bias, noise).clear())
     from_the_start = beyond_noise(bias, _strictness(totals) * noise)
     # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
-    margin = _law(0.0, series.end) / _law(series.transient, series.end)
-    (bias, noise), *later_fits = (fit(share * series.transient) for share in _LATE_STARTS)
+    margin = _law(0.0, end) / _law(transient, end)
+    (bias, noise), *later_fits = (fit(share * transient) for share in _LATE_STARTS)
     decays_fast = from_the_start > np.abs(bias) + _CLEAR * noise
     for later_bias, later_noise in later_fits:
         # The fits share their data, so their difference is less noisy than the later one.
@@ -70,21 +77,22 @@ def _law(start: Array | float, end: Array | float) -> Array:
 
 
 def _fit(
-    segments: list[Segment],
-    series: Series,
+    batches: list[Batch],
+    transient: float,
     stderr: Array,
     one_orbit: bool,
     split: float | None = None,
 ) -> tuple[Array, Array]:
     """Return the bias of the averages by a least-squares fit, and its standard error.
 
-    With a `split`, the segments before it are taken as one, and so are those after it.
+    With a `split`, the batches before it are taken as one, and so are those after it.
     """
-    segments = [segment for segment in segments if segment.sums and segment.sums.weight]
-    if len(segments) < 2:
+    end = batches[-1].end
+    batches = [batch for batch in batches if batch.sums and batch.sums.weight]
+    if len(batches) < 2:
         return np.zeros_like(stderr), np.zeros_like(stderr)
-    starts, ends = np.transpose([(segment.start, segment.end) for segment in segments])
-    sums = [segment.sums for segment in segments if segment.sums is not None]
+    starts, ends = np.transpose([(batch.start, batch.end) for batch in batches])
+    sums = [batch.sums for batch in batches if batch.sums is not None]
     weights = np.array([each.weight for each in sums])
     if split is None:
         excess = _law(starts, ends)
@@ -92,10 +100,10 @@ def _fit(
         middle = ends[np.argmin(np.abs(ends[:-1] - split))]
         excess = np.where(ends <= middle, _law(starts[0], middle), _law(middle, ends[-1]))
     excess = excess - np.average(excess, weights=weights)
-    factors = _law(series.transient, series.end) * excess / np.sum(weights * excess**2)
+    factors = _law(transient, end) * excess / np.sum(weights * excess**2)
     with np.errstate(invalid="ignore"):
         by_path = sum(factor * each.values for factor, each in zip(factors, sums, strict=True))
         bias, noise = mean_and_error(np.asarray(by_path))
     if one_orbit or len(sums[0].values) < ENOUGH_PATHS:
-        noise = stderr * np.sqrt(series.time * np.sum(weights * factors**2))
+        noise = stderr * np.sqrt((end - transient) * np.sum(weights * factors**2))
     return bias, noise

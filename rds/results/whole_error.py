@@ -70,8 +70,13 @@ def footnotes(result: Result) -> str:
     record, lines = result.provenance, []
     if record.get("chosen"):
         method = f"{record['scheme']!r} at step {record['step']:g}, " if record.get("step") else ""
-        times = f"transient {record['transient']:g} and time {record['time']:g}"
-        lines.append(f"Chosen for tolerance {record['tolerance']:g}: {method}{times}.")
+        goal = " or ".join(
+            f"{key} {record[key]:g}" for key in ("tolerance", "rtol") if key in record
+        )
+        size = f"{record['paths']:,} paths"
+        if record.get("grown", "time") == "time":
+            size = f"transient {record['transient']:g} and time {record['time']:g}"
+        lines.append(f"Chosen for {goal}: {method}{size}.")
     if measure := record.get("conditioned"):
         lines.append(f"Conditioned on staying inside, under the {measure} measure.")
         if "escape_rate" in record:

@@ -33,10 +33,6 @@ _EASY = 0.3
 _SHORTEST_INTERVAL = 1e-6
 
 
-class DefaultTime(float):
-    """A default duration. The user did not choose it, so it is rounded to whole steps."""
-
-
 @functools.lru_cache(maxsize=256)
 def to_ticks(t: float) -> int:
     """Return the time `t` in ticks."""
@@ -153,8 +149,6 @@ def check_times(times: ArrayLike, dt: float | None, name: str = "times") -> Arra
 
 def duration(t: object, dt: float | None, name: str = "time") -> float:
     """Return `t` if it is positive and a cocycle of step `dt` can run for that long."""
-    if isinstance(t, DefaultTime):
-        return nearest_time(t, dt)
     return check_time(checks.positive(name, t), dt, name)
 
 

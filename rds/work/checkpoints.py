@@ -2,12 +2,11 @@
 
 import contextlib
 import json
-import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,8 +21,6 @@ from rds.work.store import FILE, Store, StoreEntry, refuse_old_checkpoints
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 #: What an analysis may return.
 Results: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]
-#: The time and the tolerance that an average was asked for. Either may be absent.
-Request: TypeAlias = tuple[float | None, float | None]
 
 #: Unfinished work is saved after so many seconds.
 INTERVAL = 2.0
@@ -31,21 +28,6 @@ INTERVAL = 2.0
 _WRITING_SHARE, _FREE_SECONDS = 0.02, 0.05
 #: The key of a checkpoint is a string of JSON, so none is one of these.
 _NOTE, _RESULT = "note", "result"
-
-
-class _History(NamedTuple):
-    """The `requests` that an average has gone through in turn, and its `time` if it finished."""
-
-    requests: list[Request]
-    time: float | None
-
-    def leads_to(self, request: Request) -> bool:
-        """Return whether `request` asks for no less, so that it can go on from here."""
-        (time, tolerance), (old_time, old_tolerance) = request, self.requests[-1]
-        if time is not None and self.time is not None and self.time <= time:
-            return True
-        is_as_tight = old_tolerance is None or (tolerance or math.inf) <= old_tolerance
-        return is_as_tight and (old_time or 0) <= (time or 0)
 
 
 class Checkpoints:
@@ -84,29 +66,6 @@ class Checkpoints:
         self.note = json.loads(to_json(value))
         with self._attempt():
             self._store.put([(_NOTE, StoreEntry("note", {"note": value}, {}))], durable=False)
-
-    def requests(self, latest: Request) -> list[Request]:
-        """Return the requests that lead up to `latest`, which is the last of them."""
-        histories = self._histories()
-        for history in histories:
-            if history.requests[-1] == latest:
-                return history.requests
-        earlier = [each.requests for each in histories if each.leads_to(latest)]
-        histories.append(_History([*(earlier[-1] if earlier else []), latest], None))
-        self.write_note(histories)
-        return histories[-1].requests
-
-    def finish(self, latest: Request, time: float) -> None:
-        """Note the `time` that a request has come to."""
-        self.write_note(
-            [
-                each._replace(time=time) if each.requests[-1] == latest else each
-                for each in self._histories()
-            ]
-        )
-
-    def _histories(self) -> list[_History]:
-        return [_History(list(map(tuple, asked)), time) for asked, time in self.note or []]
 
     def load(self, key: str) -> Arrays | None:
         """Return the checkpoint under `key`, or None if there is none or it is damaged."""

@@ -5,7 +5,7 @@ import pytest
 
 import rds
 from examples import agrees
-from rds.estimation import cloning
+from rds.estimation.population import resample
 
 Q = np.array([[-1.0, 1, 0], [0.5, -1.5, 1], [2, 0, -2]])
 RATES = np.array([-1.0, 0.2, 1.0])
@@ -43,10 +43,14 @@ def test_noise_with_an_endless_memory_is_refused(noise):
         rds.moment_exponent(Modulated().discretize(0.01), 0, 2)
 
 
-def test_resampling_keeps_each_group_and_its_weight():
+def test_resampling_keeps_each_population_and_kind_and_its_weight():
     generator = np.random.default_rng(0)
-    groups, weights = generator.integers(5, size=1000), generator.exponential(size=1000) ** 3
-    rows, after = cloning.resample(weights, groups, generator)
+    kinds, weights = generator.integers(5, size=1000), generator.exponential(size=(4, 250)) ** 3
+    weights /= weights.mean(axis=1, keepdims=True)
+    rows, after = resample(weights, kinds, generator.uniform(size=4))
+    groups, weights = 5 * (np.arange(1000) // 250) + kinds, weights.ravel()
     assert np.array_equal(groups[rows], groups)
     assert np.allclose(np.bincount(groups, after), np.bincount(groups, weights))
-    assert np.all(abs(np.bincount(rows, minlength=1000) - weights / after) < 1)
+    copies = np.bincount(rows, minlength=1000)
+    assert np.all(abs(copies - weights / after) < 1)
+    assert np.array_equal(rows == np.arange(1000), copies > 0)

@@ -1,15 +1,15 @@
 """Conditioned dynamics, against eigenproblems and closed forms."""
 
-import concurrent.futures
+import contextlib
 import functools
+import sqlite3
 
 import numpy as np
 import pytest
 
 import rds
 from examples import agrees, sde, well_eigenproblem
-from rds.analysis import conditioning
-from rds.estimation import cloning
+from rds.analysis import conditioned
 from rds.work.moves import pieces
 
 SMALL = {"paths": 512, "time": 16}
@@ -127,10 +127,10 @@ def test_a_store_resumes_to_the_bit_and_knows_the_region(tmp_path, monkeypatch):
     run = functools.partial(rds.lyapunov_spectrum, WELL.discretize(0.02), 0, **options)
     plain = run(inside=between)
     run(inside=between, store=tmp_path)
-    for checkpoint in sorted(tmp_path.glob("*.npz"))[::2]:
-        checkpoint.unlink()
+    with contextlib.closing(sqlite3.connect(tmp_path / "cells.sqlite")) as db, db:
+        assert db.execute("DELETE FROM outcomes WHERE rowid % 2 AND key != 'note'").rowcount > 5
     assert np.array_equal(run(inside=between, store=tmp_path).samples, plain.samples)
-    with pytest.raises(ValueError, match="another run"):
+    with pytest.raises(ValueError, match="other settings"):
         run(inside=lambda x: abs(x[0]) < 2, store=tmp_path)
 
 
@@ -138,7 +138,7 @@ def test_a_region_that_is_never_left():
     with pytest.warns(rds.AccuracyWarning, match="upper bound"):
         found = rds.escape_rate(WELL.discretize(0.05), 0, inside=lambda x: x[0] < 50, time=2)
     assert found.value == 0
-    assert found.error == pytest.approx(2 / (2 * conditioning.PATHS))
+    assert found.error == pytest.approx(2 / (2 * conditioned.PATHS))
 
 
 def test_refusals():
@@ -151,26 +151,12 @@ def test_refusals():
         rds.escape_rate(phi, 0, inside=between, paths=16)
     with pytest.raises(TypeError, match="function of the state"):
         rds.stationary_density(phi, 0, "x", inside=rds.Box(-1, 1))
-    with pytest.raises(TypeError, match="Pass a cocycle"):
-        rds.stationary_mean(WELL, 0, "x", inside=between, tolerance=0.1)
-    with pytest.raises(ValueError, match="extrapolate"):
-        rds.lyapunov_spectrum(phi, 0, inside=between, extrapolate=True)
-    with (
-        concurrent.futures.ThreadPoolExecutor(1) as pool,
-        pytest.raises(ValueError, match="one pro"),
-    ):
-        rds.lyapunov_spectrum(phi, 0, inside=between, executor=pool)
 
     class Coloured(Switched):
         base = rds.OUShift(alpha=1) * rds.WienerShift()
 
     with pytest.raises(ValueError, match="cannot be cloned"):
         rds.escape_rate(Coloured().discretize(0.1), 0, inside=between)
-
-
-def test_survivors_keep_their_places():
-    arranged = cloning.in_place(np.array([2, 3, 2, 5, 4, 5]), np.array([0, 1, 0, 1, 0, 1]))
-    assert arranged.tolist() == [2, 5, 2, 3, 4, 5]
 
 
 @pytest.mark.slow

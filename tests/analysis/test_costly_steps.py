@@ -16,7 +16,7 @@ import pytest
 import rds
 from examples import Duffing
 from rds import errors
-from rds.estimation.accumulator import Accumulator
+from rds.estimation.series import TimeAverage
 from rds.work import checkpoints
 from rds.work.moves import blocks, move, pieces
 
@@ -47,7 +47,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(blocks, "time", module)
     monkeypatch.setattr(checkpoints, "time", module)
     monkeypatch.setattr(move, "perf_counter", clock)
-    monkeypatch.setattr(Accumulator, "segments", 2)
+    monkeypatch.setattr(TimeAverage, "batches", lambda *_: 2)
     with errors.collected(), rds.use_threads(1):
         yield clock
 

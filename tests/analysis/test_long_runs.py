@@ -10,7 +10,7 @@ import rds
 from examples import Duffing, ExactGrowth, agrees, sde
 from rds import errors, models
 from rds.analysis.attractors import measure
-from rds.estimation.accumulator import Accumulator
+from rds.estimation.series import TimeAverage
 from rds.work import checkpoints
 from rds.work.moves import move, pieces, tally
 
@@ -54,8 +54,6 @@ SHARED = {
     "cloud": lambda **where: CLOUD(OMEGA, **where),
     "measure": lambda **where: rds.sample_measure(CLOUD, OMEGA, points=22_000, bins=9, **where),
     "film": lambda **where: rds.film(CLOUD, OMEGA, [0, 0.1, 0.2, 5, 5.1], **where),
-}
-STORED = SHARED | {
     "moment": lambda **where: rds.moment_exponent(PHI, BOX, [1, 2], **SHORT, **where),
     "rotation": lambda **where: rds.rotation_number(PHI, BOX, ["q", "p"], **SHORT, **where),
 }
@@ -68,7 +66,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "_TASK_OF_POINTS", (4096, 8e5))
     monkeypatch.setattr(pieces, "_INTERPRETED", 1000)
     monkeypatch.setattr(pieces, "_SLIGHT", 0)
-    monkeypatch.setattr(Accumulator, "segments", 3)
+    monkeypatch.setattr(TimeAverage, "batches", lambda *_: 3)
     monkeypatch.setattr(checkpoints, "INTERVAL", 0)
     monkeypatch.setattr(checkpoints, "_FREE_SECONDS", np.inf)
     with errors.collected():
@@ -81,14 +79,14 @@ class Steps:
     def __init__(self, monkeypatch):
         self.count, self.last = 0, None
 
-        def outcomes(moving, *arguments, original=move._Move._outcomes):
+        def one_round(mover, *arguments, original=move._Mover._round):
             if self.last is not None and self.count >= self.last:
                 raise KeyboardInterrupt
-            for task, done in original(moving, *arguments):
-                self.count += len(task.state.states) * (moving._name != move._INTERVAL)
-                yield task, done
+            for paths, done in original(mover, *arguments):
+                self.count += len(paths) * (mover._name != move._INTERVAL)
+                yield paths, done
 
-        monkeypatch.setattr(move._Move, "_outcomes", outcomes)
+        monkeypatch.setattr(move._Mover, "_round", one_round)
 
     def of(self, call, last=None):
         self.count, self.last = 0, last
@@ -100,9 +98,9 @@ def assert_same(found, expected):
         np.testing.assert_equal(getattr(found, field.name), getattr(expected, field.name))
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", SHARED)
 def test_an_interrupted_run_resumes_where_it_was(name, tmp_path, monkeypatch):
-    steps, analysis = Steps(monkeypatch), STORED[name]
+    steps, analysis = Steps(monkeypatch), SHARED[name]
     unbroken, total = steps.of(lambda: analysis(store=tmp_path / "unbroken"))
     assert_same(unbroken, analysis())
     with pytest.raises(KeyboardInterrupt):
@@ -122,9 +120,9 @@ def test_workers_give_the_same_bits(name):
 @pytest.mark.parametrize("name", ["spectrum", "extrapolated", "mean", "density"])
 def test_short_moves_share_a_round_trip(name, monkeypatch):
     monkeypatch.setattr(pieces, "_TASK_OF_PATHS", (128, 1e7))
-    monkeypatch.setattr(Accumulator, "segments", 16)
-    entered, submitted, enter = [], [], move.Ledger.enter
-    monkeypatch.setattr(move.Ledger, "enter", lambda *given: entered.append(enter(*given)))
+    monkeypatch.setattr(TimeAverage, "batches", lambda *_: 16)
+    entered, submitted, after = [], [], move.Progress.after
+    monkeypatch.setattr(move.Progress, "after", lambda *given: entered.append(1) or after(*given))
 
     class Counting(concurrent.futures.ThreadPoolExecutor):
         def submit(self, *arguments):

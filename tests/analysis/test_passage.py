@@ -223,7 +223,7 @@ def test_nothing_depends_on_lanes_threads_executor_or_store(kind, monkeypatch, t
     monkeypatch.setattr(pieces, "_SLIGHT", 0)
     with ThreadPoolExecutor(2) as pool, rds.use_threads(1):
         assert_array_equal(run(executor=pool, store=tmp_path), expected)
-    assert any(tmp_path.glob("*.npz"))
+    assert len(rds.load(tmp_path).samples) == len(expected)
     assert_array_equal(run(store=tmp_path), expected)
 
 

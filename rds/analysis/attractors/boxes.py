@@ -27,7 +27,7 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
-from rds.theory.time import DefaultTime, Intervals, duration, elapsed, nearest_time
+from rds.theory.time import Intervals, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
@@ -69,8 +69,8 @@ class BoxAttractor(RandomAttractor):
         How many of the small boxes span each side of `initial`, or each circle. Between two walls
         they may be a little smaller, so that a whole number of them fits.
     time : float, optional
-        The pullback time T: how long ago the cover starts. If given, it must be a whole number of
-        steps.
+        The pullback time T: how long ago the cover starts. By default 50. If given, it must be a
+        whole number of steps.
 
     Raises
     ------
@@ -117,7 +117,7 @@ class BoxAttractor(RandomAttractor):
     """
 
     def __init__(
-        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float = DefaultTime(50)
+        self, phi: Cocycle, initial: Box, resolution: int = 256, time: float | None = None
     ) -> None:
         phi = for_measuring(phi)
         if (dim := phi.space.dim) > 3:
@@ -128,7 +128,7 @@ class BoxAttractor(RandomAttractor):
             raise ValueError(f"{initial} is flat. Give it some width in every coordinate.")
         self._phi, self.initial = phi, initial
         self.resolution = checks.whole("resolution", resolution, least=2)
-        self.time = duration(time, phi.dt)
+        self.time = nearest_time(50, phi.dt) if time is None else duration(time, phi.dt)
         # The attractor's size is not known yet, so this is for a curve, or a surface in space.
         _check_size(_PIECES * self.resolution ** max(dim - 1, 1), 0, dim)
 

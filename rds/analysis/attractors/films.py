@@ -26,7 +26,6 @@ from rds.theory.space import Space
 from rds.theory.time import check_times
 from rds.work import workplace
 from rds.work.moves import move, pieces
-from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -166,14 +165,14 @@ def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.fl
         for scene in np.split(piece, range(longest, len(piece), longest)):
             if scene[0] - run.time > pieces.piece_length(run, scene[0] - run.time):
                 move.advance_cloud(run, float(scene[0]))
-            shot = move.move(run, [scene], action, "film").rows
+            shot = move.move(run, [scene], action, "film")
             frames[first : first + len(scene)] = shot.swapaxes(0, 1)
             first += len(scene)
 
 
-def _frames(observable: Observable, run: Run, times: Array, first: int) -> Output:
+def _frames(observable: Observable, run: Run, times: Array) -> Array:
     frames = []
     for time in times.tolist():
         run.advance(time)
         frames.append(observe_run(observable, run)[0].astype(np.float32))
-    return Output(np.stack(frames, axis=1))
+    return np.stack(frames, axis=1)

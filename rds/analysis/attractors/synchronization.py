@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
-from rds.estimation.loop import visit
-from rds.estimation.paths import noise_record
+from rds.estimation.paths import noise_record, visit
 from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Synchronization
 from rds.theory.cocycle import Cocycle, for_measuring

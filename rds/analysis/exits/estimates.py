@@ -1,29 +1,38 @@
-"""The mean time and the probabilities of the targets, with their whole errors."""
+"""The estimator of the mean time and the probabilities of the targets."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Self
 
 import attrs
 import numpy as np
 
-from rds import errors
-from rds._support.checks import Array
+from rds._support import checks
+from rds._support.checks import Array, Indices
+from rds._support.sizes import fewer
 from rds.analysis.exits.following import Exits, Watch
+from rds.analysis.grid import Cells
+from rds.estimation.doubts import DIVERGED as SOME_DIVERGED
 from rds.estimation.doubts import Doubt
-from rds.estimation.sampling import Bias
+from rds.estimation.ensemble import Ensemble, EnsembleAverage, Outcomes, mean_of_known
+from rds.estimation.estimator import Average, Estimator
+from rds.estimation.paths import Paths, rows_of
+from rds.estimation.sampling import beyond_noise
 from rds.estimation.watching import path_kinds
-from rds.results.passages import DIVERGED, UNFINISHED
+from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Passage, PassageMap
 from rds.results.whole_error import share_error
-from rds.theory.cocycle import Cocycle
-from rds.theory.noise import Sample, Samples, refined_step
+from rds.theory.conditions import Condition, Truths, check_resolved, leaving
+from rds.theory.noise import Samples
 from rds.theory.space import Space
+from rds.theory.time import nearest_time
+from rds.work.moves import move
 
-#: The companion run takes this share of the paths, but so many in all and so many from each start.
-_COMPANION_SHARE, _FEWEST_IN_ALL, _FEWEST_FOR_A_START = 1 / 4, 1000, 16
-#: The first companion's step, in main steps. A decimal step times this is a cheap one.
-_COARSE = 5
-#: A bias beyond this share of the mean time, or this much of a probability, is checked again.
-_SUSPECT = 0.1
+#: The default number of paths from one start, the least for a large system, and that of a grid.
+_PATHS, _FEWEST_PATHS, _PATHS_OF_A_CELL = 10_000, 100, 100
+#: The floats that a path takes at the peak: for each coordinate, for each target, and besides.
+_FLOATS_FOR_A_COORDINATE, _FLOATS_FOR_A_TARGET, _FLOATS_FOR_A_PATH = 10, 4, 20
+#: A companion run takes at least so many paths in all, and so many from each start.
+_FEWEST_IN_ALL, _FEWEST_FOR_A_START = 1000, 16
 #: The order of the bias where a rough path is watched with no correction.
 _UNCORRECTED_ORDER = 0.5
 #: That order is also taken if this share of the paths comes to corners, which the correction lacks.
@@ -32,182 +41,269 @@ _AT_CORNERS = 0.03
 _QUANTILES = (0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 1)
 
 
-class Estimates(NamedTuple):
-    """A row for each start. Its first column is for the mean time, and the rest for the targets."""
+@attrs.frozen(eq=False)
+class FirstPassage(EnsembleAverage[Passage | PassageMap]):
+    """For each start: min(T, `time`), and for each target whether it is the one that is reached.
 
-    value: Array
-    stderr: Array
-    time_error: Array
-    step_error: Array
-    error: Array
-
-
-class Companion(NamedTuple):
-    """A run of some paths at another step, and the `bias` of the estimates that it shows.
-
-    Its `times` differ from those of the main run by `gain` times their bias.
+    With a `grid`, each noise path starts from all of its cells. A condition after those of the
+    `targets` is the exit from a region, and a path that takes it does not count.
     """
 
-    bias: Bias
-    times: Array
-    gain: float
-
-
-@attrs.frozen(eq=False)
-class Experiment:
-    """Paths from `starts` for at most `time`. They come in `groups`, each with its own averages."""
-
-    phi: Cocycle
-    watch: Watch
-    omega: Sample
-    starts: Array
+    space: Space
+    targets: tuple[str, ...]
+    conditions: Sequence[Condition]
     time: float
-    groups: int
-    targets: int
+    transient: float
+    grid: Cells | None
+    watch: Watch | None = None
 
-    def estimates(self, exits: Exits, *, whole_error: bool) -> tuple[Estimates, Companion | None]:
-        """Return the averages of the `exits`, and the run that measured their bias, if one did."""
-        samples = self._samples(exits)
-        value, stderr = _mean_and_error(samples)
-        stderr[:, 1:] = share_error(value[:, 1:], samples.shape[1])
-        if not isinstance(self.omega, Samples):
-            stderr = np.zeros_like(value)
-        time_error = self._time_error(exits)
-        step_error = np.full_like(value, np.nan)
-        companion = None
-        if whole_error and self.watch.step is None:
-            step_error = np.zeros_like(value)
-        elif whole_error and (companion := self._companion(samples, stderr, self._order(exits))):
-            step_error = companion.bias.size()
-        parts = stderr, time_error, np.where(np.isnan(step_error), 0, step_error)
-        return Estimates(value, stderr, time_error, step_error, np.hypot.reduce(parts)), companion
+    name = "mean first-passage time"
+    method_remedy = "The paths that have reached no target limit the error. Raise `time`."
 
-    def at_other_step(self, step: float, paths: int) -> Exits | None:
-        """Return the exits of each group's first `paths` at another `step`, unless that fails."""
-        rows = np.arange(len(self.starts)).reshape(self.groups, -1)[:, :paths].ravel()
-        omega = self.omega[rows] if isinstance(self.omega, Samples) else self.omega
-        time = self.time if self.phi.dt is None else math.ceil(self.time / step - 1e-6) * step
-        try:
-            with errors.collected():
-                found = self.watch.follow(omega, self.starts[rows], time, step)
-        except (ArithmeticError, ValueError):
-            return None
-        return found._replace(reached=np.where(found.times > self.time, UNFINISHED, found.reached))
+    @property
+    def _starts(self) -> int:
+        return 1 if self.grid is None else math.prod(self.grid.shape)
 
-    def _samples(self, exits: Exits) -> Array:
-        """Return min(T, time) and 1 for the target reached: shape (groups, paths, 1 + targets)."""
-        hits = exits.reached[:, None] == np.arange(self.targets)
-        columns = np.column_stack([np.minimum(exits.times, self.time), hits])
-        return columns.reshape(self.groups, -1, 1 + self.targets)
+    @property
+    def _watch(self) -> Watch:
+        assert self.watch is not None
+        return self.watch
 
-    def _time_error(self, exits: Exits) -> Array:
-        """Return what the unfinished paths would add, if they left at the later paths' rate."""
-        times, half = exits.times.reshape(self.groups, -1), self.time / 2
-        unfinished = np.isinf(times).mean(axis=1)
-        exposure = np.nansum(np.clip(times - half, 0, half), axis=1)
-        late_exits = ((times > half) & np.isfinite(times)).sum(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            missing = np.where(unfinished > 0, unfinished * exposure / late_exits, 0)
-        return np.column_stack([missing, *[unfinished] * self.targets])
+    @property
+    def fewest(self) -> int:
+        return max(_FEWEST_FOR_A_START, math.ceil(_FEWEST_IN_ALL / self._starts))
 
-    def _companion(self, samples: Array, sampling: Array, order: float) -> Companion | None:
-        """Return the run of some of the same paths that shows the step's bias best.
+    def conditioned(self, inside: object) -> Estimator[Passage | PassageMap]:
+        return attrs.evolve(self, conditions=[*self.conditions, leaving(inside)])
 
-        A far coarser run is cheap and magnifies the bias, but is believed only if that is less than
-        the `sampling` error.
-        """
-        step, (groups, paths, _) = self.watch.step, samples.shape
-        assert step is not None
-        # At a lower order the two runs differ by less than the bias, so all paths are needed.
-        if order >= 1:
-            fewest = max(_FEWEST_FOR_A_START, math.ceil(_FEWEST_IN_ALL / groups))
-            samples = samples[:, : max(int(_COMPANION_SHARE * paths), fewest)]
-        coarse = self._compared(samples, _COARSE, order)
-        if coarse is not None and (coarse.bias.size() <= sampling).all():
-            return coarse
-        found = self._compared(samples, 2, order)
-        # A coarse run can go wrong where the main one does not.
-        if found is None or _is_suspect(found.bias, samples):
-            finer = refined_step(self.phi.base, step, 2)
-            return (self._compared(samples, finer / step, order) if finer < step else None) or found
-        return found
+    def path_count(self, given: int | None) -> int:
+        usual = _PATHS_OF_A_CELL if self.grid else fewer(_PATHS, self.space.dim, _FEWEST_PATHS)
+        count = usual if given is None else checks.whole("paths", given)
+        self.check_size(count)
+        return count
 
-    def _compared(self, samples: Array, factor: float, order: float) -> Companion | None:
-        """Return a run at `factor` times the step, with the bias of `samples` that it shows."""
-        assert self.watch.step is not None
-        if (exits := self.at_other_step(factor * self.watch.step, samples.shape[1])) is None:
-            return None
-        other, gain = self._samples(exits), factor**order - 1
-        if factor > 1 and (np.isnan(other) & ~np.isnan(samples)).any():
-            return None
-        return Companion(_bias(other - samples, gain), exits.times, gain)
+    def check_size(self, paths: int) -> None:
+        each = _FLOATS_FOR_A_COORDINATE * self.space.dim + _FLOATS_FOR_A_TARGET * len(self.targets)
+        paths *= self._starts
+        floats = paths * (each + _FLOATS_FOR_A_PATH)
+        checks.fits_in_memory(f"{paths:,} paths", floats, "Use fewer, or a lower resolution.")
 
-    def _order(self, exits: Exits) -> float:
-        """Return the power of the step with which the bias falls."""
-        omega = self.omega[0] if isinstance(self.omega, Samples) else self.omega
-        orders = [1.0, self.watch.weak_order(omega, self.starts[:1])]
-        if (path_kinds(self.phi) or set()) & {"stable", "fractional", "own"}:
-            kinds = self.phi.base.noise_components()
-            orders += [_UNCORRECTED_ORDER, *(each.hurst for each in kinds)]
-        if np.mean(exits.tallies[:, 2] > 0) > _AT_CORNERS:
+    def on(self, paths: Paths) -> Self:
+        # The cocycle itself refuses starts that it cannot have, as beyond a stop.
+        omega = paths.omega[0] if isinstance(paths.omega, Samples) else paths.omega
+        paths.phi.start_run(omega, paths.starts if self.grid is None else self.grid.centres())
+        return attrs.evolve(self, watch=Watch(paths.phi, self.conditions))
+
+    def step(self, paths: Paths) -> float | None:
+        return self._watch.step
+
+    def exits(self, paths: Paths, step: float | None) -> Exits:
+        """Return the exits of each path from each start, at its own step or at another."""
+        phi, omega, starts, time = paths.phi, paths.omega, paths.starts, self.time
+        if self.grid is not None:
+            omega = rows_of(omega, np.repeat(np.arange(len(paths)), self._starts))
+            starts = np.tile(self.grid.centres(), (len(paths), 1))
+        if self.transient:
+            settling = phi if step is None or phi.step is None else phi.with_step(step)
+            starts = move.pull_back(
+                settling, nearest_time(self.transient, settling.dt), omega, starts
+            )
+        if dt := phi.dt and (step or phi.dt):
+            time = math.ceil(time / dt - 1e-6) * dt
+        found = self._watch.follow(omega, starts, time, step)
+        is_late = found.times > self.time * (1 + 1e-12)
+        times = np.where(is_late, np.inf, found.times)
+        return found._replace(reached=np.where(is_late, UNFINISHED, found.reached), times=times)
+
+    def follow(self, paths: Paths, step: float | None) -> Outcomes:
+        found = self.exits(paths, step)._asdict()
+        return {
+            name: a.reshape(len(paths), self._starts, *a.shape[1:]) for name, a in found.items()
+        }
+
+    def _counts(self, outcomes: Outcomes) -> Truths:
+        """Return which paths have not left the region."""
+        return np.asarray(outcomes["reached"] != len(self.targets))
+
+    def values(self, outcomes: Outcomes) -> Array:
+        hits = outcomes["reached"][:, :, None] == np.arange(len(self.targets))
+        found = np.concatenate([np.minimum(outcomes["times"], self.time)[:, :, None], hits], axis=2)
+        found[~self._counts(outcomes)] = np.nan
+        return found.reshape(len(found), -1)
+
+    def wanted(self, count: int) -> Indices:
+        return np.arange(self.grid is not None, count, 1 + len(self.targets))
+
+    def scales(self, found: Average) -> Array:
+        return np.full_like(found.value, np.abs(found.value[self.wanted(len(found.value))]).max())
+
+    def work(self, paths: Paths, outcomes: Outcomes) -> float:
+        time = np.fmin(outcomes["times"], self.time).mean() if outcomes else self.time
+        steps = (time + self.transient) / (self._watch.step or 1) + 1
+        return float(self._starts * self.space.dim * steps)
+
+    def order(self, paths: Paths, outcomes: Outcomes) -> float:
+        first = paths.take(slice(1))
+        start = first.starts if self.grid is None else self.grid.centres()[:1]
+        orders = [1.0, self._watch.weak_order(first.omega, start)]
+        if (path_kinds(paths.phi) or set()) & {"stable", "fractional", "own"}:
+            orders += [_UNCORRECTED_ORDER, *(c.hurst for c in paths.phi.base.noise_components())]
+        if np.mean(outcomes["tallies"][:, :, 2] > 0) > _AT_CORNERS:
             orders.append(_UNCORRECTED_ORDER)
         return min(orders)
 
+    def has_failed(self, outcomes: Outcomes, main: Outcomes) -> bool:
+        return bool((np.isnan(outcomes["times"]) & ~np.isnan(main["times"])).any())
 
-def survival_step_error(exits: Exits, companion: Companion, time: float) -> list[list[float]]:
-    """Return some times up to `time`, and the step's error of the survival curve at each."""
-    if not len(ended := exits.times[np.isfinite(exits.times)]):
-        return [[time], [0.0]]
-    last = [time] if (exits.reached == UNFINISHED).any() else []
-    marks = np.unique([*np.quantile(ended, _QUANTILES), *last]).tolist()
-    own, other = exits.times[: len(companion.times)], companion.times
-    is_lost = np.isnan(own) | np.isnan(other)
-    changes = (np.where(is_lost, np.nan, 1.0 * (other > mark) - (own > mark)) for mark in marks)
-    sizes = [_bias(change[None], companion.gain).size().item() for change in changes]
-    # The two curves may cross where neither is right, so each time takes its neighbours' too.
-    return [marks, [max(sizes[max(index - 1, 0) : index + 2]) for index in range(len(sizes))]]
-
-
-def _bias(changes: Array, gain: float) -> Bias:
-    value, noise = _mean_and_error(changes)
-    return Bias(value / gain, np.nan_to_num(noise) / abs(gain))
-
-
-def _is_suspect(bias: Bias, samples: Array) -> bool:
-    scale = _mean_and_error(samples)[0]
-    scale[:, 1:] = 1
-    return bool((np.abs(bias.clear()) > _SUSPECT * scale).any())
-
-
-def _mean_and_error(samples: Array) -> tuple[Array, Array]:
-    """Return the mean over the second axis and its standard error, of the entries not NaN."""
-    counts = np.count_nonzero(~np.isnan(samples), axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = np.nansum(samples, axis=1) / counts
-        squares = np.nansum((samples - mean[:, None]) ** 2, axis=1)
-        return mean, np.sqrt(squares / (counts * (counts - 1)))
-
-
-def doubts_about(exits: Exits, experiment: Experiment, *, has_mean: bool) -> list[Doubt]:
-    """Return doubts for diverged paths, and for unfinished ones if they bias a mean."""
-    found, paths, time = [], len(exits.reached), experiment.time
-    if has_mean and (count := np.count_nonzero(exits.reached == UNFINISHED)):
-        remedy = _remedy(exits.states[exits.reached == UNFINISHED], experiment.phi.space)
-        message = (
-            f"{count:,} of {paths:,} paths had not reached a target by time={time:g}. They count "
-            "with that time, so the mean is only a lower bound, and its error allows for the rest. "
-            f"{remedy}"
+    def amended(self, found: Average, ensemble: Ensemble[object]) -> Average:
+        outcomes = ensemble.outcomes[ensemble.finest]
+        counts = self._counts(outcomes)
+        value, stderr = (
+            each.reshape(self._starts, -1).copy() for each in (found.value, found.stderr)
         )
-        found.append(Doubt("some paths have not left", message))
-    if count := np.count_nonzero(exits.reached == DIVERGED):
-        message = (
-            f"{count:,} of {paths:,} paths became infinite or NaN before they reached a target. "
-            "They are left out of the mean time, which may bias it. Call the cocycle on them for "
-            "the cause. Try a smaller step, or make a blow-up a target of its own, as in "
-            "`lambda x: abs(x[0]) > 100`."
+        value[:, 1:] = value[:, 1:].clip(0, 1)
+        if isinstance(ensemble.paths.omega, Samples):
+            least = share_error(value[:, 1:], counts.sum(axis=0)[:, None])
+            stderr[:, 1:] = np.fmax(stderr[:, 1:], least) if ensemble.options.extrapolate else least
+        # The unfinished paths are taken to leave at the rate of the later ones.
+        times, half = np.where(counts, outcomes["times"], np.nan), self.time / 2
+        unfinished = np.isinf(times).sum(axis=0) / counts.sum(axis=0)
+        exposure = np.nansum(np.clip(times - half, 0, half), axis=0)
+        late_exits = ((times > half) & np.isfinite(times)).sum(axis=0)
+        missing = np.where(unfinished > 0, unfinished * exposure / late_exits, 0)
+        return attrs.evolve(
+            found,
+            value=value.ravel(),
+            stderr=stderr.ravel(),
+            sampling_error=stderr.ravel(),
+            method_error=np.column_stack([missing, *[unfinished] * len(self.targets)]).ravel(),
         )
-        found.append(Doubt("some paths diverged", message))
-    return found
+
+    def doubts(self, ensemble: Ensemble[object]) -> list[Doubt]:
+        outcomes = ensemble.outcomes[ensemble.finest]
+        reached, found = outcomes["reached"], []
+        if count := np.count_nonzero(reached == UNFINISHED):
+            remedy = _remedy(outcomes["states"][reached == UNFINISHED], self.space)
+            message = (
+                f"{count:,} of {reached.size:,} paths had not reached a target by "
+                f"time={self.time:g}. They count with that time, so the mean is only a lower "
+                f"bound, and its error allows for the rest. {remedy}"
+            )
+            found.append(Doubt("some paths have not left", message))
+        return [*found, *divergence_doubts(reached)]
+
+    def check(self, ensemble: Ensemble[object]) -> None:
+        outcomes = ensemble.outcomes[1]
+        self.check_resolved(outcomes["tallies"].reshape(outcomes["reached"].size, -1))
+        if not self._counts(outcomes).any():
+            raise ValueError(
+                f"All {outcomes['reached'].size:,} paths left the region before they reached a "
+                "target, so there is none to condition on. Start inside it, or raise `paths`."
+            )
+
+    def check_resolved(self, tallies: Array) -> None:
+        """Refuse targets that the `tallies` of the paths show to be too fine for the step."""
+        names = [*(f"The target {name!r}" for name in self.targets), "What `inside` leaves out"]
+        check_resolved(self._watch.step, tallies, names)
+
+    def conclude(self, found: Average, ensemble: Ensemble[object]) -> Passage | PassageMap:
+        outcomes, record = (
+            ensemble.outcomes[ensemble.finest],
+            found.announced() | {"time": self.time},
+        )
+        counts = self._counts(outcomes)
+        if self.transient:
+            record["transient"] = self.transient
+        if len(self.conditions) > len(self.targets):
+            record |= {"conditioned": "conditional", "left": int(np.count_nonzero(~counts))}
+        if self.grid is None:
+            return self._passage(attrs.evolve(found, record=record), ensemble)
+        shape, reached = self.grid.shape, outcomes["reached"]
+        value, stderr, error = (
+            each.reshape(self._starts, -1).T.reshape(-1, *shape)
+            for each in (found.value, found.stderr, found.error)
+        )
+        with np.errstate(invalid="ignore"):
+            unfinished, diverged = (
+                ((reached == fate).sum(axis=0) / counts.sum(axis=0)).reshape(shape)
+                for fate in (UNFINISHED, DIVERGED)
+            )
+        return PassageMap(
+            value[1],
+            self.grid.low,
+            self.grid.high,
+            self.grid.space,
+            stderr=stderr[1],
+            error=error[1],
+            targets=self.targets,
+            probabilities=value[1:],
+            probabilities_error=error[1:],
+            mean_time=value[0],
+            mean_time_error=error[0],
+            unfinished=unfinished,
+            diverged=diverged,
+            provenance=record,
+        )
+
+    def _passage(self, found: Average, ensemble: Ensemble[object]) -> Passage:
+        outcomes, record = ensemble.outcomes[ensemble.finest], found.record
+        if found.step_bias is not None and (curve := self._survival_step_error(ensemble)):
+            record = record | {SURVIVAL_STEP_ERROR: curve}
+        counts = self._counts(outcomes)
+        reached = outcomes["reached"][counts].astype(np.int64)
+        of_a_map = 0.0 if ensemble.options.whole_error else math.nan
+        return Passage(
+            found.value[0],
+            found.stderr[0],
+            self.name,
+            error=found.error[0],
+            time_error=found.method_error[0],
+            step_error=of_a_map if found.step_error is None else found.step_error[0],
+            samples=outcomes["times"][counts],
+            states=outcomes["states"][counts],
+            reached=reached,
+            unfinished=int(np.count_nonzero(reached == UNFINISHED)),
+            diverged=int(np.count_nonzero(reached == DIVERGED)),
+            targets=self.targets,
+            probabilities=found.value[1:],
+            probabilities_stderr=found.stderr[1:],
+            probabilities_error=found.error[1:],
+            space=self.space,
+            provenance=record,
+        )
+
+    def _survival_step_error(self, ensemble: Ensemble[object]) -> list[list[float]]:
+        """Return some times, and the step's error of the survival curve at each, if it is known."""
+        if not (factors := ensemble.outcomes.keys() - {ensemble.finest}):
+            return []
+        factor = 1 if ensemble.options.extrapolate else min(factors)
+        own, other = (
+            np.where(self._counts(each), each["times"], np.nan).ravel()
+            for each in (ensemble.outcomes[ensemble.finest], ensemble.outcomes[factor])
+        )
+        if not len(ended := own[np.isfinite(own)]):
+            return [[self.time], [0.0]]
+        last = [self.time] if np.isinf(own).any() else []
+        marks, own = np.unique([*np.quantile(ended, _QUANTILES), *last]), own[: len(other), None]
+        changes = 1.0 * (other[:, None] > marks) - (own > marks)
+        change, noise = mean_of_known(np.where(np.isnan(own + other[:, None]), np.nan, changes))
+        gain = abs((factor / ensemble.finest) ** ensemble.own_order - 1)
+        sizes = (beyond_noise(change, np.nan_to_num(noise)) / gain).tolist()
+        # The two curves may cross where neither is right, so each time takes its neighbours' too.
+        return [marks.tolist(), [max(sizes[max(i - 1, 0) : i + 2]) for i in range(len(sizes))]]
+
+
+def divergence_doubts(reached: Array | Indices) -> list[Doubt]:
+    """Return a doubt if some paths diverged before they `reached` a target."""
+    if not (count := np.count_nonzero(reached == DIVERGED)):
+        return []
+    message = (
+        f"{count:,} of {reached.size:,} paths became infinite or NaN before they reached a target. "
+        "They are left out of the mean time, which may bias it. Call the cocycle on them for "
+        "the cause. Try a smaller step, or make a blow-up a target of its own, as in "
+        "`lambda x: abs(x[0]) > 100`."
+    )
+    return [Doubt(SOME_DIVERGED, message)]
 
 
 def _remedy(ends: Array, space: Space) -> str:

@@ -1,97 +1,66 @@
 """First passage: from one start, from a grid of them, and under one noise path."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, cast, overload
+from typing import TypeAlias, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support import checks
-from rds._support.checks import Array
-from rds._support.files import PathLike
-from rds._support.parameters import Record
-from rds._support.sizes import fewer
-from rds.analysis.exits.estimates import Experiment, doubts_about, survival_step_error
-from rds.analysis.exits.following import Exits, Watch
+from rds import errors
+from rds.analysis.exits.estimates import FirstPassage, divergence_doubts
+from rds.analysis.grid import Cells
 from rds.estimation.doubts import announce
-from rds.results.passages import (
-    DIVERGED,
-    SURVIVAL_STEP_ERROR,
-    UNFINISHED,
-    Basins,
-    Passage,
-    PassageMap,
-)
-from rds.theory.cocycle import Cocycle, for_measuring
-from rds.theory.conditions import Condition, as_condition, check_resolved
-from rds.theory.noise import Sample, Samples
+from rds.estimation.driver import Call
+from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.paths import Paths
+from rds.results.passages import Basins, Passage, PassageMap
+from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Condition, as_condition
+from rds.theory.models import Model
+from rds.theory.noise import Samples
 from rds.theory.provenance import describe_noise, provenance
-from rds.theory.run import pair
-from rds.theory.sets import Box, corners
-from rds.theory.space import Space, as_states, subspace
-from rds.theory.time import DefaultTime, duration
-from rds.work.workplace import working
-
-if TYPE_CHECKING:
-    from rds.work.dispatch import Executor
+from rds.theory.sets import Box
+from rds.theory.time import check_time, duration, nearest_time
 
 _Function: TypeAlias = Callable[..., object]
 Until: TypeAlias = _Function | Sequence[_Function] | Mapping[str, _Function]
 
-#: The default number of paths from one start, the least for a large system, and that of a grid.
-_PATHS, _FEWEST_PATHS, _PATHS_OF_A_CELL = 10_000, 100, 100
-#: The floats that a path takes at the peak: for each coordinate, for each target, and besides.
-_FLOATS_FOR_A_COORDINATE, _FLOATS_FOR_A_TARGET, _FLOATS_FOR_A_PATH = 10, 4, 20
+#: How long a path is followed by default.
+_TIME = 1000
 
 
 @overload
 def first_passage(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
     until: Until,
     *,
-    time: float = ...,
-    paths: int | None = None,
-    seed: int = 0,
-    omega: Sample | None = None,
     resolution: None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
+    **options: Unpack[Keywords],
 ) -> Passage: ...
 
 
 @overload
 def first_passage(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: Box,
     until: Until,
     *,
-    time: float = ...,
-    paths: int | None = None,
-    seed: int = 0,
-    omega: Sample | None = None,
     resolution: int,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
+    **options: Unpack[Keywords],
 ) -> PassageMap | Basins: ...
 
 
+@with_options
 def first_passage(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
     until: Until,
     *,
-    time: float = DefaultTime(1000),
-    paths: int | None = None,
-    seed: int = 0,
-    omega: Sample | None = None,
     resolution: int | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
+    **options: Unpack[Keywords],
 ) -> Passage | PassageMap | Basins:
     """Find when and where paths first reach a target, and which of several they reach first.
 
@@ -102,23 +71,19 @@ def first_passage(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
+    phi : Cocycle or model
+        The system, such as ``model.discretize(dt)``. Or the model itself, together with `tolerance`
+        or `rtol`: the scheme, the step and the number of paths are then chosen to meet that.
     until : callable, list of callable or dict
         The target: a function of one state that returns True or False, such as
         ``lambda x: x[0] > 0``. It may take the time `t` too. Several targets are a list of such
         functions, or a dict from their names to them. Where two hold at once, the first counts.
     time : float, optional
         How long a path is followed at the most, in the model's unit of time. A path that has
-        finished is dropped, so a generous time costs little.
+        finished is dropped, so a generous time costs little. By default 1,000.
     paths : int, optional
         The number of independent noise paths. By default it is 10,000, or fewer for a large system;
         one for each start if `x0` is several; and 100 for each cell of a grid.
-    seed : int, optional
-        The seed of the noise paths, and of starts that are drawn from a box.
     omega : sample or Samples, optional
         The noise itself, in place of `paths`: one noise path under which all the starts move, or a
         batch of them.
@@ -128,13 +93,19 @@ def first_passage(
         paths. By default there is no grid.
     whole_error : bool, optional
         Whether to measure the error from the step, by running some paths again at other steps.
-        Leaving that out saves a tenth of the time, as a rule.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. A call with a longer `time` extends the run. By default nothing is written.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Workers to share the paths among. The result is the same to the last bit. By default the
-        work is done by threads of this process.
+        Leaving that out saves an eighth of the time or more.
+    transient : float, optional
+        How long each start moves before the clock and the watch begin, so that it has settled. By
+        default not at all. The starts of a grid cannot have one.
+    tolerance : float, optional
+        The whole error that is wanted of ``value``. Further paths are drawn until that is met. If
+        it cannot be, as when a cocycle's step is too large, a warning says what it would take.
+    extrapolate : bool, optional
+        Whether to run the same paths at half the step too, and extrapolate the mean time and the
+        probabilities to step zero. The single paths of the result are those at half the step.
+    inside : callable, optional
+        A region, such as ``lambda x: x[0] > -1``. The result is then conditioned on not leaving it
+        before a target is reached: the paths that do are left out.
 
     Returns
     -------
@@ -198,32 +169,20 @@ def first_passage(
     >>> rds.first_passage(phi, 0, wells, paths=1000).probabilities.round(1)
     array([0.5, 0.5])
     """
-    phi = for_measuring(phi)
-    (names, conditions), time = _targets(until), duration(time, phi.dt)
-    grid = None if resolution is None else _Grid(x0, phi.space, resolution)
-    noise, record = _noise(phi, x0, omega, paths, seed, is_grid=grid is not None)
-    count = len(noise) if isinstance(noise, Samples) else 1
-    groups = 1 if grid is None else math.prod(grid.shape)
-    _check_memory(groups * count, phi.space.dim, len(names))
-    if grid is None:
-        given = x0.sample(phi.space, count, seed) if isinstance(x0, Box) else x0
-        rows = as_states(phi.space, given, "x0")[0]
-        starts = pair(phi.space, noise, rows[0] if len(rows) == 1 else rows, "x0")[0]
-    else:
-        starts = np.repeat(grid.centres(), count, axis=0)
-        noise = noise[np.tile(np.arange(count), groups)] if isinstance(noise, Samples) else noise
-    # The cocycle itself refuses starts that it cannot have, as beyond a wall.
-    phi.start_run(noise[0] if isinstance(noise, Samples) else noise, starts)
-    call = {"phi": phi, "x0": x0, "until": until, "resolution": resolution, "omega": omega}
-    record = provenance(phi, time=time, **record)
-    with working(store, executor, "first_passage", call | {"paths": count, "seed": seed}):
-        experiment = Experiment(
-            phi, Watch(phi, conditions), noise, starts, time, groups, len(names)
+    call = Call("first_passage", phi, x0, given := Options(**options))
+    dt = phi.dt if isinstance(phi, Cocycle) else None
+    time = nearest_time(_TIME, dt) if given.time is None else duration(given.time, dt)
+    grid = None if resolution is None else Cells(x0, phi.space, resolution)
+    if grid is not None and given.transient:
+        raise ValueError(
+            "A grid maps the starts themselves, which a transient would move. Drop it."
         )
-        if grid is None:
-            return _passage(experiment, names, record, whole_error)
-        draw = _map if isinstance(noise, Samples) else _basins
-        return draw(experiment, grid, names, record, whole_error)
+    transient = check_time(given.transient or 0, dt, "transient")
+    estimator = FirstPassage(phi.space, *_targets(until), time, transient, grid)
+    if given.omega is None or isinstance(given.omega, Samples) or not isinstance(x0, Box):
+        return call.estimate(estimator, until=until, resolution=resolution)
+    with call.working(1, until=until, resolution=resolution) as place:
+        return place.keep(_basins(call, estimator))
 
 
 def _targets(until: Until) -> tuple[tuple[str, ...], list[Condition]]:
@@ -240,144 +199,37 @@ def _targets(until: Until) -> tuple[tuple[str, ...], list[Condition]]:
     return tuple(names), [as_condition(function, "until") for function in functions]
 
 
-def _noise(
-    phi: Cocycle,
-    x0: ArrayLike | Box,
-    omega: Sample | None,
-    paths: int | None,
-    seed: int,
-    *,
-    is_grid: bool,
-) -> tuple[Sample, Record]:
-    """Return one sample or the batch for one start, and what the result records of it."""
-    if omega is not None and paths is not None:
-        raise ValueError("omega is the noise of the paths already. Leave out `paths`.")
-    if isinstance(omega, Samples):
-        return omega, describe_noise(omega[0]) | {"paths": len(omega)}
-    if omega is not None:
-        if isinstance(x0, Box) and not is_grid:
-            raise ValueError(
-                "Under one ω, give a box a `resolution` such as 200 for its basins, or pass the "
-                "starts themselves."
-            )
-        return omega, describe_noise(omega)
-    if paths is None and is_grid:
-        paths = _PATHS_OF_A_CELL
-    elif paths is None:
-        rows = 1 if isinstance(x0, Box) else len(as_states(phi.space, x0, "x0")[0])
-        paths = rows if rows > 1 else fewer(_PATHS, phi.space.dim, _FEWEST_PATHS)
-    batch = phi.base.samples(checks.whole("paths", paths), seed)
-    return batch, {"paths": len(batch), "seed": checks.seed(seed)}
-
-
-def _check_memory(paths: int, dim: int, targets: int) -> None:
-    each = _FLOATS_FOR_A_COORDINATE * dim + _FLOATS_FOR_A_TARGET * targets + _FLOATS_FOR_A_PATH
-    checks.fits_in_memory(f"{paths:,} paths", paths * each, "Use fewer, or a lower resolution.")
-
-
-class _Grid:
-    """Equal cells across the coordinates in which a box has width."""
-
-    def __init__(self, box: ArrayLike | Box, space: Space, resolution: int) -> None:
-        if not isinstance(box, Box):
-            raise TypeError("With `resolution`, x0 must be the rds.Box that the grid spans.")
-        self._corner, high = corners(box, space)
-        self._free = np.flatnonzero(high > self._corner)
-        if len(self._free) not in (1, 2):
-            raise ValueError(
-                f"The box has width in {len(self._free)} coordinates. Leave it in one or two, and "
-                "set low = high in the others to choose a slice."
-            )
-        self.shape = (checks.whole("resolution", resolution),) * len(self._free)
-        self.low, self.high = self._corner[self._free], high[self._free]
-        self.space = subspace(space, self._free)
-
-    def centres(self) -> Array:
-        """Return the state at the centre of each cell."""
-        shares = (np.indices(self.shape).reshape(len(self.shape), -1).T + 0.5) / self.shape
-        states = np.tile(self._corner, (len(shares), 1))
-        states[:, self._free] += shares * (self.high - self.low)
-        return states
-
-
-def _exits(experiment: Experiment, names: Sequence[str]) -> Exits:
-    exits = experiment.watch.follow(experiment.omega, experiment.starts, experiment.time)
-    check_resolved(experiment.watch.step, exits.tallies, [f"The target {name!r}" for name in names])
-    return exits
-
-
-def _passage(
-    experiment: Experiment, names: tuple[str, ...], record: Record, whole_error: bool
-) -> Passage:
-    exits = _exits(experiment, names)
-    found, companion = experiment.estimates(exits, whole_error=whole_error)
-    if companion is not None:
-        record = record | {
-            SURVIVAL_STEP_ERROR: survival_step_error(exits, companion, experiment.time)
-        }
-    value, stderr, time_error, step_error, error = (part[0] for part in found)
-    return Passage(
-        value[0],
-        stderr[0],
-        "mean first-passage time",
-        error=error[0],
-        time_error=time_error[0],
-        step_error=step_error[0],
-        samples=exits.times,
-        states=exits.states,
-        reached=exits.reached,
-        unfinished=int(np.count_nonzero(exits.reached == UNFINISHED)),
-        diverged=int(np.count_nonzero(exits.reached == DIVERGED)),
-        targets=names,
-        probabilities=value[1:],
-        probabilities_stderr=stderr[1:],
-        probabilities_error=error[1:],
-        space=experiment.phi.space,
-        provenance=record | announce(doubts_about(exits, experiment, has_mean=True)),
-    )
-
-
-def _map(
-    experiment: Experiment, grid: _Grid, names: tuple[str, ...], record: Record, whole_error: bool
-) -> PassageMap:
-    exits = _exits(experiment, names)
-    found, _ = experiment.estimates(exits, whole_error=whole_error)
-    value, stderr, _, _, error = (part.T.reshape(-1, *grid.shape) for part in found)
-    reached = exits.reached.reshape(*grid.shape, -1)
-    return PassageMap(
-        value[1],
-        grid.low,
-        grid.high,
-        grid.space,
-        stderr=stderr[1],
-        error=error[1],
-        targets=names,
-        probabilities=value[1:],
-        probabilities_error=error[1:],
-        mean_time=value[0],
-        mean_time_error=error[0],
-        unfinished=(reached == UNFINISHED).mean(axis=-1),
-        diverged=(reached == DIVERGED).mean(axis=-1),
-        provenance=record | announce(doubts_about(exits, experiment, has_mean=True)),
-    )
-
-
-def _basins(
-    experiment: Experiment, grid: _Grid, names: tuple[str, ...], record: Record, whole_error: bool
-) -> Basins:
-    exits = _exits(experiment, names)
-    step, changed = experiment.watch.step, math.nan
-    if step is None:
-        changed = 0.0
-    elif whole_error and (other := experiment.at_other_step(2 * step, 1)) is not None:
-        changed = float(np.mean(other.reached != exits.reached))
+def _basins(call: Call, estimator: FirstPassage) -> Basins:
+    """Return the target that each cell reaches under one ω, which is no average."""
+    phi, grid, options = call.system, estimator.grid, call.options
+    if grid is None:
+        raise ValueError(
+            "Under one ω, give a box a `resolution` such as 200 for its basins, or pass the starts "
+            "themselves."
+        )
+    if options.tolerance or options.rtol or options.extrapolate or options.inside is not None:
+        raise ValueError(
+            "Under one ω each cell has one orbit, so there is no average for a tolerance, "
+            "`extrapolate` or `inside`. Pass a cocycle without them, and make a region's outside a "
+            "target of its own."
+        )
+    estimator.check_size(1)
+    paths = Paths.of(cast("Cocycle", phi), grid.centres()[0], 1, options.seed, options.omega)
+    estimator = estimator.on(paths)
+    exits, step = estimator.exits(paths, None), estimator.step(paths)
+    estimator.check_resolved(exits.tallies)
+    changed = 0.0 if step is None else math.nan
+    if step is not None and options.whole_error:
+        with contextlib.suppress(ArithmeticError, ValueError), errors.collected():
+            changed = float(np.mean(estimator.exits(paths, 2 * step).reached != exits.reached))
+    record = provenance(paths.phi, time=estimator.time, **describe_noise(options.omega))
     return Basins(
         exits.reached.reshape(grid.shape).astype(np.float64),
         grid.low,
         grid.high,
         grid.space,
-        targets=names,
+        targets=estimator.targets,
         samples=exits.times.reshape(grid.shape),
         step_error=changed,
-        provenance=record | announce(doubts_about(exits, experiment, has_mean=False)),
+        provenance=record | announce(divergence_doubts(exits.reached)),
     )

@@ -28,7 +28,6 @@ from rds.theory.sets import Box, corners
 from rds.theory.space import subspace
 from rds.theory.time import Intervals, check_time, duration, nearest_time
 from rds.work.moves import move, pieces
-from rds.work.moves.blocks import Output
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -63,7 +62,7 @@ def _count_record(count: int | None) -> Record:
     return {} if count is None else {"count": count}
 
 
-def _carry(run: Run, times: Array, first: int) -> Output:
+def _carry(run: Run, times: Array) -> Array:
     """Carry the frames on, and count the halvings that keep them in range and change no digit."""
     paths, vectors, _ = run.state.frames.shape
     doublings, dt = np.zeros(paths), run.cocycle.dt
@@ -83,7 +82,7 @@ def _carry(run: Run, times: Array, first: int) -> Output:
             raise DivergenceError(f"The derivative is not finite at t={trial.end:g}.", trial.end)
         run.combine(np.ldexp(np.eye(vectors), -powers[:, None, None]))
         doublings += powers
-    return Output(doublings[:, None])
+    return doublings[:, None]
 
 
 def _growth(phi: Cocycle, omega: Sample, x: Array, frames: Array, time: float) -> _Growth:
@@ -92,7 +91,7 @@ def _growth(phi: Cocycle, omega: Sample, x: Array, frames: Array, time: float) -
     # The paths of a block stop together, which some cocycles feel in their last digits.
     coupled = not (run.exact_derivative and run.stops_freely)
     stops = pieces.stops_until(run, time)
-    doublings = move.move(run, stops, _carry, "carry", coupled=coupled).rows[:, 0]
+    doublings = move.move(run, stops, _carry, "carry", coupled=coupled)[:, 0]
     with np.errstate(divide="ignore"):
         logs = np.log(np.linalg.norm(run.frames, 2, axis=(1, 2)))
     visits = [Visit(0.0, x), Visit(run.time, run.states)]
@@ -134,6 +133,7 @@ def finite_time_exponents(
     transient: float = 0,
     count: int | None = None,
     store: PathLike | None = None,
+    trust_store: bool = False,
     executor: "Executor | None" = None,
 ) -> Distribution:
     r"""Sample the largest growth rate within a finite time, over many noise paths.
@@ -169,6 +169,9 @@ def finite_time_exponents(
     store : str or path, optional
         A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
         same result. By default nothing is written.
+    trust_store : bool, optional
+        Whether to resume although the store was made by other code or arguments, which you know not
+        to affect the result.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Workers to share the paths among. The result is the same to the last bit. By default the
         work is done by threads of this process.
@@ -212,21 +215,22 @@ def finite_time_exponents(
     check_can_finish(phi, time)
     check_can_finish(phi, transient, "transient")
     dim, vectors = phi.space.dim, Directions.of(phi.space).vectors(count)
-    _check_memory(f"{len(omega):,} paths", len(omega), vectors, dim, "Use fewer")
+    _check_memory(f"{len(starts):,} paths", len(starts), vectors, dim, "Use fewer")
     record = launched.record(time=time, transient=transient, **_count_record(count))
     call = {"phi": phi, "x0": x0, "paths": paths, "seed": seed, "count": count}
+    call["transient"] = transient
     with (
-        working(store, executor, "finite_time_exponents", call | {"transient": transient}),
-        progress.Task("Finite-time exponents", len(omega) * (transient + time)),
+        working(store, executor, "finite_time_exponents", call, trust=trust_store) as place,
+        progress.Task("Finite-time exponents", len(starts) * (transient + time)),
     ):
         if vectors == dim:
             x, frames = move.pull_back(phi, transient, omega, starts), np.eye(dim)
         else:
             x, frames = _turned(launched, vectors, transient)
         samples, run, visits = _growth(phi, omega, x, frames, time)
-    mean, stderr = map(float, mean_and_error(samples))
-    record |= announce(witness(run, visits, stderr))
-    return Distribution(mean, stderr, _NAME, samples=samples, provenance=record)
+        mean, stderr = map(float, mean_and_error(samples))
+        record |= announce(witness(run, visits, stderr))
+        return place.keep(Distribution(mean, stderr, _NAME, samples=samples, provenance=record))
 
 
 def finite_time_field(

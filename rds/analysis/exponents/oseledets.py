@@ -19,7 +19,7 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import as_states
-from rds.theory.time import DefaultTime, Intervals, check_times, duration, nearest_time
+from rds.theory.time import Intervals, check_times, duration, nearest_time
 
 #: A frame that one step distorts by e to this power is singular to rounding.
 _SINGULAR_DISTORTION = 30
@@ -34,7 +34,7 @@ def oseledets_vectors(
     x0: ArrayLike,
     times: ArrayLike = (0,),
     *,
-    transient: float = DefaultTime(200),
+    transient: float | None = None,
     count: int | None = None,
 ) -> OseledetsVectors:
     r"""Compute the Oseledets vectors, or covariant Lyapunov vectors, along one orbit.
@@ -60,7 +60,7 @@ def oseledets_vectors(
         default only time 0.
     transient : float, optional
         How long the vectors settle, both before and after `times`. Their error falls like exp(−gap
-        · transient), where the gap is that between neighbouring exponents.
+        · transient), where the gap is that between neighbouring exponents. By default 200.
     count : int, optional
         How many vectors to compute, from the fastest growing down. By default all, but if there are
         over 2,048 a count must be given.
@@ -116,6 +116,7 @@ def oseledets_vectors(
     """
     phi = for_measuring(phi)
     record, times = noise_record(omega), check_times(times, phi.dt)
+    transient = nearest_time(200, phi.dt) if transient is None else transient
     transient = duration(transient, phi.dt, "transient")
     x, _ = as_states(phi.space, x0, "x0")
     if len(x) != 1:

@@ -1,34 +1,32 @@
 """Rotation numbers: the mean rate at which an angle turns."""
 
-import functools
 import math
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Iterator, Sequence
+from typing import Self, Unpack, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
-from rds._support.files import PathLike
+from rds.analysis.averages import ErgodicAverage
 from rds.analysis.exponents.lifts import Phase, lifted
 from rds.analysis.exponents.tangents import Directions
-from rds.diagnostics.witness import witness
-from rds.estimation.accumulator import Accumulator
 from rds.estimation.doubts import Doubt
-from rds.estimation.loop import Settings, average, first_time
+from rds.estimation.driver import Call
+from rds.estimation.estimator import Average
+from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import Sums, Visit
+from rds.estimation.series import Series, Stream
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.noise import refined_step
+from rds.theory.models import Model
+from rds.theory.noise import Samples, refined_step
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
-from rds.theory.time import SMALLEST_STEP, DefaultTime, Intervals, duration, elapsed
-from rds.work.moves import move, pieces
-from rds.work.moves.blocks import Output
-from rds.work.workplace import working
+from rds.theory.time import SMALLEST_STEP, Intervals
+from rds.work.moves.blocks import Output, Piece, Span
 
 #: The largest move between two looks at an angle, in periods. Beyond it they come closer.
 _LARGEST_MOVE = 0.3
@@ -40,100 +38,129 @@ _LOOKED_AT_ONCE, _FEWEST_LOOKS = 2**16, 200
 _CLOSEST_LOOKS = 1e-7
 
 
-class _Turning(Accumulator):
+@attrs.frozen(eq=False)
+class _Rotation(ErgodicAverage[Estimate]):
     """How far an angle turns: that of the `chosen` coordinates, or else of a tangent vector.
 
-    The `lift` counts the turns, if there is one. All else goes the short way between two looks.
+    The `lift` counts the turns, if there is one. All else goes the short way between two looks,
+    whose spacing is the part "spacing" of the state.
     """
+
+    chosen: list[int]
+    period: float
+    lift: Cocycle | None = None
+    #: The time that was first asked for.
+    time: float = 0.0
 
     name = "rotation number"
 
-    def __init__(self, chosen: list[int], period: float, time: float, paths: Paths) -> None:
-        phi, omega, starts = paths.phi, paths.omega, paths.starts
-        self._chosen, self._period = chosen, period
-        self.bounded_part = 3 * period
-        #: How many moves were ambiguous, and how many more of them went forward than back.
-        self.ambiguous_moves = self.ambiguous_excess = 0
-        self.lift: Cocycle | None = None
-        if chosen:
-            self.run = phi.start_run(omega, starts)
-            phase = Phase(lambda x: _angle_of(x[:, chosen]) / period, chosen)
-            self.lift = lifted(phi, phase, omega, starts)
-            self._looks = max(_LOOKED_AT_ONCE // starts.size, 1)
-        else:
-            self.run = Directions.of(phi.space).start(phi, omega, starts, 1, paths.seed)
-            self._looks = 1
-        self._unit = phi.dt or phi.step or time * _CLOSEST_LOOKS
-        # The looks draw apart gradually, so a whole turn cannot slip between two of them.
-        shortest, longest = self._looks * self._unit, self._looks * time / _FEWEST_LOOKS
-        self._intervals = Intervals(shortest, phi.dt, shortest, longest)
+    @property
+    def bounded_part(self) -> float:
+        return 3 * self.period
 
-    def settle(self, end: float) -> None:
-        if self._chosen:
-            move.advance(self.run, end)
-        else:
-            move.stretch(self.run, end)
+    def on(self, paths: Paths) -> Self:
+        if not (chosen := self.chosen):
+            return self
+        phase = Phase(lambda x: _angle_of(x[:, chosen]) / self.period, chosen)
+        trials = paths.omega
+        if not isinstance(trials, Samples):
+            trials = paths.phi.base.samples(len(paths), paths.seed)
+        return attrs.evolve(self, lift=lifted(paths.phi, phase, trials, paths.starts))
 
-    def integrate(self, end: float) -> Sums:
-        length = elapsed(self.run.time, end, self.run.cocycle.dt)
-        stops = pieces.stops_until(self.run, end)
-        return Sums(move.move(self.run, stops, self._turn, "turn", memory=self).rows, length)
-
-    def remembered(self) -> object:
-        return [self._intervals.length, self.ambiguous_moves, self.ambiguous_excess]
-
-    def recall(self, remembered: object) -> None:
-        kept = cast("tuple[float, int, int]", remembered)
-        self._intervals.length, self.ambiguous_moves, self.ambiguous_excess = kept
-
-    def _turn(self, run: Run, times: Array, first: int) -> Output:
-        if self.lift is None:
-            return self._follow(run, float(times[0]))
-        state, zeros = run.state, np.zeros((len(run.state.states), 1))
-        longer = self.lift.start_run(run.omega, np.hstack([run.states, zeros]))
-        longer.state = attrs.evolve(
-            state, states=np.hstack([state.states, zeros]), frames=longer.state.frames
+    def start(self, paths: Paths) -> Run:
+        if self.chosen:
+            return paths.start_run()
+        return Directions.of(paths.phi.space).start(
+            paths.phi, paths.omega, paths.starts, 1, paths.seed
         )
-        turned = self._follow(longer, float(times[0]))
-        states = longer.state.states[:, :-1].copy()
-        run.state = attrs.evolve(longer.state, states=states, frames=state.frames)
-        return turned
 
-    def _follow(self, run: Run, end: float) -> Output:
-        turned = np.zeros(len(run.state.states))
-        for trial in self._intervals.between(run.time, end):
+    def couples(self, run: Run) -> bool:
+        # The path that turns fastest sets the spacing for its block.
+        return True
+
+    def planned(
+        self, paths: Paths, time: float, transient: float | None, *, is_given: bool
+    ) -> tuple[Self, float]:
+        return attrs.evolve(self, time=time), time
+
+    def burn_in(self, stream: Stream, spans: Sequence[Span]) -> Iterator[None]:
+        return stream.skip(spans)
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        phi, count = cast("Cocycle", run.cocycle), len(run.state.states)
+        unit = phi.dt or phi.step or self.time * _CLOSEST_LOOKS
+        looks = max(_LOOKED_AT_ONCE // run.state.states.size, 1) if self.chosen else 1
+        # The looks draw apart gradually, so a whole turn cannot slip between two of them.
+        spacing = max(run.state.parts.get("spacing", np.zeros(1)).min(), unit)
+        longest = looks * self.time / _FEWEST_LOOKS
+        intervals = Intervals(looks * spacing, phi.dt, looks * unit, longest)
+        if self.lift is None:
+            output = self._follow(run, piece.end, intervals, looks, unit)
+        else:
+            state, zeros = run.state, np.zeros((count, 1))
+            longer = self.lift.start_run(run.omega, np.hstack([run.states, zeros]))
+            longer.state = attrs.evolve(
+                state, states=np.hstack([state.states, zeros]), frames=longer.state.frames
+            )
+            output = self._follow(longer, piece.end, intervals, looks, unit)
+            states = longer.state.states[:, :-1].copy()
+            run.state = attrs.evolve(longer.state, states=states, frames=state.frames)
+        run.state = run.state.with_parts(spacing=np.full(count, intervals.length / looks))
+        return output
+
+    def _follow(
+        self, run: Run, end: float, intervals: Intervals, looks: int, unit: float
+    ) -> Output:
+        """Move on in `intervals` of so many `looks`, and return the turns and ambiguous moves."""
+        turned, forward, backward = np.zeros((3, len(run.state.states)))
+        for trial in intervals.between(run.time, end):
             before = run.state
-            spacing = self._unit * max(round(self._intervals.length / self._looks / self._unit), 1)
-            looks = max(math.ceil(trial.length / spacing - 1e-6), 1)
-            stops = np.append(trial.start + spacing * np.arange(1, looks), trial.end)
+            spacing = unit * max(round(intervals.length / looks / unit), 1)
+            count = max(math.ceil(trial.length / spacing - 1e-6), 1)
+            stops = np.append(trial.start + spacing * np.arange(1, count), trial.end)
             is_lifted = self.lift is not None
-            counted, moves = _moves(run, stops, self._chosen, self._period, is_lifted=is_lifted)
+            counted, moves = _moves(run, stops, self.chosen, self.period, is_lifted=is_lifted)
             # A short remainder may still have its looks far apart.
-            trial.can_shorten = spacing > self._unit
-            if trial.fails(np.abs(moves).max() / _LARGEST_MOVE):
+            trial.can_shorten = spacing > unit
+            if trial.fails((largest := np.abs(moves).max()) / _LARGEST_MOVE):
                 run.state = before
                 continue
-            ambiguous = moves[np.abs(moves) > _AMBIGUOUS_MOVE]
-            self.ambiguous_moves += len(ambiguous)
-            self.ambiguous_excess += int(np.sign(ambiguous).sum())
-            turned += self._period * (counted + moves.sum(axis=0))
-        return Output(turned[:, None])
+            if largest > _AMBIGUOUS_MOVE:
+                forward += (moves > _AMBIGUOUS_MOVE).sum(axis=0)
+                backward += (moves < -_AMBIGUOUS_MOVE).sum(axis=0)
+            turned += self.period * (counted + moves.sum(axis=0))
+        return Output({"value": turned[:, None], "ambiguous": np.column_stack([forward, backward])})
 
-    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
-        return [] if self._chosen else witness(self.run, visits, error)
+    def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
+        phi = cast("Cocycle", series.run.cocycle)
+        if self.chosen and self.lift is None and _laps(phi, series.run, self.chosen, self.period):
+            angle = [phi.space.names[axis] for axis in self.chosen]
+            raise ValueError(
+                f"The angle {angle!r} turns by over half its period in a step of {phi.step}, so "
+                "its turns cannot be counted. Use a smaller step, or make it an rds.Angle of the "
+                "model."
+            )
+        # Moves that were miscounted either way cancel, so only their excess one way counts in full.
+        forward, backward = series.notes("ambiguous").sum(axis=(0, 1))
+        ambiguous = math.hypot(forward - backward, math.sqrt(forward + backward))
+        if ambiguous / len(series.paths) * self.period / series.size <= found.error[0] + 1e-12:
+            return []
+        message = (
+            "The angle often turns by nearly half its period or more in one step, "
+            "so turns may be miscounted. Use a smaller step, or an rds.Angle that the step adds to."
+        )
+        return [Doubt("turns may be miscounted", message)]
+
+    def conclude(self, found: Average, series: Series[object]) -> Estimate:
+        return found.estimate(self.name, found.announced())
 
 
+@with_options
 def rotation_number(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
     angle: str | Sequence[str] | None = None,
-    *,
-    time: float = DefaultTime(1000),
-    paths: int = 64,
-    seed: int = 0,
-    transient: float | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
+    **options: Unpack[Keywords],
 ) -> Estimate:
     r"""Estimate the mean rate at which an angle turns.
 
@@ -146,31 +173,10 @@ def rotation_number(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
     angle : str or pair of str, optional
         Which angle to follow. One name picks a periodic coordinate. Two names (x, y) pick the angle
         of the point (x, y) about the origin, counterclockwise. By default it is the angle of a
         tangent vector, which needs a two-dimensional space.
-    time : float, optional
-        How long each path is measured after the transient, in the model's unit of time. If given,
-        it must be a whole number of steps.
-    paths : int, optional
-        The number of independent noise paths. The standard error comes from their spread.
-    seed : int, optional
-        The seed of the noise paths, and of starts that are drawn from a box.
-    transient : float, optional
-        The burn-in: how long each path runs before the measurement begins. By default a tenth of
-        `time`.
-    whole_error : bool, optional
-        Whether to measure the errors from the finite time and from the step too, which takes
-        further runs. If false, ``error`` is the sampling error alone, and the printout says so.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. A call with a longer `time` extends the run. By default nothing is written.
 
     Returns
     -------
@@ -207,6 +213,9 @@ def rotation_number(
     point (x, y) or of a tangent vector, for a reset that does more than add to the angle, and for a
     map or an `evolve` that reduces its angle in code that cannot be traced.
 
+    With `inside`, this is the rate along the paths that never leave, under the quasi-ergodic
+    measure.
+
     Examples
     --------
     On the sheared cycle dθ = (1 + by) dt, and y has the mean 0, so θ turns at the rate 1.
@@ -216,31 +225,8 @@ def rotation_number(
     >>> print(f"{rds.rotation_number(phi, [0, 0], 'theta', time=100).value:.1f}")
     1.0
     """
-    launched = Paths.of(phi, x0, paths, seed)
-    phi = launched.phi
-    chosen, period = _choose(phi.space, angle)
-    time = duration(time, phi.dt)
-    settings = Settings(time=time, transient=transient, whole_error=whole_error)
-    with working(store, None, "rotation_number", settings.call(phi, x0, paths, seed, angle=angle)):
-        start = functools.partial(_Turning, chosen, period, first_time(time))
-        found = average(start, launched, settings, "Rotation")
-    turning, doubts = cast("_Turning", found.accumulator), []
-    if chosen and turning.lift is None and _laps(phi, turning.run, chosen, period):
-        raise ValueError(
-            f"The angle {angle!r} turns by over half its period in a step of {phi.step}, so its "
-            "turns cannot be counted. Use a smaller step, or make it an rds.Angle of the model."
-        )
-    # Moves that were miscounted either way cancel, so only their excess one way counts in full.
-    ambiguous = math.hypot(turning.ambiguous_excess, math.sqrt(turning.ambiguous_moves))
-    may_be_off = ambiguous / len(launched) * period / time
-    if may_be_off > found.error[0] + 1e-12:
-        message = (
-            "The angle often turns by nearly half its period or more in one step, "
-            "so turns may be miscounted. Use a smaller step, or an rds.Angle that the step adds to."
-        )
-        doubts.append(Doubt("turns may be miscounted", message))
-    value, stderr, record = found.value[0], found.stderr[0], found.conclude(*doubts)
-    return Estimate(value, stderr, "rotation number", **found.errors_of_one(), provenance=record)
+    call = Call("rotation_number", phi, x0, Options(**options))
+    return call.estimate(_Rotation(*_choose(phi.space, angle)), angle=angle)
 
 
 def _laps(phi: Cocycle, run: Run, chosen: list[int], period: float) -> bool:

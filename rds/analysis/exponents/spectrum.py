@@ -1,110 +1,126 @@
 """Lyapunov exponents, by repeated QR factorisation of the tangent cocycle."""
 
-import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Unpack, cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support.checks import Array
-from rds._support.files import PathLike
-from rds._support.parameters import Record
-from rds.analysis.conditioning import check_conditioned, conditioned_average, conditioning_record
-from rds.analysis.exponents.lines import ConditionedGrowth
+from rds._support.checks import Array, Indices
+from rds.analysis.averages import ErgodicAverage
+from rds.analysis.conditioned import AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.gaps import repulsion, repulsion_from_the_next
-from rds.diagnostics.gathering import Gathering
+from rds.diagnostics.gathering import gathering_bias, widths
 from rds.diagnostics.sign import sign_doubts
-from rds.diagnostics.witness import check_annihilation, witness
-from rds.estimation.accumulator import Accumulator
-from rds.estimation.accuracy import average_of_system, check_system
-from rds.estimation.confined import Inside
-from rds.estimation.doubts import Doubt
-from rds.estimation.extrapolation import Extrapolation
-from rds.estimation.loop import Average, Settings, partial_result
-from rds.estimation.paths import DefaultPaths, Paths
-from rds.estimation.sampling import Sums, Visit, mean_and_error
+from rds.diagnostics.witness import check_annihilation
+from rds.estimation.driver import Call
+from rds.estimation.estimator import Average, Estimator
+from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.paths import Paths
+from rds.estimation.sampling import mean_and_error
+from rds.estimation.series import REMOVED_BIAS, Series
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
+from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.theory.time import DefaultTime, elapsed
-from rds.work.moves import move
-from rds.work.moves.foresight import Foresight
-from rds.work.workplace import working
+from rds.work.moves.blocks import Output, Piece
 
-if TYPE_CHECKING:
-    from rds.work.dispatch import Executor
+#: An exponent has a size of its own if it is so many errors from 0.
+_NONZERO = 4
 
 
-class Growth(Accumulator):
+@attrs.frozen(eq=False)
+class _Exponents(ErgodicAverage[Spectrum]):
     """The logarithmic growth of `count` tangent vectors."""
+
+    directions: Directions
+    count: int
 
     name = "exponent"
     bounded_part = 3.0
 
-    def __init__(self, directions: Directions, count: int | None, paths: Paths) -> None:
-        self.run = directions.start(paths.phi, paths.omega, paths.starts, count, paths.seed)
-        self._directions, self._paths = directions, paths
-        self._foresight, self._gathering = Foresight(), Gathering(self.run.state)
+    def conditioned(self, inside: object) -> Estimator[Spectrum]:
+        return AlongLines(_ConditionedExponents(self.directions, self.count), inside)
 
-    def foresee(self, ends: Sequence[float]) -> None:
-        self._foresight = Foresight([np.array([end]) for end in ends])
+    def start(self, paths: Paths) -> Run:
+        return self.directions.start(paths.phi, paths.omega, paths.starts, self.count, paths.seed)
 
-    def settle(self, end: float) -> Sums:
-        sums = self._grow(end)
-        self._gathering = Gathering(self.run.state)
-        return sums
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        before = widths(run.state.frames)
+        growth = run.stretch(piece.end)
+        return Output({"value": growth, "narrowing": before - widths(run.state.frames)})
 
-    def integrate(self, end: float) -> Sums:
-        sums = self._grow(end)
-        if np.isneginf(sums.values).any():
-            check_annihilation(self._paths.phi)
-        return sums
+    def wanted(self, count: int) -> Indices:
+        return np.arange(self.count)
 
-    def _grow(self, end: float) -> Sums:
-        length = elapsed(self.run.time, end, self.run.cocycle.dt)
-        growth = move.stretch(self.run, end, self._foresight)
-        self._gathering.look(self.run.state)
-        return Sums(growth, length)
+    def scales(self, found: Average) -> Array:
+        # An exponent that may be 0, as that along a flow is, takes the size of the nearest other.
+        sizes = np.abs(found.value)
+        nonzero = sizes[: self.count][(sizes > _NONZERO * found.error)[: self.count]]
+        return np.maximum(sizes, nonzero.min()) if np.isfinite(nonzero).any() else sizes
 
-    def known_time_bias(self, rates: Array, time: float) -> Array:
-        bias, count, paths = repulsion(rates, time), rates.shape[1], self._paths
-        if count < self._directions.plane.measured:
-            run = self._directions.start(
-                paths.phi, paths.omega, paths.starts, count + 1, paths.seed
-            )
-            from_below = repulsion_from_the_next(run, time, paths.phi.dt or paths.phi.step)
+    def time_bias(self, series: Series[object]) -> Array:
+        totals, paths, size = series.totals(), series.paths, self.directions.plane.measured
+        bias = repulsion(totals.sums[-1] / totals.weights[-1], series.end)
+        if self.count < size:
+            run = attrs.evolve(self, count=self.count + 1).start(paths)
+            from_below = repulsion_from_the_next(run, series.end, paths.phi.dt or paths.phi.step)
             bias[-1] = max(bias[-1], from_below, key=abs)
         # Exponents in the upper half of the spectrum seem too large, and the others too small.
-        is_upper = 2 * np.arange(count) < self._directions.plane.measured
-        gathering = np.where(is_upper, 1, -1) * self._gathering.bias()
+        signs = np.where(2 * np.arange(self.count) < size, 1, -1)
+        gathering = signs * gathering_bias(series.notes("narrowing"), series.size)
         return np.where(np.abs(gathering) > np.abs(bias), gathering, bias)
 
-    def doubts(self, visits: Sequence[Visit], error: Array) -> list[Doubt]:
-        return witness(self.run, visits, error)
+    def amended(self, found: Average, series: Series[object]) -> Average:
+        if np.isneginf(found.value).any():
+            check_annihilation(cast("Cocycle", series.run.cocycle))
+        return found
+
+    def conclude(self, found: Average, series: Series[object]) -> Spectrum:
+        totals, order = series.totals(), np.argsort(-found.value[: self.count], kind="stable")
+        rates, removed = totals.rates()[:, :, order], None
+        if series.options.extrapolate:
+            removed = series.notes(REMOVED_BIAS).mean(axis=1).sum(axis=0)[order] / series.size
+        spectrum = Spectrum(
+            found.value[order],
+            found.stderr[order],
+            rates[-1],
+            totals.times,
+            *mean_and_error(rates.swapaxes(0, 1)),
+            removed,
+            **found.error_fields(order),
+        )
+        doubts = sign_doubts(spectrum, found.clear_bias[order], exponent_names(self.count))
+        record = found.announced(*doubts) | self.directions.plane.record()
+        return attrs.evolve(spectrum, provenance=record)
 
 
+class _ConditionedExponents(_Exponents):
+    """The same with one vector more, which shows whether the last is told apart from the next."""
+
+    def start(self, paths: Paths) -> Run:
+        vectors = min(self.count + 1, self.directions.plane.measured)
+        return self.directions.start(paths.phi, paths.omega, paths.starts, vectors, paths.seed)
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        return Output({"value": run.stretch(piece.end)})
+
+    def time_bias(self, series: Series[object]) -> Array:
+        return np.append(repulsion(series.totals().rates()[-1, :, :-1], series.end), 0.0)
+
+
+@with_options
 def lyapunov_spectrum(
     phi: Cocycle | Model,
     x0: ArrayLike | Box,
     *,
-    time: float = DefaultTime(1000),
-    paths: int = DefaultPaths(64),
-    seed: int = 0,
     count: int | None = None,
-    transient: float | None = None,
-    tolerance: float | None = None,
-    extrapolate: bool = False,
     along: Chosen | None = None,
     across: Chosen | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
-    inside: Inside | None = None,
+    **options: Unpack[Keywords],
 ) -> Spectrum:
     r"""Estimate the Lyapunov exponents, largest first, with their whole errors.
 
@@ -119,33 +135,9 @@ def lyapunov_spectrum(
 
     Parameters
     ----------
-    phi : Cocycle or model
-        The system, such as ``model.discretize(dt)``. Or the model itself, together with a
-        `tolerance`: the scheme, the step and the times are then chosen to bring the whole error
-        under that.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
-    time : float, optional
-        How long each path is measured after the transient, in the model's unit of time. If given,
-        it must be a whole number of steps.
-    paths : int, optional
-        The number of independent noise paths. The standard error comes from their spread.
-    seed : int, optional
-        The seed of the noise paths, of the first tangent vectors, and of starts in a box.
     count : int, optional
         How many exponents to compute, from the top. By default all, but if there are over 2,048 a
         count must be given.
-    transient : float, optional
-        The burn-in: how long the states and the tangent vectors settle before the measurement
-        begins. By default a tenth of `time`.
-    tolerance : float, optional
-        The absolute accuracy that is wanted. With a cocycle, the paths run on beyond `time` until
-        every standard error is this small. With a model it is required and bounds the whole error,
-        and a `time` that you give is the least that is run.
-    extrapolate : bool, optional
-        Whether to run the same paths at half the step too, and extrapolate the exponents to step
-        zero. The result then states the correction as ``bias``. It costs three times as much.
     along : str or sequence, optional
         Measure only the exponents within an invariant plane through `x0`. Name the coordinates that
         vary on the plane, where the name of a block stands for all its coordinates. Or give a list
@@ -155,20 +147,6 @@ def lyapunov_spectrum(
         the plane attracts. Name the coordinates or blocks that stay fixed on the plane. Or give a
         list of independent vectors that are normal to it: ``across=[[1, -1]]`` is across the
         diagonal x = y.
-    whole_error : bool, optional
-        Whether to measure the errors from the finite time and from the step too, which takes
-        further runs. If false, ``error`` is the sampling error alone, and the printout says so.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. A call with a longer `time` or a tighter `tolerance` extends the run. By
-        default nothing is written.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Workers to share the paths among. The result is the same to the last bit. By default the
-        work is done by threads of this process.
-    inside : callable, optional
-        A region, such as ``lambda x: abs(x[0]) < 1``. The exponents are then conditioned on never
-        leaving it. The defaults become those of `escape_rate`: 4,096 paths and, as a rule, a time
-        of 100. It needs a cocycle, and goes with neither `extrapolate` nor `executor`.
 
     Returns
     -------
@@ -176,12 +154,13 @@ def lyapunov_spectrum(
         ``value`` holds the exponents, shape (count,), in inverse units of time. ``error`` is the
         whole error, whose parts are ``stderr`` from sampling, ``time_error`` from the finite time
         and ``step_error`` from the scheme. ``samples`` holds each path's own estimates, shape
-        (paths, count), and ``plot()`` shows how the estimates settle in time.
+        (paths, count), and ``plot()`` shows how the estimates settle in time. With `extrapolate`,
+        ``bias`` is the correction that was made.
 
     Raises
     ------
     TypeError
-        If `phi` is a model and there is no `tolerance`.
+        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     ValueError
         If the plane of `along` or `across` is not invariant, or `store` belongs to another call.
         Also if the derivative is wrong or missing on the orbit, as under dry friction, or if an
@@ -209,6 +188,8 @@ def lyapunov_spectrum(
     made orthonormal again at intervals, by QR factorisation. The exponents are the mean growth
     rates of the logarithms of the diagonal of R.
 
+    For an exponent that cannot be told from 0, `rtol` is a share of the nearest one that can.
+
     With `inside`, the exponents are those of Engel, Lamb and Rasmussen: averages under the
     quasi-ergodic measure, which says where a long-lived path has spent its time. They are taken
     along the ancestral lines of the populations that `escape_rate` describes, and ``samples`` has a
@@ -235,46 +216,7 @@ def lyapunov_spectrum(
     >>> rds.lyapunov_spectrum(model, 0, tolerance=1e-4).value.round(3)
     array([-1.])
     """
-    check_conditioned(phi, inside, executor, extrapolate)
-    check_system(phi, tolerance)
+    call = Call("lyapunov_spectrum", phi, x0, Options(**options))
     directions = Directions.of(phi.space, along, across)
-    settings = Settings(
-        time=time,
-        transient=transient,
-        whole_error=whole_error,
-        tolerance=tolerance,
-        extrapolate=extrapolate,
-    )
-    directions.vectors(count)
-    measured = directions.plane.record()
-    call = settings.call(phi, x0, paths, seed, count=count, along=along, across=across)
-    if inside is not None:
-        call["inside"] = inside
-    with (
-        working(store, executor, "lyapunov_spectrum", call),
-        partial_result(lambda found: _spectrum(found, measured)),
-    ):
-        if inside is None:
-            start = functools.partial(Growth, directions, count)
-            found = average_of_system(start, phi, x0, paths, seed, settings, "Exponents")
-        else:
-            lines = functools.partial(ConditionedGrowth, directions, count)
-            found = conditioned_average(lines, inside, phi, x0, paths, seed, settings)
-    return _spectrum(found, measured)
-
-
-def _spectrum(found: Average, measured: Record) -> Spectrum:
-    order = np.argsort(-found.value[found.accumulator.wanted], kind="stable")
-    rates, accumulator = found.totals.rates()[:, :, order], found.accumulator
-    spectrum = Spectrum(
-        found.value[order],
-        found.stderr[order],
-        rates[-1],
-        found.totals.times,
-        *mean_and_error(rates.swapaxes(0, 1)),
-        accumulator.bias()[order] if isinstance(accumulator, Extrapolation) else None,
-        **found.error_fields(order),
-    )
-    bias = np.broadcast_to(found.clear_bias, found.value.shape)[order]
-    record = found.conclude(*sign_doubts(spectrum, bias, exponent_names(len(order))))
-    return attrs.evolve(spectrum, provenance=record | measured | conditioning_record(found))
+    estimator = _Exponents(directions, directions.vectors(count))
+    return call.estimate(estimator, count=count, along=along, across=across)

@@ -1,56 +1,52 @@
 """The rate at which paths leave a region."""
 
+from typing import Unpack
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rds._support.checks import Array
-from rds._support.files import PathLike
-from rds.analysis.conditioning import (
-    PATHS,
-    TIME,
-    Conditioned,
-    check_conditioned,
-    conditioned_average,
-)
-from rds.estimation.confined import Inside
+from rds.analysis.conditioned import Conditioned
 from rds.estimation.doubts import Doubt
-from rds.estimation.loop import Settings
-from rds.estimation.populations import POPULATIONS, Generation
+from rds.estimation.driver import Call
+from rds.estimation.estimator import Average, Estimator
+from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.series import Series, TimeAverage
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import leaving
+from rds.theory.models import Model
+from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.theory.time import DefaultTime
-from rds.work.workplace import working
+from rds.work.moves.blocks import Output, Piece
 
 #: Fewer escapes than this do not give a rate whose error is normal.
 _FEW_ESCAPES = 10
 
 
-class _Escape(Conditioned):
-    """−ln ℙ(no exit yet), and nothing else."""
+class _EscapeRate(TimeAverage[Estimate]):
+    """No quantity of its own: the escape rate is what every conditioned average ends with."""
 
     name = "escape rate"
-    measure = "quasi-stationary"
-    wanted = slice(None)
 
-    def integrals(self, generation: Generation) -> tuple[Array, Array]:
-        return np.zeros((POPULATIONS, 0)), np.zeros((POPULATIONS, 0))
+    def conditioned(self, inside: object) -> Estimator[Estimate]:
+        return Conditioned(self, inside)
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        run.advance(piece.end)
+        return Output({"value": np.zeros((len(run.state.states), 0))})
+
+    def conclude(self, found: Average, series: Series[object]) -> Estimate:
+        doubts = []
+        if (escapes := found.value.item() * len(series.paths) * series.size) < _FEW_ESCAPES:
+            message = (
+                f"In all, {abs(escapes):.0f} of the paths left the region, so the result is only "
+                "an upper bound on the rate. Raise `time` or `paths`."
+            )
+            doubts.append(Doubt("hardly any path left", message))
+        return found.estimate(self.name, found.announced(*doubts))
 
 
-def escape_rate(
-    phi: Cocycle,
-    x0: ArrayLike | Box,
-    *,
-    inside: Inside,
-    time: float = DefaultTime(TIME),
-    paths: int = PATHS,
-    seed: int = 0,
-    transient: float | None = None,
-    tolerance: float | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-) -> Estimate:
+@with_options
+def escape_rate(phi: Cocycle | Model, x0: ArrayLike | Box, **options: Unpack[Keywords]) -> Estimate:
     r"""Estimate the rate at which paths leave a region, in the long run.
 
     With T for the time at which a path first leaves, the chance that it has not yet left falls
@@ -63,35 +59,19 @@ def escape_rate(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``. Its noise must be white or a Markov chain,
-        since paths are copied.
     x0 : array_like or Box
         Where the paths start: one state for all of them, one for each, or a box from which the
         states are drawn uniformly. All must be inside the region.
     inside : callable
         The region, as a function of one state that returns True or False, such as
-        ``lambda x: abs(x[0]) < 1``.
+        ``lambda x: abs(x[0]) < 1``. It is required. The noise must be white or a Markov chain,
+        since paths are copied.
     time : float, optional
-        How long the populations are measured after the transient, in the model's unit of time. At a
-        step above 0.1 the default is longer: 1,000 steps, up to a time of 1,000.
+        How long the populations are measured after the transient, in the model's unit of time. By
+        default 100, and at a step above 0.1 longer: 1,000 steps, up to a time of 1,000.
     paths : int, optional
         The number of paths in all 16 populations together: at least 64, and rounded down to a
-        multiple of 16.
-    seed : int, optional
-        The seed of the noise paths, of starts in a box, and of the choice of paths to copy.
-    transient : float, optional
-        The burn-in: how long the populations settle before the measurement begins. By default a
-        tenth of `time`.
-    tolerance : float, optional
-        If given, the paths run on beyond `time` until no standard error is larger than this.
-    whole_error : bool, optional
-        Whether to measure the errors from the finite time and from the step too, which takes
-        further runs. If false, ``error`` is the sampling error alone, and the printout says so.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. A call with a longer `time` or a tighter `tolerance` extends the run. By
-        default nothing is written.
+        multiple of 16. By default 4,096.
 
     Returns
     -------
@@ -144,19 +124,6 @@ def escape_rate(
     >>> abs(rate.value - 1) < 2 * rate.error < 0.1
     True
     """
-    check_conditioned(phi, leaving(inside))
-    settings = Settings(
-        time=time, transient=transient, whole_error=whole_error, tolerance=tolerance
-    )
-    with working(store, None, "escape_rate", settings.call(phi, x0, paths, seed, inside=inside)):
-        found = conditioned_average(_Escape, inside, phi, x0, paths, seed, settings)
-    rate, doubts = found.value.item() + 0.0, []
-    if (escapes := rate * found.record["paths"] * found.record["time"]) < _FEW_ESCAPES:
-        message = (
-            f"In all, {escapes:.0f} of the paths left the region, so the result is only "
-            "an upper bound on the rate. Raise `time` or `paths`."
-        )
-        doubts.append(Doubt("hardly any path left", message))
-    record = found.conclude(*doubts) | {"populations": POPULATIONS}
-    stderr = found.stderr.item()
-    return Estimate(rate, stderr, _Escape.name, **found.errors_of_one(), provenance=record)
+    if options.get("inside") is None:
+        raise TypeError("escape_rate needs the region, as in `inside=lambda x: abs(x[0]) < 1`.")
+    return Call("escape_rate", phi, x0, Options(**options)).estimate(_EscapeRate())

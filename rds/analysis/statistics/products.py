@@ -1,10 +1,11 @@
 """What a window gives: a periodogram, or the products of values some lags apart."""
 
+import abc
+
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.analysis.statistics.windows import ASIDE, Products
 from rds.theory.time import whole_steps
 
 #: The mean square of Hann's taper, sin²(πt/L).
@@ -15,16 +16,50 @@ _DIFFERENCES, _DIFFERENCE_GAIN = 4, 70
 
 
 @attrs.frozen(eq=False)
+class Products(abc.ABC):
+    """What is computed from each window of a signal.
+
+    The last two quantities are one that shows whether the paths have mixed, and the signal's
+    mean.
+
+    Attributes
+    ----------
+    half
+        The length of half a window.
+    interval
+        The time between looks. If None, or if a run cannot keep to it, each step is looked at.
+    """
+
+    half: float
+    interval: float | None
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of quantities."""
+
+    @abc.abstractmethod
+    def can_use(self, interval: float) -> bool:
+        """Return whether looks at that `interval` will do."""
+
+    @abc.abstractmethod
+    def summary(self, halves: Array) -> Array:
+        """Reduce halves of windows, whose looks are along the last axis."""
+
+    @abc.abstractmethod
+    def of_windows(self, first: Array, second: Array) -> Array:
+        """Return the quantities of windows, from the summaries of their two halves."""
+
+
+@attrs.frozen(eq=False)
 class Periodogram(Products):
     """Welch's periodogram under Hann's taper, at the first `count` multiples of 2π/L from zero.
 
     After those come the level of the spectrum near the highest frequency that the looks show and
-    the mean square, both times `ASIDE`, and then the mean of the periodogram.
+    the mean square, and then the mean of the periodogram.
     """
 
     count: int
-
-    diagnosed_name = "mean level of the spectrum"
 
     @property
     def size(self) -> int:
@@ -63,7 +98,7 @@ class Periodogram(Products):
         power = (real**2 + imaginary**2) * (2 * self.half / _TAPER_POWER)
         squares = (first[..., -2:] + second[..., -2:]) / 2
         level, mean = power.mean(axis=-1, keepdims=True), 2 * real[..., :1]
-        return np.concatenate([power, ASIDE * squares, level, ASIDE * mean], axis=-1)
+        return np.concatenate([power, squares, level, mean], axis=-1)
 
 
 def _tapered(coefficients: Array, mirror: int) -> Array:
@@ -77,8 +112,6 @@ class LaggedProducts(Products):
     """The mean of f(t) f(t + lag) over the first half of a window, for each of `lags` and for 0."""
 
     lags: Array
-
-    diagnosed_name = "variance"
 
     @property
     def size(self) -> int:
@@ -96,4 +129,4 @@ class LaggedProducts(Products):
         products = np.fft.irfft(np.fft.rfft(first, 2 * looks).conj() * whole) / looks
         places = np.rint(np.append(self.lags, 0) * (looks / self.half)).astype(np.int64)
         mean = first.mean(axis=-1, keepdims=True)
-        return np.concatenate([products[..., places], ASIDE * mean], axis=-1)
+        return np.concatenate([products[..., places], mean], axis=-1)

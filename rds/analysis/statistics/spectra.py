@@ -1,52 +1,183 @@
 """Power spectra and autocorrelations under the stationary measure."""
 
-import functools
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Unpack, cast, overload
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
-from rds._support.files import PathLike
-from rds.analysis.observables import Observable, one_value
-from rds.analysis.statistics.products import Periodogram
-from rds.analysis.statistics.window_choice import choose_lags, choose_periodogram
-from rds.analysis.statistics.windows import ASIDE, Windows
+from rds._support.checks import Array, Indices
+from rds.analysis.observables import Observable, Observables, OneOrSeveral
+from rds.analysis.statistics.products import LaggedProducts, Periodogram
+from rds.analysis.statistics.window_choice import (
+    LEAST_OVERSAMPLING,
+    Allowance,
+    Windows,
+    choose_lags,
+    choose_periodogram,
+)
+from rds.analysis.statistics.windows import Windowed, squared_mean
 from rds.diagnostics.cusps import cusp_bias
 from rds.diagnostics.leakage import leakage, unresolved_peaks
-from rds.estimation.loop import Average, Settings, average
+from rds.estimation.accuracy import decimal_below
+from rds.estimation.doubts import Doubt
+from rds.estimation.driver import Call
+from rds.estimation.estimator import Average
+from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
+from rds.estimation.series import Series
 from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
-from rds.theory.models import methods_of
+from rds.theory.models import Model
 from rds.theory.sets import Box
-from rds.theory.time import DefaultTime
-from rds.work.workplace import working
-
-if TYPE_CHECKING:
-    from rds.work.dispatch import Executor
+from rds.theory.time import whole_steps
 
 #: What folds back from beyond the looks, as a share of the level at their highest frequency. It
 #: is a third for a spectrum that falls like ω⁻², and nearly all for a flat one.
 _ALIASED_SHARE = 0.6
 
 
+@attrs.frozen(eq=False)
+class _PowerSpectra(Windowed[PowerSpectrum]):
+    """Welch's periodograms."""
+
+    resolution: float | None
+    highest: float | None
+
+    name = "mean level of the spectrum"
+    method_remedy = "Leakage between frequencies limits the error. Give a finer `resolution`."
+
+    @property
+    def periodogram(self) -> Periodogram:
+        return cast("Periodogram", self.windows.products)
+
+    def fitting_step(self, step: float) -> float:
+        if self.highest is None:
+            return step
+        return min(step, decimal_below(np.pi / LEAST_OVERSAMPLING / self.highest))
+
+    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+        observables = self.observables.each
+        return choose_periodogram(observables, paths, allowance, self.resolution, self.highest)
+
+    def _power(self, found: Average, own: Indices) -> tuple[Array, Array]:
+        """Return the spectrum without the signal's mean, and its standard error."""
+        frequencies = own[: self.periodogram.count]
+        of_mean = squared_mean(found, own) * self.periodogram.of_a_constant()
+        return np.maximum(found.value[frequencies] - of_mean, 0), found.stderr[frequencies]
+
+    def amended(self, found: Average, series: Series[object]) -> Average:
+        base, errors = series.paths.phi.base, np.zeros_like(found.value)
+        hursts = [each.hurst for each in base.noise_components()] if base.has_components() else []
+        for own in self.columns():
+            power, stderr = self._power(found, own)
+            # Where each step is looked at, aliasing is a part of the step's error.
+            level = 0.0 if self.periodogram.interval is None else found.value[own[len(power)]]
+            leaked = np.maximum(leakage(power, stderr), cusp_bias(power, stderr, hursts))
+            errors[own[: len(power)]] = leaked + _ALIASED_SHARE * level
+        return attrs.evolve(found, method_error=errors)
+
+    def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
+        resolution, shown = self.periodogram.resolution, self.windows.shown
+        spectra = (self._power(found, own) for own in self.columns())
+        return [doubt for each in spectra for doubt in unresolved_peaks(*each, resolution, shown)]
+
+    def curve(self, found: Average, own: Indices, name: str) -> PowerSpectrum:
+        shown, (power, stderr) = self.windows.shown, self._power(found, own)
+        return PowerSpectrum(
+            self.periodogram.resolution * np.arange(shown, dtype=np.float64),
+            power[:shown],
+            stderr[:shown],
+            "frequency",
+            f"power spectrum of {name}",
+            found.method_error[own[:shown]],
+            max(found.value[own[-3]] - squared_mean(found, own), 0),
+            **found.error_fields(own[:shown]),
+            provenance=found.record,
+        )
+
+
+@attrs.frozen(eq=False)
+class _Autocorrelations(Windowed[Autocorrelation]):
+    """The mean products of values some `lags` apart."""
+
+    lags: ArrayLike | None
+
+    name = "variance"
+
+    def fitting_step(self, step: float) -> float:
+        lags = checks.reals("lags", 0 if self.lags is None else self.lags)
+        gaps = np.diff(np.unique(np.append(0, lags)))
+        if not len(gaps) or all(whole_steps(lag, step) is not None for lag in lags.flat):
+            return step
+        # A run at twice the step has to stop at each lag too.
+        return float(f"{gaps.min() / (2 * math.ceil(gaps.min() / (2 * step))):.15g}")
+
+    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+        return choose_lags(self.observables.each, paths, allowance, self.lags)
+
+    def curve(self, found: Average, own: Indices, name: str) -> Autocorrelation:
+        shown = own[: self.windows.shown]
+        return Autocorrelation(
+            cast("LaggedProducts", self.windows.products).lags,
+            found.value[shown] - squared_mean(found, own),
+            found.stderr[shown],
+            "lag",
+            f"autocorrelation of {name}",
+            **found.error_fields(shown),
+            provenance=found.record,
+        )
+
+
+@overload
 def power_spectrum(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
-    observable: Observable,
+    observable: Mapping[str, Observable],
     *,
     resolution: float | None = None,
     highest: float | None = None,
-    time: float = DefaultTime(1000),
-    paths: int = 64,
-    seed: int = 0,
-    transient: float | None = None,
-    tolerance: float | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
-) -> PowerSpectrum:
+    **options: Unpack[Keywords],
+) -> dict[str, PowerSpectrum]: ...
+
+
+@overload
+def power_spectrum(  # type: ignore[overload-overlap]
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: str | Callable[..., ArrayLike],
+    *,
+    resolution: float | None = None,
+    highest: float | None = None,
+    **options: Unpack[Keywords],
+) -> PowerSpectrum: ...
+
+
+@overload
+def power_spectrum(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: Sequence[Observable],
+    *,
+    resolution: float | None = None,
+    highest: float | None = None,
+    **options: Unpack[Keywords],
+) -> list[PowerSpectrum]: ...
+
+
+@with_options
+def power_spectrum(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: OneOrSeveral,
+    *,
+    resolution: float | None = None,
+    highest: float | None = None,
+    **options: Unpack[Keywords],
+) -> PowerSpectrum | list[PowerSpectrum] | dict[str, PowerSpectrum]:
     r"""Estimate the power spectrum of a coordinate, or of a function of the state.
 
     The spectrum says how the variance of the observable is spread over frequencies, under the
@@ -60,16 +191,11 @@ def power_spectrum(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``. A model is refused, since the frequencies
-        depend on the step.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
-    observable : str or callable
+    observable : str or callable, or a list or a dict of those
         The name of a coordinate, or a function of the state with one value, such as
         ``lambda x: x[0] ** 2``. The name of a block stands for the mean of its coordinates. An
-        angle must not go round its circle.
+        angle must not go round its circle. Several are measured in one run, at the same
+        frequencies.
     resolution : float, optional
         The largest spacing of the angular frequencies. By default a pilot run finds for how long
         the observable remembers its past, and that sets it.
@@ -78,26 +204,9 @@ def power_spectrum(
         the variance lies, within a quarter of what a scheme's step can show.
     time : float, optional
         How long each path is measured after the transient, in the model's unit of time. The default
-        grows if the resolution needs that.
-    paths : int, optional
-        The number of independent noise paths. The standard error comes from their spread.
-    seed : int, optional
-        The seed of the noise paths, and of starts that are drawn from a box.
-    transient : float, optional
-        The burn-in: how long each path runs before the measurement begins. By default a tenth of
-        `time`.
-    tolerance : float, optional
-        If given, the paths run on beyond `time` until no standard error is larger than this.
-    whole_error : bool, optional
-        Whether to measure the errors from the finite time and from the step too, which takes
-        further runs. If false, ``error`` is the sampling error alone, and the printout says so.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. If the first call gave a `time`, one with a longer time extends the run. By
-        default nothing is written.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Workers to share the paths among. The result is the same to the last bit. By default the
-        work is done by threads of this process.
+        is 1,000, and grows if the resolution needs that.
+    inside : None
+        It is refused, since paths that are conditioned to survive are no stationary process.
 
     Returns
     -------
@@ -106,11 +215,13 @@ def power_spectrum(
         ``error`` is the whole error, which includes leakage between frequencies and aliasing. It is
         infinite where the height has no bound, as at the pole that long memory makes at 0.
         ``variance`` is that of the observable. ``plot()`` draws the spectrum.
+    list or dict of PowerSpectrum
+        For a list or a dict of observables.
 
     Raises
     ------
     TypeError
-        If `phi` is a model.
+        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     ValueError
         If the observable is an angle that goes round its circle.
     DivergenceError
@@ -151,31 +262,55 @@ def power_spectrum(
     >>> bool(np.mean(abs(found.value - exact) < 2 * found.error) > 0.9)
     True
     """
-    launched, settings = _read(phi, x0, paths, seed, time, transient, tolerance, whole_error)
-    call = _call(settings, launched, x0, observable, resolution=resolution, highest=highest)
-    with working(store, executor, "power_spectrum", call):
-        periodogram, shown, settings = choose_periodogram(
-            one_value(observable, phi.space), launched, settings, resolution, highest
-        )
-        found = average(functools.partial(Windows, periodogram), launched, settings, "Spectrum")
-    return _spectrum(found, periodogram, shown)
+    call = Call("power_spectrum", phi, x0, Options(**options))
+    resolution = None if resolution is None else checks.positive("resolution", resolution)
+    highest = None if highest is None else checks.positive("highest", highest)
+    spectra = _PowerSpectra(Observables.of(observable, phi.space), resolution, highest)
+    return call.estimate(spectra, observable=observable, resolution=resolution, highest=highest)
 
 
+@overload
 def autocorrelation(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
-    observable: Observable,
+    observable: Mapping[str, Observable],
     *,
     lags: ArrayLike | None = None,
-    time: float = DefaultTime(1000),
-    paths: int = 64,
-    seed: int = 0,
-    transient: float | None = None,
-    tolerance: float | None = None,
-    whole_error: bool = True,
-    store: PathLike | None = None,
-    executor: "Executor | None" = None,
-) -> Autocorrelation:
+    **options: Unpack[Keywords],
+) -> dict[str, Autocorrelation]: ...
+
+
+@overload
+def autocorrelation(  # type: ignore[overload-overlap]
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: str | Callable[..., ArrayLike],
+    *,
+    lags: ArrayLike | None = None,
+    **options: Unpack[Keywords],
+) -> Autocorrelation: ...
+
+
+@overload
+def autocorrelation(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: Sequence[Observable],
+    *,
+    lags: ArrayLike | None = None,
+    **options: Unpack[Keywords],
+) -> list[Autocorrelation]: ...
+
+
+@with_options
+def autocorrelation(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: OneOrSeveral,
+    *,
+    lags: ArrayLike | None = None,
+    **options: Unpack[Keywords],
+) -> Autocorrelation | list[Autocorrelation] | dict[str, Autocorrelation]:
     r"""Estimate the autocorrelation of a coordinate, or of a function of the state.
 
     It says how much an observable f remembers of its value a lag τ earlier, under the stationary
@@ -187,42 +322,19 @@ def autocorrelation(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``. A model is refused, since the lags depend on
-        the step.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
-    observable : str or callable
+    observable : str or callable, or a list or a dict of those
         The name of a coordinate, or a function of the state with one value, such as
         ``lambda x: x[0] ** 2``. The name of a block stands for the mean of its coordinates. An
-        angle must not go round its circle.
+        angle must not go round its circle. Several are measured in one run, on the same lags.
     lags : array_like, optional
         The lags τ, in the model's unit of time: in rising order and in whole steps. By default a
         pilot run finds how fast the observable changes, and for how long it remembers its past, and
         the lags cover both.
     time : float, optional
         How long each path is measured after the transient, in the model's unit of time. The default
-        grows if the lags need that.
-    paths : int, optional
-        The number of independent noise paths. The standard error comes from their spread.
-    seed : int, optional
-        The seed of the noise paths, and of starts that are drawn from a box.
-    transient : float, optional
-        The burn-in: how long each path runs before the measurement begins. By default a tenth of
-        `time`.
-    tolerance : float, optional
-        If given, the paths run on beyond `time` until no standard error is larger than this.
-    whole_error : bool, optional
-        Whether to measure the errors from the finite time and from the step too, which takes
-        further runs. If false, ``error`` is the sampling error alone, and the printout says so.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. If the first call gave a `time`, one with a longer time extends the run. By
-        default nothing is written.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Workers to share the paths among. The result is the same to the last bit. By default the
-        work is done by threads of this process.
+        is 1,000, and grows if the lags need that.
+    inside : None
+        It is refused, since paths that are conditioned to survive are no stationary process.
 
     Returns
     -------
@@ -230,11 +342,13 @@ def autocorrelation(
         ``x`` holds the lags, ``value`` the autocorrelation at each, and ``error`` its whole error.
         The errors at lags that are close together are strongly correlated. ``plot()`` draws the
         curve.
+    list or dict of Autocorrelation
+        For a list or a dict of observables.
 
     Raises
     ------
     TypeError
-        If `phi` is a model.
+        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     ValueError
         If the observable is an angle that goes round its circle.
     DivergenceError
@@ -269,83 +383,6 @@ def autocorrelation(
     >>> rds.autocorrelation(phi, 0, "x", lags=[0, 1, 2]).value.round(1)
     array([0.5, 0.2, 0.1])
     """
-    launched, settings = _read(phi, x0, paths, seed, time, transient, tolerance, whole_error)
-    call = _call(settings, launched, x0, observable, lags=lags)
-    with working(store, executor, "autocorrelation", call):
-        products, settings = choose_lags(one_value(observable, phi.space), launched, settings, lags)
-        found = average(functools.partial(Windows, products), launched, settings, "Correlating")
-    chosen = slice(len(products.lags))
-    return Autocorrelation(
-        products.lags,
-        found.value[chosen] - _squared_mean(found),
-        found.stderr[chosen],
-        "lag",
-        f"autocorrelation of {products.signal.name}",
-        **found.error_fields(chosen),
-        provenance=found.conclude(),
-    )
-
-
-def _read(
-    phi: Cocycle,
-    x0: ArrayLike | Box,
-    paths: int,
-    seed: int,
-    time: float,
-    transient: float | None,
-    tolerance: float | None,
-    whole_error: bool,
-) -> tuple[Paths, Settings]:
-    """Read the arguments that both analyses have."""
-    if methods_of(phi):
-        raise TypeError(
-            f"{phi!r:.80} is a model. The frequencies and the lags depend on the step, so that is "
-            "yours to choose: pass model.discretize(dt) or model.flow() for an SDE, and "
-            "model.cocycle() for a random map."
-        )
-    if tolerance is not None:
-        tolerance = checks.positive("tolerance", tolerance)
-    settings = Settings(
-        time=time, transient=transient, whole_error=whole_error, tolerance=tolerance
-    )
-    return Paths.of(phi, x0, paths, seed), settings
-
-
-def _call(
-    settings: Settings, paths: Paths, x0: ArrayLike | Box, observable: Observable, **grid: object
-) -> dict[str, object]:
-    """Return what must stay the same for a store. A default time may choose other windows."""
-    call = settings.call(paths.phi, x0, len(paths), paths.seed, observable=observable, **grid)
-    return call | {"whether `time` is given": not isinstance(settings.time, DefaultTime)}
-
-
-def _squared_mean(found: Average) -> float:
-    """Return an unbiased estimate of the square of the signal's mean, which is near zero."""
-    mean, stderr = found.value[-1] / ASIDE, np.nan_to_num(found.stderr[-1]) / ASIDE
-    return float(mean**2 - stderr**2)
-
-
-def _spectrum(found: Average, periodogram: Periodogram, shown: int) -> PowerSpectrum:
-    """Return the first `shown` frequencies, without the mean and with the windows' errors."""
-    count, squared_mean = periodogram.count, _squared_mean(found)
-    power = np.maximum(found.value[:count] - squared_mean * periodogram.of_a_constant(), 0)
-    stderr, (last_level, mean_square) = found.stderr[:count], found.value[count:-2] / ASIDE
-    # Where each step is looked at, aliasing is a part of the step's error.
-    aliasing = 0.0 if periodogram.interval is None else _ALIASED_SHARE * last_level
-    base = found.accumulator.run.cocycle.base
-    hursts = [kind.hurst for kind in base.noise_components()] if base.has_components() else []
-    leaked = np.maximum(leakage(power, stderr), cusp_bias(power, stderr, hursts))
-    window_error = (leaked + aliasing)[:shown]
-    errors = found.error_fields(slice(shown))
-    errors["error"] = np.hypot(errors["error"], window_error)
-    return PowerSpectrum(
-        periodogram.resolution * np.arange(shown, dtype=np.float64),
-        power[:shown],
-        stderr[:shown],
-        "frequency",
-        f"power spectrum of {periodogram.signal.name}",
-        window_error,
-        max(mean_square - squared_mean, 0),
-        **errors,
-        provenance=found.conclude(*unresolved_peaks(power, stderr, periodogram.resolution, shown)),
-    )
+    call = Call("autocorrelation", phi, x0, Options(**options))
+    correlations = _Autocorrelations(Observables.of(observable, phi.space), lags)
+    return call.estimate(correlations, observable=observable, lags=lags)

@@ -10,15 +10,14 @@ from rds._support.checks import Array
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
 from rds.diagnostics.tails import tail_doubts
 from rds.estimation.doubts import announce
-from rds.estimation.loop import visit
-from rds.estimation.paths import Paths
+from rds.estimation.paths import Paths, visit
 from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Bias, Convergence, Moments
 from rds.results.estimates import Estimate, Spectrum
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import reference_step
 from rds.theory.sets import Box
-from rds.theory.time import DefaultTime, check_times, duration
+from rds.theory.time import check_times, duration
 
 #: The shape of a tail from which on a mean over a thousand paths or so cannot be trusted.
 _HEAVY = 0.7
@@ -26,14 +25,14 @@ _HEAVY = 0.7
 _HEAVY_FOR_AN_ORDER = 1.4
 
 
-def at_steps(phi: Cocycle, steps: ArrayLike, time: float) -> tuple[Array, list[Cocycle]]:
+def at_steps(phi: Cocycle, steps: ArrayLike, time: float | None) -> tuple[Array, list[Cocycle]]:
     """Return `steps` from the largest down, and `phi` at each, all able to stop at `time`."""
     check_cocycle_type(phi)
     sizes = np.unique(checks.reals("steps", steps))[::-1]
     if not sizes.size:
         raise ValueError("steps is empty. Give at least one step size.")
     cocycles = [phi.with_step(size) for size in sizes.tolist()]
-    for each in cocycles:
+    for each in cocycles if time is not None else ():
         duration(time, each.dt)
     return sizes, cocycles
 
@@ -124,8 +123,8 @@ def strong_error(
     launched = Paths.of(phi, x0, checks.whole("paths", paths, least=2), seed)
     omega, starts = launched.omega, launched.starts
     checks.fits_in_memory(
-        f"{len(omega):,} paths at {len(sizes)} steps",
-        (len(sizes) + 1) * (3 * starts.size + 2 * len(omega)),
+        f"{len(starts):,} paths at {len(sizes)} steps",
+        (len(sizes) + 1) * (3 * starts.size + 2 * len(starts)),
         "Use fewer paths.",
     )
     if reference is not None and not callable(reference):
@@ -134,16 +133,16 @@ def strong_error(
             "phi.with_step(step)."
         )
     reference = reference or launched.phi.with_step(reference_step(phi.base, sizes[-1], 100))
-    with progress.Task("Strong error", (len(sizes) + 1) * len(omega) * time):
+    with progress.Task("Strong error", (len(sizes) + 1) * len(starts) * time):
         exact = reference(time, omega, starts)
         ends = [each(time, omega, starts) for each in cocycles]
     squares = phi.space.distance(ends, exact).T ** 2
     mean, error = mean_and_error(squares)
     order = spread = np.nan
     if len(sizes) > 1 and ((squares > 0).sum(axis=0) > 1).all():
-        others = np.vstack([mean, (squares.sum(axis=0) - squares) / (len(omega) - 1)])
+        others = np.vstack([mean, (squares.sum(axis=0) - squares) / (len(starts) - 1)])
         order, *left_out = np.polyfit(np.log(sizes), np.log(others.T) / 2, 1)[0]
-        spread = np.std(left_out) * np.sqrt(len(omega) - 1)
+        spread = np.std(left_out) * np.sqrt(len(starts) - 1)
     root = np.sqrt(mean)
     record = launched.record(time=time, reference=repr(reference))
     doubts = [
@@ -164,7 +163,7 @@ def exponent_bias(
     steps: ArrayLike,
     exact: float | Estimate | Spectrum,
     *,
-    time: float = DefaultTime(1000),
+    time: float | None = None,
     **options: Any,
 ) -> Bias:
     """Measure how far a scheme's top Lyapunov exponent is from the true one, at several steps.
@@ -188,7 +187,7 @@ def exponent_bias(
         bias's. If you do not know it, use `lyapunov_spectrum` with ``extrapolate=True`` instead.
     time : float, optional
         How long each path is measured after the transient. If given, it must be a whole number of
-        each step.
+        each step. By default 1,000.
     **options
         Further arguments of `lyapunov_spectrum`, such as `paths`, `seed`, `transient` and `across`,
         but not `count`. Here `whole_error` is false by default.

@@ -1,6 +1,7 @@
 """The time scales of an observable, from a short pilot run at ever wider spacings."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
@@ -12,7 +13,6 @@ from rds.estimation.paths import Paths
 from rds.theory.run import Run
 from rds.theory.space import Space
 from rds.work.moves import move
-from rds.work.moves.blocks import Output
 
 #: The pilot has so many paths, whatever the analysis has, and a burst so many looks.
 _PATHS, _LOOKS = 16, 1024
@@ -49,16 +49,6 @@ class Signal:
         """What the value is called."""
         return self.space.names[0]
 
-    def values(self, run: Run, times: Array) -> Array:
-        """Move through `times`, and return the observable itself: shape (paths, times)."""
-        paths = len(run.state.states)
-        found = np.empty((paths, len(times)))
-        at_once = max(_RECORDED_AT_ONCE // run.state.states.size, 1)
-        for first in range(0, len(times), at_once):
-            values = observe_orbit(self.observable, run, times[first : first + at_once])
-            found[:, first : first + at_once] = values.reshape(-1, paths).T
-        return found
-
     def deviations(self, values: Array) -> Array:
         """Return `values` less the centre, which for an angle is the short way round."""
         if not (period := self.space.periods[0]):
@@ -80,6 +70,18 @@ class Signal:
         return attrs.evolve(self, centre=float(direction * period / (2 * np.pi)))
 
 
+def looks_at(observables: Sequence[Observable], run: Run, times: Array) -> Array:
+    """Move through `times`, and return the one value of each: shape (observables, paths, times)."""
+    found = np.empty((len(observables), len(run.state.states), len(times)))
+    at_once = max(_RECORDED_AT_ONCE // run.state.states.size, 1)
+    for first in range(0, len(times), at_once):
+        for own, values in zip(
+            found, observe_orbit(observables, run, times[first : first + at_once]), strict=True
+        ):
+            own[:, first : first + at_once] = values[:, :, 0].T
+    return found
+
+
 class TimeScales(NamedTuple):
     """What a pilot has found of a `signal`. Times are in units of its finest spacing."""
 
@@ -94,16 +96,22 @@ class TimeScales(NamedTuple):
 
 def is_compiled(paths: Paths) -> bool:
     """Return whether the `paths` move in a kernel, where steps are cheap."""
-    return paths.phi.start_run(paths.omega[0], paths.starts[:1]).exact_derivative
+    return paths.take(slice(1)).start_run().exact_derivative
 
 
 def time_scales(
-    observable: Observable, paths: Paths, unit: float, transient: int, least: float, most: float
+    observable: Observable,
+    paths: Paths,
+    unit: float,
+    transient: int,
+    least: float,
+    most: float,
+    label: int,
 ) -> TimeScales:
     """Look at `observable` after a `transient`, in bursts whose spacing widens from one `unit`.
 
     The last burst is at `least` so long, and goes up to the `most` while the past is remembered.
-    All those are counted in units.
+    All those are counted in units. The `label` tells its checkpoints from another observable's.
     """
     phi = paths.phi
     count = _PATHS if is_compiled(paths) else _INTERPRETED_PATHS
@@ -112,13 +120,15 @@ def time_scales(
     move.advance(run, transient * unit)
     space = observe_run(observable, run)[1]
     if space.dim != 1:
-        raise ValueError(f"The observable has {space.dim} values. Take one at a time.")
+        raise ValueError(f"The observable has {space.dim} values. Give each an entry of its own.")
     signal, now = Signal(observable, space), transient
     bursts: list[Array] = []
     while True:
         spacing = _WIDENING ** len(bursts)
         times = (now + spacing * np.arange(1, _LOOKS + 1)) * unit
-        bursts.append(move.move(run, [times], functools.partial(_burst, signal), "pilot").rows)
+        bursts.append(
+            move.move(run, [times], functools.partial(_burst, signal), f"pilot of {label}")
+        )
         signal, length = signal.centred_on(bursts[-1]), spacing * _LOOKS
         now += length
         has_forgotten = _memory(signal.deviations(bursts[-1])) is not None
@@ -128,8 +138,8 @@ def time_scales(
     return TimeScales(signal, _fast(bursts), _slow(bursts), _last_peak(bursts[0]))
 
 
-def _burst(signal: Signal, run: Run, times: Array, first: int) -> Output:
-    return Output(signal.values(run, times))
+def _burst(signal: Signal, run: Run, times: Array) -> Array:
+    return np.asarray(looks_at([signal.observable], run, times)[0])
 
 
 def _memory(burst: Array) -> int | None:

@@ -1,28 +1,24 @@
 """Choose the windows, the looks and the time of a spectrum or a correlation."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds.analysis.observables import Observable
-from rds.analysis.statistics.products import LaggedProducts, Periodogram
-from rds.analysis.statistics.time_scales import TimeScales, is_compiled, time_scales
-from rds.estimation.loop import TRANSIENT_SHARE, Settings
+from rds.analysis.statistics.products import LaggedProducts, Periodogram, Products
+from rds.analysis.statistics.time_scales import Signal, is_compiled, time_scales
 from rds.estimation.paths import Paths
+from rds.estimation.series import TRANSIENT_SHARE
 from rds.theory.time import (
     SECOND,
-    DefaultTime,
-    check_time,
     check_times,
-    duration,
     to_ticks,
     whole_steps,
 )
-from rds.work import workplace
 
 #: A cocycle with no step is looked at about so often, since each look is a call.
 _LOOKS_WITHOUT_STEP = 10_000
@@ -40,7 +36,7 @@ _HIGHEST_BY_FAST = 1.5
 _BEYOND_A_PEAK = 1.25
 #: The highest frequency that the looks could show is so many times the highest that is shown: by
 #: default at least, and at least if steps are skipped.
-_LEAST_OVERSAMPLING, _OVERSAMPLING = 4, 12
+LEAST_OVERSAMPLING, _OVERSAMPLING = 4, 12
 #: The steps from look to look. Runs at twice the step, and mostly at five times, keep to these.
 _STRIDES = (100, 50, 20, 10, 4, 2)
 #: The looks in half a window are a multiple of this, for the same runs.
@@ -51,85 +47,101 @@ _FEWEST_FREQUENCIES, _MOST_FREQUENCIES, _FEWEST_LAGS, _MOST_LAGS = 32, 2048, 16,
 _GUARD = 16
 
 
-class Pilot(NamedTuple):
-    """The `scales` of an observable in a `unit` of time, and what time there is, in that unit."""
+class Allowance(NamedTuple):
+    """The `time` of a run, which may grow unless it `is_given`, and its `transient` if that is."""
 
-    scales: TimeScales
+    time: float
+    transient: float | None
+    is_given: bool
+
+
+class Windows(NamedTuple):
+    """The `products` of some `signals`, of which so many are `shown`, and their `time`."""
+
+    signals: Sequence[Signal]
+    products: Products
+    shown: int
+    time: float
+
+
+class _Scales(NamedTuple):
+    """The `TimeScales` of all the `signals` in a `unit` of time, and what time there is."""
+
+    signals: Sequence[Signal]
+    fast: int
+    slow: int | None
+    last_peak: float
     unit: float
     #: The time that was first asked for, and what it may grow to.
     time: float
     most_time: float
 
     @classmethod
-    def of(cls, observable: Observable, paths: Paths, settings: Settings, unit: float) -> "Pilot":
-        """Make the pilot run."""
-        phi = paths.phi
-        most = time = _first_time(paths, settings) / unit
-        if isinstance(settings.time, DefaultTime) and is_compiled(paths):
-            most = max(time, _MOST_DEFAULT_WORK / phi.space.dim)
-        transient = TRANSIENT_SHARE * time
-        if settings.transient is not None:
-            transient = check_time(settings.transient, phi.dt, "transient") / unit
-        scales = time_scales(
-            observable, paths, unit, math.ceil(transient), _PILOT_SHARE * time, most / 2
+    def of(
+        cls, observables: Sequence[Observable], paths: Paths, allowed: Allowance, unit: float
+    ) -> Self:
+        """Make the pilot runs."""
+        most = time = allowed.time / unit
+        if not allowed.is_given and is_compiled(paths):
+            most = max(time, _MOST_DEFAULT_WORK / paths.phi.space.dim)
+        transient = (
+            TRANSIENT_SHARE * time if allowed.transient is None else allowed.transient / unit
         )
-        return cls(scales, unit, time, most)
+        each = [
+            time_scales(
+                one, paths, unit, math.ceil(transient), _PILOT_SHARE * time, most / 2, number
+            )
+            for number, one in enumerate(observables)
+        ]
+        signals, fast, slow, peaks = zip(*each, strict=True)
+        return cls(
+            signals, min(fast), None if None in slow else max(slow), max(peaks), unit, time, most
+        )
 
     def longest_half(self, memories: float) -> float:
         """Return so many `memories` of the signal, or as much as the time allows."""
-        if self.scales.slow is None:
+        if self.slow is None:
             return self.time / _AMPLE_HALVES
-        return min(memories * self.scales.slow, self.most_time / _USUAL_HALVES)
+        return min(memories * self.slow, self.most_time / _USUAL_HALVES)
 
 
-def _first_time(paths: Paths, settings: Settings) -> float:
-    """Return the time that chooses the windows. A store that is extended keeps its first."""
-    time, checkpoints = duration(settings.time, paths.phi.dt), workplace.current().checkpoints
-    if checkpoints is None or isinstance(settings.time, DefaultTime):
-        return time
-    return checkpoints.requests((time, settings.tolerance))[0][0] or time
-
-
-def _unit_of(paths: Paths, settings: Settings, largest: float = math.inf) -> float:
+def _unit_of(paths: Paths, allowed: Allowance, largest: float = math.inf) -> float:
     """Return the step, or for a cocycle with none a decimal time that is at most `largest`."""
     if unit := paths.phi.dt or paths.phi.step:
         return unit
-    time = _first_time(paths, settings)
-    return 10.0 ** math.floor(math.log10(min(time / _LOOKS_WITHOUT_STEP, largest)) + 1e-9)
+    return 10.0 ** math.floor(math.log10(min(allowed.time / _LOOKS_WITHOUT_STEP, largest)) + 1e-9)
 
 
 def choose_periodogram(
-    observable: Observable,
+    observables: Sequence[Observable],
     paths: Paths,
-    settings: Settings,
+    allowed: Allowance,
     resolution: float | None,
     highest: float | None,
-) -> tuple[Periodogram, int, Settings]:
-    """Return the periodogram, how many of its frequencies to show, and the time for it."""
+) -> Windows:
+    """Return the windows of a spectrum."""
     phi = paths.phi
-    resolution = None if resolution is None else checks.positive("resolution", resolution)
-    highest = None if highest is None else checks.positive("highest", highest)
-    unit = _unit_of(paths, settings, np.pi / _LEAST_OVERSAMPLING / highest if highest else math.inf)
+    unit = _unit_of(paths, allowed, np.pi / LEAST_OVERSAMPLING / highest if highest else math.inf)
     if highest is not None and highest * unit > np.pi * (1 + 1e-9):
         raise ValueError(
             f"highest={highest:g} is beyond π/{unit:g} = {np.pi / unit:.6g}, the highest angular "
             "frequency that steps of that length can show. Lower it, or use a smaller step."
         )
-    pilot = Pilot.of(observable, paths, settings, unit)
-    scales, is_map = pilot.scales, phi.dt is not None and phi.step is None
+    pilot = _Scales.of(observables, paths, allowed, unit)
+    is_map = phi.dt is not None and phi.step is None
     # From here on, the unit of time is `unit`.
-    natural = _HIGHEST_BY_FAST / scales.fast
-    needed = max(_OVERSAMPLING * natural, scales.last_peak)
-    natural = max(natural, _BEYOND_A_PEAK * scales.last_peak)
-    if natural > np.pi / _LEAST_OVERSAMPLING:
-        natural = np.pi if is_map else np.pi / _LEAST_OVERSAMPLING
+    natural = _HIGHEST_BY_FAST / pilot.fast
+    needed = max(_OVERSAMPLING * natural, pilot.last_peak)
+    natural = max(natural, _BEYOND_A_PEAK * pilot.last_peak)
+    if natural > np.pi / LEAST_OVERSAMPLING:
+        natural = np.pi if is_map else np.pi / LEAST_OVERSAMPLING
     top = natural if highest is None else highest * unit
     if resolution is not None:
         half = np.pi / (resolution * unit)
     else:
         half = pilot.longest_half(_HALF_IN_MEMORIES)
         half = max(half, min(_FEWEST_FREQUENCIES * np.pi / top, pilot.most_time / _USUAL_HALVES))
-        if scales.slow is None:
+        if pilot.slow is None:
             half = min(half, _MOST_FREQUENCIES * np.pi / top)
         if highest is None:
             top = min(top, _MOST_FREQUENCIES * np.pi / half)
@@ -140,26 +152,27 @@ def choose_periodogram(
     shown = min(max(math.ceil(top * looks * stride / np.pi - 1e-9), 2), looks) + 1
     interval = None if stride == 1 and (phi.dt or phi.step) else stride * unit
     count = min(shown + _GUARD, looks + 1)
-    periodogram = Periodogram(scales.signal, looks * stride * unit, interval, count)
-    return periodogram, shown, _with_time(settings, pilot, looks * stride, "a coarser `resolution`")
+    periodogram = Periodogram(looks * stride * unit, interval, count)
+    time = _time_for(looks * stride, allowed, pilot, "a coarser `resolution`")
+    return Windows(pilot.signals, periodogram, shown, time)
 
 
 def choose_lags(
-    observable: Observable, paths: Paths, settings: Settings, lags: ArrayLike | None
-) -> tuple[LaggedProducts, Settings]:
-    """Return the lagged products, and the time for them."""
-    phi, unit = paths.phi, _unit_of(paths, settings)
+    observables: Sequence[Observable], paths: Paths, allowed: Allowance, lags: ArrayLike | None
+) -> Windows:
+    """Return the windows of a correlation."""
+    phi, unit = paths.phi, _unit_of(paths, allowed)
     if lags is not None:
         lags = _checked_lags(lags, phi.dt or phi.step)
         if not (phi.dt or phi.step):
             unit = _common_unit(lags.tolist(), unit)
-    pilot = Pilot.of(observable, paths, settings, unit)
-    fast = pilot.scales.fast
+    pilot = _Scales.of(observables, paths, allowed, unit)
+    fast = pilot.fast
     if lags is None:
         # A run at twice the step has to stop at each lag too.
         spacing = max(fast, 2) if phi.step else fast
         longest = pilot.longest_half(_LAGS_IN_MEMORIES)
-        if pilot.scales.slow is None:
+        if pilot.slow is None:
             longest = min(longest, _MOST_LAGS * spacing)
         longest = max(longest, min(_FEWEST_LAGS * spacing, pilot.most_time / _USUAL_HALVES))
         spacing *= math.ceil(longest / spacing / _MOST_LAGS)
@@ -168,12 +181,13 @@ def choose_lags(
     common = int(np.gcd.reduce(steps)) or 1
     # Looks as far apart as the lags could keep time with a forcing.
     widest = min(fast, common)
-    if pilot.scales.last_peak:
-        widest = min(widest, max(int(1 / pilot.scales.last_peak), 1))
+    if pilot.last_peak:
+        widest = min(widest, max(int(1 / pilot.last_peak), 1))
     stride = max(each for each in range(1, widest + 1) if common % each == 0)
     looks = _round_looks(steps[-1] / stride, up=True)
-    products = LaggedProducts(pilot.scales.signal, looks * stride * unit, stride * unit, lags)
-    return products, _with_time(settings, pilot, looks * stride, "shorter `lags`")
+    products = LaggedProducts(looks * stride * unit, stride * unit, lags)
+    time = _time_for(looks * stride, allowed, pilot, "shorter `lags`")
+    return Windows(pilot.signals, products, len(lags), time)
 
 
 def _checked_lags(lags: ArrayLike, step: float | None) -> checks.Array:
@@ -210,13 +224,11 @@ def _round_looks(looks: float, *, up: bool) -> int:
     return _ROUND_LOOKS * next(quick)
 
 
-def _with_time(settings: Settings, pilot: Pilot, half: int, remedy: str) -> Settings:
-    """Return `settings` with a default time that suits windows of twice `half`, in units."""
-    if isinstance(settings.time, DefaultTime):
+def _time_for(half: int, allowed: Allowance, pilot: _Scales, remedy: str) -> float:
+    """Return a time that suits windows of twice `half`, in units."""
+    if not allowed.is_given:
         halves = max(min(_AMPLE_HALVES, int(pilot.most_time / half)), _USUAL_HALVES)
-        if halves * half <= pilot.time:
-            return settings
-        return attrs.evolve(settings, time=float(f"{halves * half * pilot.unit:.15g}"))
+        return max(allowed.time, float(f"{halves * half * pilot.unit:.15g}"))
     if pilot.time < _FEWEST_HALVES * half * (1 - 1e-9):
         otherwise = f", or ask for {remedy}" if half > _ROUND_LOOKS else ""
         raise ValueError(
@@ -224,4 +236,4 @@ def _with_time(settings: Settings, pilot: Pilot, half: int, remedy: str) -> Sett
             f"{2 * half * pilot.unit:g}. Give a time of {_FEWEST_HALVES * half * pilot.unit:g} or "
             f"more, or leave it out{otherwise}."
         )
-    return settings
+    return allowed.time

@@ -1,171 +1,176 @@
-"""The accumulator of spectra and correlations: products within windows that overlap by half.
+"""The estimator of spectra and correlations: products within windows that overlap by half.
 
 A path is cut into halves of windows, and each is reduced to a summary. Two summaries in a row give
-one window's products. A piece of a move returns its first and last summary beside its sums, so
-the windows that straddle two pieces are not lost, and no piece needs anything from another.
+one window's products. The run stops at the end of its last whole half, and keeps that half's
+summary as a part of its state.
 """
 
 import abc
-import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Generic, Self, TypeVar, cast
 
 import attrs
 import numpy as np
 
 from rds._support import checks
-from rds._support.checks import Array
-from rds.analysis.statistics.time_scales import Signal
-from rds.estimation.accumulator import Accumulator
+from rds._support.checks import Array, Indices
+from rds.analysis.averages import ErgodicAverage
+from rds.analysis.observables import Observables
+from rds.analysis.statistics.products import Products
+from rds.analysis.statistics.time_scales import Signal, looks_at
+from rds.analysis.statistics.window_choice import Allowance, Windows
+from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Sums
+from rds.estimation.series import Series, Stream
+from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 from rds.theory.time import whole_steps
-from rds.work.moves import move, pieces
-from rds.work.moves.blocks import Output
-from rds.work.moves.foresight import Foresight
+from rds.work.moves.blocks import Output, Piece, Span
 
-#: Quantities that only serve to correct the others are kept so many times their size, so that no
-#: tolerance is held to them.
-ASIDE = 2.0**-100
 #: More paths than this are added up in so many groups.
 _GROUPS = 64
 #: Short windows are taken several at a time, up to so many looks.
 _LOOKS_AT_ONCE = 2048
-#: How many copies are held at the peak: of the looks in hand, the states, and each segment's sums.
+#: How many copies are held at the peak: of the looks in hand, the states, and each batch's sums.
 _COPIES_OF_LOOKS, _COPIES_OF_STATES, _COPIES_OF_SUMS = 8, 20, 5
+
+_Curve = TypeVar("_Curve")
 
 
 @attrs.frozen(eq=False)
-class Products(abc.ABC):
-    """What is computed from each window of a `signal`.
+class Windowed(ErgodicAverage[_Curve | list[_Curve] | dict[str, _Curve]], Generic[_Curve]):
+    """The integrals of each observable's products, in which a window stands for half its length."""
 
-    The last two quantities are one that shows whether the paths have mixed, and the signal's
-    mean times `ASIDE`.
+    observables: Observables
+    #: The windows, once a pilot run has chosen them.
+    chosen: Windows | None = attrs.field(default=None, kw_only=True)
 
-    Attributes
-    ----------
-    half
-        The length of half a window.
-    interval
-        The time between looks. If None, or if a run cannot keep to it, each step is looked at.
-    """
-
-    signal: Signal
-    half: float
-    interval: float | None
-
-    #: What warnings call the quantity that shows whether the paths have mixed.
-    diagnosed_name = ""
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """The number of quantities."""
-
-    @abc.abstractmethod
-    def can_use(self, interval: float) -> bool:
-        """Return whether looks at that `interval` will do."""
-
-    @abc.abstractmethod
-    def summary(self, halves: Array) -> Array:
-        """Reduce halves of windows, whose looks are along the last axis."""
-
-    @abc.abstractmethod
-    def of_windows(self, first: Array, second: Array) -> Array:
-        """Return the quantities of windows, from the summaries of their two halves."""
-
-
-class Windows(Accumulator):
-    """The integrals of `products`, in which each window stands for half its length."""
-
-    segments = 16
-    diagnosed = slice(-2, -1)
     sums_by_path = False
 
-    def __init__(self, products: Products, paths: Paths) -> None:
-        self.run = paths.phi.start_run(paths.omega, paths.starts)
-        self.name, self._products = products.diagnosed_name, products
-        unit, interval = paths.phi.dt or paths.phi.step, products.interval
-        if interval is None or (unit and not whole_steps(interval, unit)):
-            interval = unit
-        assert interval is not None
-        looks = whole_steps(products.half, interval)
-        if not looks or not products.can_use(interval):
-            raise ValueError(f"A step of {unit} is too large for these windows.")
-        self._unit, self._interval, self._looks = unit or interval, interval, looks
-        self._origin: float | None = None
-        self._halves_done = 0
-        self._last_summary: Array | None = None
-        self._foresight = Foresight()
+    @abc.abstractmethod
+    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+        """Return the windows that suit the observables."""
 
-    def plan(self, start: float, length: float) -> None:
-        self._check_memory(length)
-        if self._origin is None:
-            # A look off a flow's grid would add a partial step.
-            self._origin = math.ceil(start / self._unit - 1e-6) * self._unit
+    @abc.abstractmethod
+    def curve(self, found: Average, own: Indices, name: str) -> _Curve:
+        """Return the result of the observable of that `name`, from its `own` quantities."""
 
-    def foresee(self, ends: Sequence[float]) -> None:
-        if self._origin is not None:
-            counts = [self._halves_done, *map(self._halves_by, ends)]
-            self._foresight = Foresight(list(map(self._ends, counts, counts[1:])))
+    @property
+    def windows(self) -> Windows:
+        """The windows."""
+        assert self.chosen is not None
+        return self.chosen
 
-    def integrate(self, end: float) -> Sums:
-        products, paths = self._products, len(self.run.state.states)
-        ends = self._ends(self._halves_done, self._halves_by(end))
-        self._halves_done += len(ends)
-        action = functools.partial(_through_halves, products, self._interval, self._looks)
-        total, windows = np.zeros((paths, products.size)), 0
-        for piece in pieces.grouped(self.run, ends):
-            rows = move.move(self.run, [piece], action, "windows", foresight=self._foresight).rows
-            first, last = np.hsplit(rows[:, products.size :], 2)
-            total, windows = total + rows[:, : products.size], windows + len(piece) - 1
-            if self._last_summary is not None:
-                total, windows = total + products.of_windows(self._last_summary, first), windows + 1
-            self._last_summary = last
-        groups = min(paths, _GROUPS)
-        means = np.array([total[group::groups].mean(axis=0) for group in range(groups)])
-        return Sums(products.half * means, products.half * windows)
+    def columns(self) -> Indices:
+        """Return the quantities, with a row for each observable."""
+        count = len(self.observables.each)
+        return np.arange(count * self.windows.products.size).reshape(count, -1)
 
-    def _check_memory(self, length: float) -> None:
-        """Refuse windows that would not fit. A short `length` of time has few of them in hand."""
-        paths, dim = self.run.state.states.shape
-        looks = max(self._looks, min(length / self.segments / self._interval, _LOOKS_AT_ONCE))
-        checks.fits_in_memory(
-            f"Windows of {2 * self._looks:,} looks at {paths:,} paths",
-            paths * (_COPIES_OF_LOOKS * looks + _COPIES_OF_STATES * dim)
-            + _COPIES_OF_SUMS * self.segments * min(paths, _GROUPS) * self._products.size,
-            "Use fewer paths for a longer time, or a coarser resolution or shorter lags.",
+    def conditioned(self, inside: object) -> Estimator[_Curve]:
+        raise ValueError(
+            "A spectrum or a correlation does not go with `inside`. It needs a stationary process, "
+            "and paths that are conditioned to survive up to a time are none: the law of two "
+            "values a lag apart depends on how long survival is demanded after them. Condition a "
+            "mean or a density, or hold the paths in the region by a reflecting wall."
         )
 
-    def _halves_by(self, time: float) -> int:
-        """Return how many halves of windows are complete by that `time`."""
-        assert self._origin is not None
-        return max(math.floor((time - self._origin) / self._products.half + 1e-9), 0)
+    def batches(self, paths: int) -> int:
+        return 16
 
-    def _ends(self, done: int, wanted: int) -> Array:
-        """Return the times at which the halves end that follow the first `done`."""
-        assert self._origin is not None
-        return self._origin + np.arange(done + 1.0, wanted + 1) * self._looks * self._interval
+    def planned(
+        self, paths: Paths, time: float, transient: float | None, *, is_given: bool
+    ) -> tuple[Self, float]:
+        planned = attrs.evolve(
+            self, chosen=self.choose(paths, Allowance(time, transient, is_given))
+        )
+        windows, (count, dim) = planned.windows, paths.starts.shape
+        interval, looks = _spacing(windows.products, paths.phi)
+        # A short time has few windows in hand.
+        in_hand = max(looks, min(windows.time / self.batches(count) / interval, _LOOKS_AT_ONCE))
+        sums = self.batches(count) * min(count, _GROUPS) * windows.products.size
+        checks.fits_in_memory(
+            f"Windows of {2 * looks:,} looks at {count:,} paths",
+            len(windows.signals) * (count * _COPIES_OF_LOOKS * in_hand + _COPIES_OF_SUMS * sums)
+            + count * _COPIES_OF_STATES * dim,
+            "Use fewer paths for a longer time, or a coarser resolution or shorter lags.",
+        )
+        return planned, windows.time
+
+    def burn_in(self, stream: Stream, spans: Sequence[Span]) -> Iterator[None]:
+        return stream.skip(spans)
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        phi, paths = cast("Cocycle", run.cocycle), len(run.state.states)
+        products, signals = self.windows.products, self.windows.signals
+        interval, looks = _spacing(products, phi)
+        # A look off a flow's grid would add a partial step.
+        unit = phi.dt or phi.step or interval
+        start = math.ceil(run.time / unit - 1e-6) * unit
+        halves = math.floor((piece.end - start) / products.half + 1e-9)
+        ends, at_once = (
+            start + np.arange(1.0, halves + 1) * looks * interval,
+            max(_LOOKS_AT_ONCE // looks, 1),
+        )
+        total, windows = np.zeros((paths, len(signals), products.size)), 0
+        last = run.state.parts.get("last half")
+        for index in range(0, len(ends), at_once):
+            times = ends[index : index + at_once, None] - interval * np.arange(looks)[::-1]
+            summaries = products.summary(_deviations(signals, run, times))
+            if last is not None:
+                summaries = np.concatenate([last[:, :, None], summaries], axis=2)
+            if summaries.shape[2] > 1:
+                total += products.of_windows(summaries[:, :, :-1], summaries[:, :, 1:]).sum(axis=2)
+            last, windows = summaries[:, :, -1].copy(), windows + summaries.shape[2] - 1
+        if last is not None:
+            run.state = run.state.with_parts(**{"last half": last})
+        return Output({"value": total.reshape(paths, -1), "windows": np.full((paths, 1), windows)})
+
+    def sums(self, output: Output, length: float) -> Sums:
+        total, half = output.rows["value"], self.windows.products.half
+        groups = min(len(total), _GROUPS)
+        means = np.array([total[group::groups].mean(axis=0) for group in range(groups)])
+        return Sums(half * means, half * output.rows["windows"].item(0))
+
+    def wanted(self, count: int) -> Indices:
+        return self.columns()[:, : self.windows.shown].ravel()
+
+    def diagnosed(self, count: int) -> Indices:
+        return self.columns()[:, -2]
+
+    def scales(self, found: Average) -> Array:
+        peaks = np.abs(found.value[self.columns()[:, : self.windows.shown]]).max(axis=1)
+        return np.repeat(peaks, self.windows.products.size)
+
+    def conclude(
+        self, found: Average, series: Series[object]
+    ) -> _Curve | list[_Curve] | dict[str, _Curve]:
+        found = attrs.evolve(found, record=found.announced(), doubts=())
+        each = zip(self.columns(), self.observables.names(series.run), strict=True)
+        return self.observables.arranged([self.curve(found, own, name) for own, name in each])
 
 
-def _through_halves(
-    products: Products, interval: float, looks: int, run: Run, ends: Array, first: int
-) -> Output:
-    """Return the sums over the windows within these halves, then the first and last summary."""
-    signal, paths = products.signal, len(run.state.states)
-    total, at_once = np.zeros((paths, products.size)), max(_LOOKS_AT_ONCE // looks, 1)
-    head = tail = None
-    for index in range(0, len(ends), at_once):
-        times = ends[index : index + at_once, None] - interval * np.arange(looks)[::-1]
-        values = signal.deviations(signal.values(run, times.ravel()))
-        summaries = products.summary(values.reshape(paths, -1, looks))
-        if tail is None:
-            head = summaries[:, 0]
-        else:
-            summaries = np.concatenate([tail[:, None], summaries], axis=1)
-        if summaries.shape[1] > 1:
-            total += products.of_windows(summaries[:, :-1], summaries[:, 1:]).sum(axis=1)
-        tail = summaries[:, -1]
-    assert head is not None and tail is not None
-    return Output(np.hstack([total, head, tail]))
+def squared_mean(found: Average, own: Indices) -> float:
+    """Return an unbiased estimate of the square of a signal's mean, which is near zero."""
+    return float(found.value[own[-1]] ** 2 - np.nan_to_num(found.stderr[own[-1]]) ** 2)
+
+
+def _spacing(products: Products, phi: Cocycle) -> tuple[float, int]:
+    """Return the time between the looks at `phi`, and how many there are in half a window."""
+    unit, interval = phi.dt or phi.step, products.interval
+    if interval is None or (unit and not whole_steps(interval, unit)):
+        interval = unit
+    assert interval is not None
+    looks = whole_steps(products.half, interval)
+    if not looks or not products.can_use(interval):
+        raise ValueError(f"A step of {unit} is too large for these windows.")
+    return interval, looks
+
+
+def _deviations(signals: Sequence[Signal], run: Run, times: Array) -> Array:
+    """Move through `times`, and return the signals: of shape (paths, signals, *times.shape)."""
+    seen = looks_at([signal.observable for signal in signals], run, times.ravel())
+    for signal, values in zip(signals, seen, strict=True):
+        values[:] = signal.deviations(values)
+    return seen.reshape(*seen.shape[:2], *times.shape).swapaxes(0, 1)

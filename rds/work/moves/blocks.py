@@ -1,7 +1,7 @@
-"""One task of a move: a block of paths goes through a piece of time, here or on a worker."""
+"""One task of a move: a block of paths goes through some pieces of time, here or on a worker."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -15,42 +15,65 @@ from rds.theory.state import RunState
 from rds.work import workplace
 
 
-class Output(NamedTuple):
-    """What a move adds up over its pieces.
+class Span(NamedTuple):
+    """The time from `start` to `end` that a move covers. It is that `number` in a series."""
 
-    `rows` has a row for each path. `counts` is summed over the paths too, and must hold whole
-    numbers, so that the order of that sum does not matter.
-    """
-
-    rows: Array
-    counts: Array = np.zeros(())
+    start: float
+    end: float
+    number: int = 0
 
 
-#: Moves a run through the times of a piece. The last argument is the number of its first path.
-Action: TypeAlias = Callable[[Run, Array, int], Output]
+class Piece(NamedTuple):
+    """A part of a `span`, as the `times` that an action stops at."""
 
-
-class Task(NamedTuple):
-    """A block that starts with path number `first`, and the `times` of its next piece."""
-
-    first: int
-    omega: Sample
-    state: RunState
+    span: Span
     times: Array
 
     @property
-    def paths(self) -> slice:
-        """The rows of the block."""
-        return slice(self.first, self.first + len(self.state.states))
+    def end(self) -> float:
+        """The last of the times."""
+        return float(self.times[-1])
+
+
+class Output(NamedTuple):
+    """What a move adds up over its pieces.
+
+    Each array of `rows` has a row for each path, or for each group of paths that stay together.
+    `counts` is summed over the paths too, and must hold whole numbers, so that the order of that
+    sum does not matter.
+    """
+
+    rows: Mapping[str, Array]
+    counts: Array = np.zeros(())
+
+    def plus(self, later: "Output") -> "Output":
+        """Return the sum with the output of a `later` piece."""
+        rows = {name: self.rows.get(name, 0) + array for name, array in later.rows.items()}
+        return Output(rows, self.counts + later.counts)
+
+
+#: Moves a run through a piece. The last argument is the number of its first path.
+Action: TypeAlias = Callable[[Run, Piece, int], Output]
+
+
+class Task(NamedTuple):
+    """A block of `paths`, with its noise and its state, and the `pieces` that it goes through."""
+
+    paths: range
+    omega: Sample
+    state: RunState
+    pieces: Sequence[Piece]
 
 
 class Done(NamedTuple):
-    """Where a block got to in so many `seconds`, with its output or the error that stopped it."""
+    """Where a piece has led in so many `seconds`, with its output or the error that stopped it."""
 
     state: RunState
     output: Output | Exception
     warnings: list[str]
     seconds: float
+    #: The time that the paths have covered.
+    length: float
 
 
 @attrs.frozen(eq=False)
@@ -61,22 +84,28 @@ class BlockJob:
     action: Action
     may_diverge: bool
 
-    def __call__(self, task: Task) -> Done:
+    def __call__(self, task: Task) -> list[Done]:
         # No run starts from states that have diverged, so those are put in afterwards.
         run = self.starter(task.omega, np.nan_to_num(task.state.states, posinf=0, neginf=0))
         return perform(run.allow_divergence() if self.may_diverge else run, self.action, task)
 
 
-def perform(run: Run, action: Action, task: Task) -> Done:
-    """Do a `task` with a `run` of the same paths."""
-    run.state, start = task.state, time.perf_counter()
-    output: Output | Exception
-    with errors.collected() as warnings, workplace.at(workplace.PLAIN):
-        try:
-            output = action(run, task.times, task.first)
-        except errors.DivergenceError as error:
-            where = f"Counting from point {task.first}: " if task.first else ""
-            output = errors.DivergenceError(f"{where}{error}", error.time, task.first + error.point)
-        except (ArithmeticError, ValueError) as error:
-            output = error
-    return Done(run.state, output, warnings, time.perf_counter() - start)
+def perform(run: Run, action: Action, task: Task) -> list[Done]:
+    """Do the pieces of a `task` with a `run` of the same paths, up to the first that fails."""
+    run.state, first, results = task.state, task.paths.start, []
+    for piece in task.pieces:
+        before, start = run.time, time.perf_counter()
+        output: Output | Exception
+        with errors.collected() as warnings, workplace.at(workplace.PLAIN):
+            try:
+                output = action(run, piece, first)
+            except errors.DivergenceError as error:
+                where = f"Counting from point {first}: " if first else ""
+                output = errors.DivergenceError(f"{where}{error}", error.time, first + error.point)
+            except (ArithmeticError, ValueError) as error:
+                output = error
+        seconds = time.perf_counter() - start
+        results.append(Done(run.state, output, warnings, seconds, run.time - before))
+        if isinstance(output, Exception):
+            break
+    return results

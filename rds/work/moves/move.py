@@ -1,13 +1,18 @@
-"""Move a run, with the checkpoints and the workers of the analysis in progress."""
+"""Move a run, with the checkpoints and the workers of the analysis in progress.
 
+A move is cut into pieces of time and blocks of paths. Its checkpoint is kept under a digest of its
+start. So an analysis resumes by starting again, and its finished moves return at once.
+"""
+
+import collections
 import contextlib
 import functools
 import hashlib
 import itertools
-import json
-from collections.abc import Generator, Sequence
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
 from time import perf_counter
-from typing import Protocol, cast
+from typing import cast
 
 import attrs
 import numpy as np
@@ -23,24 +28,25 @@ from rds.theory.run import Run
 from rds.work import dispatch, workplace
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.moves import pieces
-from rds.work.moves.blocks import Action, BlockJob, Done, Output, Task, perform
-from rds.work.moves.foresight import Foresight, is_same
-from rds.work.moves.ledger import Ledger
+from rds.work.moves.blocks import (
+    Action,
+    BlockJob,
+    Done,
+    Output,
+    Piece,
+    Span,
+    Task,
+    perform,
+)
+from rds.work.moves.progress import Progress
 from rds.work.moves.shared_run import SharedRun
 
 _KEY_LENGTH = 32
 #: The name of the moves of a `SharedRun`, whose checkpoints last only until their piece is saved.
 _INTERVAL = "interval"
-
-
-class Memory(Protocol):
-    """What an action that couples the paths remembers, beside the state of the run."""
-
-    def remembered(self) -> object:
-        """Return a copy of it, in types that JSON can hold."""
-
-    def recall(self, remembered: object) -> None:
-        """Go back to what `remembered` returned."""
+#: A round trip to a worker costs some 20 ms, so a task has several pieces: for up to so many
+#: seconds, while the states that they return are at most so many numbers.
+_LONGEST_TASK, _MOST_NUMBERS = 2, 2**23
 
 
 def advance(run: Run, end: float) -> None:
@@ -48,10 +54,10 @@ def advance(run: Run, end: float) -> None:
     move(run, pieces.stops_until(run, end), _advance, "advance")
 
 
-def stretch(run: Run, end: float, foresight: Foresight | None = None) -> Array:
+def stretch(run: Run, end: float) -> Array:
     """Return ``run.stretch(end)``."""
-    stops, coupled = pieces.stops_until(run, end), not run.stretches_rows_apart
-    return move(run, stops, _stretch, "stretch", coupled=coupled, foresight=foresight).rows
+    stops = pieces.stops_until(run, end)
+    return move(run, stops, _stretch, "stretch", coupled=not run.stretches_rows_apart)
 
 
 def pull_back(phi: Cocycle, time: float, omega: Sample, x: Array) -> Array:
@@ -71,60 +77,66 @@ def advance_cloud(run: Run, end: float) -> None:
         move(run, [np.array([end])], _advance, "advance")
 
 
-def _advance(run: Run, times: Array, first: int) -> Output:
+def _advance(run: Run, times: Array) -> Array:
     run.advance(float(times[0]))
-    return Output(np.zeros((len(run.state.states), 0)))
+    return np.zeros((len(run.state.states), 0))
 
 
-def _stretch(run: Run, times: Array, first: int) -> Output:
-    return Output(run.stretch(float(times[0])))
+def _stretch(run: Run, times: Array) -> Array:
+    return run.stretch(float(times[0]))
 
 
 def move(
     run: Run,
     times: Sequence[Array],
+    action: Callable[[Run, Array], Array],
+    name: str,
+    *,
+    coupled: bool = False,
+) -> Array:
+    """Take `run` through each piece of `times` by `action`, and add up the rows that it returns.
+
+    The other arguments are those of `through`.
+    """
+    span = Span(run.time, float(times[-1][-1]))
+    moves = [[Piece(span, each) for each in times]]
+    (output,) = through(run, moves, functools.partial(_as_output, action), name, coupled=coupled)
+    return output.rows["rows"]
+
+
+def _as_output(action: Callable[[Run, Array], Array], run: Run, piece: Piece, first: int) -> Output:
+    return Output({"rows": action(run, piece.times)})
+
+
+def through(
+    run: Run,
+    moves: Sequence[Sequence[Piece]],
     action: Action,
     name: str,
     *,
     coupled: bool = False,
-    memory: Memory | None = None,
-    foresight: Foresight | None = None,
-) -> Output:
-    """Take `run` through each piece of `times` by `action`, and return the sum of its outputs.
+    together: int = 1,
+) -> Iterator[Output]:
+    """Make `moves` in turn by `action`, and yield the output of each while `run` is at its end.
 
-    `name` tells this action from the others of the analysis. If the paths are `coupled`, the last
-    bits of each depend on which others move with it. With a `memory` they all stay together.
-    With `foresight`, workers go on through the next moves in the same task.
+    `name` tells this action from the others of the analysis. A block holds whole groups of so many
+    paths `together`. If the paths are `coupled`, the last bits of each depend on which others move
+    with it, so the blocks have a fixed size.
     """
-    place, paths = workplace.current(), len(run.state.states)
-    size: int | None = None
-    if memory is not None:
-        size, place = paths, attrs.evolve(place, executor=None)
-    elif coupled:
-        size = pieces.fixed_block(paths)
-    is_one_block = size is None or size >= paths
-    if place.is_plain and is_one_block:
-        return _at_once(run, times, action)
-    work, timing = pieces.work(run, paths, times[-1][-1] - run.time), place.timings[name]
-    if not pieces.is_worth_saving(work, timing):
-        if is_one_block:
-            start, output = perf_counter(), _at_once(run, times, action)
-            timing.note(work, perf_counter() - start)
-            return output
-        place = attrs.evolve(place, checkpoints=None, executor=None)
-    return _Move(run, times, action, name, size, place, memory, foresight or Foresight()).finish()
+    place, paths, size = workplace.current(), len(run.state.states), None
+    if coupled:
+        size = together * math.ceil(pieces.fixed_block(paths) / together)
+    if place.is_plain and (size or paths) >= paths:
+        return (_at_once(run, each, action) for each in moves)
+    return map(_Mover(run, moves, action, name, size, together, place).make, range(len(moves)))
 
 
-def _at_once(run: Run, times: Sequence[Array], action: Action) -> Output:
-    total = action(run, times[0], 0)
-    for piece in times[1:]:
-        output = action(run, piece, 0)
-        total = Output(total.rows + output.rows, total.counts + output.counts)
-    return total
+def _at_once(run: Run, move: Sequence[Piece], action: Action) -> Output:
+    return functools.reduce(Output.plus, (action(run, piece, 0) for piece in move))
 
 
 def _by_intervals(
-    place: workplace.Workplace, action: Action, run: Run, times: Array, first: int
+    place: workplace.Workplace, action: Action, run: Run, piece: Piece, first: int
 ) -> Output:
     """Do `action`, with each advance of `run` as a move at that `place`."""
 
@@ -132,11 +144,11 @@ def _by_intervals(
         with workplace.at(place):
             move(inner, [np.array([end])], _advance, _INTERVAL)
 
-    return action(SharedRun(cast("PlainRun", run), advance), times, first)
+    return action(SharedRun(cast("PlainRun", run), advance), piece, first)
 
 
-class _Move:
-    """A move that is made block by block and piece by piece, of which a ledger is kept.
+class _Mover:
+    """Makes a series of moves block by block and piece by piece.
 
     The blocks have a `size` if that matters to the result. Otherwise they follow measured time.
     """
@@ -144,155 +156,170 @@ class _Move:
     def __init__(
         self,
         run: Run,
-        times: Sequence[Array],
+        moves: Sequence[Sequence[Piece]],
         action: Action,
         name: str,
         size: int | None,
+        together: int,
         place: workplace.Workplace,
-        memory: Memory | None,
-        foresight: Foresight,
     ) -> None:
-        self._name, self._size, self._foresight = name, size, foresight
-        self._run, self._times, self._memory = run, times, memory
+        self._run, self._moves, self._name = run, moves, name
+        self._size, self._together = size, together
         self._place, self._timing = place, place.timings[name]
-        self._work = pieces.work(run, len(run.state.states), times[-1][-1] - run.time)
         self._job = BlockJob(run.run_starter(), action, run.may_diverge)
-        #: False while the ledger holds a part of an entry, when it must not be saved.
-        self._is_whole = True
+        self._paths = range(len(run.state.states))
+        #: What workers have done beyond the piece in hand, by the numbers of the move and piece.
+        self._ahead: dict[tuple[int, int], list[tuple[range, Done]]] = collections.defaultdict(list)
 
-    def finish(self) -> Output:
-        """Do what the checkpoints lack."""
-        run, checkpoints = self._run, self._place.checkpoints
-        key = "" if checkpoints is None else self._key()
+    def make(self, number: int) -> Output:
+        """Do what the checkpoints lack of the move of that `number`."""
+        run, move, checkpoints = self._run, self._moves[number], self._place.checkpoints
+        work = self._work(len(self._paths), move[-1].end - run.time)
+        if not pieces.is_worth_saving(work, self._timing):
+            checkpoints = None
+            if not (self._size or self._ahead or self._wants_workers()):
+                start, output = perf_counter(), _at_once(run, move, self._job.action)
+                self._timing.note(work, perf_counter() - start)
+                return output
+        key, so_far = "" if checkpoints is None else self._key(move), Progress.at(run.state)
         if checkpoints is not None and (saved := checkpoints.load(key)) is not None:
-            ledger = Ledger.from_arrays(saved)
-            progress.report(len(ledger.states) * (ledger.times.mean() - run.time))
-        else:
-            ledger = Ledger.at(run.state, self._remembered())
-        if self._memory is not None:
-            self._memory.recall(ledger.memory)
+            so_far = Progress.from_arrays(saved)
+            progress.report(so_far.time_since(run.time))
+            self._ahead.clear()
         try:
-            while (piece := int(ledger.pieces_done.min())) < len(self._times):
-                self._do_round(ledger, piece, key)
+            while so_far.pieces_done < len(move):
+                by_intervals = self._is_too_long(move[so_far.pieces_done], so_far)
+                with contextlib.closing(self._round(number, so_far, by_intervals)) as outcomes:
+                    for paths, done in outcomes:
+                        if isinstance(done.output, Exception):
+                            raise done.output
+                        so_far = so_far.after(paths, done, done.output)
+                        self._timing.note(self._work(len(paths), done.length), done.seconds)
+                        if checkpoints is not None and by_intervals:
+                            checkpoints.save(key, so_far.to_arrays())
+                            checkpoints.discard(_INTERVAL)
+                        elif checkpoints is not None:
+                            finished = so_far.pieces_done == len(move)
+                            checkpoints.offer(key, so_far.to_arrays, finished=finished)
         except (KeyboardInterrupt, dispatch.WorkLostError):
-            if checkpoints is not None and self._is_whole:
-                checkpoints.save(key, ledger.to_arrays())
+            if checkpoints is not None:
+                checkpoints.save(key, so_far.to_arrays())
             raise
-        finally:
-            run.state = ledger.whole_state()
-        for message in ledger.warnings:
+        run.state = so_far.state_of(self._paths)
+        for message in so_far.warnings:
             errors.warn(message)
-        return Output(ledger.rows, ledger.counts)
+        return so_far.output()
 
-    def _do_round(self, ledger: Ledger, piece: int, key: str) -> None:
-        """Take some of the paths that wait for this `piece` through it."""
-        checkpoints, by_intervals = self._place.checkpoints, self._is_too_long(ledger, piece)
-        with contextlib.closing(self._outcomes(ledger, piece, by_intervals)) as outcomes:
-            for task, done in outcomes:
-                self._is_whole = False
-                ledger.enter(task.paths, done)
-                if isinstance(done.output, Exception):
-                    raise done.output
-                ledger.memory, self._is_whole = self._remembered(), True
-                rows, length = len(task.state.states), done.state.time - task.state.time
-                self._timing.note(pieces.work(self._run, rows, length), done.seconds)
-                if checkpoints is not None and by_intervals:
-                    checkpoints.save(key, ledger.to_arrays())
-                    checkpoints.discard(_INTERVAL)
-                elif checkpoints is not None:
-                    finished = bool(ledger.pieces_done.min() == len(self._times))
-                    checkpoints.offer(key, ledger.to_arrays, finished=finished)
+    def _work(self, rows: int, time: float) -> float:
+        return pieces.work(self._run, rows, time)
 
-    def _is_too_long(self, ledger: Ledger, piece: int) -> bool:
+    def _wants_workers(self) -> bool:
+        left = self._work(len(self._paths), self._moves[-1][-1].end - self._run.time)
+        return self._place.executor is not None and pieces.is_worth_sending(left, self._timing)
+
+    def _is_too_long(self, piece: Piece, so_far: Progress) -> bool:
         """Return whether a block of fixed size may take over a second, and a `SharedRun` helps."""
         run, place = self._run, self._place
-        if self._size is None or place.is_plain:
+        if self._size is None or place.is_plain or self._together > 1 or self._ahead:
             return False
         if not (isinstance(run, PlainRun) and isinstance(run.omega, Samples)):
             return False
-        timing = place.timings[_INTERVAL]
-        rows, length = min(self._size, len(ledger.states)), self._length(ledger, piece)
-        return not timing.tasks or timing.latest * pieces.work(run, rows, length) > 1
+        timing, rows = place.timings[_INTERVAL], min(self._size, len(self._paths))
+        work = self._work(rows, piece.end - so_far.earliest_time)
+        return not timing.tasks or timing.latest * work > 1
 
-    def _outcomes(
-        self, ledger: Ledger, piece: int, by_intervals: bool
-    ) -> Generator[tuple[Task, Done], None, None]:
-        run, job, executor = self._run, self._job, self._place.executor
-        if (
-            executor is None
-            or by_intervals
-            or not pieces.is_worth_sending(self._work, self._timing)
+    def _round(
+        self, number: int, so_far: Progress, by_intervals: bool
+    ) -> Generator[tuple[range, Done], None, None]:
+        """Take some of the paths that lag most through their next piece."""
+        executor, index = self._place.executor, so_far.pieces_done
+        piece = self._moves[number][index]
+        if not (ready := self._ahead.pop((number, index), [])) and (
+            executor is None or by_intervals or not self._wants_workers()
         ):
-            (paths,) = self._blocks(ledger, piece, thread_count(), workers=1, most=1)
-            task = self._task(ledger, paths, piece)
+            (paths,) = self._blocks(piece, so_far, thread_count(), workers=1, most=1)
+            task, job = self._task(paths, so_far, [piece]), self._job
             if by_intervals:
                 action = functools.partial(_by_intervals, self._place, job.action)
                 job = attrs.evolve(job, action=action)
-            is_all = len(task.state.states) == len(ledger.states)
-            yield task, perform(run, job.action, task) if is_all else job(task)
+            (done,) = perform(self._run, job.action, task) if paths == self._paths else job(task)
+            yield paths, done
             return
-        for task, done in self._from_workers(ledger, piece, executor):
-            progress.report(len(task.state.states) * (done.state.time - task.state.time))
-            yield task, done
+        with contextlib.closing(self._from_workers(number, so_far)) as sent:
+            for paths, done in ready or sent:
+                progress.report(len(paths) * done.length)
+                yield paths, done
 
     def _from_workers(
-        self, ledger: Ledger, piece: int, executor: dispatch.Executor
-    ) -> Generator[tuple[Task, Done], None, None]:
-        """Yield the tasks that were done ahead, or if there are none, a round of new ones."""
-        foresight, timing, rest = self._foresight, self._timing, self._times[piece + 1 :]
-        if ready := foresight.ready(self._name, self._times[piece]):
-            for task, done in ready:
-                is_due = (ledger.pieces_done[task.paths] == piece).all()
-                if is_due and is_same(task.state, ledger.state_of(task.paths)):
-                    yield task, done
-            return
+        self, number: int, so_far: Progress
+    ) -> Generator[tuple[range, Done], None, None]:
+        executor, index = self._place.executor, so_far.pieces_done
+        assert executor is not None
         workers = dispatch.worker_count(executor)
         # A round is at most as long as all before it, so that a poor first timing costs little.
-        most = workers * max(timing.tasks // workers, 1)
-        tasks = [
-            self._task(ledger, b, piece) for b in self._blocks(ledger, piece, 1, workers, most)
-        ]
-        chains = [(task, foresight.later(self._run, task, rest, timing)) for task in tasks]
-        yield from foresight.outcomes(self._job, self._name, chains, executor)
+        most = workers * max(self._timing.tasks // workers, 1)
+        blocks = self._blocks(self._moves[number][index], so_far, 1, workers, most)
+        places = self._within_a_task(number, index, len(blocks[0]), so_far)
+        chain = [self._moves[move][piece] for move, piece in places]
+        tasks = dict(enumerate(self._task(paths, so_far, chain) for paths in blocks))
+        for block, (done, *later) in dispatch.each_outcome(self._job, tasks, executor):
+            for place, each in zip(places[1:], later, strict=False):
+                self._ahead[place].append((blocks[block], each))
+            yield blocks[block], done
+
+    def _within_a_task(
+        self, number: int, index: int, rows: int, so_far: Progress
+    ) -> list[tuple[int, int]]:
+        """Return the numbers of the move and the piece, from these on, that make up one task."""
+        state, timing, start = self._run.state, self._timing, so_far.earliest_time
+        # Blocks of a fixed size agree on their interval of QR at the end of each move.
+        last = len(self._moves) if self._size is None else number + 1
+        following = (
+            (move, piece)
+            for move in range(number, last)
+            for piece in range(index if move == number else 0, len(self._moves[move]))
+        )
+        places, most = [next(following)], _MOST_NUMBERS // (state.states.size + state.frames.size)
+        for move, piece in itertools.islice(following, most if timing.tasks else 0):
+            if (
+                timing.latest * self._work(rows, self._moves[move][piece].end - start)
+                > _LONGEST_TASK
+            ):
+                break
+            places.append((move, piece))
+        return places
 
     def _blocks(
-        self, ledger: Ledger, piece: int, threads: int, workers: int, most: int
-    ) -> list[slice]:
+        self, piece: Piece, so_far: Progress, threads: int, workers: int, most: int
+    ) -> list[range]:
         """Return at `most` so many blocks of the paths that wait for this `piece`."""
-        waiting = ledger.waiting(piece)
-        size = self._size or pieces.smallest_block(self._run, threads, workers)
-        if self._size is None and self._timing.tasks:
-            rows = sum(map(len, waiting))
-            seconds = self._timing.latest * pieces.work(
-                self._run, rows, self._length(ledger, piece)
-            )
-            size = pieces.balanced_block(rows, seconds, workers, size)
-        blocks = (slice(i, min(i + size, each.stop)) for each in waiting for i in each[::size])
+        waiting, size = so_far.waiting(), self._size
+        if size is None:
+            size = pieces.smallest_block(self._run, threads, workers)
+            size = self._together * math.ceil(size / self._together)
+            if self._timing.tasks:
+                rows = sum(map(len, waiting))
+                seconds = self._timing.latest * self._work(rows, piece.end - so_far.earliest_time)
+                size = pieces.balanced_block(rows, seconds, workers, size)
+        blocks = (each[i : i + size] for each in waiting for i in range(0, len(each), size))
         return list(itertools.islice(blocks, most))
 
-    def _length(self, ledger: Ledger, piece: int) -> float:
-        """Return the time that the paths which lag most must cover in this `piece`."""
-        return float(self._times[piece][-1] - ledger.times.min())
-
-    def _task(self, ledger: Ledger, paths: slice, piece: int) -> Task:
+    def _task(self, paths: range, so_far: Progress, chain: Sequence[Piece]) -> Task:
         omega = self._run.omega
-        own_omega = omega[paths] if isinstance(omega, Samples) else omega
-        return Task(paths.start, own_omega, ledger.state_of(paths), self._times[piece])
+        own_omega = omega[paths.start : paths.stop] if isinstance(omega, Samples) else omega
+        return Task(paths, own_omega, so_far.state_of(paths), chain)
 
-    def _remembered(self) -> object:
-        return None if self._memory is None else self._memory.remembered()
-
-    def _key(self) -> str:
-        """Return a digest of all that tells this move from the others of its analysis."""
+    def _key(self, move: Sequence[Piece]) -> str:
+        """Return a digest of all that tells a `move` from here from the others of its analysis."""
         run, state, phi = self._run, self._run.state, cast("Cocycle", self._run.cocycle)
-        numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge]
+        numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge, *move[0].span]
         facts = [self._name, *(float(number or 0) for number in numbers)]
         omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
         setting = workplace.summary(phi), fingerprint({"omega": omega}).texts
-        text = f"{facts}{json.dumps(self._remembered())}{setting}"
-        digest = hashlib.sha256(text.encode())
-        arrays = state.states, state.frames, state.carried_noise, *state.parts.values()
-        for array in (*arrays, *self._times):
+        digest = hashlib.sha256(f"{facts}{setting}".encode())
+        parts = (state.parts[name] for name in sorted(state.parts))
+        times = (piece.times for piece in move)
+        for array in (state.states, state.frames, state.carried_noise, *parts, *times):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         key = digest.hexdigest()[:_KEY_LENGTH]

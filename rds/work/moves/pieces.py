@@ -72,13 +72,18 @@ def piece_length(run: Run, time: float) -> float:
     return math.ceil(max(steps, time / unit / _MOST_PIECES)) * unit
 
 
-def stops_until(run: Run, end: float) -> list[Array]:
-    """Return the pieces of a move to `end`, each as its one stop."""
-    length, unit = piece_length(run, end - run.time), _unit(run)
-    if end - run.time <= length:
+def stops_between(run: Run, start: float, end: float) -> list[Array]:
+    """Return the pieces of a move from `start` to `end`, each as its one stop."""
+    length, unit = piece_length(run, end - start), _unit(run)
+    if end - start <= length:
         return [np.array([end])]
-    steps = np.arange(round(run.time / unit), round(end / unit), round(length / unit))[1:]
+    steps = np.arange(round(start / unit), round(end / unit), round(length / unit))[1:]
     return [np.array([stop]) for stop in (*(steps * unit), end)]
+
+
+def stops_until(run: Run, end: float) -> list[Array]:
+    """Return the same from now on."""
+    return stops_between(run, run.time, end)
 
 
 def grouped(run: Run, times: Array) -> list[Array]:

@@ -1,0 +1,204 @@
+"""Means under the stationary measure."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Unpack, overload
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds._support.checks import Array
+from rds.analysis.observables import Observable, Observables, OneOrSeveral, observe_run
+from rds.analysis.statistics.looks import Looking, added, longest_visit
+from rds.estimation.driver import Call
+from rds.estimation.estimator import Average
+from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.population import weighted_means
+from rds.estimation.sampling import Sums
+from rds.estimation.series import Series, Stream
+from rds.results.estimates import Estimate
+from rds.results.whole_error import UNSEEN
+from rds.theory.cocycle import Cocycle
+from rds.theory.models import Model
+from rds.theory.run import Run
+from rds.theory.sets import Box
+from rds.work.moves.blocks import Output, Piece, Span
+
+#: So many visits to a set show how long one lasts, and beyond so many the paths' spread will do.
+_FEWEST_VISITS, _MANY_VISITS = 4, 100
+
+
+class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
+    """The integrals of the observables' values."""
+
+    def burn_in(self, stream: Stream, spans: Sequence[Span]) -> Iterator[Sums | None]:
+        for span in spans:
+            before = stream.run.state
+            try:
+                (sums,) = stream.through([span])
+            except ValueError:
+                # An observable need not be defined where the paths start.
+                stream.run.state = before
+                yield from stream.skip([span])
+            else:
+                yield sums
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        total, looks = np.zeros((len(run.state.states), 1)), 0
+        for values in self.look(run, piece, len(total)):
+            total, looks = added(total, self._side_by_side(values)), looks + len(values[0])
+        return Output({"value": total, "looks": np.full((len(total), 1), looks)})
+
+    def sums(self, output: Output, length: float) -> Sums:
+        return Sums(output.rows["value"] * (length / output.rows["looks"]), length)
+
+    def of_populations(self, run: Run, weights: Array) -> Array:
+        return weighted_means(weights, self._now(run))
+
+    def _now(self, run: Run) -> Array:
+        return self._side_by_side([observe_run(each, run)[0] for each in self.observables.each])
+
+    def _side_by_side(self, values: list[Array]) -> Array:
+        for each in values:
+            self.observables.check_single(each.shape[-1])
+        return values[0] if len(values) == 1 else np.concatenate(values, axis=-1)
+
+    def amended(self, found: Average, series: Series[object]) -> Average:
+        """Give the share of the time in a set at least the error that two more visits would make.
+
+        If few paths visit the set their spread says too little, and with no visit it is 0.
+        """
+        walls, sampling_error = series.paths.phi.space.walls, found.sampling_error.copy()
+        can_absorb = walls is not None and (walls.absorbs_low | walls.absorbs_high).any()
+        for index in np.flatnonzero(np.isin(self._now(series.run), (0, 1)).all(axis=0)):
+            share, stderr = found.value[index], found.stderr[index]
+            rarer = min(share, 1 - share)
+            if not self._is_function(index) or rarer < 0:
+                continue
+            if (visits := (rarer / stderr) ** 2 if stderr > 0 else 0) > _MANY_VISITS:
+                continue
+            if can_absorb and series.options.inside is None:
+                visit = 1 / len(series.paths)
+            else:
+                visit = rarer / visits if visits >= _FEWEST_VISITS else longest_visit(series)
+            sampling_error[index] = np.hypot(sampling_error[index], UNSEEN * visit)
+        return attrs.evolve(found, sampling_error=sampling_error)
+
+    def _is_function(self, index: np.intp) -> bool:
+        return callable(self.observables.each[min(int(index), len(self.observables.each) - 1)])
+
+    def conclude(
+        self, found: Average, series: Series[object]
+    ) -> Estimate | list[Estimate] | dict[str, Estimate]:
+        record, names = found.announced(), self.observables.names(series.run)
+        means = [found.estimate(f"mean of {name}", record, i) for i, name in enumerate(names)]
+        return self.observables.arranged(means)
+
+
+@overload
+def stationary_mean(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: Mapping[str, Observable],
+    **options: Unpack[Keywords],
+) -> dict[str, Estimate]: ...
+
+
+@overload
+def stationary_mean(  # type: ignore[overload-overlap]
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: str | Callable[..., ArrayLike],
+    **options: Unpack[Keywords],
+) -> Estimate: ...
+
+
+@overload
+def stationary_mean(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: Sequence[Observable],
+    **options: Unpack[Keywords],
+) -> list[Estimate]: ...
+
+
+@with_options
+def stationary_mean(
+    phi: Cocycle | Model,
+    x0: ArrayLike | Box,
+    observable: OneOrSeveral,
+    **options: Unpack[Keywords],
+) -> Estimate | list[Estimate] | dict[str, Estimate]:
+    r"""Estimate the long-run mean of a coordinate, or of a function of the state.
+
+    For an observable f, this is the average over time and over independent noise paths,
+
+    .. math:: \lim_{T \to \infty} \frac{1}{T} \int_0^T E f(\varphi(t, \omega, x))\,dt,
+
+    which is the mean of f under the stationary measure that the start leads to.
+
+    Parameters
+    ----------
+    observable : str or callable, or a list or a dict of those
+        The name of a coordinate, or a function of the state with one value, such as
+        ``lambda x: x[0] ** 2``. It is written like a drift, and may take the time `t`. The name of
+        a block stands for the mean of its coordinates. Several are measured in one run, and a
+        tolerance holds for each.
+
+    Returns
+    -------
+    Estimate
+        ``value`` is the mean. ``error`` is the whole error, whose parts are ``stderr`` from
+        sampling, ``time_error`` from the finite time and ``step_error`` from the scheme.
+    list or dict of Estimate
+        For a list or a dict of observables. A function with several values gives a list too.
+
+    Raises
+    ------
+    TypeError
+        If `phi` is a model and there is neither `tolerance` nor `rtol`.
+    DivergenceError
+        If a state becomes infinite or NaN.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the error cannot be trusted: the paths have not mixed, the transient was too short, a
+        well was not visited, or the tails are heavy. Also if `tolerance` is out of reach.
+
+    See Also
+    --------
+    rds.stationary_density : The whole distribution of an observable.
+    rds.autocorrelation : How long an observable remembers its past.
+    rds.escape_rate : The rate at which paths leave a region.
+
+    Notes
+    -----
+    With `inside`, the mean is under the quasi-stationary measure: that of the paths which have not
+    left so far.
+
+    Examples
+    --------
+    The Ornstein–Uhlenbeck process dX = −X dt + dW has the stationary variance 1/2.
+
+    >>> import rds
+    >>> model = rds.models.OrnsteinUhlenbeck()
+    >>> variance = rds.stationary_mean(model.discretize(0.05), 0, lambda x: x[0] ** 2, time=200)
+    >>> print(f"{variance.value:.1f}")
+    0.5
+
+    Several means come from one run.
+
+    >>> moments = {"first": "x", "second": lambda x: x[0] ** 2}
+    >>> found = rds.stationary_mean(model.discretize(0.05), 0, moments, time=200)
+    >>> print(f"{abs(found['first'].value):.1f} {found['second'].value:.1f}")
+    0.0 0.5
+
+    Pass the model and a tolerance to have the scheme, the step and the time chosen for you.
+
+    >>> variance = rds.stationary_mean(model, 0, lambda x: x[0] ** 2, tolerance=0.005)
+    >>> abs(variance.value - 0.5) < 2 * variance.error < 0.01
+    True
+    """
+    call = Call("stationary_mean", phi, x0, Options(**options))
+    return call.estimate(_Means(Observables.of(observable, phi.space)), observable=observable)

@@ -1,0 +1,217 @@
+"""The driver: it takes any estimator and the options of a call, and returns the result."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rds import errors
+from rds.estimation.accuracy import Goal, Search, reach
+from rds.estimation.doubts import Doubt
+from rds.estimation.estimator import Conclusion, Estimator, Measurement
+from rds.estimation.options import Options
+from rds.estimation.paths import Paths
+from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
+from rds.theory.models import Model, methods_of
+from rds.theory.noise import Samples
+from rds.theory.sets import Box
+from rds.theory.space import as_states
+from rds.work import workplace
+
+if TYPE_CHECKING:
+    from rds.work.checkpoints import Results
+
+_Whole = TypeVar("_Whole", bound="Results")
+
+
+def check_system(system: Cocycle | Model, options: Options) -> None:
+    """Refuse anything but a cocycle, or a model with the options that choosing its step needs."""
+    if not methods_of(system):
+        check_cocycle_type(system)
+    elif options.tolerance is None and options.rtol is None:
+        raise TypeError(
+            f"{system!r:.80} is a model, so its step is yet to be chosen. Give a `tolerance` or "
+            "`rtol` to have that done, or pass a cocycle: model.discretize(dt) or model.flow() for "
+            "an SDE, and model.cocycle() for a random map."
+        )
+    elif not options.whole_error:
+        raise ValueError(
+            "Choosing a step for a model needs the whole error. Leave out whole_error=False, or "
+            "pass a cocycle such as model.discretize(dt)."
+        )
+
+
+@attrs.frozen(eq=False)
+class Call:
+    """A call of the `analysis` of that name, with a system, a start and the shared `options`."""
+
+    analysis: str
+    system: Cocycle | Model
+    x0: ArrayLike | Box
+    options: Options
+
+    def __attrs_post_init__(self) -> None:
+        check_system(self.system, self.options)
+
+    def estimate(self, estimator: Estimator[_Whole], **arguments: object) -> _Whole:
+        """Return the result of `estimator`. A store is held to the analysis's own `arguments`."""
+        return self.estimate_each([estimator], lambda results: results[0], **arguments)
+
+    def estimate_each(
+        self,
+        estimators: Sequence[Estimator[Conclusion]],
+        join: Callable[[list[Conclusion]], _Whole],
+        **arguments: object,
+    ) -> _Whole:
+        """Run several `estimators` in turn, and return what `join` makes of their results."""
+        if (inside := self.options.inside) is not None:
+            estimators = [each.conditioned(inside) for each in estimators]
+        runs, results = [_Run(self, each) for each in estimators], []
+        with (
+            self.working(runs[0].paths, **arguments) as place,
+            estimators[0].progress(self.analysis),
+        ):
+            while runs:
+                results.append(runs.pop(0).finish())
+            return place.keep(join(results))
+
+    def working(
+        self, paths: int, **arguments: object
+    ) -> AbstractContextManager[workplace.Workplace]:
+        """Open the store and the executor, for so many `paths` and the analysis's `arguments`."""
+        options = self.options
+        # A longer time and a tighter tolerance extend a store, and the rest cannot change a result.
+        names = ["seed", "omega", "transient", "extrapolate", "inside"]
+        if not isinstance(self.system, Cocycle):
+            names.append("time")
+        fixed = {name: getattr(options, name) for name in names}
+        call = {"phi": self.system, "x0": self.x0, "paths": paths, **fixed, **arguments}
+        return workplace.working(
+            options.store, options.executor, self.analysis, call, trust=options.trust_store
+        )
+
+
+class _Run(Generic[Conclusion]):
+    """One estimator on its way through a `call`. Making it refuses a call that cannot be met."""
+
+    def __init__(self, call: Call, estimator: Estimator[Conclusion]) -> None:
+        self._call, self._estimator, options = call, estimator, call.options
+        self.paths = estimator.path_count(_given_paths(call))
+        #: The measurement whose averages so far would make a result, once there is one.
+        self._measurement: Measurement[Conclusion] | None = None
+        size = 0.0
+        if isinstance(call.system, Cocycle):
+            size = self._measure(call.system, is_pilot=False).first_size()
+        goal = Goal(float(options.tolerance or 0), float(options.rtol or 0))
+        self._request = _Request(size, options.time is not None, goal)
+
+    def finish(self) -> Conclusion:
+        """Measure, with all that a store was asked before, as it did then. Return the result."""
+        history, options = _History(self._request), self._call.options
+        with self._interruptible():
+            if (measurement := self._measurement) is not None:
+                for size, is_given, goal in history.requests:
+                    measurement.extend(size, is_given=is_given or bool(measurement.size))
+                    if goal or (size, is_given, goal) == self._request:
+                        found = reach(measurement, goal, size)
+            else:
+                goals = [request.goal for request in history.requests]
+                search = Search(self._measure, self._estimator.fitting_step, goals)
+                measurement, found = search.run(methods_of(self._call.system))
+                asked = {name: value for name, value in goals[-1]._asdict().items() if value}
+                chosen = {"chosen": True, "grown": measurement.size_name, **asked}
+                found = attrs.evolve(found, record=found.record | chosen)
+            found = measurement.scrutinized(found)
+        history.finish(measurement.size)
+        if options.extrapolate:
+            found = attrs.evolve(found, record=found.record | {"extrapolated": True})
+        return measurement.conclude(found)
+
+    def _measure(self, phi: Cocycle, is_pilot: bool) -> Measurement[Conclusion]:
+        call, options = self._call, self._call.options
+        if options.extrapolate and phi.step is None and phi.dt is not None:
+            raise TypeError(
+                f"{phi!r:.80} has no step, so it has no bias to extrapolate. Leave that out."
+            )
+        phi = self._estimator.cocycle(for_measuring(phi))
+        paths = Paths.of(phi, call.x0, self.paths, options.seed, options.omega)
+        if is_pilot and options.transient:
+            # The time of a pilot run follows its step, and so must its transient.
+            options = attrs.evolve(options, transient=None)
+        measurement = self._estimator.measurement(paths, options)
+        # A pilot run may be at any step, so its numbers are no estimate.
+        self._measurement = None if is_pilot else measurement
+        return measurement
+
+    @contextlib.contextmanager
+    def _interruptible(self) -> Iterator[None]:
+        """Attach the result so far, if there is one, to a Ctrl-C inside."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            with errors.collected(), np.errstate(all="ignore"):
+                if self._measurement and (so_far := self._measurement.partial()):
+                    doubt = Doubt("the run was interrupted, so this is partial", "")
+                    result = self._measurement.conclude(so_far.with_doubts([doubt]))
+                    setattr(interrupt, errors.PARTIAL, result)
+            raise
+
+
+def _given_paths(call: Call) -> int | None:
+    """Return the number of paths, if the call says so by `paths`, its noise or its starts."""
+    options = call.options
+    if isinstance(options.omega, Samples):
+        return len(options.omega)
+    if options.paths is not None or isinstance(call.x0, Box):
+        return options.paths
+    starts = len(as_states(call.system.space, call.x0, "x0")[0])
+    return starts if starts > 1 or options.omega is not None else None
+
+
+class _Request(NamedTuple):
+    """The size and the goal of a call. The size is 0 for a model, and a default unless given."""
+
+    size: float
+    is_given: bool
+    goal: Goal
+
+
+class _History:
+    """The `requests` that lead up to the `latest`, of those that a store has been asked for.
+
+    A run that is extended keeps its transient and its batches, so it must go the same way again.
+    """
+
+    def __init__(self, latest: _Request) -> None:
+        self._checkpoints = workplace.current().checkpoints
+        note: Sequence[Any] = (self._checkpoints and self._checkpoints.note) or []
+        #: Each chain of requests, with the size that it came to if it finished.
+        self._chains: Mapping[tuple[_Request, ...], float | None] = {
+            tuple(_Request(size, given, Goal(*goal)) for size, given, goal in requests): reached
+            for requests, reached in note
+        }
+        same = [chain for chain in self._chains if chain[-1] == latest]
+        earlier = [c for c, reached in self._chains.items() if _extends(latest, c[-1], reached)]
+        self.requests = same[0] if same else (*(earlier[-1] if earlier else ()), latest)
+        if not same:
+            self.finish(None)
+
+    def finish(self, size: float | None) -> None:
+        """Note the `size` that the latest request has come to."""
+        self._chains = {**self._chains, self.requests: size}
+        if self._checkpoints is not None:
+            self._checkpoints.write_note([*self._chains.items()])
+
+
+def _extends(new: _Request, old: _Request, reached: float | None) -> bool:
+    """Return whether a `new` request asks for no less than an `old` one, which `reached` a size."""
+    if reached is not None and new.size and reached <= new.size:
+        return True
+    if not new.goal:
+        return reached is None and not old.goal and old.size <= new.size
+    is_as_tight = not old.goal or all(a <= b for a, b in zip(new.goal, old.goal, strict=True))
+    return is_as_tight and old.size <= new.size

@@ -1,0 +1,219 @@
+"""Averages over paths that each give one sample, such as the time of an exit."""
+
+import abc
+import contextlib
+import math
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import Generic, TypeAlias
+
+import attrs
+import numpy as np
+
+from rds import errors
+from rds._support.checks import Array
+from rds.estimation.doubts import Doubt
+from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
+from rds.estimation.options import Options
+from rds.estimation.paths import Paths
+from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
+from rds.theory.noise import Samples
+
+#: What became of some paths: named arrays with a row for each.
+Outcomes: TypeAlias = Mapping[str, Array]
+
+
+class EnsembleAverage(Estimator[Conclusion]):
+    """An estimator of means over independent paths."""
+
+    @abc.abstractmethod
+    def follow(self, paths: Paths, step: float | None) -> Outcomes:
+        """Return the outcomes of `paths`, at their own step or at another `step`."""
+
+    @abc.abstractmethod
+    def values(self, outcomes: Outcomes) -> Array:
+        """Return the samples, with a column for each quantity. One that does not count is NaN."""
+
+    @abc.abstractmethod
+    def step(self, paths: Paths) -> float | None:
+        """Return the step that causes a bias, if there is one."""
+
+    @abc.abstractmethod
+    def order(self, paths: Paths, outcomes: Outcomes) -> float:
+        """Return the power of the step with which that bias falls."""
+
+    @abc.abstractmethod
+    def work(self, paths: Paths, outcomes: Outcomes) -> float:
+        """Return the coordinate-steps of one path: their mean so far, or else their most."""
+
+    @property
+    @abc.abstractmethod
+    def fewest(self) -> int:
+        """So many paths are needed to show a bias."""
+
+    def check_size(self, paths: int) -> None:
+        """Refuse so many paths if they would not fit in memory."""
+
+    def has_failed(self, outcomes: Outcomes, main: Outcomes) -> bool:
+        """Return whether a coarser run has gone wrong where the `main` one has not."""
+        return False
+
+    def amended(self, found: Average, ensemble: "Ensemble[object]") -> Average:
+        """Return `found` with the errors that are particular to this estimator."""
+        return found
+
+    def doubts(self, ensemble: "Ensemble[object]") -> list[Doubt]:
+        """Return reasons why the averages may be off."""
+        return []
+
+    def check(self, ensemble: "Ensemble[object]") -> None:
+        """Refuse final averages that are known to be wrong."""
+
+    @abc.abstractmethod
+    def conclude(self, found: Average, ensemble: "Ensemble[object]") -> Conclusion:
+        """Return the result, and warn of the doubts."""
+
+    def progress(self, label: str) -> AbstractContextManager[object]:
+        # Only the estimator knows how far its paths have got, so it shows its own bar.
+        return contextlib.nullcontext()
+
+    def measurement(self, paths: Paths, options: Options) -> "Ensemble[Conclusion]":
+        return Ensemble(self, paths, options)
+
+
+class Ensemble(Measurement[Conclusion], Generic[Conclusion]):
+    """The outcomes of an estimator's paths so far, at the main step and at those of companions.
+
+    Attributes
+    ----------
+    outcomes
+        Those of the first paths at each step that has been run, by its ratio to the main step.
+    """
+
+    size_name = "paths"
+
+    def __init__(
+        self, estimator: EnsembleAverage[Conclusion], paths: Paths, options: Options
+    ) -> None:
+        super().__init__(paths, options)
+        self._estimator, self._size = estimator.on(paths), 0
+        self._failed: set[float] = set()
+        self.outcomes: dict[float, Outcomes] = {}
+
+    @property
+    def estimator(self) -> EnsembleAverage[Conclusion]:
+        return self._estimator
+
+    @property
+    def step(self) -> float | None:
+        return self.estimator.step(self.paths)
+
+    @property
+    def own_order(self) -> float:
+        """The order of the bias before any extrapolation."""
+        return self.estimator.order(self.paths, self.outcomes[1])
+
+    @property
+    def order(self) -> float:
+        return extrapolated_order(self.own_order) if self.options.extrapolate else self.own_order
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def finest(self) -> float:
+        """The ratio of the finest step at which all the paths have run."""
+        return 0.5 if self.options.extrapolate else 1
+
+    @property
+    def rate(self) -> float:
+        return self.estimator.work(self.paths, self.outcomes.get(1, {}))
+
+    @property
+    def can_extend(self) -> bool:
+        return self.paths.x0 is not None
+
+    def first_size(self) -> float:
+        return len(self.paths)
+
+    def chosen_size(self, wanted: float, cheap: float) -> float:
+        if not self.can_extend:
+            return len(self.paths)
+        least = max(min(len(self.paths), cheap), self.options.paths or 0) if cheap else 0
+        return math.ceil(max(wanted, least, self.estimator.fewest))
+
+    def extend(self, size: float, *, is_given: bool = False) -> None:
+        count = max(math.ceil(size), self._size)
+        self.estimator.check_size(count)
+        if count > len(self.paths):
+            self.paths = self.paths.with_count(count)
+        self._values(1, count)
+        self._size = count
+
+    def _first(self, factor: float, count: int) -> Outcomes:
+        """Return the outcomes of so many paths at `factor` times the step."""
+        known = self.outcomes.get(factor, {})
+        if (done := max(map(len, known.values()), default=0)) < count:
+            step = None if factor == 1 else factor * (self.step or 0)
+            new = self.estimator.follow(self.paths.take(slice(done, count)), step)
+            known = {n: np.concatenate([known[n], new[n]]) for n in new} if done else new
+            self.outcomes[factor] = known
+        return {name: rows[:count] for name, rows in known.items()}
+
+    def _values(self, factor: float, count: int) -> Array:
+        values = self.estimator.values(self._first(factor, count))
+        if not self.options.extrapolate:
+            return values
+        fine = self.estimator.values(self._first(factor / 2, count))
+        return extrapolated(values, fine, self.own_order)
+
+    def sampled(self) -> Average:
+        value, stderr = mean_of_known(self._values(1, self.size))
+        if not isinstance(self.paths.omega, Samples):
+            # Under one sample of the noise, nothing is random.
+            stderr = np.zeros_like(value)
+        record = self.paths.take(slice(self.size)).record()
+        return Average.sampled(value, stderr, record, has_step=self.step is not None)
+
+    def amended(self, found: Average) -> Average:
+        return self.estimator.amended(attrs.evolve(found, time_error=0 * found.stderr), self)
+
+    def compare(self, factor: float, share: float) -> Comparison | None:
+        done = max(map(len, self.outcomes.get(factor, {}).values()), default=0)
+        count = min(
+            max(math.ceil(min(share, 1) * self.size), self.estimator.fewest, done), self.size
+        )
+        if factor in self._failed:
+            return None
+        try:
+            with errors.collected():
+                main, own = self._values(1, count), self._values(factor, count)
+        except (ArithmeticError, ValueError):
+            self._failed.add(factor)
+            return None
+        if factor > 1 and self.estimator.has_failed(*(self._first(f, count) for f in (factor, 1))):
+            self._failed.add(factor)
+            del self.outcomes[factor]
+            return None
+        difference, noise = mean_of_known(own - main)
+        return Comparison(np.nan_to_num(difference), noise, count / self.size)
+
+    def checked(self, found: Average) -> Average:
+        return found.with_doubts(self.estimator.doubts(self))
+
+    def scrutinized(self, found: Average) -> Average:
+        self.estimator.check(self)
+        return found
+
+    def conclude(self, found: Average) -> Conclusion:
+        return self.estimator.conclude(found, self)
+
+
+def mean_of_known(samples: Array) -> tuple[Array, Array]:
+    """Return the mean over the first axis and its standard error, of the entries not NaN."""
+    counts = np.count_nonzero(~np.isnan(samples), axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.nansum(samples, axis=0) / counts
+        squares = np.nansum((samples - mean) ** 2, axis=0)
+        return mean, np.sqrt(squares / (counts * (counts - 1)))
