@@ -61,7 +61,6 @@ def _print_json(found: rds.Spectrum, **more: object) -> None:
 )
 @options.dtype
 @options.store
-@options.trust_store
 @options.scheduler
 @output.options(["attractor.png"])
 def attractor(
@@ -117,6 +116,7 @@ def lyapunov(
     name: str,
     settings: Sequence[str],
     store: Path | None,
+    trust_store: bool,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
@@ -130,7 +130,7 @@ def lyapunov(
     model = models.build(name, settings)
     try:
         with options.connected(scheduler) as executor:
-            found = request.run(model, store=store, executor=executor)
+            found = request.run(model, store=store, trust_store=trust_store, executor=executor)
     except KeyboardInterrupt as interrupt:
         if (so_far := getattr(interrupt, errors.PARTIAL, None)) is None:
             raise
@@ -240,6 +240,7 @@ def exit_command(
     paths: int | None,
     sampling_only: bool,
     store: Path | None,
+    trust_store: bool,
     scheduler: str | None,
     files: Sequence[Path],
     force: bool,
@@ -261,6 +262,7 @@ def exit_command(
             seed=seed,
             whole_error=not sampling_only,
             store=store,
+            trust_store=trust_store,
             executor=executor,
         )
     if start is None and (at_once := int((found.samples == 0).sum())):

@@ -62,8 +62,9 @@ def exponents(count: str) -> Decorator:
             help="The first state, by coordinates or by blocks.  [default: from a box]",
         ),
         click.option(
-            "--tolerance", type=NUMBER, help="Run on until the standard errors are this small."
+            "--tolerance", type=NUMBER, help="Run on until the whole errors are this small."
         ),
+        click.option("--rtol", type=NUMBER, help="The same, as a share of each exponent."),
         click.option(
             "--extrapolate", is_flag=True, help="Halve the step too, and remove its bias."
         ),
@@ -71,7 +72,7 @@ def exponents(count: str) -> Decorator:
             "--auto",
             is_flag=True,
             help="Choose the scheme, the step and the time to bring the whole error under "
-            f"--tolerance, which is then {AUTO_TOLERANCE:g} by default.",
+            f"--tolerance or --rtol. With neither, the tolerance is {AUTO_TOLERANCE:g}.",
         ),
         click.option(
             "--sampling-only", is_flag=True, help="Skip the errors of the step and the finite time."
@@ -94,10 +95,13 @@ scheduler = click.option(
 trust_store = click.option(
     "--trust-store", is_flag=True, help="Keep the stored work although the code has changed."
 )
-store = click.option(
-    "--store",
-    type=Path,
-    help="Keep checkpoints and the result here, so that the command can resume.",
+store = _all(
+    click.option(
+        "--store",
+        type=Path,
+        help="Keep checkpoints and the result here, so that the command can resume.",
+    ),
+    trust_store,
 )
 
 

@@ -81,6 +81,7 @@ class Exponents:
     count: int | None
     start: list[float] | None
     tolerance: float | None
+    rtol: float | None
     extrapolate: bool
     #: Whether the scheme, the step and the time are chosen for the tolerance.
     auto: bool
@@ -106,7 +107,7 @@ class Exponents:
             system = models.cocycle(model, self.dt, self.scheme, self.backend, EXPONENT_STEP)
         elif isinstance(model, rds.Cocycle):
             raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
-        elif tolerance is None:
+        elif tolerance is None and self.rtol is None:
             tolerance = AUTO_TOLERANCE
         return rds.lyapunov_spectrum(
             system,
@@ -117,6 +118,7 @@ class Exponents:
             count=self.count,
             extrapolate=self.extrapolate,
             tolerance=tolerance,
+            rtol=self.rtol,
             whole_error=not self.sampling_only,
             **where,
         )
