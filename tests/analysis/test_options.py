@@ -172,9 +172,12 @@ def test_a_map_has_no_step_to_extrapolate():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "escape_rate")) for name in CASES]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "escape_rate")) for name in CASES],
 )
-def test_workers_and_a_store_change_no_bit_and_the_store_keeps_the_result(name, tmp_path, monkeypatch):
+def test_workers_and_a_store_change_no_bit_and_the_store_keeps_the_result(
+    name, tmp_path, monkeypatch
+):
     monkeypatch.setattr(pieces, "_SLIGHT", 0)
     each, blocks = CASES[name], []
 
@@ -306,7 +309,9 @@ def test_several_observables_share_one_run(name):
 
 def test_a_list_gives_a_list_and_a_tolerance_holds_for_each(tmp_path):
     moments = ["x", square, lambda x: x[0] ** 4]
-    found = rds.stationary_mean(OU.discretize(0.02), 0, moments, time=50, tolerance=0.015, store=tmp_path)
+    found = rds.stationary_mean(
+        OU.discretize(0.02), 0, moments, time=50, tolerance=0.015, store=tmp_path
+    )
     for each, truth in zip(found, [0, 0.5, 0.75], strict=True):
         agrees(each, truth, within=0.015)
     assert_array_equal([each.value for each in rds.load(tmp_path)], [each.value for each in found])
@@ -317,7 +322,9 @@ def test_a_list_gives_a_list_and_a_tolerance_holds_for_each(tmp_path):
 
 
 def test_a_step_that_misses_the_tolerance_is_named():
-    with pytest.warns(rds.AccuracyWarning, match=r"tolerance=0.002 is out of reach.*a step of 0.00"):
+    with pytest.warns(
+        rds.AccuracyWarning, match=r"tolerance=0.002 is out of reach.*a step of 0.00"
+    ):
         found = rds.stationary_mean(OU.discretize(0.2, "euler"), 0, square, tolerance=0.002)
     assert found.stderr <= 0.002
     agrees(found, 0.5, within=0.07)
@@ -330,5 +337,7 @@ def test_no_share_of_zero_can_be_met():
 
 
 def test_an_exponent_of_zero_takes_the_size_of_its_neighbour():
-    found = rds.lyapunov_spectrum(models.ShearedCycle(b=0).discretize(0.01), [0, 0], time=50, rtol=0.01)
+    found = rds.lyapunov_spectrum(
+        models.ShearedCycle(b=0).discretize(0.01), [0, 0], time=50, rtol=0.01
+    )
     agrees(found, [0, -1], within=0.01)
