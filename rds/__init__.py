@@ -6,13 +6,13 @@ from rds import plot
 from rds._support.checks import Array
 from rds._support.threads import use_threads
 from rds.analysis.attractors.boxes import BoxAttractor
-from rds.analysis.attractors.dimensions import correlation_dimension
-from rds.analysis.attractors.evidence import (
+from rds.analysis.attractors.convergence import (
     absorption,
     invariance_defect,
     pullback_convergence,
     step_convergence,
 )
+from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.films import film
 from rds.analysis.attractors.measure import sample_measure
 from rds.analysis.attractors.pullback import PullbackAttractor

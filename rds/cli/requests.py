@@ -5,8 +5,8 @@ from typing import Any
 import attrs
 
 import rds
-from rds.analysis.attractors.settling import SMALL_SYSTEM, settling_time
 from rds.cli import models
+from rds.diagnostics.settling import SMALL_SYSTEM, settling_time
 from rds.theory.noise import Sample
 from rds.theory.time import nearest_time
 

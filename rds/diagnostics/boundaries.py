@@ -3,6 +3,7 @@
 import numpy as np
 
 from rds._support.checks import Array
+from rds.diagnostics.trials import system_may_fail
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 
@@ -25,9 +26,12 @@ def have_fixed_boundary(
     left, right = pair
     for _ in range(_ROUNDS):
         line = left + np.linspace(0, 1, _POINTS_A_ROUND)[:, None] * space.difference(right, left)
-        line = phi.admissible_starts(omega, line)
-        images = phi(longer, omega, line)
+        with system_may_fail():
+            line = phi.admissible_starts(omega, line)
+            images = phi(longer, omega, line)
         widest = int(np.argmax(space.distance(images[:-1], images[1:])))
         left, right = line[widest], line[widest + 1]
-    gaps = space.distance(phi(longer, others, left), phi(longer, others, right))
+    with system_may_fail():
+        ends = phi(longer, others, left), phi(longer, others, right)
+    gaps = space.distance(*ends)
     return bool(np.mean(gaps > space.distance(left, right)) >= _LEAST_OPENED)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array, Indices
+from rds.diagnostics.trials import noise_of, shortest_move, spaced, system_may_fail
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
@@ -45,8 +46,6 @@ _SWALLOWED = 1e-14
 #: States that have shrunk by this factor are decaying, and say nothing of the system's scale.
 _DECAYED = 1e-3
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
-#: The length of a move, where the cocycle suggests none.
-_DEFAULT_MOVE = 0.1
 
 _Mask = NDArray[np.bool_]
 
@@ -66,21 +65,6 @@ class Finding(NamedTuple):
 
     fault: Fault
     state: Array
-
-
-def shortest_move(phi: Cocycle, run: Run) -> float:
-    """Return one step, or a short time if the cocycle has no steps."""
-    return phi.dt or phi.step or min(run.state.qr_interval or _DEFAULT_MOVE, _DEFAULT_MOVE)
-
-
-def spaced(total: int, most: int) -> Indices:
-    """Return at most so many of `total` positions, from the first to the last."""
-    return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
-
-
-def noise_of(omega: Sample, rows: Indices) -> Sample:
-    """Return the noise of some rows of a run."""
-    return omega[rows] if isinstance(omega, Samples) else omega
 
 
 @attrs.frozen(eq=False)
@@ -122,7 +106,7 @@ class _Slopes:
 
 
 @attrs.frozen(eq=False)
-class _Probe:
+class _Neighbourhood:
     """Moves states `x`, one for each of the `rows` of a run, and their neighbours for a `time`."""
 
     phi: Cocycle
@@ -171,13 +155,15 @@ class _Probe:
             # Python code takes all the states of one sample in one call.
             omega = omega[0]
         frames = None if vectors is None else vectors.reshape(-1, 1, dim)
-        starts = self.phi.admissible_starts(omega, points.reshape(-1, dim))
-        run = self.phi.start_run(omega, starts, frames).allow_divergence()
-        run.advance(self.time)
-        moved = np.empty(0) if vectors is None else run.frames.reshape(points.shape)
+        with system_may_fail():
+            starts = self.phi.admissible_starts(omega, points.reshape(-1, dim))
+            run = self.phi.start_run(omega, starts, frames).allow_divergence()
+            run.advance(self.time)
+            images, moved = run.states, np.empty(0) if vectors is None else run.frames
+        moved = moved if vectors is None else moved.reshape(points.shape)
         # A neighbour beyond a wall has no image, like one beyond the domain of a root.
         is_inside = (starts.reshape(points.shape) == points).all(axis=2, keepdims=True)
-        return np.where(is_inside, run.states.reshape(points.shape), np.nan), moved
+        return np.where(is_inside, images.reshape(points.shape), np.nan), moved
 
 
 def find_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> Finding | None:
@@ -194,7 +180,7 @@ def find_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) 
     for index in spaced(len(later), _VISITS)[::-1].tolist():
         visit = later[index]
         omega = phi.base.shift(visit.time, run.omega)
-        probe = _Probe(phi, is_exact, time, omega, rows, visit.states[rows])
+        probe = _Neighbourhood(phi, is_exact, time, omega, rows, visit.states[rows])
         if not len(suspects := _suspects(probe, tolerance)):
             continue
         row = rows[suspects[:1]]
@@ -207,7 +193,7 @@ def find_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) 
     return None
 
 
-def _suspects(probe: _Probe, tolerance: float) -> Indices:
+def _suspects(probe: _Neighbourhood, tolerance: float) -> Indices:
     """Return the states that fail a first look, the worst first."""
     wide, own = probe.directions()
     # An exact derivative does not depend on any scale, where differences do.
@@ -219,14 +205,14 @@ def _suspects(probe: _Probe, tolerance: float) -> Indices:
     return np.asarray(order[fails[order]])
 
 
-class _Ladder(NamedTuple):
+class _Sides(NamedTuple):
     """The slopes of one state at each of the rungs, on either side of it."""
 
     ahead: _Slopes
     behind: _Slopes
 
     @classmethod
-    def of(cls, probe: _Probe, direction: Array) -> "_Ladder":
+    def of(cls, probe: _Neighbourhood, direction: Array) -> "_Sides":
         return cls(probe.slopes(direction, _RUNGS), probe.slopes(direction, -_RUNGS))
 
     def agrees(self, tolerance: float) -> bool:
@@ -241,10 +227,10 @@ class _Ladder(NamedTuple):
         )
 
 
-def _diagnose(probe: _Probe, history: Array, tolerance: float) -> Fault | None:
+def _diagnose(probe: _Neighbourhood, history: Array, tolerance: float) -> Fault | None:
     """Return what is wrong at the probe's one state, whose path went through `history`."""
     directions = probe.directions()
-    wide, own = (_Ladder.of(probe, direction) for direction in directions)
+    wide, own = (_Sides.of(probe, direction) for direction in directions)
     is_borne_out = wide.agrees(tolerance) or own.agrees(tolerance)
     if not is_borne_out and all(map(_is_on_jump, wide)):
         return Fault.JUMP
@@ -293,7 +279,7 @@ def _is_in_band(slopes: _Slopes, tolerance: float) -> bool:
     return bool((is_other & ends)[:-3][_RUNGS[3:] < _WIDEST_BAND].any())
 
 
-def _is_erratic(probe: _Probe, direction: Array, slopes: _Slopes) -> bool:
+def _is_erratic(probe: _Neighbourhood, direction: Array, slopes: _Slopes) -> bool:
     """Return whether rounding shakes the tangent map near the state by as much as it is off."""
     twins = probe.slopes(direction, _RUNGS * (1 + _TWIN))
     off = slopes.gap(slopes.quotients, slopes.here)[0]

@@ -2,46 +2,43 @@
 
 A guard against 0/0, cancellation and a jump each give a wrong exponent with a perfect error bar.
 At states that a run has visited, `quotients` compares the tangent map with difference quotients,
-and `crossings` looks for jumps that the tangent map leaves out, or on which the orbits slide.
-`layers` looks for sliding where the code shows no jump.
-A result that is found to be wrong is refused. A flaw that may do no harm earns a warning.
+`crossings` looks for jumps that the tangent map leaves out, and `sliding` for those on which the
+orbits stay. A result that is found to be wrong is refused. A flaw that may do no harm earns a
+warning.
 """
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from rds import errors
-from rds._support import progress
 from rds._support.checks import Array
 from rds.diagnostics.crossings import (
-    LAYER_ZOOMS,
-    Stall,
     find_crossings,
-    find_stall,
-    may_cross_layer,
+    is_steep,
     points_at_jump,
+    rates_at_a_finer_step,
 )
-from rds.diagnostics.layers import find_layer
-from rds.diagnostics.quotients import Fault, find_fault, shortest_move
-from rds.diagnostics.resets import find_irregular
+from rds.diagnostics.quotients import Fault, find_fault
+from rds.diagnostics.sliding import (
+    SMOOTH,
+    Contacts,
+    held_at_switches,
+    irregular_resets,
+    sliding_state,
+)
+from rds.diagnostics.trials import trial
 from rds.estimation.doubts import Doubt
-from rds.estimation.sampling import Visit
+from rds.estimation.sampling import Visit, mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 
-#: A jump that is crossed in a smaller share of the moves may do no harm.
-_RARE = 0.01
+#: An exponent that a finer step changes by less than this share has the step's ordinary bias.
+_GROSS = 1 / 4
 _NO_DERIVATIVE = "no derivative through a reset"
 _SERIES = (
     "Near that point use a series that has the right slope, as in "
     "np.where(abs(x) < 1e-4, 1 - x/2, x/np.expm1(x))"
-)
-_SMOOTH = (
-    "Smooth the jump over a width w, as in np.tanh(x/w) for np.sign(x), with a step that moves the "
-    "state by well under w, and check that halving w changes little."
 )
 _SLOPES = (
     "The tangent map sees only the slopes on either side, and leaves out what the jump "
@@ -51,22 +48,6 @@ _BY_DIFFERENCES = (
     'Differences, which backend="python" uses, cannot see it. A compiled back end differentiates '
     "through the jumps of a drift."
 )
-_STALLS = {
-    Stall.SLIDING: (
-        "The orbits slide along a jump of the drift, or stick to it as under dry friction, since "
-        "the drift points at it from both sides. Nearby orbits merge there, so one exponent is −∞, "
-        f"and the tangent map gives none of them rightly. {_SMOOTH}"
-    ),
-    Stall.WEAK_NOISE: (
-        "The drift points at a jump from both sides, and over one step the noise is too weak to "
-        "carry the orbits through. Use a step well below (σ/Δ)², "
-        f"where σ is the noise across the jump and Δ its size. Or: {_SMOOTH}"
-    ),
-    Stall.CHATTER: (
-        "The orbits cross a jump of the drift too often for the step. "
-        f"Use a smaller step. If that does not help, they chatter into the jump. {_SMOOTH}"
-    ),
-}
 _ADVICE = {
     Fault.GUARD: (
         "The orbit sits on a guard against 0/0, such as np.where(x != 0, f(x)/x, 0), whose slope "
@@ -76,7 +57,7 @@ _ADVICE = {
         "Cancellation has taken the derivative's digits, as it does where a formula nears 0/0. "
         f"{_SERIES}, or rewrite the formula without the difference."
     ),
-    Fault.JUMP: f"The orbit sits on a jump. {_SLOPES} {_SMOOTH}",
+    Fault.JUMP: f"The orbit sits on a jump. {_SLOPES} {SMOOTH}",
     Fault.LINEARIZE: (
         "`linearize` is not the derivative of `evolve`. Entry [n, i, j] must be that of output i "
         "by input j, over the whole time t. Correct it, or remove it to use differences."
@@ -121,86 +102,124 @@ def find_flaws(run: Run, visits: Sequence[Visit], error: Array | float) -> list[
     """Return what may put growth rates from the tangent map of `run` off by over `error`."""
     known = np.asarray(error)[np.isfinite(error)]
     allowed = float(known.min()) if known.size else 0.0
-    flaws: list[Flaw] = []
-    # A user's cocycle may refuse states beside its orbits. That must cost neither the result nor
-    # the flaws that were found before.
-    tolerant = contextlib.suppress(Exception)
-    with progress.muted(), errors.collected(), np.errstate(all="ignore"), tolerant:
-        flaws.extend(_flaws(run, visits, allowed))
+    checks, flaws = _Checks(cast("Cocycle", run.cocycle), run, visits, allowed), []
+    for check in checks.resets, checks.slopes, checks.jumps:
+        with trial():
+            flaws += check()
     return flaws
 
 
-def _flaws(run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
-    phi = cast("Cocycle", run.cocycle)
+class _Checks(NamedTuple):
+    """The searches for flaws that change growth rates by more than is `allowed`."""
 
-    def matters(count: float, time: float) -> bool:
-        """Return whether so many contacts of a path do, if each changes its growth by about 1."""
-        return count > max(allowed * time, 1) and points_at_jump(phi, run, visits)
+    phi: Cocycle
+    run: Run
+    visits: Sequence[Visit]
+    allowed: float
 
-    if (irregular := find_irregular(phi, run, visits)) is not None:
-        reason, firings, time = irregular
-        yield Flaw(Doubt(_NO_DERIVATIVE, reason), matters(firings, time))
-    slopes = phi.without_saltation()
-    if (found := find_fault(slopes, run, visits, allowed)) is not None:
+    def resets(self) -> list[Flaw]:
+        return self._of_contacts(_NO_DERIVATIVE, irregular_resets(self.phi, self.run, self.visits))
+
+    def slopes(self) -> list[Flaw]:
+        phi, run, visits, allowed = self
+        if (found := find_fault(phi.without_saltation(), run, visits, allowed)) is None:
+            return []
         message = (
             f"At the state {_shown(found.state)} the tangent map disagrees with the motion of "
             f"nearby states. {_ADVICE[found.fault]}"
         )
         if found.fault is Fault.DIFFERENCES:
             # Differences are never exact, so only a gross gap rules them out.
-            is_wrong = find_fault(slopes, run, visits, np.inf) is not None
+            is_wrong = find_fault(phi.without_saltation(), run, visits, np.inf) is not None
         else:
             is_wrong = found.fault is not Fault.JUMP or points_at_jump(phi, run, visits)
-        yield Flaw(Doubt(found.fault.value, message), is_wrong)
-    jumps = phi.step_traits.jumps
-    if jumps.order is not None:
-        if (stalling := find_stall(phi, run, visits)) is not None:
-            stall, share, steps = stalling
-            is_wrong = matters(share * steps, steps * shortest_move(phi, run))
-            yield Flaw(Doubt(Fault.JUMP.value, _STALLS[stall]), is_wrong)
-    elif (phi.step_traits.can_jump or jumps.obstacle) and (
-        crossed := find_crossings(phi, run, visits, allowed)
-    ):
-        state, moves, looks = crossed
-        seen = f"The orbit has stalled at a jump near {_shown(state)}."
-        if moves:
-            seen = (
-                f"The orbits cross a jump near {_shown(state)}, in at least {moves} of the "
-                f"{looks} moves that were checked."
-            )
-        obstacle = _BY_DIFFERENCES if phi.step and not run.exact_derivative else jumps.obstacle
-        message = " ".join(filter(None, [seen, _SLOPES, obstacle, _SMOOTH]))
-        # The exponents of a map are those of its slopes, whatever its jumps do to nearby orbits.
-        is_often = not moves or moves > _RARE * looks
-        is_wrong = phi.step is not None and is_often and points_at_jump(phi, run, visits)
-        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
-        return
-    # A reset turns a velocity round too.
-    if jumps.order is None and phi.step is not None and not phi.step_traits.events:
-        yield from _thin_layers(phi, run, visits, allowed)
+        return [Flaw(Doubt(found.fault.value, message), is_wrong)]
 
+    def jumps(self) -> list[Flaw]:
+        if self.phi.step_traits.jumps.order is not None:
+            held = held_at_switches(self.phi, self.run, self.visits)
+            return self._of_contacts(Fault.JUMP.value, held)
+        return self._crossed_jump() or self._sliding() or self._steep_layer()
 
-def _thin_layers(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> Iterator[Flaw]:
-    if (place := find_layer(phi, run, visits)) is not None:
-        message = (
-            f"Near {_shown(place)} the drift turns round within one step, so the orbits slide "
-            f"along a jump, or a layer that the step leaps over, unseen by tangents. {_SMOOTH}"
+    def _of_contacts(self, cause: str, contacts: Contacts | None) -> list[Flaw]:
+        if contacts is None:
+            return []
+        # Each contact changes the logarithm of a path's growth by about 1.
+        is_often = contacts.number > max(self.allowed * contacts.time, 1)
+        is_wrong = is_often and points_at_jump(self.phi, self.run, self.visits)
+        return [Flaw(Doubt(cause, contacts.reason), is_wrong)]
+
+    def _crossed_jump(self) -> list[Flaw]:
+        phi, run, visits, allowed = self
+        obstacle = phi.step_traits.jumps.obstacle
+        if not (phi.step_traits.can_jump or obstacle):
+            return []
+        if (crossed := find_crossings(phi, run, visits, allowed)) is None:
+            return []
+        seen = (
+            f"The orbits cross a jump near {_shown(crossed.state)}, in at least {crossed.moves} of "
+            f"the {crossed.looks} moves that were checked."
         )
-        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)
-    # The rule at a wall has jumps of its own.
-    if not run.exact_derivative or phi.space.walls is not None:
-        return
-    if may_cross_layer(phi, run, visits, allowed) and (
-        crossed := find_crossings(phi, run, visits, allowed, LAYER_ZOOMS)
-    ):
+        obstacle = _BY_DIFFERENCES if phi.step and not run.exact_derivative else obstacle
+        message = " ".join(filter(None, [seen, _SLOPES, obstacle, SMOOTH]))
+        # The exponents of a map are those of its slopes, whatever its jumps do to nearby orbits.
+        is_wrong = phi.step is not None and crossed.is_often and points_at_jump(phi, run, visits)
+        return [Flaw(Doubt(Fault.JUMP.value, message), is_wrong)]
+
+    def _sliding(self) -> list[Flaw]:
+        phi, run, visits, _ = self
+        # A reset turns a velocity round too, unless nothing moves.
+        is_at_rest = np.array_equal(visits[-1].states, visits[len(visits) // 2].states)
+        if phi.step is None or (phi.step_traits.events and not is_at_rest):
+            return []
+        if (state := sliding_state(phi, run, visits)) is None:
+            return []
+        message = (
+            f"Near {_shown(state)} the drift turns round within one step, so the orbits slide "
+            f"along a jump, or a layer that the step leaps over, unseen by tangents. {SMOOTH}"
+        )
+        return [Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)]
+
+    def _steep_layer(self) -> list[Flaw]:
+        phi, run, visits, allowed = self
+        # Resets and the rule at a wall have jumps of their own.
+        has_jumps = phi.step_traits.events or phi.space.walls is not None
+        if phi.step is None or has_jumps or not run.exact_derivative:
+            return []
+        if not is_steep(phi, run, visits, allowed):
+            return []
+        flaws = self._thin_layer()
+        return flaws if any(flaw.is_wrong for flaw in flaws) else self._wider_layer() or flaws
+
+    def _wider_layer(self) -> list[Flaw]:
+        """Find a layer that only a finer step resolves. Twice the step does not show its bias."""
+        if not self.run.frames.shape[1]:
+            return []
+        coarse, fine = rates_at_a_finer_step(self.phi, self.run, self.visits)
+        gap, noise = mean_and_error(coarse - fine)
+        excess, size = abs(gap) - self.allowed, np.abs([coarse.mean(), fine.mean()]).max()
+        if not (excess > 4 * noise and abs(gap) > _GROSS * size):
+            return []
+        message = (
+            "The orbits cross a layer that is too steep for the step. In a short trial, the top "
+            f"exponent is {coarse.mean():.2g} at this step and {fine.mean():.2g} at a far smaller "
+            "one. Use a step that moves the state by less than the layer's width. Or write the "
+            "layer as a jump, as in np.sign(x) for np.tanh(x/0.001)."
+        )
+        return [Flaw(Doubt(Fault.JUMP.value, message), is_wrong=True)]
+
+    def _thin_layer(self) -> list[Flaw]:
+        """Find a layer that is so thin that even a far finer step would leap over it."""
+        phi, run, visits, allowed = self
+        if (crossed := find_crossings(phi, run, visits, allowed, layers=True)) is None:
+            return []
         message = (
             f"Near {_shown(crossed.state)} the orbits cross a layer that is too steep for the "
             "step, so the tangent map misses what it does to nearby orbits. Write it as a jump, "
             "as in np.sign(x) for np.tanh(x/1e-6), or use a wider layer or a smaller step."
         )
-        is_often = crossed.moves > _RARE * crossed.looks
-        is_wrong = is_often and points_at_jump(phi, run, visits, LAYER_ZOOMS)
-        yield Flaw(Doubt(Fault.JUMP.value, message), is_wrong)
+        is_wrong = crossed.is_often and points_at_jump(phi, run, visits, layers=True)
+        return [Flaw(Doubt(Fault.JUMP.value, message), is_wrong)]
 
 
 def _shown(state: Array) -> str:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 import rds
-from rds.analysis.attractors.separation import _are_mirror_images
+from rds.diagnostics.metastability import _are_mirror_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")
 BOX = rds.Box(-1, 1)

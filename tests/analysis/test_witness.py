@@ -15,23 +15,15 @@ FOUND = []
 
 
 @pytest.fixture(autouse=True)
-def no_hidden_failures(monkeypatch):
-    """The witness swallows exceptions, which must not pass for silence here."""
-    failures, inner = [], witness._flaws
+def recorded_flaws(monkeypatch):
+    inner = witness.verdict
     FOUND.clear()
 
-    def recording(*arguments):
-        try:
-            for flaw in inner(*arguments):
-                FOUND.append(flaw)
-                yield flaw
-        except Exception as failure:
-            failures.append(failure)
-            raise
+    def recording(flaws):
+        FOUND.extend(flaws)
+        return inner(flaws)
 
-    monkeypatch.setattr(witness, "_flaws", recording)
-    yield failures
-    assert not failures
+    monkeypatch.setattr(witness, "verdict", recording)
 
 
 def line(drift, noise=lambda x: [], dt=0.01, scheme=None):
@@ -216,17 +208,6 @@ def test_every_analysis_of_tangent_vectors_asks_the_witness():
         rds.finite_time_exponents(phi, [0, 0], time=2, paths=64)
 
 
-def test_a_cocycle_that_refuses_other_states_keeps_its_result(no_hidden_failures):
-    def step(x, w):
-        if x.any():
-            raise ValueError("Only the origin is allowed.")
-        return x
-
-    found = rds.lyapunov_spectrum(plain_map(step, lambda x: 0.5), 0, time=40, paths=2)
-    assert found.value == pytest.approx(np.log(0.5))
-    assert no_hidden_failures.pop()
-
-
 def linear_map(matrix, **options):
     members = {"space": rds.Space("x", "y"), "noise": rds.Normal()}
     members["step"] = lambda _, x, w: np.array(matrix) @ x + np.array([1, 0]) * w
@@ -281,3 +262,25 @@ def test_a_smooth_relay_that_switches_within_a_step_is_refused():
     model = sde(lambda x: [x[1], -np.tanh(x[0] / 1e-4) - x[1]], lambda x: [[0], [1]], "qp")
     with pytest.raises(ValueError, match="too steep for the step"):
         rds.lyapunov_spectrum(model.discretize(0.01), [1, 0], time=100)
+
+
+@pytest.mark.parametrize(("force", "width"), [(1, 1e-3), (10, 1e-3), (10, 3e-4)])
+def test_a_layer_that_only_a_finer_step_resolves_is_refused(force, width):
+    # With a force of 1 this step gives 0.13 ± 0.02 for −0.19, and twice the step much the same.
+    phi = plane(lambda x: [x[1], -force * np.tanh(x[0] / width) - x[1]], lambda x: [[0], [1]])
+    with pytest.raises(ValueError, match="too steep for the step"):
+        rds.lyapunov_spectrum(phi, [1, 0], time=300, count=1)
+
+
+@pytest.mark.parametrize(
+    ("force", "dt"),
+    [
+        (lambda q: -10 * np.cbrt(q), 0.01),
+        (lambda q: 1e4 * np.maximum(-q, 0) - q, 0.002),
+        (lambda q: -np.tanh(q / 0.01), 0.01),
+    ],
+    ids=["root", "stiff spring", "resolved layer"],
+)
+def test_a_steep_force_that_the_step_can_follow_raises_no_doubt(force, dt):
+    phi = plane(lambda x: [x[1], force(x[0]) - x[1]], lambda x: [[0], [1]], dt)
+    assert not causes(rds.lyapunov_spectrum, phi, [1, 0], time=100, paths=16, count=1)

@@ -69,6 +69,36 @@ def largest_share(model):
     return run
 
 
+def sides_of_a_chaotic_pair(angles, low):
+    """Return the run that counts the attractors that it finds: tori at x = ±1, parted by x = 0."""
+    members = {"space": rds.Space("x", *(rds.Angle(f"a{k}", 1) for k in range(angles)))}
+    members["noise"] = rds.Uniform()
+    members["step"] = lambda _, x, w: [np.tanh(5 * x[0]), *(2.9 * np.sin(2 * np.pi * x[1:]) + w)]
+    phi = type("Pair", (rds.RandomMap,), members)().cocycle()
+    box = rds.Box([low] + [-0.5] * angles, [2] + [0.5] * angles)
+
+    def run(seed):
+        cloud = pullback(phi, box, 200, None, seed)
+        return Reading(len(np.unique(np.sign(cloud.points[:, 0]))), cloud.provenance)
+
+    return run
+
+
+class Squaring(rds.RandomMap):
+    """The unit circle attracts, and is wound twice round itself. The attractor is the disc."""
+
+    space, noise = rds.Space("x", "y"), rds.Uniform()
+
+    def step(self, x, draw):
+        return np.array([x[0] ** 2 - x[1] ** 2, 2 * x[0] * x[1]]) / (0.02 + x @ x) ** 0.9
+
+
+def cover_of_a_circle(seed):
+    phi = Squaring().cocycle()
+    found = rds.BoxAttractor(phi, rds.Box(0.5, 1.5), 32, time=12)(phi.base.sample(seed))
+    return Reading(rds.semidistance([[0, 0]], found), found.provenance, error=found.sides.max())
+
+
 def hopf(sigma):
     """Return a noisy cycle of radius 1, whose top exponent is about −σ²/2."""
     return sde(lambda x: x * (1 - x @ x) + x[::-1] * [-1, 1], lambda x: sigma * np.eye(2), "xy")
@@ -284,5 +314,30 @@ PROBLEMS += hard(
         dimension_of_a_gaussian,
         within=2,
         doubt="too few points",
+    ),
+    Problem(
+        "a second attractor that draws few points",
+        2,
+        sides_of_a_chaotic_pair(4, 0.95),
+        doubt=TOO_SMALL,
+    ),
+    Problem(
+        "a second attractor in many dimensions",
+        2,
+        sides_of_a_chaotic_pair(10, 0.1),
+        doubt=TOO_SMALL,
+    ),
+    Problem("a cover that only lacks unstable orbits", 0, cover_of_a_circle, doubt=TOO_SMALL),
+    Problem(
+        "points of a torus that only the scheme contracts",
+        10,
+        number_of_points(
+            sde(
+                lambda x: [1 + np.sin(x[1]) / 2, 1.3 + np.cos(x[0]) / 2],
+                space=[rds.Angle("a"), rds.Angle("b")],
+            ),
+            0.02,
+            ROUND,
+        ),
     ),
 )

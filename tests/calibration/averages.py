@@ -148,7 +148,9 @@ def fast_rotation(seed):
 
 
 def high_moment(seed):
-    return rds.moment_exponent(GBM.discretize(0.01), 0, 20, time=4, paths=64, seed=seed)
+    return rds.moment_exponent(
+        GBM.discretize(0.01), 0, 20, time=4, paths=64, seed=seed, whole_error=False
+    )
 
 
 class Recorded(rds.ItoSDE):
@@ -417,7 +419,7 @@ PROBLEMS += hard(
     Problem(
         "a start that is left late",
         -2,
-        exponents(models.MultiplicativePitchfork(), 0.01, 1e-10, time=100),
+        exponents(models.MultiplicativePitchfork(), 0.01, 1e-10, time=100, whole_error=False),
         within=4,
         doubt="transient was too short",
     ),

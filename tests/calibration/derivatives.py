@@ -1,7 +1,8 @@
 """Exponents whose tangent map is wrong, or only looks so.
 
-A known value is the slope at a fixed point, or E f′ under the stationary density. Where orbits
-merge in a finite time, or a reset has no derivative, no value is right.
+A known value is the slope at a fixed point, or E f′ under the stationary density. Those with an
+error of their own are from a step that is twenty times finer. Where orbits merge in a finite
+time, or a reset has no derivative, no value is right.
 """
 
 import numpy as np
@@ -220,6 +221,38 @@ PROBLEMS = hard(
         "the Oseledets vectors of a rotation",
         None,
         vectors_of_a_rotation,
-        warning="not unique",
+        doubt="the vectors have not converged",
+    ),
+    Problem(
+        "the large jumps of a map that contracts",
+        np.log(0.5),
+        top(lambda: random_map(lambda x, w: x / 2 - np.sign(x) + w / 2), 0.3),
+        within=1e-12,
+    ),
+    Problem(
+        "a small jump of a map that expands",
+        np.log(2),
+        top(lambda: random_map(lambda x, w: (2 * x + w + 0.03 * (x > 0.3)) % 1), 0.3),
+        within=1e-12,
+    ),
+    Problem(
+        "noise on a reset that is seldom reached",
+        None,
+        top(lambda: models.IntegrateAndFire(0, 0.35).discretize(0.02), 0, paths=64),
+        refusal="no derivative is defined",
+    ),
+    Problem(
+        "a smooth relay that only a finer step resolves",
+        -0.189,
+        flow(relay(0.001), [1, 0], on_the_second, time=300, paths=64),
+        truth_error=0.01,
+        refusal="too steep for the step",
+    ),
+    Problem(
+        "a smooth relay that the step resolves",
+        -0.198,
+        flow(relay(0.01), [1, 0], on_the_second, time=300, paths=64),
+        within=0.04,
+        truth_error=0.005,
     ),
 )

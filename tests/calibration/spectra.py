@@ -80,4 +80,13 @@ PROBLEMS += hard(
     Problem(
         "a cusp at frequency 0", 0, at(0, spectrum(fractional(0.3), 0.1, time=400)), within=0.6
     ),
+    Problem(
+        "a cusp that hardly shows", 0, at(0, spectrum(fractional(0.45), 0.1, time=400)), within=1.2
+    ),
+    Problem(
+        "a peak at frequency 0 that is barely resolved",
+        1,
+        at(0, spectrum(OU, 0.05, resolution=0.7, time=1000)),
+        within=0.7,
+    ),
 )

@@ -1,5 +1,6 @@
 """The whole attractor, covered with boxes."""
 
+import functools
 import itertools
 import math
 
@@ -9,20 +10,12 @@ from numpy.typing import NDArray
 
 from rds._support import checks, progress
 from rds._support.checks import Array, Indices
-from rds.analysis.attractors.separation import cluster_doubts
-from rds.analysis.attractors.surroundings import (
-    finite_pullback,
-    larger_box,
-    missed_part,
-    outside_box,
-    reaches_outside,
-)
-from rds.estimation.doubts import Doubt, announce
+from rds.diagnostics.initial_box import cover_doubts
+from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
 from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, for_measuring
-from rds.theory.distances import semidistance
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, corners
@@ -31,19 +24,14 @@ from rds.theory.time import Intervals, duration, elapsed, nearest_time
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
-#: The lattice starts this coarse, and is refined early whenever the cover is this small.
+#: The grid starts this coarse, and is refined early whenever the cover is this small.
 _COARSEST, _FEW = 16, 500
 #: The first, the shortest and the longest interval, as shares of the whole time.
 _FIRST_INTERVAL, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1 / 64, 1e-4, 1 / 8
-#: The share of the time by which the lattice has its full resolution.
+#: The share of the time by which the grid has its full resolution.
 _REFINED_BY = 0.75
 #: A piece is small enough once its image is at most so many boxes wide.
 _WIDEST_IMAGE = 1.5
-#: So many points of a larger box check a cover, and must end within so many diagonals of a box.
-_PROBES, _PROBE_DIAGONALS = 512, 2
-#: A cover that reaches outside its box is compared with that of a box so many times as large as
-#: both. They agree if they are within so many diagonals of the coarser one's boxes.
-_SECOND_BOX, _COVER_DIAGONALS = 1.25, 3
 #: What is within this share of a box from one of its faces lies on that face.
 _ON_A_FACE = 1e-9
 _TOO_MANY = "Lower the resolution, unless the system expands and so has no attractor to cover."
@@ -93,9 +81,9 @@ class BoxAttractor(RandomAttractor):
     Notes
     -----
     This is the random subdivision method of Keller and Ochs. A cover is carried from time −T to 0
-    and put back on a lattice at intervals, and the lattice is refined on the way. Here each box is
+    and put back on a grid at intervals, and the grid is refined on the way. Here each box is
     halved until the images of its pieces are about as small as a box, so stretching leaves no
-    holes. The lattice has no edge, so the cover follows the attractor wherever the noise takes it.
+    holes. The grid has no edge, so the cover follows the attractor wherever the noise takes it.
 
     References
     ----------
@@ -175,37 +163,11 @@ class BoxAttractor(RandomAttractor):
         (True, False)
         """
         record, phi = noise_record(omega), self._phi
-        points, sides = self._cover(omega, self.initial)
-        record |= announce(self._doubts(omega, points, float(np.linalg.norm(sides))))
+        cover = functools.partial(self._cover, omega)
+        points, sides = found = cover(self.initial)
+        record |= announce(cover_doubts(phi, omega, self.initial, self.time, found, cover))
         record = provenance(phi, time=self.time, resolution=self.resolution, **record)
         return BoxCover(points, phi.space, sides, provenance=record)
-
-    def _doubts(self, omega: Sample, centres: Array, diagonal: float) -> list[Doubt]:
-        """Return what speaks against a cover, by boxes of that `diagonal` about `centres`."""
-        phi, space, box = self._phi, self._phi.space, self.initial
-        far = larger_box(box, centres, space).sample(space, _PROBES)
-        try:
-            probes = finite_pullback(phi, self.time, omega, far)
-        except (ArithmeticError, ValueError):
-            # The cocycle is not defined so far out.
-            probes = far[:0]
-        distance = semidistance(probes, centres, space) if len(probes) else 0.0
-        missed = distance > _PROBE_DIAGONALS * diagonal
-        if reaches_outside(centres, box, space) and (missed or not self._is_whole(omega, centres)):
-            return [outside_box(centres, box, space)]
-        if missed:
-            return [missed_part(distance, self.time)]
-        return cluster_doubts(phi, omega, probes, np.full(space.dim, diagonal), self.time)
-
-    def _is_whole(self, omega: Sample, centres: Array) -> bool:
-        """Return whether a box that holds the cover gives no more. Points miss unstable parts."""
-        space = self._phi.space
-        box = larger_box(self.initial, centres, space, _SECOND_BOX)
-        try:
-            wider, sides = self._cover(omega, box)
-        except (ArithmeticError, ValueError):
-            return False
-        return bool(semidistance(wider, centres, space) <= _COVER_DIAGONALS * np.linalg.norm(sides))
 
     def _cover(self, omega: Sample, box: Box) -> tuple[Array, Array]:
         """Return the centres and the sides of the boxes that cover the image of `box`."""
@@ -213,8 +175,8 @@ class BoxAttractor(RandomAttractor):
         counts = [self.resolution]
         while counts[-1] > _COARSEST:
             counts.append(-(-counts[-1] // 2))
-        levels, lattice = len(counts), _Lattice.over(box, phi.space, counts.pop())
-        cells = lattice.covering(*(corner[None] for corner in corners(box, phi.space)))
+        levels, grid = len(counts), _BoxGrid.over(box, phi.space, counts.pop())
+        cells = grid.covering(*(corner[None] for corner in corners(box, phi.space)))
         first = nearest_time(_FIRST_INTERVAL * self.time, phi.dt)
         shortest = nearest_time(_SHORTEST_INTERVAL * self.time, phi.dt)
         intervals = Intervals(first, phi.dt, shortest, _LONGEST_INTERVAL * self.time)
@@ -222,27 +184,27 @@ class BoxAttractor(RandomAttractor):
             for trial in intervals.between(0, self.time):
                 levels_to_spare = (levels - 1) * (1 - trial.start / self.time / _REFINED_BY)
                 while counts and (len(cells) < _FEW or len(counts) >= levels_to_spare + 1):
-                    lattice, cells = self._refine(box, lattice, cells, counts.pop())
+                    grid, cells = self._refine(box, grid, cells, counts.pop())
                 then = phi.base.shift(-elapsed(trial.start, self.time, phi.dt), omega)
-                moved, cost = self._carry(lattice, cells, trial.length, then, not trial.can_shorten)
+                moved, cost = self._carry(grid, cells, trial.length, then, not trial.can_shorten)
                 if not trial.fails(cost):
                     cells = moved
                     task.add(trial.length)
         while counts:
-            lattice, cells = self._refine(box, lattice, cells, counts.pop())
-        return lattice.centres(cells), lattice.sides
+            grid, cells = self._refine(box, grid, cells, counts.pop())
+        return grid.centres(cells), grid.sides
 
     def _refine(
-        self, box: Box, lattice: "_Lattice", cells: Indices, count: int
-    ) -> tuple["_Lattice", Indices]:
-        space, centres, half = self._phi.space, lattice.centres(cells), lattice.sides / 2
+        self, box: Box, grid: "_BoxGrid", cells: Indices, count: int
+    ) -> tuple["_BoxGrid", Indices]:
+        space, centres, half = self._phi.space, grid.centres(cells), grid.sides / 2
         boxes = len(cells) * 2**space.dim
         checks.fits_in_memory(f"{boxes:,} boxes", 10 * boxes * space.dim, _TOO_MANY)
-        finer = _Lattice.over(box, space, count)
+        finer = _BoxGrid.over(box, space, count)
         return finer, finer.covering(centres - half, centres + half)
 
     def _carry(
-        self, lattice: "_Lattice", cells: Indices, t: float, omega: Sample, insist: bool
+        self, grid: "_BoxGrid", cells: Indices, t: float, omega: Sample, insist: bool
     ) -> tuple[Indices, float]:
         """Return the cells that cover φ(t, ω, `cells`), and the share of the budget that it took.
 
@@ -250,7 +212,7 @@ class BoxAttractor(RandomAttractor):
         """
         space, dim = self._phi.space, self._phi.space.dim
         signs = np.array(list(itertools.product((-1, 1), repeat=dim)))
-        pieces, half = lattice.centres(cells), lattice.sides / 2
+        pieces, half = grid.centres(cells), grid.sides / 2
         found: list[Indices] = []
         budget, spent = _PIECES * max(len(cells), _FEW), 0
         for depth in range(_DEPTH + 1):
@@ -262,15 +224,15 @@ class BoxAttractor(RandomAttractor):
             images = self._phi(t, omega, starts).reshape(probes.shape)
             spread = space.difference(images, images[:, :1])
             low, high = images[:, 0] + spread.min(axis=1), images[:, 0] + spread.max(axis=1)
-            small = (high - low <= _WIDEST_IMAGE * lattice.sides).all(axis=1)
-            found.append(lattice.covering(low[small], high[small]))
+            small = (high - low <= _WIDEST_IMAGE * grid.sides).all(axis=1)
+            found.append(grid.covering(low[small], high[small]))
             if small.all():
                 break
             if depth == _DEPTH:
                 if not insist:
                     return cells, math.inf
                 # What is still spread out lies across a jump of the map.
-                found.append(lattice.covering(*[images[~small].reshape(-1, dim)] * 2))
+                found.append(grid.covering(*[images[~small].reshape(-1, dim)] * 2))
             half = half / 2
             pieces = (pieces[~small, None] + half * signs).reshape(-1, dim)
         _check_size(0, sum(map(len, found)), dim)
@@ -298,7 +260,7 @@ def _distinct(cells: Indices) -> Indices:
 
 
 @attrs.frozen(eq=False)
-class _Lattice:
+class _BoxGrid:
     """Boxes of size `sides` with a corner at `origin`, `count` of them round each circle.
 
     A wall is a face of the boxes, whose indices go from `first` to `last`, which may be infinite.
@@ -312,7 +274,7 @@ class _Lattice:
     last: Array | float = math.inf
 
     @classmethod
-    def over(cls, box: Box, space: Space, count: int) -> "_Lattice":
+    def over(cls, box: Box, space: Space, count: int) -> "_BoxGrid":
         (low, high), periods = corners(box, space), np.array(space.periods)
         sides = np.where(periods, periods, high - low) / count
         origin = np.where(periods, -periods / 2, low)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.analysis.attractors.dimension_errors import cloud_doubts, scale_doubts, slope_at_zero
+from rds.diagnostics.dimension import cloud_doubts, scale_doubts
 from rds.estimation.doubts import announce
 from rds.results.estimates import Scaling
 from rds.theory.distances import Neighbours, common_space
@@ -19,6 +19,9 @@ _PER_DECADE, _DECADES = 8, 7
 _GROUPS = 10
 #: A radius is usable if at least so many pairs, and at most this share of all, are within it.
 _FEWEST_PAIRS, _LARGEST_SHARE = 300, 0.1
+#: A local slope weighs as its pairs do, up to so many. Beyond, a fractal's own ripples outweigh
+#: the noise.
+_ENOUGH_PAIRS = 10_000
 
 
 def correlation_dimension(
@@ -136,7 +139,7 @@ def correlation_dimension(
     ]
     sampling = np.std(left_out) * math.sqrt(_GROUPS - 1)
     stderr = math.hypot(sampling, np.ptp(halves) / 2, spread)
-    bias = abs(slope_at_zero(grid[usable], pairs.sum(axis=0)[usable]) - slope)
+    bias = abs(_slope_at_zero(grid[usable], pairs.sum(axis=0)[usable]) - slope)
     # The jackknife varies the centres, but a pair of two centres is counted in two groups.
     twice_counted = sampling * math.sqrt(sum(map(len, groups)) / len(points))
     error = math.hypot(stderr, bias, twice_counted) if whole_error else stderr
@@ -157,6 +160,19 @@ def correlation_dimension(
         step_error=math.nan if record.get("step") or not whole_error else None,
         provenance=record,
     )
+
+
+def _slope_at_zero(radii: Array, pairs: Indices) -> float:
+    """Extrapolate the local slopes of the counts of `pairs` within `radii` to radius 0.
+
+    The edges of a set lower the local slope in proportion to the radius, and its curvature or an
+    uneven density in proportion to the square. So a line through the local slopes reaches the
+    dimension, or errs on the safe side.
+    """
+    slopes = np.diff(np.log(pairs)) / np.diff(np.log(radii))
+    middles = np.sqrt(radii[1:] / radii[-1] * (radii[:-1] / radii[-1]))
+    weights = np.sqrt(np.minimum(pairs[:-1], _ENOUGH_PAIRS))
+    return float(np.polyfit(middles, slopes, 1, w=weights)[1])
 
 
 def _usable(share: Array, pairs: Indices) -> Indices:

@@ -13,28 +13,34 @@ from rds._support import checks, progress
 from rds._support.checks import Array, Indices
 from rds._support.files import PathLike
 from rds._support.sizes import fewer
-from rds.analysis.attractors.measure_errors import PilotCloud
 from rds.analysis.attractors.pullback import (
+    Omitted,
     PullbackAttractor,
     call_of,
     check_pullback,
+    finite_pullback,
     settle,
     starts_record,
+    wants_omission,
+    with_count,
 )
 from rds.analysis.binning import binning
 from rds.analysis.observables import Bins, Observable, clock_for, observe, prepared
-from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
+from rds.diagnostics.settling import unsettled_doubts
+from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
 from rds.plot.components import usual_axes
 from rds.results.grids import Histogram
 from rds.results.whole_error import share_error
+from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import sample_box
+from rds.theory.time import nearest_time, whole_steps
 from rds.work import workplace
-from rds.work.moves import pieces
+from rds.work.moves import move, pieces
 from rds.work.moves.tally import tally
 from rds.work.workplace import working
 
@@ -53,6 +59,10 @@ _EQUAL_BATCHES = 12
 _PILOT = 2**14
 #: A large system has fewer of those, but at least so many.
 _SMALLEST_PILOT = 128
+#: A difference is real if it is so many of its own standard errors.
+_SIGNIFICANT = 3
+#: Twice the step is tried first, and half of it if that diverges or does not divide the time.
+_STEP_FACTORS = (2, 0.5)
 
 
 def sample_measure(
@@ -163,10 +173,10 @@ def sample_measure(
         repeated = first if whole_error else 0
         with progress.Task("Sample measure", (total + repeated) * time):
             starts = attractor.initial.sample(phi.space, first, attractor.seed)
-            starts, states = survivors(phi, time, omega, starts, omit=omit)
+            starts, states = finite_pullback(phi, time, omega, starts, omit=omit)
             values, space = observe(chosen, phi.space, states, clock_for(chosen, phi, omega))
             grid, of_grid = binning(values, space, bins, limits, _BINS)
-            pilot = PilotCloud(phi, omega, time, chosen, grid, starts, states, grid.cells(values))
+            pilot = _FirstPoints(phi, omega, time, chosen, grid, starts, states, grid.cells(values))
             size = _batch_size(pilot, total)
             rest = _Batches(attractor, omega, time, chosen, grid, first, total, size, omit)
             counts = np.bincount(pilot.cells, minlength=grid.size + 1)
@@ -177,8 +187,8 @@ def sample_measure(
             counts += tally(rest.count, len(rest), name, rest.size * time)
             time_error = pilot.time_error() if whole_error else pilot.not_measured()
             step_error = pilot.step_error() if whole_error else pilot.not_measured()
-            if attractor.time is not None:
-                doubts = tuple(pilot.doubts(attractor.initial))
+            if attractor.time is not None and np.ptp(pilot.cells):
+                doubts = tuple(unsettled_doubts(phi, omega, attractor.initial, states, time))
         record |= of_grid | announce(doubts)
         if omit:
             record = with_count(record, int(counts[-1]), total)
@@ -232,7 +242,7 @@ class _Batches:
         return np.bincount(self.grid.cells(values), minlength=self.grid.size + 1)
 
 
-def _batch_size(pilot: PilotCloud, total: int) -> int:
+def _batch_size(pilot: "_FirstPoints", total: int) -> int:
     """Return how many points go in a batch: what memory allows, or fewer if those take long."""
     largest = max(_BATCH // pilot.phi.space.dim, 1)
     if workplace.current().is_plain:
@@ -241,3 +251,78 @@ def _batch_size(pilot: PilotCloud, total: int) -> int:
     points = max(total - len(pilot.starts), 1)
     batches = _EQUAL_BATCHES * math.ceil(points * work / _TASKS_IN_A_BATCH / _EQUAL_BATCHES)
     return min(max(math.ceil(points / batches), _SMALLEST_BATCH), largest)
+
+
+@attrs.frozen(eq=False)
+class _FirstPoints:
+    """The first points of a histogram: their `starts`, and their `states` and `cells` at `time`."""
+
+    phi: Cocycle
+    omega: Sample
+    time: float
+    observable: Observable
+    grid: Bins
+    starts: Array
+    states: Array
+    cells: Indices
+
+    def time_error(self) -> Array:
+        """Return how much each cell's share changes at half the time."""
+        half = nearest_time(self.time / 2, self.phi.dt)
+        change = self._change(self.phi, half) if half < self.time else None
+        return self.not_measured() if change is None else change
+
+    def step_error(self) -> Array | None:
+        """Return the bias of each cell's share, taken as of first order. None without a step."""
+        if self.phi.step is None:
+            return None
+        for factor in _STEP_FACTORS:
+            try:
+                other = self.phi.with_step(factor * self.phi.step)
+            except (TypeError, ValueError):
+                continue
+            fits = other.dt is None or whole_steps(self.time, other.dt)
+            if fits and (change := self._change(other, self.time)) is not None:
+                return change / abs(factor - 1)
+        return self.not_measured()
+
+    def not_measured(self) -> Array:
+        """Return a part of the error that is unknown in every cell."""
+        return np.full(self.grid.size + 1, np.nan)
+
+    def _change(self, phi: Cocycle, time: float) -> Array | None:
+        """Return the change of the shares under another pullback, or None if that fails."""
+        try:
+            states = move.pull_back(phi, time, self.omega, self.starts)
+        except (ArithmeticError, ValueError):
+            return None
+        now = clock_for(self.observable, phi, self.omega)
+        with trial():
+            with system_may_fail():
+                values = observe(self.observable, phi.space, states, now)[0]
+            return _beyond_noise(self.cells, self.grid.cells(values), self.grid) / len(states)
+        return None
+
+
+def _beyond_noise(before: Indices, after: Indices, grid: Bins) -> Array:
+    """Return the change in the count of each cell, less what sampling alone would give."""
+    moved, size = before != after, grid.size + 1
+    left, came = (np.bincount(cells[moved], minlength=size) for cells in (before, after))
+    squares, variances = (came - left) ** 2.0, (came + left).astype(float)
+    # If nothing has changed, a cell's square has its variance for a mean, and exceeds that in a
+    # third of the cells. So unless the histogram as a whole has changed, a cell must stand out.
+    scatter = np.sqrt(2 * np.sum(variances * (variances - 1)))
+    if np.sum(squares - variances) <= _SIGNIFICANT * scatter:
+        return np.asarray(np.sqrt(np.maximum(squares - _SIGNIFICANT**2 * variances, 0)))
+    excess = squares - variances
+    # Filaments move, so a cell's own change may be small by chance where its neighbours' is not.
+    nearby, on_grid = np.zeros(size), slice(math.prod(grid.shape))
+    nearby[on_grid] = _local_mean(excess[on_grid].reshape(grid.shape)).ravel()
+    return np.asarray(np.sqrt(np.maximum(excess, nearby).clip(min=0)))
+
+
+def _local_mean(values: Array) -> Array:
+    """Return the mean over each cell and those next to it."""
+    from scipy import ndimage
+
+    return np.asarray(ndimage.uniform_filter(values, size=3))

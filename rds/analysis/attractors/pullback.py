@@ -1,6 +1,6 @@
 """The attractor as a cloud of points that were released long ago."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -9,19 +9,22 @@ from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds._support.parameters import Record, recorded
 from rds._support.sizes import fewer
-from rds.analysis.attractors.clusters import collapsed_radius
-from rds.analysis.attractors.contraction import collapse_record
-from rds.analysis.attractors.settling import Settled, settling_time
-from rds.analysis.omitted import Omitted, survivors, wants_omission, with_count
+from rds.diagnostics.contraction import LOOKED_AT, measure_contraction
+from rds.diagnostics.metastability import collapsed_radius, find_clusters
+from rds.diagnostics.settling import Settled, settling_time
+from rds.errors import DivergenceError
 from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, ByName, corners, sample_box
 from rds.theory.time import duration
+from rds.work import workplace
+from rds.work.moves import move
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -33,6 +36,9 @@ _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS = 1000, 4000
 _SMALLEST_PILOT = 64
 #: A smaller cloud has no dimension to measure, so it records no evidence.
 _FEWEST_FOR_EVIDENCE = 200
+
+#: What to do about a point of a cloud that becomes infinite or NaN.
+Omitted: TypeAlias = Literal["raise", "omit"]
 
 
 class PullbackAttractor(RandomAttractor):
@@ -223,13 +229,16 @@ def pulled_back(attractor: PullbackAttractor, omega: Sample, *, omit: bool = Fal
     time, converged, doubts = settle(attractor, omega)
     record |= announce(doubts)
     with progress.Task("Pulling back", attractor.points * time):
-        points = survivors(phi, time, omega, starting_points(attractor), omit=omit)[1]
+        points = finite_pullback(phi, time, omega, starting_points(attractor), omit=omit)[1]
     record |= {"time": time, "converged": converged, **starts_record(attractor, attractor.points)}
     if omit:
         record = with_count(record, attractor.points - len(points), attractor.points)
     if len(points) >= _FEWEST_FOR_EVIDENCE:
         radius = collapsed_radius(attractor.initial, phi.space)
-        record |= collapse_record(phi, omega, points, radius, time)
+        clusters = find_clusters(points[:LOOKED_AT], phi.space, radius)
+        contraction = measure_contraction(phi, omega, points, radius, time)
+        record["clusters"] = None if clusters is None else len(clusters.rows)
+        record["contraction"] = None if contraction is None else contraction._asdict()
     return Cloud(points, phi.space, provenance=provenance(phi, **record))
 
 
@@ -268,3 +277,53 @@ def settle(attractor: PullbackAttractor, omega: Sample) -> Settled:
     points = int(np.clip(attractor.points, _FEWEST_PILOT_POINTS, _MOST_PILOT_POINTS))
     points = fewer(points, attractor.cocycle.space.dim, _SMALLEST_PILOT)
     return settling_time(attractor.cocycle, omega, attractor.initial, points, attractor.seed)
+
+
+def wants_omission(diverged: object, time: float | None) -> bool:
+    """Return whether the argument `diverged` asks for it, of an attractor with that `time`."""
+    if not isinstance(diverged, str) or diverged not in ("raise", "omit"):
+        raise ValueError(
+            f'diverged must be "raise" or "omit", not {diverged!r:.80}. A cloud holds no NaN.'
+        )
+    if diverged == "omit" and time is None:
+        raise ValueError(
+            'diverged="omit" needs an attractor with a `time`. The longer the pullback, the more '
+            "points diverge, so the cloud may never settle."
+        )
+    return diverged == "omit"
+
+
+def finite_pullback(
+    phi: Cocycle, time: float, omega: Sample, starts: Array, *, omit: bool
+) -> tuple[Array, Array]:
+    """Pull back `starts`. Return those that stay finite, and where they arrive.
+
+    One that does not raises a `DivergenceError`, unless it is to be left out by `omit`.
+    """
+    if not omit:
+        return starts, move.pull_back(phi, time, omega, starts)
+    run = phi.start_run(phi.base.shift(-time, omega), starts)
+    if workplace.current().is_plain or not run.exact_derivative:
+        states = phi.pullback(time, omega, starts, diverged="nan")
+        kept = ~has_diverged(states)
+    else:
+        with np.errstate(all="ignore"):
+            move.advance_cloud(run.allow_divergence(), time)
+            states = run.states
+        kept = ~(has_diverged(states) | has_diverged(run.state.states))
+    if not kept.any():
+        raise DivergenceError(
+            f"All {len(starts):,} points diverged in a pullback of time={time:g}. Use a shorter "
+            "time, a smaller box or a smaller step."
+        )
+    return starts[kept], states[kept]
+
+
+def with_count(record: Record, diverged: int, points: int) -> Record:
+    """Return `record` with the number of `points` that `diverged`, in a form that also prints."""
+    if not diverged:
+        return record | {"diverged": 0}
+    cause = f"{diverged:,} of {points:,} points diverged, and are left out"
+    earlier = record.get("doubts")
+    doubts = [*earlier, cause] if isinstance(earlier, list) else [cause]
+    return record | {"diverged": diverged, "doubts": doubts}

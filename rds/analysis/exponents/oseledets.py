@@ -8,8 +8,7 @@ from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.witness import witness
-from rds.errors import warn
-from rds.estimation.doubts import announce
+from rds.estimation.doubts import Doubt, announce
 from rds.estimation.paths import noise_record
 from rds.estimation.sampling import Visit
 from rds.results.estimates import OseledetsVectors
@@ -145,15 +144,16 @@ def oseledets_vectors(
         vectors[index] = weights.mT @ bases[index]
     first, second = np.moveaxis(vectors / np.linalg.norm(vectors, axis=3, keepdims=True), 1, 0)
     error = np.linalg.norm(first - np.sum(first * second, axis=2, keepdims=True) * second, axis=2)
-    if error.max() > _MOST_ANGLE:
-        warn(
-            f"Oseledets vector {np.argmax(error.max(axis=0)) + 1} is uncertain by "
-            f"{error.max():.2g} "
-            "rad. Raise `transient`. If its exponent equals a neighbour's, it is not unique."
-        )
-    record = provenance(phi, transient=transient, **record)
     # An error in the rates turns the vectors for as long as they take to settle.
-    record |= announce(witness(run, visits, _MOST_ANGLE / transient))
+    doubts = witness(run, visits, _MOST_ANGLE / transient)
+    if error.max() > _MOST_ANGLE:
+        message = (
+            f"Oseledets vector {np.argmax(error.max(axis=0)) + 1} is uncertain by "
+            f"{error.max():.2g} rad. Raise `transient`. If its exponent equals a neighbour's, it "
+            "is not unique."
+        )
+        doubts.append(Doubt("the vectors have not converged", message))
+    record = provenance(phi, transient=transient, **record) | announce(doubts)
     return OseledetsVectors(
         times, first, np.array(states[:-1]), error, phi.space, provenance=record
     )

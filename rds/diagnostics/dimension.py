@@ -1,36 +1,16 @@
 """Why a correlation dimension may be off: too few points, or a cloud that has not converged."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
-
-from rds._support.checks import Array, Indices
-from rds.analysis.attractors.contraction import recorded_contraction, sign_in_doubt
+from rds._support.checks import Array
+from rds._support.parameters import Record
+from rds.diagnostics.contraction import Contraction, sign_in_doubt
 from rds.estimation.doubts import Doubt
 
-#: A local slope weighs as its pairs do, up to so many. Beyond, a fractal's own ripples outweigh
-#: the noise.
-_ENOUGH_PAIRS = 10_000
 #: There are too few points if the usable radii span less than this factor.
 _LEAST_SPAN = 2
 #: Or if they span less than this one, and the extrapolation moves the value by this share.
 _WIDE_SPAN, _LARGEST_BIAS = 30, 0.15
 #: A dimension below this is that of a few points.
 _ZERO = 0.05
-
-
-def slope_at_zero(radii: Array, pairs: Indices) -> float:
-    """Extrapolate the local slopes of the counts of `pairs` within `radii` to radius 0.
-
-    The edges of a set lower the local slope in proportion to the radius, and its curvature or an
-    uneven density in proportion to the square. So a line through the local slopes reaches the
-    dimension, or errs on the safe side.
-    """
-    slopes = np.diff(np.log(pairs)) / np.diff(np.log(radii))
-    middles = np.sqrt(radii[1:] / radii[-1] * (radii[:-1] / radii[-1]))
-    weights = np.sqrt(np.minimum(pairs[:-1], _ENOUGH_PAIRS))
-    return float(np.polyfit(middles, slopes, 1, w=weights)[1])
 
 
 def scale_doubts(value: float, bias: float, usable: Array, points: int) -> list[Doubt]:
@@ -47,11 +27,12 @@ def scale_doubts(value: float, bias: float, usable: Array, points: int) -> list[
     return [Doubt("too few points", message)]
 
 
-def cloud_doubts(value: float, record: Mapping[str, Any]) -> list[Doubt]:
+def cloud_doubts(value: float, record: Record) -> list[Doubt]:
     """Return a doubt if what a pullback recorded contradicts a dimension of `value`."""
     if value < _ZERO:
         return []
-    contraction, collapsed = recorded_contraction(record), record.get("clusters")
+    recorded, collapsed = record.get("contraction"), record.get("clusters")
+    contraction = Contraction(**recorded) if recorded else None
     if contraction is not None and contraction.negative:
         state = "what is left of its spread" if collapsed else "a cloud that has not converged"
         message = (

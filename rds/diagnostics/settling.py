@@ -1,4 +1,4 @@
-"""Find how long a pullback must be."""
+"""Whether a pullback has been long enough, and the search for a time that is."""
 
 import math
 from typing import NamedTuple
@@ -8,26 +8,28 @@ import numpy as np
 
 from rds._support import progress
 from rds._support.checks import Array, Indices
-from rds._support.sizes import fewer
-from rds.analysis.attractors.clusters import collapsed_radius, find_clusters
-from rds.analysis.attractors.contraction import Contraction, measure_contraction, sign_in_doubt
-from rds.analysis.attractors.relaxation import Relaxation, relaxation
-from rds.analysis.attractors.separation import metastable, stay_apart
-from rds.analysis.attractors.surroundings import (
-    TOO_SMALL,
-    finite_pullback,
-    larger_box,
-    missed_part,
-    outside_box,
-    reaches_outside,
+from rds.diagnostics.contraction import (
+    Relaxation,
+    measure_contraction,
+    not_collapsed,
+    relaxation,
+    sign_in_doubt,
+)
+from rds.diagnostics.initial_box import TOO_SMALL, from_a_larger_box, missed_part
+from rds.diagnostics.metastability import (
+    cluster_doubts,
+    collapsed_radius,
+    find_clusters,
+    metastable,
+    stay_apart,
 )
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
-from rds.theory.sets import Box, corners
-from rds.theory.time import divide, nearest_time
+from rds.theory.sets import Box
+from rds.theory.time import nearest_time
 from rds.work.moves import move
 
 #: The first time, unless that is fewer or more steps than these.
@@ -41,17 +43,15 @@ _NEARLY_A_POINT = 1e4
 #: A few points are cheap, so they are followed for so many times longer than the pilot cloud.
 _LOOK_AHEAD = 16
 #: So many points, and one from each cluster, try the longer times at which clusters may merge.
-_SCOUTS = 32
+_FEW_POINTS = 32
 #: The mean distance between two samples of one cloud may be this many times that of another two.
 _FLOOR_SLACK = 1.1
 #: Mean distances are compared with this many standard errors to spare.
 _ERRORS = 3
 #: A part is missed if this quantile of the larger box's points is so many spacings from the cloud.
-_STRAY_QUANTILE, _STRAY_SPACINGS = 0.995, 3
-#: How often an attractor outside its box is looked at, to see whether it ever comes inside.
-_LOOKS = 256
-#: A large system gets fewer of those looks, at fewer points, but at least so many.
-_FEWEST_LOOKS, _FEWEST_LOOKED_AT = 16, 4
+_FAR_QUANTILE, _FAR_SPACINGS = 0.995, 3
+#: For a histogram, clusters may be so many times wider than points that count as one.
+_VISIBLE = 1000
 #: With more coordinates than this, the exponents nearest to 0 cost more than a usual pullback.
 SMALL_SYSTEM = 16
 
@@ -65,7 +65,7 @@ class Settled(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class _Pilot:
+class _PilotCloud:
     """Two independent sets of `starts` in a box, which are pulled back for ever longer times."""
 
     phi: Cocycle
@@ -102,7 +102,7 @@ class _Pilot:
 
         The larger box shows a system that is merely slow, and a part that is missed.
         """
-        phi, space = self.phi, self.phi.space
+        phi = self.phi
         other = move.pull_back(phi, time, self.omega, self.starts[1])
         spacing = self.gaps(cloud, other)
         floor = _FLOOR_SLACK * _mean(spacing, _ERRORS) + self.radius
@@ -112,12 +112,12 @@ class _Pilot:
             return _still_moving(time, change, floor)
         if not self.thorough:
             return None
-        far = larger_box(self.box, cloud, space).sample(space, len(cloud), self.seed)
-        arrived = np.vstack([finite_pullback(phi, time, self.omega, far), other[:2]])
-        gaps = self.gaps(arrived, other)
-        # A missed part may draw few points, so the farthest ones count, not only the mean.
-        stray = np.quantile(gaps, _STRAY_QUANTILE) > _STRAY_SPACINGS * spacing.max() + self.radius
-        return missed_part(gaps.max(), time) if stray or _mean(gaps, -_ERRORS) > floor else None
+        far = from_a_larger_box(phi, self.omega, self.box, cloud, time, len(cloud), self.seed)
+        gaps = self.gaps(np.vstack([far, other[:2]]), other)
+        # A missed part may draw few points, so the farthest ones count. In many dimensions it may
+        # be no farther than some neighbours are, so the mean counts too.
+        is_far = np.quantile(gaps, _FAR_QUANTILE) > _FAR_SPACINGS * spacing.max() + self.radius
+        return missed_part(gaps.max(), time) if is_far or _mean(gaps, -_ERRORS) > floor else None
 
     def relaxation(self, time: float, cloud: Array) -> Relaxation | None:
         """Return what the exponents on `cloud` say of the time, if they can be measured."""
@@ -155,33 +155,16 @@ class _Pilot:
     def time_of_change(self, time: float, last: float, cloud: Array, rows: Indices) -> float | None:
         """Double `time` up to `last`, until the clusters at `rows` of `cloud` merge or move.
 
-        Longer ago the scouts may fall into other basins and so miss a small one. Then the whole
+        Longer ago the few points may fall into other basins and so miss a small one. Then the whole
         cloud is pulled back sooner than it need be, which does no harm.
         """
-        scouts = np.vstack([self.starts[0][rows], self.starts[0][:_SCOUTS]])
+        few = np.vstack([self.starts[0][rows], self.starts[0][:_FEW_POINTS]])
         while (time := 2 * time) <= last:
-            arrived = move.pull_back(self.phi, time, self.omega, scouts)
+            arrived = move.pull_back(self.phi, time, self.omega, few)
             pair = self.evened(arrived), self.evened(cloud[rows])
             if hausdorff_distance(*pair, self.phi.space) > 2 * self.radius:
                 return time
         return None
-
-    def box_doubts(self, time: float, cloud: Array) -> tuple[Doubt, ...]:
-        """Return a doubt if the attractor not only reaches beyond the box, but never meets it."""
-        phi, space = self.phi, self.phi.space
-        if not (self.thorough and reaches_outside(cloud, self.box, space)):
-            return ()
-        scouts = self.starts[0][: fewer(_SCOUTS, space.dim, _FEWEST_LOOKED_AT)]
-        run = phi.start_run(phi.base.shift(-time, self.omega), scouts)
-        times = divide(time, phi.dt, fewer(_LOOKS, space.dim, _FEWEST_LOOKS))
-        orbit = run.record(times)[len(times) // 2 :].reshape(-1, space.dim)
-        visited, (low, high) = np.vstack([orbit, cloud]), corners(self.box, space)
-        middle = (low + high) / 2
-        offsets = space.difference(visited, middle)
-        nearest = np.clip(0, offsets.min(axis=0), offsets.max(axis=0))
-        if reaches_outside((middle + nearest)[None], self.box, space):
-            return (outside_box(visited, self.box, space),)
-        return ()
 
 
 def settling_time(
@@ -204,7 +187,7 @@ def settling_time(
     the box misses a part of the attractor, and judges a large system by a rough top exponent.
     """
     starts = np.split(box.sample(phi.space, 2 * points, seed), 2)
-    pilot = _Pilot(phi, omega, box, starts, seed, thorough)
+    pilot = _PilotCloud(phi, omega, box, starts, seed, thorough)
     if first is None:
         first = min(_FIRST_TIME, _MOST_FIRST_STEPS * (phi.dt or phi.step or 1))
         first = max(first, _FEWEST_FIRST_STEPS * (phi.dt or 0))
@@ -249,7 +232,22 @@ def settling_time(
                 break
             else:
                 return Settled(time, False, (metastable(len(clusters.rows), max(time, last)),))
-        return Settled(time, True, pilot.box_doubts(time, cloud))
+        return Settled(time, True)
+
+
+def unsettled_doubts(
+    phi: Cocycle, omega: Sample, box: Box, cloud: Array, time: float
+) -> list[Doubt]:
+    """Return what speaks against a given `time`, although half of it may give the same `cloud`."""
+    radius = collapsed_radius(box, phi.space)
+    if find_clusters(cloud, phi.space, _VISIBLE * radius) is not None:
+        return cluster_doubts(phi, omega, cloud, _VISIBLE * radius, time)
+    contraction = measure_contraction(phi, omega, cloud, radius, time)
+    if contraction is None or not contraction.perhaps_negative:
+        return []
+    return [
+        not_collapsed(time, contraction) if contraction.negative else sign_in_doubt(contraction)
+    ]
 
 
 def _mean(distances: Array, errors: float) -> float:
@@ -264,14 +262,4 @@ def _still_moving(time: float, change: float, floor: float) -> Doubt:
         f"The pullback has not converged by time={time:g}: the cloud still moves by {change:.2g} "
         f"when the time is doubled, and sampling explains {floor:.2g}. There may be no "
         "attractor, or a slow approach: pass a longer `time`.",
-    )
-
-
-def not_collapsed(time: float, contraction: Contraction) -> Doubt:
-    """Return the doubt about a cloud that is still spread out although its exponent is negative."""
-    return Doubt(
-        "the cloud has not collapsed",
-        f"The pullback has not converged by time={time:g}: the top exponent is {contraction}, so "
-        "the sample measure is a few points, but the cloud has not collapsed onto them. Pass a "
-        "longer `time`.",
     )

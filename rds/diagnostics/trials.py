@@ -1,0 +1,81 @@
+"""Runs that nobody asked for, from states, times and noise that a check has made up.
+
+A user's cocycle or observable may fail there in any way, and that must not cost the result. But a
+bug in a check must not pass for a clean result either. So a check runs in a `trial`, which forgives
+only the failures that `system_may_fail` has marked, around the calls of the system alone.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from rds import errors
+from rds._support import progress
+from rds._support.checks import Array, Indices
+from rds.theory.cocycle import Cocycle
+from rds.theory.noise import Sample, Samples
+from rds.theory.run import Run
+from rds.work import workplace
+
+#: The seed of the noise paths that are compared with the user's own.
+OTHER_SEED = 2**31 - 1
+#: The length of a move, where the cocycle suggests none.
+_DEFAULT_MOVE = 0.1
+
+
+class UndefinedError(Exception):
+    """The system has failed in a trial."""
+
+
+@contextlib.contextmanager
+def system_may_fail() -> Iterator[None]:
+    """Turn any failure inside into an `UndefinedError`. Put only calls of the system here."""
+    try:
+        yield
+    except Exception as error:
+        raise UndefinedError from error
+
+
+@contextlib.contextmanager
+def trial() -> Iterator[None]:
+    """Run a check in silence, and leave it at the first `UndefinedError`.
+
+    It gets no workers, since it has few paths, and a cluster's failure must not pass for its own.
+    """
+    here = workplace.at(attrs.evolve(workplace.current(), executor=None))
+    quiet = np.errstate(all="ignore")
+    with here, quiet, progress.muted(), errors.collected(), contextlib.suppress(UndefinedError):
+        yield
+
+
+def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:
+    """Return whether two samples of the noise take the states `x` to different places."""
+    with system_may_fail():
+        first, second = (phi(time, omega, x) for omega in phi.base.samples(2, OTHER_SEED))
+    return not np.array_equal(first, second)
+
+
+def replay(phi: Cocycle, omega: Sample, x: Array, times: Array, is_exact: bool) -> Array:
+    """Return the states at the start and at each of `times`."""
+    # With a tangent vector, a compiled run uses the kind of kernel that the analysis has made.
+    frames = np.zeros((1, x.shape[1])) if is_exact else None
+    with system_may_fail():
+        orbit = phi.start_run(omega, x, frames).record(times)
+    return np.concatenate([x[None], orbit])
+
+
+def shortest_move(phi: Cocycle, run: Run) -> float:
+    """Return one step, or a short time if the cocycle has no steps."""
+    return phi.dt or phi.step or min(run.state.qr_interval or _DEFAULT_MOVE, _DEFAULT_MOVE)
+
+
+def spaced(total: int, most: int) -> Indices:
+    """Return at most so many of `total` positions, from the first to the last."""
+    return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
+
+
+def noise_of(omega: Sample, rows: Indices) -> Sample:
+    """Return the noise of some rows of a run."""
+    return omega[rows] if isinstance(omega, Samples) else omega
