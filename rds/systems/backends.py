@@ -45,7 +45,7 @@ class _Route(NamedTuple):
 
 
 class _BetterUnrolledError(Exception):
-    """Says that a step is small enough for the vector back end."""
+    """Ends a route early, since only the traced step shows that the vector back end suits it."""
 
 
 def build(
@@ -84,6 +84,7 @@ def _works(action: Callable[[], object]) -> bool:
     try:
         action()
     except Exception:
+        # The python back end passes on whatever the user's code raises.
         return False
     return True
 
@@ -105,7 +106,7 @@ def _routes(name: str, dim: int, backend: str | None) -> list[_Route]:
         return [single, _Route(WholeTracer, _vector_of_whole)]
     if dim <= _FEW_COORDINATES:
         return [single, _Route(WholeTracer, _by_size)]
-    return [_Route(WholeTracer, _numba_unless_small), single, _Route(WholeTracer, _by_size)]
+    return [_Route(WholeTracer, _NumbaUnlessSmall()), single, _Route(WholeTracer, _by_size)]
 
 
 def _is_small(step: TracedStep[Channel]) -> bool:
@@ -123,10 +124,19 @@ def _by_size(step: TracedStep[Channel]) -> Kernel:
     return _vector_of_whole(step) if _is_small(step) else NumbaKernel(step)
 
 
-def _numba_unless_small(step: TracedStep[Channel]) -> Kernel:
-    if _is_small(step) or len(graph.walk(graph.without_impulses(step.following))) > _MANY_NODES:
-        raise _BetterUnrolledError
-    return NumbaKernel(step)
+class _NumbaUnlessSmall:
+    """Judges a model by its first step. The steps that analyses make of that stay with numba."""
+
+    def __init__(self) -> None:
+        self._has_chosen = False
+
+    def __call__(self, step: TracedStep[Channel]) -> Kernel:
+        if not self._has_chosen:
+            nodes = graph.walk(graph.without_impulses(step.following))
+            if _is_small(step) or len(nodes) > _MANY_NODES:
+                raise _BetterUnrolledError
+            self._has_chosen = True
+        return NumbaKernel(step)
 
 
 def _most_telling(failures: Sequence[Exception]) -> Exception:

@@ -1,5 +1,6 @@
 """The two back ends agree with each other and with NumPy, and numba's bits depend on nothing."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -11,11 +12,14 @@ from whole_examples import DENSE, FIELDS, SPARSE, D, K
 import rds
 from examples import increments, sde
 from rds import models
+from rds.compiler.kernels.backend import TracedStep
 from rds.compiler.kernels.numba import machine_code, plan
 from rds.compiler.kernels.vector import native
+from rds.compiler.tracing import graph
 from rds.compiler.tracing.operations import OPERATIONS
 from rds.compiler.tracing.whole import fourier
 from rds.compiler.tracing.whole.operators import Transform
+from rds.systems import backends
 
 DT, BLOCK = 0.01, [rds.Block("x", D)]
 NOISES = {
@@ -220,3 +224,13 @@ def test_a_divergence_names_its_point_and_time():
     with pytest.raises(rds.DivergenceError, match="Point 3") as caught:
         phi(1, phi.base.samples(4), x)
     assert caught.value.time < 0.1
+
+
+def test_a_step_that_an_analysis_lengthens_stays_with_numba():
+    def kernels(tracer, backend):
+        x, (dt,) = graph.Expr("input", value="x", length=5000), graph.inputs("dt", 1)
+        longer = functools.reduce(lambda y, _: y * x, range(1600), x)
+        return [backend(TracedStep([x], [y], [0] * 5000, {}, dt)).name for y in (-x, longer)]
+
+    model = sde(lambda x: -x, space=[rds.Block("v", 20)])
+    assert backends.build(model, model.space, None, kernels) == ["numba", "numba"]

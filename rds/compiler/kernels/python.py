@@ -9,12 +9,11 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
+from rds._support.differences import DIFFERENCE_STEP, Bounds, directional_differences
 from rds.compiler.kernels.backend import Ensemble, Kernel, orthonormalized
 
 _Channel = TypeVar("_Channel", bound=Hashable)
 
-#: Differences are taken over this much of a coordinate's size, or of 1 if that is larger.
-_OFFSET = 1e-6
 #: A step takes about as long as so many compiled operations.
 _COST = 100_000
 
@@ -31,7 +30,7 @@ class PlainStep(Generic[_Channel]):
     function: Callable[[Array, Mapping[_Channel, Array], float], Array]
     periods: Sequence[float]
     sizes: Mapping[_Channel, int]
-    walls: tuple[Array, Array] | None = None
+    walls: Bounds | None = None
 
     def places(self) -> dict[_Channel, slice]:
         """Return where each channel lies among the inputs of a step."""
@@ -48,7 +47,8 @@ class PythonKernel(Kernel):
     cost = _COST
 
     def __init__(self, step: PlainStep[_Channel]) -> None:
-        self._function, self._walls = step.function, step.walls
+        self._function = step.function
+        self._bounds = None if step.walls is None else _just_inside(*step.walls)
         self._places = {channel: slice(0) for channel in step.sizes} | step.places()
         self._periods = np.array(step.periods)
         self._circles = np.flatnonzero(self._periods)
@@ -68,25 +68,19 @@ class PythonKernel(Kernel):
             return
         channels = {channel: noise[place] for channel, place in self._places.items()}
         dim = len(self._periods)
-        for vector in frame:
-            if length := np.abs(vector / np.maximum(np.abs(x[:dim]), 1)).max():
-                offset = np.zeros(len(x))
-                offset[:dim] = vector * (_OFFSET / length)
-                middle = self._with_room(x, abs(offset))
-                ahead, behind = (
-                    self._image(middle + sign * offset, channels, dt) for sign in (1, -1)
-                )
-                vector[:] = self._wrapped(ahead - behind)[:dim] * (length / (2 * _OFFSET))
+
+        def images(states: Array) -> list[Array]:
+            rows = (np.concatenate([state, x[dim:]]) for state in states)
+            return [self._image(row, channels, dt)[:dim] for row in rows]
+
+        if len(frame):
+            frame[:] = directional_differences(
+                images, x[None, :dim], frame[None], self._difference, self._bounds
+            )[0]
         x[:] = self._wrapped(self._image(x.copy(), channels, dt))
 
-    def _with_room(self, x: Array, room: Array) -> Array:
-        """Return the nearest state to `x` that has so much `room` between it and the walls."""
-        if self._walls is None:
-            return x
-        (low, high), inside = self._walls, x.copy()
-        own = slice(len(low))
-        inside[own] = np.clip(x[own], low + 2 * room[own], high - 2 * room[own])
-        return inside
+    def _difference(self, a: Array, b: Array) -> Array:
+        return self._wrapped(a - b)
 
     def _image(self, x: Array, channels: Mapping[_Channel, Array], dt: float) -> Array:
         """Return the next state, or NaN where Python raises for what a kernel would make NaN."""
@@ -102,8 +96,19 @@ class PythonKernel(Kernel):
 
     def _wrapped(self, x: Array) -> Array:
         if len(circles := self._circles):
-            x[circles] -= self._periods[circles] * np.rint(x[circles] / self._periods[circles])
+            periods = self._periods[circles]
+            x[..., circles] -= periods * np.rint(x[..., circles] / periods)
         return x
+
+
+def _just_inside(low: Array, high: Array) -> Bounds:
+    """Return bounds that keep a difference off the walls, since one that absorbs holds a state."""
+
+    def room(wall: Array) -> Array:
+        size = np.maximum(np.abs(np.where(np.isfinite(wall), wall, 0)), 1)
+        return np.asarray(DIFFERENCE_STEP * np.minimum(size, high - low))
+
+    return low + room(low), high - room(high)
 
 
 class _Rows(Ensemble):

@@ -125,7 +125,7 @@ class Equation:
         def update(unknowns: Array) -> tuple[Sequence[object], np.bool_]:
             y, damping = unknowns[:-1], unknowns[-1]
             trial = y - damping * (step := step_at(y))
-            is_better = _one_norm(errors_at(trial)) < _one_norm(errors_at(y))
+            is_better = _one_norm(errors_at(y)) > _one_norm(errors_at(trial))
             damping = np.where(is_better, 1, damping / _BACKTRACKING)
             return [*np.where(is_better, trial, y), damping], ~is_far(y, step)
 

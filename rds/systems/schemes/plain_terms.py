@@ -142,16 +142,20 @@ class PlainTerms(Terms):
         return (function(x + step * v) - function(x - step * v)) / (2 * step)
 
     def linearized(self, residual: Field, size: int, confine: Confine) -> tuple[Field, Field]:
-        # Backtracking asks for the same step again.
+        # The solver asks again for what it has had at its present point.
+        @functools.lru_cache(maxsize=2)
+        def errors_at(*entries: float) -> Array:
+            return residual(np.array(entries))
+
         @functools.lru_cache(maxsize=1)
         def step_at(*entries: float) -> Array:
             y = np.array(entries)
             slopes = [self.derivative(residual, y, axis, confine) for axis in np.eye(size)]
             if not np.isfinite(slopes).all() or not np.linalg.slogdet(slopes).sign:
                 return np.full(size, math.nan)
-            return np.asarray(np.linalg.solve(np.transpose(slopes), residual(y)))
+            return np.asarray(np.linalg.solve(np.transpose(slopes), errors_at(*entries)))
 
-        return residual, lambda y: step_at(*y)
+        return lambda y: errors_at(*y), lambda y: step_at(*y)
 
     def iterate(
         self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
