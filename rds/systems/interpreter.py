@@ -94,7 +94,7 @@ class Interpreter(Tracer):
     def inputs(self, name: str, count: int, first: int = 0) -> Array:
         return np.full(count, 0.5)
 
-    def stand_in(self, node: Values) -> Values:
+    def stand_in(self, node: object) -> Values:
         return 0 if isinstance(node, Category) else 0.5
 
     def method(self, name: str, shape: tuple[int, ...]) -> PlainMethod:
@@ -142,7 +142,7 @@ class Interpreter(Tracer):
             )
 
 
-def _numbers(result: Values) -> Values:
+def _numbers(result: object) -> Values:
     if is_sparse(result):
         return result
     if (array := np.array(result)).dtype.kind not in "fiub":

@@ -61,7 +61,7 @@ class _Copier:
         #: The names of the globals and the attributes that the copied code uses.
         self._names: set[str] = set()
 
-    def __call__(self, value: Values) -> Values:
+    def __call__(self, value: object) -> Values:
         if type(value) in _CONSTANTS:
             return value
         if id(value) not in self.made:
@@ -93,7 +93,7 @@ class _Copier:
         is_plain = type(kind) in (type, abc.ABCMeta) and kind.__new__ is object.__new__  # type: ignore[comparison-overlap]
         return is_plain and self._is_users(kind)
 
-    def _copy(self, value: Values) -> Values:
+    def _copy(self, value: object) -> Values:
         match value:
             case types.FunctionType():
                 return self._function(value) if self._is_users(value) else value

@@ -16,7 +16,7 @@ from rds.compiler.tracing.whole.real import RealArray, entrywise, real
 _SHARE_OF_KICK = 2.0**-8
 
 
-def nodes_of(values: Values) -> list[Expr]:
+def nodes_of(values: object) -> list[Expr]:
     """Return the nodes of a stand-in: one for a whole array, and else one for each entry."""
     return [values.node] if isinstance(values, RealArray) else [*traced(values).flat]
 
@@ -28,7 +28,7 @@ def with_nodes(like: Values, nodes: Sequence[Expr]) -> Values:
     return traced(nodes).reshape(np.shape(like))
 
 
-def is_zero(values: Values) -> bool:
+def is_zero(values: object) -> bool:
     """Return whether a stand-in is 0 by its construction."""
     return all(node is graph.ZERO for node in nodes_of(values))
 
@@ -50,7 +50,7 @@ def derivative(function: Callable[[Values], Values], x: Values, kick: Values) ->
     return with_nodes(value, graph.substitute(rates, dict(zip(leaves, nodes_of(x), strict=True))))
 
 
-def held(values: Values) -> Values:
+def held(values: object) -> Values:
     """Return `values`, as constants in derivatives. A tie with them is the same on all sides."""
     return each_node(values, graph.held) if holds_traced(values) else values
 

@@ -48,7 +48,7 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
         self.entry_type = getattr(source, "entry_type", FLOAT)
 
     def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: Values, **options: Values
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
     ) -> Values:
         return apply_ufunc(ufunc, method, inputs, options)
 
@@ -56,8 +56,8 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
         self,
         function: Callable[..., Values],
         types: Iterable[type],
-        args: Iterable[Values],
-        options: Mapping[str, Values],
+        args: Iterable[object],
+        options: Mapping[str, object],
     ) -> Values:
         return apply_function(function, args, options)
 
@@ -94,13 +94,13 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
         else:
             raise TraceError(MASK_REMEDY)
 
-    def astype(self, dtype: DTypeLike, *args: Values, copy: bool = True, **kw: Values) -> Values:  # type: ignore[override]
+    def astype(self, dtype: DTypeLike, *args: object, copy: bool = True, **kw: object) -> Values:  # type: ignore[override]
         dtype = self.entry_type if np.dtype(dtype) == object else np.dtype(dtype)
         if dtype == self.entry_type and not copy:
             return self
         return _of_type(self, dtype, lambda node: node.astype(dtype))
 
-    def fill(self, value: Values) -> None:
+    def fill(self, value: object) -> None:
         self[...] = value
 
     def round(self, decimals: Values = 0, out: Values = None) -> Values:
@@ -147,19 +147,19 @@ def _of_type(array: TracedArray, dtype: DType, convert: Callable[[Expr], Expr]) 
     return result
 
 
-def _as_array(value: Values) -> TracedArray:
+def _as_array(value: object) -> TracedArray:
     """Return `value` as a traced array, of the type that NumPy would give it."""
     if isinstance(value, TracedArray):
         return value
     return _typed_array(traced(value), dtypes.dtype_of(np.asarray(dtypes.sample_of(value))))
 
 
-def is_mask(key: Values) -> bool:
+def is_mask(key: object) -> bool:
     """Return whether `key` is an array of traced truth values."""
     return isinstance(key, TracedArray) and any(map(is_truth, key.flat))
 
 
-def check_no_mask(key: Values) -> None:
+def check_no_mask(key: object) -> None:
     """Refuse an index whose number of entries would depend on the state."""
     if any(map(is_mask, key if isinstance(key, tuple) else (key,))):
         raise TraceError(MASK_REMEDY)
@@ -192,7 +192,7 @@ def _wrapped(value: Values) -> Values:
 
 
 def apply_ufunc(
-    ufunc: np.ufunc, method: str, inputs: Sequence[Values], options: dict[str, Values]
+    ufunc: np.ufunc, method: str, inputs: Sequence[object], options: dict[str, Values]
 ) -> Values:
     """Apply a ufunc, or its ``reduce``, ``accumulate`` or ``outer``, entry by entry."""
     name = ufunc.__name__
@@ -225,7 +225,7 @@ def _in_floats(
     return result
 
 
-def of_order(family: str, order: Values, x: Values) -> Values:
+def of_order(family: str, order: object, x: object) -> Values:
     """Return one of SciPy's Bessel functions that take an `order`, which is compiled in."""
     number = numbers_of(order)
     if number is None or np.ndim(number) or abs(number) not in special.BESSEL_ORDERS:
@@ -252,7 +252,7 @@ def untraceable(name: str) -> TraceError:
 
 
 def apply_function(
-    function: Callable[..., Values], args: Iterable[Values], options: Mapping[str, Values]
+    function: Callable[..., Values], args: Iterable[object], options: Mapping[str, object]
 ) -> Values:
     """Apply a NumPy function: by our rule if it would branch on values, else by its own code."""
     rule = _FUNCTIONS.get(function) or functools.partial(_by_own_code, function)
@@ -279,7 +279,7 @@ def _is_view(array: TracedArray, of: TracedArray) -> bool:
     return bool(np.may_share_memory(_plain(array), _plain(of)))
 
 
-def _where(condition: Values, a: Values, b: Values) -> Values:
+def _where(condition: object, a: object, b: object) -> Values:
     choose = np.frompyfunc(functools.partial(make, "where"), 3, 1)
     return _wrapped(choose(_plain(condition), _plain(a), _plain(b)))
 

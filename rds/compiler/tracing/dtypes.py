@@ -60,7 +60,7 @@ def sample_of(value: object) -> Values:
 
 
 def on_samples(
-    function: Callable[..., Values], args: Sequence[Values], options: Mapping[str, Values]
+    function: Callable[..., Values], args: Sequence[object], options: Mapping[str, object]
 ) -> Values:
     """Return what `function` makes of the samples of its arguments, or None if it refuses them."""
     try:
@@ -78,7 +78,7 @@ def dtype_of(sample: Values) -> DType:
 
 
 @functools.singledispatch
-def typed(value: Values, dtype: DType) -> Values:
+def typed(value: object, dtype: DType) -> Values:
     """Return `value` with a `dtype` that its numbers suit, as a sum of integers suits theirs.
 
     Unlike ``astype`` this cuts off no fraction, which would put a jump into the graph.
@@ -86,7 +86,7 @@ def typed(value: Values, dtype: DType) -> Values:
     return graph.in_range_of(value, dtype) if isinstance(value, Expr) else value
 
 
-def typed_like(result: Values, sample: Values) -> Values:
+def typed_like(result: object, sample: object) -> Values:
     """Return a function's `result` with the types that it gives for samples."""
     if isinstance(result, list | tuple) and isinstance(sample, list | tuple):
         return type(result)(map(typed_like, result, sample))
@@ -115,7 +115,7 @@ _pythons: contextvars.ContextVar[set[Expr] | None] = contextvars.ContextVar("pyt
 def followed(method: Callable[..., Values]) -> Callable[..., Values]:
     """Return a `method` in which the types are followed. A single number comes in as Python's."""
 
-    def call(*args: Values) -> Values:
+    def call(*args: object) -> Values:
         token = _pythons.set(set())
         try:
             for arg in args:
@@ -145,7 +145,7 @@ def as_pythons(value: _Value) -> _Value:
     return value
 
 
-def is_numpys(value: Values) -> bool:
+def is_numpys(value: object) -> bool:
     """Return whether a single number, or its stand-in, is sure to be one of NumPy's."""
     if not holds_traced(value):
         return isinstance(value, np.generic | np.ndarray)
@@ -165,7 +165,7 @@ def is_numpys(value: Values) -> bool:
     return node in found
 
 
-def adds_as_numpy(a: Values, b: Values) -> bool:
+def adds_as_numpy(a: object, b: object) -> bool:
     """Return whether the sum of two single truth values is their logical or."""
     if _pythons.get() is None or not (is_numpys(a) or is_numpys(b)):
         return False
@@ -177,7 +177,7 @@ def adds_as_numpy(a: Values, b: Values) -> bool:
     return True
 
 
-def example_of(value: Values) -> Values:
+def example_of(value: object) -> Values:
     """Return what a test of type sees in place of a stand-in."""
     sample = sample_of(value)
     if np.ndim(sample) or not isinstance(sample, np.generic) or is_numpys(value):
@@ -185,12 +185,12 @@ def example_of(value: Values) -> Values:
     return 1 if isinstance(_node_of(value), graph.Category) else sample.item()
 
 
-def _is_single(value: Values) -> bool:
+def _is_single(value: object) -> bool:
     is_one = isinstance(value, Expr) or getattr(value, "shape", None) == ()
     return is_one and holds_traced(value) and not np.iscomplexobj(sample_of(value))
 
 
-def _node_of(value: Values) -> Expr:
+def _node_of(value: object) -> Expr:
     nodes: list[Expr] = []
 
     def noted(node: Expr) -> Expr:

@@ -40,7 +40,7 @@ def apply_ufunc(
     as_array: Callable[[Values], Values],
     ufunc: np.ufunc,
     method: str,
-    inputs: Sequence[Values],
+    inputs: Sequence[object],
     options: dict[str, Values],
 ) -> Values:
     """Apply a ufunc by its `rule`, with ``out``, ``where`` and ``dtype``, and NumPy's types."""
@@ -125,7 +125,7 @@ def _compares(ufunc: np.ufunc) -> bool:
     return all(loop[-1] in "?O" for loop in ufunc.types)
 
 
-def _may_be_discrete(ufunc: np.ufunc, method: str, inputs: Sequence[Values]) -> bool:
+def _may_be_discrete(ufunc: np.ufunc, method: str, inputs: Sequence[object]) -> bool:
     """Return whether the result may be of truth values or integers, with NumPy's rules for them."""
     found = dtypes.dtypes_in([*inputs])
     if not all(map(dtypes.is_discrete, found)):
@@ -135,18 +135,18 @@ def _may_be_discrete(ufunc: np.ufunc, method: str, inputs: Sequence[Values]) -> 
     return True
 
 
-def _is_discrete_array(value: Values) -> bool:
+def _is_discrete_array(value: object) -> bool:
     return not isinstance(value, list | tuple) and dtypes.holds_discrete(value)
 
 
-def _is_one_truth(value: Values) -> bool:
+def _is_one_truth(value: object) -> bool:
     if not holds_traced(value):
         return isinstance(value, bool | np.bool_)
     is_single = not isinstance(value, list | tuple) and not getattr(value, "shape", ())
     return is_single and dtypes.dtypes_in(value) == {BOOL}
 
 
-def _of_type(function: object, result: Values, sample: Values, *, is_cut: bool = False) -> Values:
+def _of_type(function: object, result: object, sample: object, *, is_cut: bool = False) -> Values:
     dtype = dtypes.dtype_of(sample)
     if (is_cut or function in _CUTTING) and dtypes.is_discrete(dtype) and holds_traced(result):
         return cast(result, dtype)
@@ -156,8 +156,8 @@ def _of_type(function: object, result: Values, sample: Values, *, is_cut: bool =
 def _check_takes(
     rule: Callable[..., Values],
     function: Callable[..., Values],
-    args: Sequence[Values],
-    options: Mapping[str, Values],
+    args: Sequence[object],
+    options: Mapping[str, object],
 ) -> None:
     """Refuse arguments for which a rule has no place."""
     try:

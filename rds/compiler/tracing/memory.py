@@ -97,7 +97,7 @@ class Reach:
                 self._members.append(member)
         return named
 
-    def _inside(self, name: str, value: Values) -> Iterable[tuple[str, Values]]:
+    def _inside(self, name: str, value: object) -> Iterable[tuple[str, Values]]:
         """Note the code and the places of `value`, and return what it refers to."""
         if isinstance(value, np.ndarray):
             if value.flags.writeable and value.size <= _LARGEST_ARRAY:
@@ -163,7 +163,7 @@ def _is_model(kind: type) -> bool:
 
 
 def _whole(
-    name: str, value: Values, copy: Callable[..., Values], fill: Callable[..., object]
+    name: str, value: object, copy: Callable[..., Values], fill: Callable[..., object]
 ) -> Holder:
     return Holder(name, lambda: {None: copy(value)}, lambda key, entries: fill(value, entries))
 
@@ -182,7 +182,7 @@ def _attributes(owner: object) -> dict[object, Values]:
     return {name: value for name, value in found.items() if name != CACHE_ATTRIBUTE}
 
 
-def _some_of(namespace: Mapping[str, Values], names: Iterable[str]) -> dict[object, Values]:
+def _some_of(namespace: Mapping[str, object], names: Iterable[str]) -> dict[object, Values]:
     return {name: namespace[name] for name in names if name in namespace}
 
 

@@ -104,7 +104,7 @@ def _call_in_order(
     return in_order(method, function(*args))
 
 
-def record(label: str, function: Callable[..., object], args: Sequence[Values]) -> TracedArray:
+def record(label: str, function: Callable[..., object], args: Sequence[object]) -> TracedArray:
     """Return ``function(*args)`` as an array of nodes, or show the line that prevents that."""
     nodes = result_of(label, function, args, lambda result: traced(dense(result)))
     nodes.flat[:] = [graph.as_number(node) for node in nodes.flat]
@@ -114,7 +114,7 @@ def record(label: str, function: Callable[..., object], args: Sequence[Values]) 
 def result_of(
     label: str,
     function: Callable[..., object],
-    args: Sequence[Values],
+    args: Sequence[object],
     convert: Callable[[object], _Result],
 ) -> _Result:
     """Return ``convert(function(*args))``, or show the line that prevents that."""

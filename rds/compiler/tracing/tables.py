@@ -22,13 +22,13 @@ _LONGEST_SCHEDULE = 16
 _FARTHEST = 1e300
 
 
-def read(op: str, entries: ArrayLike, at: Values, span: Span = EVERYWHERE) -> Values:
+def read(op: str, entries: ArrayLike, at: object, span: Span = EVERYWHERE) -> Values:
     """Return the operation `op` of a record with these `entries`, for each of `at`."""
     record = Record(entries, span)
     return each_node(at, lambda node: Expr(op, (as_number(node),), record))
 
 
-def data_of(name: str, value: Values) -> Array:
+def data_of(name: str, value: object) -> Array:
     """Return the numbers of a record, which `name` is given."""
     if (numbers := numbers_of(value)) is None:
         raise TraceError(
@@ -48,7 +48,7 @@ def rows_at(table: Array, index: Values) -> Values:
     return read("lookup", table, np.add.outer(index * float(table[0].size), places))
 
 
-def indexed(table: Array, key: Values) -> Values:
+def indexed(table: Array, key: object) -> Values:
     """Return ``table[key]``, where some parts of `key` are traced whole numbers."""
     parts = key if isinstance(key, tuple) else (key,)
     if dtypes.BOOL in dtypes.dtypes_in(parts):
@@ -71,13 +71,13 @@ def just_above(numbers: Array) -> Array:
     return np.where(numbers == 0, np.finfo(float).tiny, np.nextafter(numbers, np.inf))
 
 
-def searchsorted(a: Values, v: Values, side: str = "left") -> Values:
+def searchsorted(a: object, v: object, side: str = "left") -> Values:
     """Return ``np.searchsorted`` of fixed numbers `a`."""
     entries = data_of("np.searchsorted", a)
     return read("search", entries if side == "right" else just_above(entries), v)
 
 
-def digitize(x: Values, bins: Values, right: bool = False) -> Values:
+def digitize(x: object, bins: object, right: bool = False) -> Values:
     """Return ``np.digitize``, whose `bins` may rise or fall."""
     edges, side = data_of("np.digitize", bins), "left" if right else "right"
     if edges[0] > edges[-1]:
@@ -96,7 +96,7 @@ class Pieces(NamedTuple):
     origins: Array
     coefficients: Array
 
-    def __call__(self, x: Values, span: Span = EVERYWHERE) -> Values:
+    def __call__(self, x: object, span: Span = EVERYWHERE) -> Values:
         """Return the value at `x`, also beyond the `span`."""
         piece = read("search", self.knots, x, span)
         offset = per_value(x - read("lookup", self.origins, piece), self.coefficients.ndim - 2)
@@ -181,7 +181,7 @@ def interp(
     return inside
 
 
-def at_run_time(number: float, like: Values) -> Values:
+def at_run_time(number: float, like: object) -> Values:
     """Return a `number` of a record, so that another value compiles nothing."""
     parameter = Expr("parameter", value=("", float(number)))
     return each_node(like, lambda node: parameter)
@@ -238,14 +238,14 @@ def interpolate(f: Interpolator, x: Values, *args: Values, **options: Values) ->
     return _of_polynomials(f, x, *args, **options)
 
 
-def _of_fitpack(f: Interpolator, x: Values, nu: int = 0, ext: int | str | None = None) -> Values:
+def _of_fitpack(f: Interpolator, x: object, nu: int = 0, ext: int | str | None = None) -> Values:
     knots = f.get_knots()
     degree = len(f.get_coeffs()) - len(knots) + 1
     pieces = _from_derivatives(lambda points, order: f(points, order, 0), knots, degree, nu)
     return _extended(pieces, x, f.ext if ext is None else ext)
 
 
-def _of_polynomials(f: Interpolator, x: Values, nu: int = 0, extrapolate: Values = None) -> Values:
+def _of_polynomials(f: Interpolator, x: object, nu: int = 0, extrapolate: object = None) -> Values:
     pieces = _pieces_of(f, nu)
     knots, extrapolate = pieces.knots, f.extrapolate if extrapolate is None else extrapolate
     if extrapolate == "periodic":
@@ -349,7 +349,7 @@ def _of_interp1d(f: Interpolator, x: Values) -> Values:
     return _filled(inside, x, knots, *ends)
 
 
-def _of_steps(kind: str, knots: Array, values: Array, x: Values) -> Values:
+def _of_steps(kind: str, knots: Array, values: Array, x: object) -> Values:
     """Return the value at the previous, the next or the nearest knot."""
     middles = knots[:-1] / 2 + knots[1:] / 2
     # The first point at which each value holds.

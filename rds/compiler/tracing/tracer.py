@@ -62,13 +62,13 @@ class Tracer:
         """Return the stand-in for a single number."""
         return node
 
-    def nodes(self, value: Values) -> list[Expr]:
+    def nodes(self, value: object) -> list[Expr]:
         """Return the nodes that hold the entries of a stand-in, or of a tuple of them."""
         if isinstance(value, tuple):
             return [node for part in value for node in self.nodes(part)]
         return self._nodes(value)
 
-    def _nodes(self, value: Values) -> list[Expr]:
+    def _nodes(self, value: object) -> list[Expr]:
         return [value] if isinstance(value, Expr) else [*traced(value).flat]
 
     def substitute(self, value: Values, given: Sequence[tuple[Values, Values]]) -> Values:
@@ -92,7 +92,7 @@ class Tracer:
         """Return ``function(*args)`` as one stand-in, or show the line that prevents that."""
         return methods.record(label, function, args)
 
-    def array(self, value: Values) -> Values:
+    def array(self, value: object) -> Values:
         """Return numbers and stand-ins, nested in any way, as one traced array."""
         return traced(value)
 
@@ -128,11 +128,11 @@ class Tracer:
     def _adapted(self, owner: object, method: str) -> Callable[..., object]:
         """Return a method that follows its branches, and whose plain numerics take stand-ins."""
 
-        def explore(adapter: Adapter, args: Sequence[Values]) -> Values:
+        def explore(adapter: Adapter, args: Sequence[object]) -> Values:
             function = self._as_it_stands(adapter.view(owner), method)
             return self._explore(lambda: function(*methods.copies(args)))
 
-        def explored(*args: Values) -> Values:
+        def explored(*args: object) -> Values:
             adapter = Adapter(self, joins=True)
             try:
                 return explore(adapter, args)
@@ -149,7 +149,7 @@ class Tracer:
     def _explore(self, call: Callable[[], Values]) -> Values:
         return branches.explore(call, self._flat)
 
-    def _flat(self, result: Values) -> branches.Flattened[Values]:
+    def _flat(self, result: object) -> branches.Flattened[Values]:
         array = traced(methods.dense(result))
         return branches.Flattened(
             [*array.flat], array.shape, lambda n: traced(n).reshape(array.shape)
@@ -180,7 +180,7 @@ class Tracer:
         methods.check_size(label, result.flat)
         methods.check_repeats(label, graph.identical([*result.flat], [*again().flat]))
 
-    def _as_compared(self, method: Callable[..., object], result: Values) -> Callable[..., object]:
+    def _as_compared(self, method: Callable[..., object], result: object) -> Callable[..., object]:
         """Return `method`, with its numbers in the form in which a probe of `result` has them."""
         return method
 
@@ -196,7 +196,7 @@ class Tracer:
 
         return probe
 
-    def check_has_no_memory(self, method: str, extra: Sequence[Values]) -> None:
+    def check_has_no_memory(self, method: str, extra: Sequence[object]) -> None:
         """Refuse ``method(x, *extra)`` if its result depends on its earlier calls."""
         reach = self._reach(method)
         function = self._as_it_stands(reach.model, method)

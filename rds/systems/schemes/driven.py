@@ -37,7 +37,7 @@ _ROUGH = "brownian", "fractional", "stable"
 
 
 def equation_of(
-    tracer: Tracer, *, stratonovich: bool, z: Values = None, columns: Indices | None = None
+    tracer: Tracer, *, stratonovich: bool, z: Array | None = None, columns: Indices | None = None
 ) -> Equation:
     """Return the equation of a tracer's model. The other arguments are those of `TracedTerms`."""
     if isinstance(tracer, Interpreter):
@@ -63,15 +63,15 @@ class Kick(NamedTuple):
         self,
         x: Array,
         t: float,
-        noise: Mapping[Channel, Values],
-        confined: Callable[[Values, Values], Values],
+        noise: Mapping[Channel, Array],
+        confined: Callable[[Array, Array], Array],
     ) -> Values:
         """Return `x` after this part of the `noise`. Each jump's end is `confined` to the walls."""
 
-        def jump(y: Array, sizes: Values) -> Values:
+        def jump(y: Array, sizes: Array) -> Array:
             return confined(y, y + self.sde.diffusion(y, t) @ sizes)
 
-        def field(y: Array) -> Values:
+        def field(y: Array) -> Array:
             return self.sde.diffusion(y, t) @ noise[Channel.INCREMENTS][self.columns]
 
         if self.turns:
@@ -105,7 +105,7 @@ class Driven:
     sde: Equation
     brownian: Indices
     kicks: Sequence[Kick]
-    z: Values
+    z: Array
     is_coupled: bool = False
     rate: float = 0.0
     room: int = 0

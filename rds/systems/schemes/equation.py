@@ -180,7 +180,7 @@ def row_squares(g: Values, weights: Values = None) -> Values:
     return (g.multiply(g) if is_sparse(g) else g * g) @ weights
 
 
-def has_one_process_a_row(g: Values) -> bool:
+def has_one_process_a_row(g: object) -> bool:
     """Return whether a traced diffusion is known to drive no coordinate by several processes."""
     if isinstance(g, SparseArray):
         return bool(np.bincount(g.rows, minlength=1).max() <= 1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.operators import Sparse
 from rds.errors import TraceError
 from rds.systems.schemes.equation import Equation
 from rds.systems.stand_ins import is_zero, rarely
@@ -46,14 +47,14 @@ def check_room(rate: float, room: int, step: float) -> None:
     )
 
 
-def _excess(count: Values, mean: float) -> Values:
+def _excess(count: int | Indices, mean: float) -> Array:
     """Return the chance that a Poisson number exceeds `count`."""
     from scipy import special
 
-    return special.pdtrc(count, mean)
+    return np.asarray(special.pdtrc(count, mean))
 
 
-def turns_of(pattern: Values, room: int) -> list[Indices]:
+def turns_of(pattern: Sparse, room: int) -> list[Indices]:
     """Return groups of the columns that can jump together, since they move different coordinates.
 
     `pattern` is a sparse matrix with the entries of the diffusion that may not be 0.
@@ -75,9 +76,9 @@ def turns_of(pattern: Values, room: int) -> list[Indices]:
 
 
 def one_by_one(
-    jump: Callable[[Array, Values], Array],
+    jump: Callable[[Array, Array], Array],
     x: Array,
-    rounds: Sequence[Values],
+    rounds: Sequence[Array],
     turns: Sequence[Indices],
 ) -> Values:
     """Return `x` after some `rounds`, of which the k-th has the size of each column's k-th jump.
@@ -85,7 +86,7 @@ def one_by_one(
     ``jump(y, sizes)`` returns the state after one jump of each column.
     """
 
-    def after(y: Array, rounds: Sequence[Values]) -> Array:
+    def after(y: Array, rounds: Sequence[Array]) -> Array:
         for sizes in rounds:
             for turn in turns if holds_traced(sizes) or sizes.any() else ():
                 y = jump(y, sizes if len(turns) == 1 else _only(sizes, turn))
@@ -96,7 +97,7 @@ def one_by_one(
     return rarely(np.any(sum(map(abs, later)) > 0), after(first, later), first) if later else first
 
 
-def _only(row: Values, columns: Indices) -> Values:
+def _only(row: Array, columns: Indices) -> Array:
     chosen = np.zeros_like(row)
     chosen[columns] = row[columns]
     return chosen

@@ -75,7 +75,7 @@ class Terms(abc.ABC):
 
     @abc.abstractmethod
     def derivative(
-        self, function: Callable[[Values], Array], x: Values, v: Values, confine: Confine
+        self, function: Callable[[Values], Array], x: object, v: object, confine: Confine
     ) -> Array:
         """Return the derivative of `function` at `x` in the direction `v`."""
 
@@ -121,7 +121,7 @@ class TracedTerms(Terms):
         tracer: Tracer,
         *,
         stratonovich: bool,
-        z: Values = None,
+        z: Array | None = None,
         columns: Indices | None = None,
     ) -> None:
         self.model, self.is_stratonovich = tracer.symbolic, stratonovich
@@ -169,7 +169,7 @@ class TracedTerms(Terms):
         """½ Σⱼ (Dgⱼ) gⱼ, by which the Itô drift exceeds the Stratonovich drift."""
 
     @abc.abstractmethod
-    def _some_columns(self, g: Values, columns: Indices | None) -> Values:
+    def _some_columns(self, g: object, columns: Indices | None) -> Values:
         """Return those `columns` of a traced matrix, or all."""
 
     def _drift(self, stratonovich: bool) -> Values:
@@ -179,7 +179,7 @@ class TracedTerms(Terms):
             return self._declared - self._correction
         return self._declared + self._correction
 
-    def _at(self, values: Values, x: Array, t: Time, confine: Confine) -> Array:
+    def _at(self, values: object, x: Array, t: Time, confine: Confine) -> Array:
         """Return `values`, which are in terms of the model's own state and time, at (x, t)."""
         tracer = self._tracer
         if x is self._x and t is self._t:
@@ -202,7 +202,7 @@ class ScalarTerms(TracedTerms):
     convertible = True
 
     def derivative(
-        self, function: Callable[[Values], Array], x: Values, v: Values, confine: Confine
+        self, function: Callable[[Values], Array], x: object, v: object, confine: Confine
     ) -> Array:
         point, direction = traced(x), traced(v)
         leaves = graph.inputs("y", point.size)
@@ -285,7 +285,7 @@ class WholeTerms(TracedTerms):
     can_iterate = False
 
     def derivative(
-        self, function: Callable[[Values], Array], x: Values, v: Values, confine: Confine
+        self, function: Callable[[Values], Array], x: object, v: object, confine: Confine
     ) -> Array:
         point = real(x)
         argument = RealArray.of(Expr("input", value="y", length=point.size), point.shape)
@@ -359,7 +359,7 @@ class WholeTerms(TracedTerms):
         return SparseArray(matrix.rows[kept], places, matrix.values[kept], (len(g), len(columns)))
 
 
-def call_methods(tracer: Tracer, z: Values) -> tuple[Values, Values]:
+def call_methods(tracer: Tracer, z: object) -> tuple[Values, Values]:
     """Return what a model's `drift` and `diffusion` give for the stand-ins of a `tracer`."""
     optional = [tracer.t] if z is None else []
     f = tracer.vector("drift", *extras_of(tracer, "drift", z), optional=optional)
@@ -408,7 +408,7 @@ def needs_values(method: Callable[..., object]) -> bool:
     return takes_values(method) and (z is None or z.default is z.empty)
 
 
-def extras_of(tracer: Tracer, method: str, z: Values) -> list[Values]:
+def extras_of(tracer: Tracer, method: str, z: object) -> list[Values]:
     """Return what follows the state in a method of a model with a base. It goes by name."""
     if z is None:
         return []
@@ -416,7 +416,7 @@ def extras_of(tracer: Tracer, method: str, z: Values) -> list[Values]:
     return [tracer.t if name in TIME_NAMES else z for name in names]
 
 
-def _rate(value: Values, leaf: RealArray, direction: Expr) -> Values:
+def _rate(value: object, leaf: RealArray, direction: Expr) -> Values:
     """Return the derivative of `value` as the inputs `leaf` move in a `direction`."""
     if isinstance(value, SparseArray):
         return value.with_values(_rate(value.values, leaf, direction))

@@ -86,7 +86,7 @@ class View:
 _SLOTS = "_rds_target", "_rds_adapter"
 
 
-def target_of(value: Values) -> Values:
+def target_of(value: object) -> Values:
     """Return what a view passes for, and any other value as it is."""
     return object.__getattribute__(value, "_rds_target") if issubclass(type(value), View) else value
 
@@ -95,7 +95,7 @@ def view_type(kind: type) -> type[View]:
     """Return a class of views that has those special methods which `kind` has."""
 
     def handing_on(name: str) -> Callable[..., Values]:
-        def method(view: View, *args: Values, **options: Values) -> Values:
+        def method(view: View, *args: object, **options: object) -> Values:
             target, adapt = (object.__getattribute__(view, slot) for slot in _SLOTS)
             own = getattr(kind, name)
             if isinstance(own, types.FunctionType) and not isinstance(target, type):
@@ -163,7 +163,7 @@ class Adapter:
         self._made: dict[int, tuple[object, object]] = {}
         self._builtins = plain.BUILTINS | {"__import__": self._import, "super": self._super}
 
-    def __call__(self, value: Values) -> Values:
+    def __call__(self, value: object) -> Values:
         if isinstance(value, numbers.Number | str | enum.Enum | View | None | Expr):
             return value
         if id(value) not in self._made:
@@ -223,7 +223,7 @@ class Adapter:
             return value
         return LibraryCall(value, self._tracer) if hasattr(value, "__name__") else value
 
-    def _of_numba(self, value: Values) -> Values:
+    def _of_numba(self, value: object) -> Values:
         """Return the Python that numba compiled."""
         if jitted_methods(value):
             return self.view(value)
@@ -245,7 +245,7 @@ class Adapter:
         copy = functools.cache(lambda: self._copy(function))
 
         @functools.wraps(function)
-        def adapted(*args: Values, **options: Values) -> Values:
+        def adapted(*args: object, **options: object) -> Values:
             catches = bytecode.catches_errors(function.__code__)
             # A joined helper raises nothing, so a handler would miss its errors.
             self._joins &= not catches
@@ -339,7 +339,7 @@ class Adapter:
     def _import(self, *args: Values, **options: Values) -> Values:
         return self(builtins.__import__(*args, **options))
 
-    def _super(self, *args: Values) -> Values:
+    def _super(self, *args: object) -> Values:
         if not args:
             caller = sys._getframe(1)  # noqa: SLF001
             args = caller.f_locals["__class__"], caller.f_locals[caller.f_code.co_varnames[0]]

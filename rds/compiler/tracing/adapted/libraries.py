@@ -33,13 +33,13 @@ _OF_SCIPY: dict[str, Callable[..., Values]] = {
 class StandIns(Protocol):
     """The part of a tracer that makes its kind of stand-in."""
 
-    def array(self, value: Values) -> Values:
+    def array(self, value: object) -> Values:
         """Return numbers and stand-ins, nested in any way, as one traced array."""
 
     def stand_in(self, node: Expr) -> Values:
         """Return the stand-in for a single number."""
 
-    def nodes(self, value: Values) -> list[Expr]:
+    def nodes(self, value: object) -> list[Expr]:
         """Return the nodes that hold the entries of a stand-in."""
 
 
@@ -84,7 +84,7 @@ class LibraryCall:
         kind: Values = self.__wrapped__
         return isinstance(value, kind)
 
-    def _made(self, result: Values) -> Values:
+    def _made(self, result: object) -> Values:
         """Return what the function made of plain numbers, so that stand-ins can meet it."""
         if tables.is_interpolator(result):
             return TracedSpline(result)
@@ -128,7 +128,7 @@ class LibraryCall:
             return value[0]
         return self._converted(np.broadcast_to(value, shape), order=order, copy=True)
 
-    def _joined(self, arg: Values) -> Values:
+    def _joined(self, arg: object) -> Values:
         """Return `arg` as one traced array, if NumPy would make an array of objects of it.
 
         That holds single numbers well enough, but not the types of arrays.
@@ -140,18 +140,18 @@ class LibraryCall:
             return self._array(arg)
         return arg
 
-    def _array(self, value: Values) -> Values:
+    def _array(self, value: object) -> Values:
         """Return a new traced array, of the type that NumPy would give it."""
         sample = np.array(dtypes.sample_of(value)) if dtypes.holds_discrete(value) else None
         return dtypes.typed_like(self._tracer.array(value), sample)
 
 
-def _bare(value: Values) -> Values:
+def _bare(value: object) -> Values:
     """Return the interpolator that a `TracedSpline` passes for, and any other value as it is."""
     return value.__wrapped__ if isinstance(value, TracedSpline) else value
 
 
-def _are_alike(parts: Sequence[Values]) -> bool:
+def _are_alike(parts: Sequence[object]) -> bool:
     """Return whether `parts` are arrays of one shape, and of truth values or integers only."""
     kinds = dtypes.dtypes_in(parts)
     if not kinds or not all(map(dtypes.is_discrete, kinds)):
@@ -177,7 +177,7 @@ class TracedSpline:
     def __init__(self, spline: tables.Interpolator) -> None:
         self.__wrapped__ = spline
 
-    def __call__(self, x: Values, *args: Values, **options: Values) -> Values:
+    def __call__(self, x: object, *args: object, **options: object) -> Values:
         if not holds_traced(x):
             return self.__wrapped__(x, *args, **options)
         if isinstance(x, list | tuple):

@@ -36,7 +36,7 @@ _OF_MATH: dict[str, Callable[..., Values]] = {
 }
 
 
-def _whole(rounding: np.ufunc, x: Values) -> Values:
+def _whole(rounding: np.ufunc, x: object) -> Values:
     """Return `x` rounded. If its value is known it becomes an int, which may be a size."""
     number = numbers_of(x)
     return rounding(x) if number is None else int(rounding(number))
@@ -47,7 +47,7 @@ def of_math(function: Callable[..., object]) -> Callable[..., Values]:
     name = function.__name__
 
     @functools.wraps(function)
-    def replaced(*args: Values, **options: Values) -> Values:
+    def replaced(*args: object, **options: object) -> Values:
         if name != "fsum" and not holds_traced(args):
             return function(*args, **options)
         if name in _IN_SCIPY:
@@ -103,7 +103,7 @@ def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., Val
     return replaced
 
 
-def _seen(value: Values) -> Values:
+def _seen(value: object) -> Values:
     """Return what a test of type would see if the method were called on numbers."""
     for known, plain in _KNOWN.items():
         if type(value) is known:
@@ -115,7 +115,7 @@ def _seen(value: Values) -> Values:
 class _TypeOf(type):
     """Makes a replacement for ``type``, whose answer is what the adapted code calls that type."""
 
-    def __call__(cls, *args: Values) -> Values:
+    def __call__(cls, *args: object) -> Values:
         if len(args) != 1:
             return type(*args)
         kind = _seen(args[0]).__class__
@@ -186,7 +186,7 @@ def _item(items: list[Values], index: Values) -> Values:
 class KnownDict(dict[Values, Values]):
     """A dict that compares a traced key with each of its own, which is a branch for each."""
 
-    def __getitem__(self, key: Values) -> Values:
+    def __getitem__(self, key: object) -> Values:
         if holds_traced(key) and key not in self:
             raise branches.MissingKeyError(key)
         return super().__getitem__(self._own(key))
@@ -194,10 +194,10 @@ class KnownDict(dict[Values, Values]):
     def __contains__(self, key: object) -> bool:
         return key in [*self] if holds_traced(key) else super().__contains__(key)
 
-    def get(self, key: Values, default: Values = None, /) -> Values:
+    def get(self, key: object, default: object = None, /) -> Values:
         return self[key] if key in self else default  # noqa: SIM401
 
-    def _own(self, key: Values) -> Values:
+    def _own(self, key: object) -> Values:
         return next(own for own in self if own == key) if holds_traced(key) else key
 
 
@@ -271,7 +271,7 @@ def _at_label(data: Values, key: Values) -> Values:
     return np.where(is_found, _at_position(rising, place), np.nan)
 
 
-def _row_and_column(key: Values) -> tuple[Values, Values]:
+def _row_and_column(key: object) -> tuple[Values, Values]:
     if not isinstance(key, tuple) or not isinstance(key[1], int | str):
         raise TraceError("Choose the column before a computed row, as in table['u'].iloc[k].")
     return key[0], key[1]
@@ -282,7 +282,7 @@ def _subclasses() -> tuple[type, type]:
     """Return the two classes, which can be defined only once pandas is imported."""
     pandas = sys.modules["pandas"]
 
-    def indexer(base: Values, name: str, read: Callable[[Values, Values], Values]) -> property:
+    def indexer(base: object, name: str, read: Callable[[Values, Values], Values]) -> property:
         own = getattr(base, name).fget
         return property(lambda data: _Indexer(own(data), functools.partial(read, data)))
 
@@ -297,10 +297,10 @@ def _subclasses() -> tuple[type, type]:
         }
         return type(base.__name__, (base,), members | more)
 
-    def entry(data: Values, key: Values) -> Values:
+    def entry(data: object, key: object) -> Values:
         return _at_label(data, key) if holds_traced(key) else pandas.Series.__getitem__(data, key)
 
-    def column(data: Values, key: Values) -> Values:
+    def column(data: object, key: object) -> Values:
         found = pandas.DataFrame.__getitem__(data, key)
         return known_frame(found) if is_frame(found) else found
 

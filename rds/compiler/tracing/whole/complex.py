@@ -38,10 +38,10 @@ class ComplexArray(StandIn):
         parts = (part.entries().reshape(-1) for part in (self.real, self.imag))
         return np.asarray(pairs(*parts)).reshape(self.shape)
 
-    def __getitem__(self, key: Values) -> "ComplexArray":
+    def __getitem__(self, key: object) -> "ComplexArray":
         return ComplexArray(self.real[key], self.imag[key])
 
-    def __setitem__(self, key: Values, value: Values) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         new = as_complex(value)
         # The value may be a view of this array.
         self.real[key], self.imag[key] = new.real.copy(), new.imag.copy()
@@ -73,7 +73,7 @@ def as_complex(value: Values) -> ComplexArray:
     return ComplexArray(real([row.real for row in rows]), real([row.imag for row in rows]))
 
 
-def by_parts(function: Callable[[Values], Values], value: Values) -> Values:
+def by_parts(function: Callable[[Values], Values], value: object) -> Values:
     """Return ``function(value)``, for a function that is linear and takes real arrays."""
     if not is_complex(value):
         return function(real(value))

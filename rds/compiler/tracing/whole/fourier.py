@@ -25,7 +25,7 @@ _OF_NUMPY = [
 _OF_SCIPY_ALONE = [f"{kind}{axes}" for kind in ("dct", "idct", "dst", "idst") for axes in ("", "n")]
 
 
-def transform(function: Callable[..., object], *args: Values, **given: Values) -> Values:
+def transform(function: Callable[..., object], *args: object, **given: object) -> Values:
     """Return ``function(*args, **given)``, for a transform of either library."""
     from scipy import fft
 
@@ -74,7 +74,7 @@ class _ScipyBackend:
 
     @staticmethod
     def __ua_function__(
-        function: Callable[..., object], args: Sequence[Values], options: Mapping[str, Values]
+        function: Callable[..., object], args: Sequence[object], options: Mapping[str, object]
     ) -> Values:
         if function.__name__ in _OF_NUMPY + _OF_SCIPY_ALONE and holds_traced([*args]):
             return transform(function, *args, **options)

@@ -24,7 +24,7 @@ _FOLDS = {"add", "multiply", "maximum", "minimum", "logical_and", "logical_or"}
 
 
 def apply_ufunc(
-    ufunc: np.ufunc, method: str, inputs: Sequence[Values], options: dict[str, Values]
+    ufunc: np.ufunc, method: str, inputs: Sequence[object], options: dict[str, Values]
 ) -> Values:
     """Apply a ufunc, or its ``reduce``, ``accumulate``, ``outer`` or ``at``."""
     return keywords.apply_ufunc(_in_floats, reductions.operand, ufunc, method, inputs, options)
@@ -147,7 +147,7 @@ def _each_node_of_array(array: RealArray, function: Callable[[Expr], Expr]) -> R
 
 
 def apply_function(
-    function: _Rule, args: Sequence[Values], options: Mapping[str, Values]
+    function: _Rule, args: Sequence[object], options: Mapping[str, object]
 ) -> Values:
     """Apply a NumPy function by our rule for it."""
     if function not in _FUNCTIONS:
@@ -158,7 +158,7 @@ def apply_function(
     return keywords.apply_function(_FUNCTIONS[function], function, args, options)
 
 
-def _where(condition: Values, a: Values, b: Values) -> Values:
+def _where(condition: object, a: object, b: object) -> Values:
     if is_complex([a, b]):
         a, b = as_complex(a), as_complex(b)
         return ComplexArray(_where(condition, a.real, b.real), _where(condition, a.imag, b.imag))

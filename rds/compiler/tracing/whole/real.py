@@ -115,7 +115,7 @@ class RealArray(StandIn):
         """Return the storage, and where each entry lies in it."""
         return self._storage, self._places
 
-    def rearranged(self, places: Values) -> Self:
+    def rearranged(self, places: object) -> Self:
         """Return the array at `places`, which NumPy has made of this array's own.
 
         It is a view if NumPy's is.
@@ -179,7 +179,7 @@ def _typed_array(array: RealArray, dtype: DType) -> RealArray:
     return RealArray.of(in_range_of(array.node, dtype), array.shape, dtype)
 
 
-def _check_plain(key: Values) -> None:
+def _check_plain(key: object) -> None:
     """Refuse an index that depends on the state."""
     for part in key if isinstance(key, tuple) else (key,):
         if isinstance(part, StandIn):

@@ -24,7 +24,7 @@ _Rule = Callable[..., Values]
 def _of_one(function: _Rule) -> _Rule:
     """Return the rule for a function that picks entries of its first argument, or views it."""
 
-    def rule(a: Values, *args: Values, **options: Values) -> Values:
+    def rule(a: object, *args: object, **options: object) -> Values:
         if holds_traced([*args, *options.values()]):
             raise TraceError(
                 f"Only the first argument of np.{function.__name__} may depend on the state. "
@@ -42,7 +42,7 @@ def _of_one(function: _Rule) -> _Rule:
     return rule
 
 
-def combine(arrange: _Rule, arrays: Sequence[Values]) -> Values:
+def combine(arrange: _Rule, arrays: Sequence[object]) -> Values:
     """Return ``arrange(*arrays)``, for a function that picks from all of them and adds zeros."""
     if is_complex([*arrays]):
         pairs = [as_complex(array) for array in arrays]
@@ -85,14 +85,14 @@ def _pad(array: Values, pad_width: Values, mode: str = "constant", **options: Va
     return _of_one(np.pad)(array, pad_width, mode)
 
 
-def _diag(v: Values, k: int = 0) -> Values:
+def _diag(v: object, k: int = 0) -> Values:
     v = operand(v)
     if v.ndim != 1:
         return np.diagonal(v, k)
     return _with_zeros(np.diag)(v, k) if is_complex(v) else diagonal_matrix(real(v), k)
 
 
-def _transpose(a: Values, axes: Values = None) -> Values:
+def _transpose(a: object, axes: object = None) -> Values:
     if isinstance(a, SparseArray) and axes is None:
         return a.transposed()
     return _of_one(np.transpose)(a, axes)
@@ -110,7 +110,7 @@ def _checked(part: RealArray, shape: tuple[int, ...]) -> RealArray:
     return part
 
 
-def _copy(a: Values, order: object = None) -> Values:
+def _copy(a: object, order: object = None) -> Values:
     if isinstance(a, SparseArray):
         return a
     return by_parts(lambda part: RealArray.of(part.node, part.shape, part.dtype), a)

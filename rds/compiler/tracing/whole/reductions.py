@@ -23,7 +23,7 @@ from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError
 
 
-def operand(value: Values) -> Values:
+def operand(value: object) -> Values:
     """Return `value` as one stand-in if it holds any, and else as a plain array or matrix."""
     if isinstance(value, StandIn) or is_sparse(value):
         return value
@@ -38,7 +38,7 @@ def _plain_if_fixed(array: Values) -> Values:
     return array if numbers is None else numbers
 
 
-def matmul(a: Values, b: Values) -> Values:
+def matmul(a: object, b: object) -> Values:
     """Return ``a @ b``."""
     a, b = (_plain_if_fixed(operand(each)) for each in (a, b))
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[max(b.ndim - 2, 0)]:
@@ -95,7 +95,7 @@ def repeated_along(matrix: Values, shape: tuple[int, ...], axis: int) -> Values:
     return sparse.kron(sparse.eye_array(before), lines, format="csr")
 
 
-def dot(a: Values, b: Values) -> Values:
+def dot(a: object, b: object) -> Values:
     """Return ``np.dot(a, b)``."""
     a, b = operand(a), operand(b)
     if a.ndim > 1 and b.ndim > 2:
@@ -103,7 +103,7 @@ def dot(a: Values, b: Values) -> Values:
     return matmul(a, b) if a.ndim and b.ndim else a * b
 
 
-def einsum(subscripts: str, *operands: Values, optimize: object = False) -> Values:
+def einsum(subscripts: str, *operands: object, optimize: object = False) -> Values:
     """Return ``np.einsum``, as a sum over the broadcast product."""
     found = re.fullmatch(r"([a-zA-Z,]*)(?:->([a-zA-Z]*))?", str(subscripts).replace(" ", ""))
     terms = found[1].split(",") if found else []
@@ -200,7 +200,7 @@ def _mean(a: Values, axis: Axes = None, dtype: Values = None, *, keepdims: bool 
     return total(a, axis, keepdims=keepdims) / _count(operand(a), axis)
 
 
-def _average(a: Values, axis: Axes = None, weights: Values = None) -> Values:
+def _average(a: object, axis: Axes = None, weights: object = None) -> Values:
     if weights is None:
         return _mean(a, axis)
     a, weights = operand(a), operand(weights)
@@ -209,14 +209,14 @@ def _average(a: Values, axis: Axes = None, weights: Values = None) -> Values:
     return total(a * weights, axis) / np.sum(np.broadcast_to(weights, a.shape), axis)
 
 
-def _variance(a: Values, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False) -> Values:
+def _variance(a: object, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False) -> Values:
     a = operand(a)
     gaps = a - _mean(a, axis, keepdims=True)
     squares = gaps.real**2 + gaps.imag**2
     return total(squares, axis, keepdims=keepdims) / (_count(a, axis) - ddof)
 
 
-def fold(ufunc: np.ufunc, a: Values, axis: Axes = None, *, keepdims: bool = False) -> Values:
+def fold(ufunc: np.ufunc, a: object, axis: Axes = None, *, keepdims: bool = False) -> Values:
     """Return ``ufunc.reduce``, by combining the two halves of what is left again and again."""
     if ufunc is np.add:
         return total(a, axis, keepdims=keepdims)
@@ -235,7 +235,7 @@ def fold(ufunc: np.ufunc, a: Values, axis: Axes = None, *, keepdims: bool = Fals
 def _truth(ufunc: np.ufunc) -> Callable[..., Values]:
     """Return the rule for ``np.any`` or ``np.all``, by counting."""
 
-    def reduce(a: Values, axis: Axes = None, *, keepdims: bool = False) -> Values:
+    def reduce(a: object, axis: Axes = None, *, keepdims: bool = False) -> Values:
         if ufunc is np.logical_or:
             return total(operand(a) != 0, axis, keepdims=keepdims) > 0
         return total(operand(a) == 0, axis, keepdims=keepdims) == 0
@@ -243,7 +243,7 @@ def _truth(ufunc: np.ufunc) -> Callable[..., Values]:
     return reduce
 
 
-def cumsum(a: Values, axis: int | None = None) -> Values:
+def cumsum(a: object, axis: int | None = None) -> Values:
     """Return ``np.cumsum``: the solution of y[i] − y[i − 1] = a[i]."""
     a = operand(a).ravel() if axis is None else operand(a)
     axis = normalize_axis_index(axis or 0, a.ndim)
@@ -256,7 +256,7 @@ def cumsum(a: Values, axis: int | None = None) -> Values:
     return by_parts(lambda part: RealArray.of(solve(as_number(part.node), ONE), a.shape), a)
 
 
-def _bincount(x: Values, weights: Values = None, minlength: int = 0) -> Values:
+def _bincount(x: object, weights: object = None, minlength: int = 0) -> Values:
     if holds_traced(x):
         raise TraceError("The bins of np.bincount must not depend on the state. Use np.where.")
     bins = np.asarray(x, dtype=np.int64)

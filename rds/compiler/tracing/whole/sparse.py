@@ -40,7 +40,7 @@ class SparseArray(StandIn):
 
     dtype = np.dtype(np.float64)
 
-    def with_values(self, values: Values) -> Self:
+    def with_values(self, values: object) -> Self:
         """Return the matrix that has other `values` at the same places."""
         return attrs.evolve(self, values=real(values))
 
@@ -63,7 +63,7 @@ class SparseArray(StandIn):
         index = np.where(own[nearest] == wanted, 1 + nearest, 0)
         return RealArray.joined([RealArray.of(ZERO, ()), self.values], index)
 
-    def at_places(self, other: Values) -> Values:
+    def at_places(self, other: object) -> Values:
         """Return the entries of `other`, broadcast to this shape, at the places of the values."""
         other = real(other) if holds_traced(other) else np.asarray(other)
         if other.ndim == 0:
@@ -115,7 +115,7 @@ class SparseArray(StandIn):
             )
         return iter(self.toarray())
 
-    def __getitem__(self, key: Values) -> Values:
+    def __getitem__(self, key: object) -> Values:
         return self.toarray()[key]
 
 

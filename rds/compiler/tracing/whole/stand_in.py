@@ -26,7 +26,7 @@ _METHODS = frozenset(
 def _in_place(ufunc: np.ufunc) -> Callable[["StandIn", Values], Values]:
     """Return the method for ``+=`` or one of its kin."""
 
-    def method(self: "StandIn", other: Values) -> Values:
+    def method(self: "StandIn", other: object) -> Values:
         # A single number is no array in NumPy, so `a += b` makes a new one and leaves its source.
         is_changed = self.ndim and hasattr(type(self), "__setitem__")
         return ufunc(self, other, out=self) if is_changed else ufunc(self, other)
@@ -51,7 +51,7 @@ class StandIn(NDArrayOperatorsMixin, abc.ABC):
         cls._apply_function = functions
 
     @abc.abstractmethod
-    def __getitem__(self, key: Values) -> Values: ...
+    def __getitem__(self, key: object) -> Values: ...
 
     @abc.abstractmethod
     def entries(self) -> NDArray[np.object_]:

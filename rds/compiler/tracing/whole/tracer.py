@@ -36,7 +36,7 @@ class WholeTracer(Tracer):
     def stand_in(self, node: Expr) -> RealArray:
         return RealArray.of(node, ())
 
-    def _nodes(self, value: Values) -> list[Expr]:
+    def _nodes(self, value: object) -> list[Expr]:
         array = value.values if isinstance(value, SparseArray) else real(value)
         return [graph.as_number(array.node)] if array.size else []
 
@@ -68,7 +68,7 @@ class WholeTracer(Tracer):
         with counting_operations(), serving_scipy():
             return methods.result_of(label, function, args, _as_result)
 
-    def _numbers_in(self, result: Values) -> Array:
+    def _numbers_in(self, result: object) -> Array:
         """Return the plain numbers that went into `result`, apart from those of its operators."""
         leaves = [n for n in graph.walk(self.nodes(result)) if n.op in ("parameter", "table")]
         return np.hstack([[], *graph.evaluate(leaves, {})])
@@ -95,7 +95,7 @@ class WholeTracer(Tracer):
 
         return super()._explore(counted)
 
-    def _flat(self, result: Values) -> branches.Flattened[Values]:
+    def _flat(self, result: object) -> branches.Flattened[Values]:
         array = _as_result(result)
         if isinstance(array, RealArray):
             shape = array.shape
@@ -108,7 +108,7 @@ class WholeTracer(Tracer):
 
         return branches.Flattened([matrix.values.node], form, rebuild)
 
-    def _check_repeats(self, label: str, result: Values, again: Callable[[], Values]) -> None:
+    def _check_repeats(self, label: str, result: object, again: Callable[[], Values]) -> None:
         first, second = map(self._numbers_in, (result, again()))
         methods.check_repeats(label, np.array_equal(first, second, equal_nan=True))
 
@@ -140,7 +140,7 @@ def _weights(matrix: SparseArray) -> Array:
     return np.cos(np.arange(matrix.shape[1]))
 
 
-def _as_result(value: Values) -> RealArray | SparseArray:
+def _as_result(value: object) -> RealArray | SparseArray:
     if isinstance(value, SparseArray) or is_sparse(value):
         return as_sparse(value)
     array = real(value) if holds_traced(value) else np.asarray(value)
