@@ -91,6 +91,8 @@ class Ensemble(Measurement[Conclusion], Generic[Conclusion]):
     """
 
     size_name = "paths"
+    # A path is followed for too short a time to part from its companion, as a rule.
+    companion_share = 1 / 8
 
     def __init__(
         self, estimator: EnsembleAverage[Conclusion], paths: Paths, options: Options

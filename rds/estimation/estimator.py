@@ -171,6 +171,8 @@ class Measurement(abc.ABC, Generic[Conclusion]):
 
     #: The argument of an analysis that sets the size.
     size_name: str
+    #: The share of the samples that the first companion repeats.
+    companion_share: float = 1 / 4
 
     def __init__(self, paths: Paths, options: Options) -> None:
         self.paths, self.options = paths, options
@@ -265,7 +267,13 @@ class Measurement(abc.ABC, Generic[Conclusion]):
 
     def _with_step_error(self, found: Average) -> Average:
         finer = self.needs_finer_step(found)
-        bias = step_bias(self.compare, self.order, np.nan_to_num(found.error), finer=finer)
+        bias = step_bias(
+            self.compare,
+            self.order,
+            np.nan_to_num(found.error),
+            finer=finer,
+            share=self.companion_share,
+        )
         # An exponent of −∞ is exact.
         bias = Bias(*np.where(np.isfinite(found.value), bias, 0.0))
         clear = found.clear_bias + bias.clear()

@@ -52,15 +52,23 @@ class Comparison(NamedTuple):
 Compare: TypeAlias = Callable[[float, float], Comparison | None]
 
 
-def step_bias(compare: Compare, order: float, other_errors: Array, *, finer: bool = False) -> Bias:
+def step_bias(
+    compare: Compare,
+    order: float,
+    other_errors: Array,
+    *,
+    finer: bool = False,
+    share: float = _FIRST_SHARE,
+) -> Bias:
     """Return a bias that falls with that `order`, well enough to stand beside `other_errors`.
 
-    It is NaN if no companion can be run. With `finer`, coarser steps are not to be trusted.
+    It is NaN if no companion can be run. With `finer`, coarser steps are not to be trusted. The
+    first companion repeats that `share` of the samples.
     """
     ladder = _Ladder(compare, order, other_errors)
     if finer and (fine := ladder.rung(_FINE, 1)) is not None:
         return fine.bias
-    found = ladder.from_double_step() or ladder.from_half_step()
+    found = ladder.from_double_step(share) or ladder.from_half_step()
     return found or Bias(np.full_like(other_errors, np.nan), np.zeros_like(other_errors))
 
 
@@ -105,8 +113,8 @@ class _Ladder:
         compared = self._compare(factor, share)
         return None if compared is None else _Rung(compared, factor**self._order - 1)
 
-    def from_double_step(self) -> Bias | None:
-        if (double := self.rung(_DOUBLE, _FIRST_SHARE)) is None:
+    def from_double_step(self, first_share: float) -> Bias | None:
+        if (double := self.rung(_DOUBLE, first_share)) is None:
             return None
         if (shortfall := self._shortfall(double.bias)) <= 1:
             return self._confirmed(double.bias, double)
