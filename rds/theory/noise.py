@@ -4,7 +4,9 @@ import abc
 import enum
 import hashlib
 import math
-from collections.abc import Hashable, Sequence
+import types
+import weakref
+from collections.abc import Hashable, MutableMapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import attrs
@@ -136,6 +138,10 @@ class NoiseReader(abc.ABC):
 
         `out` has shape (steps, components, lanes), and is contiguous in its last two axes.
         """
+
+
+#: The type of the samples of each class of a user's bases. To draw one for each call would be slow.
+_sample_types: MutableMapping[type, type | types.UnionType] = weakref.WeakKeyDictionary()
 
 
 class MetricDynamicalSystem(abc.ABC):
@@ -356,9 +362,12 @@ class MetricDynamicalSystem(abc.ABC):
 
         :meta private:
         """
-        first, example = omega[0] if isinstance(omega, Samples) else omega, self.sample()
-        are_numbers = all(isinstance(each, float | int) for each in (first, example))
-        if not are_numbers and not isinstance(first, type(example)):
+        first = omega[0] if isinstance(omega, Samples) else omega
+        if not isinstance(first, _sample_types.get(type(self), ())):
+            example = self.sample()
+            kind = float | int if isinstance(example, float | int) else type(example)
+            _sample_types[type(self)] = kind
+        if not isinstance(first, _sample_types[type(self)]):
             raise TypeError(
                 f"omega is {first!r:.80}, which is no sample of {type(self).__name__}. Get "
                 "one from phi.base.sample(seed)."

@@ -57,12 +57,15 @@ def split_ticks(times: Array, offset: int) -> Indices:
 
 def evenly_spaced(start: int, step: int, count: int) -> Array:
     """Return `count` times that lie `step` ticks apart, each as a function of its ticks alone."""
-    # Seconds, nanoseconds and ticks are counted apart, so that none overflows.
-    giga, index = 10**9, np.arange(count)
-    ticks = start % giga + index * (step % giga)
-    nanoseconds = start // giga % giga + index * (step // giga % giga) + ticks // giga
-    seconds = start // SECOND + index * (step // SECOND) + nanoseconds // giga
-    return np.asarray(seconds + (nanoseconds % giga * giga + ticks % giga) / float(SECOND))
+    (first, offset), (whole, part) = divmod(start, SECOND), divmod(step, SECOND)
+    index = np.arange(count)
+    # The products may wrap round, but what is left of them after about the right seconds is exact.
+    seconds = (index * (part / SECOND)).astype(np.int64)
+    rest = index * part + offset - seconds * SECOND
+    carry = rest // SECOND
+    rest -= carry * SECOND
+    seconds += carry + index * whole + first
+    return np.asarray(seconds + rest / float(SECOND))
 
 
 def check_step(dt: object, name: str = "dt") -> float:

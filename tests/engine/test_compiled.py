@@ -58,6 +58,13 @@ def test_bits_do_not_depend_on_threads_batch_or_kernel(model):
         assert_array_equal(with_vectors.states, alone)
 
 
+def test_unlike_products_are_fused_and_like_ones_cancel_exactly():
+    phi = sde(lambda x: [x[0] * x[2] - x[1] * x[2], 0, x[0] * x[1] - 3 * x[2]], space="abc")
+    phi = phi.discretize(1, "euler")
+    assert phi(5, phi.base.sample(), [0.1, 0.1, 0.7])[0] == 0.1
+    assert phi.source().count(" * ") == 3
+
+
 def test_one_noise_drives_all_starts():
     phi = sde(lambda x: -x, lambda x: [[1]]).discretize(0.001)
     low, high = phi(5, phi.base.sample(1), [[0], [1]])[:, 0]
