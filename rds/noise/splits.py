@@ -186,7 +186,7 @@ def rises_of(parts: int) -> native.MachineCode:
     return _compile_split(BROWNIAN.bridge, 1, parts, parts - 1, in_one_cell=True, as_rises=True)
 
 
-class _Workspace:
+class _SplitBuffers:
     """The memory that the walks use. It is reused, since fresh pages cost more than the noise."""
 
     def __init__(self) -> None:
@@ -219,7 +219,7 @@ class _Workspace:
         self._loaded = tree, in_one_cell
 
 
-workspaces = memory.Pool(_Workspace)
+workspaces = memory.Pool(_SplitBuffers)
 
 
 @helper

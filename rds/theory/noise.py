@@ -337,7 +337,7 @@ class MetricDynamicalSystem(abc.ABC):
 
         :meta private:
         """
-        signal = _Signal.of(self)
+        signal = _OwnMethod.of(self)
         count = signal.at(self.sample(), np.linspace(0, 1, 3)).shape[1]
         return [Component("own" if signal.is_path else "value")] * count
 
@@ -346,7 +346,7 @@ class MetricDynamicalSystem(abc.ABC):
 
         :meta private:
         """
-        return _SignalReader(_Signal.of(self), omega if isinstance(omega, Samples) else [omega])
+        return _OwnReader(_OwnMethod.of(self), omega if isinstance(omega, Samples) else [omega])
 
     def has_clock(self) -> bool:
         """Return whether ω has a clock, so that a model may depend on the time.
@@ -429,7 +429,7 @@ class MetricDynamicalSystem(abc.ABC):
         """Return ``omega(t)``, or what stands for that if the samples cannot be called."""
         if isinstance(omega, Samples):
             return np.stack([self._noise_at(each, t) for each in omega], axis=-2)
-        signal, times = _Signal.of(self), checks.reals("t", t)
+        signal, times = _OwnMethod.of(self), checks.reals("t", t)
         found = signal.at(omega, np.append(0.0, times))
         return (found[1:] - found[0] if signal.is_path else found[1:]).reshape(*times.shape, -1)
 
@@ -484,14 +484,14 @@ def _signals(base: MetricDynamicalSystem) -> list[str]:
     return [name for name in ("value", "path") if callable(getattr(base, name, None))]
 
 
-class _Signal(NamedTuple):
+class _OwnMethod(NamedTuple):
     """The method `value` or `path` of a user's own `base`."""
 
     base: MetricDynamicalSystem
     name: str
 
     @classmethod
-    def of(cls, base: MetricDynamicalSystem) -> "_Signal":
+    def of(cls, base: MetricDynamicalSystem) -> "_OwnMethod":
         if len(names := _signals(base)) != 1:
             raise TypeError(
                 f"To drive a compiled model, {type(base).__name__} needs exactly one of "
@@ -519,10 +519,10 @@ class _Signal(NamedTuple):
 
 
 @attrs.frozen
-class _SignalReader(NoiseReader):
+class _OwnReader(NoiseReader):
     """Calls the `signal` once for each sample and slice of time."""
 
-    signal: _Signal
+    signal: _OwnMethod
     samples: Sequence[Sample]
 
     def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:

@@ -48,7 +48,7 @@ Numbers: TypeAlias = Callable[[int], Array]
 Probe: TypeAlias = Callable[[Numbers, int, Mapping[Expr, Values]], tuple[list[object], Array]]
 
 
-class Comparison(NamedTuple):
+class MethodCheck(NamedTuple):
     """A `method`, and the means to compare its record with it.
 
     Attributes
@@ -138,7 +138,7 @@ class CrossCheck:
     """
 
     def __init__(self, dim: int = 0) -> None:
-        self._comparisons: list[Comparison] = []
+        self._comparisons: list[MethodCheck] = []
         self._dim = dim
         self._takes_time = False
         #: The sizes at which each coordinate has been compared, and those of the time.
@@ -150,7 +150,7 @@ class CrossCheck:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return CrossCheck, ()
 
-    def add(self, comparison: Comparison) -> None:
+    def add(self, comparison: MethodCheck) -> None:
         """Take in one more method."""
         self._comparisons.append(comparison)
         self._takes_time |= comparison.takes_time
@@ -216,7 +216,7 @@ def collecting(check: CrossCheck) -> Iterator[None]:
         _collecting.reset(token)
 
 
-def check_further(comparison: Comparison, dim: int) -> None:
+def check_further(comparison: MethodCheck, dim: int) -> None:
     """Have a record compared wherever its runs go, if it is a model's, and else far out now."""
     if (check := _collecting.get()) is not None:
         check.add(comparison)

@@ -17,7 +17,7 @@ from rds.compiler.tracing import branches, comparison, dtypes, graph, memory, me
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.adapted.code import Adapter
 from rds.compiler.tracing.arrays import TracedArray, traced
-from rds.compiler.tracing.comparison import Comparison, Numbers, Probe
+from rds.compiler.tracing.comparison import MethodCheck, Numbers, Probe
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.memory import Reach
 from rds.compiler.tracing.places import place_of_function
@@ -171,7 +171,7 @@ class Tracer:
 
         on_numbers, probe = self._as_compared(method, result), self._probe(result, args)
         takes_time = any(arg is self.t for arg in args)
-        compared = Comparison(label, on_numbers, takes_time, probe, probe_anew, self._given)
+        compared = MethodCheck(label, on_numbers, takes_time, probe, probe_anew, self._given)
         compared.check_on_probes(self.nodes(result))
         comparison.check_further(compared, self.dim)
         return result

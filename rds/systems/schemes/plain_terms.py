@@ -40,7 +40,7 @@ _SHARE_AT_A_WALL = 2.0**-8
 
 
 @attrs.frozen(eq=False)
-class _Method:
+class _Coefficient:
     """One of the two methods of a model. `are_values` says which further arguments get z."""
 
     plain: PlainMethod
@@ -66,8 +66,8 @@ class PlainTerms(Terms):
     #: Whether the diffusion is proved not to depend on the state.
     is_constant: bool = False
     dim: int
-    f: _Method
-    g: _Method
+    f: _Coefficient
+    g: _Coefficient
     z: Array
     columns: Indices | None
 
@@ -86,9 +86,9 @@ class PlainTerms(Terms):
         Otherwise the noise is judged at a few states, and may have kinks.
         """
 
-        def method(name: str, shape: tuple[int, ...]) -> _Method:
+        def method(name: str, shape: tuple[int, ...]) -> _Coefficient:
             are_values = tuple(extra is z for extra in extras_of(tracer, name, z))
-            return _Method(tracer.method(name, shape), are_values)
+            return _Coefficient(tracer.method(name, shape), are_values)
 
         traced = _traced_diffusion(tracer, stratonovich, z, columns)
         f, g = call_methods(tracer, z)

@@ -11,7 +11,7 @@ from rds._support.forks import cached_property
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep, orthonormalized
 from rds.compiler.kernels.memory import PACK, pack, rounded_up, unpack
 from rds.compiler.kernels.numba.plan import Plan, Schedule
-from rds.compiler.kernels.numba.workspace import Compiled
+from rds.compiler.kernels.numba.workspace import CompiledPlan
 from rds.compiler.kernels.program import for_iteration
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
@@ -92,24 +92,24 @@ class NumbaKernel(Kernel):
         return nodes[:size], nodes[size : 2 * size], nodes[2 * size], nodes[2 * size + 1 :]
 
     @cached_property
-    def _plain(self) -> Compiled:
+    def _plain(self) -> CompiledPlan:
         x, following, dt, noise = self._nodes()
-        return Compiled(Plan(Schedule({"x": x, "w": noise, "dt": [dt]}, {"x": following})))
+        return CompiledPlan(Plan(Schedule({"x": x, "w": noise, "dt": [dt]}, {"x": following})))
 
     @cached_property
-    def _with_tangent(self) -> Compiled:
+    def _with_tangent(self) -> CompiledPlan:
         x, following, dt, noise = self._nodes()
         state = x[: self._state_leaves]
         v = [Expr("input", value="v", length=leaf.length) for leaf in state]
         moved = differentiate(following[: len(state)], dict(zip(state, v, strict=True)))
         inputs = {"x": x, "w": noise, "dt": [dt], "v": v}
-        return Compiled(Plan(Schedule(inputs, {"x": following, "v": moved})))
+        return CompiledPlan(Plan(Schedule(inputs, {"x": following, "v": moved})))
 
 
 class _Columns(Ensemble):
     """Groups of arrays with a column for each lane. The spare lanes repeat the last state."""
 
-    def __init__(self, compiled: Compiled, states: Array, frames: Array, width: int) -> None:
+    def __init__(self, compiled: CompiledPlan, states: Array, frames: Array, width: int) -> None:
         self._compiled, self._count, self._width = compiled, len(states), width
         self._states, self._frames = pack(states, width), pack(frames, width)
         self._growth = np.zeros(frames.shape[:2])

@@ -19,18 +19,18 @@ SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _MOST_ARGUMENTS = 8
 
 
-class Call:
+class NativeCall:
     """Machine `code` with its arguments, as the block of words that a kernel's ``apply`` takes.
 
     It keeps the code, and the arrays among the arguments, alive.
     """
 
-    def __init__(self, code: native.MachineCode, *args: "int | NDArray[Any] | Call") -> None:
+    def __init__(self, code: native.MachineCode, *args: "int | NDArray[Any] | NativeCall") -> None:
         self.words = np.zeros(1 + _MOST_ARGUMENTS, dtype=np.int64)
         self.address = memory.address(self.words)
         self.point_at(code, *args)
 
-    def point_at(self, code: native.MachineCode, *args: "int | NDArray[Any] | Call") -> None:
+    def point_at(self, code: native.MachineCode, *args: "int | NDArray[Any] | NativeCall") -> None:
         """Replace the code and its arguments."""
         self._kept = code, args
         self.words[: 1 + len(args)] = [code.address, *map(word_of, args)]
@@ -39,11 +39,11 @@ class Call:
         SIGNATURE(int(self.words[0]))(self.address + memory.WORD_BYTES)
 
 
-def word_of(arg: "int | NDArray[Any] | Call") -> int:
+def word_of(arg: "int | NDArray[Any] | NativeCall") -> int:
     """Return what a kernel is given for an argument."""
     if isinstance(arg, np.ndarray):
         return memory.address(arg)
-    return arg.address if isinstance(arg, Call) else arg
+    return arg.address if isinstance(arg, NativeCall) else arg
 
 
 def routine(name: str) -> native.MachineCode:

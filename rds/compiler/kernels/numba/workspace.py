@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rds._support.checks import Array, Indices
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.numba import machine_code
-from rds.compiler.kernels.numba.machine_code import Call, routine
+from rds.compiler.kernels.numba.machine_code import NativeCall, routine
 from rds.compiler.kernels.numba.plan import Location, Plan, Stage, starts_of_runs
 from rds.compiler.kernels.numba.writer import ArrayLoop, Source
 from rds.compiler.kernels.vector import native
@@ -129,14 +129,14 @@ class InPython:
         self._callback = machine_code.SIGNATURE(server.send)
         self._code = native.MachineCode(ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
 
-    def transform(self, operator: Transform, parts: Sequence[Array], target: Array) -> Call:
+    def transform(self, operator: Transform, parts: Sequence[Array], target: Array) -> NativeCall:
         """Return the call that applies `operator` to `parts`. All have a column for each lane."""
 
         def apply() -> None:
             np.concatenate(operator.of_columns(*parts), out=target)
 
         self._functions.append(apply)
-        return Call(self._code, len(self._functions) - 1)
+        return NativeCall(self._code, len(self._functions) - 1)
 
     def check(self) -> None:
         """Raise what a function raised. No function is called after that."""
@@ -169,7 +169,7 @@ def _serve(
 _FACTORISATIONS_KEPT = 4
 
 
-class Compiled:
+class CompiledPlan:
     """A `plan` with its source, and the machine code of each stage once that is needed."""
 
     def __init__(self, plan: Plan) -> None:
@@ -201,7 +201,7 @@ class Compiled:
 class Workspace:
     """One arena that holds all the buffers of a plan, and the calls that work on it."""
 
-    def __init__(self, compiled: Compiled, lanes: int) -> None:
+    def __init__(self, compiled: CompiledPlan, lanes: int) -> None:
         plan, source = compiled.plan, compiled.source
         self._plan, self._substitution, self.lanes = plan, compiled.substitution, lanes
         self._program, self._lengths = plan.schedule.program, plan.schedule.lengths
@@ -209,7 +209,7 @@ class Workspace:
         self._arena = memory.aligned(self._starts[-1])
         self._fill_leaves()
         self._python, self._dt = InPython(), np.nan
-        self._solves: dict[int, Call] = {}
+        self._solves: dict[int, NativeCall] = {}
         self._calls = [self._bind(index) for index in source.operators]
         self._pieces = [self._cut(loop) for loop in source.loops]
         tables = (
@@ -218,7 +218,7 @@ class Workspace:
             _words([size for _, sizes in self._pieces for size in sizes]),
             _words([call.address for call in self._calls]),
         )
-        self._stages = {stage: Call(compiled.code(stage), *tables) for stage in Stage}
+        self._stages = {stage: NativeCall(compiled.code(stage), *tables) for stage in Stage}
         self._iterate = machine_code.routine("iterate").function(machine_code.SIGNATURE)
         self._fixed_arguments = [*map(machine_code.word_of, self._arguments_of_iterate())]
 
@@ -238,10 +238,10 @@ class Workspace:
         self._iterate(address(words))
         self._python.check()
 
-    def _arguments_of_iterate(self) -> list[int | Array | Call]:
+    def _arguments_of_iterate(self) -> list[int | Array | NativeCall]:
         """Return the first arguments of `routines.iterate`, which never change."""
         plan, lanes = self._plan, self.lanes
-        args: list[int | Array | Call] = [
+        args: list[int | Array | NativeCall] = [
             self._stages[Stage.STEP],
             self._stages[Stage.TANGENT],
             lanes,
@@ -300,18 +300,18 @@ class Workspace:
         places = memory.address(self._arena) + memory.WORD_BYTES * np.stack(columns, axis=1)
         return places, self.lanes * np.diff(firsts, append=loop.length)
 
-    def _bind(self, index: int) -> Call:
+    def _bind(self, index: int) -> NativeCall:
         _, args, operator = self._program.instructions[index]
         places, lanes = self._plan.places, self.lanes
         if isinstance(operator, Gather):
             entries, target = self._gathered(operator, args), self._from(places[index])
-            return Call(*_bind_gather(entries, self._arena, target, lanes))
+            return NativeCall(*_bind_gather(entries, self._arena, target, lanes))
         if isinstance(operator, Matrix):
             source, target = self._from(places[args[0]]), self._from(places[index])
-            return Call(*_bind_product(operator, source, target, lanes))
+            return NativeCall(*_bind_product(operator, source, target, lanes))
         if isinstance(operator, Resolvent):
             # Its arguments follow once the length of the step is known.
-            self._solves[index] = Call(machine_code.routine("nothing"))
+            self._solves[index] = NativeCall(machine_code.routine("nothing"))
             return self._solves[index]
         return self._python.transform(operator, [*map(self._array, args)], self._array(index))
 
