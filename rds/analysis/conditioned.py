@@ -25,7 +25,7 @@ from rds.diagnostics.survivors import (
     refuse_unsettled,
 )
 from rds.diagnostics.witness import find_flaws, verdict
-from rds.estimation.confined import Confined, Fate, Inside
+from rds.estimation.confined import Confined, Inside, Survival
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator
 from rds.estimation.paths import Paths
@@ -42,7 +42,6 @@ from rds.estimation.sampling import Sums, Visit
 from rds.estimation.series import Check, Series, TimeAverage
 from rds.results.whole_error import UNSEEN
 from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import check_resolved
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
 from rds.work.moves.blocks import Output, Piece
@@ -187,16 +186,18 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
         )
         return Generation(np.where(stayed, 0.0, -np.inf), np.zeros((len(paths), 0)), {})
 
-    def watched(self, run: Run, end: float, paths: Indices) -> Fate:
+    def watched(self, run: Run, end: float, paths: Indices) -> Survival:
         """Return which paths of `run` stay until `end`, where all are then, and that as a state."""
         assert self.paths is not None
         phi, state = self.confined, run.state
         if state.frames.size and not run.carries_noise:
             # A run on a plane keeps other coordinates than one of the cocycle itself.
-            free = phi.free.start_run(phi.base.shift(run.time, run.omega), run.states)
-            state = attrs.evolve(free.state, time=run.time, parts=state.parts)
+            free = phi.inner.start_run(phi.base.shift(run.time, run.omega), run.states)
+            state = attrs.evolve(
+                free.state, time=run.time, parts={**free.state.parts, **state.parts}
+            )
         watch = phi.start_watch(run.omega, self.paths.starts[paths])
-        return phi.fate(watch, state, run.states, end)
+        return phi.survival(watch, state, run.states, end)
 
     def died_out(self, size: int, time: float) -> str:
         return (
@@ -254,8 +255,8 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
         phi, some = self.confined, series.paths.take(slice(_PILOT_PATHS))
         lifetime = series.size / max(float(found.value[-1]) * series.size, 1)
         time = nearest_time(series.transient + lifetime, phi.dt)
-        exits = Watch(phi.free, [phi.exit]).follow(some.omega, some.starts, time)
-        check_resolved(phi.step, exits.tallies, ["What `inside` leaves out"])
+        exits = Watch(phi.inner, [phi.exit]).follow(some.omega, some.starts, time)
+        exits.check_resolved(phi.step, ["What `inside` leaves out"])
 
     def conclude(self, found: Average, series: Series[object]) -> Conclusion:
         record = found.record | {"populations": POPULATIONS}
@@ -266,7 +267,7 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
 
 
 def _free(paths: Paths) -> Paths:
-    return attrs.evolve(paths, phi=cast("Confined", paths.phi).free)
+    return attrs.evolve(paths, phi=cast("Confined", paths.phi).inner)
 
 
 def derivative_inside(found: Average, series: Series[object]) -> list[Doubt]:

@@ -17,7 +17,7 @@ from rds._support.checks import Array
 from rds._support.sizes import fewer
 from rds.diagnostics.crossings import replayed_part
 from rds.diagnostics.trials import noise_of, replay, shortest_move, spaced, system_may_fail
-from rds.estimation.counting import FIRED, LATE, count_until
+from rds.estimation.counting import count_until
 from rds.estimation.sampling import Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
@@ -89,7 +89,7 @@ def irregular_resets(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Contact
     counting = phi.with_event_counts(np.concatenate(guards))
     with system_may_fail():
         counts = count_until(counting, phi.start_run(omega, start.states[rows]), time)
-    fired, late = counts.mean(axis=0)[[FIRED, LATE]]
+    fired, late = counts.fired.mean(), counts.late.mean()
     if (reason := phi.step_traits.why_no_derivative()) is not None and fired:
         return Contacts(reason, fired, time)
     if late > _NEGLIGIBLE * fired:

@@ -1,5 +1,7 @@
 """The run of a compiled cocycle: from times to time segments of equal steps."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -13,7 +15,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.space import FEW_ANGLES, Space, within
-from rds.theory.state import RunState
+from rds.theory.state import NamedParts, RunState
 from rds.theory.time import SECOND, check_later, check_times, to_ticks
 from rds.theory.walls import check_start
 
@@ -71,21 +73,14 @@ class CompiledRun(Run):
         self._arrive(time, x, frames)
 
     def record(self, times: Array) -> Array:
-        times = check_times(times, self.cocycle.dt)
-        check_later(times[0], self.time, self.cocycle.dt)
-        if (stops := self._steps_until(times)) is None:
-            return super().record(times)
-        orbit = np.empty((len(times), *self.states.shape))
-        at_once = np.searchsorted(stops, 1)
-        orbit[:at_once] = self.states
-        x, frames, end = self._coordinates(), self.frames, float(times[-1])
-        for segment in self._segments(end):
-            move = self._move(self.omega, segment, x, frames)
-            move.record(stops[at_once:], orbit[at_once:])
-            x, frames = move.states, move.frames
-        self._cross_check(orbit.reshape(-1, orbit.shape[2]), end)
-        self._arrive(end, x, frames)
-        return orbit
+        orbit = self._record(times, self._system.space.dim)
+        return super().record(times) if orbit is None else orbit
+
+    def record_parts(self, times: Array, names: Sequence[str]) -> tuple[Array, NamedParts]:
+        if (orbit := self._record(times, self._coordinates().shape[1])) is None:
+            return super().record_parts(times, names)
+        states, _, parts = self._split(orbit)
+        return states, {name: parts[name] for name in names}
 
     def stretch(self, time: float) -> Array:
         x, frames = self._coordinates(), self.frames
@@ -96,6 +91,23 @@ class CompiledRun(Run):
             total += growth
         self._arrive(time, x, frames)
         return total
+
+    def _record(self, times: Array, width: int) -> Array | None:
+        """Return so many of the kernel's coordinates at `times`, unless some are off the grid."""
+        times = check_times(times, self.cocycle.dt)
+        check_later(times[0], self.time, self.cocycle.dt)
+        if (stops := self._steps_until(times)) is None:
+            return None
+        x, frames, end = self._coordinates(), self.frames, float(times[-1])
+        orbit, at_once = np.empty((len(times), len(x), width)), np.searchsorted(stops, 1)
+        orbit[:at_once] = x[:, :width]
+        for segment in self._segments(end):
+            move = self._move(self.omega, segment, x, frames)
+            move.record(stops[at_once:], orbit[at_once:])
+            x, frames = move.states, move.frames
+        self._cross_check(orbit.reshape(-1, width), end)
+        self._arrive(end, x, frames)
+        return orbit
 
     def _coordinates(self) -> Array:
         """Return the coordinates that the kernel moves."""
@@ -111,7 +123,7 @@ class CompiledRun(Run):
             return x, self.state.carried_noise, {}
         names, noises = self._system.parts, self.state.carried_noise.shape[1]
         sizes = [self._system.space.dim, noises, *map(len, names.values())]
-        states, carried, *parts = np.split(x, np.cumsum(sizes)[:-1], axis=1)
+        states, carried, *parts = np.split(x, np.cumsum(sizes)[:-1], axis=-1)
         return states, carried, dict(zip(names, parts, strict=True))
 
     def _check_records(self, time: float) -> None:
@@ -127,8 +139,8 @@ class CompiledRun(Run):
 
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
         self._check_records(time)
-        self._cross_check(x, time)
         states, carried, parts = self._split(x)
+        self._cross_check(states, time)
         self.state = RunState(time, states, frames, carried, parts={**self.state.parts, **parts})
 
     def _tick(self, time: float) -> int:

@@ -70,8 +70,6 @@ class CompiledSystem:
         Given the state, the noise and the length of a step that failed, this may know why.
     jumps
         What the derivative makes of the jumps of a drift.
-    tally
-        How many of the last coordinates of the space are a tally, which no message shows.
     check
         Compares the model's methods with what was compiled of them, at the states of runs.
     parts
@@ -94,7 +92,6 @@ class CompiledSystem:
     events: Mapping[str, KnownEvent] = attrs.field(factory=dict)
     explain: Callable[[Array, Mapping[Channel, Array], float], str | None] | None = None
     jumps: DriftJumps = NO_JUMPS
-    tally: int = 0
     check: CrossCheck = attrs.field(factory=CrossCheck)
     parts: Mapping[str, Array] = attrs.field(factory=dict)
     stops: Sequence[Barrier] = ()

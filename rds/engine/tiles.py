@@ -201,7 +201,7 @@ class TiledMove:
         finite_steps = int(np.argmin(np.isfinite(orbit).all(axis=1)))
         past = np.vstack([self._first_states[first_row + row], before[row], orbit[:finite_steps]])
         time = (start + (finite_steps + 1) * self._segment.ticks - self._origin) / SECOND
-        names = self._system.space.names[: dim - self._system.tally]
+        names = self._system.space.names
 
         if (explain := self._system.explain) is not None:
             channels = self._system.channels.items()

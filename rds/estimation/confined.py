@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
+import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.estimation.watching import GridWatch, clock_of, watched
+from rds.estimation.watching import UNWATCHED, GridWatch, clock_of, watched
 from rds.systems.transforms.state_functions import vectorized
 from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import TALLY, Condition, Truths, leaving
+from rds.theory.conditions import MET, Condition, Truths, blank_record, leaving
 from rds.theory.derived import WrappedCocycle
 from rds.theory.noise import Sample
 from rds.theory.run import Run
@@ -20,7 +21,7 @@ from rds.theory.traits import StepTraits
 Inside: TypeAlias = Callable[..., object]
 
 
-class Fate(NamedTuple):
+class Survival(NamedTuple):
     """Which paths stayed inside, and where all are: as `states`, and as a free run's `state`."""
 
     stayed: Truths
@@ -36,7 +37,7 @@ class Confined(WrappedCocycle):
 
     def __init__(self, free: Cocycle, exit: Condition, watch: Cocycle) -> None:
         super().__init__(free)
-        self.free, self.exit, self.watch = free, exit, watch
+        self.exit, self.watch = exit, watch
 
     @classmethod
     def of(cls, phi: Cocycle, inside: Inside) -> Self:
@@ -54,7 +55,7 @@ class Confined(WrappedCocycle):
         return StepTraits(operations=watch.operations, lanes=watch.lanes)
 
     def with_step(self, step: float) -> Cocycle:
-        free = self.free if self.free.step is None else self.free.with_step(step)
+        free = self.inner if self.inner.step is None else self.inner.with_step(step)
         return Confined(free, self.exit, self.watch.with_step(step))
 
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
@@ -63,7 +64,7 @@ class Confined(WrappedCocycle):
     def is_outside(self, omega: Sample, x: Array) -> Truths:
         """Return which of the states `x` are not in the region, at the time 0 of `omega`."""
         clock = np.full(len(x), clock_of(self.base, omega, [self.exit]))
-        return vectorized(self.free, self.exit)(x, clock)
+        return vectorized(self.inner, self.exit)(x, clock)
 
     def check_inside(self, omega: Sample, x: Array) -> None:
         """Refuse starts `x` that are not all inside."""
@@ -78,45 +79,44 @@ class Confined(WrappedCocycle):
             )
 
     def start_watch(self, omega: Sample, x: Array) -> Run:
-        """Return a run of the watch, for `fate`."""
-        return self.watch.start_run(omega, _with_tally(x))
+        """Return a run of the watch, for `survival`."""
+        return self.watch.start_run(omega, x)
 
-    def fate(self, watch: Run, state: RunState, shown: Array, end: float) -> Fate:
+    def survival(self, watch: Run, state: RunState, shown: Array, end: float) -> Survival:
         """Return what becomes by `end` of a free run's `state`, in which it has `shown` states."""
-        (count, dim), is_on_grid = state.states.shape, isinstance(self.watch, GridWatch)
-        x, carried = state.states, state.carried_noise
-        if is_on_grid:
-            # Such a watch carries the whole state of a free run, beside what that shows.
-            x, carried = shown, np.hstack([x, carried])
-        frames = np.empty((count, 0, dim + TALLY))
-        watch.state = RunState(state.time, _with_tally(x), frames, carried, parts=state.parts)
+        start = attrs.evolve(state, frames=state.frames[:, :0], qr_interval=None)
+        start = start.with_parts(**blank_record(shown, keeps_before=False))
+        if is_on_grid := isinstance(self.watch, GridWatch):
+            start = attrs.evolve(start, states=shown).with_parts(**{UNWATCHED: state.states})
+        watch.state = start
         watch.advance(end)
-        x, carried = watch.state.states[:, :dim], watch.state.carried_noise
-        if is_on_grid:
-            x, carried = carried[:, :dim], carried[:, dim:]
-        reached = RunState(end, x, np.empty((count, 0, dim)), carried, parts=watch.state.parts)
-        states = watch.states
-        return Fate(states[:, dim] == 0, states[:, :dim], reached)
+        parts = watch.state.parts
+        reached = attrs.evolve(
+            watch.state,
+            states=parts[UNWATCHED] if is_on_grid else watch.state.states,
+            parts={name: parts[name] for name in state.parts},
+        )
+        return Survival(parts[MET][:, 0] == 0, watch.states, reached)
 
 
 class _ConfinedRun(Run):
-    """A run of the watch without its tally. If states may diverge, those that left are NaN."""
+    """A run of the watch. If states may diverge, those that left are NaN."""
 
     def __init__(self, phi: Confined, omega: Sample, x: Array, frames: Array | None) -> None:
         super().__init__(phi, omega, x, frames)
-        vectors = None if frames is None else _with_tally(frames)
-        self._watch = phi.watch.start_run(omega, _with_tally(x), vectors)
+        self._watch = phi.watch.start_run(omega, x, frames)
         self.state, self.exact_derivative = self._watch.state, self._watch.exact_derivative
 
     @property
     def states(self) -> Array:
         self._watch.state = self.state
-        return self._shown(self._watch.states)
+        is_lost = (self.state.parts[MET] != 0) & self.may_diverge
+        return np.where(is_lost, np.nan, self._watch.states)
 
     @property
     def frames(self) -> Array:
         self._watch.state = self.state
-        return self._watch.frames[:, :, :-TALLY]
+        return self._watch.frames
 
     def advance(self, time: float) -> None:
         self._watch.state = self.state
@@ -124,11 +124,3 @@ class _ConfinedRun(Run):
             self._watch.allow_divergence()
         self._watch.advance(time)
         self.state = self._watch.state
-
-    def _shown(self, states: Array) -> Array:
-        is_lost = (states[:, [-TALLY]] != 0) & self.may_diverge
-        return np.where(is_lost, np.nan, states[:, :-TALLY])
-
-
-def _with_tally(x: Array) -> Array:
-    return np.concatenate([x, np.zeros((*x.shape[:-1], TALLY))], axis=-1)

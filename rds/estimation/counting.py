@@ -1,41 +1,44 @@
-"""Count the events of a run as it moves."""
+"""Count the firings or the turns of a run as it moves."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import attrs
-import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds.errors import DivergenceError
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
-from rds.theory.traits import REPEATS, KnownEvent
-
-#: The columns of the counts.
-FIRED, UNRESOLVED, LATE = range(3)
+from rds.theory.traits import EVENT_COUNTS, REPEATS, KnownEvent
 
 
-def with_tally(tallied: Cocycle, run: Run) -> Run:
-    """Return a run that stands where `run` does, of a cocycle that has a tally after its states."""
+class EventCounts(NamedTuple):
+    """The parts `EVENT_COUNTS` after a move. Each is a column, with a row for each path."""
+
+    fired: Array
+    unresolved: Array
+    late: Array
+
+
+@contextlib.contextmanager
+def counted(counting: Cocycle, run: Run) -> Iterator[Run]:
+    """Yield a run that goes on from `run` by a cocycle with more parts, and then catch up with it.
+
+    The tangent vectors of `run` stay as they are.
+    """
     state = run.state
-    count, dim = state.states.shape
-    states = np.hstack([state.states, np.zeros((count, tallied.space.dim - dim))])
-    longer = tallied.start_run(run.omega, states)
-    longer.state = attrs.evolve(state, states=states, frames=longer.state.frames)
-    return longer
+    ahead = counting.resume_run(run.omega, attrs.evolve(state, frames=state.frames[:, :0]))
+    yield ahead
+    parts = {name: ahead.state.parts[name] for name in state.parts}
+    run.state = attrs.evolve(ahead.state, frames=state.frames, parts=parts)
 
 
-def count_until(counting: Cocycle, run: Run, end: float) -> Array:
+def count_until(counting: Cocycle, run: Run, end: float) -> EventCounts:
     """Move `run` on to `end` by its `counting` cocycle, and return the counts of each path."""
-    longer, dim = with_tally(counting, run), run.state.states.shape[1]
-    try:
-        longer.advance(end)
-    except DivergenceError:
-        # The run itself can say why, in its own coordinates.
-        run.advance(end)
-        raise
-    states, counts = np.split(longer.state.states, [dim], axis=1)
-    run.state = attrs.evolve(longer.state, states=states.copy(), frames=run.state.frames)
-    return counts
+    with counted(counting, run) as ahead:
+        ahead.advance(end)
+    return EventCounts(*(ahead.state.parts[name] for name in EVENT_COUNTS))
 
 
 def find_event(phi: Cocycle, name: str) -> KnownEvent:

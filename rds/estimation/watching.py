@@ -11,18 +11,21 @@ from rds.errors import DivergenceError
 from rds.systems.transforms.state_functions import ChordSearch, check_condition, chord_search
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import (
-    TALLY,
+    MET,
+    STATE_BEFORE,
+    TIME_BEFORE,
+    TIME_RUN,
     Condition,
     WatchRequest,
     as_condition,
+    blank_record,
     first_met,
-    watched_space,
 )
 from rds.theory.derived import WrappedCocycle
+from rds.theory.diverged import has_diverged
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
-from rds.theory.space import Space
-from rds.theory.state import RunState
+from rds.theory.state import NamedParts, RunState
 from rds.theory.time import SECOND, check_later, check_step
 from rds.theory.traits import StepTraits
 
@@ -32,6 +35,8 @@ _DEFAULT_INTERVAL = 0.01
 _MOST_NUMBERS, _MOST_STEPS = 2**18, 64
 #: A time within this share of a step from the grid is on it.
 _ON_GRID = 1e-6
+#: The part in which a watch from outside keeps the states of the run that it moves.
+UNWATCHED = "unwatched_states"
 
 
 def watched(
@@ -40,11 +45,8 @@ def watched(
     """Return `phi` with each state frozen from when it first meets one of the `conditions`.
 
     Each is a function of x, or of x and t, or `conditions.leaving` of one. The result has the same
-    base and steps. Its coordinates are those of `phi` and then a tally: which condition was met
-    (0 for none yet, else 1, 2, …), the time run until then, the number of a condition that some
-    step was coarse for or 0, and the sum of such doubts. Start all at 0. If it `keeps_before`, a
-    state and a time follow, from which the path came to its stop in a straight line. Otherwise a
-    path may be frozen at the end of the step in which it stopped.
+    base, space and steps, and its runs keep a record in the parts that `conditions.MET` begins.
+    Unless it `keeps_before`, a path may be frozen at the end of the step in which it stopped.
     """
     checked, is_continuous = [*map(as_condition, conditions)], moves_continuously(phi)
     for condition in checked:
@@ -94,15 +96,10 @@ class GridWatch(WrappedCocycle):
         super().__init__(inner)
         self.conditions, self.interval = conditions, interval
         self.keeps_before, self.search = keeps_before, search
-        self._space = watched_space(inner.space, keeps_before)
 
     @property
     def step_traits(self) -> StepTraits:
         return StepTraits()
-
-    @property
-    def space(self) -> Space:
-        return self._space
 
     @property
     def step(self) -> float | None:
@@ -119,16 +116,17 @@ class GridWatch(WrappedCocycle):
 
 
 class _GridRun(Run):
-    """Moves a run of the inner cocycle, whose own states it carries along with the noise."""
+    """Moves a run of the inner cocycle, which goes on for paths that have stopped."""
 
     cocycle: GridWatch
 
     def __init__(self, phi: GridWatch, omega: Sample, x: Array, frames: Array | None) -> None:
         super().__init__(phi, omega, x, frames)
-        self._dim, self._clock = phi.inner.space.dim, clock_of(phi.base, omega, phi.conditions)
-        self._inner = phi.inner.start_run(omega, x[:, : self._dim]).allow_divergence()
-        inner = self._inner.state
-        self.state = attrs.evolve(self.state, carried_noise=_carried(inner), parts=inner.parts)
+        self._clock = clock_of(phi.base, omega, phi.conditions)
+        self._inner = phi.inner.start_run(omega, x).allow_divergence()
+        record = blank_record(x, keeps_before=phi.keeps_before)
+        self._names = [*record]
+        self._arrive(0.0, x, self.frames, record, self._inner.state)
         self.exact_derivative = self._inner.exact_derivative
         # A rough path crosses and comes back between two looks.
         self.weak_order = 1.0 if path_kinds(phi) == set() else 0.5
@@ -146,54 +144,60 @@ class _GridRun(Run):
         return True
 
     def advance(self, time: float) -> None:
-        phi, dim = self.cocycle, self._dim
+        phi = self.cocycle
         time = check_later(time, self.time, phi.dt)
         inner, x, frames = self._resumed(), self.states.copy(), self.frames.copy()
-        running = np.flatnonzero(x[:, dim] == 0)
-        running = self._look(x, running, self.time)
+        record = {name: self.state.parts[name].copy() for name in self._names}
+        met, time_run = record[MET][:, 0], record[TIME_RUN][:, 0]
+        running = np.flatnonzero(met == 0)
+        met[running] = self._look(x, running, self.time)
+        running = running[(met[running] == 0) & ~has_diverged(x[running])]
         while len(running) and len(times := self._next_times(inner.time, time)):
             starts = [inner.time, *times[:-1]]
             for start, end, states in zip(starts, times, inner.record(times), strict=True):
                 before, length = x[running], phi.dt or end - start
                 if phi.keeps_before:
-                    x[running, dim + TALLY : -1], x[running, -1] = (
-                        before[:, :dim],
-                        before[:, dim + 1],
-                    )
-                x[running, :dim] = states[running]
-                x[running, dim + 1] += length
+                    record[STATE_BEFORE][running] = before
+                    record[TIME_BEFORE][running, 0] = time_run[running]
+                x[running] = states[running]
                 if frames.shape[1]:
-                    frames[running, :, :dim] = inner.frames[running]
-                rows, running = running, self._look(x, running, end)
-                self._search(x, rows, before, start, length)
-                running = running[x[running, dim] == 0]
-        self.state = RunState(time, x, frames, _carried(inner.state), parts=inner.state.parts)
+                    frames[running] = inner.frames[running]
+                met[running] = self._look(x, running, end)
+                time_run[running] += length * self._search(x, met, running, before, start, length)
+                running = running[(met[running] == 0) & ~has_diverged(x[running])]
+        self._arrive(time, x, frames, record, inner.state)
 
-    def _search(self, x: Array, rows: Indices, before: Array, time: float, length: float) -> None:
-        """Stop the `rows` of `x` that passed through a condition's set since they were `before`."""
-        phi, dim, clock = self.cocycle, self._dim, self._clock + time
+    def _arrive(
+        self, time: float, x: Array, frames: Array, record: NamedParts, inner: RunState
+    ) -> None:
+        parts = {**self.state.parts, **inner.parts, **record, UNWATCHED: inner.states}
+        self.state = RunState(time, x, frames, inner.carried_noise, parts=parts)
+
+    def _search(
+        self, x: Array, met: Array, rows: Indices, before: Array, time: float, length: float
+    ) -> Array | float:
+        """Stop the `rows` that passed through a condition's set since they were `before`.
+
+        Return the share of the step that each has run.
+        """
+        phi, clock = self.cocycle, self._clock + time
         if phi.search is None:
-            return
-        start = before[:, :dim]
-        chord = phi.inner.space.difference(x[rows, :dim], start)
-        met, shares = phi.search(start, start + chord, clock, clock + length)
-        passed = (met > 0) & (met != x[rows, dim])
-        rows, shares = rows[passed], shares[passed]
-        x[rows, :dim] = phi.inner.space.wrap(start[passed] + shares[:, None] * chord[passed])
-        x[rows, dim], x[rows, dim + 1] = met[passed], before[passed, dim + 1] + shares * length
+            return 1.0
+        chord = phi.space.difference(x[rows], before)
+        found, shares = phi.search(before, before + chord, clock, clock + length)
+        passed = (found > 0) & (found != met[rows])
+        x[rows[passed]] = phi.space.wrap(before[passed] + shares[passed, None] * chord[passed])
+        met[rows[passed]] = found[passed]
+        return np.where(passed, shares, 1.0)
 
     def _resumed(self) -> Run:
         """Return the inner run as it is now."""
-        inner, dim, phi = self._inner.fork(), self._dim, self.cocycle
-        frames = self.frames[:, :, :dim]
+        inner, phi, frames = self._inner.fork(), self.cocycle, self.frames
         if frames.shape[1]:
             # The inner run may keep its tangent vectors in coordinates of its own.
-            omega, x = phi.base.shift(self.time, self.omega), np.nan_to_num(self.states[:, :dim])
+            omega, x = phi.base.shift(self.time, self.omega), np.nan_to_num(self.states)
             frames = phi.inner.start_run(omega, x, frames).state.frames
-        carried = self.state.carried_noise
-        inner.state = RunState(
-            self.time, carried[:, :dim], frames, carried[:, dim:], parts=self.state.parts
-        )
+        inner.state = attrs.evolve(self.state, states=self.state.parts[UNWATCHED], frames=frames)
         return inner
 
     def _next_times(self, now: float, end: float) -> Array:
@@ -208,23 +212,17 @@ class _GridRun(Run):
         early = times[times < end - _ON_GRID * interval]
         return times if len(early) == len(times) else np.append(early, end)
 
-    def _look(self, x: Array, rows: Indices, time: float) -> Indices:
-        """Note which `rows` of `x` meet a condition at `time`, and return those that go on."""
-        dim, conditions = self._dim, self.cocycle.conditions
-        is_finite = np.isfinite(x[rows, :dim]).all(axis=1)
-        if not (self.may_diverge or is_finite.all()):
-            point = int(rows[np.argmin(is_finite)])
+    def _look(self, x: Array, rows: Indices, time: float) -> list[int]:
+        """Return the number of the first condition that each of these `rows` meets, or 0."""
+        conditions, is_lost = self.cocycle.conditions, has_diverged(x[rows])
+        if is_lost.any() and not self.may_diverge:
+            point = int(rows[np.argmax(is_lost)])
             raise DivergenceError(
                 f"Point {point} became infinite or NaN at t={time:.6g}. Check the parameters, and "
                 "the step if there is one.",
                 time,
                 point,
             )
-        rows = rows[is_finite]
+        clock, pairs = self._clock + time, zip(x[rows], is_lost.tolist(), strict=True)
         with np.errstate(all="ignore"):
-            x[rows, dim] = [first_met(conditions, y, self._clock + time) for y in x[rows, :dim]]
-        return np.asarray(rows[x[rows, dim] == 0])
-
-
-def _carried(state: RunState) -> Array:
-    return np.hstack([state.states, state.carried_noise])
+            return [0 if lost else first_met(conditions, y, clock) for y, lost in pairs]

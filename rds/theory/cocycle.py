@@ -2,9 +2,10 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from rds.theory.plain_run import PlainRun
 from rds.theory.provenance import labelled_orbit
 from rds.theory.run import Run, as_frames, pair
 from rds.theory.space import Space, as_states, in_order
+from rds.theory.state import NamedParts, RunState
 from rds.theory.time import check_time, check_times
 from rds.theory.traits import StepTraits, SwitchCounts
 from rds.theory.walls import clipped
@@ -487,6 +489,15 @@ class Cocycle(abc.ABC):
         """
         return clipped(self.space, x)
 
+    def resume_run(self, omega: Sample, state: RunState) -> Run:
+        """Return a run that stands at `state`. Any parts that this lacks begin there.
+
+        :meta private:
+        """
+        run = self.start_run(omega, state.states)
+        run.state = attrs.evolve(state, parts={**run.state.parts, **state.parts})
+        return run
+
     def in_float64(self) -> "Cocycle":
         """Return this cocycle with its steps in float64.
 
@@ -519,10 +530,7 @@ class Cocycle(abc.ABC):
         return SwitchCounts()
 
     def with_event_counts(self, guards: Indices) -> "Cocycle":
-        """Return this cocycle, in the coordinates of its runs' `state`, with three more that count.
-
-        They count how often these `guards` fired, how often too soon before the next firing for the
-        step to resolve, and how often late.
+        """Return this cocycle with the parts `EVENT_COUNTS`, which count for these `guards`.
 
         :meta private:
         """
@@ -543,7 +551,7 @@ class Cocycle(abc.ABC):
         return None
 
     def candidate_lifts(self, weights: Array) -> Iterator["Cocycle"]:
-        """Yield cocycles whose steps count turns, of which a unit of each angle gives `weights`.
+        """Yield cocycles with the part `TURNS`, of which a unit of each angle gives `weights`.
 
         Each is for another way in which a map may take whole turns off an angle.
 
@@ -575,15 +583,15 @@ class Cocycle(abc.ABC):
 
 
 class EventLog(NamedTuple):
-    """A cocycle with more coordinates, which tell of the last step.
+    """A cocycle with `parts` that tell of its last step, of which one is `FIRING_SHARES`.
 
-    The first of them are one for each chosen guard: −1, or the share of the step at which it fired.
-    Given those coordinates and the position of a guard for each of some firings, `places` returns
-    the states just before them.
+    Given a row of those and the position of a guard for each of some firings, `places` returns the
+    states just before them.
     """
 
     cocycle: Cocycle
-    places: Callable[[Array, Indices], Array]
+    parts: Sequence[str]
+    places: Callable[[NamedParts, Indices], Array]
 
 
 def check_cocycle_type(phi: object) -> None:

@@ -9,19 +9,25 @@ from numpy.typing import NDArray
 
 from rds._support.checks import Array
 from rds._support.signatures import takes_time
-from rds.theory.space import Space, space_of
+from rds.theory.space import Space
 
 Truths: TypeAlias = NDArray[np.bool_]
 #: Tells for states of shape (n, d), each at its own time, whether a condition is met.
 Test: TypeAlias = Callable[[Array, Array], Truths]
-#: The coordinates of a tally, apart from the state before.
-TALLY = 4
-#: A condition is too fine if so many paths have doubts of it, and these add up to so many for each
-#: path that met it. A corner gives about one, and a tiny box very many.
-_FEWEST_DOUBTERS, _MOST_DOUBTS = 10, 3.0
+#: A condition is too fine if the doubts of it add up to so many for each path that met it. A corner
+#: gives about one, and a tiny box very many.
+MOST_DOUBTS = 3.0
 #: What a meeting counts for that is itself in doubt. Of those with a disc whose radius is one
 #: step's noise, a quarter are.
-GRAVE_DOUBT = _MOST_DOUBTS / 0.22
+GRAVE_DOUBT = MOST_DOUBTS / 0.22
+
+#: The parts of a run's state in which a watch keeps its record: the number of the condition that
+#: was met, from 1, or 0 for none yet, and the time run until then.
+MET, TIME_RUN = "condition_met", "time_run"
+#: The number of a condition that some step was coarse for, or 0, and the sum of such doubts.
+DOUBTED, DOUBTS = "condition_doubted", "condition_doubts"
+#: A state and a time, from which the path came to its stop in a straight line.
+STATE_BEFORE, TIME_BEFORE = "state_before_stop", "time_before_stop"
 
 
 @attrs.frozen(eq=False)
@@ -112,28 +118,13 @@ class WatchRequest(NamedTuple):
     formulas: Sequence[MapFormula] = ()
 
 
-def watched_space(space: Space, keeps_before: bool) -> Space:
-    """Return `space` with the coordinates of the tally."""
-    names, periods = (
-        [*space.names, "(condition)", "(time)", "(doubted)", "(doubts)"],
-        [*space.periods, *[0.0] * TALLY],
-    )
-    if keeps_before:
-        names += [*(f"(before) {name}" for name in space.names), "(time before)"]
-        periods += [*space.periods, 0.0]
-    return space_of(names, periods)
+def record_sizes(dim: int, *, keeps_before: bool) -> dict[str, int]:
+    """Return the columns of each part of a watch's record, for states of `dim` coordinates."""
+    sizes = dict.fromkeys([MET, TIME_RUN, DOUBTED, DOUBTS], 1)
+    return sizes | {STATE_BEFORE: dim, TIME_BEFORE: 1} if keeps_before else sizes
 
 
-def check_resolved(step: float | None, tallies: Array, names: Sequence[str]) -> None:
-    """Refuse conditions, of these `names`, that the `tallies` of some paths show to be too fine."""
-    for number, name in enumerate(names, start=1):
-        met, doubts = np.count_nonzero(tallies[:, 0] == number), tallies[tallies[:, 2] == number, 3]
-        if len(doubts) >= _FEWEST_DOUBTERS and doubts.sum() >= _MOST_DOUBTS * met:
-            raise ValueError(
-                f"{name} is finer than what the noise does in one step of {step:g}, so it "
-                f"cannot be told which paths meet it: {len(doubts):,} came too near to tell. Use a "
-                "step in which the noise moves less than a quarter of its width, or make it "
-                "wider. A thin layer needs no such step if it is written with abs, as in "
-                "`abs(r - 1) < 1e-6`. Nor does a wall at which the noise vanishes, if it has "
-                "boundary='absorb'."
-            )
+def blank_record(x: Array, *, keeps_before: bool) -> dict[str, Array]:
+    """Return a watch's record of paths that have yet to leave the states `x`."""
+    sizes = record_sizes(x.shape[1], keeps_before=keeps_before)
+    return {name: np.zeros((len(x), size)) for name, size in sizes.items()}

@@ -2,10 +2,9 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self, cast
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,14 +22,14 @@ from rds._support.parameters import Record
 from rds.errors import DivergenceError
 from rds.theory.attractor import RandomAttractor, cocycle_of
 from rds.theory.cocycle import Cocycle, EventLog, check_cocycle_type
-from rds.theory.conditions import TALLY, MapFormula, WatchRequest, watched_space
+from rds.theory.conditions import MapFormula, WatchRequest
 from rds.theory.derived import DerivedCocycle, WrappedCocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.plain_run import for_each_sample
 from rds.theory.run import Run, Starter, pair
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, euclidean, in_order, without_walls
-from rds.theory.state import RunState
+from rds.theory.state import NamedParts, RunState
 from rds.theory.traits import SwitchCounts
 from rds.theory.walls import check_start, clipped, first_beyond
 
@@ -458,53 +457,6 @@ class _Composed(DerivedConjugacy):
         return f"({self.h!r} @ {self.g!r})"
 
 
-@attrs.frozen(repr=False)
-class TalliedMap(DerivedConjugacy):
-    """Applies h to the `dim` coordinates from each of `starts` on, and leaves the others alone."""
-
-    h: Conjugacy
-    dim: int
-    starts: tuple[int, ...]
-
-    @property
-    def deterministic(self) -> bool:  # type: ignore[override]
-        return self.h.deterministic
-
-    def forward_rows(self, omega: Sample, x: Array) -> Array:
-        return self._replaced(x, lambda part: self.h.forward_rows(omega, x[:, part]))
-
-    def inverse_rows(self, omega: Sample, y: Array) -> Array:
-        return self._replaced(y, lambda part: self.h.inverse_rows(omega, y[:, part]))
-
-    def jacobian_rows(self, omega: Sample, x: Array) -> Array:
-        matrices = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
-        for part in self._parts():
-            matrices[:, part, part] = self.h.jacobian_rows(omega, x[:, part])
-        return matrices
-
-    def push_frames(self, omega: Sample, x: Array, frames: Array) -> Array:
-        return self._replaced(
-            frames, lambda at: self.h.push_frames(omega, x[:, at], frames[..., at])
-        )
-
-    def pull_frames(self, omega: Sample, y: Array, frames: Array) -> Array:
-        return self._replaced(
-            frames, lambda at: self.h.pull_frames(omega, y[:, at], frames[..., at])
-        )
-
-    def __repr__(self) -> str:
-        return repr(self.h)
-
-    def _parts(self) -> list[slice]:
-        return [slice(start, start + self.dim) for start in self.starts]
-
-    def _replaced(self, array: Array, new: Callable[[slice], Array]) -> Array:
-        result = array.copy()
-        for part in self._parts():
-            result[..., part] = new(part)
-        return result
-
-
 class ConjugatedCocycle(WrappedCocycle):
     """The cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹ on `space`, where φ is `inner`."""
 
@@ -541,7 +493,7 @@ class ConjugatedCocycle(WrappedCocycle):
         return self.inner.count_switches(omega, self.h.inverse_rows(omega, x), steps)
 
     def with_event_counts(self, guards: Indices) -> Cocycle:
-        return self.inner.with_event_counts(guards)
+        return self.around(self.inner.with_event_counts(guards))
 
     def with_event_log(self, guards: Indices, *, places: bool) -> EventLog:
         raise TypeError(
@@ -553,9 +505,10 @@ class ConjugatedCocycle(WrappedCocycle):
         if (formulas := self.h.traceable_formulas()) is None:
             return None
         watch = self.inner.with_watch(request._replace(formulas=[*formulas, *request.formulas]))
-        dim, keeps_before = self.space.dim, request.keeps_before
-        h = TalliedMap(self.h, dim, (0, dim + TALLY) if keeps_before else (0,))
-        return watch and ConjugatedCocycle(h, watch, watched_space(self.space, keeps_before))
+        return None if watch is None else self.around(watch)
+
+    def resume_run(self, omega: Sample, state: RunState) -> Run:
+        return _ConjugatedRun(self, self.inner.resume_run(omega, state))
 
     def admissible_starts(self, omega: Sample, x: Array) -> Array:
         x, inner = clipped(self.space, x), self.inner
@@ -664,10 +617,11 @@ class _ConjugatedRun(Run):
         self.inner.advance(time)
 
     def record(self, times: Array) -> Array:
-        orbit = self.inner.record(times)
-        if self.cocycle.h.deterministic:
-            return self._forward(0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
-        return np.stack([self._forward(t, x) for t, x in zip(times, orbit, strict=True)])
+        return self._forward_orbit(times, self.inner.record(times))
+
+    def record_parts(self, times: Array, names: Sequence[str]) -> tuple[Array, NamedParts]:
+        orbit, parts = self.inner.record_parts(times, names)
+        return self._forward_orbit(times, orbit), parts
 
     def stretch(self, time: float) -> Array:
         return self.inner.stretch(time)
@@ -684,6 +638,11 @@ class _ConjugatedRun(Run):
     def run_starter(self) -> Starter:
         # Its states need not be in the conjugacy's domain at the time of the start.
         return functools.partial(_start_conjugated, self.cocycle, self.inner.run_starter())
+
+    def _forward_orbit(self, times: Array, orbit: Array) -> Array:
+        if self.cocycle.h.deterministic:
+            return self._forward(0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
+        return np.stack([self._forward(t, x) for t, x in zip(times, orbit, strict=True)])
 
     def _forward(self, time: float, x: Array) -> Array:
         space, image = self.cocycle.space, self._apply(self.cocycle.h.forward_rows, time, x)

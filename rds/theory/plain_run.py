@@ -14,6 +14,7 @@ from rds._support.differences import directional_differences
 from rds.errors import DivergenceError
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run, Setting
+from rds.theory.state import RunState
 from rds.theory.time import check_later, elapsed
 from rds.theory.walls import check_start, first_beyond
 
@@ -69,9 +70,13 @@ class PlainRun(Run):
                     )
                 if frames.shape[1]:
                     frames = self._moved_frames(t, omega, x, frames)
-                x = phi.space.wrap(moved)
+                x, state = phi.space.wrap(moved), self._noting_move(state, moved)
             progress.report(len(x) * t)
         self.state = attrs.evolve(state, time=time, states=x, frames=frames)
+
+    def _noting_move(self, state: RunState, moved: Array) -> RunState:
+        """Return `state` with what its parts keep of the states `moved`, before they wrap."""
+        return state
 
     def _moved_frames(self, t: float, omega: Sample, x: Array, frames: Array) -> Array:
         """Return Dφ(t, ω, x) v for each vector v of the `frames`."""

@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, Self, TypeAlias
 
 import attrs
@@ -14,7 +14,7 @@ from rds._support.checks import Array, Indices
 from rds.theory import qr
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
 from rds.theory.space import Space, as_states, in_order
-from rds.theory.state import RunState
+from rds.theory.state import NamedParts, RunState
 from rds.theory.time import Intervals, check_later
 from rds.theory.traits import StepTraits
 
@@ -262,6 +262,20 @@ class Run(abc.ABC):
         """
         self.may_diverge = True
         return self
+
+    def record_parts(self, times: Array, names: Sequence[str]) -> tuple[Array, NamedParts]:
+        """Return what `record` does, and the parts of these `names` at each time as well.
+
+        :meta private:
+        """
+        orbit = np.empty((len(times), *self.states.shape))
+        parts = {name: np.empty((len(times), *self.state.parts[name].shape)) for name in names}
+        for index, time in enumerate(times):
+            self.advance(float(time))
+            orbit[index] = self.states
+            for name in names:
+                parts[name][index] = self.state.parts[name]
+        return orbit, parts
 
     def run_starter(self) -> Starter:
         """Return what makes runs like this one, in a form that can be sent to a worker.

@@ -486,8 +486,3 @@ def as_states(space: Space, x: ArrayLike, name: str = "x") -> tuple[Array, bool]
         f"{name} has shape {states.shape}, but states of {space!r:.80} have shape ({dim},), or "
         f"(n, {dim}) for n of them.{hint}"
     )
-
-
-def with_turns(space: Space) -> Space:
-    """Return `space` with one more coordinate, for the turns."""
-    return space_of([*space.names, "(turns)"], [*space.periods, 0.0], [*space.ends, NO_WALL])

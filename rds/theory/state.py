@@ -1,12 +1,15 @@
 """The whole state of a run, as one record."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, TypeAlias
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
+
+#: Arrays with a row for each path, by name.
+NamedParts: TypeAlias = Mapping[str, Array]
 
 
 @attrs.frozen(eq=False)
@@ -67,7 +70,7 @@ class RunState:
     #: The time between QR factorisations, once a run that adapts it has found one.
     qr_interval: float | None = None
     #: What else each path remembers, by name, as arrays with a row for each.
-    parts: Mapping[str, Array] = attrs.field(factory=dict)
+    parts: NamedParts = attrs.field(factory=dict)
 
     def take(self, rows: Indices | slice) -> Self:
         """Return the state of some of the paths.

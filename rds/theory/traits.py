@@ -12,6 +12,14 @@ REPEATS = (
     "again."
 )
 
+#: The parts of a run's state that count how often some guards fired, how often too soon before the
+#: next firing for the step to resolve, and how often late.
+EVENT_COUNTS = "firings", "unresolved_firings", "late_firings"
+#: The part that has for each logged guard the share of the last step at which it fired, or −1.
+FIRING_SHARES = "firing_shares"
+#: The part in which a lift adds up the turns of an angle.
+TURNS = "lifted_turns"
+
 
 class KnownEvent(NamedTuple):
     """What is known of an event.

@@ -1,12 +1,13 @@
-"""A compiled step can be extended by a tally."""
+"""A compiled step can be extended by named parts."""
 
 import pickle
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import rds
-from rds.systems.transforms.outcome import with_tally
+from rds.systems.transforms.outcome import with_parts
 
 
 class Relaxing(rds.RandomODE):
@@ -16,24 +17,32 @@ class Relaxing(rds.RandomODE):
         return z - x
 
 
-def add_up(x, tally, outcome, t, dt):
-    return outcome.following, tally + outcome.kick[:1] + dt
+def add_up(x, parts, outcome, t, dt):
+    return outcome.following, {"sum": parts["sum"] + outcome.kick[:1] + dt}
 
 
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
-def test_a_tally_adds_up_the_kicks_and_leaves_the_state_alone(backend):
+def test_a_part_adds_up_the_kicks_and_leaves_the_state_alone(backend):
     phi = rds.models.OrnsteinUhlenbeck().discretize(0.01, backend=backend)
-    copy = pickle.loads(pickle.dumps(phi))
-    longer = with_tally(copy, copy.kept, rds.Space("x", "sum"), add_up)
-    omega = phi.base.sample(1)
-    assert_allclose(longer(1, omega, [1, 0]), [*phi(1, omega, [1]), omega(1)[0] + 1], rtol=1e-12)
+    copy, omega = pickle.loads(pickle.dumps(phi)), phi.base.sample(1)
+    run = with_parts(copy, copy.kept, {"sum": 1}, add_up).start_run(omega, [1])
+    times = np.array([0, 0.5, 1])
+    orbit, parts = run.record_parts(times, ["sum"])
+    assert_allclose(orbit[:, 0], phi.orbit(times, omega, [1]), rtol=1e-12)
+    assert_allclose(parts["sum"][:, 0], omega(times) + times[:, None], rtol=1e-12)
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])
-def test_a_tally_goes_beside_carried_noise(backend):
+def test_a_part_goes_beside_carried_noise_and_parts_that_the_step_does_not_know(backend):
     phi = Relaxing().flow(0.01, backend=backend)
-    longer, omega = with_tally(phi, phi.kept, rds.Space("x", "sum"), add_up), phi.base.sample(1)
-    assert_allclose(longer(1, omega, [1, 0]), [*phi(1, omega, [1]), 1], rtol=1e-12)
+    omega = phi.base.sample(1)
+    plain = phi.start_run(omega, [1])
+    plain.advance(0.5)
+    state = plain.state.with_parts(weight=np.array([7.0]))
+    run = with_parts(phi, phi.kept, {"sum": 1}, add_up).resume_run(omega, state)
+    run.advance(1.005)
+    assert_allclose(run.states[0], phi(1.005, omega, [1]), rtol=1e-12)
+    assert_allclose([run.state.parts["sum"].item(), run.state.parts["weight"].item()], [0.505, 7])
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])

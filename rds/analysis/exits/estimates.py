@@ -21,7 +21,7 @@ from rds.estimation.sampling import beyond_noise
 from rds.estimation.watching import path_kinds
 from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Passage, PassageMap
 from rds.results.whole_error import share_error
-from rds.theory.conditions import Condition, Truths, check_resolved, leaving
+from rds.theory.conditions import Condition, Truths, leaving
 from rds.theory.noise import Samples
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
@@ -148,7 +148,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         orders = [1.0, self._watch.weak_order(first.omega, start)]
         if (path_kinds(paths.phi) or set()) & {"stable", "fractional", "own"}:
             orders += [_UNCORRECTED_ORDER, *(c.hurst for c in paths.phi.base.noise_components())]
-        if np.mean(outcomes["tallies"][:, :, 2] > 0) > _AT_CORNERS:
+        if np.mean(outcomes["doubted"] > 0) > _AT_CORNERS:
             orders.append(_UNCORRECTED_ORDER)
         return min(orders)
 
@@ -194,17 +194,17 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
 
     def check(self, ensemble: Ensemble[object]) -> None:
         outcomes = ensemble.outcomes[1]
-        self.check_resolved(outcomes["tallies"].reshape(outcomes["reached"].size, -1))
+        self.check_resolved(Exits._make(outcomes[name] for name in Exits._fields))
         if not self._counts(outcomes).any():
             raise ValueError(
                 f"All {outcomes['reached'].size:,} paths left the region before they reached a "
                 "target, so there is none to condition on. Start inside it, or raise `paths`."
             )
 
-    def check_resolved(self, tallies: Array) -> None:
-        """Refuse targets that the `tallies` of the paths show to be too fine for the step."""
+    def check_resolved(self, exits: Exits) -> None:
+        """Refuse targets that the `exits` of the paths show to be too fine for the step."""
         names = [*(f"The target {name!r}" for name in self.targets), "What `inside` leaves out"]
-        check_resolved(self._watch.step, tallies, names)
+        exits.check_resolved(self._watch.step, names)
 
     def conclude(self, found: Average, ensemble: Ensemble[object]) -> Passage | PassageMap:
         outcomes, record = (

@@ -217,7 +217,7 @@ def _basins(call: Call, estimator: FirstPassage) -> Basins:
     paths = Paths.of(cast("Cocycle", phi), grid.centres()[0], 1, options.seed, options.omega)
     estimator = estimator.on(paths)
     exits, step = estimator.exits(paths, None), estimator.step(paths)
-    estimator.check_resolved(exits.tallies)
+    estimator.check_resolved(exits)
     changed = 0.0 if step is None else math.nan
     if step is not None and options.whole_error:
         with contextlib.suppress(ArithmeticError, ValueError), errors.collected():

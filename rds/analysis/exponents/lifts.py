@@ -6,10 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rds._support.checks import Array
+from rds.errors import DivergenceError
 from rds.theory.cocycle import Cocycle
-from rds.theory.conjugacy import ConjugatedCocycle, TalliedMap
-from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
-from rds.theory.space import Space, with_turns
+from rds.theory.conjugacy import ConjugatedCocycle
+from rds.theory.derived import WrappedCocycle
+from rds.theory.noise import Sample, Samples
+from rds.theory.plain_run import PlainRun
+from rds.theory.run import Run
+from rds.theory.space import Space
+from rds.theory.state import RunState
+from rds.theory.traits import TURNS
 
 #: A circle is followed through so many points, to see how often another angle turns meanwhile.
 _POINTS_ON_A_CIRCLE = 128
@@ -27,7 +33,7 @@ class Phase(NamedTuple):
 
 
 def lifted(phi: Cocycle, phase: Phase, omega: Samples, x: Array) -> Cocycle | None:
-    """Return `phi` with one more coordinate, which adds up the turns that its steps give `phase`.
+    """Return `phi` with the part `TURNS`, which adds up the turns that its steps give `phase`.
 
     Under a conjugacy the phase itself may differ from that by a smooth part. The paths of `omega`
     from `x` are for trials. The result is None if the steps do not tell the turns.
@@ -36,7 +42,7 @@ def lifted(phi: Cocycle, phase: Phase, omega: Samples, x: Array) -> Cocycle | No
         h, dim = phi.h, phi.space.dim
         own = Phase(lambda y: phase.function(h.forward_rows(omega[0], y)), range(dim))
         inner = lifted(phi.inner, own, omega, h.inverse_rows(omega, x))
-        return inner and ConjugatedCocycle(TalliedMap(h, dim, (0,)), inner, with_turns(phi.space))
+        return None if inner is None else phi.around(inner)
     if not (weights := _turns_by_axis(phi.space, phase, x[0])).any():
         return None
     lifts = phi.candidate_lifts(weights)
@@ -61,40 +67,50 @@ def _turns_by_axis(space: Space, phase: Phase, x: Array) -> Array:
     return weights
 
 
-def _is_continuous(longer: Cocycle, weights: Array, omega: Samples, x: Array) -> bool:
+def _is_continuous(lift: Cocycle, weights: Array, omega: Samples, x: Array) -> bool:
     """Return whether a lift counts the same turns from both sides of each seam.
 
     It does not if the step reduces an angle itself, and so takes a whole turn off it.
     """
     omega, x = omega[:_TRIED_PATHS], x[:_TRIED_PATHS]
-    starts = np.column_stack([x, np.zeros(len(x))])
-    for axis in np.flatnonzero(weights):
-        turns = []
-        for side in (1, -1):
-            start = starts.copy()
-            start[:, axis] = side * longer.space.periods[axis] * (1 - _SEAM) / 2
-            turns.append(longer(longer.dt or 1, omega, start, diverged="nan")[:, -1])
-        if (np.abs(turns[0] - turns[1]) > 1 / 2).any():
+    for axis in np.flatnonzero(weights).tolist():
+        sides = [_turns_from_seam(lift, omega, x, axis, side) for side in (1, -1)]
+        if (np.abs(sides[0] - sides[1]) > 1 / 2).any():
             return False
     return True
 
 
-class _LiftOfEvolve(Cocycle):
+def _turns_from_seam(lift: Cocycle, omega: Samples, x: Array, axis: int, side: int) -> Array:
+    """Return the turns of one step from one `side` of an angle's seam, or NaN where it fails."""
+    start = x.copy()
+    start[:, axis] = side * lift.space.periods[axis] * (1 - _SEAM) / 2
+    run = lift.start_run(omega, start).allow_divergence()
+    try:
+        run.advance(lift.dt or 1)
+    except (DivergenceError, OverflowError):
+        return np.full((len(x), 1), np.nan)
+    return run.state.parts[TURNS]
+
+
+class _LiftOfEvolve(WrappedCocycle):
     """Counts the moves that a cocycle's own `evolve` returns, before they are wrapped."""
 
     def __init__(self, inner: Cocycle, weights: Array) -> None:
-        self._inner, self._weights, self.dt = inner, weights, inner.dt
-        self._space = with_turns(inner.space)
+        super().__init__(inner)
+        self._weights = weights
 
-    @property
-    def base(self) -> MetricDynamicalSystem:
-        return self._inner.base
+    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
+        return _LiftedRun(self.inner, omega, x, frames, self._weights)
 
-    @property
-    def space(self) -> Space:
-        return self._space
 
-    def evolve(self, t: float, omega: Sample, x: Array) -> Array:
-        start, turns = x[:, :-1], x[:, -1]
-        end = np.asarray(self._inner.evolve(t, omega, start.copy()))
-        return np.column_stack([end, turns + ((end - start) * self._weights).sum(axis=1)])
+class _LiftedRun(PlainRun):
+    def __init__(
+        self, phi: Cocycle, omega: Sample, x: Array, frames: Array | None, weights: Array
+    ) -> None:
+        super().__init__(phi, omega, x, frames)
+        self._weights = weights
+        self.state = self.state.with_parts(**{TURNS: np.zeros((len(x), 1))})
+
+    def _noting_move(self, state: RunState, moved: Array) -> RunState:
+        turns = ((moved - state.states) * self._weights).sum(axis=1, keepdims=True)
+        return state.with_parts(**{TURNS: state.parts[TURNS] + turns})

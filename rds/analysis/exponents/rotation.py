@@ -12,6 +12,7 @@ from rds._support.checks import Array
 from rds.analysis.averages import ErgodicAverage
 from rds.analysis.exponents.lifts import Phase, lifted
 from rds.analysis.exponents.tangents import Directions
+from rds.estimation.counting import counted
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average
@@ -26,6 +27,7 @@ from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.space import Space, axes
 from rds.theory.time import SMALLEST_STEP, Intervals
+from rds.theory.traits import TURNS
 from rds.work.moves.blocks import Output, Piece, Span
 
 #: The largest move between two looks at an angle, in periods. Beyond it they come closer.
@@ -97,14 +99,8 @@ class _Rotation(ErgodicAverage[Estimate]):
         if self.lift is None:
             output = self._follow(run, piece.end, intervals, looks, unit)
         else:
-            state, zeros = run.state, np.zeros((count, 1))
-            longer = self.lift.start_run(run.omega, np.hstack([run.states, zeros]))
-            longer.state = attrs.evolve(
-                state, states=np.hstack([state.states, zeros]), frames=longer.state.frames
-            )
-            output = self._follow(longer, piece.end, intervals, looks, unit)
-            states = longer.state.states[:, :-1].copy()
-            run.state = attrs.evolve(longer.state, states=states, frames=state.frames)
+            with counted(self.lift, run) as lift:
+                output = self._follow(lift, piece.end, intervals, looks, unit)
         run.state = run.state.with_parts(spacing=np.full(count, intervals.length / looks))
         return output
 
@@ -119,7 +115,7 @@ class _Rotation(ErgodicAverage[Estimate]):
             count = max(math.ceil(trial.length / spacing - 1e-6), 1)
             stops = np.append(trial.start + spacing * np.arange(1, count), trial.end)
             is_lifted = self.lift is not None
-            counted, moves = _moves(run, stops, self.chosen, self.period, is_lifted=is_lifted)
+            turns, moves = _moves(run, stops, self.chosen, self.period, is_lifted=is_lifted)
             # A short remainder may still have its looks far apart.
             trial.can_shorten = spacing > unit
             if trial.fails((largest := np.abs(moves).max()) / _LARGEST_MOVE):
@@ -128,7 +124,7 @@ class _Rotation(ErgodicAverage[Estimate]):
             if largest > _AMBIGUOUS_MOVE:
                 forward += (moves > _AMBIGUOUS_MOVE).sum(axis=0)
                 backward += (moves < -_AMBIGUOUS_MOVE).sum(axis=0)
-            turned += self.period * (counted + moves.sum(axis=0))
+            turned += self.period * (turns + moves.sum(axis=0))
         return Output({"value": turned[:, None], "ambiguous": np.column_stack([forward, backward])})
 
     def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
@@ -264,18 +260,22 @@ def _moves(
 
     The further moves go the short way round.
     """
-    if chosen:
-        orbit = np.concatenate([run.states[None], run.record(stops)])
-        points = orbit[:, :, chosen]
+    turns = np.zeros((1, len(run.state.states)))
+    if is_lifted:
+        start, first = run.states, run.state.parts[TURNS]
+        orbit, parts = run.record_parts(stops, [TURNS])
+        points = np.concatenate([start[None, :, chosen], orbit[:, :, chosen]])
+        turns = np.concatenate([first[None], parts[TURNS]])[:, :, 0]
+    elif chosen:
+        points = np.concatenate([run.states[None, :, chosen], run.record(stops)[:, :, chosen]])
     else:
         before = run.frames[:, 0]
         run.stretch(float(stops[0]))
-        points = orbit = np.stack([before, run.frames[:, 0]])
+        points = np.stack([before, run.frames[:, 0]])
     if len(chosen) != 1 and not points.any(axis=2).all():
         raise ValueError("An orbit sits at the origin, where it has no angle. Pass angle=None.")
-    counted = orbit[:, :, -1] if is_lifted else np.zeros((1, orbit.shape[1]))
-    moves = np.diff(_angle_of(points) / period - counted, axis=0)
-    return counted[-1] - counted[0], moves - np.rint(moves)
+    moves = np.diff(_angle_of(points) / period - turns, axis=0)
+    return turns[-1] - turns[0], moves - np.rint(moves)
 
 
 def _angle_of(points: Array) -> Array:

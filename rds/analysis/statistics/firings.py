@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
 from rds.analysis.statistics.rates import chosen_guards
-from rds.errors import DivergenceError
-from rds.estimation.counting import find_event, with_tally
+from rds.estimation.counting import find_event
 from rds.results.events import Events
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
 from rds.theory.provenance import describe_noise, provenance
 from rds.theory.time import duration
+from rds.theory.traits import FIRING_SHARES
 
 #: About so many numbers are recorded at once.
 _NUMBERS_AT_ONCE = 2**20
@@ -92,7 +92,7 @@ def event_times(
     array([1.7918, 3.5835, 5.3753])
     """
     phi = for_measuring(phi)
-    known, time, dim = find_event(phi, event), duration(time, phi.dt), phi.space.dim
+    known, time = find_event(phi, event), duration(time, phi.dt)
     chosen, step, plain = chosen_guards(known, guards), phi.dt or phi.step, phi.start_run(omega, x0)
     if step is None or not plain.stops_freely:
         raise ValueError(
@@ -100,20 +100,17 @@ def event_times(
             "multiple, or use model.discretize(dt)."
         )
     logged = phi.with_event_log(chosen, places=states)
-    run = with_tally(logged.cocycle, plain)
-    steps, at_once = math.ceil(time / step - _ON_GRID), _NUMBERS_AT_ONCE // run.states.size + 1
+    run = logged.cocycle.resume_run(omega, plain.state)
+    numbers = run.states.size + sum(part.size for part in run.state.parts.values())
+    steps, at_once = math.ceil(time / step - _ON_GRID), _NUMBERS_AT_ONCE // numbers + 1
     parts, count = [], 0
     with progress.Task("Events", len(run.states) * time):
         for first in range(0, steps, at_once):
             stops = step * np.arange(first + 1, min(first + at_once, steps) + 1, dtype=np.float64)
-            try:
-                log = run.record(stops)[:, :, dim:]
-            except DivergenceError:
-                # The orbits themselves can say why, in their own coordinates.
-                plain.advance(float(stops[-1]))
-                raise
-            at, path, guard = np.nonzero(log[:, :, : len(chosen)] >= 0)
-            shares, places = log[at, path, guard], logged.places(log[at, path], guard)
+            log = run.record_parts(stops, logged.parts)[1]
+            at, path, guard = np.nonzero(log[FIRING_SHARES] >= 0)
+            shares = log[FIRING_SHARES][at, path, guard]
+            places = logged.places({name: part[at, path] for name, part in log.items()}, guard)
             parts.append(((first + at + shares) * step, path, chosen[guard], places))
             count += len(at)
             checks.fits_in_memory(

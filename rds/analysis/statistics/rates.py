@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rds._support.checks import Indices
 from rds.analysis.averages import ErgodicAverage
 from rds.diagnostics.mixing import not_mixed
-from rds.estimation.counting import FIRED, UNRESOLVED, count_until, find_event
+from rds.estimation.counting import count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average
@@ -49,8 +49,7 @@ class _EventRate(ErgodicAverage[Estimate]):
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         assert self.counter is not None
-        counts = count_until(self.counter, run, piece.end)
-        fired, unresolved = counts[:, [FIRED]], counts[:, [UNRESOLVED]]
+        fired, unresolved, _ = count_until(self.counter, run, piece.end)
         return Output({"value": fired / self.counted, "fired": fired, "unresolved": unresolved})
 
     def amended(self, found: Average, series: Series[object]) -> Average:

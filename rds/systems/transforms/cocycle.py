@@ -15,12 +15,14 @@ from rds.engine.system import CompiledSystem
 from rds.errors import TraceError
 from rds.systems.transforms import lifts, watching
 from rds.systems.transforms.events import counts
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, with_tally, without_tally
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, as_it_is, with_parts
 from rds.theory.cocycle import Cocycle, EventLog
 from rds.theory.conditions import WatchRequest
 from rds.theory.noise import Sample
-from rds.theory.space import space_of
 from rds.theory.traits import NO_JUMPS, SwitchCounts
+from rds.theory.walls import clipped
+
+_SWITCHES = "switch_counts"
 
 
 class ModelCocycle(CompiledCocycle):
@@ -64,7 +66,7 @@ class ModelCocycle(CompiledCocycle):
     def without_saltation(self) -> Cocycle:
         if self.system.jumps.order is None:
             return self
-        step = self.kept.with_rule(without_tally, self.space)
+        step = self.kept.with_rule(as_it_is, {})
         assert isinstance(step, TracedStep)
         step = attrs.evolve(step, following=graph.without_impulses(step.following))
         kernel = self.kept.backend(step)
@@ -72,15 +74,14 @@ class ModelCocycle(CompiledCocycle):
         return ModelCocycle(system, self.kept, self._step, self.dt)
 
     def count_switches(self, omega: Sample, x: Array, steps: int) -> SwitchCounts:
-        dim, size = self.space.dim, len(SwitchCounts._fields)
-        space = space_of((f"x{i}" for i in range(dim + size)), [*self.space.periods, *[0] * size])
-        counting = with_tally(self, self.kept, space, _count_switches)
-        run = counting.start_run(omega, np.pad(x, [(0, 0), (0, size)]))
+        sizes = {_SWITCHES: len(SwitchCounts._fields)}
+        counting = with_parts(self, self.kept, sizes, _count_switches)
+        run = counting.start_run(omega, clipped(self.space, x))
         run.allow_divergence().advance(steps * self._step)
-        return SwitchCounts(*np.nanmean(run.states[:, dim:], axis=0) / steps)
+        return SwitchCounts(*np.nanmean(run.state.parts[_SWITCHES], axis=0) / steps)
 
 
 def _count_switches(
-    x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    return outcome.following, tally + outcome.stalls
+    x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+) -> tuple[Values, StepParts]:
+    return outcome.following, {_SWITCHES: parts[_SWITCHES] + outcome.stalls}

@@ -14,9 +14,9 @@ from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import Gather
 from rds.compiler.tracing.whole.real import RealArray
 from rds.engine.cocycle import CompiledCocycle
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, with_tally
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, with_parts
 from rds.theory.cocycle import Cocycle
-from rds.theory.space import with_turns
+from rds.theory.traits import TURNS
 
 _ROUNDINGS = "floor", "ceil", "rint", "trunc"
 #: A number is a whole number of periods if it is within this share of one, as 6.28 is of 2π.
@@ -44,22 +44,20 @@ def lift(phi: CompiledCocycle, kept: KeptStep, weights: Array, *, is_reduced: bo
         events = [each for each in phi.system.events.values() if axis not in each.adds_to]
         setting = np.array([guard for each in events for guard in each.guards], dtype=np.int64)
         angles.append(_CountedAngle(axis, weights[axis], phi.space.periods[axis], setting))
-    return with_tally(
-        phi, kept, with_turns(phi.space), functools.partial(_turn, angles, is_reduced)
-    )
+    return with_parts(phi, kept, {TURNS: 1}, functools.partial(_turn, angles, is_reduced))
 
 
 def _turn(
     angles: Sequence[_CountedAngle],
     is_reduced: bool,
     x: Values,
-    tally: Values,
+    parts: StepParts,
     outcome: StepOutcome,
     t: Values,
     dt: Values,
-) -> tuple[Values, Values]:
-    """Add the move of each of the `angles` to the `tally`."""
-    has_events = len(outcome.end) > 0
+) -> tuple[Values, StepParts]:
+    """Add the move of each of the `angles` to the turns."""
+    turns, has_events = parts[TURNS], len(outcome.end) > 0
     end = outcome.end if has_events else outcome.following
     for axis, weight, period, setting in angles:
         move = end[axis] - x[axis]
@@ -71,8 +69,8 @@ def _turn(
                 is_set = np.sum(outcome.fired[setting]) > 0
                 jump = jump - np.where(is_set, period * np.rint(jump / period), 0.0)
             move = move + jump
-        tally = tally + weight * move
-    return outcome.following, tally
+        turns = turns + weight * move
+    return outcome.following, {TURNS: turns}
 
 
 def _unreduced(angle: Values, period: float) -> Values:

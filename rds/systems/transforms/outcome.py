@@ -1,7 +1,8 @@
-"""All that one step did, from which a longer step can be made that keeps count of it."""
+"""All that one step did, from which steps can be made that keep a record of it in named parts."""
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -19,7 +20,7 @@ from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.real import RealArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.engine.cocycle import CompiledCocycle
-from rds.engine.system import Backend, CompiledSystem
+from rds.engine.system import Backend, kernel_of
 from rds.systems.interpreter import Interpreter
 from rds.systems.transforms.bridge import Bridge, Draws
 from rds.theory.noise import Channel
@@ -84,9 +85,13 @@ class StepOutcome(NamedTuple):
         return tuple(trial * self.off_walls for trial in trials) if len(self.off_walls) else trials
 
 
-#: ``rule(x, tally, outcome, t, dt)`` returns the next state and the next tally. It is written in
+#: The vectors that a step keeps beside the state, by name. They are parts of a run's state.
+StepParts: TypeAlias = Mapping[str, Values]
+#: ``rule(x, parts, outcome, t, dt)`` returns the next state and the next parts. It is written in
 #: NumPy's style, and is given stand-ins or numbers. `t` is the time at the start of the step.
-Rule: TypeAlias = Callable[[Values, Values, StepOutcome, Values, Values], tuple[Values, Values]]
+Rule: TypeAlias = Callable[
+    [Values, StepParts, StepOutcome, Values, Values], tuple[Values, StepParts]
+]
 
 
 class KeptStep(abc.ABC):
@@ -97,8 +102,10 @@ class KeptStep(abc.ABC):
     backend: Backend
 
     @abc.abstractmethod
-    def with_rule(self, rule: Rule, space: Space) -> TracedStep[Channel] | PlainStep[Channel]:
-        """Return the step on a `space` that has the state and then a tally."""
+    def with_rule(
+        self, rule: Rule, sizes: Mapping[str, int]
+    ) -> TracedStep[Channel] | PlainStep[Channel]:
+        """Return the step that also has parts of these `sizes`, after all its other coordinates."""
 
 
 class KeptGraph(KeptStep):
@@ -107,7 +114,7 @@ class KeptGraph(KeptStep):
     def __init__(
         self, tracer: Tracer, backend: Backend, step: TracedStep[Channel], outcome: StepOutcome
     ) -> None:
-        self.tracer, self.backend, self._dim = type(tracer), backend, tracer.dim
+        self.tracer, self.backend, self._periods = type(tracer), backend, step.periods
         *fields, bridge = outcome
         fields += (
             [(), (), ()] if bridge is None else [bridge.probe, bridge.form, bridge.draws.increments]
@@ -119,13 +126,13 @@ class KeptGraph(KeptStep):
         # The graph is kept flat, since deep chains of nodes do not pickle.
         self._graph = graph.flatten([node for group in groups for node in group])
 
-    def with_rule(self, rule: Rule, space: Space) -> TracedStep[Channel]:
-        nodes, tracer = graph.unflatten(self._graph), self.tracer(None, space.dim)
+    def with_rule(self, rule: Rule, sizes: Mapping[str, int]) -> TracedStep[Channel]:
+        nodes, tracer = graph.unflatten(self._graph), self.tracer(None, len(self._periods))
         state, carried, (dt,), *rest = (
             nodes[start:end] for start, end in zip([0, *self._ends], self._ends, strict=False)
         )
         noise = dict(zip(self._channels, rest, strict=False))
-        x, tally = tracer.x[: self._dim], tracer.x[self._dim :]
+        x = tracer.x
         given = dict(zip(state, tracer.nodes(x), strict=True))
         fields = rest[len(noise) :]
         # One substitution for all the fields keeps what they have in common.
@@ -139,16 +146,19 @@ class KeptGraph(KeptStep):
         bridge = Bridge(kick_by, Draws(increments, tracer.stand_in(dt)), probe)
         outcome = StepOutcome(*vectors)._replace(bridge=bridge if len(probe) else None)
         (time,) = noise[Channel.TIME]
-        parts = rule(x, tally, outcome, tracer.stand_in(time), tracer.stand_in(dt))
-        joined = np.concatenate([tracer.array(part) for part in parts])
-        following = [
-            *map(graph.as_number, tracer.nodes(joined)),
+        flat = tracer.inputs("part", sum(sizes.values())) if sizes else ()
+        image, parts = rule(
+            x, _named(flat, sizes), outcome, tracer.stand_in(time), tracer.stand_in(dt)
+        )
+        before = [*tracer.nodes(x), *carried, *tracer.nodes(flat)]
+        after = [
+            *tracer.nodes(tracer.array(image)),
             *own[StepOutcome._fields.index("carried")],
             *own[StepOutcome._fields.index("armed")],
         ]
-        return TracedStep(
-            [*tracer.nodes(tracer.x), *carried], following, space.periods, noise, dt, time
-        )
+        if sizes:
+            after += tracer.nodes(np.concatenate([tracer.array(parts[name]) for name in sizes]))
+        return TracedStep(before, [*map(graph.as_number, after)], self._periods, noise, dt, time)
 
     def _stand_in(self, nodes: Sequence[Expr], size: int) -> Values:
         if not size:
@@ -162,72 +172,79 @@ StepFunction: TypeAlias = Callable[[Array, Mapping[Channel, Array], float, Array
 
 @attrs.frozen(eq=False)
 class KeptFunction(KeptStep):
-    """A step on numbers, which carries the flags of so many `guards` after all else."""
+    """A step on numbers, which carries the flags of so many `guards` after its noise."""
 
     function: StepFunction
-    dim: int
+    space: Space
     guards: int
-    sizes: Mapping[Channel, int]
-    walls: tuple[Array, Array] | None
+    inputs: Mapping[Channel, int]
     backend: Backend
     tracer = Interpreter
 
-    def plain(self, space: Space) -> PlainStep[Channel]:
-        """Return the step itself."""
-        return self.with_rule(without_tally, space)
-
-    def with_rule(self, rule: Rule, space: Space) -> PlainStep[Channel]:
-        function = functools.partial(self._following, rule, space.dim)
-        return PlainStep(function, space.periods, self.sizes, self.walls)
+    def with_rule(self, rule: Rule, sizes: Mapping[str, int]) -> PlainStep[Channel]:
+        function = functools.partial(self._following, rule, sizes)
+        return PlainStep(function, self.space.periods, self.inputs, self.space.bounds)
 
     def _following(
-        self, rule: Rule, size: int, whole: Array, noise: Mapping[Channel, Array], dt: float
+        self,
+        rule: Rule,
+        sizes: Mapping[str, int],
+        whole: Array,
+        noise: Mapping[Channel, Array],
+        dt: float,
     ) -> Array:
-        last = len(whole) - self.guards
-        x, tally, carried = whole[: self.dim], whole[self.dim : size], whole[size:last]
-        outcome = self.function(np.concatenate([x, carried]), noise, dt, whole[last:])
-        parts = rule(x, tally, outcome, noise[Channel.TIME][0], dt)
-        return np.concatenate([*parts, outcome.carried, outcome.armed], dtype=np.float64)
+        first_part = len(whole) - sum(sizes.values())
+        first_flag = first_part - self.guards
+        outcome = self.function(whole[:first_flag].copy(), noise, dt, whole[first_flag:first_part])
+        x, parts = whole[: self.space.dim], _named(whole[first_part:], sizes)
+        image, parts = rule(x, parts, outcome, noise[Channel.TIME][0], dt)
+        vectors = [image, outcome.carried, outcome.armed, *(parts[name] for name in sizes)]
+        return np.concatenate(vectors, dtype=np.float64)
 
 
-def without_tally(
-    x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    """Take the step as it is. This is the `Rule` of an empty tally."""
-    return outcome.following, tally
+def _named(flat: Values, sizes: Mapping[str, int]) -> StepParts:
+    """Return the parts of these `sizes` that lie one after another in a vector."""
+    pairs = zip(sizes.items(), itertools.accumulate(sizes.values()), strict=True)
+    return {name: flat[end - size : end] for (name, size), end in pairs}
 
 
-def with_tally(phi: CompiledCocycle, kept: KeptStep, space: Space, rule: Rule) -> CompiledCocycle:
-    """Return `phi` on a `space` that has its coordinates and then a tally, which a `rule` keeps.
+def as_it_is(
+    x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+) -> tuple[Values, StepParts]:
+    """The `Rule` that changes nothing about a step."""
+    return outcome.following, parts
 
-    It has the same base and step, and unless the rule says otherwise the same states.
+
+def with_parts(
+    phi: CompiledCocycle, kept: KeptStep, sizes: Mapping[str, int], rule: Rule
+) -> CompiledCocycle:
+    """Return `phi`, whose step is `kept`, with parts of these `sizes` that a `rule` keeps.
+
+    The parts start at 0. Unless the rule says otherwise, the states are those of `phi`.
     """
-    old = phi.system
-    system = CompiledSystem.of(
-        kept.with_rule(rule, space),
-        kept.backend,
-        space,
-        old.base,
-        old.description,
-        old.approximation,
-        old.carried_noise,
-        jumps=old.jumps,
+    old, step = phi.system, kept.with_rule(rule, sizes)
+    system = attrs.evolve(
+        old,
+        kernel=kernel_of(step, kept.backend),
+        channels=step.places(),
+        readings=None if isinstance(step, PlainStep) else step.readings(),
+        parts={**old.parts, **{name: np.zeros(size) for name, size in sizes.items()}},
+        explain=old.explain
+        and functools.partial(_explain_without, sum(sizes.values()), old.explain),
+        # Its runs go on from those of `phi`, at times when a moving stop is elsewhere.
+        stops=(),
     )
-    tally = slice(old.space.dim, space.dim)
-    explain = old.explain and functools.partial(_explain_without, tally, old.explain)
-    system = attrs.evolve(system, explain=explain, tally=space.dim - old.space.dim)
-    system = attrs.evolve(system, parts=old.parts, check_step=old.check_step)
     return CompiledCocycle(system, phi.step or 1.0, phi.dt)
 
 
 def _explain_without(
-    tally: slice,
+    last: int,
     explain: Callable[[Array, Mapping[Channel, Array], float], str | None],
     x: Array,
     noise: Mapping[Channel, Array],
     dt: float,
 ) -> str | None:
-    return explain(np.delete(x, tally), noise, dt)
+    return explain(x[:-last], noise, dt)
 
 
 class MadeStep(NamedTuple):
@@ -267,5 +284,5 @@ class MadeStep(NamedTuple):
         armed: Values = (),
     ) -> "MadeStep":
         """Return the step of a `function`, which reads so many numbers of each channel."""
-        kept = KeptFunction(function, space.dim, len(armed), sizes, space.bounds, backend)
-        return cls(kept.plain(space), kept)
+        kept = KeptFunction(function, space, len(armed), sizes, backend)
+        return cls(kept.with_rule(as_it_is, {}), kept)

@@ -18,17 +18,22 @@ from rds.systems.interpreter import Interpreter
 from rds.systems.model import check_clock
 from rds.systems.stand_ins import is_nowhere, rarely
 from rds.systems.transforms.course import Course, clipped
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, with_tally
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, with_parts
 from rds.systems.transforms.search import LevelSearch
 from rds.systems.transforms.state_functions import record_condition, search_for
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import (
+    DOUBTED,
+    DOUBTS,
     GRAVE_DOUBT,
-    TALLY,
+    MET,
+    STATE_BEFORE,
+    TIME_BEFORE,
+    TIME_RUN,
     Condition,
     MapFormula,
     WatchRequest,
-    watched_space,
+    record_sizes,
 )
 
 #: A function of a state and a time, on stand-ins or on numbers.
@@ -62,7 +67,7 @@ def with_watch(phi: CompiledCocycle, kept: KeptStep, request: WatchRequest) -> C
     sees_seams = any(search.reads(np.flatnonzero(request.space.periods)) for search in searches)
     course = Course(phi.space, request.space, maps, request.is_continuous, sees_seams)
     rule = _WatchRule(course, tests, searches, request.keeps_before)
-    made = with_tally(phi, kept, watched_space(phi.space, request.keeps_before), rule)
+    made = with_parts(phi, kept, record_sizes(dim, keeps_before=request.keeps_before), rule)
     check_clock(made.system, "A condition")
     is_rough = any(each.kind == "brownian" for each in phi.base.noise_components())
     if is_rough and not all(search.is_smooth for search in searches):
@@ -80,7 +85,7 @@ class _StepEnd(NamedTuple):
     """Where a step ends: at the condition of the number `met`, or at its own end if that is 0.
 
     The step comes to its `place` at the `share`, in a straight line from `before` at the share
-    `since`. `doubts` are the last two entries of the tally.
+    `since`. `doubted` and `doubts` are those parts of the record.
     """
 
     met: Values
@@ -88,6 +93,7 @@ class _StepEnd(NamedTuple):
     place: Values
     since: Values
     before: Values
+    doubted: Values
     doubts: Values
 
     def unless(self, is_other: Values, other: "_StepEnd") -> "_StepEnd":
@@ -98,7 +104,7 @@ class _StepEnd(NamedTuple):
 
 @attrs.frozen(eq=False)
 class _WatchRule:
-    """The rule of the tally. A map has no `searches`, since its step has no inside."""
+    """The rule of the watch's record. A map has no `searches`, since its step has no inside."""
 
     course: Course
     tests: Sequence[_Function]
@@ -106,13 +112,15 @@ class _WatchRule:
     keeps_before: bool
 
     def __call__(
-        self, x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-    ) -> tuple[Values, Values]:
-        has_stopped, time = tally[0] > 0.5, tally[1]
-        met_before = np.where(has_stopped, tally[0], self._met(x, t))
+        self, x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+    ) -> tuple[Values, StepParts]:
+        has_stopped, time = parts[MET][0] > 0.5, parts[TIME_RUN][0]
+        met_before = np.where(has_stopped, parts[MET][0], self._met(x, t))
         rests, zero = met_before > 0, np.zeros_like(time)
-        met, doubts = self._met(outcome.following, t + dt), tally[2:TALLY]
-        stop = _StepEnd(met, zero + 1, outcome.following, zero, x, doubts)
+        met = self._met(outcome.following, t + dt)
+        stop = _StepEnd(
+            met, zero + 1, outcome.following, zero, x, parts[DOUBTED][0], parts[DOUBTS][0]
+        )
         if self.searches:
             stop = self._inside_step(stop, rests, x, outcome, t, dt)
         elif len(outcome.end):
@@ -121,15 +129,17 @@ class _WatchRule:
         if not self.keeps_before:
             # Nobody asks where in its step a path stopped, and a kernel need not work that out.
             stop = stop._replace(share=1, place=outcome.following)
-        counts = (
-            np.where(rests, met_before, stop.met),
-            np.where(rests, time, time + stop.share * dt),
-        )
-        parts = [*(np.reshape(count, 1) for count in counts), stop.doubts]
+        numbers = {
+            MET: np.where(rests, met_before, stop.met),
+            TIME_RUN: np.where(rests, time, time + stop.share * dt),
+            DOUBTED: stop.doubted,
+            DOUBTS: stop.doubts,
+        }
+        record: dict[str, Values] = {name: np.reshape(each, 1) for name, each in numbers.items()}
         if self.keeps_before:
-            parts.append(np.where(rests, tally[TALLY:-1], stop.before))
-            parts.append(np.where(rests, tally[-1:], time + stop.since * dt))
-        return np.where(rests, x, stop.place), np.concatenate(parts)
+            record[STATE_BEFORE] = np.where(rests, parts[STATE_BEFORE], stop.before)
+            record[TIME_BEFORE] = np.where(rests, parts[TIME_BEFORE], time + stop.since * dt)
+        return np.where(rests, x, stop.place), record
 
     def _inside_step(
         self,
@@ -148,7 +158,7 @@ class _WatchRule:
         # A condition that the levels miss, as for a NaN, is still met at the end of the step.
         stop = at_end._replace(before=at_end.place, since=at_end.share)
         rank: Values = _LATE
-        doubted, doubts = at_end.doubts[0], at_end.doubts[1]
+        doubted, doubts = at_end.doubted, at_end.doubts
         for leg in [main, *course.detours(main, outcome)]:
             if leg is not main and is_nowhere(leg.farthest >= 0):
                 continue
@@ -163,7 +173,9 @@ class _WatchRule:
                     place = place + weight * trial
                 share, own_rank = (leg.first + each * length for each in (found.share, found.rank))
                 is_first = (found.happens > 0) & (found.rank <= leg.farthest) & (own_rank < rank)
-                here = _StepEnd(number, share, clipped(place, course.own), leg.first, leg.start, 0)
+                here = _StepEnd(
+                    number, share, clipped(place, course.own), leg.first, leg.start, 0, 0
+                )
                 stop, rank = stop.unless(is_first, here), np.where(is_first, own_rank, rank)
                 doubt = np.where(leg.is_doubtful, found.happens, 0) * GRAVE_DOUBT
                 if leg is main:
@@ -173,12 +185,12 @@ class _WatchRule:
         if len(landing := outcome.landing):
             # The rest of the step may lead away from where a jump landed, or from a wall that it
             # met. Its time counts as the end of the step.
-            landed = _StepEnd(self._met(landing, t), 1, landing, 1, landing, 0)
+            landed = _StepEnd(self._met(landing, t), 1, landing, 1, landing, 0, 0)
             has_landed = landed.met > 0
             stop = stop.unless(
                 has_landed & (stop.met == 0) if course.is_continuous else has_landed, landed
             )
-        stop = stop._replace(doubts=np.stack([doubted, doubts]))
+        stop = stop._replace(doubted=doubted, doubts=doubts)
         if not holds_traced(x):
             return stop
         bridge, step = course.shown_bridge(main, outcome.bridge), [*main.shown[:2], t, t + dt]

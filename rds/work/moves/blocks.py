@@ -9,6 +9,7 @@ import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
+from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
 from rds.theory.run import Run, Starter
 from rds.theory.state import RunState
@@ -86,7 +87,9 @@ class BlockJob:
 
     def __call__(self, task: Task) -> list[Done]:
         # No run starts from states that have diverged, so those are put in afterwards.
-        run = self.starter(task.omega, np.nan_to_num(task.state.states, posinf=0, neginf=0))
+        x, is_lost = task.state.states, has_diverged(task.state.states)
+        sound = np.nan_to_num(x[np.argmin(is_lost)], posinf=0, neginf=0)
+        run = self.starter(task.omega, np.where(is_lost[:, None], sound, x))
         return perform(run.allow_divergence() if self.may_diverge else run, self.action, task)
 
 

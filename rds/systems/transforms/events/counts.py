@@ -8,27 +8,35 @@ import numpy as np
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values
 from rds.engine.cocycle import CompiledCocycle
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, with_tally
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, with_parts
 from rds.theory.cocycle import Cocycle, EventLog
-from rds.theory.space import Space, space_of
+from rds.theory.state import NamedParts
+from rds.theory.traits import EVENT_COUNTS, FIRING_SHARES
 
 
 def with_counts(phi: CompiledCocycle, kept: KeptStep, guards: Indices) -> Cocycle:
     """Return `phi`, whose step is `kept`, with counts of how some `guards` fire."""
-    return with_tally(phi, kept, _longer(phi.space, 3), functools.partial(_count, guards))
+    return with_parts(phi, kept, dict.fromkeys(EVENT_COUNTS, 1), functools.partial(_count, guards))
+
+
+def _count(
+    guards: Indices, x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+) -> tuple[Values, StepParts]:
+    fields = zip(EVENT_COUNTS, [outcome.fired, outcome.unresolved, outcome.late], strict=True)
+    return outcome.following, {
+        name: parts[name] + np.sum(field[guards], keepdims=True) for name, field in fields
+    }
 
 
 def with_log(phi: CompiledCocycle, kept: KeptStep, guards: Indices, *, places: bool) -> EventLog:
-    """Return the same with a log of when in its last step they fired, and of their `places`."""
+    """Return `phi` with a log of when in its last step some `guards` fired, and at what places."""
     event = next(each for each in phi.system.events.values() if guards[0] in each.guards)
-    layout = _LogFormat(guards, phi.space.dim, event.chords * places, event.is_noisy and places)
-    return EventLog(
-        with_tally(phi, kept, _longer(phi.space, sum(layout.sizes)), layout.log), layout.places
-    )
+    log = _Logger(guards, phi.space.dim, event.chords * places, event.is_noisy and places)
+    return EventLog(with_parts(phi, kept, log.sizes, log.rule), [*log.sizes], log.places)
 
 
-class _LogFormat(NamedTuple):
-    """What is logged of some `guards`: their shares, and what their places need of the step."""
+class _Logger(NamedTuple):
+    """Logs the shares at which some `guards` fire, and what their places need of the step."""
 
     guards: Indices
     dim: int
@@ -36,51 +44,41 @@ class _LogFormat(NamedTuple):
     is_noisy: bool
 
     @property
-    def sizes(self) -> list[int]:
-        """Those of the shares, the chords, their numbers, the trial kicks and their weights."""
+    def sizes(self) -> dict[str, int]:
         count, trials = len(self.guards), 2 * self.is_noisy
-        numbers = count * (self.chords > 1)
-        return [count, 2 * self.chords * self.dim, numbers, trials * self.dim, trials * count]
+        sizes = {
+            FIRING_SHARES: count,
+            "chords": 2 * self.chords * self.dim,
+            "chord_numbers": count * (self.chords > 1),
+            "trial_kicks": trials * self.dim,
+            "trial_weights": trials * count,
+        }
+        return {name: size for name, size in sizes.items() if size}
 
-    def log(
-        self, x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-    ) -> tuple[Values, Values]:
+    def rule(
+        self, x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+    ) -> tuple[Values, StepParts]:
         guards = self.guards
-        parts = [np.where(outcome.fired[guards] > 0, outcome.shares[guards], -1.0)]
+        log = {FIRING_SHARES: np.where(outcome.fired[guards] > 0, outcome.shares[guards], -1.0)}
         if self.chords:
-            parts += [outcome.start, outcome.end]
+            later = [outcome.later_chords] if self.chords > 1 else []
+            log["chords"] = np.concatenate([outcome.start, outcome.end, *later])
         if self.chords > 1:
-            parts += [outcome.later_chords, outcome.chord_numbers[guards]]
+            log["chord_numbers"] = outcome.chord_numbers[guards]
         if self.is_noisy and len(weights := outcome.trial_weights):
-            parts += [*outcome.trials(), weights[guards], weights[len(outcome.fired) + guards]]
-        elif self.is_noisy:
-            parts.append(np.zeros(sum(self.sizes[3:])))
-        return outcome.following, np.concatenate(parts)
+            log["trial_kicks"] = np.concatenate(outcome.trials())
+            log["trial_weights"] = weights[np.concatenate([guards, len(outcome.fired) + guards])]
+        return outcome.following, {**parts, **log}
 
-    def places(self, logs: Array, guards: Indices) -> Array:
-        count, rows = len(logs), np.arange(len(logs))
+    def places(self, log: NamedParts, guards: Indices) -> Array:
+        count, rows = len(guards), np.arange(len(guards))
         if not self.chords:
             return np.empty((count, 0))
-        shares, chords, numbers, trials, weights = np.split(
-            logs, np.cumsum(self.sizes)[:-1], axis=1
-        )
-        number = numbers[rows, guards].astype(np.int64) if self.chords > 1 else 0
-        ends = chords.reshape(count, self.chords, 2, self.dim)[rows, number]
-        places = ends[:, 0] + shares[rows, guards, None] * (ends[:, 1] - ends[:, 0])
+        number = log["chord_numbers"][rows, guards].astype(np.int64) if self.chords > 1 else 0
+        ends = log["chords"].reshape(count, self.chords, 2, self.dim)[rows, number]
+        places = ends[:, 0] + log[FIRING_SHARES][rows, guards, None] * (ends[:, 1] - ends[:, 0])
         if self.is_noisy:
-            own = weights.reshape(count, 2, len(self.guards))[rows, :, guards]
-            places += np.einsum("nk,nkd->nd", own, trials.reshape(count, 2, self.dim))
+            weights = log["trial_weights"].reshape(count, 2, len(self.guards))[rows, :, guards]
+            kicks = log["trial_kicks"].reshape(count, 2, self.dim)
+            places += np.einsum("nk,nkd->nd", weights, kicks)
         return np.asarray(places)
-
-
-def _longer(space: Space, count: int) -> Space:
-    names = [f"(tally {number})" for number in range(count)]
-    return space_of([*space.names, *names], [*space.periods, *[0.0] * count])
-
-
-def _count(
-    guards: Indices, x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    fields = outcome.fired, outcome.unresolved, outcome.late
-    sums = [np.sum(field[guards], keepdims=True) for field in fields]
-    return outcome.following, tally + np.concatenate(sums)

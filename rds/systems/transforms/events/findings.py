@@ -27,9 +27,9 @@ from rds.systems.transforms.events.probing import (
     reset_turns_noise,
 )
 from rds.systems.transforms.events.stops import Drift, stops_among
-from rds.systems.transforms.outcome import KeptStep, StepOutcome
+from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts
 from rds.theory.noise import Channel
-from rds.theory.space import Space, euclidean
+from rds.theory.space import Space
 from rds.theory.traits import REPEATS, KnownEvent
 
 #: With one of these a guard may rest at 0, and rise from there.
@@ -48,12 +48,11 @@ def _explain_chatter(
 ) -> str | None:
     """Return why the step from `x` failed, if one of its `events` chattered in it."""
     count = max(known.guards.stop for known in events.values())
-    step = kept.with_rule(_note_chatter, euclidean(dim + count))
-    start = np.concatenate([x[:dim], np.zeros(count), x[dim:]])
-    ensemble = kernel_of(step, kept.backend).load(start[None], np.empty((1, 0, dim + count)), 1)
+    step, start = kept.with_rule(_note_chatter, {"chatters": count}), np.pad(x, (0, count))
+    ensemble = kernel_of(step, kept.backend).load(start[None], np.empty((1, 0, dim)), 1)
     inputs = np.concatenate([np.empty(0), *(noise[channel] for channel in step.places())])
     ensemble.advance(np.repeat(inputs[None, :, None], ensemble.lanes, axis=2), dt)
-    chatters = ensemble.states()[0, dim : dim + count]
+    chatters = ensemble.states()[0, -count:]
     for name, known in events.items():
         if (chatters[known.guards] == 1).any():
             return (
@@ -68,9 +67,9 @@ def _explain_chatter(
 
 
 def _note_chatter(
-    x: Values, tally: Values, outcome: StepOutcome, t: Values, dt: Values
-) -> tuple[Values, Values]:
-    return x, outcome.chatters
+    x: Values, parts: StepParts, outcome: StepOutcome, t: Values, dt: Values
+) -> tuple[Values, StepParts]:
+    return outcome.following, {"chatters": outcome.chatters}
 
 
 def with_events(
