@@ -1,4 +1,4 @@
-"""The cocycle that stops each state as soon as it meets a condition."""
+"""The cocycle that stops each state as soon as it meets a condition, in its step or outside."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -45,7 +45,7 @@ def watched(
     """Return `phi` with each state frozen from when it first meets one of the `conditions`.
 
     Each is a function of x, or of x and t, or `conditions.leaving` of one. The result has the same
-    base, space and steps, and its runs keep a record in the parts that `conditions.MET` begins.
+    base, space and steps, and its runs have the parts of `conditions.record_sizes`.
     Unless it `keeps_before`, a path may be frozen at the end of the step in which it stopped.
     """
     checked, is_continuous = [*map(as_condition, conditions)], moves_continuously(phi)

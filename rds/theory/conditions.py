@@ -1,4 +1,4 @@
-"""Conditions on the state, which a run can be watched for."""
+"""Conditions on the state, and the record that a watch for them keeps in a run's state."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias

@@ -12,7 +12,7 @@ from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds.errors import DivergenceError
 from rds.theory.state import RunState
-from rds.theory.time import Intervals, Trial
+from rds.theory.time import Intervals, TrialInterval
 
 #: The logarithm of the largest distortion of a frame between two factorisations.
 MAX_DISTORTION = 7.0
@@ -47,7 +47,9 @@ def distortion(r: Array) -> float:
     return math.log(np.abs(r).max(initial=1)) - float(log_diagonal(r).min(initial=0))
 
 
-def factorizations(run: Moving, time: float, intervals: Intervals) -> Iterator[tuple[Trial, Array]]:
+def factorizations(
+    run: Moving, time: float, intervals: Intervals
+) -> Iterator[tuple[TrialInterval, Array]]:
     """Move on to `time`, and yield each R, at intervals short enough to lose no direction."""
     for trial in intervals.between(run.state.time, time):
         before = run.state

@@ -175,7 +175,7 @@ def elapsed(start: float, end: float, dt: float | None) -> float:
 
 
 @attrs.define
-class Trial:
+class TrialInterval:
     """An attempt to move from `start` to `end`. It counts as done unless it `fails`."""
 
     start: float
@@ -218,12 +218,14 @@ class Intervals:
     )
     longest: float = math.inf
 
-    def between(self, start: float, end: float) -> Iterator[Trial]:
+    def between(self, start: float, end: float) -> Iterator[TrialInterval]:
         """Yield trials until those that did not fail have led from `start` to `end`."""
         while (left := elapsed(start, end, self.dt)) > 0:
             length = min(self.length, left)
             stop = end if left <= self.length else start + length
-            trial = Trial(start, stop, length, can_shorten=length > self.shortest * (1 + 1e-9))
+            trial = TrialInterval(
+                start, stop, length, can_shorten=length > self.shortest * (1 + 1e-9)
+            )
             yield trial
             # A remainder that was easy says nothing about a whole interval.
             if trial.failed or length == self.length:

@@ -48,7 +48,7 @@ class Meeting(NamedTuple):
     is_ambiguous: Values
 
 
-class _Entry(NamedTuple):
+class _SetEntry(NamedTuple):
     """The place at which a formula is first met, and as 1 or 0 the kind of the level there.
 
     `direction` tells levels apart by how the noise moves them, and is 0 if it does not.
@@ -63,11 +63,11 @@ class _Entry(NamedTuple):
     is_bent: Expr
 
 
-class _Span(NamedTuple):
+class _ChordSpan(NamedTuple):
     """Whether a formula holds somewhere within the step, and where it first does."""
 
     exists: Expr
-    entry: _Entry
+    entry: _SetEntry
     is_ambiguous: Expr
 
 
@@ -83,7 +83,7 @@ class _Values(NamedTuple):
     has_jumped: Expr
 
 
-_AT_START = _Entry(*[ZERO] * len(_Entry._fields))
+_AT_START = _SetEntry(*[ZERO] * len(_SetEntry._fields))
 
 
 class LevelSearch:
@@ -190,11 +190,11 @@ class LevelSearch:
             given |= zip(leaves, self._tracer.nodes(values), strict=True)
         return given
 
-    def _span_of(self, level: Level) -> _Span:
+    def _span_of(self, level: Level) -> _ChordSpan:
         before, after, early, late, is_curved, has_jumped = self._values[id(level)]
         at_start, at_end = _is_met(level, before), _is_met(level, after)
         found, noise = crossing(before, after, early[1:]), _dot(early[1:], early[1:])
-        entry = _Entry(
+        entry = _SetEntry(
             # An open level on which the step starts is met only after all that holds at the start.
             rank=found.rank if level.is_closed else make("maximum", found.rank, TINY),
             share=found.share,
@@ -220,11 +220,11 @@ class LevelSearch:
         if level.can_jump:
             entry = _chosen(has_jumped, _AT_START._replace(rank=ONE, share=ONE), entry)
             enters = enters & ~has_jumped
-        return _Span(at_start | at_end | enters, _chosen(at_start, _AT_START, entry), ZERO)
+        return _ChordSpan(at_start | at_end | enters, _chosen(at_start, _AT_START, entry), ZERO)
 
-    def _join(self, join: Join, spans: Sequence[_Span]) -> _Span:
+    def _join(self, join: Join, spans: Sequence[_ChordSpan]) -> _ChordSpan:
         if not spans:
-            return _Span(_join(join, []), _AT_START, ZERO)
+            return _ChordSpan(_join(join, []), _AT_START, ZERO)
         if not join.is_all:
             return functools.reduce(_either, spans)
         entries = [span.entry for span in spans]
@@ -243,9 +243,9 @@ class LevelSearch:
             lambda own, part: _over(own._replace(is_all=False), part),
         )
         are_possible = _join(join, [span.exists | (span.is_ambiguous > 0) for span in spans])
-        return _Span(exists, entry, as_number(are_possible & any_skew & ~exists))
+        return _ChordSpan(exists, entry, as_number(are_possible & any_skew & ~exists))
 
-    def _holds_at(self, place: _Entry, level: Level) -> Expr:
+    def _holds_at(self, place: _SetEntry, level: Level) -> Expr:
         """Return whether a `level` holds just beyond the `place` at which another is met."""
         before, after, (_, a, b), _, _, has_jumped = self._values[id(level)]
         value = before + place.share * (after - before)
@@ -262,7 +262,7 @@ class LevelSearch:
         at_an_end = _is_met(level, after) & (_is_met(level, before) | (place.share == 1))
         return (has_jumped & at_an_end) | (~has_jumped & holds)
 
-    def _is_skew(self, place: _Entry, level: Level) -> Expr:
+    def _is_skew(self, place: _SetEntry, level: Level) -> Expr:
         """Return whether the noise crosses a `level` in this step, at an angle to another."""
         before, after, (_, a, b), *_ = self._values[id(level)]
         noise = a * a + b * b
@@ -305,23 +305,25 @@ def _over(over: Over, truths: Expr) -> Expr:
     return _total(~truths, over.entries) == 0 if over.is_all else _total(truths, over.entries) > 0
 
 
-def _either(a: _Span, b: _Span) -> _Span:
+def _either(a: _ChordSpan, b: _ChordSpan) -> _ChordSpan:
     entry = _chosen(a.exists & (~b.exists | (a.entry.rank <= b.entry.rank)), a.entry, b.entry)
-    return _Span(a.exists | b.exists, entry, make("maximum", a.is_ambiguous, b.is_ambiguous))
+    return _ChordSpan(a.exists | b.exists, entry, make("maximum", a.is_ambiguous, b.is_ambiguous))
 
 
-def _over_all(over: Over, span: _Span) -> _Span:
+def _over_all(over: Over, span: _ChordSpan) -> _ChordSpan:
     """Return the span of all entries, or of any. Two seldom enter at once, so a mean will do."""
     enters, count = span.exists & (span.entry.rank > 0), over.entries
     weight = 1 / make("maximum", _total(enters, count), 1)
-    entry = _Entry(*(_total(make("where", enters, each, 0), count) * weight for each in span.entry))
+    entry = _SetEntry(
+        *(_total(make("where", enters, each, 0), count) * weight for each in span.entry)
+    )
     if not over.is_all:
         entry = _chosen(_over(over, span.exists & ~enters), _AT_START, entry)
-    return _Span(_over(over, span.exists), entry, ZERO)
+    return _ChordSpan(_over(over, span.exists), entry, ZERO)
 
 
-def _chosen(is_first: Expr, first: _Entry, second: _Entry) -> _Entry:
-    return _Entry(*(make("where", is_first, a, b) for a, b in zip(first, second, strict=True)))
+def _chosen(is_first: Expr, first: _SetEntry, second: _SetEntry) -> _SetEntry:
+    return _SetEntry(*(make("where", is_first, a, b) for a, b in zip(first, second, strict=True)))
 
 
 def _total(entries: Expr, count: int) -> Expr:
