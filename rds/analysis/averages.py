@@ -4,25 +4,12 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from rds.analysis.conditioned import AlongLines
+from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.mixing import not_mixed
-from rds.diagnostics.tails import average_tail_doubts
+from rds.diagnostics.tails import heavy_tails
 from rds.diagnostics.wells import unvisited_well
-from rds.diagnostics.witness import witness
-from rds.estimation.doubts import Doubt
-from rds.estimation.estimator import Average, Conclusion, Estimator
-from rds.estimation.series import Check, Series, TimeAverage
-
-
-def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
-    """Return a doubt if the batch means have a heavy tail."""
-    chosen = series.estimator.diagnosed(len(found.value))
-    totals = series.totals().of_quantities(chosen)
-    return average_tail_doubts(totals, found.error[chosen], series.estimator.name)
-
-
-def wrong_derivative(found: Average, series: Series[object]) -> list[Doubt]:
-    """Refuse an average over tangent vectors whose derivative is wrong, or say why it may be."""
-    return witness(series.run, series.visits, found.error) if series.run.state.frames.size else []
+from rds.estimation.estimator import Conclusion, Estimator
+from rds.estimation.series import Check, TimeAverage
 
 
 class ErgodicAverage(TimeAverage[Conclusion]):

@@ -4,27 +4,23 @@ This is Fleming and Viot's particle system, with the copies made after each shor
 adds no bias, since the watch in the step notes every exit in between.
 """
 
-import math
 from collections.abc import Sequence
 from typing import ClassVar, Generic, Self, cast
 
 import attrs
 import numpy as np
 
-from rds import errors
-from rds._support import checks, progress
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.analysis.exits.following import Watch
-from rds.diagnostics.crossings import find_crossings
+from rds.diagnostics.derivative.flaws import derivative_inside
 from rds.diagnostics.mixing import not_mixed
-from rds.diagnostics.quotients import Fault
 from rds.diagnostics.survivors import (
     drift_bias,
     population_doubts,
     population_error,
     refuse_unsettled,
 )
-from rds.diagnostics.witness import find_flaws, verdict
 from rds.estimation.confined import Confined, Inside, Survival
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator
@@ -38,7 +34,7 @@ from rds.estimation.population import (
     part_of,
     with_rows,
 )
-from rds.estimation.sampling import Sums, Visit
+from rds.estimation.sampling import Sums
 from rds.estimation.series import Check, Series, TimeAverage
 from rds.results.whole_error import UNSEEN
 from rds.theory.cocycle import Cocycle
@@ -60,8 +56,6 @@ _COARSE_LOSS = 0.004
 _PILOT_PATHS = 128
 #: Two runs of one path have parted if they differ by this share of the largest state.
 _PARTED = 1e-3
-#: The check of the derivative replays at least so many steps, however soon paths leave.
-_FEWEST_REPLAYED_STEPS = 32
 
 
 @attrs.frozen(eq=False)
@@ -268,28 +262,6 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
 
 def _free(paths: Paths) -> Paths:
     return attrs.evolve(paths, phi=cast("Confined", paths.phi).inner)
-
-
-def derivative_inside(found: Average, series: Series[object]) -> list[Doubt]:
-    """Refuse tangent vectors whose derivative is wrong in the region, or say why it may be."""
-    if not (run := series.run).state.frames.size:
-        return []
-    # The visits are put so close in time that a replay from the first is mostly inside.
-    unit = series.paths.phi.dt or series.step or 1.0
-    lifetime = series.size / max(float(found.value[-1]) * series.size, 1)
-    spacing = math.ceil(max(lifetime / unit, _FEWEST_REPLAYED_STEPS) / len(series.visits)) * unit
-    visits = [Visit(spacing * (i + 1), visit.states) for i, visit in enumerate(series.visits)]
-    flaws = find_flaws(run, visits, found.error[series.estimator.wanted(len(found.value))])
-    others = [flaw for flaw in flaws if flaw.doubt.cause != Fault.JUMP.value]
-    if len(others) == len(flaws):
-        return verdict(flaws)
-    # An absorbing wall is a jump too, but not on any path that stays.
-    try:
-        with progress.muted(), errors.collected(), np.errstate(all="ignore"):
-            jumps_inside = find_crossings(series.paths.phi, run, visits, 0.0) is not None
-    except (ArithmeticError, ValueError):
-        jumps_inside = True
-    return verdict(flaws if jumps_inside else others)
 
 
 class AlongLines(Conditioned[Conclusion]):

@@ -2,8 +2,14 @@
 
 QR sorts the growth that it finds, so it drives equal exponents apart, by about the scatter of their
 gap between paths. Half of such a gap is a bias that all the paths share.
+
+Among many exponents that are nearly equal, a vector's length is for a long time a mean over all
+their directions. It then grows at the rate of a moment, and no gap or drift gives that away. But an
+exponent does not depend on the norm, while this rate does. If the directions grow independently,
+the rate in the 1-norm lies halfway between that in the 2-norm and the exponent.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -11,6 +17,8 @@ from numpy.typing import NDArray
 
 from rds import errors
 from rds._support.checks import Array
+from rds.diagnostics.trials import UndefinedError
+from rds.estimation.sampling import Bias, mean_and_error
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
 from rds.work.moves import move
@@ -18,10 +26,12 @@ from rds.work.moves import move
 #: Two exponents are told apart if their gap times the time exceeds this, and if it is so many
 #: times the scatter of the gap between paths.
 _RESOLVED_GAP, _RESOLVED_SCATTER = 10, 1.5
-#: The shares of the time after which the gap to an exponent that was not asked for is looked at.
-_FIRST_LOOK, _LOOKS = 1 / 128, (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
+#: The shares of the time for a further vector to turn, and after which its gap is judged.
+_BURN_IN, _SHARES = 1 / 128, (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 #: A gap that has still not opened by this share of the time is followed no further.
 _PATIENCE = 1 / 4
+#: A width that falls by less than this has settled, but for the last of its transient.
+_SETTLED = 0.01
 
 
 def repulsion(rates: Array, time: float) -> Array:
@@ -39,20 +49,27 @@ def repulsion_from_the_next(run: Run, time: float, unit: float | None) -> float:
     stops at multiples of `unit`.
     """
     growth = np.zeros(run.state.frames.shape[:2])
+    # Nobody asked for the next exponent, so it need not exist.
+    with errors.collected(), contextlib.suppress(UndefinedError):
+        start = nearest_time(_BURN_IN * time, unit)
+        _stretch(run, start)
+        for share in _SHARES:
+            growth += _stretch(run, end := start + nearest_time(share * time, unit))
+            (gap,), (unresolved,) = _gaps(growth[:, -2:] / (end - start), end)
+            if not unresolved:
+                return 0.0
+            if share >= _PATIENCE and gap * end < _RESOLVED_GAP:
+                break
+        return float(gap / 2 * math.sqrt(share))
+    return 0.0
+
+
+def _stretch(run: Run, end: float) -> Array:
+    """Move the run's own paths, on its workers, whose failure must not pass for the vector's."""
     try:
-        with errors.collected():
-            move.stretch(run, start := nearest_time(_FIRST_LOOK * time, unit))
-            for share in _LOOKS:
-                growth += move.stretch(run, end := start + nearest_time(share * time, unit))
-                (gap,), (unresolved,) = _gaps(growth[:, -2:] / (end - start), end)
-                if not unresolved:
-                    return 0.0
-                if share >= _PATIENCE and gap * end < _RESOLVED_GAP:
-                    break
-    except (ArithmeticError, ValueError):
-        # Nobody asked for the next exponent, so it need not exist.
-        return 0.0
-    return float(gap / 2 * math.sqrt(share))
+        return move.stretch(run, end)
+    except (ArithmeticError, ValueError) as error:
+        raise UndefinedError from error
 
 
 def _gaps(rates: Array, time: float) -> tuple[Array, NDArray[np.bool_]]:
@@ -61,3 +78,19 @@ def _gaps(rates: Array, time: float) -> tuple[Array, NDArray[np.bool_]]:
         differences = np.diff(rates, axis=1)
         gaps, scatter = np.abs(differences.mean(axis=0)), differences.std(axis=0)
     return gaps, gaps < np.maximum(_RESOLVED_GAP / time, _RESOLVED_SCATTER * scatter)
+
+
+def widths(frames: Array) -> Array:
+    """Return ln ‖v‖₁ for each path and unit vector."""
+    return np.asarray(np.log(np.maximum(np.abs(frames).sum(axis=2), 1)))
+
+
+def gathering_bias(falls: Array, time: float) -> Array:
+    """Return the size of the bias in each vector's mean rate of growth over a `time`.
+
+    `falls` says how far the `widths` fell in each of its batches: (batches, paths, vectors).
+    """
+    # A vector that only turns gets as wide again as it was.
+    fall, noise = mean_and_error(falls.cumsum(axis=0)[len(falls) // 2 :].swapaxes(0, 1))
+    has_gathered = (Bias(fall, np.nan_to_num(noise)).clear() > _SETTLED).all(axis=0)
+    return np.where(has_gathered, 2 * fall[-1] / time, 0.0)

@@ -12,11 +12,10 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
-from rds.diagnostics.boundaries import have_fixed_boundary
 from rds.diagnostics.trials import OTHER_SEED, is_noisy, system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
-from rds.theory.noise import Sample
+from rds.theory.noise import Sample, Samples
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 from rds.theory.time import nearest_time
@@ -38,6 +37,12 @@ _NOMINAL_STEP = 1e-3
 _ALIKE = 1e-4
 #: A cluster with less than this share of the points may be on its way to another.
 _LEAST_SHARE = 0.02
+#: A boundary is bracketed by so many rounds of so many points, to 1e-9 of the states' distance.
+_ROUNDS, _POINTS_A_ROUND = 6, 32
+#: Points so close to a boundary need this many times longer to leave it than others to settle.
+_ESCAPE_FACTOR = 4
+#: A boundary is fixed if the bracket opens under this share of the other noise paths.
+_LEAST_OPENED = 7 / 8
 
 
 class Clusters(NamedTuple):
@@ -136,3 +141,25 @@ def cluster_doubts(
     if len(centres) < 2 or stay_apart(phi, omega, centres, time):
         return []
     return [metastable(len(centres), time)]
+
+
+def have_fixed_boundary(
+    phi: Cocycle, omega: Sample, others: Samples, pair: Array, time: float
+) -> bool:
+    """Bracket the boundary between a `pair` of states under ω, and look for it under `others`.
+
+    States settle on either side of it within `time`.
+    """
+    space, longer = phi.space, _ESCAPE_FACTOR * time
+    left, right = pair
+    for _ in range(_ROUNDS):
+        line = left + np.linspace(0, 1, _POINTS_A_ROUND)[:, None] * space.difference(right, left)
+        with system_may_fail():
+            line = phi.admissible_starts(omega, line)
+            images = phi(longer, omega, line)
+        widest = int(np.argmax(space.distance(images[:-1], images[1:])))
+        left, right = line[widest], line[widest + 1]
+    with system_may_fail():
+        ends = phi(longer, others, left), phi(longer, others, right)
+    gaps = space.distance(*ends)
+    return bool(np.mean(gaps > space.distance(left, right)) >= _LEAST_OPENED)

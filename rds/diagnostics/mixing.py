@@ -5,7 +5,7 @@ import numpy as np
 
 from rds.estimation.doubts import NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import mean_and_error
+from rds.estimation.sampling import ROUNDING, mean_and_error
 from rds.estimation.series import Series
 
 #: The chance that a test of sound data warns.
@@ -14,8 +14,6 @@ _FALSE_ALARM = 1e-6
 _PARTS = 8
 #: If paths scatter so many times more than that, each remembers a good part of its whole time.
 _SLOW = 3.0
-#: Differences below this share of an integral are rounding.
-_ROUNDING = 1e-9
 #: Bounded terms move the mean over the paths by at most this share of what they move one path.
 _SHARED_PART = 1 / 6
 
@@ -37,7 +35,7 @@ def not_mixed(average: Average, series: Series[object]) -> list[Doubt]:
         return []
     sums, weights = found.sums[:, :, finite], found.weights
     time, rates = weights[-1], sums[-1] / weights[-1]
-    least = max(estimator.bounded_part, _ROUNDING * np.abs(sums[-1]).max())
+    least = max(estimator.bounded_part, ROUNDING * np.abs(sums[-1]).max())
     # Were the parts of a path independent, its mean would scatter as their own spread implies.
     parts = found.batch_means(_PARTS)[0][:, :, finite]
     between, within = rates.var(axis=0, ddof=1), parts.var(axis=0, ddof=1).mean(axis=0) / len(parts)

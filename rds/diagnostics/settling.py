@@ -24,7 +24,7 @@ from rds.diagnostics.metastability import (
     stay_apart,
 )
 from rds.estimation.doubts import Doubt
-from rds.estimation.sampling import mean_and_error
+from rds.estimation.sampling import mean_and_error, significant
 from rds.theory.cocycle import Cocycle
 from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
 from rds.theory.noise import Sample
@@ -46,8 +46,6 @@ _LOOK_AHEAD = 16
 _FEW_POINTS = 32
 #: The mean distance between two samples of one cloud may be this many times that of another two.
 _FLOOR_SLACK = 1.1
-#: Mean distances are compared with this many standard errors to spare.
-_ERRORS = 3
 #: A part is missed if this quantile of the larger box's points is so many spacings from the cloud.
 _FAR_QUANTILE, _FAR_SPACINGS = 0.995, 3
 #: For a histogram, clusters may be so many times wider than points that count as one.
@@ -105,9 +103,9 @@ class _PilotCloud:
         phi = self.phi
         other = move.pull_back(phi, time, self.omega, self.starts[1])
         spacing = self.gaps(cloud, other)
-        floor = _FLOOR_SLACK * _mean(spacing, _ERRORS) + self.radius
+        floor = _FLOOR_SLACK * _mean(spacing, 1) + self.radius
         pairs = (earlier, other), (other, earlier)
-        change = max(_mean(self.gaps(*pair), -_ERRORS) for pair in pairs)
+        change = max(_mean(self.gaps(*pair), -1) for pair in pairs)
         if change > floor:
             return _still_moving(time, change, floor)
         if not self.thorough:
@@ -117,7 +115,7 @@ class _PilotCloud:
         # A missed part may draw few points, so the farthest ones count. In many dimensions it may
         # be no farther than some neighbours are, so the mean counts too.
         is_far = np.quantile(gaps, _FAR_QUANTILE) > _FAR_SPACINGS * spacing.max() + self.radius
-        return missed_part(gaps.max(), time) if is_far or _mean(gaps, -_ERRORS) > floor else None
+        return missed_part(gaps.max(), time) if is_far or _mean(gaps, -1) > floor else None
 
     def relaxation(self, time: float, cloud: Array) -> Relaxation | None:
         """Return what the exponents on `cloud` say of the time, if they can be measured."""
@@ -250,10 +248,10 @@ def unsettled_doubts(
     ]
 
 
-def _mean(distances: Array, errors: float) -> float:
-    """Return the mean of `distances`, plus so many standard `errors`."""
+def _mean(distances: Array, side: int) -> float:
+    """Return the end on that `side`, ±1, of the range in which the mean of `distances` may lie."""
     mean, error = mean_and_error(distances)
-    return float(mean + errors * error)
+    return float(mean + side * significant(error))
 
 
 def _still_moving(time: float, change: float, floor: float) -> Doubt:

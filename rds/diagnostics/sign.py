@@ -9,8 +9,8 @@ from rds.errors import SIGN_IN_DOUBT
 from rds.estimation.doubts import Doubt
 from rds.results.whole_error import Measured, measurements
 
-#: A value has a sign if it is so many errors from zero.
-_CLEAR = 2
+#: An error bar, which is so many errors long, shows a sign if it does not reach 0.
+_BAR = 2
 #: A bias may be so many times what was measured.
 _MARGIN = 1.5
 
@@ -20,8 +20,8 @@ def sign_doubts(result: Measured, bias: Array | float, names: Sequence[str]) -> 
     value, stderr, error = (np.ravel(each) for each in (result.value, result.stderr, result.error))
     size, towards = np.abs(value), np.sign(value) * bias
     with np.errstate(invalid="ignore"):
-        unsure = (size > _CLEAR * stderr) & (size < _CLEAR * error) & (towards > stderr)
-        unsure &= size - _MARGIN * towards < _CLEAR * stderr
+        unsure = (size > _BAR * stderr) & (size < _BAR * error) & (towards > stderr)
+        unsure &= size - _MARGIN * towards < _BAR * stderr
     if not unsure.any():
         return []
     index = int(np.argmax(unsure))

@@ -1,6 +1,6 @@
 """Slow biases of conditioned averages, from the finite time and the finite populations.
 
-If survivors can stray far from the boundary, the few that are farthest are the ancestors of all
+If survivors can get far from the boundary, the few that are farthest are the ancestors of all
 later ones. The averages then near their limits like a power of the time, if they have any, and like
 a power of the logarithm of the populations' size.
 
@@ -13,18 +13,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds._support.checks import Array
+from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.confined import Confined
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import Totals, Visit, mean_and_error
+from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
 from rds.estimation.series import Series
 from rds.theory.noise import Sample
 from rds.theory.walls import clipped
 
 #: The drift is measured from this share of the whole run on, at the earliest.
 _EARLIEST = 1 / 8
-#: A drift counts from so many standard errors on, as a density has many cells that could show one.
-_DRIFTING = 4
 #: A drift that falls more slowly than this power of the time shows no limit.
 _LEAST_POWER = 1 / 2
 #: Survivors spread if their distance from the start grows faster than this power of the time.
@@ -46,8 +45,6 @@ _TOO_BIASED = 2
 _MOST_DRIFT = 1 / 3
 #: Nor if the populations' size may make this share of it, and so many over that size.
 _MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS = 1 / 4, 9
-#: A correction below this share of its value is rounding.
-_ROUNDING = 1e-12
 
 
 def refuse_unsettled(found: Average, series: Series[object], phi: Confined, drifts: Array) -> None:
@@ -81,7 +78,7 @@ def population_doubts(found: Average, series: Series[object], size: int) -> list
             "the later survivors, so the result has a large bias that cannot be measured. Raise "
             "`paths` tenfold or more, or bound the region."
         )
-    is_biased = _uncertainty(series) > _TOO_BIASED * found.stderr + _ROUNDING * np.abs(found.value)
+    is_biased = _uncertainty(series) > _TOO_BIASED * found.stderr + ROUNDING * np.abs(found.value)
     # The cells of a density that are seldom visited would raise false alarms.
     if not (is_biased[series.estimator.diagnosed(len(is_biased))].any() or is_biased[-1]):
         return []
@@ -115,7 +112,9 @@ def drift_bias(totals: Totals, transient: float) -> Array:
     segments = np.diff(sums[cuts[2] :].mean(axis=1), axis=0) / np.diff(weights[cuts[2] :])[:, None]
     scatter = np.sqrt(np.mean(np.diff(segments, 2, axis=0) ** 2, axis=0) / 6)
     noise = np.maximum(noise, scatter / np.sqrt(np.diff(cuts)[:2, None]))
-    drifts = (np.abs([early, late]) > _DRIFTING * noise).all(axis=0) & (early * late > 0)
+    drifts = (np.abs([early, late]) > significant(noise, noise.size)).all(axis=0) & (
+        early * late > 0
+    )
     ratio = late / early
     limit = means[2].mean(axis=0) + late * ratio / (1 - ratio)
     bias = np.abs(sums[-1].mean(axis=0) / weights[-1] - limit)
@@ -137,10 +136,15 @@ def _spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visi
     factor = (marks[1] / marks[0]) ** _SPREADING
     for axis in np.flatnonzero((middle > factor * early) & (late > factor * middle))[:_MOVED]:
         moved = np.tile(visits[-1].states[:_MOVED], (len(_REACH), 1, 1))
-        was_inside = ~phi.is_outside(omega, moved[0])
         moved[:, :, axis] = start[axis] + _REACH[:, None] * reach[-1, axis]
-        if any((phi.is_outside(omega, clipped(phi.space, x)) & was_inside).any() for x in moved):
-            return phi.space.names[int(axis)]
+        moved = clipped(phi.space, moved)
+        was_inside = ~phi.is_outside(omega, visits[-1].states[:_MOVED])
+        for x in moved:
+            with trial():
+                with system_may_fail():
+                    is_outside = phi.is_outside(omega, x)
+                if (is_outside & was_inside).any():
+                    return phi.space.names[int(axis)]
     return None
 
 

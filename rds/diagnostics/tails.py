@@ -6,7 +6,9 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.estimation.doubts import Doubt
-from rds.estimation.sampling import Totals
+from rds.estimation.estimator import Average
+from rds.estimation.sampling import ROUNDING, significant
+from rds.estimation.series import Series
 
 HEAVY_TAILS = "heavy tails"
 
@@ -14,14 +16,12 @@ HEAVY_TAILS = "heavy tails"
 _INFINITE_VARIANCE = 0.5
 #: Fewer samples than this say nothing of a tail.
 _FEWEST_SAMPLES = 30
-#: A shape counts only if it is so many of its standard errors above that of a light tail, 0.
-_CLEAR = 3.5
 #: The largest sample must also make this share of the variance, for the tail to matter.
 _LARGEST_SHARE = 0.1
 #: A tail is what is left of the start if so many of the largest samples lie this early.
 _LARGEST, _EARLY = 10, 1 / 8
-#: Sampling must make this share of the whole error, and of the value, for its tail to matter.
-_MATTERS, _ROUNDING = 0.1, 1e-9
+#: Sampling must make this share of the whole error for its tail to matter.
+_MATTERS = 0.1
 
 
 def tail_shape(samples: Array) -> float:
@@ -46,7 +46,8 @@ def tail_shape(samples: Array) -> float:
         likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
         weights = np.nan_to_num(np.exp(likelihoods - np.nanmax(likelihoods)))
         shape = float(np.log1p(-np.average(rates, weights=weights) * tail).mean())
-    return shape if shape * math.sqrt(count) > _CLEAR else 0.0
+    # A light tail has the shape 0, which this estimates to 1/√count.
+    return shape if shape > significant(count**-0.5) else 0.0
 
 
 def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) -> list[Doubt]:
@@ -62,14 +63,16 @@ def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) ->
     return [Doubt(HEAVY_TAILS, message)]
 
 
-def average_tail_doubts(totals: Totals, error: Array, name: str) -> list[Doubt]:
-    """Return a doubt if the means over the time segments of the paths have a heavy tail."""
+def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
+    """Return a doubt if the batch means of the paths have a heavy tail."""
+    chosen, name = series.estimator.diagnosed(len(found.value)), series.estimator.name
+    totals, error = series.totals().of_quantities(chosen), found.error[chosen]
     if totals.one_orbit and totals.sums.shape[1] > 1:
-        # With no noise the segments are no random sample, and a spiky cycle would pass for a tail.
+        # With no noise the batches are no random sample, and a spiky cycle would pass for a tail.
         return []
     value, stderr = totals.mean_and_error()
     means, times = totals.batch_means(len(totals.times))
-    for index in np.flatnonzero(stderr > np.maximum(_MATTERS * error, _ROUNDING * np.abs(value))):
+    for index in np.flatnonzero(stderr > np.maximum(_MATTERS * error, ROUNDING * np.abs(value))):
         samples = means[:, :, index]
         largest = np.argsort(np.abs(samples - np.median(samples)), axis=None)[-_LARGEST:]
         is_the_start = np.median(times[largest // samples.shape[1]]) <= _EARLY * times[-1]

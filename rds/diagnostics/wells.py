@@ -1,9 +1,9 @@
 """A well that no path has visited, which only dispersed starts can reveal.
 
-Scouts start around the visited states, at many distances, and in those directions alone in which
-the paths vary, so that they keep to an invariant plane that the paths are on. If some stay away,
-and give another average there, the paths have missed a part of the stationary measure; unless a
-boundary that the noise cannot cross makes that another measure altogether.
+Extra paths start around the visited states, at many distances, and in those directions alone in
+which the paths vary, so that they keep to an invariant plane that the paths are on. If some stay
+away, and give another average there, the paths have missed a part of the stationary measure; unless
+a boundary that the noise cannot cross makes that another measure altogether.
 """
 
 from collections.abc import Sequence
@@ -11,35 +11,32 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from rds import errors
 from rds._support.checks import Array
 from rds._support.sizes import LARGE, fewer
-from rds.diagnostics.boundaries import have_fixed_boundary
+from rds.diagnostics.metastability import have_fixed_boundary
+from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import Totals, Visit
+from rds.estimation.sampling import Totals, Visit, significant
 from rds.estimation.series import Series, Stream
 from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
 from rds.theory.walls import clipped
-from rds.work import workplace
 from rds.work.moves import move
 from rds.work.moves.blocks import Span
 
-#: How many scouts there are, and at least for a large system.
-_SCOUTS, _FEWEST_SCOUTS = 32, 8
-#: Scouts start from so many spreads of the paths away, up to so many times the states' size.
+#: How many extra paths there are, and at least for a large system.
+_EXTRA, _FEWEST_EXTRA = 32, 8
+#: They start from so many spreads of the paths away, up to so many times the states' size.
 _NEAREST, _FARTHEST = 3, 4
-#: The shares of the measured time for which scouts settle, and for which strays are measured.
+#: The shares of the measured time for which they settle, and for which remote ones are measured.
 _SETTLING_SHARE, _MEASURING_SHARE = 1 / 32, 1 / 8
-#: About how many visited states the scouts are compared with, and at least.
-_LANDMARKS, _FEWEST_LANDMARKS = 256, 32
-#: A scout has strayed if a coordinate is this far from all visited values, in their range.
-_STRAYED = 0.5
-#: A stray that keeps less than this share of its distance is on its way back.
+#: About how many visited states they are compared with, and at least.
+_COMPARED, _FEWEST_COMPARED = 256, 32
+#: A state is remote if a coordinate is this far from all visited values, in their range.
+_REMOTE = 0.5
+#: One that keeps less than this share of its distance is on its way back.
 _STAYING = 0.7
-#: The strays' average differs if it is off by so many errors.
-_CLEAR = 4
 #: Paths are still settling if the finite time's error is so many times that of sampling.
 _UNSETTLED = 5
 
@@ -50,53 +47,57 @@ def unvisited_well(found: Average, series: Series[object]) -> list[Doubt]:
     is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
     if found.doubts or series.totals().one_state or not (series.options.whole_error and is_settled):
         return []
-    # The scouts are few, and the failure of a cluster must not pass for one of theirs.
-    here = workplace.at(workplace.Workplace(workplace.current().checkpoints))
-    try:
-        with here, errors.collected(), np.errstate(all="ignore"):
-            return _scout(series, found.value, found.error)
-    except Exception:
-        # The cocycle and the observable need not be defined where the user did not ask for them.
-        return []
+    with trial():
+        return _search(series, found.value, found.error)
+    return []
 
 
-def _scout(series: Series[object], value: Array, error: Array) -> list[Doubt]:
+def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
     paths, estimator = series.paths, series.estimator
     phi, space = paths.phi, paths.phi.space
     generator = np.random.default_rng(paths.seed)
-    visited = _landmarks(series.visits, generator)
-    omega = phi.base.samples(2 * _pairs_of_scouts(space), paths.seed)
+    visited = _some_visited(series.visits, generator)
+    omega = phi.base.samples(2 * _pairs(space), paths.seed)
     settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
-    scouts = phi.admissible_starts(omega, _dispersed(visited, space, generator))
-    run = phi.start_run(omega, scouts).allow_divergence()
-    move.advance(run, settling)
+    starts = _dispersed(visited, space, generator)
+    with system_may_fail():
+        run = phi.start_run(omega, phi.admissible_starts(omega, starts)).allow_divergence()
+        move.advance(run, settling)
     remoteness = _remoteness(run.states, visited, space)
-    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _STRAYED))):
+    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _REMOTE))):
         return []
-    before = remoteness[rows]
-    run = phi.start_run(phi.base.shift(settling, omega[rows]), run.states[rows]).allow_divergence()
-    move.advance(run, settling)
+    before, later, starts = (
+        remoteness[rows],
+        phi.base.shift(settling, omega[rows]),
+        run.states[rows],
+    )
+    with system_may_fail():
+        run = phi.start_run(later, starts).allow_divergence()
+        move.advance(run, settling)
     remoteness = _remoteness(run.states, visited, space)
-    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_STRAYED, _STAYING * before))
+    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_REMOTE, _STAYING * before))
     if not staying.any():
         return []
     later = phi.base.shift(2 * settling, omega[rows[staying]])
-    strays = Stream(estimator, attrs.evolve(paths, omega=later, starts=run.states[staying]), "well")
+    stayed = attrs.evolve(paths, omega=later, starts=run.states[staying])
     measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
-    # The first of the segments lets tangent vectors turn.
     ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
-    spans = map(Span, [0.0, *ends], ends, range(len(ends)))
-    sums = list(strays.through(list(spans)))
+    spans = list(map(Span, [0.0, *ends], ends, range(len(ends))))
+    with system_may_fail():
+        remote = Stream(estimator, stayed, "well")
+        sums = list(remote.through(spans))
+    # The first batches let tangent vectors turn.
     skipped = len(ends) // 4
     totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
     chosen = estimator.diagnosed(len(value))
     elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
-    differs = np.abs(elsewhere - value[chosen]) > _CLEAR * np.hypot(noise, error[chosen])
-    last = _remoteness(strays.run.states, visited, space)
-    still_away = last > np.maximum(_STRAYED, _STAYING * before[staying])
+    least = significant(np.hypot(noise, error[chosen]), len(chosen))
+    differs = np.abs(elsewhere - value[chosen]) > least
+    last = _remoteness(remote.run.states, visited, space)
+    still_away = last > np.maximum(_REMOTE, _STAYING * before[staying])
     if not differs.any() or not still_away.any():
         return []
-    there = strays.run.states[np.argmax(still_away)]
+    there = remote.run.states[np.argmax(still_away)]
     here = visited[np.argmin(space.distance(visited, there))]
     if have_fixed_boundary(phi, omega[0], omega[1:], np.array([here, there]), settling):
         return []
@@ -110,14 +111,14 @@ def _scout(series: Series[object], value: Array, error: Array) -> list[Doubt]:
     return [Doubt("a well that no path has visited", message)]
 
 
-def _pairs_of_scouts(space: Space) -> int:
-    return fewer(_SCOUTS, space.dim, _FEWEST_SCOUTS) // 2
+def _pairs(space: Space) -> int:
+    return fewer(_EXTRA, space.dim, _FEWEST_EXTRA) // 2
 
 
-def _landmarks(visits: Sequence[Visit], generator: np.random.Generator) -> Array:
+def _some_visited(visits: Sequence[Visit], generator: np.random.Generator) -> Array:
     """Return a random choice of the visited states."""
     paths, dim = visits[0].states.shape
-    chosen = generator.permutation(len(visits) * paths)[: fewer(_LANDMARKS, dim, _FEWEST_LANDMARKS)]
+    chosen = generator.permutation(len(visits) * paths)[: fewer(_COMPARED, dim, _FEWEST_COMPARED)]
     return np.array([visits[index // paths].states[index % paths] for index in chosen])
 
 
@@ -130,7 +131,7 @@ def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> 
     # Each direction in which the paths vary counts alike, however little they vary in it.
     _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
     axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
-    pairs, half_period = _pairs_of_scouts(space), space.layout.period_array.max() / 2
+    pairs, half_period = _pairs(space), space.layout.period_array.max() / 2
     directions = generator.standard_normal((pairs, len(axes))) @ axes
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     size = max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period, 1)

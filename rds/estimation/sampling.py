@@ -1,6 +1,7 @@
 """The sampling error of a mean, over paths and over batches of time."""
 
 import functools
+import statistics
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple, Self
@@ -19,8 +20,11 @@ _BATCH_MEANS, _MOST_BATCHES = 32, 16
 _BELIEVABLE_SPREAD = 1 / 3
 #: The chance that a normal variable is less than two standard deviations above its mean.
 _WITHIN_TWO = 0.97725
-#: A bias stands out of its noise by so many standard errors.
-_CLEAR = 3
+#: The chance that noise alone passes for significant, which is that of three standard errors. Two
+#: would give a false alarm in one run of twenty, and four would miss biases that spoil an error.
+_FALSE_ALARM = 0.0027
+#: The share of its size that rounding may add to a number in a long computation, and in a formula.
+ROUNDING, EPSILON = 1e-9, 4 * float(np.finfo(np.float64).eps)
 
 
 class Sums(NamedTuple):
@@ -59,6 +63,14 @@ def mean_and_error(samples: Array) -> tuple[Array, Array]:
     return mean, np.where(np.isinf(mean), 0.0, error)
 
 
+def significant(stderr: Array | float, among: int = 1) -> Array:
+    """Return the least difference that is significant, for one with that `stderr`.
+
+    Of so many differences `among` which it is sought, one is more easily large by chance.
+    """
+    return np.asarray(-statistics.NormalDist().inv_cdf(_FALSE_ALARM / 2 / among) * stderr)
+
+
 def beyond_noise(difference: Array, noise: Array) -> Array:
     """Return the size of the true `difference`: what is left once its `noise` is taken out."""
     with np.errstate(invalid="ignore", over="ignore"):
@@ -78,7 +90,7 @@ class Bias(NamedTuple):
     def clear(self) -> Array:
         """Return the bias where it stands out of its noise, and 0 elsewhere."""
         with np.errstate(invalid="ignore"):
-            return np.where(np.abs(self.value) > _CLEAR * self.noise, self.value, 0.0)
+            return np.where(np.abs(self.value) > significant(self.noise), self.value, 0.0)
 
 
 @attrs.frozen(eq=False, slots=False)

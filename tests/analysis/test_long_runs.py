@@ -12,7 +12,7 @@ from rds import errors, models
 from rds.analysis.attractors import measure
 from rds.estimation.series import TimeAverage
 from rds.work import checkpoints
-from rds.work.moves import move, pieces, tally
+from rds.work.moves import move, pieces
 
 PHI, PAPER = Duffing().discretize(0.01), models.Autoparametric()
 OMEGA, BOX = PHI.base.sample(3), rds.Box(-2, 2)
@@ -145,7 +145,6 @@ def test_the_counts_of_a_measure_resume(tmp_path, monkeypatch):
         return count(self, batch)
 
     monkeypatch.setattr(measure._Batches, "count", interrupted_once)
-    monkeypatch.setattr(tally, "_ROUND", 2)
     with pytest.raises(KeyboardInterrupt):
         SHARED["measure"](store=tmp_path)
     assert_same(SHARED["measure"](store=tmp_path), expected)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import rds
 from examples import agrees, sde
 from rds import errors
-from rds.diagnostics.cusps import cusp_bias
+from rds.diagnostics.leakage import cusp_bias
 from rds.models import OrnsteinUhlenbeck
 from rds.work.moves import pieces
 

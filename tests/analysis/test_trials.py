@@ -45,6 +45,16 @@ def test_a_cocycle_that_refuses_other_states_keeps_its_attractor():
     assert rds.BoxAttractor(Fenced(), BOX, 32, time=10)(OMEGA).volume < 0.3
 
 
+def test_an_observable_that_refuses_other_states_keeps_its_mean():
+    def near(x):
+        if np.max(x[0]) < 0:
+            raise OffLimitsError
+        return x[0]
+
+    phi = rds.models.AdditivePitchfork(sigma=0.1).discretize(0.05)
+    assert rds.stationary_mean(phi, 1, near, time=100).value == pytest.approx(1, abs=0.01)
+
+
 def exponent(model):
     return lambda: rds.lyapunov_spectrum(model.discretize(0.01), 1, time=10, paths=2)
 
@@ -56,9 +66,10 @@ def cloud(model, time=None):
 OU = rds.models.OrnsteinUhlenbeck()
 #: A step of each check that comes after its runs, and an analysis that gets there.
 CHECKS = {
-    "quotients._Slopes": exponent(OU),
-    "crossings._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
-    "sliding._is_reversed": exponent(OU),
+    "derivative.quotients._Slopes": exponent(OU),
+    "derivative.crossings._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
+    "derivative.sliding._is_reversed": exponent(OU),
+    "wells._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
     "contraction._Stretching": cloud(OU, 5),
     "metastability._invariants": cloud(rds.models.MultiplicativePitchfork()),
 }

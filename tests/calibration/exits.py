@@ -148,7 +148,9 @@ PROBLEMS += hard(
     Problem(
         "populations of twelve paths",
         1,
-        analysis(rds.escape_rate, OU, 0.05, 1, inside=positive, paths=192, time=200),
+        analysis(
+            rds.escape_rate, OU, 0.05, 1, inside=positive, paths=192, time=200, whole_error=False
+        ),
         within=0.12,
         doubt="the populations are too small",
     ),

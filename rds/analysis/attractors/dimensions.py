@@ -9,6 +9,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.diagnostics.dimension import cloud_doubts, scale_doubts
 from rds.estimation.doubts import announce
+from rds.estimation.sampling import ROUNDING
 from rds.results.estimates import Scaling
 from rds.theory.distances import Neighbours, common_space
 from rds.theory.space import Space
@@ -110,7 +111,7 @@ def correlation_dimension(
     points = points[np.random.default_rng(checks.seed(seed)).permutation(len(points))[:100_000]]
     size, extent = space.distance(points, points[0]).max(), np.abs(points).max()
     # A cloud as small as rounding is a point.
-    size = size if size > 1e-9 * extent else 100 * (extent or 1)
+    size = size if size > ROUNDING * extent else 100 * (extent or 1)
     grid = 2 * size * np.logspace(-_DECADES, 0, _DECADES * _PER_DECADE + 1)
     if radii is not None:
         low, high = (checks.positive("radii", radius) for radius in radii)

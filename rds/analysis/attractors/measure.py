@@ -1,8 +1,10 @@
 """The sample measure, as a histogram of any number of points."""
 
+import contextlib
+import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
 import attrs
@@ -30,6 +32,8 @@ from rds.diagnostics.settling import unsettled_doubts
 from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import announce
 from rds.estimation.paths import noise_record
+from rds.estimation.sampling import beyond_noise, significant
+from rds.estimation.step_bias import Comparison, step_bias
 from rds.plot.components import usual_axes
 from rds.results.grids import Histogram
 from rds.results.whole_error import share_error
@@ -39,9 +43,8 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import sample_box
 from rds.theory.time import nearest_time, whole_steps
-from rds.work import workplace
+from rds.work import dispatch, workplace
 from rds.work.moves import move, pieces
-from rds.work.moves.tally import tally
 from rds.work.workplace import working
 
 if TYPE_CHECKING:
@@ -59,10 +62,6 @@ _EQUAL_BATCHES = 12
 _PILOT = 2**14
 #: A large system has fewer of those, but at least so many.
 _SMALLEST_PILOT = 128
-#: A difference is real if it is so many of its own standard errors.
-_SIGNIFICANT = 3
-#: Twice the step is tried first, and half of it if that diverges or does not divide the time.
-_STEP_FACTORS = (2, 0.5)
 
 
 def sample_measure(
@@ -184,9 +183,12 @@ def sample_measure(
             # Even a trusted store must not add counts that belong to another first cloud.
             cloud = hashlib.sha256(states.tobytes() + counts.tobytes()).hexdigest()
             name = f"counts of {total} by {rest.size} after {cloud}"
-            counts += tally(rest.count, len(rest), name, rest.size * time)
+            counts += rest.counts(name)
             time_error = pilot.time_error() if whole_error else pilot.not_measured()
-            step_error = pilot.step_error() if whole_error else pilot.not_measured()
+            # What the first points cannot tell from their own noise is no cause for further runs.
+            cells = np.bincount(pilot.cells, minlength=grid.size + 1) / len(states)
+            others = np.hypot(share_error(cells, len(states)), np.nan_to_num(time_error))
+            step_error = pilot.step_error(others) if whole_error else pilot.not_measured()
             if attractor.time is not None and np.ptp(pilot.cells):
                 doubts = tuple(unsettled_doubts(phi, omega, attractor.initial, states, time))
         record |= of_grid | announce(doubts)
@@ -219,8 +221,40 @@ class _Batches:
     #: Whether points may diverge. Their number then follows the other counts.
     omit: bool
 
-    def __len__(self) -> int:
-        return len(range(self.first, self.total, self.size))
+    def counts(self, name: str) -> Indices:
+        """Return the sum of `count` over the batches, which a store keeps under that `name`."""
+        checkpoints = workplace.current().checkpoints
+        batches = len(range(self.first, self.total, self.size))
+        # This is replaced as a whole, so that Ctrl-C never finds it half changed.
+        tally = {"total": np.zeros((), dtype=np.int64), "done": np.zeros(batches, dtype=bool)}
+        if checkpoints is not None:
+            tally = dict(checkpoints.load(name) or tally)
+        progress.report(tally["done"].sum() * self.size * self.time)
+        try:
+            with contextlib.closing(self._each(np.flatnonzero(~tally["done"]))) as outcomes:
+                for batch, counts in outcomes:
+                    done = tally["done"].copy()
+                    done[batch] = True
+                    tally = {"total": tally["total"] + counts, "done": done}
+                    if checkpoints is not None:
+                        checkpoints.offer(name, tally.copy, finished=False)
+        finally:
+            if checkpoints is not None and batches:
+                checkpoints.save(name, tally)
+        return tally["total"]
+
+    def _each(self, batches: Indices) -> Generator[tuple[int, Indices], None, None]:
+        """Yield each of the `batches` with its counts, in the order in which they are done."""
+        if (executor := workplace.current().executor) is None:
+            for batch in batches.tolist():
+                with workplace.at(workplace.PLAIN):
+                    counts = self.count(batch)
+                yield batch, counts
+            return
+        tasks = {batch: batch for batch in batches.tolist()}
+        for outcome in dispatch.each_outcome(self.count, tasks, executor):
+            progress.report(self.size * self.time)
+            yield outcome
 
     def count(self, batch: int) -> Indices:
         """Return how many points of a batch arrive in each cell, and last outside them."""
@@ -272,19 +306,27 @@ class _FirstPoints:
         change = self._change(self.phi, half) if half < self.time else None
         return self.not_measured() if change is None else change
 
-    def step_error(self) -> Array | None:
-        """Return the bias of each cell's share, taken as of first order. None without a step."""
+    def step_error(self, other_errors: Array) -> Array | None:
+        """Return the bias of each cell's share, or None if there is no step."""
         if self.phi.step is None:
             return None
-        for factor in _STEP_FACTORS:
-            try:
-                other = self.phi.with_step(factor * self.phi.step)
-            except (TypeError, ValueError):
-                continue
-            fits = other.dt is None or whole_steps(self.time, other.dt)
-            if fits and (change := self._change(other, self.time)) is not None:
-                return change / abs(factor - 1)
-        return self.not_measured()
+        at_step = functools.cache(self._change_of_step)
+
+        def compare(factor: float, share: float) -> Comparison | None:
+            change = at_step(factor)
+            return None if change is None else Comparison(change, np.zeros_like(change), 1.0)
+
+        # Under one noise path it is the strong error that counts, which is of first order at best.
+        return np.abs(step_bias(compare, 1, other_errors).value)
+
+    def _change_of_step(self, factor: float) -> Array | None:
+        assert self.phi.step is not None
+        try:
+            other = self.phi.with_step(factor * self.phi.step)
+        except (TypeError, ValueError):
+            return None
+        fits = other.dt is None or whole_steps(self.time, other.dt)
+        return self._change(other, self.time) if fits else None
 
     def not_measured(self) -> Array:
         """Return a part of the error that is unknown in every cell."""
@@ -300,11 +342,11 @@ class _FirstPoints:
         with trial():
             with system_may_fail():
                 values = observe(self.observable, phi.space, states, now)[0]
-            return _beyond_noise(self.cells, self.grid.cells(values), self.grid) / len(states)
+            return _change_of_counts(self.cells, self.grid.cells(values), self.grid) / len(states)
         return None
 
 
-def _beyond_noise(before: Indices, after: Indices, grid: Bins) -> Array:
+def _change_of_counts(before: Indices, after: Indices, grid: Bins) -> Array:
     """Return the change in the count of each cell, less what sampling alone would give."""
     moved, size = before != after, grid.size + 1
     left, came = (np.bincount(cells[moved], minlength=size) for cells in (before, after))
@@ -312,8 +354,8 @@ def _beyond_noise(before: Indices, after: Indices, grid: Bins) -> Array:
     # If nothing has changed, a cell's square has its variance for a mean, and exceeds that in a
     # third of the cells. So unless the histogram as a whole has changed, a cell must stand out.
     scatter = np.sqrt(2 * np.sum(variances * (variances - 1)))
-    if np.sum(squares - variances) <= _SIGNIFICANT * scatter:
-        return np.asarray(np.sqrt(np.maximum(squares - _SIGNIFICANT**2 * variances, 0)))
+    if np.sum(squares - variances) <= significant(scatter):
+        return beyond_noise(np.sqrt(squares), significant(np.sqrt(variances)))
     excess = squares - variances
     # Filaments move, so a cell's own change may be small by chance where its neighbours' is not.
     nearby, on_grid = np.zeros(size), slice(math.prod(grid.shape))

@@ -12,7 +12,7 @@ from rds._support.checks import Array, Indices
 from rds._support.files import PathLike
 from rds._support.parameters import Record, recorded
 from rds.analysis.exponents.tangents import Directions
-from rds.diagnostics.witness import witness
+from rds.diagnostics.derivative.flaws import derivative_doubts
 from rds.errors import DivergenceError
 from rds.estimation.doubts import announce
 from rds.estimation.paths import Paths, noise_record
@@ -229,7 +229,7 @@ def finite_time_exponents(
             x, frames = _turned(launched, vectors, transient)
         samples, run, visits = _growth(phi, omega, x, frames, time)
         mean, stderr = map(float, mean_and_error(samples))
-        record |= announce(witness(run, visits, stderr))
+        record |= announce(derivative_doubts(run, visits, stderr))
         return place.keep(Distribution(mean, stderr, _NAME, samples=samples, provenance=record))
 
 
@@ -332,7 +332,7 @@ def finite_time_field(
             compared = _growth(other, omega, x[some], frame, time).exponents
             error = _mean_change(values[some], compared)
     record = provenance(phi, time=time, through=recorded(low), **_count_record(count), **record)
-    record |= announce(witness(run, visits, error))
+    record |= announce(derivative_doubts(run, visits, error))
     space = subspace(phi.space, free)
     return Field(
         values.reshape(shape), low[free], high[free], space, _NAME, error, provenance=record

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.analysis.averages import wrong_derivative
 from rds.analysis.conditioned import AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
+from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.sign import sign_doubts
 from rds.diagnostics.weights import tail_and_spread, uncertain_correction, weight_doubts
 from rds.estimation.doubts import Doubt

@@ -7,7 +7,7 @@ from rds._support import checks, progress
 from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds.analysis.exponents.tangents import Directions
-from rds.diagnostics.witness import witness
+from rds.diagnostics.derivative.flaws import derivative_doubts
 from rds.estimation.doubts import Doubt, announce
 from rds.estimation.paths import noise_record
 from rds.estimation.sampling import Visit
@@ -145,7 +145,7 @@ def oseledets_vectors(
     first, second = np.moveaxis(vectors / np.linalg.norm(vectors, axis=3, keepdims=True), 1, 0)
     error = np.linalg.norm(first - np.sum(first * second, axis=2, keepdims=True) * second, axis=2)
     # An error in the rates turns the vectors for as long as they take to settle.
-    doubts = witness(run, visits, _MOST_ANGLE / transient)
+    doubts = derivative_doubts(run, visits, _MOST_ANGLE / transient)
     if error.max() > _MOST_ANGLE:
         message = (
             f"Oseledets vector {np.argmax(error.max(axis=0)) + 1} is uncertain by "

@@ -11,10 +11,9 @@ from rds.analysis.averages import ErgodicAverage
 from rds.analysis.conditioned import AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
-from rds.diagnostics.gaps import repulsion, repulsion_from_the_next
-from rds.diagnostics.gathering import gathering_bias, widths
+from rds.diagnostics.derivative.flaws import check_annihilation
+from rds.diagnostics.gaps import gathering_bias, repulsion, repulsion_from_the_next, widths
 from rds.diagnostics.sign import sign_doubts
-from rds.diagnostics.witness import check_annihilation
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.options import Keywords, Options, with_options

@@ -20,8 +20,7 @@ from rds.analysis.statistics.window_choice import (
     choose_periodogram,
 )
 from rds.analysis.statistics.windows import Windowed, squared_mean
-from rds.diagnostics.cusps import cusp_bias
-from rds.diagnostics.leakage import leakage, unresolved_peaks
+from rds.diagnostics.leakage import cusp_bias, leakage, unresolved_peaks
 from rds.estimation.accuracy import decimal_below
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call

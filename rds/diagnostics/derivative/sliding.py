@@ -15,10 +15,10 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds._support.sizes import fewer
-from rds.diagnostics.crossings import replayed_part
+from rds.diagnostics.derivative.crossings import replayed_part
 from rds.diagnostics.trials import noise_of, replay, shortest_move, spaced, system_may_fail
 from rds.estimation.counting import count_until
-from rds.estimation.sampling import Visit
+from rds.estimation.sampling import EPSILON, Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, Samples, refined_step
@@ -45,8 +45,6 @@ _FINE_STEPS, _FINEST = 4, 64
 _STEADY = 0.02
 #: A reversed velocity has at least this share of its size.
 _REVERSED = 0.02
-#: A fine step that moves a coordinate by under this share of its size may be rounding.
-_ROUNDING = 1e-12
 #: A coordinate slides if it is reversed at this share of the states, and at so many visits.
 _OFTEN, _FEWEST_VISITS = 0.1, 2
 
@@ -156,7 +154,7 @@ def _is_reversed(fine: Cocycle, omega: Sample, x: Array, step: float, is_exact: 
 
     here = moves(x)
     is_steady = np.ptp(here, axis=0) < _STEADY * abs(here[0])
-    is_steady &= abs(here[0]) > _ROUNDING * abs(x)
+    is_steady &= _STEADY * abs(here[0]) > EPSILON * abs(x)
     if not is_steady.any():
         return np.asarray(is_steady)
     ahead = moves(clipped(fine.space, x + np.where(is_steady, here[0], 0) * step / fine.step))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from rds._support.checks import Array, Indices
 from rds.diagnostics.trials import noise_of, shortest_move, spaced, system_may_fail
-from rds.estimation.sampling import Visit
+from rds.estimation.sampling import EPSILON, Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
@@ -45,7 +45,6 @@ _TWIN = 1e-6
 _SWALLOWED = 1e-14
 #: States that have shrunk by this factor are decaying, and say nothing of the system's scale.
 _DECAYED = 1e-3
-_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 _Mask = NDArray[np.bool_]
 
@@ -145,7 +144,7 @@ class _Neighbourhood:
             moved = np.broadcast_to(self._move(points[:1], vectors[:1] * is_free)[1], points.shape)
         tangents = moved / vectors
         quotients = self.phi.space.difference(images[1:], images[0]) / offsets[1:]
-        rounding = _ROUNDING * (np.abs(images[0]) + np.abs(self.x)) / np.abs(offsets[1:])
+        rounding = EPSILON * (np.abs(images[0]) + np.abs(self.x)) / np.abs(offsets[1:])
         return _Slopes(tangents[0], tangents[1:], quotients, rounding)
 
     def _move(self, points: Array, vectors: Array | None) -> tuple[Array, Array]:

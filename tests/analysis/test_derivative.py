@@ -6,24 +6,24 @@ import pytest
 import rds
 from examples import ExactGrowth, Shear, agrees, plain_map, random_map, sde
 from rds import errors
-from rds.diagnostics import witness
-from rds.diagnostics.quotients import Fault
+from rds.diagnostics.derivative import flaws
+from rds.diagnostics.derivative.quotients import Fault
 
 GUARD, CANCELLATION, JUMP = Fault.GUARD, Fault.CANCELLATION, Fault.JUMP
-#: The flaws that the witness has found in a test.
+#: The flaws that have been found in a test.
 FOUND = []
 
 
 @pytest.fixture(autouse=True)
 def recorded_flaws(monkeypatch):
-    inner = witness.verdict
+    inner = flaws._verdict
     FOUND.clear()
 
-    def recording(flaws):
-        FOUND.extend(flaws)
-        return inner(flaws)
+    def recording(found):
+        FOUND.extend(found)
+        return inner(found)
 
-    monkeypatch.setattr(witness, "verdict", recording)
+    monkeypatch.setattr(flaws, "_verdict", recording)
 
 
 def line(drift, noise=lambda x: [], dt=0.01, scheme=None):
@@ -35,7 +35,7 @@ def plane(drift, noise=lambda x: [], dt=0.01):
 
 
 def causes(analysis, *arguments, **options):
-    """Return the causes of the witness's flaws, and check that a wrong result is refused."""
+    """Return the causes of the flaws, and check that a wrong result is refused."""
     FOUND.clear()
     try:
         with errors.collected():
@@ -192,7 +192,7 @@ def test_linearize_or_other_units_mend_a_plain_cocycle():
     assert exponent(1) == np.log(0.75)
 
 
-def test_every_analysis_of_tangent_vectors_asks_the_witness():
+def test_every_analysis_of_tangent_vectors_checks_their_derivative():
     phi = plane(lambda x: -x, lambda x: [[1 + (x[0] > 0)], [0]])
     omega, box = phi.base.sample(), rds.Box(-1, 1)
     for analysis, arguments, options in [

@@ -1,4 +1,4 @@
-"""A witness for the derivative: does the tangent map tell how nearby states really move?
+"""The verdict on a tangent map: does it tell how nearby states really move?
 
 A guard against 0/0, cancellation and a jump each give a wrong exponent with a perfect error bar.
 At states that a run has visited, `quotients` compares the tangent map with difference quotients,
@@ -7,20 +7,21 @@ orbits stay. A result that is found to be wrong is refused. A flaw that may do n
 warning.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from rds._support.checks import Array
-from rds.diagnostics.crossings import (
+from rds.diagnostics.derivative.crossings import (
     find_crossings,
     is_steep,
     points_at_jump,
     rates_at_a_finer_step,
 )
-from rds.diagnostics.quotients import Fault, find_fault
-from rds.diagnostics.sliding import (
+from rds.diagnostics.derivative.quotients import Fault, find_fault
+from rds.diagnostics.derivative.sliding import (
     SMOOTH,
     Contacts,
     held_at_switches,
@@ -29,12 +30,16 @@ from rds.diagnostics.sliding import (
 )
 from rds.diagnostics.trials import trial
 from rds.estimation.doubts import Doubt
-from rds.estimation.sampling import Visit, mean_and_error
+from rds.estimation.estimator import Average
+from rds.estimation.sampling import Visit, mean_and_error, significant
+from rds.estimation.series import Series
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 
 #: An exponent that a finer step changes by less than this share has the step's ordinary bias.
 _GROSS = 1 / 4
+#: A replay has at least so many steps, however soon paths leave their region.
+_FEWEST_REPLAYED_STEPS = 32
 _NO_DERIVATIVE = "no derivative through a reset"
 _SERIES = (
     "Near that point use a series that has the right slope, as in "
@@ -76,21 +81,50 @@ class Flaw(NamedTuple):
     is_wrong: bool
 
 
-def witness(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Doubt]:
+def wrong_derivative(found: Average, series: Series[object]) -> list[Doubt]:
+    """Refuse an average over tangent vectors whose derivative is wrong, or say why it may be."""
+    return (
+        derivative_doubts(series.run, series.visits, found.error)
+        if series.run.state.frames.size
+        else []
+    )
+
+
+def derivative_inside(found: Average, series: Series[object]) -> list[Doubt]:
+    """Refuse tangent vectors whose derivative is wrong in the region, or say why it may be."""
+    if not (run := series.run).state.frames.size:
+        return []
+    # The visits are put so close in time that a replay from the first is mostly inside.
+    unit = series.paths.phi.dt or series.step or 1.0
+    lifetime = series.size / max(float(found.value[-1]) * series.size, 1)
+    spacing = math.ceil(max(lifetime / unit, _FEWEST_REPLAYED_STEPS) / len(series.visits)) * unit
+    visits = [Visit(spacing * (i + 1), visit.states) for i, visit in enumerate(series.visits)]
+    flaws = _find_flaws(run, visits, found.error[series.estimator.wanted(len(found.value))])
+    others = [flaw for flaw in flaws if flaw.doubt.cause != Fault.JUMP.value]
+    if len(others) == len(flaws):
+        return _verdict(flaws)
+    # An absorbing wall is a jump too, but not on any path that stays.
+    with trial():
+        if find_crossings(series.paths.phi, run, visits, 0.0) is None:
+            flaws = others
+    return _verdict(flaws)
+
+
+def derivative_doubts(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Doubt]:
     """Refuse growth rates from the tangent map of `run` that are off by over `error`.
 
     Return the reasons why they may be. The run is left as it is.
     """
-    return verdict(find_flaws(run, visits, error))
+    return _verdict(_find_flaws(run, visits, error))
 
 
 def check_annihilation(phi: Cocycle) -> None:
     """Refuse an exponent of −∞ that comes from a reset with no derivative, however rare that is."""
     if (reason := phi.step_traits.why_no_derivative()) is not None and phi.space.walls is None:
-        verdict([Flaw(Doubt(_NO_DERIVATIVE, reason), is_wrong=True)])
+        _verdict([Flaw(Doubt(_NO_DERIVATIVE, reason), is_wrong=True)])
 
 
-def verdict(flaws: Sequence[Flaw]) -> list[Doubt]:
+def _verdict(flaws: Sequence[Flaw]) -> list[Doubt]:
     """Refuse a result that one of the `flaws` makes wrong, or else return their doubts."""
     for doubt, is_wrong in flaws:
         if is_wrong:
@@ -98,7 +132,7 @@ def verdict(flaws: Sequence[Flaw]) -> list[Doubt]:
     return [Doubt(cause, f"The result may be wrong. {message}") for (cause, message), _ in flaws]
 
 
-def find_flaws(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Flaw]:
+def _find_flaws(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Flaw]:
     """Return what may put growth rates from the tangent map of `run` off by over `error`."""
     known = np.asarray(error)[np.isfinite(error)]
     allowed = float(known.min()) if known.size else 0.0
@@ -198,7 +232,7 @@ class _Checks(NamedTuple):
         coarse, fine = rates_at_a_finer_step(self.phi, self.run, self.visits)
         gap, noise = mean_and_error(coarse - fine)
         excess, size = abs(gap) - self.allowed, np.abs([coarse.mean(), fine.mean()]).max()
-        if not (excess > 4 * noise and abs(gap) > _GROSS * size):
+        if not (excess > significant(noise) and abs(gap) > _GROSS * size):
             return []
         message = (
             "The orbits cross a layer that is too steep for the step. In a short trial, the top "

@@ -24,7 +24,7 @@ from rds.diagnostics.trials import (
     spaced,
     system_may_fail,
 )
-from rds.estimation.sampling import Visit
+from rds.estimation.sampling import EPSILON, ROUNDING, Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.run import Run
@@ -45,10 +45,6 @@ _PARTS, _ZOOMS, _ROUGHEST = 16, 7, 64
 _LAYER_ZOOMS, _KEPT_BY_LAYER, _STEEP = 3, 0.9, 2.0
 #: A jump keeps its size within this factor over the last two zooms, where a kink loses 256.
 _KEPT = 2.0
-#: Rounding and Newton's method can make a jump of this share of the state's size.
-_NOISE = 1e-10
-#: Terms of size 1 inside a formula can make one of this size, however small the state is.
-_ROUNDING = 1e-15
 #: A mean slope below this is not worth a warning, even if the estimate has no error at all.
 _LEAST_SLOPE = 1e-7
 #: The states of so many visits are screened for a layer.
@@ -273,7 +269,8 @@ def _zoom(
         images = images.reshape(points.shape)
         rises = space.difference(images[1:], images[:-1])
         residuals = np.abs(np.tensordot(_DETREND, rises, 1))
-        residuals[residuals < _NOISE * (np.abs(images[0]) + np.abs(starts)) + _ROUNDING] = 0
+        # Terms of size 1 inside a formula leave their rounding, however small the state is.
+        residuals[residuals < ROUNDING * (np.abs(images[0]) + np.abs(starts)) + EPSILON] = 0
         roughness = (residuals / units).max(axis=2) / _KEPT_OF_SPIKE
         parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
         size = roughness[parts, np.arange(len(chords))]

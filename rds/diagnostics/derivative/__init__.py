@@ -1,0 +1,1 @@
+"""Checks of the tangent map, on which every growth rate rests."""
