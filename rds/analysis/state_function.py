@@ -89,7 +89,8 @@ class StateFunction:
         """Refuse a function such as ``x[0] - x[0].mean()``, which is trivial for one state."""
         try:
             alone = self._one_by_one(x, t)
-        except (ArithmeticError, ValueError, TypeError):
+        except Exception:
+            # The function may fail in any way at states that were made up.
             return
         if (alone == alone[0]).all() and len(np.unique(together, axis=0)) > len(x) / 2:
             raise ValueError(

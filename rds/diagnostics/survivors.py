@@ -26,8 +26,9 @@ from rds.theory.walls import clipped
 _EARLIEST = 1 / 8
 #: A drift that falls more slowly than this power of the time shows no limit.
 _LEAST_POWER = 1 / 2
-#: Survivors spread if their distance from the start grows faster than this power of the time.
-_SPREADING = 1 / 3
+#: Survivors spread if their distance from the start grows faster than this power of the time,
+#: which is half that of free diffusion.
+_SPREADING = 1 / 4
 #: That distance is this quantile of theirs, and a boundary is sought within so many times it.
 _QUANTILE, _REACH = 0.75, np.array([-4, -2, -1, 1, 2, 4])
 #: So many paths show the spreading, and so many of them are moved in search of the boundary.

@@ -135,8 +135,7 @@ def test_a_store_resumes_to_the_bit_and_knows_the_region(tmp_path, monkeypatch):
 
 
 def test_a_region_that_is_never_left():
-    with pytest.warns(rds.AccuracyWarning, match="upper bound"):
-        found = rds.escape_rate(WELL.discretize(0.05), 0, inside=lambda x: x[0] < 50, time=2)
+    found = rds.escape_rate(WELL.discretize(0.05), 0, inside=lambda x: x[0] < 50, time=2)
     assert found.value == 0
     assert found.error == pytest.approx(2 / (2 * conditioned.PATHS))
 

@@ -21,11 +21,11 @@ def pullback(phi, box, points, time, seed):
     return rds.PullbackAttractor(phi, box, points, time, seed)(phi.base.sample(seed))
 
 
-def number_of_points(model, step=0.05, box=None):
+def number_of_points(model, step=0.05, box=None, scheme=None):
     """Return the run that counts the points of a cloud, up to ten, with the time left open."""
 
     def run(seed):
-        cloud = pullback(model.discretize(step), box or model.box, 200, None, seed)
+        cloud = pullback(model.discretize(step, scheme), box or model.box, 200, None, seed)
         gaps = np.diff(np.sort(cloud.points[:, 0]))
         return Reading(min(1 + np.count_nonzero(gaps > 1e-5), 10), cloud.provenance)
 
@@ -139,6 +139,13 @@ def beside_the_interval(found, omega):
 PITCHFORK, ROUND = models.MultiplicativePitchfork(), rds.Box(-np.pi, np.pi)
 LOPSIDED = sde(lambda x: x + x**2 / 2 - x**3, lambda x: x / 2)
 SHAKEN_RING = sde(lambda x: [x[1], -x[0]] + x * (1 - x @ x), lambda x: 0.1 * x[:, None], "xy")
+#: In the coordinate ∫ da / (1 + sin(a)/2), this is a rigid rotation.
+TURNING = sde(
+    lambda x: 1 + np.sin(x) / 2,
+    lambda x: 0.5 + np.sin(x) / 4,
+    [rds.Angle("a")],
+    rds.StratonovichSDE,
+)
 METASTABLE, TOO_SMALL = "perhaps metastable", "the box may be too small"
 
 PROBLEMS = [
@@ -318,7 +325,7 @@ PROBLEMS += hard(
     Problem(
         "a second attractor that draws few points",
         2,
-        sides_of_a_chaotic_pair(4, 0.95),
+        sides_of_a_chaotic_pair(4, 0.98),
         doubt=TOO_SMALL,
     ),
     Problem(
@@ -329,15 +336,9 @@ PROBLEMS += hard(
     ),
     Problem("a cover that only lacks unstable orbits", 0, cover_of_a_circle, doubt=TOO_SMALL),
     Problem(
-        "points of a torus that only the scheme contracts",
+        "points of a circle that only the scheme contracts",
         10,
-        number_of_points(
-            sde(
-                lambda x: [1 + np.sin(x[1]) / 2, 1.3 + np.cos(x[0]) / 2],
-                space=[rds.Angle("a"), rds.Angle("b")],
-            ),
-            0.02,
-            ROUND,
-        ),
+        number_of_points(TURNING, 0.05, ROUND, "euler"),
+        within=0,
     ),
 )

@@ -148,9 +148,33 @@ def fast_rotation(seed):
 
 
 def high_moment(seed):
-    return rds.moment_exponent(
-        GBM.discretize(0.01), 0, 20, time=4, paths=64, seed=seed, whole_error=False
-    )
+    return rds.moment_exponent(GBM.discretize(0.02), 0, 28, time=4, paths=256, seed=seed)
+
+
+class Draws(rds.MetricDynamicalSystem):
+    """A normal draw for each unit of time. As a base of the user's own, it is not cloned."""
+
+    def draw(self, seed, index):
+        return seed, index, 0.0
+
+    def translate(self, t, omega):
+        return *omega[:2], omega[2] + t
+
+    def value(self, omega, times):
+        draws = np.random.default_rng(omega[:2]).normal(size=(1000, 1))
+        return draws[np.floor(omega[2] + times).astype(int)]
+
+
+class Modulated(rds.ItoSDE):
+    base, space = Draws(), rds.Space("x")
+
+    def drift(self, x, z):
+        return z * x
+
+
+def moment_without_cloning(seed):
+    phi = Modulated().discretize(0.1)
+    return rds.moment_exponent(phi, 0, 1, time=50, paths=256, seed=seed, whole_error=False)
 
 
 class Recorded(rds.ItoSDE):
@@ -420,7 +444,7 @@ PROBLEMS += hard(
         "a start that is left late",
         -2,
         exponents(models.MultiplicativePitchfork(), 0.01, 1e-10, time=100, whole_error=False),
-        within=4,
+        within=0.04,
         doubt="transient was too short",
     ),
     Problem(
@@ -451,10 +475,15 @@ PROBLEMS += hard(
         doubt="turns may be miscounted",
     ),
     Problem(
-        "Λ(20), geometric Brownian motion",
-        40,
+        "Λ(28), geometric Brownian motion",
+        84,
         high_moment,
-        within=10,
+        refusal="A few paths carry most of the weight",
+    ),
+    Problem(
+        "Λ(1) under noise that cannot be cloned",
+        0.5,
+        moment_without_cloning,
         doubt="a few paths carry the weight",
     ),
     Problem(

@@ -64,6 +64,14 @@ class Pulses(rds.ItoSDE):
         return x[1] - 1, [x[0] + 0.1, 0]
 
 
+RARELY_RESET = sde(
+    lambda x: [-x[0], x[0] - x[1]],
+    lambda x: [[0.42], [0]],
+    "vw",
+    fire=rds.event(lambda _, x: (x[0] - 1, [0, 0])),
+)
+
+
 def slope_through_a_reset(seed):
     phi = models.IntegrateAndFire().discretize(0.02)
     return Reading(phi.jacobian(5, phi.base.sample(seed), 0), {})
@@ -232,13 +240,15 @@ PROBLEMS = hard(
     Problem(
         "a small jump of a map that expands",
         np.log(2),
-        top(lambda: random_map(lambda x, w: (2 * x + w + 0.03 * (x > 0.3)) % 1), 0.3),
+        top(
+            lambda: random_map(lambda x, w: 2 * x + w + 0.03 * (x > 0.3), [rds.Angle("a", 1)]), 0.3
+        ),
         within=1e-12,
     ),
     Problem(
         "noise on a reset that is seldom reached",
         None,
-        top(lambda: models.IntegrateAndFire(0, 0.35).discretize(0.02), 0, paths=64),
+        top(lambda: RARELY_RESET.discretize(0.02), [0, 0], paths=64, count=2),
         refusal="no derivative is defined",
     ),
     Problem(
@@ -254,5 +264,16 @@ PROBLEMS = hard(
         flow(relay(0.01), [1, 0], on_the_second, time=300, paths=64),
         within=0.04,
         truth_error=0.005,
+    ),
+    Problem(
+        "a jump of the diffusion that a cycle goes round",
+        0,
+        flow(
+            lambda x: x * (1 - x @ x) + 3 * x[::-1] * [1, -1],
+            [1, 0],
+            lambda x: 0.05 * (1 + (x @ x < 0.25)) * x[:, None],
+            time=200,
+        ),
+        within=0.0012,
     ),
 )

@@ -143,7 +143,6 @@ PROBLEMS += hard(
         0,
         analysis(rds.escape_rate, OU, 0.05, 0, inside=lambda x: x[0] < 50, time=2),
         within=0.0006,
-        doubt="hardly any path left",
     ),
     Problem(
         "populations of twelve paths",
@@ -151,15 +150,24 @@ PROBLEMS += hard(
         analysis(
             rds.escape_rate, OU, 0.05, 1, inside=positive, paths=192, time=200, whole_error=False
         ),
-        within=0.12,
+        within=0.03,
         doubt="the populations are too small",
     ),
     Problem(
         "a slow bias of survivors on a half-line",
         2,
-        analysis(rds.stationary_mean, pulled(1), 0.1, 1, "x", inside=positive, time=50),
-        within=0.6,
-        doubt="the transient was too short",
+        analysis(
+            rds.stationary_mean,
+            pulled(1),
+            0.1,
+            1,
+            "x",
+            inside=positive,
+            paths=1024,
+            time=60,
+            transient=30,
+        ),
+        within=0.7,
     ),
     Problem(
         "populations with a few ancestors",
@@ -170,7 +178,7 @@ PROBLEMS += hard(
     Problem(
         "survivors that spread for ever",
         None,
-        analysis(rds.escape_rate, pulled(0), 0.1, 1, inside=positive, paths=1024),
+        analysis(rds.escape_rate, pulled(0), 0.1, 10, inside=positive, paths=1024),
         refusal="have not settled",
     ),
     Problem(

@@ -43,6 +43,14 @@ def fractional(hurst):
     return sde(lambda x: -x, lambda x: [[1]], **members)
 
 
+def narrow_on_broad(seed):
+    phi = sde(lambda x: [-5, -0.1] * x, lambda x: np.diag([5, 0.14]), "xy").discretize(0.02)
+    found = rds.power_spectrum(
+        phi, [0, 0], lambda x: x[0] + x[1], resolution=1, time=500, seed=seed
+    )
+    return part(found, 0)
+
+
 def correlation(seed):
     return rds.autocorrelation(OU.discretize(0.05), 0, "x", lags=LAGS, time=300, seed=seed)
 
@@ -83,10 +91,11 @@ PROBLEMS += hard(
     Problem(
         "a cusp that hardly shows", 0, at(0, spectrum(fractional(0.45), 0.1, time=400)), within=1.2
     ),
+    Problem("a narrow peak at frequency 0 on a broad one", 1 + 1.4**2, narrow_on_broad),
     Problem(
-        "a peak at frequency 0 that is barely resolved",
-        1,
-        at(0, spectrum(OU, 0.05, resolution=0.7, time=1000)),
-        within=0.7,
+        "the flank of a resonance",
+        lambda found: 1 / ((1 - found.x**2) ** 2 + (0.04 * found.x) ** 2),
+        spectrum(RESONATOR, 0.05, resolution=0.2, highest=0.6, time=2000),
+        within=80,
     ),
 )

@@ -105,7 +105,7 @@ def sample_measure(
         `Interval`.
     whole_error : bool, optional
         Whether to pull the first 16,384 points (fewer of a large system) back again, for half the
-        time and at twice the step. What changes beyond sampling noise is the result's
+        time and at other steps. What changes beyond sampling noise is the result's
         ``time_error`` and ``step_error``. If false, ``error`` is the sampling error alone.
     store : str or path, optional
         A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the

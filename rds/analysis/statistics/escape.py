@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds.analysis.conditioned import Conditioned
-from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.options import Keywords, Options, with_options
@@ -17,9 +16,6 @@ from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.work.moves.blocks import Output, Piece
-
-#: Fewer escapes than this do not give a rate whose error is normal.
-_FEW_ESCAPES = 10
 
 
 class _EscapeRate(TimeAverage[Estimate]):
@@ -35,14 +31,7 @@ class _EscapeRate(TimeAverage[Estimate]):
         return Output({"value": np.zeros((len(run.state.states), 0))})
 
     def conclude(self, found: Average, series: Series[object]) -> Estimate:
-        doubts = []
-        if (escapes := found.value.item() * len(series.paths) * series.size) < _FEW_ESCAPES:
-            message = (
-                f"In all, {abs(escapes):.0f} of the paths left the region, so the result is only "
-                "an upper bound on the rate. Raise `time` or `paths`."
-            )
-            doubts.append(Doubt("hardly any path left", message))
-        return found.estimate(self.name, found.announced(*doubts))
+        return found.estimate(self.name, found.announced())
 
 
 @with_options
@@ -90,8 +79,8 @@ def escape_rate(phi: Cocycle | Model, x0: ArrayLike | Box, **options: Unpack[Key
     Warns
     -----
     AccuracyWarning
-        If hardly any path left, so that the result is only an upper bound. Also if the populations
-        are too small or have not settled, or if steps can cross a gap in the region unseen.
+        If the populations are too small or have not settled, or if steps can cross a gap in the
+        region unseen.
 
     See Also
     --------

@@ -39,8 +39,6 @@ _FLAT = 1e-3
 _SETTLED = 0.03
 #: A guard's band is narrower than this rung, and leaving it closes at least this share of the gap.
 _WIDEST_BAND, _ABRUPT = 1e-4, 0.5
-#: Across this share of a separation, only rounding can change the tangent map.
-_TWIN = 1e-6
 #: Below this separation, terms of size 1 inside a formula may have swallowed the difference.
 _SWALLOWED = 1e-14
 #: States that have shrunk by this factor are decaying, and say nothing of the system's scale.
@@ -255,8 +253,6 @@ def _diagnose(probe: _Neighbourhood, history: Array, tolerance: float) -> Fault 
         return Fault.GUARD if is_pinned else Fault.CANCELLATION
     if probe.phi.step_traits.can_jump and any(_is_in_band(side, tolerance) for side in wide):
         return Fault.GUARD
-    if is_refuted and _is_erratic(probe, directions[0], wide.ahead):
-        return Fault.GUARD if is_pinned else Fault.CANCELLATION
     return None
 
 
@@ -276,10 +272,3 @@ def _is_in_band(slopes: _Slopes, tolerance: float) -> bool:
     change = slopes.gap(quotients, np.roll(quotients, -3, axis=0))
     ends = (change > _ABRUPT * gap) & (np.roll(slopes.blur(), -3, axis=0) < _SETTLED * gap)
     return bool((is_other & ends)[:-3][_RUNGS[3:] < _WIDEST_BAND].any())
-
-
-def _is_erratic(probe: _Neighbourhood, direction: Array, slopes: _Slopes) -> bool:
-    """Return whether rounding shakes the tangent map near the state by as much as it is off."""
-    twins = probe.slopes(direction, _RUNGS * (1 + _TWIN))
-    off = slopes.gap(slopes.quotients, slopes.here)[0]
-    return bool((slopes.gap(slopes.there, twins.there) > _ABRUPT * off).any())
