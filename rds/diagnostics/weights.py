@@ -3,11 +3,8 @@
 import numpy as np
 
 from rds._support.checks import Array
-from rds.estimation.doubts import Doubt
 from rds.estimation.series import Series
 
-#: Below this effective share, or this effective size, a few paths carry all the weight.
-_DEGENERATE_SHARE, _DEGENERATE_SIZE = 0.02, 1.5
 #: The spread of the logarithms of the weights that one generation adds, as a rule.
 _SPREAD = 0.7
 #: The correction for a finite population is uncertain by at least this share of itself.
@@ -61,8 +58,8 @@ def uncertain_correction(series: Series[object], size: int) -> float:
     return float(_HEAVY_UNCERTAINTY if is_heavy else share) * _correction(series)
 
 
-def weight_doubts(series: Series[object], size: int, stderr: float, name: str) -> list[Doubt]:
-    """Refuse the moment of that `name` if it is decided by paths that are too rare, or doubt it."""
+def check_weights(series: Series[object], size: int, name: str) -> None:
+    """Refuse the moment of that `name` if it is decided by paths that are too rare."""
     variance, is_heavy = _ancestry(series)
     most = _HEAVY_TOO_FEW_ANCESTORS if is_heavy else _TOO_FEW_ANCESTORS
     if variance > max(most, 1 / (_MANY_ANCESTORS * size)):
@@ -71,9 +68,3 @@ def weight_doubts(series: Series[object], size: int, stderr: float, name: str) -
             f"rare for {len(series.paths):,} to hold, and may be infinite. Take p nearer to 0, or "
             "raise `paths` tenfold or more."
         )
-    effective = series.notes("effective size").sum() / series.notes("generations").sum()
-    is_degenerate = effective < max(_DEGENERATE_SHARE * size, _DEGENERATE_SIZE)
-    if not (is_degenerate or _BIAS_UNCERTAINTY * _correction(series) > stderr + 1e-12):
-        return []
-    message = f"A few paths carry most of the weight, so {name} may be too low. Raise `paths`."
-    return [Doubt("a few paths carry the weight", message)]

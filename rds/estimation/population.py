@@ -203,7 +203,6 @@ class Population:
         gain, weights = top + np.log(mean), weights / mean
         lines, gains = _grown(before.parts.get("line", 0.0), found.gains, weights)
         sums = {"ln Z": gain, "lines": gains, "generations": np.ones_like(gain)}
-        sums["effective size"] = self.size / np.mean(weights**2, axis=1, keepdims=True)
         for name, note in found.notes.items():
             sums[name] = note.reshape(len(weights), -1, note.shape[1]).sum(axis=1)
         parts = {"line": lines, "log weight": (logs - gain).ravel()}

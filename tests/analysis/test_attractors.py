@@ -47,8 +47,9 @@ def test_the_invariance_defect_of_a_false_attractor_is_exact():
     assert_allclose(found.semidistance, np.abs(OU.orbit([1, 2], OMEGA, 0)[:, 0]))
 
 
-def test_with_no_time_a_collapsing_cloud_is_pulled_back_until_it_has():
-    cloud = rds.PullbackAttractor(OU, rds.Box(-5, 5), 100)(OMEGA)
+@pytest.mark.parametrize("box", [rds.Box(-5, 5), rds.Box(5, 6)], ids=["around it", "beside it"])
+def test_with_no_time_a_collapsing_cloud_is_pulled_back_until_it_has(box):
+    cloud = rds.PullbackAttractor(OU, box, 100)(OMEGA)
     assert_allclose(cloud.points, OU.pullback(50, OMEGA, 0)[0], atol=1e-9)
 
 
@@ -57,7 +58,6 @@ def test_with_no_time_a_collapsing_cloud_is_pulled_back_until_it_has():
     [
         (sde(lambda x: [0], lambda x: [[1]]), rds.Box(-1, 1), "has not converged"),
         (models.MultiplicativePitchfork(), rds.Box(0.7, 1.5), "box is too small"),
-        (models.OrnsteinUhlenbeck(), rds.Box(5, 6), "too small to hold the attractor"),
     ],
 )
 def test_a_pullback_that_fails_says_so(model, box, message):

@@ -151,7 +151,6 @@ def test_a_moment_that_no_population_can_hold_is_refused(power, p):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:A few paths")
 @pytest.mark.parametrize(
     ("power", "p", "exact", "most"), [(1, 3, 4.5, 0.2), (2, 0.4, (1 - 0.2**0.5) / 2, 0.01)]
 )

@@ -173,8 +173,8 @@ class Modulated(rds.ItoSDE):
 
 
 def moment_without_cloning(seed):
-    phi = Modulated().discretize(0.1)
-    return rds.moment_exponent(phi, 0, 1, time=50, paths=256, seed=seed, whole_error=False)
+    phi = Modulated().discretize(0.25)
+    return rds.moment_exponent(phi, 0, 1, time=8, transient=0, paths=256, seed=seed)
 
 
 class Recorded(rds.ItoSDE):
@@ -480,12 +480,7 @@ PROBLEMS += hard(
         high_moment,
         refusal="A few paths carry most of the weight",
     ),
-    Problem(
-        "Λ(1) under noise that cannot be cloned",
-        0.5,
-        moment_without_cloning,
-        doubt="a few paths carry the weight",
-    ),
+    Problem("Λ(1) under noise that cannot be cloned", 0.5, moment_without_cloning, within=0.2),
     Problem(
         "a Kaplan–Yorke dimension at the onset of chaos",
         0,

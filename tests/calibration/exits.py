@@ -195,4 +195,10 @@ PROBLEMS += hard(
         ),
         refusal="mean is still drifting",
     ),
+    Problem(
+        "an infinite mean exit time",
+        None,
+        analysis(rds.first_passage, pulled(0), 0.05, -1, positive, time=20, paths=400),
+        doubt="some paths have not left",
+    ),
 )

@@ -15,7 +15,7 @@ from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.sign import sign_doubts
-from rds.diagnostics.weights import tail_and_spread, uncertain_correction, weight_doubts
+from rds.diagnostics.weights import check_weights, tail_and_spread, uncertain_correction
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
@@ -119,7 +119,8 @@ class _Moment(TimeAverage[Estimate], Potential):
         return attrs.evolve(found, method_error=np.array([uncertain]))
 
     def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
-        return weight_doubts(series, self.population.size, found.stderr.item(0), self.name)
+        check_weights(series, self.population.size, self.name)
+        return []
 
     def conclude(self, found: Average, series: Series[object]) -> Estimate:
         found = attrs.evolve(found, stderr=np.hypot(found.stderr, found.method_error))
@@ -154,7 +155,8 @@ class _Growth(_Moment):
 
     def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
         size = len(series.paths) // (2 * _POPULATIONS)
-        return weight_doubts(series, size, found.stderr.item(0), self.name)
+        check_weights(series, size, self.name)
+        return []
 
 
 class _ConditionedMoment(AlongLines[Estimate]):
@@ -236,8 +238,7 @@ def moment_exponent(
     Warns
     -----
     AccuracyWarning
-        If a few paths carry nearly all the weight, so that the value may be too low. Also if the
-        sign of the value is in doubt, or the derivative is wrong on the orbit.
+        If the sign of the value is in doubt, or the derivative is wrong on the orbit.
 
     See Also
     --------
