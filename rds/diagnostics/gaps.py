@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from rds import errors
 from rds._support.checks import Array
 from rds.diagnostics.trials import UndefinedError
-from rds.estimation.sampling import Bias, mean_and_error
+from rds.estimation.sampling import BiasEstimate, mean_and_error
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
 from rds.work.moves import move
@@ -92,5 +92,5 @@ def gathering_bias(falls: Array, time: float) -> Array:
     """
     # A vector that only turns gets as wide again as it was.
     fall, noise = mean_and_error(falls.cumsum(axis=0)[len(falls) // 2 :].swapaxes(0, 1))
-    has_gathered = (Bias(fall, np.nan_to_num(noise)).clear() > _SETTLED).all(axis=0)
+    has_gathered = (BiasEstimate(fall, np.nan_to_num(noise)).clear() > _SETTLED).all(axis=0)
     return np.where(has_gathered, 2 * fall[-1] / time, 0.0)

@@ -17,7 +17,7 @@ from rds._support.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.work import workplace
+from rds.work import resources
 
 #: The seed of the noise paths that are compared with the user's own.
 OTHER_SEED = 2**31 - 1
@@ -44,7 +44,7 @@ def trial() -> Iterator[None]:
 
     It gets no workers, since it has few paths, and a cluster's failure must not pass for its own.
     """
-    here = workplace.at(attrs.evolve(workplace.current(), executor=None))
+    here = resources.at(attrs.evolve(resources.current(), executor=None))
     quiet = np.errstate(all="ignore")
     with here, quiet, progress.muted(), errors.collected(), contextlib.suppress(UndefinedError):
         yield

@@ -20,7 +20,7 @@ from rds.theory.models import Model, methods_of
 from rds.theory.noise import Samples
 from rds.theory.sets import Box
 from rds.theory.space import as_states
-from rds.work import workplace
+from rds.work import resources
 
 if TYPE_CHECKING:
     from rds.work.checkpoints import Results
@@ -70,18 +70,16 @@ class Call:
         """Run several `estimators` in turn, and return what `join` makes of their results."""
         if (inside := self.options.inside) is not None:
             estimators = [each.conditioned(inside) for each in estimators]
-        runs, results = [_Run(self, each) for each in estimators], []
+        runs, results = [_Estimation(self, each) for each in estimators], []
         with (
-            self.working(runs[0].paths, **arguments) as place,
+            self.using(runs[0].paths, **arguments) as place,
             estimators[0].progress(self.analysis),
         ):
             while runs:
                 results.append(runs.pop(0).finish())
             return place.keep(join(results))
 
-    def working(
-        self, paths: int, **arguments: object
-    ) -> AbstractContextManager[workplace.Workplace]:
+    def using(self, paths: int, **arguments: object) -> AbstractContextManager[resources.Resources]:
         """Open the store and the executor, for so many `paths` and the analysis's `arguments`."""
         options = self.options
         # A longer time and a tighter tolerance extend a store, and the rest cannot change a result.
@@ -90,12 +88,12 @@ class Call:
             names.append("time")
         fixed = {name: getattr(options, name) for name in names}
         call = {"phi": self.system, "x0": self.x0, "paths": paths, **fixed, **arguments}
-        return workplace.working(
+        return resources.using(
             options.store, options.executor, self.analysis, call, trust=options.trust_store
         )
 
 
-class _Run(Generic[Conclusion]):
+class _Estimation(Generic[Conclusion]):
     """One estimator on its way through a `call`. Making it refuses a call that cannot be met."""
 
     def __init__(self, call: Call, estimator: Estimator[Conclusion]) -> None:
@@ -187,7 +185,7 @@ class _History:
     """
 
     def __init__(self, latest: _Request) -> None:
-        self._checkpoints = workplace.current().checkpoints
+        self._checkpoints = resources.current().checkpoints
         note: Sequence[Any] = (self._checkpoints and self._checkpoints.note) or []
         #: Each chain of requests, with the size that it came to if it finished.
         self._chains: Mapping[tuple[_Request, ...], float | None] = {

@@ -58,30 +58,30 @@ class EnsembleAverage(Estimator[Conclusion]):
         """Return whether a coarser run has gone wrong where the `main` one has not."""
         return False
 
-    def amended(self, found: Average, ensemble: "Ensemble[object]") -> Average:
+    def amended(self, found: Average, ensemble: "Replicates[object]") -> Average:
         """Return `found` with the errors that are particular to this estimator."""
         return found
 
-    def doubts(self, ensemble: "Ensemble[object]") -> list[Doubt]:
+    def doubts(self, ensemble: "Replicates[object]") -> list[Doubt]:
         """Return reasons why the averages may be off."""
         return []
 
-    def check(self, ensemble: "Ensemble[object]") -> None:
+    def check(self, ensemble: "Replicates[object]") -> None:
         """Refuse final averages that are known to be wrong."""
 
     @abc.abstractmethod
-    def conclude(self, found: Average, ensemble: "Ensemble[object]") -> Conclusion:
+    def conclude(self, found: Average, ensemble: "Replicates[object]") -> Conclusion:
         """Return the result, and warn of the doubts."""
 
     def progress(self, label: str) -> AbstractContextManager[object]:
         # Only the estimator knows how far its paths have got, so it shows its own bar.
         return contextlib.nullcontext()
 
-    def measurement(self, paths: Paths, options: Options) -> "Ensemble[Conclusion]":
-        return Ensemble(self, paths, options)
+    def measurement(self, paths: Paths, options: Options) -> "Replicates[Conclusion]":
+        return Replicates(self, paths, options)
 
 
-class Ensemble(Measurement[Conclusion], Generic[Conclusion]):
+class Replicates(Measurement[Conclusion], Generic[Conclusion]):
     """The outcomes of an estimator's paths so far, at the main step and at those of companions.
 
     Attributes

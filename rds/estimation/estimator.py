@@ -14,7 +14,7 @@ from rds._support.parameters import Record
 from rds.estimation.doubts import Doubt, announce
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import Bias
+from rds.estimation.sampling import BiasEstimate
 from rds.estimation.step_bias import Comparison, step_bias
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
@@ -63,7 +63,7 @@ class Average:
     known_time_bias: Array
     clear_bias: Array
     record: Record
-    step_bias: Bias | None = None
+    step_bias: BiasEstimate | None = None
     doubts: tuple[Doubt, ...] = ()
 
     @classmethod
@@ -275,7 +275,7 @@ class Measurement(abc.ABC, Generic[Conclusion]):
             share=self.companion_share,
         )
         # An exponent of −∞ is exact.
-        bias = Bias(*np.where(np.isfinite(found.value), bias, 0.0))
+        bias = BiasEstimate(*np.where(np.isfinite(found.value), bias, 0.0))
         clear = found.clear_bias + bias.clear()
         found = attrs.evolve(found, step_error=bias.size(), step_bias=bias, clear_bias=clear)
         if not np.isnan(bias.value).any():

@@ -77,7 +77,7 @@ def beyond_noise(difference: Array, noise: Array) -> Array:
         return np.asarray(np.sqrt(np.maximum(difference**2 - noise**2, 0)))
 
 
-class Bias(NamedTuple):
+class BiasEstimate(NamedTuple):
     """An estimate of the bias of each average, with its standard error."""
 
     value: Array

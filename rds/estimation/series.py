@@ -346,6 +346,8 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
     def _burn_in(self, time: float, is_given: bool) -> float:
         """Plan, go through the transient and tune. Return the time that is to be measured."""
         streams, dt, transient = self._streams, self.paths.phi.dt, self.options.transient
+        check_can_finish(self.paths.phi, time)
+        check_can_finish(self.paths.phi, transient or 0, "transient")
         self._counts()
         if transient and not is_given:
             transient = transient if dt is None else nearest_time(transient, dt)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array
-from rds.estimation.sampling import Bias, beyond_noise
+from rds.estimation.sampling import BiasEstimate, beyond_noise
 
 #: The steps of the companions, in main steps. With 2 and 5 a decimal step stays a cheap one.
 _DOUBLE, _COARSE, _COARSEST, _HALF, _FINE = 2, 5, 10, 0.5, 0.2
@@ -59,7 +59,7 @@ def step_bias(
     *,
     finer: bool = False,
     share: float = _FIRST_SHARE,
-) -> Bias:
+) -> BiasEstimate:
     """Return a bias that falls with that `order`, well enough to stand beside `other_errors`.
 
     It is NaN if no companion can be run. With `finer`, coarser steps are not to be trusted. The
@@ -69,7 +69,7 @@ def step_bias(
     if finer and (fine := ladder.rung(_FINE, 1)) is not None:
         return fine.bias
     found = ladder.from_double_step(share) or ladder.from_half_step()
-    return found or Bias(np.full_like(other_errors, np.nan), np.zeros_like(other_errors))
+    return found or BiasEstimate(np.full_like(other_errors, np.nan), np.zeros_like(other_errors))
 
 
 def extrapolated(coarse: Array, fine: Array, order: float) -> Array:
@@ -91,9 +91,9 @@ class _Rung(NamedTuple):
     gain: float
 
     @property
-    def bias(self) -> Bias:
+    def bias(self) -> BiasEstimate:
         difference, noise, *_ = self.compared
-        return Bias(difference / self.gain, np.nan_to_num(noise) / abs(self.gain))
+        return BiasEstimate(difference / self.gain, np.nan_to_num(noise) / abs(self.gain))
 
     def is_unstable(self) -> bool:
         """Return whether its paths scatter far more than the main run's do."""
@@ -113,7 +113,7 @@ class _Ladder:
         compared = self._compare(factor, share)
         return None if compared is None else _Rung(compared, factor**self._order - 1)
 
-    def from_double_step(self, first_share: float) -> Bias | None:
+    def from_double_step(self, first_share: float) -> BiasEstimate | None:
         if (double := self.rung(_DOUBLE, first_share)) is None:
             return None
         if (shortfall := self._shortfall(double.bias)) <= 1:
@@ -127,18 +127,18 @@ class _Ladder:
             if coarse is not None and self._is_believable(coarse, double.bias):
                 is_sharper = coarse.bias.noise < double.bias.noise
                 return self._confirmed(
-                    Bias(*np.where(is_sharper, coarse.bias, double.bias)), double
+                    BiasEstimate(*np.where(is_sharper, coarse.bias, double.bias)), double
                 )
         longer = self.rung(_DOUBLE, share)
         return None if longer is None else self._confirmed(longer.bias, longer)
 
-    def from_half_step(self) -> Bias | None:
+    def from_half_step(self) -> BiasEstimate | None:
         half = self.rung(_HALF, _FIRST_HALF_STEP_SHARE)
         if half is not None and (shortfall := self._shortfall(half.bias)) > 1:
             half = self.rung(_HALF, min(half.compared.share * shortfall, _MOST_HALF_STEP_SHARE))
         return None if half is None else half.bias
 
-    def _is_believable(self, rung: _Rung, double: Bias) -> bool:
+    def _is_believable(self, rung: _Rung, double: BiasEstimate) -> bool:
         """Return whether the coarse run's bias is harmless, or still proportional to the step."""
         coarse = rung.bias
         allowed = _DISAGREEMENT * np.hypot(coarse.noise, double.noise)
@@ -153,7 +153,7 @@ class _Ladder:
         proportional = np.abs(coarser.bias.value) <= _PROPORTIONAL * np.abs(coarse.value) + slack
         return _mostly(harmless | proportional)
 
-    def _confirmed(self, found: Bias, double: _Rung) -> Bias:
+    def _confirmed(self, found: BiasEstimate, double: _Rung) -> BiasEstimate:
         """Return what coarser steps have `found`, corrected at half the step where it is large."""
         half_gain = _HALF**self._order - 1
         # How much of the samples the half step needs, to tell a bias of this size clearly.
@@ -171,12 +171,12 @@ class _Ladder:
             factor = np.abs(double.compared.difference / rung.compared.difference)
             scale = abs(half_gain) / (1 - 1 / np.maximum(factor, min(_SLOWEST, 2**self._order)))
         half = rung.bias
-        corrected = Bias(half.value * scale, half.noise * scale)
+        corrected = BiasEstimate(half.value * scale, half.noise * scale)
         is_clear = np.abs(half.value) > _CLEAR * half.noise
         refutes = np.abs(found.value) > np.abs(half.value) + _CLEAR * half.noise
-        return Bias(*np.where(large & (is_clear | refutes), corrected, found))
+        return BiasEstimate(*np.where(large & (is_clear | refutes), corrected, found))
 
-    def _shortfall(self, bias: Bias) -> float:
+    def _shortfall(self, bias: BiasEstimate) -> float:
         """Return how many times more samples a companion would need to be precise enough."""
         whole = np.hypot(self._others, beyond_noise(bias.value, _CLEAR / 2 * bias.noise))
         if not (known := whole > 0).any():

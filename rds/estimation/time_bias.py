@@ -14,7 +14,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from rds._support.checks import Array
-from rds.estimation.sampling import ENOUGH_PATHS, Batch, Bias, Totals, beyond_noise, mean_and_error
+from rds.estimation.sampling import (
+    ENOUGH_PATHS,
+    Batch,
+    BiasEstimate,
+    Totals,
+    beyond_noise,
+    mean_and_error,
+)
 
 #: The first fit compares this share of the whole run with the rest.
 _EARLY_SHARE = 1 / 4
@@ -41,9 +48,9 @@ def time_error(
     if any(batch.sums is None for batch in batches):
         # With nothing of the transient, the fit is too noisy to believe unless it is clear.
         bias, noise = fit(transient)
-        return beyond_noise(bias, _CLEAR * noise), Bias(bias, noise).clear()
+        return beyond_noise(bias, _CLEAR * noise), BiasEstimate(bias, noise).clear()
     bias, noise = fit(0.0, split=_EARLY_SHARE * end)
-    direction = np.sign(Bias(bias, noise).clear())
+    direction = np.sign(BiasEstimate(bias, noise).clear())
     from_the_start = beyond_noise(bias, _strictness(totals) * noise)
     # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
     margin = _law(0.0, end) / _law(transient, end)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import rds
 from examples import Shear, agrees, sde
 from rds import models
-from rds.analysis.observables import Bins
+from rds.analysis.binning import Bins
 
 BOX = rds.Box(-2, 2)
 PITCHFORK = models.MultiplicativePitchfork()

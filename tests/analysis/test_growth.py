@@ -39,7 +39,7 @@ def test_a_coarse_step_extrapolates_to_the_spectral_exponent_within_a_tolerance(
 
 
 def test_an_impossible_tolerance_is_reported():
-    with pytest.warns(rds.AccuracyWarning, match="would take a time of"):
+    with pytest.warns(rds.AccuracyWarning, match="would take about time="):
         rds.lyapunov_spectrum(PAPER, [0, 0, 1, 0], time=50, tolerance=1e-9)
 
 

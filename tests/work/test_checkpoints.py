@@ -11,7 +11,7 @@ import rds
 from examples import Duffing
 from rds import errors
 from rds.work import store
-from rds.work.workplace import working
+from rds.work.resources import using
 
 PHI = Duffing().discretize(0.01)
 OMEGA, CLOUD = PHI.base.sample(3), rds.PullbackAttractor(PHI, rds.Box(-2, 2), 700, 4)
@@ -27,7 +27,7 @@ def save_everything(monkeypatch):
 
 
 def opened(folder, seed=0, analysis="an analysis", trust=False):
-    return working(folder, None, analysis, {"seed": seed}, trust=trust)
+    return using(folder, None, analysis, {"seed": seed}, trust=trust)
 
 
 def execute(folder, statement):

@@ -24,9 +24,9 @@ from rds.theory.provenance import provenance
 from rds.theory.run import Run
 from rds.theory.space import Space
 from rds.theory.time import check_times
-from rds.work import workplace
+from rds.work import resources
 from rds.work.moves import move, pieces
-from rds.work.workplace import working
+from rds.work.resources import using
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
@@ -113,7 +113,7 @@ def film(
     times = check_times(times, phi.dt)
     check_can_finish(phi, times[-1], "times[-1]")
     call = call_of(attractor, omega) | {"times": times, "observable": observable}
-    with working(store, executor, "film", call, trust=trust_store) as place:
+    with using(store, executor, "film", call, trust=trust_store) as place:
         points = _points(attractor, omega)
         chosen, space = _view(phi, omega, points, times, observable)
         if space.dim > 2:
@@ -153,7 +153,7 @@ def _points(attractor: RandomAttractor, omega: Sample) -> Array:
     if type(attractor) is PullbackAttractor:
         return pulled_back(attractor, omega).points
     # A checkpoint's key tells apart the moves of one cocycle, and a user's code may run any.
-    with workplace.at(workplace.PLAIN):
+    with resources.at(resources.PLAIN):
         return points_at(attractor, omega)
 
 

@@ -26,8 +26,8 @@ from rds.analysis.attractors.pullback import (
     wants_omission,
     with_count,
 )
-from rds.analysis.binning import binning
-from rds.analysis.observables import Bins, Observable, clock_for, observe, prepared
+from rds.analysis.binning import Bins, binning
+from rds.analysis.observables import Observable, clock_for, observe, prepared
 from rds.diagnostics.settling import unsettled_doubts
 from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import announce
@@ -43,9 +43,9 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import sample_box
 from rds.theory.time import nearest_time, whole_steps
-from rds.work import dispatch, workplace
+from rds.work import dispatch, resources
 from rds.work.moves import move, pieces
-from rds.work.workplace import working
+from rds.work.resources import using
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
@@ -166,7 +166,7 @@ def sample_measure(
     if omit := wants_omission(diverged, attractor.time):
         call["diverged"] = diverged
     call |= {"bins": bins, "limits": limits}
-    with working(store, executor, "sample_measure", call, trust=trust_store) as place:
+    with using(store, executor, "sample_measure", call, trust=trust_store) as place:
         time, _, doubts = settle(attractor, omega)
         first = min(total, fewer(_PILOT, phi.space.dim, _SMALLEST_PILOT))
         repeated = first if whole_error else 0
@@ -223,7 +223,7 @@ class _Batches:
 
     def counts(self, name: str) -> Indices:
         """Return the sum of `count` over the batches, which a store keeps under that `name`."""
-        checkpoints = workplace.current().checkpoints
+        checkpoints = resources.current().checkpoints
         batches = len(range(self.first, self.total, self.size))
         # This is replaced as a whole, so that Ctrl-C never finds it half changed.
         tally = {"total": np.zeros((), dtype=np.int64), "done": np.zeros(batches, dtype=bool)}
@@ -245,9 +245,9 @@ class _Batches:
 
     def _each(self, batches: Indices) -> Generator[tuple[int, Indices], None, None]:
         """Yield each of the `batches` with its counts, in the order in which they are done."""
-        if (executor := workplace.current().executor) is None:
+        if (executor := resources.current().executor) is None:
             for batch in batches.tolist():
-                with workplace.at(workplace.PLAIN):
+                with resources.at(resources.PLAIN):
                     counts = self.count(batch)
                 yield batch, counts
             return
@@ -279,7 +279,7 @@ class _Batches:
 def _batch_size(pilot: "_FirstPoints", total: int) -> int:
     """Return how many points go in a batch: what memory allows, or fewer if those take long."""
     largest = max(_BATCH // pilot.phi.space.dim, 1)
-    if workplace.current().is_plain:
+    if resources.current().is_plain:
         return largest
     work = pieces.tasks_for_a_row(pilot.phi.start_run(pilot.omega, pilot.starts[:1]), pilot.time)
     points = max(total - len(pilot.starts), 1)

@@ -23,9 +23,9 @@ from rds.theory.noise import Sample
 from rds.theory.provenance import provenance
 from rds.theory.sets import Box, ByName, corners, sample_box
 from rds.theory.time import duration
-from rds.work import workplace
+from rds.work import resources
 from rds.work.moves import move
-from rds.work.workplace import working
+from rds.work.resources import using
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
@@ -206,7 +206,7 @@ class PullbackAttractor(RandomAttractor):
         """
         omit = wants_omission(diverged, self.time)
         call = call_of(self, omega)
-        with working(store, executor, "a pullback", call, trust=trust_store) as place:
+        with using(store, executor, "a pullback", call, trust=trust_store) as place:
             return place.keep(pulled_back(self, omega, omit=omit))
 
     def __repr__(self) -> str:
@@ -303,7 +303,7 @@ def finite_pullback(
     if not omit:
         return starts, move.pull_back(phi, time, omega, starts)
     run = phi.start_run(phi.base.shift(-time, omega), starts)
-    if workplace.current().is_plain or not run.exact_derivative:
+    if resources.current().is_plain or not run.exact_derivative:
         states = phi.pullback(time, omega, starts, diverged="nan")
         kept = ~has_diverged(states)
     else:

@@ -14,7 +14,7 @@ from rds.analysis.exits.following import Exits, Watch
 from rds.analysis.grid import Cells
 from rds.estimation.doubts import DIVERGED as SOME_DIVERGED
 from rds.estimation.doubts import Doubt
-from rds.estimation.ensemble import Ensemble, EnsembleAverage, Outcomes, mean_of_known
+from rds.estimation.ensemble import EnsembleAverage, Outcomes, Replicates, mean_of_known
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths, rows_of
 from rds.estimation.sampling import beyond_noise
@@ -155,7 +155,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
     def has_failed(self, outcomes: Outcomes, main: Outcomes) -> bool:
         return bool((np.isnan(outcomes["times"]) & ~np.isnan(main["times"])).any())
 
-    def amended(self, found: Average, ensemble: Ensemble[object]) -> Average:
+    def amended(self, found: Average, ensemble: Replicates[object]) -> Average:
         outcomes = ensemble.outcomes[ensemble.finest]
         counts = self._counts(outcomes)
         value, stderr = (
@@ -179,7 +179,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             method_error=np.column_stack([missing, *[unfinished] * len(self.targets)]).ravel(),
         )
 
-    def doubts(self, ensemble: Ensemble[object]) -> list[Doubt]:
+    def doubts(self, ensemble: Replicates[object]) -> list[Doubt]:
         outcomes = ensemble.outcomes[ensemble.finest]
         reached, found = outcomes["reached"], []
         if count := np.count_nonzero(reached == UNFINISHED):
@@ -192,7 +192,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             found.append(Doubt("some paths have not left", message))
         return [*found, *divergence_doubts(reached)]
 
-    def check(self, ensemble: Ensemble[object]) -> None:
+    def check(self, ensemble: Replicates[object]) -> None:
         outcomes = ensemble.outcomes[1]
         self.check_resolved(Exits._make(outcomes[name] for name in Exits._fields))
         if not self._counts(outcomes).any():
@@ -206,7 +206,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         names = [*(f"The target {name!r}" for name in self.targets), "What `inside` leaves out"]
         exits.check_resolved(self._watch.step, names)
 
-    def conclude(self, found: Average, ensemble: Ensemble[object]) -> Passage | PassageMap:
+    def conclude(self, found: Average, ensemble: Replicates[object]) -> Passage | PassageMap:
         outcomes, record = (
             ensemble.outcomes[ensemble.finest],
             found.announced() | {"time": self.time},
@@ -245,7 +245,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             provenance=record,
         )
 
-    def _passage(self, found: Average, ensemble: Ensemble[object]) -> Passage:
+    def _passage(self, found: Average, ensemble: Replicates[object]) -> Passage:
         outcomes, record = ensemble.outcomes[ensemble.finest], found.record
         if found.step_bias is not None and (curve := self._survival_step_error(ensemble)):
             record = record | {SURVIVAL_STEP_ERROR: curve}
@@ -272,7 +272,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             provenance=record,
         )
 
-    def _survival_step_error(self, ensemble: Ensemble[object]) -> list[list[float]]:
+    def _survival_step_error(self, ensemble: Replicates[object]) -> list[list[float]]:
         """Return some times, and the step's error of the survival curve at each, if it is known."""
         if not (factors := ensemble.outcomes.keys() - {ensemble.finest}):
             return []

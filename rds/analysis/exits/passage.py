@@ -181,7 +181,7 @@ def first_passage(
     estimator = FirstPassage(phi.space, *_targets(until), time, transient, grid)
     if given.omega is None or isinstance(given.omega, Samples) or not isinstance(x0, Box):
         return call.estimate(estimator, until=until, resolution=resolution)
-    with call.working(1, until=until, resolution=resolution) as place:
+    with call.using(1, until=until, resolution=resolution) as place:
         return place.keep(_basins(call, estimator))
 
 

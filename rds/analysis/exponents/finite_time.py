@@ -12,6 +12,7 @@ from rds._support.checks import Array, Indices
 from rds._support.files import PathLike
 from rds._support.parameters import Record, recorded
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.grid import Cells
 from rds.diagnostics.derivative.flaws import derivative_doubts
 from rds.errors import DivergenceError
 from rds.estimation.doubts import announce
@@ -24,11 +25,10 @@ from rds.theory.derived import check_can_finish
 from rds.theory.noise import Sample, step_to_compare
 from rds.theory.provenance import provenance
 from rds.theory.run import Run
-from rds.theory.sets import Box, corners
-from rds.theory.space import subspace
+from rds.theory.sets import Box
 from rds.theory.time import Intervals, check_time, duration, nearest_time
 from rds.work.moves import move, pieces
-from rds.work.workplace import working
+from rds.work.resources import using
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
@@ -220,7 +220,7 @@ def finite_time_exponents(
     call = {"phi": phi, "x0": x0, "paths": paths, "seed": seed, "count": count}
     call["transient"] = transient
     with (
-        working(store, executor, "finite_time_exponents", call, trust=trust_store) as place,
+        using(store, executor, "finite_time_exponents", call, trust=trust_store) as place,
         progress.Task("Finite-time exponents", len(starts) * (transient + time)),
     ):
         if vectors == dim:
@@ -310,19 +310,12 @@ def finite_time_field(
     phi = for_measuring(phi)
     record, time = noise_record(omega), duration(time, phi.dt)
     check_can_finish(phi, time)
-    low, high = corners(box, phi.space)
-    free, side = np.flatnonzero(high > low), checks.whole("resolution", resolution)
-    if len(free) not in (1, 2):
-        raise ValueError(
-            f"The box has width in {len(free)} coordinates. Leave it in one or two, and set "
-            "low = high in the others to choose a slice."
-        )
-    shape = (side,) * len(free)
+    grid = Cells(box, phi.space, resolution)
     dim, vectors = phi.space.dim, Directions.of(phi.space).vectors(count)
-    _check_memory(f"A grid of {shape}", math.prod(shape), vectors, dim, "Lower the resolution")
-    frame = _field_frame(dim, free, vectors)
-    x = np.tile(low, (math.prod(shape), 1))
-    x[:, free] += (np.indices(shape).reshape(len(free), -1).T + 0.5) / side * (high - low)[free]
+    _check_memory(
+        f"A grid of {grid.shape}", math.prod(grid.shape), vectors, dim, "Lower the resolution"
+    )
+    frame, x = _field_frame(dim, grid.axes, vectors), grid.centres()
     some = np.random.default_rng(0).permutation(len(x))[:_CHECKED_POINTS]
     error = math.nan
     with progress.Task("Finite-time field", (len(x) + len(some)) * time):
@@ -331,9 +324,9 @@ def finite_time_field(
             other = phi.with_step(step_to_compare(phi.base, phi.step, 2))
             compared = _growth(other, omega, x[some], frame, time).exponents
             error = _mean_change(values[some], compared)
-    record = provenance(phi, time=time, through=recorded(low), **_count_record(count), **record)
-    record |= announce(derivative_doubts(run, visits, error))
-    space = subspace(phi.space, free)
-    return Field(
-        values.reshape(shape), low[free], high[free], space, _NAME, error, provenance=record
+    record = provenance(
+        phi, time=time, through=recorded(grid.corner), **_count_record(count), **record
     )
+    record |= announce(derivative_doubts(run, visits, error))
+    values = values.reshape(grid.shape)
+    return Field(values, grid.low, grid.high, grid.space, _NAME, error, provenance=record)

@@ -65,7 +65,7 @@ class _Moment(TimeAverage[Estimate], Potential):
         return "The size of the populations limits the error. Raise `paths`."
 
     def conditioned(self, inside: object) -> Estimator[Estimate]:
-        return _ConditionedMoment(_Growth(self.directions, self.p, self.is_on_a_plane), inside)
+        return _ConditionedMoment(_LogWeights(self.directions, self.p, self.is_on_a_plane), inside)
 
     def path_count(self, given: int | None) -> int:
         count = checks.whole("paths", 4000 if given is None else given, 2 * _POPULATIONS)
@@ -137,7 +137,7 @@ def _finite(growth: Array) -> Array:
     return growth
 
 
-class _Growth(_Moment):
+class _LogWeights(_Moment):
     """p times the logarithmic growth of each path's own vector, for other populations to weigh."""
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:

@@ -36,6 +36,8 @@ _LARGEST_MOVE = 0.3
 _AMBIGUOUS_MOVE = 0.4
 #: How many numbers the looks of one interval hold, and the fewest looks in the measured time.
 _LOOKED_AT_ONCE, _FEWEST_LOOKS = 2**16, 200
+#: An interval holds fewer if each look is a call, so that they soon draw apart.
+_UNCOMPILED_LOOKS = 16
 #: The closest that looks come in a cocycle with no step, as a share of the measured time.
 _CLOSEST_LOOKS = 1e-7
 
@@ -92,6 +94,8 @@ class _Rotation(ErgodicAverage[Estimate]):
         phi, count = cast("Cocycle", run.cocycle), len(run.state.states)
         unit = phi.dt or phi.step or self.time * _CLOSEST_LOOKS
         looks = max(_LOOKED_AT_ONCE // run.state.states.size, 1) if self.chosen else 1
+        if not run.exact_derivative:
+            looks = min(looks, _UNCOMPILED_LOOKS)
         # The looks draw apart gradually, so a whole turn cannot slip between two of them.
         spacing = max(run.state.parts.get("spacing", np.zeros(1)).min(), unit)
         longest = looks * self.time / _FEWEST_LOOKS

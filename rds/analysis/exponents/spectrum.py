@@ -32,7 +32,7 @@ _NONZERO = 4
 
 
 @attrs.frozen(eq=False)
-class _Exponents(ErgodicAverage[Spectrum]):
+class _TangentGrowth(ErgodicAverage[Spectrum]):
     """The logarithmic growth of `count` tangent vectors."""
 
     directions: Directions
@@ -42,7 +42,7 @@ class _Exponents(ErgodicAverage[Spectrum]):
     bounded_part = 3.0
 
     def conditioned(self, inside: object) -> Estimator[Spectrum]:
-        return AlongLines(_ConditionedExponents(self.directions, self.count), inside)
+        return AlongLines(_ConditionedGrowth(self.directions, self.count), inside)
 
     def start(self, paths: Paths) -> Run:
         return self.directions.start(paths.phi, paths.omega, paths.starts, self.count, paths.seed)
@@ -97,7 +97,7 @@ class _Exponents(ErgodicAverage[Spectrum]):
         return attrs.evolve(spectrum, provenance=record)
 
 
-class _ConditionedExponents(_Exponents):
+class _ConditionedGrowth(_TangentGrowth):
     """The same with one vector more, which shows whether the last is told apart from the next."""
 
     def start(self, paths: Paths) -> Run:
@@ -217,5 +217,5 @@ def lyapunov_spectrum(
     """
     call = Call("lyapunov_spectrum", phi, x0, Options(**options))
     directions = Directions.of(phi.space, along, across)
-    estimator = _Exponents(directions, directions.vectors(count))
+    estimator = _TangentGrowth(directions, directions.vectors(count))
     return call.estimate(estimator, count=count, along=along, across=across)

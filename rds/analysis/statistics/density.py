@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
-from rds.analysis.binning import Binning, binning
+from rds.analysis.binning import Binning, Bins, binning
 from rds.analysis.observables import (
-    Bins,
     Observable,
     Observables,
     OneOrSeveral,

@@ -14,7 +14,7 @@ from rds.analysis.observables import Observable, Observables, OneOrSeveral
 from rds.analysis.statistics.products import LaggedProducts, Periodogram
 from rds.analysis.statistics.window_choice import (
     LEAST_OVERSAMPLING,
-    Allowance,
+    TimeAllowed,
     Windows,
     choose_lags,
     choose_periodogram,
@@ -58,7 +58,7 @@ class _PowerSpectra(Windowed[PowerSpectrum]):
             return step
         return min(step, decimal_below(np.pi / LEAST_OVERSAMPLING / self.highest))
 
-    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+    def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:
         observables = self.observables.each
         return choose_periodogram(observables, paths, allowance, self.resolution, self.highest)
 
@@ -115,7 +115,7 @@ class _Autocorrelations(Windowed[Autocorrelation]):
         # A run at twice the step has to stop at each lag too.
         return float(f"{gaps.min() / (2 * math.ceil(gaps.min() / (2 * step))):.15g}")
 
-    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+    def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:
         return choose_lags(self.observables.each, paths, allowance, self.lags)
 
     def curve(self, found: Average, own: Indices, name: str) -> Autocorrelation:

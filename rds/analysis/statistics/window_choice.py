@@ -47,7 +47,7 @@ _FEWEST_FREQUENCIES, _MOST_FREQUENCIES, _FEWEST_LAGS, _MOST_LAGS = 32, 2048, 16,
 _GUARD = 16
 
 
-class Allowance(NamedTuple):
+class TimeAllowed(NamedTuple):
     """The `time` of a run, which may grow unless it `is_given`, and its `transient` if that is."""
 
     time: float
@@ -78,7 +78,7 @@ class _Scales(NamedTuple):
 
     @classmethod
     def of(
-        cls, observables: Sequence[Observable], paths: Paths, allowed: Allowance, unit: float
+        cls, observables: Sequence[Observable], paths: Paths, allowed: TimeAllowed, unit: float
     ) -> Self:
         """Make the pilot runs."""
         most = time = allowed.time / unit
@@ -105,7 +105,7 @@ class _Scales(NamedTuple):
         return min(memories * self.slow, self.most_time / _USUAL_HALVES)
 
 
-def _unit_of(paths: Paths, allowed: Allowance, largest: float = math.inf) -> float:
+def _unit_of(paths: Paths, allowed: TimeAllowed, largest: float = math.inf) -> float:
     """Return the step, or for a cocycle with none a decimal time that is at most `largest`."""
     if unit := paths.phi.dt or paths.phi.step:
         return unit
@@ -115,7 +115,7 @@ def _unit_of(paths: Paths, allowed: Allowance, largest: float = math.inf) -> flo
 def choose_periodogram(
     observables: Sequence[Observable],
     paths: Paths,
-    allowed: Allowance,
+    allowed: TimeAllowed,
     resolution: float | None,
     highest: float | None,
 ) -> Windows:
@@ -158,7 +158,7 @@ def choose_periodogram(
 
 
 def choose_lags(
-    observables: Sequence[Observable], paths: Paths, allowed: Allowance, lags: ArrayLike | None
+    observables: Sequence[Observable], paths: Paths, allowed: TimeAllowed, lags: ArrayLike | None
 ) -> Windows:
     """Return the windows of a correlation."""
     phi, unit = paths.phi, _unit_of(paths, allowed)
@@ -224,7 +224,7 @@ def _round_looks(looks: float, *, up: bool) -> int:
     return _ROUND_LOOKS * next(quick)
 
 
-def _time_for(half: int, allowed: Allowance, pilot: _Scales, remedy: str) -> float:
+def _time_for(half: int, allowed: TimeAllowed, pilot: _Scales, remedy: str) -> float:
     """Return a time that suits windows of twice `half`, in units."""
     if not allowed.is_given:
         halves = max(min(_AMPLE_HALVES, int(pilot.most_time / half)), _USUAL_HALVES)

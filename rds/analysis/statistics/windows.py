@@ -19,7 +19,7 @@ from rds.analysis.averages import ErgodicAverage
 from rds.analysis.observables import Observables
 from rds.analysis.statistics.products import Products
 from rds.analysis.statistics.time_scales import Signal, looks_at
-from rds.analysis.statistics.window_choice import Allowance, Windows
+from rds.analysis.statistics.window_choice import TimeAllowed, Windows
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Sums
@@ -50,7 +50,7 @@ class Windowed(ErgodicAverage[_Curve | list[_Curve] | dict[str, _Curve]], Generi
     sums_by_path = False
 
     @abc.abstractmethod
-    def choose(self, paths: Paths, allowance: Allowance) -> Windows:
+    def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:
         """Return the windows that suit the observables."""
 
     @abc.abstractmethod
@@ -83,7 +83,7 @@ class Windowed(ErgodicAverage[_Curve | list[_Curve] | dict[str, _Curve]], Generi
         self, paths: Paths, time: float, transient: float | None, *, is_given: bool
     ) -> tuple[Self, float]:
         planned = attrs.evolve(
-            self, chosen=self.choose(paths, Allowance(time, transient, is_given))
+            self, chosen=self.choose(paths, TimeAllowed(time, transient, is_given))
         )
         windows, (count, dim) = planned.windows, paths.starts.shape
         interval, looks = _spacing(windows.products, paths.phi)

@@ -77,8 +77,8 @@ class TracedStep(Generic[_Channel]):
     ----------
     x, following
         The coordinates before and after the step. The first ones are the state, and tangent
-        vectors span those. Any more are carried noise, which must not depend on the state. A
-        node holds one coordinate, or as a whole array all of the state or all of that noise.
+        vectors span those. Any more are carried noise and named parts, which have no tangents. A
+        node holds one coordinate, or as a whole array all of the state or all of the others.
     periods
         The period of each coordinate of the state, or 0 for a line. An angle starts within half a
         period of zero, and a kernel keeps it there.

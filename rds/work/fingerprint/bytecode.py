@@ -51,7 +51,7 @@ class Import(NamedTuple):
 
 
 @attrs.define
-class _Instruction:
+class _Opcode:
     operation: str
     argument: Any
     #: The numbers of the steps that a jump and an exception lead to.
@@ -160,11 +160,11 @@ def _text(argument: object) -> str:
     return data_text(argument) or repr(argument)
 
 
-def _steps(code: types.CodeType) -> list[_Instruction]:
+def _steps(code: types.CodeType) -> list[_Opcode]:
     """Return the instructions, in spellings that do not depend on the layout."""
     instructions = list(dis.get_instructions(code))
     handlers = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
-    steps: list[_Instruction] = []
+    steps: list[_Opcode] = []
     places = {}
     for each in instructions:
         places[each.offset] = len(steps)
@@ -172,24 +172,24 @@ def _steps(code: types.CodeType) -> list[_Instruction]:
         name = each.opname.replace("LOAD_METHOD", "LOAD_ATTR").replace("_BORROW", "")
         if each.opcode in dis.hasjrel:
             name = name.replace("_FORWARD_IF", "_IF").replace("_BACKWARD_IF", "_IF")
-            steps.append(_Instruction(name, None, each.argval, handler))
+            steps.append(_Opcode(name, None, each.argval, handler))
         elif each.opcode in dis.hasconst:
-            steps.append(_Instruction(name, code.co_consts[each.arg or 0], None, handler))
+            steps.append(_Opcode(name, code.co_consts[each.arg or 0], None, handler))
         elif name.count("_FAST") == 2:
             # Two operations on locals become one if they are on the same line.
             for kind, local in zip(name.split("_")[::2], each.argval, strict=True):
-                steps.append(_Instruction(f"{kind}_FAST", local, None, handler))
+                steps.append(_Opcode(f"{kind}_FAST", local, None, handler))
         elif name == "STORE_NAME" and each.argval in _NOTES and "LOAD" in steps[-1].operation:
-            steps[-1:] = [_Instruction("NOP", None), _Instruction("NOP", None)]
+            steps[-1:] = [_Opcode("NOP", None), _Opcode("NOP", None)]
         else:
-            steps.append(_Instruction(name, each.argval, None, handler))
+            steps.append(_Opcode(name, each.argval, None, handler))
     for step in steps:
         step.target = None if step.target is None else places[step.target]
         step.handler = None if step.handler is None else places[step.handler]
     return steps
 
 
-def _landing(steps: list[_Instruction], index: int) -> int:
+def _landing(steps: list[_Opcode], index: int) -> int:
     """Return the first step from `index` on that does something, or that loops for ever."""
     passed = set()
     while index not in passed and steps[index].operation in _IDLE | _JUMPS:
@@ -199,7 +199,7 @@ def _landing(steps: list[_Instruction], index: int) -> int:
     return index
 
 
-def _threaded(steps: list[_Instruction], step: _Instruction) -> _Instruction:
+def _threaded(steps: list[_Opcode], step: _Opcode) -> _Opcode:
     """Shorten the jump of an ``and`` or ``or`` to another, as Python 3.11 does within a line."""
     while step.operation.endswith("_OR_POP") and step.target is not None:
         index = _landing(steps, step.target)

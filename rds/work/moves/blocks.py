@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -11,9 +11,10 @@ from rds import errors
 from rds._support.checks import Array
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
+from rds.theory.plain_run import PlainRun
 from rds.theory.run import Run, Starter
 from rds.theory.state import RunState
-from rds.work import workplace
+from rds.work import resources
 
 
 class Span(NamedTuple):
@@ -57,7 +58,7 @@ class Output(NamedTuple):
 Action: TypeAlias = Callable[[Run, Piece, int], Output]
 
 
-class Task(NamedTuple):
+class BlockTask(NamedTuple):
     """A block of `paths`, with its noise and its state, and the `pieces` that it goes through."""
 
     paths: range
@@ -85,7 +86,7 @@ class BlockJob:
     action: Action
     may_diverge: bool
 
-    def __call__(self, task: Task) -> list[Done]:
+    def __call__(self, task: BlockTask) -> list[Done]:
         # No run starts from states that have diverged, so those are put in afterwards.
         x, is_lost = task.state.states, has_diverged(task.state.states)
         sound = np.nan_to_num(x[np.argmin(is_lost)], posinf=0, neginf=0)
@@ -93,13 +94,13 @@ class BlockJob:
         return perform(run.allow_divergence() if self.may_diverge else run, self.action, task)
 
 
-def perform(run: Run, action: Action, task: Task) -> list[Done]:
+def perform(run: Run, action: Action, task: BlockTask) -> list[Done]:
     """Do the pieces of a `task` with a `run` of the same paths, up to the first that fails."""
     run.state, first, results = task.state, task.paths.start, []
     for piece in task.pieces:
         before, start = run.time, time.perf_counter()
         output: Output | Exception
-        with errors.collected() as warnings, workplace.at(workplace.PLAIN):
+        with errors.collected() as warnings, resources.at(resources.PLAIN):
             try:
                 output = action(run, piece, first)
             except errors.DivergenceError as error:
@@ -112,3 +113,31 @@ def perform(run: Run, action: Action, task: Task) -> list[Done]:
         if isinstance(output, Exception):
             break
     return results
+
+
+class SharedRun(Run):
+    """Stands for the run `inner`, and takes it on to a time by ``advance(inner, time)``.
+
+    The paths of a cocycle written by hand are coupled only between its advances, as by the choice
+    of the next QR factorisation. So each advance can be saved, and shared out, path by path.
+    """
+
+    def __init__(self, inner: PlainRun, advance: Callable[[Run, float], None]) -> None:
+        start = inner.state
+        self._inner, self._advance = inner, advance
+        super().__init__(inner.cocycle, inner.omega, start.states, start.frames)
+        self.state, self.may_diverge = start, inner.may_diverge
+
+    @property
+    def state(self) -> RunState:
+        return self._inner.state
+
+    @state.setter
+    def state(self, state: RunState) -> None:
+        self._inner.state = state
+
+    def advance(self, time: float) -> None:
+        self._advance(self._inner, time)
+
+    def fork(self) -> Self:
+        return type(self)(self._inner.fork(), self._advance)

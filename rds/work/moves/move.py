@@ -25,21 +25,21 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.plain_run import PlainRun
 from rds.theory.run import Run
-from rds.work import dispatch, workplace
+from rds.work import dispatch, resources
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.moves import pieces
 from rds.work.moves.blocks import (
     Action,
     BlockJob,
+    BlockTask,
     Done,
     Output,
     Piece,
+    SharedRun,
     Span,
-    Task,
     perform,
 )
 from rds.work.moves.progress import Progress
-from rds.work.moves.shared_run import SharedRun
 
 _KEY_LENGTH = 32
 #: The name of the moves of a `SharedRun`, whose checkpoints last only until their piece is saved.
@@ -70,7 +70,7 @@ def pull_back(phi: Cocycle, time: float, omega: Sample, x: Array) -> Array:
 def advance_cloud(run: Run, end: float) -> None:
     """Do ``run.advance(end)``, with stops on the way only for checkpoints, and if they are free."""
     # A cocycle's own `evolve` may feel the stops in its last bits, so it always gets them.
-    wants_stops = workplace.current().checkpoints is not None or not run.stretches_rows_apart
+    wants_stops = resources.current().checkpoints is not None or not run.stretches_rows_apart
     if wants_stops and run.stops_freely:
         advance(run, end)
     else:
@@ -123,7 +123,7 @@ def through(
     paths `together`. If the paths are `coupled`, the last bits of each depend on which others move
     with it, so the blocks have a fixed size.
     """
-    place, paths, size = workplace.current(), len(run.state.states), None
+    place, paths, size = resources.current(), len(run.state.states), None
     if coupled:
         size = together * math.ceil(pieces.fixed_block(paths) / together)
     if place.is_plain and (size or paths) >= paths:
@@ -136,12 +136,12 @@ def _at_once(run: Run, move: Sequence[Piece], action: Action) -> Output:
 
 
 def _by_intervals(
-    place: workplace.Workplace, action: Action, run: Run, piece: Piece, first: int
+    place: resources.Resources, action: Action, run: Run, piece: Piece, first: int
 ) -> Output:
     """Do `action`, with each advance of `run` as a move at that `place`."""
 
     def advance(inner: Run, end: float) -> None:
-        with workplace.at(place):
+        with resources.at(place):
             move(inner, [np.array([end])], _advance, _INTERVAL)
 
     return action(SharedRun(cast("PlainRun", run), advance), piece, first)
@@ -161,7 +161,7 @@ class _Mover:
         name: str,
         size: int | None,
         together: int,
-        place: workplace.Workplace,
+        place: resources.Resources,
     ) -> None:
         self._run, self._moves, self._name = run, moves, name
         self._size, self._together = size, together
@@ -304,10 +304,10 @@ class _Mover:
         blocks = (each[i : i + size] for each in waiting for i in range(0, len(each), size))
         return list(itertools.islice(blocks, most))
 
-    def _task(self, paths: range, so_far: Progress, chain: Sequence[Piece]) -> Task:
+    def _task(self, paths: range, so_far: Progress, chain: Sequence[Piece]) -> BlockTask:
         omega = self._run.omega
         own_omega = omega[paths.start : paths.stop] if isinstance(omega, Samples) else omega
-        return Task(paths, own_omega, so_far.state_of(paths), chain)
+        return BlockTask(paths, own_omega, so_far.state_of(paths), chain)
 
     def _key(self, move: Sequence[Piece]) -> str:
         """Return a digest of all that tells a `move` from here from the others of its analysis."""
@@ -315,7 +315,7 @@ class _Mover:
         numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge, *move[0].span]
         facts = [self._name, *(float(number or 0) for number in numbers)]
         omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
-        setting = workplace.summary(phi), fingerprint({"omega": omega}).texts
+        setting = resources.summary(phi), fingerprint({"omega": omega}).texts
         digest = hashlib.sha256(f"{facts}{setting}".encode())
         parts = (state.parts[name] for name in sorted(state.parts))
         times = (piece.times for piece in move)

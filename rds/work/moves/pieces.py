@@ -15,7 +15,7 @@ from rds._support.sizes import fewer
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Samples
 from rds.theory.run import Run
-from rds.work.timing import Timing
+from rds.work.resources import Timing
 
 #: A task of about a second: its rows and its coordinate-steps, with a path for each row or one.
 _TASK_OF_PATHS, _TASK_OF_POINTS = (128, 4e8), (4096, 2e9)

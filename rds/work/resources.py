@@ -16,7 +16,6 @@ from rds._support.files import PathLike
 from rds.theory.cocycle import Cocycle
 from rds.theory.provenance import to_json
 from rds.work.fingerprint.data import as_argument
-from rds.work.timing import Timing
 
 if TYPE_CHECKING:
     from rds.work.checkpoints import Checkpoints, Results
@@ -25,8 +24,28 @@ if TYPE_CHECKING:
 _Results = TypeVar("_Results", bound="Results")
 
 
+@attrs.define
+class Timing:
+    """The seconds that one kind of task takes for each unit of its estimated work.
+
+    No result may depend on that.
+    """
+
+    #: How many tasks were timed. Before the first, a unit is taken to be a second.
+    tasks: int = 0
+    latest: float = 1.0
+    #: The lesser of the last two, since a first task also compiles.
+    least: float = 1.0
+
+    def note(self, work: float, seconds: float) -> None:
+        """Take in a task that was timed."""
+        if work > 0:
+            self.least, self.latest = min(self.latest, seconds / work), seconds / work
+            self.tasks += 1
+
+
 @attrs.frozen
-class Workplace:
+class Resources:
     """With neither `checkpoints` nor an `executor`, work is simply done here."""
 
     checkpoints: "Checkpoints | None" = None
@@ -46,24 +65,24 @@ class Workplace:
         return result
 
 
-PLAIN = Workplace()
-_current = contextvars.ContextVar("workplace", default=PLAIN)
+PLAIN = Resources()
+_current = contextvars.ContextVar("resources", default=PLAIN)
 
 
-def current() -> Workplace:
-    """Return the workplace of the analysis in progress."""
+def current() -> Resources:
+    """Return the resources of the analysis in progress."""
     return _current.get()
 
 
 @contextlib.contextmanager
-def working(
+def using(
     store: PathLike | None,
     executor: "Executor | None",
     analysis: str,
     call: Mapping[str, object],
     *,
     trust: bool = False,
-) -> Iterator[Workplace]:
+) -> Iterator[Resources]:
     """Do the work inside with this `store` and `executor`.
 
     `call` is the arguments of the `analysis` that must not change for the store to resume,
@@ -81,12 +100,12 @@ def working(
         if store is not None:
             kept = checkpoints.Checkpoints(store, analysis, _described(call), trust=trust)
             stack.callback(kept.close)
-        with at(Workplace(kept, pool)):
+        with at(Resources(kept, pool)):
             yield current()
 
 
 @contextlib.contextmanager
-def at(place: Workplace) -> Iterator[None]:
+def at(place: Resources) -> Iterator[None]:
     """Do the work inside at that `place`."""
     token = _current.set(place)
     try:
