@@ -1,7 +1,6 @@
 """The sample measure, as a histogram of any number of points."""
 
 import contextlib
-import functools
 import hashlib
 import math
 from collections.abc import Generator, Sequence
@@ -185,10 +184,7 @@ def sample_measure(
             name = f"counts of {total} by {rest.size} after {cloud}"
             counts += rest.counts(name)
             time_error = pilot.time_error() if whole_error else pilot.not_measured()
-            # What the first points cannot tell from their own noise is no cause for further runs.
-            cells = np.bincount(pilot.cells, minlength=grid.size + 1) / len(states)
-            others = np.hypot(share_error(cells, len(states)), np.nan_to_num(time_error))
-            step_error = pilot.step_error(others) if whole_error else pilot.not_measured()
+            step_error = pilot.step_error() if whole_error else pilot.not_measured()
             if attractor.time is not None and np.ptp(pilot.cells):
                 doubts = tuple(unsettled_doubts(phi, omega, attractor.initial, states, time))
         record |= of_grid | announce(doubts)
@@ -306,27 +302,26 @@ class _FirstPoints:
         change = self._change(self.phi, half) if half < self.time else None
         return self.not_measured() if change is None else change
 
-    def step_error(self, other_errors: Array) -> Array | None:
+    def step_error(self) -> Array | None:
         """Return the bias of each cell's share, or None if there is no step."""
         if self.phi.step is None:
             return None
-        at_step = functools.cache(self._change_of_step)
-
-        def compare(factor: float, share: float) -> Comparison | None:
-            change = at_step(factor)
-            return None if change is None else Comparison(change, np.zeros_like(change), 1.0)
-
+        # A few points cannot confirm a cell's change at half the step, and all of them cost twice
+        # their first pullback. So no bias counts as large, and the first companion that runs holds.
+        accepted = np.full(self.grid.size + 1, np.inf)
         # Under one noise path it is the strong error that counts, which is of first order at best.
-        return np.abs(step_bias(compare, 1, other_errors).value)
+        return np.abs(step_bias(self._compare, 1, accepted).value)
 
-    def _change_of_step(self, factor: float) -> Array | None:
+    def _compare(self, factor: float, share: float) -> Comparison | None:
+        """Compare all the points, whatever the `share`, with those at `factor` times the step."""
         assert self.phi.step is not None
         try:
             other = self.phi.with_step(factor * self.phi.step)
         except (TypeError, ValueError):
             return None
         fits = other.dt is None or whole_steps(self.time, other.dt)
-        return self._change(other, self.time) if fits else None
+        change = self._change(other, self.time) if fits else None
+        return None if change is None else Comparison(change, np.zeros_like(change), 1.0)
 
     def not_measured(self) -> Array:
         """Return a part of the error that is unknown in every cell."""
