@@ -11,12 +11,12 @@ from rds.analysis.attractors.convergence import (
     invariance_defect,
     pullback_convergence,
     step_convergence,
+    synchronization,
 )
 from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.films import film
 from rds.analysis.attractors.measure import sample_measure
 from rds.analysis.attractors.pullback import PullbackAttractor
-from rds.analysis.attractors.synchronization import synchronization
 from rds.analysis.exits.passage import first_passage
 from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
 from rds.analysis.exponents.kaplan_yorke import kaplan_yorke_dimension

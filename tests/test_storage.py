@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import rds
 from rds import storage
-from rds.cli.page import page
+from rds.cli.output import page
 from rds.models import IntegrateAndFire, OrnsteinUhlenbeck, ShearedCycle
 
 FORMATS = Path(__file__).parent / "formats"

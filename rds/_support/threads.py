@@ -1,12 +1,20 @@
-"""How many threads the kernels use, and a way to spread work over them."""
+"""Threads: how many there are, how work is spread over them, and their locks.
+
+A fork must not copy a lock that another thread holds, on which the child would hang.
+"""
 
 import contextlib
 import contextvars
+import functools
+
+# A fork takes the locks that were registered last first. A thread that imports under `postponed`
+# needs the lock of logging, so that one must be registered before ours.
+import logging  # noqa: F401
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from rds._support import checks, machine
 
@@ -16,6 +24,9 @@ _POLL_SECONDS = 0.1
 _Task = TypeVar("_Task")
 _Item = TypeVar("_Item")
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+#: A fork waits while another thread holds this. It guards LLVM and numba.
+postponed = threading.RLock()
 
 
 def thread_count() -> int:
@@ -121,3 +132,24 @@ def spread(
         pool.shutdown(wait=not stop.is_set())
     if errors:
         raise errors[min(errors)]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=postponed.acquire,
+        after_in_parent=postponed.release,
+        after_in_child=postponed.release,
+    )
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """A cached property without the lock that it has in Python 3.11."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))

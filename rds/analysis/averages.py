@@ -5,9 +5,8 @@ from typing import ClassVar
 
 from rds.analysis.conditioned import AlongLines
 from rds.diagnostics.derivative.flaws import wrong_derivative
-from rds.diagnostics.mixing import not_mixed
+from rds.diagnostics.mixing import not_mixed, unvisited_well
 from rds.diagnostics.tails import heavy_tails
-from rds.diagnostics.wells import unvisited_well
 from rds.estimation.estimator import Conclusion, Estimator
 from rds.estimation.series import Check, TimeAverage
 

@@ -15,7 +15,7 @@ from rds._support.checks import Array, Indices
 from rds.analysis.exits.following import Watch
 from rds.diagnostics.derivative.flaws import derivative_inside
 from rds.diagnostics.mixing import not_mixed
-from rds.diagnostics.survivors import (
+from rds.diagnostics.populations import (
     drift_bias,
     population_doubts,
     population_error,
@@ -36,7 +36,7 @@ from rds.estimation.population import (
 )
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Check, Series, TimeAverage
-from rds.results.whole_error import UNSEEN
+from rds.results.base import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 from rds.theory.time import nearest_time

@@ -7,7 +7,7 @@ import warnings
 import click
 
 import rds
-from rds.cli import analyses, output, studies
+from rds.cli import commands, output
 
 #: The shell's exit status for Ctrl-C.
 _INTERRUPTED = 130
@@ -49,11 +49,11 @@ def main(traceback: bool) -> None:
     """
 
 
-main.add_command(analyses.attractor)
-main.add_command(analyses.lyapunov)
-main.add_command(analyses.exit_command)
-main.add_command(studies.sweep)
-main.add_command(studies.plot)
-main.add_command(studies.paper)
-main.add_command(analyses.check)
-main.add_command(analyses.gallery)
+main.add_command(commands.attractor)
+main.add_command(commands.lyapunov)
+main.add_command(commands.exit_command)
+main.add_command(commands.sweep)
+main.add_command(commands.plot)
+main.add_command(commands.paper)
+main.add_command(commands.check)
+main.add_command(commands.gallery)

@@ -1,21 +1,158 @@
-"""Options that several commands share."""
+"""What people type: options, numbers, and comparisons of coordinates, which are never evaluated."""
 
 import contextlib
+import math
+import operator
+import re
 from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import attrs
 import click
 
-from rds.cli.requests import AUTO_TOLERANCE
-from rds.cli.values import NUMBER, NUMBERS
+import rds
+from rds._support import checks
 from rds.systems.backends import BACKENDS
+from rds.work.sweeps.cells import FLOATS_PER_CELL
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
 
+
+_RELATIONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+_RELATION = re.compile(f"({'|'.join(_RELATIONS)})")
+_ABSOLUTE = re.compile(r"abs\s*\((.*)\)|\|(.*)\|")
+_FORMS = (
+    'Compare a coordinate with a number or another coordinate, as in "x > 0", "abs(x) >= 1", '
+    '"0 < x < 1" or "x > 0 and y < x". For anything else, call rds.first_passage in Python.'
+)
+
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+AUTO_TOLERANCE = 0.001
 _CONNECT_SECONDS = 10
+
+
+def number(text: str) -> int | float:
+    """Read 3, 0.5, 1e5, 100_000 or 1/1000."""
+    cleaned = text.strip().replace("−", "-")
+    try:
+        return int(cleaned)
+    except ValueError:
+        pass
+    try:
+        top, slash, bottom = cleaned.partition("/")
+        value = float(top)
+        if slash and math.isfinite(value):
+            value = float(Fraction(top.strip()) / Fraction(bottom.strip()))
+    except (ValueError, ArithmeticError):
+        hint = (
+            " Write decimals with a point, and no separator for thousands." if "," in text else ""
+        )
+        raise ValueError(f"{text!r} is not a number.{hint}") from None
+    if not math.isfinite(value):
+        raise ValueError(f"{text!r} is not a finite number.")
+    return value
+
+
+def numbers(text: str) -> list[int | float]:
+    """Read numbers that are separated by commas."""
+    return [number(part) for part in text.split(",")]
+
+
+def grid_values(text: str) -> list[int | float]:
+    """Read a list such as 0.05,0.1, or FIRST:LAST:COUNT."""
+    if ":" not in text:
+        return numbers(text)
+    if text.count(":") != 2:
+        raise ValueError("A range is FIRST:LAST:COUNT, such as 0:2:21.")
+    first, last, count = map(number, text.split(":"))
+    count = checks.whole("The range's COUNT", count, least=2)
+    checks.fits_in_memory(f"{count:,} values", FLOATS_PER_CELL * count, "Use fewer.")
+    # Exact decimals make a value the same float in every range, so that a store finds it again.
+    start, end = Fraction(repr(first)), Fraction(repr(last))
+    values = [start + (end - start) * index / (count - 1) for index in range(count)]
+    return [int(value) if value.denominator == 1 else float(value) for value in values]
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+NUMBER = _Parsed("number", number)
+
+
+NUMBERS = _Parsed("x1,x2,...", numbers)
+
+
+@attrs.frozen
+class _Compared:
+    """The coordinate at `axis`, or its size; or without an axis, a number."""
+
+    axis: int | None
+    value: float = 0.0
+    is_absolute: bool = False
+
+    def at(self, x: rds.Array) -> float:
+        """Return its value at the state `x`."""
+        if self.axis is None:
+            return self.value
+        coordinate: float = x[self.axis]
+        return abs(coordinate) if self.is_absolute else coordinate
+
+
+@attrs.frozen
+class Comparisons:
+    """The condition that each of the `parts`, a relation between two terms, holds."""
+
+    parts: tuple[tuple[_Compared, str, _Compared], ...]
+
+    def __call__(self, x: rds.Array) -> object:
+        first, *others = (_RELATIONS[sign](a.at(x), b.at(x)) for a, sign, b in self.parts)
+        for other in others:
+            first = first & other
+        return first
+
+
+def comparisons(text: str, space: rds.Space) -> Comparisons:
+    """Read comparisons of the coordinates of `space`, which may be chained, or joined by "and"."""
+    parts = []
+    for chain in re.split(r"\s+and\s+", text.replace("≤", "<=").replace("≥", ">=")):
+        pieces = _RELATION.split(chain)
+        if len(pieces) == 1:
+            raise ValueError(f"--until {text!r} needs one of <, <=, > and >=. {_FORMS}")
+        terms = [_term(piece.strip(), text, space) for piece in pieces[::2]]
+        for left, sign, right in zip(terms, pieces[1::2], terms[1:], strict=False):
+            if left.axis is None and right.axis is None:
+                raise ValueError(f"--until {text!r} compares two numbers. {_FORMS}")
+            parts.append((left, sign, right))
+    return Comparisons(tuple(parts))
+
+
+def _term(piece: str, text: str, space: rds.Space) -> _Compared:
+    absolute = None if piece in space.names else _ABSOLUTE.fullmatch(piece)
+    name = (absolute[1] or absolute[2] or "").strip() if absolute else piece
+    if name in space.names:
+        return _Compared(space.index(name), is_absolute=absolute is not None)
+    try:
+        return _Compared(None, float(number(piece)))
+    except (ValueError, OverflowError):
+        pass
+    try:
+        return _Compared(space.index(name.replace(" ", "")), is_absolute=absolute is not None)
+    except ValueError as error:
+        raise ValueError(f"--until {text!r} cannot be read. {error} {_FORMS}") from None
 
 
 def _all(*options: Decorator) -> Decorator:

@@ -1,12 +1,14 @@
-"""What the command prints and writes."""
+"""What the command prints and writes: text, JSON, data files and figures."""
 
 import contextlib
 import json
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 import numpy as np
@@ -15,10 +17,23 @@ import rds
 from rds._support.console import readable
 from rds._support.files import atomic, free_name
 from rds.cli.options import Decorator
+from rds.plot import datasets
+from rds.plot.components import MANY_COORDINATES
+from rds.plot.labels import drawable, symbol
+from rds.results.base import Result
+from rds.results.sets import Cloud
 from rds.storage import Savable
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
 
 PICTURES = (".png", ".pdf", ".svg")
 DATA = (".nc", ".csv")
+
+#: Draws on the axes that it is given as `ax`.
+Panel: TypeAlias = Callable[..., object]
 
 
 def options(default: Sequence[str] = ()) -> Decorator:
@@ -108,8 +123,6 @@ def _write_one(result: Savable, path: Path) -> None:
     if path.suffix.lower() in DATA:
         rds.save(result, path)
         return
-    from rds.cli.page import page
-
     with atomic(path, rescue=True) as temporary:
         page(result).savefig(temporary)
 
@@ -140,3 +153,57 @@ def print_json(record: object) -> None:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     click.echo(json.dumps(plain(record)))
+
+
+def page(result: Savable) -> "Figure":
+    """Return a whole figure of `result`, titled with what made it. It needs no display."""
+    import xarray
+    from matplotlib.figure import Figure
+
+    if isinstance(result, Result):
+        record = result.provenance
+        panels = _of_result(result)
+    else:
+        record = json.loads(result.attrs.get("provenance", "{}"))
+        if isinstance(result, xarray.Dataset):
+            panels = _of_sweep(result)
+        else:
+            panels = [partial(datasets.orbit, result)]
+    figure = Figure(figsize=(1 + 5.8 * len(panels), 5.2), dpi=200, layout="constrained")
+    for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        panel(ax=ax)
+    figure.suptitle(_title(record), fontsize="medium", wrap=True)
+    return figure
+
+
+def _of_result(result: Result) -> list[Panel]:
+    if not isinstance(result, Cloud) or not 2 < result.space.dim <= MANY_COORDINATES:
+        return [result.plot]
+    pairs = [(0, 1), (0, 2)] if result.space.dim == 3 else [(0, 1), (2, 3)]
+    return [partial(result.plot, coordinates=pair) for pair in pairs]
+
+
+def _of_sweep(study: "xarray.Dataset") -> list[Panel]:
+    if "points" in study:
+        names = [str(name) for name in study["coordinate"].values]
+        # The second and the fourth coordinate are the velocities of a mechanical system.
+        shown = names[1:4:2] if len(names) > 1 else names
+        return [partial(datasets.bifurcation_diagram, study, name) for name in shown]
+    name = str(next(iter(study.data_vars)))
+    varied = [dim for dim in study["status"].dims if study.sizes[dim] > 1 and dim != "seed"]
+    return [partial(datasets.stability_map if len(varied) > 1 else datasets.curve, study, name)]
+
+
+def _title(record: Mapping[str, Any]) -> str:
+    parameters = record.get("parameters", {})
+    numbers = {name: value for name, value in parameters.items() if isinstance(value, int | float)}
+    settings = {
+        name: record[name] for name in ("step", "time", "seed") if record.get(name) is not None
+    }
+    return (
+        f"{drawable(str(record.get('model', '')))}   {_equations(numbers)}\n{_equations(settings)}"
+    )
+
+
+def _equations(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{symbol(name)} = {value:.6g}" for name, value in values.items())

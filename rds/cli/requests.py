@@ -6,6 +6,7 @@ import attrs
 
 import rds
 from rds.cli import models
+from rds.cli.options import AUTO_TOLERANCE
 from rds.diagnostics.settling import SMALL_SYSTEM, settling_time
 from rds.theory.noise import Sample
 from rds.theory.time import nearest_time
@@ -13,7 +14,6 @@ from rds.theory.time import nearest_time
 ATTRACTOR_STEP = 5e-4
 EXPONENT_STEP = 1e-3
 ATTRACTOR_TIME = 50
-AUTO_TOLERANCE = 0.001
 #: The default number of points shrinks for a large system or a long time, but not below this.
 FEWEST_POINTS = 200
 #: The size of the pilot cloud that tries the time. That of a large system is the smaller one.

@@ -1,12 +1,32 @@
-"""Tests of whether the integrals along paths look like those of one stationary process."""
+"""Whether the paths sample one stationary measure, and all of it.
+
+Their integrals must look like those of one stationary process. A well that no path has visited
+shows only from dispersed starts.
+
+Extra paths start around the visited states, at many distances, and in those directions alone in
+which the paths vary, so that they keep to an invariant plane that the paths are on. If some stay
+away, and give another average there, the paths have missed a part of the stationary measure; unless
+a boundary that the noise cannot cross makes that another measure altogether.
+"""
+
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
+from rds._support.checks import Array
+from rds._support.sizes import LARGE, fewer
+from rds.diagnostics.metastability import have_fixed_boundary
+from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import ROUNDING, mean_and_error
-from rds.estimation.series import Series
+from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
+from rds.estimation.series import Series, Stream
+from rds.theory.space import Space
+from rds.theory.time import divide, nearest_time
+from rds.theory.walls import clipped
+from rds.work.moves import move
+from rds.work.moves.blocks import Span
 
 #: The chance that a test of sound data warns.
 _FALSE_ALARM = 1e-6
@@ -16,6 +36,21 @@ _PARTS = 8
 _SLOW = 3.0
 #: Bounded terms move the mean over the paths by at most this share of what they move one path.
 _SHARED_PART = 1 / 6
+
+#: How many extra paths there are, and at least for a large system.
+_EXTRA, _FEWEST_EXTRA = 32, 8
+#: They start from so many spreads of the paths away, up to so many times the states' size.
+_NEAREST, _FARTHEST = 3, 4
+#: The shares of the measured time for which they settle, and for which remote ones are measured.
+_SETTLING_SHARE, _MEASURING_SHARE = 1 / 32, 1 / 8
+#: About how many visited states they are compared with, and at least.
+_COMPARED, _FEWEST_COMPARED = 256, 32
+#: A state is remote if a coordinate is this far from all visited values, in their range.
+_REMOTE = 0.5
+#: One that keeps less than this share of its distance is on its way back.
+_STAYING = 0.7
+#: Paths are still settling if the finite time's error is so many times that of sampling.
+_UNSETTLED = 5
 
 
 def not_mixed(average: Average, series: Series[object]) -> list[Doubt]:
@@ -64,3 +99,127 @@ def not_mixed(average: Average, series: Series[object]) -> list[Doubt]:
         )
         return [Doubt(SHORT_TRANSIENT, message)]
     return []
+
+
+def unvisited_well(found: Average, series: Series[object]) -> list[Doubt]:
+    """Return a doubt if other starts stay elsewhere, where the averages are not those `found`."""
+    # While the paths themselves are still settling, others that stay away show nothing.
+    is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
+    if found.doubts or series.totals().one_state or not (series.options.whole_error and is_settled):
+        return []
+    with trial():
+        return _search(series, found.value, found.error)
+    return []
+
+
+def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
+    paths, estimator = series.paths, series.estimator
+    phi, space = paths.phi, paths.phi.space
+    generator = np.random.default_rng(paths.seed)
+    visited = _some_visited(series.visits, generator)
+    omega = phi.base.samples(2 * _pairs(space), paths.seed)
+    settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
+    starts = _dispersed(visited, space, generator)
+    with system_may_fail():
+        run = phi.start_run(omega, phi.admissible_starts(omega, starts)).allow_divergence()
+        move.advance(run, settling)
+    remoteness = _remoteness(run.states, visited, space)
+    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _REMOTE))):
+        return []
+    before, later, starts = (
+        remoteness[rows],
+        phi.base.shift(settling, omega[rows]),
+        run.states[rows],
+    )
+    with system_may_fail():
+        run = phi.start_run(later, starts).allow_divergence()
+        move.advance(run, settling)
+    remoteness = _remoteness(run.states, visited, space)
+    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_REMOTE, _STAYING * before))
+    if not staying.any():
+        return []
+    later = phi.base.shift(2 * settling, omega[rows[staying]])
+    stayed = attrs.evolve(paths, omega=later, starts=run.states[staying])
+    measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
+    ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
+    spans = list(map(Span, [0.0, *ends], ends, range(len(ends))))
+    with system_may_fail():
+        remote = Stream(estimator, stayed, "well")
+        sums = list(remote.through(spans))
+    # The first batches let tangent vectors turn.
+    skipped = len(ends) // 4
+    totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
+    chosen = estimator.diagnosed(len(value))
+    elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
+    least = significant(np.hypot(noise, error[chosen]), len(chosen))
+    differs = np.abs(elsewhere - value[chosen]) > least
+    last = _remoteness(remote.run.states, visited, space)
+    still_away = last > np.maximum(_REMOTE, _STAYING * before[staying])
+    if not differs.any() or not still_away.any():
+        return []
+    there = remote.run.states[np.argmax(still_away)]
+    here = visited[np.argmin(space.distance(visited, there))]
+    if have_fixed_boundary(phi, omega[0], omega[1:], np.array([here, there]), settling):
+        return []
+    index, shown = np.argmax(differs), np.array2string(there, precision=3, threshold=8)
+    message = (
+        f"No error can be given: there is a well that no path has visited. Other starts stay near "
+        f"{shown}, where the {estimator.name} is {elsewhere[index]:.3g} and not "
+        f"{value[chosen][index]:.3g}, and the noise may lead there in the end. The result holds "
+        "for the well of the start alone. For the whole, use a much longer time, or more noise."
+    )
+    return [Doubt("a well that no path has visited", message)]
+
+
+def _pairs(space: Space) -> int:
+    return fewer(_EXTRA, space.dim, _FEWEST_EXTRA) // 2
+
+
+def _some_visited(visits: Sequence[Visit], generator: np.random.Generator) -> Array:
+    """Return a random choice of the visited states."""
+    paths, dim = visits[0].states.shape
+    chosen = generator.permutation(len(visits) * paths)[: fewer(_COMPARED, dim, _FEWEST_COMPARED)]
+    return np.array([visits[index // paths].states[index % paths] for index in chosen])
+
+
+def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> Array:
+    """Return starts around the `visited` states, in the smallest plane that holds those."""
+    offsets = space.difference(visited, visited[0])
+    centre = visited[0] + offsets.mean(axis=0)
+    deviations = offsets - offsets.mean(axis=0)
+    spread = np.sqrt(np.sum(deviations**2) / len(visited))
+    # Each direction in which the paths vary counts alike, however little they vary in it.
+    _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
+    axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
+    pairs, half_period = _pairs(space), space.layout.period_array.max() / 2
+    directions = generator.standard_normal((pairs, len(axes))) @ axes
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    size = max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period, 1)
+    radii = np.geomspace(_NEAREST * spread, _FARTHEST * size, pairs)[:, None]
+    starts = centre + np.vstack([radii * directions, -radii * directions])
+    # Wells often come as mirror images about the origin.
+    starts[0] = centre - 2 * (centre @ axes.T) @ axes
+    if space.dim > LARGE:
+        # So few states span only a small part of the plane that the paths are on.
+        starts[0] = np.where(deviations.any(axis=0), -centre, centre)
+    elif len(axes) < np.count_nonzero(deviations.any(axis=0)):
+        # The nearest state between the walls would be off a slanted plane.
+        starts = _as_far_as_walls(clipped(space, centre), starts, space)
+    return np.asarray(starts)
+
+
+def _as_far_as_walls(centre: Array, ends: Array, space: Space) -> Array:
+    """Return `ends`, or where the straight way to each from `centre` first meets a wall."""
+    if np.array_equal(inside := clipped(space, ends), ends):
+        return ends
+    shares = np.where(inside == ends, 1, (inside - centre) / (ends - centre))
+    return np.asarray(centre + shares.min(axis=1, keepdims=True) * (ends - centre))
+
+
+def _remoteness(states: Array, visited: Array, space: Space) -> Array:
+    """Return how far each state is from the `visited` values, in its most remote coordinate."""
+    ranges = np.ptp(space.difference(visited, visited[0]), axis=0)
+    ranges = np.maximum(ranges, 1e-6 * np.abs(visited).max(axis=0))
+    varying = ranges > 0
+    gaps = [np.abs(space.difference(visited, state)).min(axis=0)[varying] for state in states]
+    return np.asarray((gaps / ranges[varying]).max(axis=1))

@@ -7,7 +7,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds.errors import SIGN_IN_DOUBT
 from rds.estimation.doubts import Doubt
-from rds.results.whole_error import Measured, measurements
+from rds.results.base import Measured, measurements
 
 #: An error bar, which is so many errors long, shows a sign if it does not reach 0.
 _BAR = 2

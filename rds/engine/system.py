@@ -6,7 +6,7 @@ from typing import Protocol, Self
 import attrs
 
 from rds._support.checks import Array
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.kernels.backend import Backend as Backend
 from rds.compiler.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
 from rds.compiler.kernels.python import PlainStep, PythonKernel

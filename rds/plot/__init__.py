@@ -3,7 +3,6 @@
 This package draws arrays, and knows nothing of results. Matplotlib is imported on first use.
 """
 
-from rds.plot.orbits import orbit
-from rds.plot.studies import bifurcation_diagram, curve, stability_map
+from rds.plot.datasets import bifurcation_diagram, curve, orbit, stability_map
 
 __all__ = ["bifurcation_diagram", "curve", "orbit", "stability_map"]

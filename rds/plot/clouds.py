@@ -1,14 +1,16 @@
-"""Pictures of clouds of points."""
+"""Pictures and films of clouds of points."""
 
 import functools
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rds._support import checks
+from rds._support import checks, progress
 from rds._support.bins import bulk, lattice_of
 from rds._support.checks import Array
+from rds._support.files import atomic
 from rds.plot.components import MANY_COORDINATES, principal_components, usual_axes
 from rds.plot.labels import Coordinates, label_axes, mark_absorbed
 from rds.theory.coordinates import NO_WALL, Wall
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import ListedColormap
     from matplotlib.image import AxesImage
     from mpl_toolkits.mplot3d import Axes3D
+
 
 #: A set that fills no more bins than this has collapsed, and is drawn with markers.
 _FEW = 100
@@ -36,6 +39,12 @@ _LEAST_SIZE = 1e-3
 #: The margin about a range, as a share of its span, and about a point, as a share of its size.
 _MARGIN = 0.03
 _POINT_MARGIN = 0.1
+
+
+#: The points of a film, or of one of its frames.
+Frames: TypeAlias = NDArray[np.float32]
+#: The bins of a film along each coordinate, by default.
+_FILM_BINS = 300
 
 
 @functools.cache
@@ -218,3 +227,62 @@ def _scatter(ax: "Axes3D", points: Array, ranges: list[tuple[float, float]]) -> 
     ax.scatter(*points.T, s=size, c=crowding, cmap=colours(), norm=norm, **style)
     ax.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])
     ax.locator_params(nbins=5)
+
+
+def common_edges(frames: Frames, space: Space, bins: int | None) -> list[Array]:
+    """Return the edges of bins that hold all the frames, for each coordinate."""
+    columns = np.moveaxis(frames, 2, 0)
+    ranges = map(limits, columns, space.periods, space.ends)
+    return [bin_edges(*each, bins, _FILM_BINS) for each in zip(columns, ranges, strict=True)]
+
+
+def _on_walls(points: Frames, space: Space) -> Array:
+    """Return a frame's points, back on the walls that single precision has taken them off."""
+    if (walls := space.walls) is None:
+        return cast("Array", points)
+    on_low, on_high = (
+        points <= walls.low.astype(np.float32),
+        points >= walls.high.astype(np.float32),
+    )
+    return np.select([on_low, on_high], [walls.low, walls.high], points)
+
+
+def draw_frame(ax: "Axes", time: float, frame: Frames, space: Space, edges: list[Array]) -> None:
+    """Draw the points of one frame, in the bins of the whole film."""
+    points = set_absorbed_apart(ax, _on_walls(frame, space), space)
+    counts = np.histogramdd(points, edges)[0]
+    if space.dim == 1:
+        ax.stairs(counts, edges[0], fill=True, color=colours()(0.6))
+        ax.set(ylim=(0.5, 2 * len(frame)), yscale="log", ylabel="points per bin")
+    else:
+        # One scale for all frames, so that colours do not flicker.
+        image = show_counts(ax, counts, edges, None)
+        image.set_clim(1, max(len(frame) / 100, 10))
+    label_axes(ax, space, list(range(space.dim)))
+    ax.set_title(f"t = {time:.2f}", fontfamily="monospace")
+
+
+def write_film(
+    path: Path, times: Array, frames: Frames, space: Space, fps: int, bins: int | None
+) -> None:
+    """Write a film in the format of its name."""
+    from matplotlib import animation
+    from matplotlib.figure import Figure
+
+    writers: dict[str, type[animation.PillowWriter | animation.FFMpegWriter]]
+    writers = {".gif": animation.PillowWriter, ".mp4": animation.FFMpegWriter}
+    if (kind := writers.get(path.suffix.lower())) is None:
+        raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
+    if not kind.isAvailable():
+        raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
+    writer = kind(fps=checks.whole("fps", fps))
+    edges = common_edges(frames, space, bins)
+    figure = Figure(figsize=(6.4, 5.6))
+    ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
+    task = progress.Task("Writing", len(times), manual=True)
+    with task, atomic(path, rescue=True) as temporary, writer.saving(figure, temporary, dpi=100):
+        for time, frame in zip(times, frames, strict=True):
+            ax.clear()
+            draw_frame(ax, time, frame, space, edges)
+            writer.grab_frame()
+            task.add(1)

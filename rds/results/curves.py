@@ -7,11 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array
-from rds.plot.curves import band, zero_line
 from rds.plot.labels import drawable, symbol
-from rds.results.base import Result, with_error
+from rds.plot.values import band, zero_line
+from rds.results.base import (
+    SAME_AS_STDERR,
+    Result,
+    footnotes,
+    known_error,
+    measurements,
+    with_error,
+)
 from rds.results.tables import Column, table
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

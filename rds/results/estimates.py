@@ -8,11 +8,16 @@ import numpy as np
 
 from rds._support.bins import lattice_of
 from rds._support.checks import Array
-from rds.plot.curves import BINS, MOST_BARS, band, zero_line
-from rds.plot.fields import space_time
 from rds.plot.labels import drawable, named_legend, symbol
-from rds.results.base import Result, with_error
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
+from rds.plot.values import BINS, MOST_BARS, band, space_time, zero_line
+from rds.results.base import (
+    SAME_AS_STDERR,
+    Result,
+    footnotes,
+    known_error,
+    measurements,
+    with_error,
+)
 from rds.theory.space import Space
 
 if TYPE_CHECKING:

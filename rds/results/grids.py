@@ -7,12 +7,19 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.plot.clouds import show_counts
-from rds.plot.curves import band, bars
-from rds.plot.fields import image
 from rds.plot.labels import drawable, label_axes, mark_absorbed
-from rds.results.base import DatasetLayout, Result, dimensions, with_error
+from rds.plot.values import band, bars, image
+from rds.results.base import (
+    SAME_AS_STDERR,
+    DatasetLayout,
+    Result,
+    dimensions,
+    footnotes,
+    known_error,
+    measurements,
+    with_error,
+)
 from rds.results.tables import unused
-from rds.results.whole_error import SAME_AS_STDERR, footnotes, known_error, measurements
 from rds.theory.space import Space
 
 if TYPE_CHECKING:

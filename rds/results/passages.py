@@ -11,13 +11,12 @@ from rds._support import checks
 from rds._support.bins import lattice_of
 from rds._support.checks import Array, Indices
 from rds.plot.components import usual_axes
-from rds.plot.curves import BINS, MOST_BARS, band
 from rds.plot.labels import Coordinates, drawable, label_axes
-from rds.results.base import DatasetLayout, with_error
+from rds.plot.values import BINS, MOST_BARS, band
+from rds.results.base import DatasetLayout, footnotes, measurements, share_error, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
-from rds.results.whole_error import footnotes, measurements, share_error
 from rds.theory.space import Space, axes
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rds._support.checks import Array
 from rds._support.files import PathLike
-from rds.plot import clouds, film
+from rds.plot import clouds
 from rds.plot.components import usual_axes
 from rds.plot.labels import Coordinates, label_axes
 from rds.results.base import Result
@@ -224,7 +224,7 @@ class Film(Result):
     >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
     >>> attractor = rds.PullbackAttractor(phi, rds.Box(-1, 1), points=100, time=20)
     >>> film = rds.film(attractor, phi.base.sample(1), times=[0, 0.5, 1])
-    >>> film.points.shape
+    >>> clouds.points.shape
     (3, 100, 1)
     """
 
@@ -250,12 +250,12 @@ class Film(Result):
         ValueError
             If the name has another ending, or ffmpeg is needed and missing.
         """
-        film.write(Path(path), self.times, self.points, self.space, fps, bins)
+        clouds.write_film(Path(path), self.times, self.points, self.space, fps, bins)
 
     def _text(self) -> str:
         frames, points, _ = self.points.shape
         return f"<Film of {points:,} points: {frames} frames up to t={self.times[-1]:g}>"
 
     def _draw(self, ax: "Axes", frame: int = -1, bins: int | None = None) -> None:
-        edges = film.common_edges(self.points, self.space, bins)
-        film.draw_frame(ax, self.times[frame], self.points[frame], self.space, edges)
+        edges = clouds.common_edges(self.points, self.space, bins)
+        clouds.draw_frame(ax, self.times[frame], self.points[frame], self.space, edges)

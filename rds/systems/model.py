@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support import checks
-from rds._support.copying import restore
 from rds._support.labels import rows_by_name
 from rds._support.parameters import (
     cached_in_slots,
     fields,
     is_sparse,
     parameters,
+    restore,
     stored,
     without_addresses,
 )

@@ -14,9 +14,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from rds._support.copying import pickled, restore
 from rds._support.origin import is_installed
-from rds._support.parameters import CACHE_ATTRIBUTE, stored
+from rds._support.parameters import CACHE_ATTRIBUTE, pickled, restore, stored
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.values import Values
 

@@ -8,11 +8,10 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds._support.copying import detached_copy, same_instance
 from rds._support.differences import check_jacobians_fit
-from rds._support.forks import cached_property
 from rds._support.labels import rows_by_name
-from rds._support.parameters import CACHE_ATTRIBUTE
+from rds._support.parameters import CACHE_ATTRIBUTE, detached_copy, same_instance
+from rds._support.threads import cached_property
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph

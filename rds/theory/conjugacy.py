@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds._support.copying import same_instance
 from rds._support.differences import (
     Bounds,
     Subtraction,
@@ -18,7 +17,7 @@ from rds._support.differences import (
     directional_differences,
 )
 from rds._support.labels import labelled
-from rds._support.parameters import Record
+from rds._support.parameters import Record, same_instance
 from rds.errors import DivergenceError
 from rds.theory.attractor import RandomAttractor, cocycle_of
 from rds.theory.cocycle import Cocycle, EventLog, check_cocycle_type

@@ -6,8 +6,7 @@ from typing import Any
 
 from rds import storage
 from rds._support.files import PathLike
-from rds.work.sweeps.assemble import assemble
-from rds.work.sweeps.cells import CellOutcome
+from rds.work.sweeps.cells import CellOutcome, assemble
 from rds.work.sweeps.sweep import cells_of
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 import rds
 from examples import agrees, sde
 from rds import errors
-from rds.results.whole_error import share_error
+from rds.results.base import share_error
 
 WALK = sde(lambda x: [0], lambda x: [1])
 OU = rds.models.OrnsteinUhlenbeck().discretize(0.05)

@@ -67,9 +67,9 @@ OU = rds.models.OrnsteinUhlenbeck()
 #: A step of each check that comes after its runs, and an analysis that gets there.
 CHECKS = {
     "derivative.quotients._Slopes": exponent(OU),
-    "derivative.crossings._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
-    "derivative.sliding._is_reversed": exponent(OU),
-    "wells._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
+    "derivative.jumps._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
+    "derivative.jumps._is_reversed": exponent(OU),
+    "mixing._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
     "contraction._Stretching": cloud(OU, 5),
     "metastability._invariants": cloud(rds.models.MultiplicativePitchfork()),
 }

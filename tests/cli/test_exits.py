@@ -7,7 +7,7 @@ import pytest
 
 import rds
 from examples import agrees
-from rds.cli.values import comparisons
+from rds.cli.options import comparisons
 
 SPACE = rds.Space("x", rds.Block("u", (1, 2)))
 WELL = "exit additive-pitchfork --set sigma=0.5 --dt 0.01 --paths 500"

@@ -18,7 +18,7 @@ SWEEP = "sweep ornstein-uhlenbeck --vary a=1,2 --dt 0.1 --time 5 --paths 2 --sam
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr("rds.cli.page.page", lambda result: Figure(figsize=(1, 1)))
+    monkeypatch.setattr("rds.cli.output.page", lambda result: Figure(figsize=(1, 1)))
     monkeypatch.setattr(figures, "figure", lambda number, full: Figure(figsize=(1, 1)))
     with rds.use_threads(1):
         yield

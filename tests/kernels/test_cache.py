@@ -27,15 +27,15 @@ print(len(native.compiled))
 FORK = """
 import os, signal, threading, time
 from examples import Duffing
-from rds._support import forks
+from rds._support import threads
 def call(scheme=None):
     phi = Duffing().discretize(0.01, scheme)
     return phi(1, phi.base.sample(1), [1, 0]).tolist()
 call("euler")  # This imports all that a call needs.
 thread = threading.Thread(target=call)
 thread.start()
-while thread.is_alive() and forks.postponed.acquire(blocking=False):
-    forks.postponed.release()
+while thread.is_alive() and threads.postponed.acquire(blocking=False):
+    threads.postponed.release()
     time.sleep(0.001)
 if os.fork() == 0:
     signal.alarm(30)

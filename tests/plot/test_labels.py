@@ -4,7 +4,7 @@ import xarray
 from matplotlib.text import Text
 
 import rds
-from rds.cli.page import page
+from rds.cli.output import page
 from rds.plot.labels import drawable
 from rds.results.curves import Convergence
 from rds.results.estimates import Distribution

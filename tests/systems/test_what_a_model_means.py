@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import rds
-from rds._support import copying
+from rds._support import parameters
 
 BACKENDS = pytest.mark.parametrize(
     "backend", ["vector", "python", pytest.param("numba", marks=pytest.mark.slow)]
@@ -95,7 +95,7 @@ def test_it_counts_in_the_cells_of_a_sweep_and_in_other_processes():
     model = with_caches(attrs.frozen)
     found = rds.sweep(analysis, model, {"b": [0.0, 2.0]})
     assert_allclose(found["value"], [-2, -1])
-    for clone in pickle.loads(copying.pickled(model)), copying.deep_copy(model, {}):
+    for clone in pickle.loads(parameters.pickled(model)), parameters.deep_copy(model, {}):
         assert clone.drift(1.0) == -6
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 import rds
 from examples import Duffing
-from rds.work import cluster
+from rds.work import dispatch
 
 LOCAL = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
 
@@ -57,7 +57,7 @@ def test_a_sweep_ends_when_no_worker_comes_back(tmp_path):
         try:
             client.wait_for_workers(2)
             with (
-                dask.config.set({cluster.PATIENCE_SETTING: "1s"}),
+                dask.config.set({dispatch.PATIENCE_SETTING: "1s"}),
                 pytest.warns(UserWarning, match=r"1 of 6 cells.*last worker died"),
             ):
                 study = rds.sweep(killing(tmp_path / "log"), model, {"sigma": range(6)}, client)

@@ -9,8 +9,7 @@ from scipy import sparse
 
 import rds
 import rds.work.sweeps.storing  # Else it would first be imported under a patch, and keep that.
-from rds._support.copying import detached_copy, same_instance
-from rds._support.parameters import parameters
+from rds._support.parameters import detached_copy, parameters, same_instance
 
 
 @attrs.frozen(eq=False)

@@ -34,8 +34,8 @@ from rds.estimation.paths import noise_record
 from rds.estimation.sampling import beyond_noise, significant
 from rds.estimation.step_bias import Comparison, step_bias
 from rds.plot.components import usual_axes
+from rds.results.base import share_error
 from rds.results.grids import Histogram
-from rds.results.whole_error import share_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample

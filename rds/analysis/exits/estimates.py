@@ -19,8 +19,8 @@ from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths, rows_of
 from rds.estimation.sampling import beyond_noise
 from rds.estimation.watching import path_kinds
+from rds.results.base import share_error
 from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Passage, PassageMap
-from rds.results.whole_error import share_error
 from rds.theory.conditions import Condition, Truths, leaving
 from rds.theory.noise import Samples
 from rds.theory.space import Space

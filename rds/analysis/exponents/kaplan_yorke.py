@@ -6,8 +6,8 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.estimation.doubts import Doubt, announce
+from rds.results.base import known_error
 from rds.results.estimates import Estimate, Spectrum
-from rds.results.whole_error import known_error
 
 
 def kaplan_yorke_dimension(spectrum: Spectrum) -> Estimate:

@@ -14,8 +14,8 @@ from rds.analysis.conditioned import AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.derivative.flaws import wrong_derivative
+from rds.diagnostics.populations import check_weights, tail_and_spread, uncertain_correction
 from rds.diagnostics.sign import sign_doubts
-from rds.diagnostics.weights import check_weights, tail_and_spread, uncertain_correction
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator

@@ -29,8 +29,8 @@ from rds.estimation.paths import Paths
 from rds.estimation.population import weighted_means
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Series, Stream
+from rds.results.base import UNSEEN
 from rds.results.grids import Histogram
-from rds.results.whole_error import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.run import Run

@@ -16,8 +16,8 @@ from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.population import weighted_means
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Series, Stream
+from rds.results.base import UNSEEN
 from rds.results.estimates import Estimate
-from rds.results.whole_error import UNSEEN
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.run import Run

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from rds._support import forks
+from rds._support import threads
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 #: How many seconds to wait for another process that is compiling the same thing.
@@ -27,7 +27,7 @@ class Processor(NamedTuple):
 @functools.cache
 def processor() -> Processor:
     """Return what this process runs on. Under emulation that is not what the machine is."""
-    with forks.postponed:
+    with threads.postponed:
         from llvmlite import binding
 
         try:
@@ -64,7 +64,7 @@ def directory() -> Path | None:
 def turn(key: str) -> Iterator[None]:
     """Wait for any process that is compiling `key`, so that a sweep's workers compile it once.
 
-    Take this before `forks.postponed`, never under it: a fork must not wait for another process.
+    Take this before `threads.postponed`, never under it: no fork may wait for another process.
     """
     import filelock
 

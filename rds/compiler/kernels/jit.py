@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 
-from rds._support import forks
+from rds._support import threads
 from rds.compiler.kernels import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -47,7 +47,7 @@ def jit(signature: str) -> Callable[[_Function], _Function]:
             if compiled is None:
                 key = _key(function)
                 turn = contextlib.nullcontext() if cache.read(key) else cache.turn(key)
-                with turn, forks.postponed:
+                with turn, threads.postponed:
                     compiled = compiled or _compile(function, signature, key)
             return compiled(*args)
 

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.tracing.graph import MAX_OPERATIONS, RESTATED, ZERO, Expr, make, rewrite, walk
 from rds.compiler.tracing.operations import OPERATIONS, PREDICATES
 from rds.compiler.tracing.records import READS, Record

@@ -9,9 +9,8 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from rds._support import forks
-from rds._support.copying import shallow_copy
-from rds._support.parameters import fields, is_sparse
+from rds._support import threads
+from rds._support.parameters import fields, is_sparse, shallow_copy
 from rds._support.signatures import declared_types
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import TracedArray, traced
@@ -212,7 +211,7 @@ def _checking_hashes() -> Iterator[None]:
 
 def _count_watched(change: int) -> None:
     global _watched
-    with forks.postponed:
+    with threads.postponed:
         _watched += change
         Expr.__hash__ = _checked_hash if _watched else object.__hash__  # type: ignore[method-assign,assignment]
 

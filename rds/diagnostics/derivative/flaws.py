@@ -2,9 +2,8 @@
 
 A guard against 0/0, cancellation and a jump each give a wrong exponent with a perfect error bar.
 At states that a run has visited, `quotients` compares the tangent map with difference quotients,
-`crossings` looks for jumps that the tangent map leaves out, and `sliding` for those on which the
-orbits stay. A result that is found to be wrong is refused. A flaw that may do no harm earns a
-warning.
+and `jumps` looks for jumps that the tangent map leaves out, or on which the orbits stay. A result
+that is found to be wrong is refused. A flaw that may do no harm earns a warning.
 """
 
 import math
@@ -14,20 +13,18 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from rds._support.checks import Array
-from rds.diagnostics.derivative.crossings import (
+from rds.diagnostics.derivative.jumps import (
+    SMOOTH,
+    Contacts,
     find_crossings,
+    held_at_switches,
+    irregular_resets,
     is_steep,
     points_at_jump,
     rates_at_a_finer_step,
-)
-from rds.diagnostics.derivative.quotients import Fault, find_fault
-from rds.diagnostics.derivative.sliding import (
-    SMOOTH,
-    Contacts,
-    held_at_switches,
-    irregular_resets,
     sliding_state,
 )
+from rds.diagnostics.derivative.quotients import Fault, find_fault
 from rds.diagnostics.trials import trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average

@@ -9,8 +9,8 @@ from typing import ClassVar, Literal, Self, TypeAlias, cast
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds._support.forks import cached_property
 from rds._support.signatures import TIME_NAMES, signature
+from rds._support.threads import cached_property
 from rds.compiler.tracing import graph, linear, methods
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.calculus import differentiate, jacobian

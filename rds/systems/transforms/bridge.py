@@ -17,7 +17,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ZERO, Expr, make

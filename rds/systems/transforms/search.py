@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rds._support.checks import Indices
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.tracing import graph, levels
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ONE, ZERO, Expr, as_expr, as_number, make

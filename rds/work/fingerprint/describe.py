@@ -17,10 +17,9 @@ import attrs
 import numpy as np
 
 from rds._support.origin import has_installed_name, is_installed, public_name
-from rds.work.fingerprint import objects, parts
+from rds.work.fingerprint import parts
 from rds.work.fingerprint.data import data_text, digest
-from rds.work.fingerprint.objects import Folded
-from rds.work.fingerprint.parts import Parts, Text, Unknown
+from rds.work.fingerprint.parts import Folded, Parts, Text, Unknown
 
 #: A longer text is cut to its start and a digest.
 _MAX_TEXT = 200
@@ -70,7 +69,7 @@ def fingerprint(things: Mapping[str, object], known: Iterable[object] = ()) -> F
 
 def set_by_hand(owner: object) -> dict[str, object]:
     """Return the values of the cached properties of `owner` that computing them does not give."""
-    found = objects.cached(owner)
+    found = parts.cached(owner)
     if found and not any(
         map(_is_generator, _Walk({}, checks=False).through({"": owner}).reached())
     ):
@@ -82,12 +81,12 @@ def set_by_hand(owner: object) -> dict[str, object]:
 
 
 def _is_generator(value: object) -> bool:
-    return isinstance(value, _GENERATORS) and not objects.is_inert(value)
+    return isinstance(value, _GENERATORS) and not parts.is_inert(value)
 
 
 def _is_computed(owner: object, name: str, value: object) -> bool:
     try:
-        clone, again = objects.recomputed(owner, name)
+        clone, again = parts.recomputed(owner, name)
     except Exception:
         # The property is the user's code, and may be there only to be replaced.
         return False
@@ -177,8 +176,8 @@ class _Walk:
         return self._of_object(name, value)
 
     def _of_object(self, name: str, value: object) -> Parts:
-        yield from objects.of_object(name, value)
-        kept = set_by_hand(value) if self._checks else objects.cached(value)
+        yield from parts.of_object(name, value)
+        kept = set_by_hand(value) if self._checks else parts.cached(value)
         yield from ((f"{name}.{key}", kept[key]) for key in sorted(kept))
 
     def _of_set(self, name: str, value: set[object] | frozenset[object]) -> Parts:

@@ -10,14 +10,13 @@ from typing import Any, cast
 
 import attrs
 
-from rds._support.copying import deep_copy
-from rds._support.parameters import fields, parameters, stored
+from rds._support.parameters import deep_copy, fields, parameters, stored
 from rds._support.signatures import signature
 from rds.errors import warn
 from rds.theory.provenance import to_json
 from rds.work.fingerprint import bytecode
 from rds.work.fingerprint.describe import fingerprint, set_by_hand
-from rds.work.fingerprint.objects import is_cache
+from rds.work.fingerprint.parts import is_cache
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__attrs_post_init__")
 

@@ -14,7 +14,7 @@ from rds._support.files import numbered
 from rds._support.parameters import Record, fields, is_sparse, recorded, stored
 from rds.work.fingerprint.data import as_parameter
 from rds.work.fingerprint.describe import Fingerprint, fingerprint
-from rds.work.fingerprint.objects import is_cache
+from rds.work.fingerprint.parts import is_cache
 from rds.work.store import FILE, Store, StoreEntry
 from rds.work.sweeps.cells import CellOutcome, Job
 from rds.work.sweeps.copies import Additions, with_values

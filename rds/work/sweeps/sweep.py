@@ -17,8 +17,16 @@ from rds._support.parameters import Record, parameters
 from rds._support.signatures import signature
 from rds.errors import warn
 from rds.work.fingerprint.describe import fingerprint
-from rds.work.sweeps.assemble import FLOATS_PER_CELL, assemble, check_size
-from rds.work.sweeps.cells import Cell, CellOutcome, Job, Runner, fatal
+from rds.work.sweeps.cells import (
+    FLOATS_PER_CELL,
+    Cell,
+    CellOutcome,
+    Job,
+    Runner,
+    assemble,
+    check_size,
+    fatal,
+)
 from rds.work.sweeps.copies import additions, with_values
 
 if TYPE_CHECKING:

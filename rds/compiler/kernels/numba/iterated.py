@@ -7,7 +7,7 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep, orthonormalized
 from rds.compiler.kernels.memory import PACK, pack, rounded_up, unpack
 from rds.compiler.kernels.numba.plan import Plan, Schedule

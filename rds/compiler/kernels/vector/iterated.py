@@ -9,7 +9,7 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds._support.forks import cached_property
+from rds._support.threads import cached_property
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep
 from rds.compiler.kernels.program import Program, for_iteration

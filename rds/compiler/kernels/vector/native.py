@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
 
-from rds._support import forks
+from rds._support import threads
 from rds.compiler.kernels import cache
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def load(identity: object, write: Callable[[], str]) -> MachineCode:
     """
     key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32] + ".o"
     is_built = key in _loaded or cache.read(key)
-    with contextlib.nullcontext() if is_built else cache.turn(key), forks.postponed:
+    with contextlib.nullcontext() if is_built else cache.turn(key), threads.postponed:
         code = _loaded[key].code() if key in _loaded else None
         if code is None:
             _free_unused()

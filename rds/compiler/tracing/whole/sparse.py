@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Indices
-from rds._support.forks import cached_property
 from rds._support.parameters import is_sparse
+from rds._support.threads import cached_property
 from rds.compiler.tracing.graph import ZERO, Expr, as_number
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.operators import (

@@ -1,10 +1,12 @@
-"""Slow biases of conditioned averages, from the finite time and the finite populations.
+"""Populations of cloned paths in which a few ancestors decide the result.
 
-If survivors can get far from the boundary, the few that are farthest are the ancestors of all
-later ones. The averages then near their limits like a power of the time, if they have any, and like
-a power of the logarithm of the populations' size.
+In a moment, that comes from uneven weights. In a conditioned average, if survivors can get far from
+the boundary, the few that are farthest are the ancestors of all later ones. The averages then near
+their limits like a power of the time, if they have any, and like a power of the logarithm of the
+populations' size.
 
-The last quantity of the totals is always the escape rate, and each row is one population.
+Each row of the totals is one population. In a conditioned average their last quantity is the escape
+rate.
 """
 
 import itertools
@@ -47,6 +49,25 @@ _MOST_DRIFT = 1 / 3
 #: Nor if the populations' size may make this share of it, and so many over that size.
 _MOST_SIZE_BIAS, _VERY_FEW_ANCESTORS = 1 / 4, 9
 
+#: The spread of the logarithms of the weights that one generation adds, as a rule.
+_SPREAD = 0.7
+#: The correction for a finite population is uncertain by at least this share of itself.
+_LEAST_UNCERTAINTY = 1 / 4
+#: The variance that one generation adds to ln Z is about the inverse of the number of ancestors.
+#: From the first value on, the whole correction is uncertain, and beyond the second the paths that
+#: matter are not in the population at all.
+_UNEVEN, _TOO_UNEVEN = 0.1, 0.2
+#: The tail of a generation's growth is this share of the paths.
+_TAIL_SHARE = 0.01
+#: It is heavy if its mean excess is over so many standard deviations, where a normal law has 0.34
+#: and an exponential one 1.
+_HEAVY = 0.6
+#: The bias then falls more slowly than the variance, and may be so many times the correction.
+#: Beyond this variance in a generation, Λ(p) cannot be told from infinity.
+_HEAVY_UNCERTAINTY, _HEAVY_TOO_UNEVEN = 4, 0.025
+#: A population in which over this share are ancestors is merely small, which the error covers.
+_MANY_ANCESTORS = 1 / 2
+
 
 def refuse_unsettled(found: Average, series: Series[object], phi: Confined, drifts: Array) -> None:
     """Refuse survivors that are still spreading, or whose averages show no limit."""
@@ -67,7 +88,8 @@ def refuse_unsettled(found: Average, series: Series[object], phi: Confined, drif
 
 def population_error(series: Series[object], size: int) -> Array:
     """Return what may be left of the bias of populations of that `size`."""
-    return np.asarray(np.maximum(_uncertainty(series), _size_bias(series.totals(), size)))
+    uncertainty = _BIAS_UNCERTAINTY * _correction(series)
+    return np.asarray(np.maximum(uncertainty, _size_bias(series.totals(), size)))
 
 
 def population_doubts(found: Average, series: Series[object], size: int) -> list[Doubt]:
@@ -79,7 +101,8 @@ def population_doubts(found: Average, series: Series[object], size: int) -> list
             "the later survivors, so the result has a large bias that cannot be measured. Raise "
             "`paths` tenfold or more, or bound the region."
         )
-    is_biased = _uncertainty(series) > _TOO_BIASED * found.stderr + ROUNDING * np.abs(found.value)
+    uncertainty = _BIAS_UNCERTAINTY * _correction(series)
+    is_biased = uncertainty > _TOO_BIASED * found.stderr + ROUNDING * np.abs(found.value)
     # The cells of a density that are seldom visited would raise false alarms.
     if not (is_biased[series.estimator.diagnosed(len(is_biased))].any() or is_biased[-1]):
         return []
@@ -90,9 +113,9 @@ def population_doubts(found: Average, series: Series[object], size: int) -> list
     return [Doubt("the populations are too small", message)]
 
 
-def _uncertainty(series: Series[object]) -> Array:
-    correction = series.notes("correction").sum(axis=0) / series.size
-    return np.asarray(_BIAS_UNCERTAINTY * np.abs(correction))
+def _correction(series: Series[object]) -> Array:
+    """Return the size of each quantity's correction for the populations' size."""
+    return np.asarray(np.abs(series.notes("correction").sum(axis=0)) / series.size)
 
 
 def drift_bias(totals: Totals, transient: float) -> Array:
@@ -163,3 +186,44 @@ def _size_bias(totals: Totals, size: int) -> Array:
         covariances.append(totals.weights[-1] / len(means) * np.abs(products.mean(axis=0)))
     bias, rate = np.max(covariances, axis=0), totals.rates()[-1, :, -1].mean()
     return np.where(size * bias[-1] > _FEW_ANCESTORS * rate, np.nan_to_num(bias), 0.0)
+
+
+def tail_and_spread(logs: Array) -> Array:
+    """Return, for each row of `logs`, Hill's mean excess of the largest, and their spread."""
+    count = max(int(_TAIL_SHARE * logs.shape[1]), 1) + 1
+    tail = np.partition(logs, -count, axis=1)[:, -count:]
+    return np.column_stack([tail[:, 1:].mean(axis=1) - tail[:, 0], logs.std(axis=1)])
+
+
+def _ancestry(series: Series[object]) -> tuple[float, bool]:
+    """Return the variance that a generation adds to ln Z, and whether its weights are heavy."""
+    generations = series.notes("generations").sum(axis=0).mean()
+    excess, spread = series.notes("tail").sum(axis=0).mean(axis=0) / generations
+    # One rare path can make a batch's variance, so the typical batch is judged.
+    variances = 2 * np.abs(series.notes("correction")[:, 0])
+    variance = np.median(variances) * len(variances) / generations
+    # A short `time` cuts the generations short of their usual spread.
+    return variance * max(_SPREAD / max(spread, 1e-9), 1), excess > _HEAVY * spread
+
+
+def uncertain_correction(series: Series[object], size: int) -> float:
+    """Return the part of the correction for the populations' `size` that is uncertain.
+
+    The correction holds if many paths are ancestors, and their weights have a variance.
+    """
+    variance, is_heavy = _ancestry(series)
+    # Independent paths give a variance of up to 1 / size, for which the correction holds.
+    share = np.clip((variance - 1 / size) / _UNEVEN, _LEAST_UNCERTAINTY, 1)
+    return float((_HEAVY_UNCERTAINTY if is_heavy else share) * _correction(series)[0])
+
+
+def check_weights(series: Series[object], size: int, name: str) -> None:
+    """Refuse the moment of that `name` if it is decided by paths that are too rare."""
+    variance, is_heavy = _ancestry(series)
+    most = _HEAVY_TOO_UNEVEN if is_heavy else _TOO_UNEVEN
+    if variance > max(most, 1 / (_MANY_ANCESTORS * size)):
+        raise ValueError(
+            f"A few paths carry most of the weight, so {name} is decided by paths that are too "
+            f"rare for {len(series.paths):,} to hold, and may be infinite. Take p nearer to 0, or "
+            "raise `paths` tenfold or more."
+        )
