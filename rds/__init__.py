@@ -43,16 +43,15 @@ from rds.noise.wiener import WienerShift
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.sets import Cloud
 from rds.storage import save
-from rds.systems.diagonal import diagonal
 from rds.systems.mechanics import MechanicalSDE
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
 from rds.systems.schemes.builtin import LinearlyImplicit
-from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.scheme import Increment, Scheme
+from rds.systems.schemes.scheme import Equation, Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
+from rds.systems.stand_ins import diagonal
 from rds.systems.traced_conjugacy import TracedConjugacy
-from rds.systems.transforms.events.declaration import event
+from rds.systems.transforms.events.functions import event
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy

@@ -18,7 +18,7 @@ from rds._support.files import PathLike, atomic
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
 from rds.results.tables import unused, write_csv
-from rds.theory.provenance import recorded_space
+from rds.theory.runs.provenance import recorded_space
 from rds.version import VERSION
 
 if TYPE_CHECKING:

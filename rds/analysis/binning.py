@@ -13,8 +13,7 @@ from rds._support.bins import bulk, lattice_of
 from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.results.grids import LATTICE, Histogram
-from rds.theory.space import Space
-from rds.theory.walls import clipped, interval_at, is_absorbed
+from rds.theory.space import Space, clipped, interval_at, is_absorbed
 
 #: Each site of a lattice has a cell of its own up to so many on a line, and on a side of a plane.
 _MOST_SITES = {1: 2000, 2: 200}

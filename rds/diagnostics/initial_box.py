@@ -12,8 +12,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.distances import semidistance
 from rds.theory.noise import Sample
 from rds.theory.sets import Box, corners
-from rds.theory.space import Space
-from rds.theory.walls import clipped
+from rds.theory.space import Space, clipped
 from rds.work.moves import move
 
 TOO_SMALL = "the box may be too small"

@@ -22,9 +22,8 @@ from rds.estimation.doubts import NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
 from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
 from rds.estimation.series import Series, Stream
-from rds.theory.space import Space
+from rds.theory.space import Space, clipped
 from rds.theory.time import divide, nearest_time
-from rds.theory.walls import clipped
 from rds.work.moves import move
 from rds.work.moves.blocks import Span
 

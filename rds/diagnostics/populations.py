@@ -22,7 +22,7 @@ from rds.estimation.estimator import Average
 from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
 from rds.estimation.series import Series
 from rds.theory.noise import Sample
-from rds.theory.walls import clipped
+from rds.theory.space import clipped
 
 #: The drift is measured from this share of the whole run on, at the earliest.
 _EARLIEST = 1 / 8

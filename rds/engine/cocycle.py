@@ -1,22 +1,37 @@
 """The cocycle of a compiled random map. Every traced model runs through it."""
 
+import weakref
+from collections.abc import Hashable
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
 from rds._support.parameters import Record
-from rds.engine import rounding, short_call
 from rds.engine.run import CompiledRun, within_periods
 from rds.engine.system import CompiledSystem
+from rds.engine.tiles import fill_noise
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
-from rds.theory.derived import DerivedCocycle, WrappedCocycle
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.derived.cocycles import DerivedCocycle, WrappedCocycle
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import Space
+from rds.theory.space import Space, clipped
 from rds.theory.time import SECOND, check_step, to_ticks
 from rds.theory.traits import StepTraits
-from rds.theory.walls import clipped
+
+#: A call is short if it takes at most so many operations, and reads so many numbers a step.
+_MOST_OPERATIONS, _MOST_INPUTS = 100_000, 64
+#: A caller who follows one path step by step has the noise of so many steps made at once.
+_STEPS_AHEAD = 256
+
+#: So many states are moved by so many steps in both precisions.
+_STATES, _STEPS = 32, 16
+#: Rounding swallows the step if it changes that motion by more than this share.
+_SWALLOWED = 0.02
+#: States at rest cannot show that, so each is tried again at this share of its size.
+_DISPLACED = 0.75
 
 
 class CompiledCocycle(DerivedCocycle):
@@ -38,7 +53,7 @@ class CompiledCocycle(DerivedCocycle):
                 "Choose one that is, or give the base a finer `resolution`."
             )
         self._has_angles = any(system.space.periods)
-        self.most_short_steps = short_call.most_steps(system)
+        self.most_short_steps = most_steps(system)
 
     @property
     def system(self) -> CompiledSystem:
@@ -83,7 +98,7 @@ class CompiledCocycle(DerivedCocycle):
         return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
 
     def in_float32(self) -> Cocycle:
-        rounding.check_suits_float32(self)
+        check_suits_float32(self)
         kernel = self._system.kernel.in_float32()
         return Float32Cocycle(self, attrs.evolve(self._system, kernel=kernel))
 
@@ -105,7 +120,7 @@ class CompiledCocycle(DerivedCocycle):
             x = within_periods(x, system.space)
         for stop in system.stops:
             stop.check(x, self._base.clock_ticks(omega) / SECOND)
-        return short_call.moved(system, self._base, omega, x, to_ticks(step), step, steps)
+        return _after_few_steps(system, self._base, omega, x, to_ticks(step), step, steps)
 
     def _at_step(self, step: float, dt: float | None) -> Cocycle:
         return CompiledCocycle(self._system, step, dt)
@@ -147,7 +162,115 @@ class Float32Cocycle(WrappedCocycle):
         run = CompiledRun(self, omega, x, None, self.system, self.step or 1.0)
         # A map has no step to be swallowed, and may part two orbits at once.
         if self.step is not None and len(x):
-            trial = rounding.trial_starts(self, omega, run.states)
+            trial = trial_starts(self, omega, run.states)
             rounded = CompiledRun(self, *trial, None, self.system, self.step)
-            rounding.warn_if_swallowed(rounded, self.inner.start_run(*trial), self.step)
+            warn_if_swallowed(rounded, self.inner.start_run(*trial), self.step)
         return run
+
+
+class _NoiseAhead(NamedTuple):
+    """The noise of some steps of so many `ticks`, along a `path` from the tick `start` on."""
+
+    path: Hashable
+    ticks: int
+    start: int
+    rows: Array
+
+
+#: The latest noise of each system. Threads share it without a lock, since no entry is changed.
+_latest: weakref.WeakKeyDictionary[CompiledSystem, _NoiseAhead] = weakref.WeakKeyDictionary()
+
+
+def most_steps(system: CompiledSystem) -> int:
+    """Return how many steps a short call of `system` may take. That may be none."""
+    is_plain = system.carried_noise is None and system.readings is None and not system.parts
+    if not is_plain or system.space.walls or system.inputs > _MOST_INPUTS:
+        return 0
+    kernel = system.kernel
+    return _MOST_OPERATIONS // kernel.cost if kernel.is_compiled and not kernel.is_float32 else 0
+
+
+def _after_few_steps(
+    system: CompiledSystem,
+    base: MetricDynamicalSystem,
+    omega: Sample,
+    x: Array,
+    ticks: int,
+    dt: float,
+    steps: int,
+) -> Array | None:
+    """Return the state `x`, of shape (1, d), after some `steps`, or None if it diverges.
+
+    This spares the planning that a run does, and gives the same bits. It leaves any error to the
+    run that is then made.
+    """
+    ensemble = system.kernel.load(x, np.empty((1, 0, x.shape[1])), 1)
+    start = base.clock_ticks(omega)
+    ensemble.advance(_noise(system, base, omega, start, ticks, steps), dt)
+    states = ensemble.states()
+    time = start / SECOND
+    return states if system.check.visit_ends(x, states, time, time + steps * dt) else None
+
+
+def _noise(
+    system: CompiledSystem,
+    base: MetricDynamicalSystem,
+    omega: Sample,
+    start: int,
+    ticks: int,
+    steps: int,
+) -> Array:
+    path, count = base.path_key(omega), steps
+    latest = _latest.get(system)
+    if path is not None and latest is not None and latest.path == path and latest.ticks == ticks:
+        first, rest = divmod(start - latest.start, ticks)
+        if rest == 0 and 0 <= first <= len(latest.rows):
+            if first + steps <= len(latest.rows):
+                return latest.rows[first : first + steps]
+            count = max(steps, _STEPS_AHEAD)
+    rows = np.empty((count, system.inputs, 1))
+    fill_noise(system, base.noise_reader(omega, 1), start, ticks, rows)
+    _latest[system] = _NoiseAhead(path, ticks, start, rows)
+    return rows[:steps]
+
+
+def check_suits_float32(phi: Cocycle) -> None:
+    """Refuse a cocycle that rounding would carry across a wall or a guard."""
+    if any(event.changes for event in phi.step_traits.events.values()):
+        raise ValueError(
+            "float32 does not go with resets: rounding could carry a state through its guard "
+            "without firing. Leave out `dtype`."
+        )
+    if (walls := phi.space.walls) is not None:
+        levels = np.concatenate([walls.low, walls.high])
+        if len(inexact := levels[levels.astype(np.float32) != levels]):
+            raise ValueError(
+                f"float32 has no number {inexact[0]}, so rounding would carry states across that "
+                "wall. Leave out `dtype`, or put the wall at a number such as 0, 0.5 or 1."
+            )
+
+
+def warn_if_swallowed(rounded: Run, exact: Run, step: float) -> None:
+    """Warn if the run in float32 does not move as the one in float64 does, from `trial_starts`."""
+    space, start, time = exact.cocycle.space, exact.states, _STEPS * step
+    for run in rounded, exact:
+        run.allow_divergence().advance(time)
+    with np.errstate(all="ignore"):
+        lost = np.abs(space.difference(rounded.states, exact.states))
+        is_swallowed = lost > _SWALLOWED * np.abs(space.difference(exact.states, start))
+    # A coordinate that turns round hardly moves, so most of the states must agree.
+    own, displaced = is_swallowed.reshape(2, -1, space.dim)
+    if len(axes := np.flatnonzero((own & displaced).mean(axis=0) > 0.5)):
+        warn(
+            f"In float32, rounding swallows much of what a step of {step:g} adds to the coordinate "
+            f"{space.names[axes[0]]!r}, so the result is unreliable. Use a larger step or float64, "
+            "or measure that coordinate from a nearer origin."
+        )
+
+
+def trial_starts(phi: Cocycle, omega: Sample, x: Array) -> tuple[Sample, Array]:
+    """Return one noise path and a few states like `x`, which float32 holds exactly."""
+    some = x[:: -(-len(x) // _STATES)]
+    with np.errstate(over="ignore"):
+        starts = np.concatenate([some, _DISPLACED * some]).astype(np.float32).astype(np.float64)
+    return omega[0] if isinstance(omega, Samples) else omega, clipped(phi.space, starts)

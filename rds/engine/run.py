@@ -1,26 +1,64 @@
 """The run of a compiled cocycle: from times to time segments of equal steps."""
 
-from collections.abc import Sequence
+import weakref
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
+from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
-from rds.engine import notices
-from rds.engine.stretching import KernelStretch
+from rds.compiler.kernels.backend import Readings
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import EqualSteps, TiledMove
-from rds.errors import warn
+from rds.errors import warn, warn_caller
 from rds.theory.cocycle import Cocycle
-from rds.theory.noise import Sample, Samples
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.numerics import qr
 from rds.theory.run import Run
-from rds.theory.space import FEW_ANGLES, Space, within
+from rds.theory.space import FEW_ANGLES, Space, check_start, within
 from rds.theory.state import NamedParts, RunState
-from rds.theory.time import SECOND, check_later, check_times, to_ticks
-from rds.theory.walls import check_start
+from rds.theory.time import SECOND, Intervals, check_later, check_times, to_ticks
 
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
 _SEAM_SLACK = 1e-9
+
+#: The time between QR factorisations in the kernel, as long as that is at most so many steps.
+_QR_INTERVAL, _MAX_STEPS_BETWEEN_QR = 0.25, 64
+#: A state that lost accuracy moves again with so many times more factorisations.
+_QR_REFINEMENT = 8
+#: If that fails too, a long segment is cut into so many parts.
+_PARTS = 8
+#: Rounding leaves at most this share of a frame's size of a vector that a wall annihilates.
+_ANNIHILATED = 10.0**-qr.EXACT_DIGITS
+
+#: So many numbers of costly noise take a second or more.
+_LONG_RUN = 2e7
+#: How many each system has drawn, by the step's ticks and the advice on it, if it is costly.
+_drawn: weakref.WeakKeyDictionary[CompiledSystem, Counter[tuple[int, str | None]]]
+_drawn = weakref.WeakKeyDictionary()
+_announced: weakref.WeakSet[CompiledSystem] = weakref.WeakSet()
+
+_BEFORE_A_RECORD = (
+    "This run starts before the recorded data that the model reads, as a long pullback does. There "
+    "it gets what NumPy or SciPy make up: the first value, an extrapolation, or the record's end. "
+    "Pull back less far, or from a later ω = base.shift(t, omega), or extend the record."
+)
+_OUTSIDE_A_RECORD = (
+    "This run {} the recorded data that the model reads. There it gets what NumPy or SciPy make "
+    "up: the nearest value, or an extrapolation. {} If you mean to go beyond the record, say what "
+    "holds there, with `left=` and `right=` of np.interp, or read it at np.clip(t, first, last)."
+)
+_STARTS_OUTSIDE = _OUTSIDE_A_RECORD.format(
+    "starts outside",
+    "The time of a new sample is 0, so subtract the record's first time from its times, or start "
+    "from ω = base.shift(first, omega).",
+)
+_LEAVES = _OUTSIDE_A_RECORD.format(
+    "goes beyond the end of",
+    "Give a shorter `time`, to which an average adds its transient, or extend the record.",
+)
 
 
 class CompiledRun(Run):
@@ -130,7 +168,7 @@ class CompiledRun(Run):
         """Warn once if the run is outside the model's recorded data at this `time`."""
         if not self._is_in_records or (readings := self._system.readings) is None:
             return
-        if message := notices.outside_records(readings, self._origin / SECOND, time):
+        if message := outside_records(readings, self._origin / SECOND, time):
             self._is_in_records = False
             warn(message)
 
@@ -177,7 +215,7 @@ class CompiledRun(Run):
 
     def _move(self, omega: Sample, segment: EqualSteps, x: Array, frames: Array) -> TiledMove:
         if isinstance(omega, Samples):
-            notices.announce_costly_noise(self._system, self._base, segment, len(x))
+            announce_costly_noise(self._system, self._base, segment, len(x))
         return TiledMove(
             self._system, self._base, omega, self._origin, self.may_diverge, segment, x, frames
         )
@@ -204,3 +242,141 @@ def within_periods(x: Array, space: Space) -> Array:
         x = x.copy()
         x[:, circles] = np.where(outside, space.wrap(x)[:, circles], x[:, circles])
     return x
+
+
+@attrs.frozen(eq=False)
+class KernelStretch:
+    """Takes the kernel's coordinates x of a `system`, and their frames, through time segments.
+
+    The frames are stretched by QR in the kernel, and again with care where that lost accuracy.
+    """
+
+    system: CompiledSystem
+    #: ``move(omega, segment, x, frames)`` prepares a move of the kernel.
+    move: Callable[[Sample, EqualSteps, Array, Array], TiledMove]
+    #: With the same arguments, this returns a run that has the start of the segment as its time 0.
+    restart: Callable[[Sample, EqualSteps, Array, Array], Run]
+
+    def through(
+        self, omega: Sample, segment: EqualSteps, x: Array, frames: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the states, the frames and their growth after `segment`.
+
+        The kernel factorises at fixed intervals, and only the states that lost accuracy move
+        again, with shorter ones. So a state's result does not depend on the others.
+        """
+        steps_between_qr = 1
+        if self.system.approximation is not None:
+            steps_between_qr = int(np.clip(_QR_INTERVAL / segment.dt, 1, _MAX_STEPS_BETWEEN_QR))
+        move = self.move(omega, segment, x, frames)
+        growth = move.stretch(steps_between_qr)
+        while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:
+            steps_between_qr = max(steps_between_qr // _QR_REFINEMENT, 1)
+            again = self.move(_rows_of(omega, lost), segment, x[lost], frames[lost])
+            growth[lost] = again.stretch(steps_between_qr)
+            move.frames[lost] = again.frames
+        if len(lost):
+            has_walls = self.system.space.walls is not None
+            slowly = self._stretch_at_walls if has_walls else self._stretch_singular
+            move.frames[lost], growth[lost] = slowly(omega, segment, lost, x, frames)
+        return move.states, move.frames, growth
+
+    @staticmethod
+    def _lost_accuracy(growth: Array, states: Array) -> Indices:
+        """Return the rows whose growth is unknown although their states have not diverged."""
+        return np.flatnonzero(np.isnan(growth).any(axis=1) & np.isfinite(states).all(axis=1))
+
+    def _stretch_singular(
+        self, omega: Sample, segment: EqualSteps, rows: Indices, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Take steps that are singular, or nearly so, for which Gram–Schmidt will not do."""
+        if segment.steps > _PARTS * _MAX_STEPS_BETWEEN_QR:
+            return self._stretch_in_parts(_rows_of(omega, rows), segment, x[rows], frames[rows])
+        run, each_step = self._step_by_step(omega, segment, rows, x, frames)
+        digits = qr.EXACT_DIGITS if run.exact_derivative else qr.DIFFERENCE_DIGITS
+        growth = qr.stretch(run, segment.steps * segment.dt, each_step, digits)
+        return run.frames, growth
+
+    def _stretch_in_parts(
+        self, omega: Sample, segment: EqualSteps, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Stretch a long `segment` part by part, so that one singular step slows only its own."""
+        total, length = np.zeros(frames.shape[:2]), -(-segment.steps // _PARTS)
+        for done in range(0, segment.steps, length):
+            start, steps = segment.start + done * segment.ticks, min(length, segment.steps - done)
+            part = segment._replace(start=start, steps=steps)
+            x, frames, growth = self.through(omega, part, x, frames)
+            total += growth
+        return frames, total
+
+    def _step_by_step(
+        self, omega: Sample, segment: EqualSteps, rows: Indices, x: Array, frames: Array
+    ) -> tuple[Run, Intervals]:
+        """Return a run of some `rows` from the start of `segment`, and intervals of one step."""
+        run = self.restart(_rows_of(omega, rows), segment, x[rows], frames[rows])
+        return run, Intervals(segment.dt, segment.dt, longest=segment.dt)
+
+    def _stretch_at_walls(
+        self, omega: Sample, segment: EqualSteps, rows: Indices, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Take single steps, but only until a wall has annihilated each frame's last vector."""
+        run, each_step = self._step_by_step(omega, segment, rows, x, frames)
+        growth, is_killed = np.zeros(run.frames.shape[:2]), np.zeros(len(rows), dtype=bool)
+        for _, r in qr.factorizations(run, segment.steps * segment.dt, each_step):
+            growth += qr.log_diagonal(r)
+            is_killed |= r[:, -1, -1] <= _ANNIHILATED * np.abs(r).max(axis=(1, 2))
+            if is_killed.all():
+                break
+        moved = run.frames.copy()
+        if len(killed := rows[is_killed]):
+            moved[is_killed], growth[is_killed] = self._stretch_rest(
+                omega, segment, killed, x, frames
+            )
+        return moved, growth
+
+    def _stretch_rest(
+        self, omega: Sample, segment: EqualSteps, rows: Indices, x: Array, frames: Array
+    ) -> tuple[Array, Array]:
+        """Move frames whose last vector is annihilated. The others do not depend on it."""
+        leading, last = frames[rows, :-1], frames[rows, -1:]
+        growth = np.full(frames[rows].shape[:2], -np.inf)
+        if leading.size:
+            some = _rows_of(omega, rows)
+            _, leading, growth[:, :-1] = self.through(some, segment, x[rows], leading)
+        return factorize(np.concatenate([leading, last], axis=1))[0], growth
+
+
+def _rows_of(omega: Sample, rows: Indices) -> Sample:
+    return omega[rows] if isinstance(omega, Samples) else omega
+
+
+def announce_costly_noise(
+    system: CompiledSystem, base: MetricDynamicalSystem, segment: EqualSteps, paths: int
+) -> None:
+    """Count the noise of a move, and give the notice before the one that makes the run long.
+
+    An analysis also runs at other steps, to measure its error. Advice on those would not suit the
+    caller's own step, so only the step that has drawn the most is named.
+    """
+    # A single step is the end of a flow's move, off its grid.
+    if system in _announced or segment.steps == 1:
+        return
+    advice = base.cheaper_step(segment.start, segment.ticks, segment.steps)
+    drawn, step = _drawn.setdefault(system, Counter()), (segment.ticks, advice)
+    drawn[step] += paths * segment.steps * system.inputs
+    if advice is not None and drawn[step] >= max(_LONG_RUN, *drawn.values()):
+        _announced.add(system)
+        warn_caller(
+            f"At the step {segment.dt:.6g}, most of the time of this run goes into the noise of "
+            f"its independent paths, which can be many times cheaper. {advice}",
+            UserWarning,
+        )
+
+
+def outside_records(readings: Readings, start: float, time: float) -> str | None:
+    """Return the warning for a run from ω's clock `start`, if it is outside the data at `time`."""
+    if not time and start and readings.is_before_start(start):
+        return _BEFORE_A_RECORD
+    if readings.is_made_up(start + time):
+        return _LEAVES if time else _STARTS_OUTSIDE
+    return None

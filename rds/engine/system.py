@@ -8,16 +8,11 @@ import attrs
 from rds._support.checks import Array
 from rds._support.threads import cached_property
 from rds.compiler.kernels.backend import Backend as Backend
-from rds.compiler.kernels.backend import CrossCheck, Kernel, Readings, TracedStep
-from rds.compiler.kernels.python import PlainStep, PythonKernel
-from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
+from rds.compiler.kernels.backend import CrossCheck, Kernel, PlainStep, Readings, TracedStep
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.traits import NO_JUMPS, DriftJumps, KnownEvent
-
-
-def kernel_of(step: TracedStep[Channel] | PlainStep[Channel], backend: Backend) -> Kernel:
-    """Give `step` to a `backend`, unless it is a plain function."""
-    return PythonKernel(step) if isinstance(step, PlainStep) else backend(step)
 
 
 @attrs.frozen
@@ -110,15 +105,22 @@ class CompiledSystem:
         jumps: DriftJumps = NO_JUMPS,
     ) -> Self:
         """Return the system of a `step` that a `backend` runs."""
-        kernel = kernel_of(step, backend)
-        if isinstance(step, PlainStep):
-            can_jump, readings = True, None
-        else:
-            can_jump, readings = step.can_jump(), step.readings()
-        details = description, approximation, carried_noise, can_jump, readings
-        return cls(space, kernel, base, step.places(), *details, jumps=jumps, check=backend.check)
+        details = description, approximation, carried_noise, step.can_jump(), step.readings()
+        return cls(
+            space, backend(step), base, step.places(), *details, jumps=jumps, check=backend.check
+        )
 
     @cached_property
     def inputs(self) -> int:
         """How many numbers of the noise one step reads."""
         return sum(place.stop - place.start for place in self.channels.values())
+
+
+def check_clock(system: CompiledSystem, name: str) -> None:
+    """Refuse a step that reads the time, if its base has no clock."""
+    reads_time = system.kernel.is_compiled and Channel.TIME in system.channels
+    if reads_time and not system.base.has_clock():
+        raise ValueError(
+            f"{name} depends on the time, which is ω's clock, and your own base has none. Multiply "
+            "it by rds.WienerShift(0), which has a clock and no components."
+        )

@@ -11,7 +11,7 @@ from rds.estimation.watching import UNWATCHED, GridWatch, clock_of, watched
 from rds.systems.transforms.state_functions import vectorized
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import MET, Condition, Truths, blank_record, leaving
-from rds.theory.derived import WrappedCocycle
+from rds.theory.derived.cocycles import WrappedCocycle
 from rds.theory.noise import Sample
 from rds.theory.run import Run
 from rds.theory.state import RunState

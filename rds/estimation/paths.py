@@ -12,11 +12,10 @@ from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample, Samples
-from rds.theory.provenance import describe_noise, provenance
 from rds.theory.run import Run, pair
+from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.sets import Box
-from rds.theory.space import as_states
-from rds.theory.walls import check_start
+from rds.theory.space import as_states, check_start
 
 
 @attrs.frozen(eq=False)

@@ -21,7 +21,7 @@ from rds.estimation.sampling import Batch, Sums, Totals, Visit
 from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
 from rds.estimation.time_bias import time_error
 from rds.theory.cocycle import Cocycle
-from rds.theory.derived import check_can_finish
+from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.run import Run
 from rds.theory.state import RunState
 from rds.theory.time import check_time, divide, duration, elapsed, nearest_time

@@ -21,10 +21,10 @@ from rds.theory.conditions import (
     blank_record,
     first_met,
 )
-from rds.theory.derived import WrappedCocycle
-from rds.theory.diverged import has_diverged
+from rds.theory.derived.cocycles import WrappedCocycle
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run
+from rds.theory.runs.diverged import has_diverged
 from rds.theory.state import NamedParts, RunState
 from rds.theory.time import SECOND, check_later, check_step
 from rds.theory.traits import StepTraits

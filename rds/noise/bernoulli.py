@@ -24,7 +24,8 @@ from rds.noise.keyed import (
     keys_of,
     unpack,
 )
-from rds.theory.noise import Channel, Component, NoiseReader, Sample
+from rds.theory.noise import Sample
+from rds.theory.numerics.channels import Channel, Component, NoiseReader
 from rds.theory.time import LONGEST_TIME, SECOND, whole_steps
 
 

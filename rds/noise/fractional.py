@@ -16,7 +16,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import Normal, draws
 from rds.noise.keyed import Keys, TreeProcess, Walker, in_seconds
-from rds.theory.noise import Component
+from rds.theory.numerics.channels import Component
 
 if TYPE_CHECKING:
     from rds.noise.splits import Tree
@@ -138,9 +138,9 @@ class FractionalShift(TreeProcess):
 
     def _terms(self, keys: Keys) -> list[tuple[float, Keys, "Tree"]]:
         """Return the weight, the keys and the tree of each term, in the order of the sum."""
-        from rds.noise import gauss_markov
+        from rds.noise import splits
 
-        tree_of = gauss_markov.critically_damped
+        tree_of = splits.critically_damped
         weights = weights_of(self.hurst).terms
         return [
             (weight, keys + np.uint64((index + 1) * _KEY_SPACING), tree_of(rate))
@@ -158,7 +158,7 @@ class Weights(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def weights_of(hurst: float) -> Weights:
     """Return the weights that give Var B(1) = 1."""
-    from rds.noise import gauss_markov
+    from rds.noise import splits
 
     variances = RATES ** (-2 * hurst)
     # The slower terms are as good as straight lines, with slopes of variance α² α^−2H.
@@ -168,6 +168,6 @@ def weights_of(hurst: float) -> Weights:
     share_of_last = -math.expm1(-2 * hurst * math.log(_RATIO))
     line *= share_of_last
     variances[:-1] *= share_of_last
-    variogram = gauss_markov.damped_variogram(RATES)
+    variogram = splits.damped_variogram(RATES)
     total = line + math.fsum(variances * variogram)
     return Weights(math.sqrt(line / total), np.sqrt(variances / total))

@@ -15,15 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support import checks, console
 from rds._support.checks import Array, Indices
 from rds.noise import philox
-from rds.theory.noise import (
-    Channel,
-    Component,
-    MetricDynamicalSystem,
-    NoiseReader,
-    Sample,
-    Samples,
-    shared_components,
-)
+from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, shared_components
+from rds.theory.numerics.channels import Channel, Component, NoiseReader
 from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step
 
 Keys: TypeAlias = NDArray[np.uint64]

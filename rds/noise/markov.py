@@ -10,7 +10,8 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.keyed import Keys, Process, Walker, grid_in_seconds, in_seconds
 from rds.noise.poisson import unit_times
-from rds.theory.noise import Component, Sample
+from rds.theory.noise import Sample
+from rds.theory.numerics.channels import Component
 
 #: A row's sum may be off by this share of its entries, for rounding.
 _ROUNDING = 1e-9

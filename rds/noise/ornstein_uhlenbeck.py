@@ -12,7 +12,8 @@ from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values, each_node, holds_traced
 from rds.noise.keyed import Keys, TreeProcess, Walker, keys_of, unpack
 from rds.noise.wiener import Brownian, WienerPath
-from rds.theory.noise import Component, Sample, Samples
+from rds.theory.noise import Sample, Samples
+from rds.theory.numerics.channels import Component
 from rds.theory.time import FINE_STEP, SECOND, check_step, to_ticks
 
 if TYPE_CHECKING:
@@ -95,9 +96,9 @@ class OUShift(TreeProcess):
         return functools.partial(fill_values, keys, tree=self._tree())
 
     def _tree(self) -> "Tree":
-        from rds.noise import gauss_markov
+        from rds.noise import splits
 
-        return gauss_markov.ornstein_uhlenbeck(self.alpha)
+        return splits.ornstein_uhlenbeck(self.alpha)
 
 
 #: The past beyond so many relaxation times weighs less than rounding.

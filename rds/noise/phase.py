@@ -11,7 +11,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import Uniform, draws
 from rds.noise.keyed import Keys, TreeProcess, Walker, in_seconds
-from rds.theory.noise import Component
+from rds.theory.numerics.channels import Component
 from rds.theory.time import SECOND
 
 #: The counter of the initial phase. The Brownian tree never uses it, so W is independent of it.

@@ -20,7 +20,8 @@ from rds.noise.keyed import (
     in_seconds,
     keys_in_lanes,
 )
-from rds.theory.noise import Channel, Component, NoiseReader, Sample
+from rds.theory.noise import Sample
+from rds.theory.numerics.channels import Channel, Component, NoiseReader
 
 #: Beyond so many mean gaps from time 0, a float no longer places an arrival well.
 _FARTHEST = 2.0**42

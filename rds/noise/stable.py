@@ -16,7 +16,7 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr, make
 from rds.noise import philox
 from rds.noise.keyed import Keys, Process, Walker
-from rds.theory.noise import Component
+from rds.theory.numerics.channels import Component
 from rds.theory.time import SECOND, check_step, to_ticks
 
 #: So many cells are drawn at a time, over all keys.

@@ -24,7 +24,8 @@ from rds.noise.keyed import (
     keys_of,
     unpack,
 )
-from rds.theory.noise import Channel, Component, NoiseReader, Sample
+from rds.theory.noise import Sample
+from rds.theory.numerics.channels import Channel, Component, NoiseReader
 from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step, to_ticks
 
 #: A unit has so many cells of the grid, and each is so many of the tree's ticks.
@@ -97,7 +98,7 @@ def _tick_in_tree(unit: float, tick: int) -> int:
 
 
 if TYPE_CHECKING:
-    from rds.noise.cursor import Cursor
+    from rds.noise.bridge import Cursor
 
 #: With so many processes and lanes a slice has few steps, and a reader keeps its place in the tree.
 _MANY_KEYS = 1024
@@ -265,9 +266,9 @@ class _WienerReader(NoiseReader):
         if len(keys) < _MANY_KEYS or (even := in_tree(unit, start, step, len(out))) is None:
             self.paths.increments(start, step, out)
             return
-        from rds.noise import cursor
+        from rds.noise import bridge
 
-        self._cursor = self._cursor or cursor.Cursor(keys)
+        self._cursor = self._cursor or bridge.Cursor(keys)
         self._cursor.increments(*even, out)
         if unit != 1:
             out *= math.sqrt(unit)

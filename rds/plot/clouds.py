@@ -14,8 +14,7 @@ from rds._support.files import atomic
 from rds.plot.components import MANY_COORDINATES, principal_components, usual_axes
 from rds.plot.labels import Coordinates, label_axes, mark_absorbed
 from rds.theory.coordinates import NO_WALL, Wall
-from rds.theory.space import Space, axes, subspace
-from rds.theory.walls import is_absorbed
+from rds.theory.space import Space, axes, is_absorbed, subspace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,8 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds.plot import clouds, labels
 from rds.plot.values import band, snapshots, space_time, zero_line
-from rds.theory.provenance import recorded_periods, with_walls
-from rds.theory.space import Space, axes, subspace
-from rds.theory.walls import outer_walls
+from rds.theory.runs.provenance import recorded_periods, with_walls
+from rds.theory.space import Space, axes, outer_walls, subspace
 
 if TYPE_CHECKING:
     import xarray

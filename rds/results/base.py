@@ -14,7 +14,7 @@ from rds._support.files import PathLike
 from rds._support.parameters import fields
 from rds.plot.labels import axes_or_new
 from rds.results.tables import write_csv
-from rds.theory.provenance import attributes, space_record, to_json
+from rds.theory.runs.provenance import attributes, space_record, to_json
 
 if TYPE_CHECKING:
     import xarray

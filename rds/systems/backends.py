@@ -6,18 +6,19 @@ from typing import NamedTuple, TypeVar
 from rds._support import checks
 from rds.compiler.kernels.backend import Backend, Kernel, TracedStep
 from rds.compiler.kernels.numba.iterated import NumbaKernel
+from rds.compiler.kernels.python import PythonKernel
 from rds.compiler.kernels.vector.iterated import VectorKernel, unrolled
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.comparison import CrossCheck, collecting
 from rds.compiler.tracing.memory import KeepsStateError
-from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
 from rds.compiler.tracing.whole.operators import Matrix
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.compiler.tracing.whole.unroll import unrolled_size
 from rds.errors import TraceError
 from rds.systems.interpreter import Interpreter
-from rds.systems.model import MAX_UNROLLED_DIMENSION, check_model
-from rds.theory.noise import Channel
+from rds.systems.model import check_model
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 
 _Built = TypeVar("_Built")
@@ -61,7 +62,7 @@ def build(
     """
     space = check_model(model, space)
     if backend == "python":
-        return make(Interpreter(model, space.dim), Backend(VectorKernel))
+        return make(Interpreter(model, space.dim), Backend(PythonKernel))
     failures: list[Exception] = []
     for route in _routes(type(model).__name__, space.dim, backend):
         check = CrossCheck(space.dim)

@@ -1,5 +1,6 @@
 """Call the methods of a model on numbers, for the back end that traces nothing."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -31,6 +32,13 @@ def probes(dim: int) -> Iterator[tuple[Array, float]]:
     shares = np.cos(np.arange(dim)) ** 2
     for t, (low, high) in itertools.product(_TIMES, _INTERVALS):
         yield low + (high - low) * shares, t
+
+
+@contextlib.contextmanager
+def where_defined() -> Iterator[None]:
+    """Leave the body of a ``with`` statement if a trial is outside the model's domain."""
+    with contextlib.suppress(ArithmeticError, ValueError, LookupError), np.errstate(all="ignore"):
+        yield
 
 
 def with_pythons_numbers(function: Callable[..., Array], extras: Sequence[object]) -> Array:

@@ -12,12 +12,11 @@ from rds._support.labels import rows_by_name
 from rds._support.parameters import is_sparse
 from rds._support.signatures import TIME_NAMES, arguments_of
 from rds.compiler.tracing.arrays import TracedArray, traced
-from rds.compiler.tracing.methods import dense
-from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.methods import dense, place_of_function
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.reductions import operand
 from rds.compiler.tracing.whole.sparse import SparseArray
-from rds.systems.arguments import check_arguments
+from rds.systems.model import check_arguments
 from rds.systems.sde import StratonovichSDE, has_values
 from rds.theory.coordinates import Angle, Block
 from rds.theory.space import Space

@@ -7,7 +7,7 @@ import pickle
 import secrets
 import sys
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, Self, SupportsIndex, TypeAlias
 
@@ -25,22 +25,31 @@ from rds._support.parameters import (
     stored,
     without_addresses,
 )
-from rds._support.signatures import declared_types, signature
+from rds._support.signatures import (
+    TIME_NAMES,
+    arguments_of,
+    declared_types,
+    is_positional,
+    is_required,
+    signature,
+)
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.tracer import Tracer
-from rds.engine.system import CompiledSystem, Description
+from rds.compiler.tracing.methods import place_of_function
+from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
+from rds.engine.system import Description
+from rds.errors import TraceError
 from rds.noise.keyed import KeyedSample, Process
 from rds.noise.ornstein_uhlenbeck import StationaryOU
+from rds.systems.transforms.events.functions import events_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
-from rds.theory.noise import Channel, MetricDynamicalSystem, ProductSample, ProductShift, Samples
+from rds.theory.noise import MetricDynamicalSystem, ProductSample, ProductShift, Samples
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import SECOND
 
-#: The most coordinates of any compiled model, and of one that is traced number by number. For
-#: that, compilation time grows faster than the dimension, and beyond this it takes minutes.
-MAX_DIMENSION, MAX_UNROLLED_DIMENSION = 2**20, 512
+#: The most coordinates of any compiled model.
+MAX_DIMENSION = 2**20
 #: How many equations a notebook shows.
 SHOWN = 8
 #: The classes that were pickled whole, under tokens that mean something in this process only.
@@ -49,6 +58,9 @@ _SENT_CLASSES: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDiction
 
 #: Returns a traced number as LaTeX.
 Show: TypeAlias = Callable[[Expr], str]
+
+#: The arguments that the library fills by their names: the time, and the values of the noise.
+NAMED = (*TIME_NAMES, "z")
 
 
 class TracedModel(Model):
@@ -167,16 +179,6 @@ def finest_step(model: object) -> float:
     return (1 if base is None else base.resolution_ticks()) / SECOND
 
 
-def check_clock(system: CompiledSystem, name: str) -> None:
-    """Refuse a step that reads the time, if its base has no clock."""
-    reads_time = system.kernel.is_compiled and Channel.TIME in system.channels
-    if reads_time and not system.base.has_clock():
-        raise ValueError(
-            f"{name} depends on the time, which is ω's clock, and your own base has none. Multiply "
-            "it by rds.WienerShift(0), which has a clock and no components."
-        )
-
-
 def describe_model(model: object, details: Mapping[str, object]) -> Description:
     """Return the title of `model`, and the record of its name, its parameters and `details`."""
     name = type(model).__name__
@@ -236,3 +238,51 @@ def with_dtype(phi: Cocycle, dtype: DTypeLike) -> Cocycle:
     if kind is None or kind not in (np.float32, np.float64):
         raise ValueError(f"dtype must be np.float64 or np.float32, not {dtype!r:.80}.")
     return phi if kind == np.float64 else phi.in_float32()
+
+
+def check_arguments(
+    model: object,
+    method: str,
+    leading: Sequence[str],
+    *,
+    has_values: bool,
+    by_keyword: bool = False,
+) -> None:
+    """Refuse a method that needs more than its `leading` arguments, the time, and any values z.
+
+    Unless they are passed `by_keyword`, the time and the values must follow the others directly.
+    """
+    function = getattr(model, method)
+    declared = arguments_of(function)
+    offered = NAMED if has_values else TIME_NAMES
+    further = declared[len(leading) :]
+    named = [each for each in further if each.name in offered]
+    unknown = [each.name for each in further if is_required(each) and each not in named]
+    is_in_place = named == further[: len(named)] and all(map(is_positional, named))
+    if any(each.name in TIME_NAMES for each in declared[: len(leading)]) or not (
+        is_in_place or by_keyword
+    ):
+        problem = "The state comes first and the time last, as an ordinary argument"
+        if has_values:
+            problem = "The time and the values come directly after the state, as ordinary arguments"
+    elif unknown[:1] == ["z"]:
+        problem = "It takes values z, but no `base` has any. If the argument is the time, call it t"
+    elif unknown:
+        values = ", and all the values of the base come in one argument z" if has_values else ""
+        problem = (
+            f"Nothing is known by the name {unknown[0]}. Make a parameter an attribute of the "
+            f"model. The time is called t{values}"
+        )
+    else:
+        return
+    usual = ", ".join([*leading, *(["z"] if has_values else []), "t"])
+    raise TraceError(
+        f"{type(model).__name__}.{method} takes ({', '.join(each.name for each in declared)}). "
+        f"{problem}: {method}(self, {usual}).{place_of_function(function)}"
+    )
+
+
+def check_events(model: object, *, has_values: bool) -> None:
+    """Check the arguments of each event of a model."""
+    for name in events_of(model):
+        check_arguments(model, name, ["x"], has_values=has_values)

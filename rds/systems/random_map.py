@@ -15,12 +15,19 @@ from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
 from rds.compiler.tracing.values import Values
-from rds.engine.system import Backend, CompiledSystem
+from rds.engine.system import Backend, CompiledSystem, check_clock
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends
-from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import Interpreter, PlainMethod
-from rds.systems.model import SHOWN, Show, TracedModel, base_of, check_clock, with_dtype
+from rds.systems.model import (
+    SHOWN,
+    Show,
+    TracedModel,
+    base_of,
+    check_arguments,
+    check_events,
+    with_dtype,
+)
 from rds.systems.transforms.cocycle import ModelCocycle
 from rds.systems.transforms.events.findings import with_events
 from rds.systems.transforms.events.placement import Rules
@@ -28,7 +35,8 @@ from rds.systems.transforms.outcome import MadeStep, StepOutcome
 from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method
-from rds.theory.noise import Channel, MetricDynamicalSystem
+from rds.theory.noise import MetricDynamicalSystem
+from rds.theory.numerics.channels import Channel
 
 
 class RandomMap(TracedModel):

@@ -18,9 +18,16 @@ from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.ornstein_uhlenbeck import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
-from rds.systems.arguments import check_arguments, check_events
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod
-from rds.systems.model import SHOWN, Show, TracedModel, base_of, with_dtype
+from rds.systems.model import (
+    SHOWN,
+    Show,
+    TracedModel,
+    base_of,
+    check_arguments,
+    check_events,
+    with_dtype,
+)
 from rds.systems.schemes.saltation import across_field
 from rds.systems.transforms.cocycle import ModelCocycle
 from rds.systems.transforms.events.findings import with_events
@@ -30,7 +37,8 @@ from rds.systems.transforms.outcome import MadeStep, StepOutcome
 from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method
-from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.time import check_step
 from rds.theory.traits import NO_JUMPS, DriftJumps

@@ -1,26 +1,36 @@
 """Stochastic differential equations, as users write them."""
 
 import abc
-import contextlib
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
+import attrs
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from rds._support.checks import Array
+from rds._support.parameters import without_addresses
+from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import ZERO
-from rds.compiler.tracing.tracer import Tracer
-from rds.engine.system import Backend
+from rds.compiler.tracing.methods import dense
+from rds.compiler.tracing.tracer import Tracer, takes
+from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.reductions import operand
+from rds.engine.system import Backend, Description
+from rds.noise.ornstein_uhlenbeck import StationaryOU
+from rds.noise.wiener import WienerShift
 from rds.systems import backends
-from rds.systems.additive import NoiseShift, ShiftedEquation, variable_of
-from rds.systems.arguments import check_arguments, check_events
-from rds.systems.interpreter import Interpreter
+from rds.systems.interpreter import Interpreter, where_defined
 from rds.systems.model import (
     SHOWN,
     Show,
     TracedModel,
     base_of,
+    check_arguments,
+    check_events,
     check_model,
+    describe_model,
     finest_step,
     with_dtype,
 )
@@ -30,10 +40,14 @@ from rds.systems.schemes.discretization import apply_scheme, find_scheme
 from rds.systems.schemes.driven import Driven, equation_of
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
+from rds.systems.traced_conjugacy import TracedConjugacy
+from rds.systems.transforms.events.functions import events_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.models import Method
-from rds.theory.noise import Channel
+from rds.theory.noise import MetricDynamicalSystem
+from rds.theory.numerics.channels import Channel
+from rds.theory.space import Space
 from rds.theory.time import FINE_STEP, check_step
 
 #: What an implicit step costs for each coordinate, in steps of Heun's scheme. With more than so
@@ -280,7 +294,7 @@ def own_scheme(model: SDE) -> str | Scheme:
     tracer = Interpreter(model, dim)
     z = tracer.inputs("z", Channel.VALUES.size(base.noise_components()))
     drift = equation_of(tracer, stratonovich=False, z=z).drift
-    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError, LookupError):
+    with where_defined():
         directions = np.outer([1, -1], 1 + np.cos(np.arange(dim)) / 2)
         near, far = (np.abs([drift(size * x, 0.0) for x in directions]).max() for size in _SIZES)
         if far <= _LINEAR_GROWTH * max(near, 1):
@@ -402,3 +416,97 @@ class StratonovichSDE(SDE):
     """
 
     _stratonovich = True
+
+
+# Take the noise out of an additive SDE, by subtracting the Ornstein–Uhlenbeck variable.
+
+
+def variable_of(model: SDE, alpha: float) -> StationaryOU:
+    """Return z for all of a model's Wiener processes, if its diffusion is a constant."""
+    if model.space.walls is not None:
+        raise ValueError(
+            f"{type(model).__name__} has walls, which x − z(ω) would move with the noise, so no "
+            "random ODE on a fixed space has the same flow. Use the model's own flow()."
+        )
+    if events_of(model):
+        raise ValueError(
+            f"{type(model).__name__} has events, which its random ODE would lack, so the two would "
+            "not have the same flow. Use the model's own flow()."
+        )
+    if (base := base_of(model)) is not None and not isinstance(base, WienerShift):
+        raise ValueError(
+            f"x − z(ω) removes Wiener noise only, and the base is {base!r:.200}. For other noise, "
+            "write a Conjugacy of your own."
+        )
+
+    def processes(tracer: Tracer, backend: Backend) -> int:
+        sde = equation_of(tracer, stratonovich=False)
+        g = sde.diffusion(tracer.x, tracer.t)
+        if not g.size or graph.depends(tracer.nodes(g), tracer.nodes((tracer.x, tracer.t))):
+            raise ValueError(
+                f"{tracer.name} needs noise that depends on neither the state nor the time, for "
+                "x − z(ω) to remove it. For other noise, write a TracedConjugacy and a RandomODE."
+            )
+        return int(g.shape[1])
+
+    return StationaryOU(backends.build(model, model.space, None, processes), alpha)
+
+
+def _call(method: Callable[..., ArrayLike], x: Array, t: float) -> Values:
+    """Return what a method of the model gives, as one array of the same kind as `x`."""
+    result = method(x, t) if takes(method, 2) else method(x)
+    return traced(dense(result)) if x.dtype == object else operand(result)
+
+
+def _push(model: SDE, x: Array, z: Array) -> Array:
+    """Return g z."""
+    g = _call(model.diffusion, x, 0.0)
+    return cast("Array", (g if g.ndim == 2 else g.reshape(len(x), len(z))) @ z)
+
+
+@attrs.frozen(repr=False)
+class NoiseShift(TracedConjugacy):
+    """x ↦ x − g z(ω)."""
+
+    sde: SDE
+    variable: StationaryOU
+
+    @property
+    def domain(self) -> Space:  # type: ignore[override]
+        return self.sde.space
+
+    def transform(self, x: Array, z: Array) -> Array:
+        return x - _push(self.sde, x, z)
+
+    def untransform(self, y: Array, z: Array) -> Array:
+        return y + _push(self.sde, y, z)
+
+    def __repr__(self) -> str:
+        return f"{type(self.sde).__name__}.ou_conjugacy({self.variable.alpha})"
+
+
+@attrs.frozen(repr=False)
+class ShiftedEquation(RandomODE):
+    """y′ = f(y + g z) + α g z."""
+
+    sde: SDE
+    variable: StationaryOU
+
+    @property
+    def base(self) -> MetricDynamicalSystem | None:
+        return base_of(self.sde)
+
+    @property
+    def space(self) -> Space:
+        return self.sde.space
+
+    def field(self, y: Array, z: Array, t: float) -> Array:
+        push = _push(self.sde, y, z)
+        drift: Array = _call(self.sde.drift, y + push, t).reshape(-1)
+        return drift + self.variable.alpha * push
+
+    def _description_of_cocycle(self, **details: object) -> Description:
+        return attrs.evolve(describe_model(self.sde, details), title=without_addresses(repr(self)))
+
+    def __repr__(self) -> str:
+        return f"{self.sde!r}.random_ode({self.variable.alpha})"

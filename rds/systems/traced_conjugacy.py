@@ -24,8 +24,10 @@ from rds.systems import backends
 from rds.systems.model import tracer_of
 from rds.systems.snapshot import snapshot
 from rds.theory.conditions import MapFormula
-from rds.theory.conjugacy import FEW_COORDINATES, Conjugacy, DerivedConjugacy
-from rds.theory.noise import Channel, MetricDynamicalSystem, Sample
+from rds.theory.conjugacy import Conjugacy, DerivedConjugacy
+from rds.theory.derived.conjugated import FEW_COORDINATES
+from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 
 
@@ -221,7 +223,7 @@ class _Compiled(DerivedConjugacy):
             [MapFormula(detached_copy(self.kernels.frozen), method)] if self.deterministic else None
         )
 
-    def is_same_map(self, other: Conjugacy) -> bool:
+    def is_same_map(self, other: object) -> bool:
         if not isinstance(other, _Compiled):
             return False
         return self.variable == other.variable and same_instance(self.kernels.h, other.kernels.h)

@@ -19,9 +19,8 @@ from rds.theory.conjugacy import Conjugacy
 from rds.theory.distances import nearest_distances
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.sets import Box
-from rds.theory.space import Space
+from rds.theory.space import Space, clipped
 from rds.theory.time import nearest_time
-from rds.theory.walls import clipped
 
 #: The relative errors that are allowed in differences, and in a round trip through a conjugacy.
 _DERIVATIVE_TOLERANCE, _INVERSE_TOLERANCE = 1e-5, 1e-6

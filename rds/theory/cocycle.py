@@ -14,16 +14,15 @@ from rds._support.checks import Array, Indices
 from rds._support.differences import central_differences, check_jacobians_fit
 from rds._support.parameters import Record, parameters
 from rds.theory.conditions import WatchRequest
-from rds.theory.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
 from rds.theory.noise import MetricDynamicalSystem, Sample, step_to_compare
-from rds.theory.plain_run import PlainRun
-from rds.theory.provenance import labelled_orbit
 from rds.theory.run import Run, as_frames, pair
-from rds.theory.space import Space, as_states, in_order
+from rds.theory.runs.diverged import Diverged, has_diverged, orbit_or_nan, wants_nan, without_nan
+from rds.theory.runs.plain import PlainRun
+from rds.theory.runs.provenance import labelled_orbit
+from rds.theory.space import Space, as_states, clipped, in_order
 from rds.theory.state import NamedParts, RunState
 from rds.theory.time import check_time, check_times
 from rds.theory.traits import StepTraits, SwitchCounts
-from rds.theory.walls import clipped
 
 if TYPE_CHECKING:
     import xarray

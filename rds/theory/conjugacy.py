@@ -2,14 +2,13 @@
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import Self, cast
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
-from rds._support.checks import Array, Indices
+from rds._support.checks import Array
 from rds._support.differences import (
     Bounds,
     Subtraction,
@@ -17,25 +16,22 @@ from rds._support.differences import (
     directional_differences,
 )
 from rds._support.labels import labelled
-from rds._support.parameters import Record, same_instance
-from rds.errors import DivergenceError
+from rds._support.parameters import same_instance
 from rds.theory.attractor import RandomAttractor, cocycle_of
-from rds.theory.cocycle import Cocycle, EventLog, check_cocycle_type
-from rds.theory.conditions import MapFormula, WatchRequest
-from rds.theory.derived import DerivedCocycle, WrappedCocycle
+from rds.theory.cocycle import Cocycle, check_cocycle_type
+from rds.theory.conditions import MapFormula
+from rds.theory.derived.conjugated import ConjugatedCocycle, finite_image
 from rds.theory.noise import Sample, Samples
-from rds.theory.plain_run import for_each_sample
-from rds.theory.run import Run, Starter, pair
+from rds.theory.run import pair
+from rds.theory.runs.plain import for_each_sample
 from rds.theory.sets import PointSet
-from rds.theory.space import Space, as_states, euclidean, in_order, without_walls
-from rds.theory.state import NamedParts, RunState
-from rds.theory.traits import SwitchCounts
-from rds.theory.walls import check_start, clipped, first_beyond
-
-#: The most that rounding moves a state on its way through h and back, as a share of its size.
-_ROUND_TRIP = 1e-13
-#: Up to so many coordinates, tangent vectors change coordinates by the Jacobian matrix.
-FEW_COORDINATES = 64
+from rds.theory.space import (
+    Space,
+    as_states,
+    euclidean,
+    in_order,
+    without_walls,
+)
 
 
 class Conjugacy(abc.ABC):
@@ -185,7 +181,7 @@ class Conjugacy(abc.ABC):
         """
         check_cocycle_type(phi)
         _check_meets(phi.space, self)
-        if isinstance(phi, ConjugatedCocycle) and phi.h.is_same_map(self.inverted().for_runs()):
+        if isinstance(phi, ConjugatedCocycle) and self.inverted().for_runs().is_same_map(phi.h):
             return phi.inner
         # Only a codomain can say where h takes the walls. The inner cocycle keeps to them anyway.
         space = self.codomain or without_walls(phi.space)
@@ -268,7 +264,7 @@ class Conjugacy(abc.ABC):
         """
         return None
 
-    def is_same_map(self, other: "Conjugacy") -> bool:
+    def is_same_map(self, other: object) -> bool:
         """Return whether `other` is certain to be this map.
 
         :meta private:
@@ -325,17 +321,6 @@ def _pushed(
     return directional_differences(values, x, frames, *_geometry(domain, codomain))
 
 
-def _check_finite(h: Conjugacy, result: Array, x: Array) -> Array:
-    """Return `result`, which `h` made of `x`, unless some is infinite or NaN."""
-    if not checks.all_finite(result):
-        row = int(np.argmin(np.isfinite(result).reshape(len(x), -1).all(axis=1)))
-        raise DivergenceError(
-            f"{h!r:.80} is not finite at the point {x[row]}. Keep to where it is defined.",
-            point=row,
-        )
-    return result
-
-
 class DerivedConjugacy(Conjugacy):
     """A conjugacy that is defined by the methods for runs, and so takes batches of ω too."""
 
@@ -362,7 +347,7 @@ class DerivedConjugacy(Conjugacy):
         x = _read(own or self.domain or self.codomain, x)
         space = self.domain or self.codomain or euclidean(x.shape[-1] if x.ndim else 1)
         states, single = pair(space, omega, x)
-        result = _check_finite(self, formula(omega, states), states)
+        result = finite_image(self, formula(omega, states), states)
         return result[0] if single else result
 
 
@@ -401,7 +386,7 @@ class _Inverted(DerivedConjugacy):
     def traceable_formulas(self, *, inverted: bool = False) -> list[MapFormula] | None:
         return self.h.traceable_formulas(inverted=not inverted)
 
-    def is_same_map(self, other: Conjugacy) -> bool:
+    def is_same_map(self, other: object) -> bool:
         return isinstance(other, _Inverted) and self.h.is_same_map(other.h)
 
     def __repr__(self) -> str:
@@ -447,230 +432,13 @@ class _Composed(DerivedConjugacy):
             return None
         return second + first if inverted else first + second
 
-    def is_same_map(self, other: Conjugacy) -> bool:
+    def is_same_map(self, other: object) -> bool:
         if not isinstance(other, _Composed):
             return False
         return self.h.is_same_map(other.h) and self.g.is_same_map(other.g)
 
     def __repr__(self) -> str:
         return f"({self.h!r} @ {self.g!r})"
-
-
-class ConjugatedCocycle(WrappedCocycle):
-    """The cocycle h(θₜω) ∘ φ(t, ω) ∘ h(ω)⁻¹ on `space`, where φ is `inner`."""
-
-    def __init__(self, h: Conjugacy, inner: Cocycle, space: Space) -> None:
-        super().__init__(inner)
-        self.h, self._space = h, space
-        if isinstance(inner, DerivedCocycle) and h.deterministic and space.walls is None:
-            self.most_short_steps = inner.most_short_steps
-
-    @property
-    def space(self) -> Space:
-        return self._space
-
-    def around(self, inner: Cocycle) -> Cocycle:
-        """Return the same change of coordinates of another `inner` cocycle."""
-        return self if inner is self.inner else ConjugatedCocycle(self.h, inner, self.space)
-
-    def with_step(self, step: float) -> Cocycle:
-        inner = self.inner.with_step(step)
-        return ConjugatedCocycle(
-            self.h if self.dt else self.h.on_noise_grid(step), inner, self.space
-        )
-
-    def in_float64(self) -> Cocycle:
-        return self.around(self.inner.in_float64())
-
-    def in_float32(self) -> Cocycle:
-        return self.around(self.inner.in_float32())
-
-    def without_saltation(self) -> Cocycle:
-        return self.around(self.inner.without_saltation())
-
-    def count_switches(self, omega: Sample, x: Array, steps: int) -> SwitchCounts:
-        return self.inner.count_switches(omega, self.h.inverse_rows(omega, x), steps)
-
-    def with_event_counts(self, guards: Indices) -> Cocycle:
-        return self.around(self.inner.with_event_counts(guards))
-
-    def with_event_log(self, guards: Indices, *, places: bool) -> EventLog:
-        raise TypeError(
-            f"The events of {self!r:.200} happen in other coordinates. Use the cocycle that was "
-            "conjugated."
-        )
-
-    def with_watch(self, request: WatchRequest) -> Cocycle | None:
-        if (formulas := self.h.traceable_formulas()) is None:
-            return None
-        watch = self.inner.with_watch(request._replace(formulas=[*formulas, *request.formulas]))
-        return None if watch is None else self.around(watch)
-
-    def resume_run(self, omega: Sample, state: RunState) -> Run:
-        return _ConjugatedRun(self, self.inner.resume_run(omega, state))
-
-    def admissible_starts(self, omega: Sample, x: Array) -> Array:
-        x, inner = clipped(self.space, x), self.inner
-        if inner.space.walls is None and not isinstance(inner, ConjugatedCocycle):
-            return x
-        with np.errstate(all="ignore"):
-            start = self.h.inverse_rows(omega, x)
-            allowed = inner.admissible_starts(omega, start)
-            stays = (allowed == start).all(axis=1, keepdims=True)
-            return x if stays.all() else np.where(stays, x, self.h.forward_rows(omega, allowed))
-
-    def describe(self) -> Record:
-        return self.inner.describe() | {"coordinates": [*self.space.layout.parts]}
-
-    def __repr__(self) -> str:
-        return f"{self.h!r}.conjugate({self.inner!r})"
-
-    def short_call(self, steps: int, omega: Sample, x: Array) -> Array | None:
-        start = _check_finite(self.h, self.h.inverse_rows(omega, x), x)
-        if (end := cast("DerivedCocycle", self.inner).short_call(steps, omega, start)) is None:
-            return None
-        return self.space.wrap(_check_finite(self.h, self.h.forward_rows(omega, end), end))
-
-    def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
-        check_start(self.space, x)
-        start = _check_finite(self.h, self.h.inverse_rows(omega, x), x)
-        start = self._back_on_walls(omega, start, x)
-        if (found := first_beyond(self.inner.space, start)) is not None:
-            raise ValueError(
-                f"{found}, once {self.h!r:.80} is undone. Start between the walls. With a "
-                "`codomain` that has their images as its own walls, boxes are cut to them."
-            )
-        if frames is not None and x.shape[1] > FEW_COORDINATES:
-            frames = self.h.pull_frames(omega, x, frames)
-        elif frames is not None:
-            frames = np.linalg.solve(self.h.jacobian_rows(omega, start), frames.mT).mT.astype(
-                np.float64
-            )
-        return _ConjugatedRun(self, self.inner.start_run(omega, start, frames))
-
-    def _back_on_walls(self, omega: Sample, start: Array, x: Array) -> Array:
-        """Return `start` = h⁻¹(`x`), on the walls that only a round trip's rounding took it off."""
-        if (walls := self.inner.space.walls) is None:
-            return start
-        slack = _ROUND_TRIP * np.maximum(np.abs(start), np.abs(x)).max(axis=1, keepdims=True)
-        nearest = np.where(start - walls.low < walls.high - start, walls.low, walls.high)
-        on_walls = np.where(np.abs(start - nearest) <= slack, nearest, start)
-        if np.array_equal(on_walls, start):
-            return start
-        with np.errstate(all="ignore"):
-            is_image = (self.h.forward_rows(omega, on_walls) == x).all(axis=1, keepdims=True)
-        return np.where(is_image | walls.beyond(start), on_walls, start)
-
-
-class _ConjugatedRun(Run):
-    """Moves the `inner` run, whose state is its own, and converts at outputs only.
-
-    A round trip through h changes the last bit, which chaos would raise to order 1.
-    """
-
-    cocycle: ConjugatedCocycle
-
-    def __init__(self, cocycle: ConjugatedCocycle, inner: Run) -> None:
-        start = inner.state
-        self.inner = inner
-        super().__init__(cocycle, inner.omega, start.states, start.frames)
-        self.state = start
-        self.exact_derivative, self.weak_order = inner.exact_derivative, inner.weak_order
-        self.stretches_rows_apart = inner.stretches_rows_apart
-
-    @property
-    def state(self) -> RunState:
-        return self.inner.state
-
-    @state.setter
-    def state(self, state: RunState) -> None:
-        self.inner.state = state
-
-    @property
-    def states(self) -> Array:
-        return self._forward(self.time, self.inner.states)
-
-    @property
-    def frames(self) -> Array:
-        if self.cocycle.space.dim > FEW_COORDINATES:
-            frames, h = self.inner.frames, self.cocycle.h
-            with np.errstate(all="ignore"):
-                return h.push_frames(self._omega_at(self.time), self.inner.states, frames)
-        jacobians = self._apply(self.cocycle.h.jacobian_rows, self.time, self.inner.states)
-        with np.errstate(all="ignore"):
-            return self.inner.frames @ jacobians.mT
-
-    @property
-    def carries_noise(self) -> bool:
-        return self.inner.carries_noise or not self.cocycle.h.deterministic
-
-    @property
-    def clonable(self) -> bool:
-        return self.inner.clonable
-
-    @property
-    def stops_freely(self) -> bool:
-        return self.inner.stops_freely
-
-    def advance(self, time: float) -> None:
-        self.inner.advance(time)
-
-    def record(self, times: Array) -> Array:
-        return self._forward_orbit(times, self.inner.record(times))
-
-    def record_parts(self, times: Array, names: Sequence[str]) -> tuple[Array, NamedParts]:
-        orbit, parts = self.inner.record_parts(times, names)
-        return self._forward_orbit(times, orbit), parts
-
-    def stretch(self, time: float) -> Array:
-        return self.inner.stretch(time)
-
-    def fork(self) -> Self:
-        forked = type(self)(self.cocycle, self.inner.fork())
-        forked.may_diverge = self.may_diverge
-        return forked
-
-    def allow_divergence(self) -> Self:
-        self.inner.allow_divergence()
-        return super().allow_divergence()
-
-    def run_starter(self) -> Starter:
-        # Its states need not be in the conjugacy's domain at the time of the start.
-        return functools.partial(_start_conjugated, self.cocycle, self.inner.run_starter())
-
-    def _forward_orbit(self, times: Array, orbit: Array) -> Array:
-        if self.cocycle.h.deterministic:
-            return self._forward(0, orbit.reshape(-1, orbit.shape[2])).reshape(orbit.shape)
-        return np.stack([self._forward(t, x) for t, x in zip(times, orbit, strict=True)])
-
-    def _forward(self, time: float, x: Array) -> Array:
-        space, image = self.cocycle.space, self._apply(self.cocycle.h.forward_rows, time, x)
-        inside = clipped(space, image)
-        if inside is not image:
-            slack = _ROUND_TRIP * np.maximum(np.abs(image), np.abs(x)).max(axis=1, keepdims=True)
-            beyond = np.where(np.abs(image - inside) > slack, image, inside)
-            if (found := first_beyond(space, beyond)) is not None:
-                raise ValueError(
-                    f"{found}. The walls in the codomain of {self.cocycle.h!r:.80} must be "
-                    "the images of the cocycle's own."
-                )
-        return space.wrap(inside)
-
-    def _omega_at(self, time: float) -> Sample:
-        phi = self.cocycle
-        return self.omega if phi.h.deterministic else phi.base.shift(time, self.omega)
-
-    def _apply(self, formula: Callable[[Sample, Array], Array], time: float, x: Array) -> Array:
-        """Return ``formula(θₜω, x)``, for one of the methods of h."""
-        phi, omega = self.cocycle, self._omega_at(time)
-        if not self.may_diverge:
-            return _check_finite(phi.h, formula(omega, x), x)
-        with np.errstate(all="ignore"):
-            return formula(omega, x)
-
-
-def _start_conjugated(phi: ConjugatedCocycle, inner: Starter, omega: Sample, x: Array) -> Run:
-    return _ConjugatedRun(phi, inner(omega, x))
 
 
 class _CarriedAttractor(RandomAttractor):

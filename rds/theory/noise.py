@@ -1,13 +1,13 @@
 """The model of the noise: a probability space Ω with a measure-preserving flow θ, and products."""
 
 import abc
-import enum
+import functools
 import hashlib
 import math
 import types
 import weakref
 from collections.abc import Hashable, MutableMapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -15,7 +15,16 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.theory.time import SECOND, evenly_spaced, to_ticks
+from rds.theory.numerics.channels import (
+    Channel,
+    Component,
+    NoiseReader,
+    OwnReader,
+    OwnSignal,
+    ProductReader,
+    signal_names,
+)
+from rds.theory.time import SECOND, to_ticks
 
 #: A point ω of Ω. Each metric dynamical system chooses its own immutable, picklable type.
 Sample: TypeAlias = Any
@@ -80,64 +89,6 @@ class _Listed(Samples):
         if isinstance(key, int | np.integer):
             return self.items[key]
         return _Listed(tuple(self.items[index] for index in np.arange(len(self))[key]), self.shared)
-
-
-class Component(NamedTuple):
-    """What one component of a base is.
-
-    A path drives a column of the diffusion by its increments, and is a Brownian motion, a compound
-    Poisson process ("jump"), a stable one, a fractional Brownian motion, or a user's own. A value
-    is a stationary argument of the model's methods.
-    """
-
-    kind: Literal["brownian", "jump", "stable", "fractional", "own", "value"]
-    #: The Hurst index of a fractional Brownian motion.
-    hurst: float = 0.5
-    #: The rate of a Poisson process's jumps.
-    rate: float = 0.0
-
-    @property
-    def is_path(self) -> bool:
-        """Whether it is a path, and not a value."""
-        return self.kind != "value"
-
-
-class Channel(enum.Enum):
-    """A kind of number that a step reads. A base supplies some of them, each with its own count."""
-
-    #: The increment of each path over the step.
-    INCREMENTS = enum.auto()
-    #: For each Brownian path W, the integral of W(s) − W(t) over the step that starts at t.
-    AREAS = enum.auto()
-    #: For each Poisson process in turn, the sizes of as many of its jumps as the step has room for,
-    #: in the order of time, and then zeros. The last takes in any that are left.
-    JUMPS = enum.auto()
-    #: The value of each component at the start of the step.
-    VALUES = enum.auto()
-    #: ω's clock at the start of the step.
-    TIME = enum.auto()
-
-    def size(self, components: Sequence[Component]) -> int:
-        """Return how many numbers a step gets from this channel of a base with `components`."""
-        kinds = [component.kind for component in components]
-        return {
-            Channel.INCREMENTS: len(kinds) - kinds.count("value"),
-            Channel.AREAS: kinds.count("brownian"),
-            Channel.JUMPS: kinds.count("jump"),
-            Channel.VALUES: kinds.count("value"),
-            Channel.TIME: 1,
-        }[self]
-
-
-class NoiseReader(abc.ABC):
-    """Computes the noise of some samples, which lie side by side in lanes. One thread uses it."""
-
-    @abc.abstractmethod
-    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
-        """Write `channel` for consecutive steps of `step` ticks, from the tick `start` on.
-
-        `out` has shape (steps, components, lanes), and is contiguous in its last two axes.
-        """
 
 
 #: The type of the samples of each class of a user's bases. To draw one for each call would be slow.
@@ -330,14 +281,14 @@ class MetricDynamicalSystem(abc.ABC):
 
         :meta private:
         """
-        return len(_signals(self)) == 1
+        return len(signal_names(self)) == 1
 
     def noise_components(self) -> list[Component]:
         """Return the kind of each component. A base that has none raises a TypeError.
 
         :meta private:
         """
-        signal = _OwnMethod.of(self)
+        signal = OwnSignal.of(self)
         count = signal.at(self.sample(), np.linspace(0, 1, 3)).shape[1]
         return [Component("own" if signal.is_path else "value")] * count
 
@@ -346,7 +297,7 @@ class MetricDynamicalSystem(abc.ABC):
 
         :meta private:
         """
-        return _OwnReader(_OwnMethod.of(self), omega if isinstance(omega, Samples) else [omega])
+        return OwnReader(OwnSignal.of(self), omega if isinstance(omega, Samples) else [omega])
 
     def has_clock(self) -> bool:
         """Return whether ω has a clock, so that a model may depend on the time.
@@ -429,7 +380,7 @@ class MetricDynamicalSystem(abc.ABC):
         """Return ``omega(t)``, or what stands for that if the samples cannot be called."""
         if isinstance(omega, Samples):
             return np.stack([self._noise_at(each, t) for each in omega], axis=-2)
-        signal, times = _OwnMethod.of(self), checks.reals("t", t)
+        signal, times = OwnSignal.of(self), checks.reals("t", t)
         found = signal.at(omega, np.append(0.0, times))
         return (found[1:] - found[0] if signal.is_path else found[1:]).reshape(*times.shape, -1)
 
@@ -478,62 +429,6 @@ def reference_step(base: MetricDynamicalSystem, step: float, parts: int) -> floa
             "larger steps, or give the base a finer `resolution`."
         )
     return finer
-
-
-def _signals(base: MetricDynamicalSystem) -> list[str]:
-    return [name for name in ("value", "path") if callable(getattr(base, name, None))]
-
-
-class _OwnMethod(NamedTuple):
-    """The method `value` or `path` of a user's own `base`."""
-
-    base: MetricDynamicalSystem
-    name: str
-
-    @classmethod
-    def of(cls, base: MetricDynamicalSystem) -> "_OwnMethod":
-        if len(names := _signals(base)) != 1:
-            raise TypeError(
-                f"To drive a compiled model, {type(base).__name__} needs exactly one of "
-                "the methods value(self, omega, times) and path(self, omega, times), which "
-                "returns shape (times, components). For both kinds of noise, multiply two bases."
-            )
-        return cls(base, *names)
-
-    @property
-    def is_path(self) -> bool:
-        return self.name == "path"
-
-    def at(self, omega: Sample, times: Array, components: int | None = None) -> Array:
-        """Return the method's result, with shape (times, components)."""
-        label = f"{type(self.base).__name__}.{self.name}"
-        returned = getattr(self.base, self.name)(omega, times.copy())
-        found = checks.reals(f"What {label} returned", returned)
-        found = found[:, None] if found.ndim == 1 else found
-        if found.ndim != 2 or len(found) != len(times) or components not in (None, found.shape[1]):
-            raise ValueError(
-                f"{label} returned shape {found.shape} for {len(times)} times. It must return a "
-                "row for each time, and always the same number of components."
-            )
-        return found
-
-
-@attrs.frozen
-class _OwnReader(NoiseReader):
-    """Calls the `signal` once for each sample and slice of time."""
-
-    signal: _OwnMethod
-    samples: Sequence[Sample]
-
-    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
-        if channel is Channel.TIME:
-            out[:] = math.nan
-            return
-        times = evenly_spaced(start, step, len(out) + self.signal.is_path)
-        for lane, omega in enumerate(self.samples):
-            found = self.signal.at(omega, times, out.shape[1])
-            out[:, :, lane] = np.diff(found, axis=0) if self.signal.is_path else found
-        out[:, :, len(self.samples) :] = out[:, :, len(self.samples) - 1, None]
 
 
 @attrs.frozen(repr=False)
@@ -593,19 +488,17 @@ class ProductShift(MetricDynamicalSystem):
     def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
         pairs, clocks = zip(self.factors, omega.parts, strict=True), self._clocks(omega)
         readers = [factor.noise_reader(part, lanes) for factor, part in pairs]
-        components = [factor.noise_components() for factor in self.factors]
-        timekeeper = self._timekeeper()
-        offsets = [clock - clocks[timekeeper] for clock in clocks]
-        return _ProductReader(components, readers, offsets, timekeeper)
+        offsets = [clock - clocks[self._timekeeper] for clock in clocks]
+        return ProductReader(self._sizes, readers, offsets, self._timekeeper)
 
     def has_clock(self) -> bool:
         return any(factor.has_clock() for factor in self.factors)
 
     def clock_ticks(self, omega: Sample) -> int:
-        return self._clocks(omega)[self._timekeeper()]
+        return self._clocks(omega)[self._timekeeper]
 
     def shift_ticks(self, t: float) -> int:
-        return self.factors[self._timekeeper()].shift_ticks(t)
+        return self.factors[self._timekeeper].shift_ticks(t)
 
     def resolution_ticks(self) -> int:
         return math.lcm(*(factor.resolution_ticks() for factor in self.factors))
@@ -629,8 +522,15 @@ class ProductShift(MetricDynamicalSystem):
         shifted: Samples = self.translate(t, batch)
         return shifted
 
+    @functools.cached_property
+    def _sizes(self) -> dict[Channel, list[int]]:
+        """How many numbers each factor has of each channel. To ask a user's own base is slow."""
+        components = [factor.noise_components() for factor in self.factors]
+        return {channel: [*map(channel.size, components)] for channel in Channel}
+
+    @functools.cached_property
     def _timekeeper(self) -> int:
-        """Return the position of the factor whose clock is the product's."""
+        """The position of the factor whose clock is the product's."""
         return next((i for i, factor in enumerate(self.factors) if factor.has_clock()), 0)
 
     def _clocks(self, omega: Sample) -> list[int]:
@@ -694,24 +594,3 @@ class ProductSamples(Samples):
 
     __call__ = ProductSample.__call__
     __repr__ = ProductSample.__repr__
-
-
-@attrs.frozen
-class _ProductReader(NoiseReader):
-    """The `readers` of the factors, whose clocks are ahead of the `timekeeper`'s by `offsets`."""
-
-    components: list[list[Component]]
-    readers: list[NoiseReader]
-    offsets: list[int]
-    timekeeper: int
-
-    def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
-        if channel is Channel.TIME:
-            self.readers[self.timekeeper].fill(channel, start, step, out)
-            return
-        counts, first = [channel.size(each) for each in self.components], 0
-        for count, reader, offset in zip(counts, self.readers, self.offsets, strict=True):
-            # A component may have several numbers, as it has of its jumps.
-            if count := count * (out.shape[1] // sum(counts)):
-                reader.fill(channel, start + offset, step, out[:, first : first + count])
-                first += count

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.theory import qr
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
+from rds.theory.numerics import qr
 from rds.theory.space import Space, as_states, in_order
 from rds.theory.state import NamedParts, RunState
 from rds.theory.time import Intervals, check_later

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.labels import Labelled, assembled, labelled
-from rds.theory.space import Space
-from rds.theory.walls import clipped, interval_at
+from rds.theory.space import Space, clipped, interval_at
 
 
 class ByName(NamedTuple):

@@ -14,7 +14,7 @@ from rds import storage
 from rds._support.files import PathLike
 from rds.errors import warn_caller
 from rds.results.base import Result
-from rds.theory.provenance import to_json
+from rds.theory.runs.provenance import to_json
 from rds.work.store import FILE, Store, StoreEntry, refuse_old_checkpoints
 
 #: A checkpoint is plain arrays, so that reading one runs no code.

@@ -14,7 +14,7 @@ import numpy as np
 
 from rds._support.files import PathLike
 from rds.theory.cocycle import Cocycle
-from rds.theory.provenance import to_json
+from rds.theory.runs.provenance import to_json
 from rds.work.fingerprint.data import as_argument
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import numpy as np
 from rds._support.parameters import Record
 from rds.errors import warn_caller
 from rds.results.tables import unused
-from rds.theory.provenance import to_json
+from rds.theory.runs.provenance import to_json
 
 _Bytes: TypeAlias = bytes | bytearray | memoryview
 

@@ -17,7 +17,7 @@ from timing import figure, header, race, row
 import rds
 from rds.engine import tiles
 from rds.models import AdditivePitchfork, Autoparametric, Lorenz96
-from rds.theory.noise import Channel
+from rds.theory.numerics.channels import Channel
 
 FIRST_RESULT = """
 from rds.models import {name}

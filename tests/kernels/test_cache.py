@@ -10,7 +10,7 @@ import pytest
 from examples import Duffing
 from rds.compiler.kernels import cache
 from rds.compiler.kernels.program import Program
-from rds.compiler.kernels.vector import loops, native
+from rds.compiler.kernels.vector import iterated, native
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 
@@ -165,7 +165,9 @@ def test_code_is_emitted_for_other_machines(triple, cpu, flush, monkeypatch):
     inputs = {"x": x, "w": w, "v": v, "dt": graph.inputs("dt", 1)}
     program = Program.of(inputs, {"x": [following], "v": [v[0] * x[0]]})
     monkeypatch.setattr(cache, "processor", lambda: cache.Processor(triple, cpu, ""))
-    module = binding.parse_assembly(loops.write(program, 1, None, 2, shared=False, kind="double"))
+    module = binding.parse_assembly(
+        iterated._module(program, 1, None, 2, shared=False, kind="double")
+    )
     module.triple = triple
     module.verify()
     assert flush in native.target_machine().emit_assembly(module.clone()).lower()

@@ -13,11 +13,11 @@ from scipy import special
 
 import rds
 from examples import has_mean
-from rds.noise import bridge, gauss_markov
+from rds.noise import bridge, splits
 from rds.noise.bernoulli import draws
 from rds.noise.fractional import RATES, weights_of
 from rds.noise.keyed import keys_in_lanes
-from rds.theory.noise import Channel, Component
+from rds.theory.numerics.channels import Channel, Component
 from rds.theory.time import split_ticks, to_ticks
 
 OU = rds.OUShift(alpha=2)
@@ -83,7 +83,7 @@ def test_a_fractional_term_is_the_documented_construction(alpha, t):
         return mpmath.exp(-x) * mpmath.matrix([[1 + x, x], [-x, 1 - x]])
 
     keys, times = np.array([7], dtype=np.uint64), split_ticks(np.array([t]), 0)
-    found = bridge.values(keys, times, gauss_markov.critically_damped(alpha))
+    found = bridge.values(keys, times, splits.critically_damped(alpha))
     assert_allclose(found, [[plain_path(7, t, decay, mpmath.eye(2))]], rtol=1e-12)
 
 
@@ -96,7 +96,7 @@ def test_fractional_noise_is_the_documented_sum():
     total = slope * plain_normals(key, 0, 0)[0] * t
     for k, weight in zip(range(-12, 13), weights, strict=True):
         keys = np.array([(key + (k + 13) * 2**58) % 2**64], dtype=np.uint64)
-        tree = gauss_markov.critically_damped(4.0**k)
+        tree = splits.critically_damped(4.0**k)
         y = bridge.values(keys, split_ticks(np.array([0, t]), 0), tree)
         total += weight * (y[1] - y[0])
     variance = slope**2 + weights**2 @ (2 * special.gammainc(2, rates))
@@ -199,7 +199,7 @@ def test_fractional_variance_from_the_weights(hurst):
     line, terms = weights_of(hurst)
 
     def variance(t):
-        return (line * t) ** 2 + gauss_markov.damped_variogram(t[:, None] * RATES) @ terms**2
+        return (line * t) ** 2 + splits.damped_variogram(t[:, None] * RATES) @ terms**2
 
     times = np.logspace(-6, 6, 400)
     assert_allclose(variance(times), times ** (2 * hurst), rtol=0.004)

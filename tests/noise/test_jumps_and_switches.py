@@ -12,8 +12,8 @@ import rds
 from examples import Rotation, has_mean
 from rds import testing
 from rds.noise.keyed import grid_in_seconds
-from rds.theory.noise import Channel
-from rds.theory.provenance import describe_noise
+from rds.theory.numerics.channels import Channel
+from rds.theory.runs.provenance import describe_noise
 from rds.theory.time import evenly_spaced, to_ticks
 
 Q = np.array([[-1, 1, 0], [0.5, -2.5, 2], [3, 0, -3]])

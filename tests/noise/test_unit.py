@@ -9,7 +9,6 @@ from scipy import stats
 
 import rds
 from examples import sde
-from rds.engine import notices
 from rds.theory.time import to_ticks
 
 TURN = 2 * np.pi
@@ -113,7 +112,7 @@ def test_decimal_fractions_of_a_unit_are_cheap_far_from_zero(unit, fraction):
     ],
 )
 def test_a_long_run_at_a_costly_step_says_so_once(base, step, shift, advice, monkeypatch):
-    monkeypatch.setattr(notices, "_LONG_RUN", 1000)
+    monkeypatch.setattr("rds.engine.run._LONG_RUN", 1000)
     phi = under(base).discretize(step)
     batch = phi.base.shift(shift, phi.base.samples(40))
     with warnings.catch_warnings():
@@ -127,7 +126,7 @@ def test_a_long_run_at_a_costly_step_says_so_once(base, step, shift, advice, mon
 
 
 def test_a_step_that_only_measures_the_error_gets_no_notice(monkeypatch):
-    monkeypatch.setattr(notices, "_LONG_RUN", 1000)
+    monkeypatch.setattr("rds.engine.run._LONG_RUN", 1000)
     phi = under(rds.StableShift(1.7), lambda x: -x).discretize(0.01)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -13,7 +13,7 @@ from rds.compiler.kernels.vector import maths
 from rds.compiler.kernels.vector.elementwise import Elementwise
 from rds.compiler.tracing import graph
 from rds.noise import bridge
-from rds.noise.cursor import Cursor
+from rds.noise.bridge import Cursor
 from rds.noise.philox import philox
 from rds.theory.time import to_ticks
 

@@ -17,7 +17,7 @@ from rds.results.sets import BoxCover
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
-from rds.theory.provenance import provenance
+from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 from rds.theory.time import Intervals, duration, elapsed, nearest_time

@@ -23,7 +23,7 @@ from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
 from rds.theory.distances import diameter, nearest_distances, semidistance
 from rds.theory.noise import Sample, reference_step
-from rds.theory.provenance import provenance
+from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space, as_states
 from rds.theory.time import check_times, divide

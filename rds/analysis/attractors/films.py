@@ -18,10 +18,10 @@ from rds.plot.components import MANY_COORDINATES, Components, principal_componen
 from rds.results.sets import Film
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle
-from rds.theory.derived import check_can_finish
+from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.noise import Sample
-from rds.theory.provenance import provenance
 from rds.theory.run import Run
+from rds.theory.runs.provenance import provenance
 from rds.theory.space import Space
 from rds.theory.time import check_times
 from rds.work import resources

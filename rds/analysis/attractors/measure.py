@@ -37,9 +37,9 @@ from rds.plot.components import usual_axes
 from rds.results.base import share_error
 from rds.results.grids import Histogram
 from rds.theory.cocycle import Cocycle
-from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
-from rds.theory.provenance import provenance
+from rds.theory.runs.diverged import has_diverged
+from rds.theory.runs.provenance import provenance
 from rds.theory.sets import sample_box
 from rds.theory.time import nearest_time, whole_steps
 from rds.work import dispatch, resources

@@ -18,9 +18,9 @@ from rds.estimation.paths import noise_record
 from rds.results.sets import Cloud
 from rds.theory.attractor import RandomAttractor
 from rds.theory.cocycle import Cocycle, check_cocycle_type
-from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
-from rds.theory.provenance import provenance
+from rds.theory.runs.diverged import has_diverged
+from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, ByName, corners, sample_box
 from rds.theory.time import duration
 from rds.work import resources

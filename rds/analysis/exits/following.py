@@ -27,13 +27,12 @@ from rds.theory.conditions import (
     Truths,
     blank_record,
 )
-from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
-from rds.theory.space import Space
+from rds.theory.runs.diverged import has_diverged
+from rds.theory.space import Space, clipped
 from rds.theory.state import NamedParts
 from rds.theory.time import SECOND, to_ticks
-from rds.theory.walls import clipped
 from rds.work.moves import move
 
 #: A stop costs about as much as so many steps of each path, and so many more of one.

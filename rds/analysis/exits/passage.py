@@ -20,7 +20,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, as_condition
 from rds.theory.models import Model
 from rds.theory.noise import Samples
-from rds.theory.provenance import describe_noise, provenance
+from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.sets import Box
 from rds.theory.time import check_time, duration, nearest_time
 

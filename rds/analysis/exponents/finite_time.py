@@ -21,10 +21,10 @@ from rds.estimation.sampling import Visit, mean_and_error
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
 from rds.theory.cocycle import Cocycle, for_measuring
-from rds.theory.derived import check_can_finish
+from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.noise import Sample, step_to_compare
-from rds.theory.provenance import provenance
 from rds.theory.run import Run
+from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.time import Intervals, check_time, duration, nearest_time
 from rds.work.moves import move, pieces

@@ -8,11 +8,11 @@ import numpy as np
 from rds._support.checks import Array
 from rds.errors import DivergenceError
 from rds.theory.cocycle import Cocycle
-from rds.theory.conjugacy import ConjugatedCocycle
-from rds.theory.derived import WrappedCocycle
+from rds.theory.derived.cocycles import WrappedCocycle
+from rds.theory.derived.conjugated import ConjugatedCocycle
 from rds.theory.noise import Sample, Samples
-from rds.theory.plain_run import PlainRun
 from rds.theory.run import Run
+from rds.theory.runs.plain import PlainRun
 from rds.theory.space import Space
 from rds.theory.state import RunState
 from rds.theory.traits import TURNS

@@ -12,11 +12,11 @@ from rds.estimation.doubts import Doubt, announce
 from rds.estimation.paths import noise_record
 from rds.estimation.sampling import Visit
 from rds.results.estimates import OseledetsVectors
-from rds.theory import qr
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
-from rds.theory.provenance import provenance
+from rds.theory.numerics import qr
 from rds.theory.run import Run
+from rds.theory.runs.provenance import provenance
 from rds.theory.space import as_states
 from rds.theory.time import Intervals, check_times, duration, nearest_time
 

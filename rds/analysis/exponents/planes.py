@@ -15,8 +15,7 @@ from rds._support.checks import Array, Indices
 from rds._support.labels import labelled
 from rds._support.parameters import Record, recorded
 from rds._support.sizes import LARGE
-from rds.theory.space import Space, axes, in_order, listing, subspace
-from rds.theory.walls import clipped
+from rds.theory.space import Space, axes, clipped, in_order, listing, subspace
 
 #: The names of coordinates, or vectors as the rows of a matrix.
 Chosen: TypeAlias = Sequence[str] | ArrayLike

@@ -11,9 +11,9 @@ from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds._support.sizes import LARGE
 from rds.analysis.exponents.planes import Chosen, Plane, plane_of
-from rds.theory import qr
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample
+from rds.theory.numerics import qr
 from rds.theory.run import Run, Starter
 from rds.theory.space import Space
 from rds.theory.time import Intervals, check_later, nearest_time

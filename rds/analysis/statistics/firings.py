@@ -11,7 +11,7 @@ from rds.estimation.counting import find_event
 from rds.results.events import Events
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
-from rds.theory.provenance import describe_noise, provenance
+from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.time import duration
 from rds.theory.traits import FIRING_SHARES
 

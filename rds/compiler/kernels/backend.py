@@ -9,10 +9,11 @@ import numpy as np
 
 from rds._support import blas
 from rds._support.checks import Array, Indices
+from rds._support.differences import Bounds
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.comparison import CrossCheck as CrossCheck
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.records import EVERYWHERE, READS
+from rds.compiler.tracing.operations import EVERYWHERE, READS
 from rds.compiler.tracing.values import Values
 
 
@@ -126,6 +127,34 @@ class TracedStep(Generic[_Channel]):
         return graph.can_jump(self.following, self.state)
 
 
+@attrs.frozen(eq=False)
+class PlainStep(Generic[_Channel]):
+    """A random map as a Python function. Its attributes mean what those of a `TracedStep` do.
+
+    ``function(x, noise, dt)`` returns the next coordinates, given the numbers of each channel of
+    the noise. `sizes` says how many those are. The state lies between any `walls`, the low ones
+    and the high.
+    """
+
+    function: Callable[[Array, Mapping[_Channel, Array], float], Array]
+    periods: Sequence[float]
+    sizes: Mapping[_Channel, int]
+    walls: Bounds | None = None
+
+    def places(self) -> dict[_Channel, slice]:
+        """Return where each channel lies among the inputs of a step."""
+        ends = np.cumsum([*self.sizes.values()]).tolist()
+        pairs = zip(self.sizes.items(), ends, strict=True)
+        return {channel: slice(end - size, end) for (channel, size), end in pairs if size}
+
+    def readings(self) -> None:
+        """Return nothing, since numbers do not show what a function reads."""
+
+    def can_jump(self) -> bool:
+        """Return True, since they do not show that it is continuous either."""
+        return True
+
+
 class Ensemble(abc.ABC):
     """States and their tangent vectors, which a back end holds in its own layout.
 
@@ -217,9 +246,9 @@ class Kernel(abc.ABC):
 class Backend:
     """Makes the kernel of a step, and has the `check` of the methods that steps are traced from."""
 
-    make: Callable[[TracedStep[Any]], Kernel]
+    make: Callable[[Any], Kernel]
     check: CrossCheck = attrs.field(factory=CrossCheck)
 
-    def __call__(self, step: TracedStep[_Channel]) -> Kernel:
-        """Return the kernel of `step`."""
+    def __call__(self, step: TracedStep[_Channel] | PlainStep[_Channel]) -> Kernel:
+        """Return the kernel of `step`, which is of the kind that this back end takes."""
         return self.make(step)

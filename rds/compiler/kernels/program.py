@@ -12,8 +12,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.threads import cached_property
 from rds.compiler.tracing.graph import MAX_OPERATIONS, RESTATED, ZERO, Expr, make, rewrite, walk
-from rds.compiler.tracing.operations import OPERATIONS, PREDICATES
-from rds.compiler.tracing.records import READS, Record
+from rds.compiler.tracing.operations import OPERATIONS, PREDICATES, READS, Record
 from rds.compiler.tracing.whole.operators import data
 from rds.errors import TraceError
 

@@ -1,42 +1,20 @@
 """The back end that compiles nothing: it calls a step on numbers, and takes differences of it."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeVar
 
-import attrs
 import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.differences import DIFFERENCE_STEP, Bounds, directional_differences
-from rds.compiler.kernels.backend import Ensemble, Kernel, orthonormalized
+from rds.compiler.kernels.backend import Ensemble, Kernel, PlainStep, orthonormalized
 
 _Channel = TypeVar("_Channel", bound=Hashable)
 
 #: A step takes about as long as so many compiled operations.
 _COST = 100_000
-
-
-@attrs.frozen(eq=False)
-class PlainStep(Generic[_Channel]):
-    """A random map as a Python function. Its attributes mean what those of a `TracedStep` do.
-
-    ``function(x, noise, dt)`` returns the next coordinates, given the numbers of each channel of
-    the noise. `sizes` says how many those are. The state lies between any `walls`, the low ones
-    and the high.
-    """
-
-    function: Callable[[Array, Mapping[_Channel, Array], float], Array]
-    periods: Sequence[float]
-    sizes: Mapping[_Channel, int]
-    walls: Bounds | None = None
-
-    def places(self) -> dict[_Channel, slice]:
-        """Return where each channel lies among the inputs of a step."""
-        ends = np.cumsum([*self.sizes.values()]).tolist()
-        pairs = zip(self.sizes.items(), ends, strict=True)
-        return {channel: slice(end - size, end) for (channel, size), end in pairs if size}
 
 
 class PythonKernel(Kernel):

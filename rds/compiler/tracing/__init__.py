@@ -1,7 +1,7 @@
 """From a Python method to a graph of operations, and the derivative of that graph.
 
 `operations` is the table of all that a graph can compute. `graph` builds nodes from it, `arrays`
-gives NumPy's functions their meaning on nodes, with their `keywords` and `dtypes`, and `calculus`
+gives NumPy's functions their meaning on nodes, with their `dtypes`, and `calculus`
 differentiates them. `tracer` and `methods` call a model on nodes in place of numbers. `memory`
 refuses a model that keeps state, and `comparison` a misread one.
 """

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rds.compiler.tracing import dtypes, keywords, linear, special, tables
+from rds.compiler.tracing import dtypes, special, tables
 from rds.compiler.tracing.dtypes import BOOL, FLOAT, DType
 from rds.compiler.tracing.graph import (
     BITWISE,
@@ -33,6 +33,9 @@ _JOINING = np.concatenate, np.stack, np.hstack, np.vstack
 _WRITING = np.copyto, np.put, np.putmask, np.place, np.fill_diagonal
 #: A category that has up to so many values chooses among them faster than it would look them up.
 _FEW_CHOICES = 8
+
+#: A determinant of size n takes n 2ⁿ operations.
+_LARGEST_DETERMINANT = 10
 
 
 class TracedArray(np.ndarray[Any, np.dtype[Any]]):
@@ -81,7 +84,7 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
 
     def __setitem__(self, key: Values, value: Values) -> None:
         if dtypes.is_discrete(self.entry_type) or dtypes.holds_discrete(value):
-            value = keywords.cast(_as_array(value), self.entry_type)[()]
+            value = dtypes.cast(_as_array(value), self.entry_type)[()]
         if not holds_traced(key):
             super().__setitem__(key, value)
         elif is_truth(key):
@@ -112,7 +115,7 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
     def take(
         self, indices: Values, axis: Values = None, out: Values = None, mode: Values = "raise"
     ) -> Values:
-        return keywords.stored(out, super().take(indices, axis, mode=mode))
+        return dtypes.stored(out, super().take(indices, axis, mode=mode))
 
     def tolist(self) -> Values:
         for entry in self.flat:
@@ -123,8 +126,8 @@ class TracedArray(np.ndarray[Any, np.dtype[Any]]):
         self, name: str, axis: Values = None, dtype: Values = None, *args: Values, **kw: Values
     ) -> Values:
         # NumPy's code divides in place, in an array that would inherit an integer type.
-        keywords.check_in_floats(name, dtype)
-        return getattr(np.ndarray, name)(keywords.cast(self, FLOAT), axis, None, *args, **kw)
+        dtypes.check_in_floats(name, dtype)
+        return getattr(np.ndarray, name)(dtypes.cast(self, FLOAT), axis, None, *args, **kw)
 
     mean = functools.partialmethod(_moment, "mean")
     var = functools.partialmethod(_moment, "var")
@@ -199,7 +202,7 @@ def apply_ufunc(
     on_scalars = method == "__call__" and not options and _SCALARS.issuperset(map(type, inputs))
     if on_scalars and is_traceable(name) and not all(map(is_truth, inputs)):
         return make(name, *inputs)
-    return keywords.apply_ufunc(_in_floats, _as_array, ufunc, method, inputs, options)
+    return dtypes.apply_ufunc(_in_floats, _as_array, ufunc, method, inputs, options)
 
 
 def _in_floats(
@@ -256,13 +259,13 @@ def apply_function(
 ) -> Values:
     """Apply a NumPy function: by our rule if it would branch on values, else by its own code."""
     rule = _FUNCTIONS.get(function) or functools.partial(_by_own_code, function)
-    return _wrapped(keywords.apply_function(rule, function, [*args], options))
+    return _wrapped(dtypes.apply_function(rule, function, [*args], options))
 
 
 def _by_own_code(function: Callable[..., Values], /, *args: Values, **options: Values) -> Values:
     args = tuple(_as_array(arg) if isinstance(arg, Expr) else arg for arg in args)
     if function in _JOINING and (dtype := options.pop("dtype", None)) is not None:
-        keywords.computed_in(dtype)
+        dtypes.computed_in(dtype)
     own_code = np.ndarray.__array_function__
     result = _wrapped(own_code(np.empty(0), function, (np.ndarray,), args, options))
     arrays = [arg for arg in args if isinstance(arg, TracedArray)]
@@ -341,7 +344,7 @@ def fillings_by(full: Callable[[Values, Values], Values]) -> dict[object, Callab
         (own,) = dtypes.dtypes_in(a)
         dtype = own if dtype is None else np.dtype(dtype)
         array = full(fill_value, np.shape(a) if shape is None else shape)
-        return keywords.cast(array, FLOAT if dtype in (object, np.float32) else dtype)
+        return dtypes.cast(array, FLOAT if dtype in (object, np.float32) else dtype)
 
     def like(value: Expr) -> Callable[..., Values]:
         return lambda a, dtype=None, *, shape=None: full_like(a, value, dtype, shape=shape)
@@ -368,11 +371,92 @@ _FUNCTIONS: dict[object, Callable[..., Values]] = {
     **IN_OTHER_FUNCTIONS,
     **choices_by(_where),
     np.linalg.norm: lambda x, *args, **options: norm_of(traced(x), *args, **options),
-    np.linalg.solve: lambda a, b: linear.solve(traced(a), traced(b), pivot=True),
-    np.linalg.inv: lambda a: linear.solve(traced(a), traced(np.eye(len(a))), pivot=True),
-    np.linalg.det: lambda a: linear.determinant(traced(a)),
+    np.linalg.solve: lambda a, b: solve(traced(a), traced(b), pivot=True),
+    np.linalg.inv: lambda a: solve(traced(a), traced(np.eye(len(a))), pivot=True),
+    np.linalg.det: lambda a: determinant(traced(a)),
     np.linalg.cholesky: lambda a, *, upper=False: (
-        linear.cholesky(traced(a).T).T if upper else linear.cholesky(traced(a))
+        cholesky(traced(a).T).T if upper else cholesky(traced(a))
     ),
     **fillings_by(lambda value, shape: traced(np.broadcast_to(_plain(value), shape))),
 }
+
+
+def solve(
+    matrix: NDArray[np.object_], right: NDArray[np.object_], *, pivot: bool
+) -> NDArray[np.object_]:
+    """Return the solution of ``matrix @ x = right``, skipping entries that are known to be 0.
+
+    Pivoting costs a selection for each entry and fills in a sparse matrix, so a caller that
+    checks its own residual can do without.
+    """
+    size = len(matrix)
+    if matrix.shape != (size, size) or len(right) != size:
+        raise ValueError(f"Cannot solve a system of shapes {matrix.shape} and {right.shape}.")
+    rows = [[*matrix[i], *right.reshape(size, -1)[i]] for i in range(size)]
+    for i in range(size):
+        below = [j for j in range(i + 1, size) if rows[j][i] is not ZERO]
+        if pivot:
+            for j in below:
+                rows[i], rows[j] = _larger_first(rows[i], rows[j], column=i)
+        for j in below:
+            factor = rows[j][i] / rows[i][i]
+            rows[j] = [
+                b if a is ZERO else b - factor * a for a, b in zip(rows[i], rows[j], strict=True)
+            ]
+    solution = np.empty((size, len(rows[0]) - size), dtype=object)
+    for i in reversed(range(size)):
+        known = [j for j in range(i + 1, size) if rows[i][j] is not ZERO]
+        for column, total in enumerate(rows[i][size:]):
+            for j in known:
+                total = total - rows[i][j] * solution[j, column]
+            solution[i, column] = total / rows[i][i]
+    return solution.reshape(right.shape)
+
+
+def _larger_first(
+    upper: list[Expr], lower: list[Expr], column: int
+) -> tuple[list[Expr], list[Expr]]:
+    """Return the two rows, exchanged if the lower one has the larger entry in `column`."""
+    swap = abs(lower[column]) > abs(upper[column])
+    pairs = list(zip(upper, lower, strict=True))
+    first = [make("where", swap, b, a) for a, b in pairs]
+    second = [make("where", swap, a, b) for a, b in pairs]
+    return first, second
+
+
+def determinant(matrix: NDArray[np.object_]) -> Expr:
+    """Return the determinant as a polynomial, so that it is smooth at a singular matrix too."""
+    size = _size_of_square(matrix)
+    if size > _LARGEST_DETERMINANT:
+        raise TraceError(
+            f"The determinant can be compiled up to size {_LARGEST_DETERMINANT}. For a positive "
+            "definite matrix, square the product of the diagonal of np.linalg.cholesky."
+        )
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Expr:
+        """Expand the last rows, on these `columns`, along the first of them."""
+        total = ZERO if columns else ONE
+        for place, column in enumerate(columns):
+            term = matrix[-len(columns), column] * minor(columns[:place] + columns[place + 1 :])
+            total = total - term if place % 2 else total + term
+        return total
+
+    return minor(tuple(range(size)))
+
+
+def cholesky(matrix: NDArray[np.object_]) -> NDArray[np.object_]:
+    """Return the lower triangular L with LLᵀ = `matrix`. It has NaN where there is none."""
+    size = _size_of_square(matrix)
+    lower = np.full((size, size), ZERO, dtype=object)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = make("sqrt", rest) if i == j else rest / lower[j, j]
+    return lower
+
+
+def _size_of_square(matrix: NDArray[np.object_]) -> int:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"Expected one square matrix, not an array of shape {matrix.shape}.")
+    return len(matrix)

@@ -14,7 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import ZERO, Expr, as_expr, make
-from rds.compiler.tracing.places import is_library
+from rds.compiler.tracing.methods import is_library
 from rds.errors import TraceError
 
 #: The most ways through one function, and the most conditions on one way.

@@ -12,8 +12,7 @@ from typing import NamedTuple, cast
 
 from rds.compiler.tracing import special
 from rds.compiler.tracing.graph import ONE, ZERO, Expr, Operand, as_expr, make, walk
-from rds.compiler.tracing.operations import OPERATIONS
-from rds.compiler.tracing.records import READS
+from rds.compiler.tracing.operations import OPERATIONS, READS
 from rds.compiler.tracing.rules import Partials, Rate, Smoothness, Term
 
 #: The degree from which a polynomial's rate can overflow long before the state does. A pole

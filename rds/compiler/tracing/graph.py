@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support.checks import SPLIT_COMPLEX, Array
-from rds.compiler.tracing.operations import OPERATIONS, PREDICATES, SHORTHANDS
-from rds.compiler.tracing.records import READS
+from rds.compiler.tracing.operations import OPERATIONS, PREDICATES, READS, SHORTHANDS
 from rds.compiler.tracing.rules import Smoothness
 from rds.errors import TraceError
 
@@ -95,7 +94,7 @@ class Expr:
 
     The leaves are ``constant`` and ``word`` (a literal float or 64-bit integer in `value`),
     ``parameter`` (a name and a number that is passed at run time), and ``input`` (a name).
-    `iterate` adds nodes of its own, and so do `held`, `with_impulse` and `records`.
+    `iterate` adds nodes of its own, and so do `held`, `with_impulse` and the reading of records.
 
     `known` says that no input is involved, so the node's value can be had while tracing.
 

@@ -2,9 +2,13 @@
 
 import contextlib
 import functools
+import inspect
+import linecache
 import re
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
@@ -15,7 +19,6 @@ from rds._support.signatures import declared_types
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.places import is_library, place_of_error
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError, collecting_trace_errors
 
@@ -27,6 +30,12 @@ SMALL_ARRAY = 1024
 _RECORD = 512
 #: An entry of an array costs about three operations: a load, a product and a sum.
 _MAX_ENTRIES = graph.MAX_OPERATIONS // 3
+
+_PACKAGE, _INSTALLED = Path(__file__).parents[2], Path(np.__file__).parent.parent
+_LIBRARIES = [
+    *(_PACKAGE / folder for folder in ("compiler", "engine", "systems", "theory", "_support")),
+    *(_INSTALLED / name for name in ("numpy", "scipy", "numba")),
+]
 
 
 class TooLargeError(TraceError):
@@ -221,3 +230,27 @@ def _checked_hash(node: Expr) -> int:
     if not caller.startswith("rds."):
         raise TraceError(KEY_REMEDY)
     return object.__hash__(node)
+
+
+def is_library(filename: str) -> bool:
+    """Return whether a file belongs to the libraries that a model is traced through."""
+    return any(Path(filename).is_relative_to(folder) for folder in _LIBRARIES)
+
+
+def place_of_error(error: BaseException) -> str:
+    """Return the last line of the user's own that led to `error`, as lines of a message."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not is_library(frame.filename)]
+    return _shown(own[-1].filename, own[-1].lineno or 0) if own else ""
+
+
+def place_of_function(function: object) -> str:
+    """Return the same for the line that defines a `function`."""
+    code = getattr(inspect.unwrap(function), "__code__", None)  # type: ignore[arg-type]
+    if code is None or is_library(code.co_filename):
+        return ""
+    return _shown(code.co_filename, code.co_firstlineno)
+
+
+def _shown(filename: str, number: int) -> str:
+    return f"\n  {filename}, line {number}:\n    {linecache.getline(filename, number).strip()}"

@@ -3,13 +3,21 @@
 To add an operation, add an entry to `OPERATIONS` under the name of its ufunc. If it is only
 another way to write existing ones, add it to `SHORTHANDS` instead. Special functions have their
 part of both in `special`.
+
+Two more operations read recorded data at run time. The value of either node is its `Record`.
+``lookup`` is ``entries[i]`` for a whole number i, and NaN where NumPy would raise an IndexError.
+``search`` is ``np.searchsorted(entries, x, side="right")``.
 """
 
+import hashlib
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rds._support.checks import Array
 from rds.compiler.tracing import special
 from rds.compiler.tracing.rules import (
     HUGE,
@@ -21,6 +29,7 @@ from rds.compiler.tracing.rules import (
     Smoothness,
     Term,
     if_huge,
+    smooth,
     where,
 )
 from rds.compiler.tracing.special import SPECIAL_OPERATIONS, SPECIAL_SHORTHANDS
@@ -28,6 +37,16 @@ from rds.compiler.tracing.special import SPECIAL_OPERATIONS, SPECIAL_SHORTHANDS
 SMOOTH, KINK, JUMP = Smoothness.SMOOTH, Smoothness.KINK, Smoothness.JUMP
 #: A power of two that brings the square of any huge number into range.
 _SHRINK = 2.0**-600
+
+READS = "lookup", "search"
+#: A kernel finds these before the entries: their number, the first, and how many lie in one unit.
+COUNT, FIRST, DENSITY = range(3)
+#: The entries start here. Before and after them stand −∞ and ∞, which end any search.
+START = 4
+
+#: The lowest and the highest point at which a record is meant to be read.
+Span: TypeAlias = tuple[float, float]
+EVERYWHERE: Span = (-np.inf, np.inf)
 
 
 def _unless_zero(test: Term, slope: Term) -> Term:
@@ -193,13 +212,7 @@ OPERATIONS: dict[str, Operation] = {
         contagious=(0,),
         is_slow=True,
     ),
-    "cbrt": Operation(
-        np.cbrt,
-        Partials(lambda y, a: (_unless_zero(y, 1 / (3 * y * y)),)),
-        SMOOTH,
-        Lowering(library="cbrt"),
-        sympy="cbrt",
-    ),
+    "cbrt": smooth(np.cbrt, lambda y, a: _unless_zero(y, 1 / (3 * y * y)), "cbrt", sympy="cbrt"),
     "power": Operation(
         np.power,
         Partials(_partials_of_power),
@@ -209,107 +222,41 @@ OPERATIONS: dict[str, Operation] = {
         is_slow=True,
         arity=2,
     ),
-    "exp": Operation(
-        np.exp,
-        Partials(lambda y, a: (y,)),
-        SMOOTH,
-        Lowering(library="exp"),
-        sympy="exp",
-        is_slow=True,
-    ),
-    "expm1": Operation(
+    "exp": smooth(np.exp, lambda y, a: y, "exp", sympy="exp", is_slow=True),
+    "expm1": smooth(
         np.expm1,
-        Partials(lambda y, a: (np.exp(a),)),
-        SMOOTH,
-        Lowering(library="expm1"),
+        lambda y, a: np.exp(a),
+        "expm1",
         sympy=lambda sympy, a: sympy.exp(a) - 1,
         is_slow=True,
     ),
     # The noise needs this one, since its bits are the C library's. No back end may replace it.
-    "library_expm1": Operation(
-        np.expm1, Partials(lambda y, a: (np.exp(a),)), SMOOTH, Lowering(library="expm1"), sympy=None
-    ),
-    "log": Operation(
-        np.log,
-        Partials(lambda y, a: (1 / a,)),
-        SMOOTH,
-        Lowering(library="log"),
-        sympy="log",
-        is_slow=True,
-    ),
-    "log1p": Operation(
+    "library_expm1": smooth(np.expm1, lambda y, a: np.exp(a), "expm1", sympy=None),
+    "log": smooth(np.log, lambda y, a: 1 / a, "log", sympy="log", is_slow=True),
+    "log1p": smooth(
         np.log1p,
-        Partials(lambda y, a: (1 / (1 + a),)),
-        SMOOTH,
-        Lowering(library="log1p"),
+        lambda y, a: 1 / (1 + a),
+        "log1p",
         sympy=lambda sympy, a: sympy.log(1 + a),
         is_slow=True,
     ),
     # Circular functions. Those of an angle may assume that it lies within ±π.
-    "sin": Operation(
-        np.sin,
-        Partials(lambda y, a: (np.cos(a),)),
-        SMOOTH,
-        Lowering(library="sin"),
-        sympy="sin",
-        contagious=(0,),
-        is_slow=True,
+    "sin": smooth(
+        np.sin, lambda y, a: np.cos(a), "sin", sympy="sin", contagious=(0,), is_slow=True
     ),
-    "cos": Operation(
-        np.cos,
-        Partials(lambda y, a: (-np.sin(a),)),
-        SMOOTH,
-        Lowering(library="cos"),
-        sympy="cos",
-        contagious=(0,),
-        is_slow=True,
+    "cos": smooth(
+        np.cos, lambda y, a: -np.sin(a), "cos", sympy="cos", contagious=(0,), is_slow=True
     ),
-    "sin_of_angle": Operation(
-        np.sin,
-        Partials(lambda y, a: (a.apply("cos_of_angle"),)),
-        SMOOTH,
-        Lowering(library="sin"),
-        sympy="sin",
-        is_slow=True,
+    "sin_of_angle": smooth(
+        np.sin, lambda y, a: a.apply("cos_of_angle"), "sin", sympy="sin", is_slow=True
     ),
-    "cos_of_angle": Operation(
-        np.cos,
-        Partials(lambda y, a: (-a.apply("sin_of_angle"),)),
-        SMOOTH,
-        Lowering(library="cos"),
-        sympy="cos",
-        is_slow=True,
+    "cos_of_angle": smooth(
+        np.cos, lambda y, a: -a.apply("sin_of_angle"), "cos", sympy="cos", is_slow=True
     ),
-    "tan": Operation(
-        np.tan,
-        Partials(lambda y, a: (1 + y * y,)),
-        SMOOTH,
-        Lowering(library="tan"),
-        sympy="tan",
-        is_slow=True,
-    ),
-    "arcsin": Operation(
-        np.arcsin,
-        Partials(lambda y, a: (_over_root((1 - a) * (1 + a)),)),
-        SMOOTH,
-        Lowering(library="asin"),
-        sympy="asin",
-    ),
-    "arccos": Operation(
-        np.arccos,
-        Partials(lambda y, a: (-_over_root((1 - a) * (1 + a)),)),
-        SMOOTH,
-        Lowering(library="acos"),
-        sympy="acos",
-    ),
-    "arctan": Operation(
-        np.arctan,
-        Partials(lambda y, a: (1 / (1 + a * a),)),
-        SMOOTH,
-        Lowering(library="atan"),
-        sympy="atan",
-        is_slow=True,
-    ),
+    "tan": smooth(np.tan, lambda y, a: 1 + y * y, "tan", sympy="tan", is_slow=True),
+    "arcsin": smooth(np.arcsin, lambda y, a: _over_root((1 - a) * (1 + a)), "asin", sympy="asin"),
+    "arccos": smooth(np.arccos, lambda y, a: -_over_root((1 - a) * (1 + a)), "acos", sympy="acos"),
+    "arctan": smooth(np.arctan, lambda y, a: 1 / (1 + a * a), "atan", sympy="atan", is_slow=True),
     "arctan2": Operation(
         np.arctan2,
         Partials(_partials_of_arctan2),
@@ -319,51 +266,19 @@ OPERATIONS: dict[str, Operation] = {
         arity=2,
     ),
     # Hyperbolic functions.
-    "sinh": Operation(
-        np.sinh,
-        Partials(lambda y, a: (np.cosh(a),)),
-        SMOOTH,
-        Lowering(library="sinh"),
-        sympy="sinh",
-        is_slow=True,
+    "sinh": smooth(np.sinh, lambda y, a: np.cosh(a), "sinh", sympy="sinh", is_slow=True),
+    "cosh": smooth(np.cosh, lambda y, a: np.sinh(a), "cosh", sympy="cosh", is_slow=True),
+    "tanh": smooth(np.tanh, lambda y, a: _squared_sech(a), "tanh", sympy="tanh", is_slow=True),
+    "arcsinh": smooth(
+        np.arcsinh, lambda y, a: if_huge(a, 1 / abs(a), (a * a + 1) ** -0.5), "asinh", sympy="asinh"
     ),
-    "cosh": Operation(
-        np.cosh,
-        Partials(lambda y, a: (np.sinh(a),)),
-        SMOOTH,
-        Lowering(library="cosh"),
-        sympy="cosh",
-        is_slow=True,
-    ),
-    "tanh": Operation(
-        np.tanh,
-        Partials(lambda y, a: (_squared_sech(a),)),
-        SMOOTH,
-        Lowering(library="tanh"),
-        sympy="tanh",
-        is_slow=True,
-    ),
-    "arcsinh": Operation(
-        np.arcsinh,
-        Partials(lambda y, a: (if_huge(a, 1 / abs(a), (a * a + 1) ** -0.5),)),
-        SMOOTH,
-        Lowering(library="asinh"),
-        sympy="asinh",
-    ),
-    "arccosh": Operation(
+    "arccosh": smooth(
         np.arccosh,
-        Partials(lambda y, a: (if_huge(a, 1 / a, _over_root((a - 1) * (a + 1))),)),
-        SMOOTH,
-        Lowering(library="acosh"),
+        lambda y, a: if_huge(a, 1 / a, _over_root((a - 1) * (a + 1))),
+        "acosh",
         sympy="acosh",
     ),
-    "arctanh": Operation(
-        np.arctanh,
-        Partials(lambda y, a: (1 / ((1 - a) * (1 + a)),)),
-        SMOOTH,
-        Lowering(library="atanh"),
-        sympy="atanh",
-    ),
+    "arctanh": smooth(np.arctanh, lambda y, a: 1 / ((1 - a) * (1 + a)), "atanh", sympy="atanh"),
     **SPECIAL_OPERATIONS,
     **special.BESSEL_OPERATIONS,
     # A choice between two ways to compute one function, and therefore no jump.
@@ -527,3 +442,37 @@ PREDICATES = frozenset(name for name, entry in OPERATIONS.items() if entry.is_pr
 def code_of(op: str) -> Lowering:
     """Return the code of an operation on numbers, truth values or words."""
     return OPERATIONS[op].code if op in OPERATIONS else WORD_OPERATIONS[op]
+
+
+class Record:
+    """A copy of some numbers, laid out for kernels. As a float it is the address of that.
+
+    Outside its `span` it gives values that nobody has measured or asked for. No kernel reads that.
+    """
+
+    def __init__(self, entries: ArrayLike, span: Span = EVERYWHERE) -> None:
+        self.span = span
+        flat = np.ravel(entries).astype(np.float64)
+        with np.errstate(all="ignore"):
+            density = np.nan_to_num((len(flat) - 1) / (flat[-1] - flat[0]), posinf=0, neginf=0)
+        self._memory = np.concatenate([[len(flat), flat[0], density, -np.inf], flat, [np.inf]])
+
+    @property
+    def entries(self) -> Array:
+        """The numbers."""
+        return self._memory[START:-1]
+
+    def read(self, op: str, at: ArrayLike) -> Array:
+        """Return one of the `READS` for each of `at`."""
+        entries = self.entries
+        if op == "search":
+            return np.asarray(np.searchsorted(entries, at, side="right"), dtype=np.float64)
+        index = np.asarray(at, dtype=np.float64)
+        is_inside = (-len(entries) <= index) & (index < len(entries))
+        return np.where(is_inside, entries[np.where(is_inside, index, 0).astype(np.int64)], np.nan)
+
+    def __float__(self) -> float:
+        return float(self._memory.ctypes.data)
+
+    def __repr__(self) -> str:
+        return f"<record {hashlib.sha256(self._memory.data).hexdigest()[:16]}>"

@@ -141,3 +141,25 @@ class Operation:
     is_predicate: bool = attrs.field(default=False, kw_only=True)
     contagious: tuple[int, ...] = attrs.field(default=(), kw_only=True)
     is_slow: bool = attrs.field(default=False, kw_only=True)
+
+
+def smooth(
+    value: Callable[..., object],
+    slope: Callable[..., Operand],
+    library: str,
+    *,
+    sympy: str | Callable[..., object] | None,
+    contagious: tuple[int, ...] = (),
+    is_slow: bool = False,
+) -> Operation:
+    """Return a smooth function y of one number a, with ``slope(y, a)``, that the C library has."""
+    derivative, code = Partials(lambda y, a: (slope(y, a),)), Lowering(library=library)
+    return Operation(
+        value,
+        derivative,
+        Smoothness.SMOOTH,
+        code,
+        sympy=sympy,
+        contagious=contagious,
+        is_slow=is_slow,
+    )

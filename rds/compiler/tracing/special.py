@@ -15,6 +15,7 @@ from rds.compiler.tracing.rules import (
     Smoothness,
     Term,
     if_huge,
+    smooth,
     where,
 )
 
@@ -159,20 +160,8 @@ def _polygamma_operation(order: int) -> Operation:
 
 
 SPECIAL_OPERATIONS: dict[str, Operation] = {
-    "erf": Operation(
-        from_scipy("erf"),
-        Partials(lambda y, a: (_slope_of_erf(a),)),
-        SMOOTH,
-        Lowering(library="erf"),
-        sympy="erf",
-    ),
-    "erfc": Operation(
-        from_scipy("erfc"),
-        Partials(lambda y, a: (-_slope_of_erf(a),)),
-        SMOOTH,
-        Lowering(library="erfc"),
-        sympy="erfc",
-    ),
+    "erf": smooth(from_scipy("erf"), lambda y, a: _slope_of_erf(a), "erf", sympy="erf"),
+    "erfc": smooth(from_scipy("erfc"), lambda y, a: -_slope_of_erf(a), "erfc", sympy="erfc"),
     "exprel": Operation(
         from_scipy("exprel"),
         Partials(lambda y, a: (_slope_of_exprel(y, a),)),
@@ -207,18 +196,11 @@ SPECIAL_OPERATIONS: dict[str, Operation] = {
         arity=2,
         is_slow=True,
     ),
-    "gamma": Operation(
-        from_scipy("gamma"),
-        Partials(lambda y, a: (y * a.apply("psi"),)),
-        SMOOTH,
-        Lowering(library="tgamma"),
-        sympy="gamma",
-    ),
-    "gammaln": Operation(
+    "gamma": smooth(from_scipy("gamma"), lambda y, a: y * a.apply("psi"), "tgamma", sympy="gamma"),
+    "gammaln": smooth(
         from_scipy("gammaln"),
-        Partials(lambda y, a: (a.apply("psi"),)),
-        SMOOTH,
-        Lowering(library="lgamma"),
+        lambda y, a: a.apply("psi"),
+        "lgamma",
         sympy=lambda sympy, a: sympy.log(abs(sympy.gamma(a))),
     ),
     # This is ``scipy.special.digamma`` too.

@@ -9,8 +9,7 @@ from sympy.core.alphabets import greeks
 
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.operations import OPERATIONS
-from rds.compiler.tracing.records import READS
+from rds.compiler.tracing.operations import OPERATIONS, READS
 
 #: A constant is shown as a fraction if it equals one with a denominator up to this.
 _MAX_DENOMINATOR = 12

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rds._support.checks import Array
 from rds.compiler.tracing import dtypes
 from rds.compiler.tracing.graph import Expr, as_number
-from rds.compiler.tracing.records import EVERYWHERE, Record, Span
+from rds.compiler.tracing.operations import EVERYWHERE, Record, Span
 from rds.compiler.tracing.values import MASK_REMEDY, Values, each_node, holds_traced, numbers_of
 from rds.errors import TraceError
 

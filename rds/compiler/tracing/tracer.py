@@ -19,9 +19,13 @@ from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.comparison import MethodCheck, Numbers, Probe
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.memory import Reach
-from rds.compiler.tracing.places import place_of_function
+from rds.compiler.tracing.methods import place_of_function
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
+
+#: The most coordinates of a model that is traced number by number. Compilation time grows faster
+#: than the dimension, and beyond this it takes minutes.
+MAX_UNROLLED_DIMENSION = 512
 
 #: Makes a method, as it stands or adapted.
 Version: TypeAlias = functools.partial[Callable[..., object]]

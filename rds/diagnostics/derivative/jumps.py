@@ -37,8 +37,8 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.run import Run
+from rds.theory.space import clipped
 from rds.theory.time import nearest_time
-from rds.theory.walls import clipped
 
 #: How many paths are replayed, and how many chords they give in all: fewer for Python code.
 _PATHS, _CHORDS = 16, 512

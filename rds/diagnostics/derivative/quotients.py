@@ -19,8 +19,8 @@ from rds.estimation.sampling import EPSILON, Visit
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
+from rds.theory.space import is_absorbed
 from rds.theory.time import nearest_time
-from rds.theory.walls import is_absorbed
 
 #: At how many visits paths are checked, and how many: fewer if each is a call of Python code.
 _VISITS, _PATHS, _PLAIN_PATHS = 3, 16, 2

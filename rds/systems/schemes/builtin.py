@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.parameters import is_sparse
-from rds.compiler.tracing import linear
+from rds.compiler.tracing import arrays
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.dense import RealArray, real
 from rds.compiler.tracing.whole.operators import Resolvent, Sparse
-from rds.compiler.tracing.whole.real import RealArray, real
-from rds.systems.schemes.equation import Equation, row_squares
-from rds.systems.schemes.scheme import Increment, Scheme
+from rds.systems.schemes.scheme import Equation, Increment, Scheme, row_squares
 from rds.systems.transforms.bridge import TINY
 
 _Orders = Mapping[str, float]
@@ -298,7 +297,7 @@ class _MatrixPart:
         def solve(b: Values, s: Values) -> Values:
             if isinstance(b, TracedArray):
                 system = traced(np.eye(dim)) - s * traced(self._rows.toarray())
-                return traced(linear.solve(system, b, pivot=False))
+                return traced(arrays.solve(system, b, pivot=False))
             if isinstance(b, np.ndarray):
                 return factors(s).solve(b)
             return RealArray.of(resolvent(real(b).node, real(s).node), [dim])

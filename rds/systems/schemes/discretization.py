@@ -12,20 +12,19 @@ from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
 from rds.compiler.tracing import graph, methods
 from rds.compiler.tracing.tracer import Tracer
-from rds.engine.system import Approximation, Backend, CompiledSystem
+from rds.engine.system import Approximation, Backend, CompiledSystem, check_clock
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
-from rds.systems.model import check_clock, describe_model
+from rds.systems.model import describe_model
 from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, LinearlyImplicit, Taylor
 from rds.systems.schemes.driven import (
     Driven,
+    check_room,
     rough_direction,
     rough_kick,
     vanishing_powers,
 )
-from rds.systems.schemes.equation import Equation
-from rds.systems.schemes.jumps import check_room
 from rds.systems.schemes.saltation import across_drift
-from rds.systems.schemes.scheme import Scheme
+from rds.systems.schemes.scheme import Equation, Scheme
 from rds.systems.schemes.stepper import Stepper
 from rds.systems.schemes.terms import NoiseKind
 from rds.systems.transforms.cocycle import ModelCocycle
@@ -35,7 +34,7 @@ from rds.systems.transforms.outcome import MadeStep
 from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
-from rds.theory.noise import Channel
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.traits import NO_JUMPS, DriftJumps
 

@@ -1,7 +1,12 @@
-"""An SDE under any base, with its columns sorted by how their paths move the state."""
+"""An SDE under any base, with its columns sorted by how their paths move the state.
 
-import contextlib
+By Itô's rule, each jump acts on the state that the one before it left. Adding up a step's jumps
+would not do: two that each halve the state would then erase it. By Marcus's rule, a jump moves the
+state along the flow of its vector field, for a unit of time.
+"""
+
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,31 +14,35 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds.compiler.tracing.tracer import Tracer
-from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds._support.signatures import is_required, signature
+from rds.compiler.tracing.tracer import Tracer, names_after_state
+from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.operators import Sparse
+from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.wiener import WienerShift
-from rds.systems.interpreter import Interpreter, probes
-from rds.systems.schemes import jumps
-from rds.systems.schemes.equation import Equation, row_squares
-from rds.systems.schemes.jumps import flow_of
+from rds.systems.interpreter import Interpreter, probes, where_defined
 from rds.systems.schemes.plain_terms import PlainTerms
-from rds.systems.schemes.terms import (
-    ScalarTerms,
-    WholeTerms,
-    needs_values,
-    takes_values,
-    value_arguments,
-)
-from rds.systems.transforms.boundaries import least_distances, with_values
-from rds.systems.transforms.events.probing import generic_direction
-from rds.theory.noise import Channel, Component, MetricDynamicalSystem, factors_of
+from rds.systems.schemes.scheme import Equation, row_squares
+from rds.systems.schemes.terms import traced_terms
+from rds.systems.stand_ins import is_zero, rarely
+from rds.systems.transforms.events.findings import generic_direction
+from rds.systems.transforms.walls import least_distances, with_values
+from rds.theory.noise import MetricDynamicalSystem, factors_of
+from rds.theory.numerics.channels import Channel, Component
 from rds.theory.space import Space
 
 _SMALL_CHANGE = 0.01
 #: The kinds of path that have no speed, and cross a level again and again.
 _ROUGH = "brownian", "fractional", "stable"
+
+#: A step has room for the jumps of one so many times as long, such as a result's error needs, but
+#: for this chance.
+_LONGER_STEP, _RARE = 10, 1e-9
+#: A step is refused if a column has more jumps than there is room for with over this chance.
+_TOO_LIKELY = 1e-7
+#: There is room for at most so many jumps of a column, and for so many turns of all the columns.
+_MOST_JUMPS, _MOST_TURNS = 256, 1024
 
 
 def equation_of(
@@ -42,8 +51,7 @@ def equation_of(
     """Return the equation of a tracer's model. The other arguments are those of `TracedTerms`."""
     if isinstance(tracer, Interpreter):
         return Equation(PlainTerms.of(tracer, stratonovich=stratonovich, z=z, columns=columns))
-    kind = WholeTerms if isinstance(tracer, WholeTracer) else ScalarTerms
-    return Equation(kind(tracer, stratonovich=stratonovich, z=z, columns=columns))
+    return Equation(traced_terms(tracer, stratonovich=stratonovich, z=z, columns=columns))
 
 
 class Kick(NamedTuple):
@@ -76,7 +84,7 @@ class Kick(NamedTuple):
 
         if self.turns:
             rounds = [noise[Channel.JUMPS][each] for each in self.places]
-            return jumps.one_by_one(jump, x, rounds, self.turns)
+            return one_by_one(jump, x, rounds, self.turns)
         return flow_of(field, x, self.sde) if self.flows else x + field(x)
 
 
@@ -163,17 +171,21 @@ class Driven:
             return self
         # In an Itô equation, the first kick has all the Poisson processes.
         rate = max(paths[column].rate for column in first.columns)
-        room = jumps.room_for(rate, step)
-        jumps.check_room(rate, room, step)
+        room = room_for(rate, step)
+        check_room(rate, room, step)
         places = [room * np.arange(len(first.columns)) + number for number in range(room)]
-        turns = jumps.turns_of(first.sde.terms.pattern(), room)
+        turns = turns_of(first.sde.terms.pattern(), room)
         kicks = [first._replace(turns=turns, places=places), *self.kicks[1:]]
         return attrs.evolve(self, kicks=kicks, rate=rate, room=room)
 
     def with_values(self, z: Array) -> "Driven":
         """Return the plain equations in which the base has the values `z`."""
-        kicks = [kick._replace(sde=_with_values(kick.sde, z)) for kick in self.kicks]
-        return attrs.evolve(self, sde=_with_values(self.sde, z), kicks=kicks, z=z)
+
+        def at_z(sde: Equation) -> Equation:
+            return attrs.evolve(sde, terms=sde.terms.with_values(z))
+
+        kicks = [kick._replace(sde=at_z(kick.sde)) for kick in self.kicks]
+        return attrs.evolve(self, sde=at_z(self.sde), kicks=kicks, z=z)
 
 
 def rough_direction(driven: Driven, dim: int) -> Array:
@@ -183,7 +195,7 @@ def rough_direction(driven: Driven, dim: int) -> Array:
     for sde, columns in [(driven.sde, driven.brownian), *(kick[:2] for kick in driven.kicks)]:
         is_rough = [paths[column].kind in _ROUGH for column in columns]
         for x, t in probes(dim) if any(is_rough) else ():
-            with contextlib.suppress(ArithmeticError, ValueError, LookupError):
+            with where_defined():
                 g = sde.terms.diffusion_at_probe(x, t)
                 is_noisy |= abs(g) @ np.array(is_rough, dtype=float) > 0
     return np.where(is_noisy, _SMALL_CHANGE * generic_direction(dim), 0.0)
@@ -198,10 +210,6 @@ def rough_kick(driven: Driven, x: Array, t: float) -> Array:
         if increment[columns].any():
             total += sde.terms.diffusion_at_probe(x, t) @ increment[columns]
     return total
-
-
-def _with_values(sde: Equation, z: Array) -> Equation:
-    return attrs.evolve(sde, terms=sde.terms.with_values(z))
 
 
 def _rule(path: Component, stratonovich: bool) -> str:
@@ -229,20 +237,14 @@ def _check_continuous_time(base: MetricDynamicalSystem, name: str) -> None:
 
 
 def _check_arguments(tracer: Tracer, base: MetricDynamicalSystem, values: int) -> None:
-    takers = [name for name in ("drift", "diffusion") if takes_values(getattr(tracer.model, name))]
-    for name in takers:
-        if len(arguments := value_arguments(getattr(tracer.model, name))) > 1:
-            raise ValueError(
-                f"{tracer.name}.{name} takes {' and '.join(arguments)}, but all the values of a "
-                f"base come in one argument. Write {name}(self, x, z), with z[0], z[1] and so on "
-                "in the order of the factors. If an argument is the time, call it t."
-            )
+    methods = {name: getattr(tracer.model, name) for name in ("drift", "diffusion")}
+    takers = [name for name, method in methods.items() if "z" in names_after_state(method)]
     if values and not takers:
         raise ValueError(
             f"The base of {tracer.name} has values, but neither method takes them. Write "
             "drift(self, x, z), where z has an entry for each."
         )
-    needing = [name for name in takers if needs_values(getattr(tracer.model, name))]
+    needing = [name for name in takers if is_required(signature(methods[name]).parameters["z"])]
     if needing and not values:
         raise ValueError(
             f"{tracer.name}.{needing[0]} takes values z, but its base {base!r:.200} has only "
@@ -276,7 +278,7 @@ def vanishing_powers(
 
     def at(axes: Indices) -> Array:
         found, nearest = np.zeros(space.dim), direction * least_distances(levels[axes])
-        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        with where_defined():
             variances = []
             for distances in nearest, _RATIO * nearest:
                 x = with_values(inside, axes, levels[axes] + distances)
@@ -302,3 +304,122 @@ def _inside(space: Space) -> Array:
     between = low + (high - low) * shares / space.dim
     above, below = low + shares * np.maximum(abs(low), 1), high - shares * np.maximum(abs(high), 1)
     return np.asarray(np.select([has_low & has_high, has_high], [between, below], above))
+
+
+def room_for(rate: float, step: float) -> int:
+    """Return how many jumps of one column a step takes one by one."""
+    counts = np.arange(1, _MOST_JUMPS + 1)
+    longer = min(_LONGER_STEP * rate * step, max(2 * rate * step, 1))
+    return min(int(np.count_nonzero(_excess(counts, longer) > _RARE)) + 1, _MOST_JUMPS)
+
+
+def check_room(rate: float, room: int, step: float) -> None:
+    """Refuse a `step` that often has more jumps than the `room` for them."""
+    if _excess(room, rate * step) <= _TOO_LIKELY:
+        return
+    remedy = "Call the model's discretize with this step"
+    if _excess(_MOST_JUMPS, rate * step) > _TOO_LIKELY:
+        remedy = f"Use a step of at most {_MOST_JUMPS / 2 / rate:.2g}"
+    raise ValueError(
+        f"A step of {step:g} has {rate * step:.3g} jumps on average. Their effect depends on the "
+        f"state, so they act one by one, and there is room for {room}. {remedy}."
+    )
+
+
+def _excess(count: int | Indices, mean: float) -> Array:
+    """Return the chance that a Poisson number exceeds `count`."""
+    from scipy import special
+
+    return np.asarray(special.pdtrc(count, mean))
+
+
+def turns_of(pattern: Sparse, room: int) -> list[Indices]:
+    """Return groups of the columns that can jump together, since they move different coordinates.
+
+    `pattern` is a sparse matrix with the entries of the diffusion that may not be 0.
+    """
+    columns, turns = pattern.tocsc(), np.zeros(pattern.shape[1], dtype=np.int64)
+    if np.bincount(columns.indices, minlength=1).max() > 1:
+        next_free = np.zeros(pattern.shape[0], dtype=np.int64)
+        for column, rows in enumerate(np.split(columns.indices, columns.indptr[1:-1])):
+            turns[column] = next_free[rows].max(initial=0)
+            next_free[rows] = turns[column] + 1
+    if (count := int(turns.max()) + 1) * room > _MOST_TURNS:
+        raise ValueError(
+            f"Some coordinate is moved by {count:,} columns of jumps whose effect depends on the "
+            f"state, and that is too many to take in turns; {math.floor(_MOST_TURNS / room)} would "
+            "do. Merge them into one PoissonShift of their total rate, or let the jumps add to a "
+            "further coordinate, such as a conductance, that acts through the drift."
+        )
+    return [np.flatnonzero(turns == turn) for turn in range(count)]
+
+
+def one_by_one(
+    jump: Callable[[Array, Array], Array],
+    x: Array,
+    rounds: Sequence[Array],
+    turns: Sequence[Indices],
+) -> Values:
+    """Return `x` after some `rounds`, of which the k-th has the size of each column's k-th jump.
+
+    ``jump(y, sizes)`` returns the state after one jump of each column.
+    """
+
+    def after(y: Array, rounds: Sequence[Array]) -> Array:
+        for sizes in rounds:
+            for turn in turns if holds_traced(sizes) or sizes.any() else ():
+                y = jump(y, sizes if len(turns) == 1 else _only(sizes, turn))
+        return y
+
+    first, later = after(x, rounds[:1]), rounds[1:]
+    # A jump may have the size 0, so any later round may be the first that does something.
+    return rarely(np.any(sum(map(abs, later)) > 0), after(first, later), first) if later else first
+
+
+def _only(row: Array, columns: Indices) -> Array:
+    chosen = np.zeros_like(row)
+    chosen[columns] = row[columns]
+    return chosen
+
+
+#: The field may change by about this share within one stage, which is then right to about 10⁻⁷.
+_LONGEST_STAGE = 0.1
+
+
+def flow_of(field: Callable[[Array], Array], x: Array, sde: Equation) -> Array:
+    """Return y(1) for y′ = field(y) and y(0) = x, by Runge–Kutta stages that suit the jump's size.
+
+    It is NaN if a jump needs more stages than there are.
+    """
+    # A field may be constant along itself, as a force that depends on the position is.
+    if holds_traced(x) and is_zero(sde.derivative(field, x, field(x))):
+        return x + field(x)
+    if not sde.terms.can_iterate:
+        raise TraceError(
+            "In a large model, noise other than Wiener's must be additive, unless it consists of "
+            "jumps in an ItoSDE. Write what one jump does to the state as a column of an ItoSDE."
+        )
+
+    def longest_stage(y: Array) -> Values:
+        slopes = [sde.derivative(field, y, axis) for axis in np.eye(len(y))]
+        speed = np.sum(abs(field(y))) / (1 + np.sum(abs(y)))
+        return _LONGEST_STAGE / np.maximum(
+            sum(np.sum(abs(each)) for each in slopes) + speed, _LONGEST_STAGE
+        )
+
+    def update(unknowns: Array) -> tuple[Sequence[object], object]:
+        y, left = unknowns[:-1], unknowns[-1]
+        length = longest_stage(y)
+        return [*_runge_kutta(field, y, length), left - length], ~(left > length)
+
+    found = sde.terms.iterate(update, [*x, 1], is_differentiated=True)
+    y, left = found[:-1], found[-1]
+    return _runge_kutta(field, y, left + np.where(left > longest_stage(y), math.nan, 0))
+
+
+def _runge_kutta(field: Callable[[Array], Array], y: Array, length: Values) -> Array:
+    first = field(y)
+    second = field(y + first * (length / 2))
+    third = field(y + second * (length / 2))
+    fourth = field(y + third * length)
+    return y + (first + 2 * (second + third) + fourth) * (length / 6)  # type: ignore[no-any-return]

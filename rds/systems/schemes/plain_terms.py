@@ -13,24 +13,21 @@ import numpy as np
 from rds._support.checks import Array, Indices
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing.graph import MAX_ITERATIONS
-from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import Sparse
-from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.tracer import tracer_for
 from rds.errors import TraceError
-from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod, probes
-from rds.systems.model import MAX_UNROLLED_DIMENSION
+from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod, probes, where_defined
 from rds.systems.schemes.terms import (
     Confine,
     Field,
     NoiseKind,
-    ScalarTerms,
     Terms,
     Time,
     Update,
-    WholeTerms,
     call_methods,
     extras_of,
+    traced_terms,
 )
 
 #: The offset of a difference, relative to the state. It is large, since differences are nested.
@@ -181,7 +178,7 @@ class PlainTerms(Terms):
 
         found = [sparse.coo_array((self.dim, self.processes))]
         for x, t in probes(self.dim):
-            with contextlib.suppress(ArithmeticError, ValueError, LookupError):
+            with where_defined():
                 found.append(abs(sparse.coo_array(self.diffusion_at_probe(x, t))))
         return sum(found)
 
@@ -209,12 +206,10 @@ def _traced_diffusion(
 ) -> Terms | None:
     """Return the terms of the model's diffusion alone, if that can be traced."""
     noise = types.SimpleNamespace(drift=lambda x: x, diffusion=tracer.model.diffusion)  # type: ignore[attr-defined]
-    is_small = tracer.dim <= MAX_UNROLLED_DIMENSION
-    other = (Tracer if is_small else WholeTracer)(noise, tracer.dim)
+    other = tracer_for(noise, tracer.dim)
     values = None if z is None else other.inputs("z", len(z))
     try:
-        kind = ScalarTerms if is_small else WholeTerms
-        return kind(other, stratonovich=stratonovich, z=values, columns=columns)
+        return traced_terms(other, stratonovich=stratonovich, z=values, columns=columns)
     except TraceError:
         return None
 

@@ -22,7 +22,8 @@ from rds.noise.markov import MarkovShift
 from rds.systems.schemes.driven import Driven
 from rds.systems.stand_ins import with_nodes
 from rds.systems.transforms.outcome import StepOutcome
-from rds.theory.noise import Channel, MetricDynamicalSystem, factors_of
+from rds.theory.noise import MetricDynamicalSystem, factors_of
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.traits import NO_JUMPS, DriftJumps
 

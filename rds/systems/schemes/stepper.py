@@ -11,14 +11,19 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
 from rds.systems.schemes.driven import Driven
-from rds.systems.schemes.equation import Equation, has_one_process_a_row, row_squares
-from rds.systems.schemes.scheme import Increment, Scheme
-from rds.systems.transforms.boundaries import Diffusion
+from rds.systems.schemes.scheme import (
+    Equation,
+    Increment,
+    Scheme,
+    has_one_process_a_row,
+    row_squares,
+)
 from rds.systems.transforms.bridge import Bridge, Draws
 from rds.systems.transforms.events.placement import Rules
 from rds.systems.transforms.events.resets import BrownianNoise, FreeStep
 from rds.systems.transforms.outcome import StepOutcome
-from rds.theory.noise import Channel
+from rds.systems.transforms.walls import Diffusion
+from rds.theory.numerics.channels import Channel
 
 #: Calls a function of the state that may run the user's code, and returns its result as a state.
 _Caller = Callable[[Callable[[Values], object], Values], Values]

@@ -9,17 +9,17 @@ from typing import ClassVar, Literal, Self, TypeAlias, cast
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds._support.signatures import TIME_NAMES, signature
+from rds._support.signatures import TIME_NAMES
 from rds._support.threads import cached_property
-from rds.compiler.tracing import graph, linear, methods
+from rds.compiler.tracing import arrays, graph, methods
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.calculus import differentiate, jacobian
 from rds.compiler.tracing.graph import ONE, ZERO, Expr
 from rds.compiler.tracing.ranges import Range, ranges
 from rds.compiler.tracing.tracer import Tracer, names_after_state
 from rds.compiler.tracing.values import Values
+from rds.compiler.tracing.whole.dense import RealArray, real
 from rds.compiler.tracing.whole.operators import NONE, SEVERAL, Sparse, sources_of
-from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse
 from rds.errors import TraceError
 from rds.systems.interpreter import PROBED_VALUE
@@ -220,7 +220,7 @@ class ScalarTerms(TracedTerms):
         errors = [*traced(residual(traced(leaves)))]
         if len(graph.walk(errors)) * len(errors) > _LARGEST_JACOBIAN:
             raise TraceError(_TOO_LARGE_FOR_NEWTON)
-        step = [*linear.solve(traced(jacobian(errors, leaves)), traced(errors), pivot=False)]
+        step = [*arrays.solve(traced(jacobian(errors, leaves)), traced(errors), pivot=False)]
 
         def at(nodes: list[Expr], y: Array) -> Array:
             return traced(graph.substitute(nodes, dict(zip(leaves, y, strict=True))))
@@ -359,6 +359,14 @@ class WholeTerms(TracedTerms):
         return SparseArray(matrix.rows[kept], places, matrix.values[kept], (len(g), len(columns)))
 
 
+def traced_terms(
+    tracer: Tracer, *, stratonovich: bool, z: Array | None, columns: Indices | None
+) -> Terms:
+    """Return the terms of a model, in the stand-ins of its `tracer`."""
+    kind = WholeTerms if isinstance(tracer.x, RealArray) else ScalarTerms
+    return kind(tracer, stratonovich=stratonovich, z=z, columns=columns)
+
+
 def call_methods(tracer: Tracer, z: object) -> tuple[Values, Values]:
     """Return what a model's `drift` and `diffusion` give for the stand-ins of a `tracer`."""
     optional = [tracer.t] if z is None else []
@@ -390,22 +398,6 @@ def _as_matrix(tracer: Tracer, g: Values) -> Values:
         f"{name}.diffusion returned shape {g.shape}. It needs {dim} rows, one for each "
         "coordinate, and a column for each Wiener process: [[0], [sigma]], for example."
     )
-
-
-def value_arguments(method: Callable[..., object]) -> list[str]:
-    """Return the arguments of a method of a model with a base that would get the values z."""
-    return [name for name in names_after_state(method) if name not in TIME_NAMES]
-
-
-def takes_values(method: Callable[..., object]) -> bool:
-    """Return whether a method of a model with a base takes the values z."""
-    return bool(value_arguments(method))
-
-
-def needs_values(method: Callable[..., object]) -> bool:
-    """Return whether it cannot do without them."""
-    z = signature(method).parameters.get("z")
-    return takes_values(method) and (z is None or z.default is z.empty)
 
 
 def extras_of(tracer: Tracer, method: str, z: object) -> list[Values]:

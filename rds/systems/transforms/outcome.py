@@ -10,20 +10,19 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.compiler.kernels.backend import TracedStep
-from rds.compiler.kernels.python import PlainStep
+from rds.compiler.kernels.backend import PlainStep, TracedStep
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.real import RealArray
+from rds.compiler.tracing.whole.dense import RealArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.engine.cocycle import CompiledCocycle
-from rds.engine.system import Backend, kernel_of
+from rds.engine.system import Backend
 from rds.systems.interpreter import Interpreter
 from rds.systems.transforms.bridge import Bridge, Draws
-from rds.theory.noise import Channel
+from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 
 
@@ -225,9 +224,9 @@ def with_parts(
     old, step = phi.system, kept.with_rule(rule, sizes)
     system = attrs.evolve(
         old,
-        kernel=kernel_of(step, kept.backend),
+        kernel=kept.backend(step),
         channels=step.places(),
-        readings=None if isinstance(step, PlainStep) else step.readings(),
+        readings=step.readings(),
         parts={**old.parts, **{name: np.zeros(size) for name, size in sizes.items()}},
         explain=old.explain
         and functools.partial(_explain_without, sum(sizes.values()), old.explain),

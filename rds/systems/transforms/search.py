@@ -1,6 +1,6 @@
 """Search one step for the first place at which a condition holds.
 
-Each level of the condition is crossed by the rule of `rds.systems.bridge`. "Or" is met where its
+Each level of the condition is crossed by the rule of `bridge.crossing`. "Or" is met where its
 first part is, and "and" where its last part is, if the others still hold at that place.
 """
 
@@ -34,7 +34,7 @@ _BENT, _GROWN = 0.9, 3.0
 class Meeting(NamedTuple):
     """Whether a condition holds somewhere in a step, as 1 or 0, and where it first does.
 
-    `share`, `rank` and the two weights are as in a `Crossing`. Two signs show a step that is coarse
+    `share`, `rank` and the two weights are as in a `BridgeCrossing`. Two signs show a coarse step
     for the condition: the level that it meets `is_bent` within it, or it `is_ambiguous`, since the
     noise meets the parts of an "and" at an angle, but not in one place.
     """

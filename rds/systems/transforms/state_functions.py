@@ -14,12 +14,11 @@ from rds._support.checks import Array
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.memory import KeepsStateError
-from rds.compiler.tracing.tracer import Tracer
+from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
 from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.tracer import tracer_for
 from rds.errors import TraceError
 from rds.systems.interpreter import Interpreter, probes
-from rds.systems.model import MAX_UNROLLED_DIMENSION
 from rds.systems.transforms.search import LevelSearch
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, Test, Truths
@@ -77,9 +76,8 @@ def check_condition(condition: Condition, dim: int) -> None:
 
 def record_condition(kind: type[Tracer], condition: Condition, dim: int) -> tuple[Tracer, Values]:
     """Return a tracer, and the record of a condition's function: 1 for true and 0 for false."""
-    if kind is Interpreter:
-        kind = Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer
-    tracer = kind(types.SimpleNamespace(condition=condition.function), dim)
+    make = tracer_for if kind is Interpreter else kind
+    tracer = make(types.SimpleNamespace(condition=condition.function), dim)
     tracer.name = "The watch"
     return tracer, tracer.call("condition", optional=[tracer.t] if condition.takes_time else [])
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
-from rds.theory.diverged import has_diverged
 from rds.theory.noise import Sample
-from rds.theory.plain_run import PlainRun
 from rds.theory.run import Run, Starter
+from rds.theory.runs.diverged import has_diverged
+from rds.theory.runs.plain import PlainRun
 from rds.theory.state import RunState
 from rds.work import resources
 

@@ -23,8 +23,8 @@ from rds._support.checks import Array
 from rds._support.threads import thread_count
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
-from rds.theory.plain_run import PlainRun
 from rds.theory.run import Run
+from rds.theory.runs.plain import PlainRun
 from rds.work import dispatch, resources
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.moves import pieces

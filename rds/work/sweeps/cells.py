@@ -11,7 +11,7 @@ from rds import errors
 from rds._support import checks
 from rds.results.base import ERROR_FIELDS, DatasetLayout, Result
 from rds.results.tables import unused
-from rds.theory.provenance import attributes
+from rds.theory.runs.provenance import attributes
 from rds.version import VERSION
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.copies import Additions, with_values

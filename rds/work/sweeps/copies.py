@@ -13,7 +13,7 @@ import attrs
 from rds._support.parameters import deep_copy, fields, parameters, stored
 from rds._support.signatures import signature
 from rds.errors import warn
-from rds.theory.provenance import to_json
+from rds.theory.runs.provenance import to_json
 from rds.work.fingerprint import bytecode
 from rds.work.fingerprint.describe import fingerprint, set_by_hand
 from rds.work.fingerprint.parts import is_cache

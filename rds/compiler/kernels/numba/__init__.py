@@ -3,8 +3,7 @@
 Every array of a step has shape (entries, lanes), with a state in each lane, and is contiguous. So
 one flat loop serves one state of 10⁵ coordinates as well as 64 states of four.
 
-`plan` orders the work and places the arrays, and `writer` spells that as functions on the `packs`
-of numbers. `routines` has the hand-written functions: the operators, and the loop over time.
-`machine_code` compiles both kinds. A `workspace` holds the arrays and binds each operator to them,
-and `iterated` is the kernel.
+`plan` orders the work and places the arrays. `machine_code` spells that as functions on the `packs`
+of numbers. It compiles those and the hand-written `routines`: the operators, and the loop over
+time. `iterated` is the kernel, which holds the arrays and binds each operator to them.
 """

@@ -18,14 +18,12 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from rds.compiler.kernels.memory import PACK
 from rds.compiler.kernels.vector.emitter import Function, arity_of, constant
-from rds.compiler.tracing.operations import OPERATIONS
-from rds.compiler.tracing.records import READS
+from rds.compiler.tracing.operations import OPERATIONS, READS
 
 __all__ = ["PACK"]
 
 #: What the compiled functions see. numba has no annotations for its pointers and values.
 Pointer: TypeAlias = Any
-Pack: TypeAlias = Any
 
 INF, NAN = math.inf, math.nan
 FLOATS, WORDS = CPointer(types.float64), CPointer(types.int64)

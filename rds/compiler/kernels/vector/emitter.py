@@ -14,7 +14,7 @@ from typing import NamedTuple
 import attrs
 
 from rds.compiler.kernels.program import Instruction, Program
-from rds.compiler.kernels.vector import reading, single
+from rds.compiler.kernels.vector import maths, single
 from rds.compiler.kernels.vector.maths import ACROSS_LANES
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.operations import OPERATIONS, code_of
@@ -51,13 +51,13 @@ def arity_of(op: str) -> int:
     """Return how many arguments an instruction takes. A record's address is one of them."""
     if op in single.DEFINITIONS:
         return 1
-    return 2 if op in reading.DEFINITIONS else OPERATIONS[op].arity
+    return 2 if op in maths.READINGS else OPERATIONS[op].arity
 
 
 @functools.cache
 def _definition(op: str) -> Program | None:
     """Return the program that computes `op` from simpler operations, if it is built that way."""
-    own = reading.DEFINITIONS | single.DEFINITIONS | ACROSS_LANES
+    own = maths.READINGS | single.DEFINITIONS | ACROSS_LANES
     formula = own.get(op) or code_of(op).definition
     if formula is None:
         return None
@@ -285,7 +285,7 @@ class Function:
 
     def _call(self, name: str, kind: str, args: Sequence[Value]) -> str:
         declaration = f"declare {kind} @{name}({', '.join([kind] * len(args))})"
-        self._declared.add(reading.SEARCH if name == "rds_search" else declaration)
+        self._declared.add(maths.SEARCH if name == "rds_search" else declaration)
         return f"call {kind} @{name}({', '.join(f'{kind} {arg.name}' for arg in args)})"
 
     def _each_lane(self, name: str, args: Sequence[Value]) -> Value:

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from rds.compiler.tracing import branches, dtypes, tables
-from rds.compiler.tracing.adapted import bytecode, plain
+from rds.compiler.tracing.adapted import bytecode, libraries
 from rds.compiler.tracing.adapted.libraries import LibraryCall, StandIns, TracedSpline
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.values import Values, holds_traced, is_plain_record
@@ -161,7 +161,7 @@ class Adapter:
         self._depth = 0
         #: Each value is kept beside its result, so that its id stays its own.
         self._made: dict[int, tuple[object, object]] = {}
-        self._builtins = plain.BUILTINS | {"__import__": self._import, "super": self._super}
+        self._builtins = libraries.BUILTINS | {"__import__": self._import, "super": self._super}
 
     def __call__(self, value: object) -> Values:
         if isinstance(value, numbers.Number | str | enum.Enum | View | None | Expr):
@@ -179,16 +179,20 @@ class Adapter:
     def _adapted(self, value: Values) -> Values:
         package = _package(value)
         if isinstance(value, np.ndarray):
-            return plain.known_array(value)
-        if plain.is_frame(value):
-            return plain.known_frame(value)
+            return libraries.known_array(value)
+        if libraries.is_frame(value):
+            return libraries.known_frame(value)
         if type(value) in (list, tuple):
             entries = value if is_plain_record(value) else map(self, value)
-            return plain.KnownList(entries) if type(value) is list else plain.KnownTuple(entries)
+            return (
+                libraries.KnownList(entries)
+                if type(value) is list
+                else libraries.KnownTuple(entries)
+            )
         if type(value) is dict:
-            return plain.KnownDict({key: self(entry) for key, entry in value.items()})
+            return libraries.KnownDict({key: self(entry) for key, entry in value.items()})
         if type(value) in (set, frozenset):
-            return plain.KnownSet(value)
+            return libraries.KnownSet(value)
         if isinstance(value, types.MethodType):
             return self._method(value)
         if isinstance(value, functools.partial):
@@ -202,7 +206,7 @@ class Adapter:
         if isinstance(value, types.ModuleType):
             return self.view(value) if package not in _LEFT_ALONE - {"rds"} else value
         if package == "math" and callable(value):
-            return plain.of_math(value)
+            return libraries.of_math(value)
         if package in _REPLACED and callable(value):
             return self._of_library(value)
         if isinstance(value, types.FunctionType):
@@ -218,7 +222,7 @@ class Adapter:
             return lambda *args, **options: self._vectorized(np.vectorize(*args, **options))
         if isinstance(value, type) and issubclass(value, np.floating | np.integer):
             kind: Values = value
-            return kind if kind in (np.floating, np.integer) else plain.number_type(kind)
+            return kind if kind in (np.floating, np.integer) else libraries.number_type(kind)
         if isinstance(value, type) and _package(value) == "numpy":
             return value
         return LibraryCall(value, self._tracer) if hasattr(value, "__name__") else value

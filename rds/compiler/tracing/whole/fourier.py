@@ -12,9 +12,8 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from rds._support.signatures import signature
 from rds.compiler.tracing.graph import as_number
 from rds.compiler.tracing.values import Values, holds_traced
-from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
+from rds.compiler.tracing.whole.dense import ComplexArray, RealArray, as_complex, is_complex, real
 from rds.compiler.tracing.whole.operators import Transform, gather
-from rds.compiler.tracing.whole.real import RealArray, real
 from rds.errors import TraceError
 
 #: Up to so many numbers, a product with its matrix is faster than a call of the transform.

@@ -5,15 +5,30 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from rds._support.parameters import is_sparse
-from rds.compiler.tracing import arrays, dtypes, keywords, special
+from rds.compiler.tracing import arrays, dtypes, special
 from rds.compiler.tracing.arrays import is_traceable, of_order, untraceable
-from rds.compiler.tracing.graph import BITWISE, BITWISE_REMEDY, Expr, as_expr, evaluate
+from rds.compiler.tracing.graph import BITWISE, BITWISE_REMEDY, ZERO, Expr, as_expr, evaluate
 from rds.compiler.tracing.values import Values, each_node, holds_traced, numbers_of
-from rds.compiler.tracing.whole import complex, fourier, rearranging, reductions
-from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
-from rds.compiler.tracing.whole.real import RealArray, entrywise, real
+from rds.compiler.tracing.whole import fourier, reductions
+from rds.compiler.tracing.whole.dense import (
+    COMPLEX_UFUNCS,
+    ComplexArray,
+    RealArray,
+    as_complex,
+    by_parts,
+    complex_power,
+    entrywise,
+    is_complex,
+    real,
+)
+from rds.compiler.tracing.whole.operators import check_length
 from rds.compiler.tracing.whole.reductions import operand
-from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse, is_mostly_zeros
+from rds.compiler.tracing.whole.sparse import (
+    SparseArray,
+    as_sparse,
+    diagonal_matrix,
+    is_mostly_zeros,
+)
 from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError
 
@@ -22,12 +37,14 @@ _KEEP_ZERO = {"negative", "positive", "sqrt", "square", "absolute", "sin", "tanh
 #: The operations in which the order of a reduction does not matter.
 _FOLDS = {"add", "multiply", "maximum", "minimum", "logical_and", "logical_or"}
 
+_Rule = Callable[..., Values]
+
 
 def apply_ufunc(
     ufunc: np.ufunc, method: str, inputs: Sequence[object], options: dict[str, Values]
 ) -> Values:
     """Apply a ufunc, or its ``reduce``, ``accumulate``, ``outer`` or ``at``."""
-    return keywords.apply_ufunc(_in_floats, reductions.operand, ufunc, method, inputs, options)
+    return dtypes.apply_ufunc(_in_floats, reductions.operand, ufunc, method, inputs, options)
 
 
 def _in_floats(
@@ -46,7 +63,7 @@ def _in_floats(
         return reductions.cumsum(*inputs, **({"axis": 0} | options))
     if method == "at" and name in ("add", "subtract"):
         if not isinstance(inputs[0], StandIn):
-            raise TraceError(keywords.IN_PLACE_REMEDY)
+            raise TraceError(dtypes.IN_PLACE_REMEDY)
         values = reductions.operand(inputs[2])
         return reductions.add_at(inputs[0], inputs[1], values if name == "add" else -values)
     raise TraceError(f"np.{name}.{method} cannot be compiled so. Write it with sums and slices.")
@@ -61,15 +78,15 @@ def _call(name: str, inputs: Sequence[Values]) -> Values:
         return of_order(name, inputs[0], real(inputs[1]))
     if not is_traceable(name):
         raise untraceable(name)
-    if complex.is_complex([*inputs]):
+    if is_complex([*inputs]):
         if name == "power":
-            return complex.power(complex.as_complex(inputs[0]), inputs[1])
-        if name not in complex.UFUNCS:
+            return complex_power(as_complex(inputs[0]), inputs[1])
+        if name not in COMPLEX_UFUNCS:
             raise TraceError(
                 f"np.{name} of a complex value cannot be compiled. Write it with the value's "
-                f".real and .imag, or with these: {', '.join(complex.UFUNCS)}."
+                f".real and .imag, or with these: {', '.join(COMPLEX_UFUNCS)}."
             )
-        return complex.UFUNCS[name](*map(complex.as_complex, inputs))
+        return COMPLEX_UFUNCS[name](*map(as_complex, inputs))
     if (matrix := _keeping_zeros(name, inputs)) is not None:
         return matrix
     operands = [real(each) for each in inputs]
@@ -130,9 +147,6 @@ def _keeping_zeros(name: str, inputs: Sequence[Values]) -> SparseArray | None:
     return None
 
 
-_Rule = Callable[..., Values]
-
-
 @numbers_of.register
 def _numbers_of_array(array: RealArray) -> Values:
     if not array.placement()[0].node.known:
@@ -155,7 +169,7 @@ def apply_function(
             f"np.{function.__name__} cannot be compiled for whole arrays. Write it with the "
             "functions that the manual lists for large models."
         )
-    return keywords.apply_function(_FUNCTIONS[function], function, args, options)
+    return dtypes.apply_function(_FUNCTIONS[function], function, args, options)
 
 
 def _where(condition: object, a: object, b: object) -> Values:
@@ -212,11 +226,139 @@ def _solve(a: Values, b: Values) -> Values:
     )
 
 
+# Functions that only move entries about. NumPy's own code does the work: it is given the place of
+# each entry in place of its value, and what it returns is the index of one `Gather`.
+
+
+def _of_one(function: _Rule) -> _Rule:
+    """Return the rule for a function that picks entries of its first argument, or views it."""
+
+    def rule(a: object, *args: object, **options: object) -> Values:
+        if holds_traced([*args, *options.values()]):
+            raise TraceError(
+                f"Only the first argument of np.{function.__name__} may depend on the state. "
+                "Choose between fixed arrangements with np.where."
+            )
+
+        def of_part(part: RealArray) -> Values:
+            places = function(part.placement()[1], *args, **options)
+            if isinstance(places, list | tuple):
+                return [part.rearranged(each) for each in places]
+            return part.rearranged(places)
+
+        return by_parts(of_part, a)
+
+    return rule
+
+
+def combine(arrange: _Rule, arrays: Sequence[object]) -> Values:
+    """Return ``arrange(*arrays)``, for a function that picks from all of them and adds zeros."""
+    if is_complex([*arrays]):
+        pairs = [as_complex(array) for array in arrays]
+        real_parts, imaginary_parts = [z.real for z in pairs], [z.imag for z in pairs]
+        return ComplexArray(combine(arrange, real_parts), combine(arrange, imaginary_parts))
+    parts, places, first = [real(array) for array in arrays], [], 1
+    for part in parts:
+        places.append(first + np.arange(part.size).reshape(part.shape))
+        first += part.size
+    return RealArray.joined([RealArray.of(ZERO, ()), *parts], arrange(*places))
+
+
+def _of_list(function: _Rule) -> _Rule:
+    """Return the rule for a function that joins the arrays in its first argument."""
+
+    def rule(arrays: Values, axis: Values = ..., *, dtype: Values = None, **kw: Values) -> Values:
+        options = kw if axis is ... else kw | {"axis": axis}
+        dtypes.computed_in(dtype)
+        return combine(lambda *places: function(places, **options), [*arrays])
+
+    return rule
+
+
+def _with_zeros(function: _Rule) -> _Rule:
+    """Return the rule for a function that sets some entries of its first argument to zero."""
+    return lambda a, *args, **options: combine(lambda at: function(at, *args, **options), [a])
+
+
+def _pad(array: Values, pad_width: Values, mode: str = "constant", **options: Values) -> Values:
+    if mode == "constant":
+        return combine(
+            lambda places, ends: np.pad(places, pad_width, constant_values=ends),
+            [array, options.get("constant_values", 0.0)],
+        )
+    if mode not in ("edge", "wrap", "reflect", "symmetric") or options:
+        raise TraceError(
+            "np.pad can be compiled only with constants, or with the plain modes 'edge', 'wrap', "
+            "'reflect' and 'symmetric'. Write other ends with np.concatenate."
+        )
+    return _of_one(np.pad)(array, pad_width, mode)
+
+
+def _diag(v: object, k: int = 0) -> Values:
+    v = operand(v)
+    if v.ndim != 1:
+        return np.diagonal(v, k)
+    return _with_zeros(np.diag)(v, k) if is_complex(v) else diagonal_matrix(real(v), k)
+
+
+def _transpose(a: object, axes: object = None) -> Values:
+    if isinstance(a, SparseArray) and axes is None:
+        return a.transposed()
+    return _of_one(np.transpose)(a, axes)
+
+
+def _broadcast_to(array: Values, shape: Values) -> Values:
+    shape = np.broadcast_shapes(shape)
+    check_length(shape)
+    return by_parts(lambda part: RealArray.of(_checked(part, shape).spread(shape), shape), array)
+
+
+def _checked(part: RealArray, shape: tuple[int, ...]) -> RealArray:
+    if np.broadcast_shapes(part.shape, shape) != shape:
+        raise ValueError(f"The shape {part.shape} cannot be broadcast to {shape}.")
+    return part
+
+
+def _copy(a: object, order: object = None) -> Values:
+    if isinstance(a, SparseArray):
+        return a
+    return by_parts(lambda part: RealArray.of(part.node, part.shape, part.dtype), a)
+
+
+# fmt: off
+_OF_ONE = (
+    np.reshape, np.ravel, np.swapaxes, np.moveaxis, np.squeeze, np.expand_dims, np.atleast_1d,
+    np.atleast_2d, np.roll, np.flip, np.fliplr, np.flipud, np.rot90, np.take, np.tile, np.repeat,
+    np.delete, np.diagonal, np.split, np.array_split, np.hsplit, np.vsplit, np.take_along_axis,
+    np.lib.stride_tricks.sliding_window_view, np.fft.fftshift, np.fft.ifftshift,
+)
+# fmt: on
+_OF_LIST = np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_stack
+
+_REARRANGING: dict[object, _Rule] = {
+    **{function: _of_one(function) for function in _OF_ONE},
+    **{function: _of_list(function) for function in _OF_LIST},
+    np.tril: _with_zeros(np.tril),
+    np.triu: _with_zeros(np.triu),
+    np.append: lambda a, values, axis=None: combine(
+        lambda old, new: np.append(old, new, axis), [a, values]
+    ),
+    np.insert: lambda a, where, values, axis=None: combine(
+        lambda old, new: np.insert(old, where, new, axis), [a, values]
+    ),
+    np.pad: _pad,
+    np.diag: _diag,
+    np.transpose: _transpose,
+    np.broadcast_to: _broadcast_to,
+    np.copy: _copy,
+}
+
+
 _FUNCTIONS: dict[object, _Rule] = {
     **arrays.IN_OTHER_FUNCTIONS,
     **fourier.FUNCTIONS,
     **reductions.PRODUCTS,
-    **rearranging.FUNCTIONS,
+    **_REARRANGING,
     **reductions.REDUCTIONS,
     **arrays.choices_by(_where),
     **arrays.fillings_by(_full),

@@ -10,14 +10,20 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from rds._support.parameters import is_sparse
-from rds.compiler.tracing import dtypes, keywords
+from rds.compiler.tracing import dtypes
 from rds.compiler.tracing.arrays import norm_of
 from rds.compiler.tracing.dtypes import FLOAT
 from rds.compiler.tracing.graph import ONE, as_number
 from rds.compiler.tracing.values import Values, holds_traced, numbers_of
-from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, by_parts, is_complex
+from rds.compiler.tracing.whole.dense import (
+    ComplexArray,
+    RealArray,
+    as_complex,
+    by_parts,
+    is_complex,
+    real,
+)
 from rds.compiler.tracing.whole.operators import MAX_ENTRIES, Matrix, Resolvent, summed_into
-from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError
@@ -174,8 +180,8 @@ def _reduced_shape(a: Values, axes: tuple[int, ...], keepdims: bool) -> list[int
 
 def total(a: Values, axis: Axes = None, dtype: Values = None, *, keepdims: bool = False) -> Values:
     """Return ``np.sum``."""
-    if (asked := keywords.computed_in(dtype)) is not None:
-        return dtypes.typed(total(keywords.cast(operand(a), asked), axis, keepdims=keepdims), asked)
+    if (asked := dtypes.computed_in(dtype)) is not None:
+        return dtypes.typed(total(dtypes.cast(operand(a), asked), axis, keepdims=keepdims), asked)
     a = operand(a)
     axes = _axes(a, axis)
     shape = _reduced_shape(a, axes, keepdims)
@@ -196,7 +202,7 @@ def _count(a: Values, axis: Axes) -> int:
 
 
 def _mean(a: Values, axis: Axes = None, dtype: Values = None, *, keepdims: bool = False) -> Values:
-    keywords.check_in_floats("mean", dtype)
+    dtypes.check_in_floats("mean", dtype)
     return total(a, axis, keepdims=keepdims) / _count(operand(a), axis)
 
 

@@ -12,13 +12,13 @@ from rds._support.parameters import is_sparse
 from rds._support.threads import cached_property
 from rds.compiler.tracing.graph import ZERO, Expr, as_number
 from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.dense import RealArray, real
 from rds.compiler.tracing.whole.operators import (
     Gather,
     Matrix,
     check_length,
     summed_into,
 )
-from rds.compiler.tracing.whole.real import RealArray, real
 from rds.compiler.tracing.whole.stand_in import StandIn
 from rds.errors import TraceError
 

@@ -11,11 +11,17 @@ from rds._support.parameters import is_sparse
 from rds.compiler.tracing import branches, graph, methods
 from rds.compiler.tracing.comparison import Numbers, Probe
 from rds.compiler.tracing.graph import Expr
-from rds.compiler.tracing.tracer import Tracer, Version
+from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer, Version
 from rds.compiler.tracing.values import Values, holds_traced
-from rds.compiler.tracing.whole.complex import ComplexArray, as_complex, is_complex
+from rds.compiler.tracing.whole.dense import (
+    ComplexArray,
+    RealArray,
+    as_complex,
+    counting_operations,
+    is_complex,
+    real,
+)
 from rds.compiler.tracing.whole.fourier import serving_scipy
-from rds.compiler.tracing.whole.real import RealArray, counting_operations, real
 from rds.compiler.tracing.whole.sparse import SparseArray, as_sparse
 
 #: So many ways through a method may each take all the operations that are allowed. Any more share
@@ -133,6 +139,11 @@ class WholeTracer(Tracer):
             return plain, np.broadcast_to(found, size).reshape(shape)
 
         return probe
+
+
+def tracer_for(model: object, dim: int) -> Tracer:
+    """Return a tracer of single numbers, or of whole arrays if `dim` is too large for that."""
+    return (Tracer if dim <= MAX_UNROLLED_DIMENSION else WholeTracer)(model, dim)
 
 
 def _weights(matrix: SparseArray) -> Array:

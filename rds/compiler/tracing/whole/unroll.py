@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rds.compiler.tracing import linear
+from rds.compiler.tracing import arrays
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import RESTATED, ZERO, Expr, make, walk, without_impulses
-from rds.compiler.tracing.operations import OPERATIONS
-from rds.compiler.tracing.records import READS
+from rds.compiler.tracing.operations import OPERATIONS, READS
 from rds.compiler.tracing.whole.operators import (
     Gather,
     Matrix,
@@ -83,7 +82,7 @@ def _apply(
         for row, terms in enumerate(rows_of[operator]):
             for column, entry in terms:
                 system[row, column] -= s * entry
-        return [*linear.solve(system, traced(joined), pivot=False)]
+        return [*arrays.solve(system, traced(joined), pivot=False)]
     results = []
     for terms in rows_of[operator]:
         total = ZERO

@@ -9,13 +9,18 @@ import numpy as np
 
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values, holds_traced
+from rds.compiler.tracing.whole.dense import RealArray
 from rds.compiler.tracing.whole.rarity import with_rare_work_apart
-from rds.compiler.tracing.whole.real import RealArray
-from rds.systems.stand_ins import derivative, is_nowhere, is_zero, rarely
+from rds.systems.stand_ins import derivative, is_nowhere, is_zero, rarely, wrapped
 from rds.systems.transforms.bridge import REACH, crossing
-from rds.systems.transforms.course import wrapped
-from rds.systems.transforms.events.functions import Event, EventFunctions
-from rds.systems.transforms.events.probing import reset_leaves_guard
+from rds.systems.transforms.events.findings import reset_leaves_guard
+from rds.systems.transforms.events.functions import (
+    Event,
+    EventFunctions,
+    are_few,
+    chords_of,
+    rounds_of,
+)
 from rds.systems.transforms.events.resets import Chord, FiredGuards, FreeStep, Resets, any_of, ones
 from rds.systems.transforms.outcome import StepOutcome
 from rds.systems.transforms.walls import Enclosure
@@ -28,10 +33,6 @@ _ROUNDING, _SHARE_OF_EXCESS = 1e-14, 1e-3
 _FEW_GUARDS = 32
 #: The rank that stands for no firing in a step.
 NEVER = 2.0
-#: Up to so many guards are each ordered against all the others. More are ordered by their events.
-_MOST_ORDERED_GUARDS = 8
-#: The resets of a step are taken in at most so many rounds. The last takes all that are left.
-_MOST_ROUNDS = 3
 
 
 class _Candidates(NamedTuple):
@@ -326,17 +327,6 @@ def _skipped_unless(is_near: Values, busy: StepOutcome, idle: StepOutcome) -> St
     return busy._replace(**fields)
 
 
-def rounds_of(events: Sequence[Event]) -> int:
-    """Return how many rounds of resets a step needs."""
-    sizes = [event.form.size for event in events if event.changes]
-    return min(sum(sizes) if _are_few(events) else len(sizes), _MOST_ROUNDS)
-
-
-def chords_of(events: Sequence[Event]) -> int:
-    """Return on how many chords the guards may fire. Those without a reset follow the last one."""
-    return rounds_of(events) + (not all(event.changes for event in events))
-
-
 def earliest_resets(events: Sequence[Event], ranks: Values) -> Values:
     """Return for each guard the rank of the first reset that may affect it.
 
@@ -344,7 +334,7 @@ def earliest_resets(events: Sequence[Event], ranks: Values) -> Values:
     each other, and two events of one size have a guard for each of the same cells.
     """
     resets = [event for event in events if event.changes]
-    if _are_few(events):
+    if are_few(events):
         first = np.min(np.concatenate([ranks[event.guards] for event in resets]))
         return np.zeros_like(ranks) + first
     parts = []
@@ -356,7 +346,3 @@ def earliest_resets(events: Sequence[Event], ranks: Values) -> Values:
                 earliest = np.minimum(earliest, own if len(own) == len(earliest) else np.min(own))
         parts.append(earliest)
     return np.concatenate(parts)
-
-
-def _are_few(events: Sequence[Event]) -> bool:
-    return sum(event.form.size for event in events) <= _MOST_ORDERED_GUARDS

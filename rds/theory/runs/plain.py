@@ -14,9 +14,9 @@ from rds._support.differences import directional_differences
 from rds.errors import DivergenceError
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run, Setting
+from rds.theory.space import check_start, first_beyond
 from rds.theory.state import RunState
 from rds.theory.time import check_later, elapsed
-from rds.theory.walls import check_start, first_beyond
 
 #: Up to so many coordinates the whole Jacobian costs little, and gives each its own offset.
 _FEW_COORDINATES = 8

@@ -1,4 +1,4 @@
-"""The library's own kinds of cocycle, which are defined by their runs and not by `evolve`."""
+"""The base classes of a cocycle that has its own kind of run, and of one that wraps another."""
 
 import abc
 
@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from rds._support.checks import Array
 from rds._support.parameters import Record
 from rds.theory.cocycle import Cocycle
-from rds.theory.diverged import Diverged
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.run import Run, as_frames, pair
+from rds.theory.runs.diverged import Diverged
 from rds.theory.space import Space
 from rds.theory.time import whole_steps
 from rds.theory.traits import StepTraits

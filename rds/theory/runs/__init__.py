@@ -1,0 +1,1 @@
+"""What the default methods of a cocycle make of its runs."""
