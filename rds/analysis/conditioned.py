@@ -83,6 +83,10 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
         return self.inner.name
 
     @property
+    def label(self) -> str:
+        return self.inner.label
+
+    @property
     def confined(self) -> Confined:
         """The cocycle with the watch on the region."""
         assert self.paths is not None
@@ -101,7 +105,7 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
         return "The size of the populations limits the error. Raise `paths`."
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
-        raise NotImplementedError
+        raise TypeError("The average is conditioned already. Join the two regions in one.")
 
     def path_count(self, given: int | None) -> int:
         count = checks.whole(

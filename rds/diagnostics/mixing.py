@@ -147,6 +147,9 @@ def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
         sums = list(remote.through(spans))
     # The first batches let tangent vectors turn.
     skipped = len(ends) // 4
+    if not any(each.weight for each in sums[skipped:]):
+        # So short a run holds no whole window of a spectrum.
+        return []
     totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
     chosen = estimator.diagnosed(len(value))
     elsewhere, noise = totals.of_quantities(chosen).mean_and_error()

@@ -135,6 +135,9 @@ def drift_bias(totals: Totals, transient: float) -> Array:
     # A forcing moves all the populations alike, which only the scatter in time shows.
     segments = np.diff(sums[cuts[2] :].mean(axis=1), axis=0) / np.diff(weights[cuts[2] :])[:, None]
     scatter = np.sqrt(np.mean(np.diff(segments, 2, axis=0) ** 2, axis=0) / 6)
+    if totals.is_frozen:
+        # So does a frozen input, which wanders from one batch to the next.
+        scatter = np.maximum(scatter, segments.std(axis=0, ddof=1))
     noise = np.maximum(noise, scatter / np.sqrt(np.diff(cuts)[:2, None]))
     drifts = (np.abs([early, late]) > significant(noise, noise.size)).all(axis=0) & (
         early * late > 0

@@ -26,6 +26,10 @@ _CHEAP = 0.005
 #: With a cocycle, sampling may take so many times the size that was asked for before the tolerance
 #: counts as a slip. The other errors may take so many times what sampling needs.
 _MOST_EXTENSION, _MOST_FOR_BIAS = 1e5, 30
+#: It may take only so many times that size if there are signs that it is in vain.
+_MOST_IN_VAIN = 100
+#: An error that is unknown, for lack of samples, counts as so many times what is allowed.
+_UNKNOWN = 4
 #: The first step that is tried, and the range of the others.
 _FIRST_STEP, _SMALLEST_STEP, _LARGEST_STEP = 0.1, 1e-9, 100.0
 #: A pilot run has this share of the size that sampling needs.
@@ -80,6 +84,9 @@ class _Errors:
     #: The least and the most that the step's largest bias can be. Unknown is infinite.
     least_bias: float
     most_bias: float
+    #: Whether some value has too few samples for an error, or for the size that `rtol` needs.
+    is_unknown: bool
+    may_be_zero: bool
 
     @classmethod
     def of(cls, found: Average, measurement: Measurement[object], goal: Goal) -> Self:
@@ -102,7 +109,21 @@ class _Errors:
             most = math.inf if np.isnan(bias.value).any() else most
         parts = found.sampling_error, found.time_error, found.step_error, found.method_error
         whole, sampling, time, step, method = map(relative, (found.error, *parts))
-        return cls(whole, sampling, time, step, method, least, most)
+        unknown = np.isnan(found.sampling_error[wanted])
+        whole, sampling = (np.where(unknown, _UNKNOWN, each) for each in (whole, sampling))
+        may_be_zero = goal.rtol * scales > goal.tolerance
+        may_be_zero &= scales < _AT_LEAST * found.error[wanted]
+        return cls(
+            whole,
+            sampling,
+            time,
+            step,
+            method,
+            least,
+            most,
+            bool(unknown.any()),
+            bool(may_be_zero.any()),
+        )
 
     @property
     def falling(self) -> Array:
@@ -133,8 +154,11 @@ def reach(measurement: Measurement[object], goal: Goal, size: float) -> Average:
     while goal and (relative := _Errors.of(found, measurement, goal)).whole.max() > 1:
         factor = relative.size_factor(is_step_fixed=True)
         for_sampling = max(measurement.size * relative.for_sampling, size)
-        most = min(_MOST_EXTENSION * size, _MOST_FOR_BIAS * for_sampling)
-        is_hopeless = for_sampling > _MOST_EXTENSION * size or measurement.size >= most
+        is_in_vain = relative.least_bias > 1 or relative.method.max() > 1 or relative.is_unknown
+        most = (_MOST_IN_VAIN if is_in_vain else _MOST_EXTENSION) * size
+        if relative.may_be_zero and measurement.size >= _MOST_IN_VAIN * size:
+            most = size
+        is_hopeless = for_sampling > most or measurement.size >= _MOST_FOR_BIAS * for_sampling
         if not factor or is_hopeless or not measurement.can_extend:
             return _out_of_reach(found, measurement, goal, "")
         measurement.extend(measurement.size * _next_stage(factor))
@@ -168,7 +192,7 @@ def _out_of_reach(
         sentences.append(measurement.estimator.method_remedy)
     if not measurement.can_extend and relative.sampling.max() > _STEP_AIM:
         sentences.append("No more paths are drawn if their noise or their starts are given.")
-    if goal.rtol and measurement.estimator.scales(found)[worst] < _AT_LEAST * found.error[worst]:
+    if relative.may_be_zero:
         sentences.append("The value may be 0, of which no share can be met. Give a `tolerance`.")
     doubt = Doubt("the tolerance was not reached", " ".join(filter(None, sentences)))
     return attrs.evolve(found, doubts=(doubt, *found.doubts))
@@ -309,18 +333,10 @@ class Search(Generic[Conclusion]):
             factor = _next_stage(factor) if measurement.can_extend else 0
             work = rate * measurement.size * max(factor - 1, 0)
             better = _better_step(measurement, relative, too_large if work > _CHEAP * BUDGET else 0)
-            is_stuck, is_cheaper = not factor, False
-            if step is not None and better is not None:
-                work, is_stuck, is_cheaper = (
-                    rate * measurement.size * step / better,
-                    False,
-                    better > step,
-                )
-            is_hopeless = (
-                not is_cheaper and rate * measurement.size * relative.for_sampling > BUDGET
-            )
-            has_tried = self._spent > _CHEAP * BUDGET
-            if is_stuck or (is_hopeless and has_tried) or self._spent + work > BUDGET:
+            is_stuck = not factor and better is None
+            if is_stuck or not self._can_afford(
+                measurement.size * rate, work, relative, step, better
+            ):
                 if self._take_next_goal():
                     continue
                 return self._given_up(found, measurement, is_stuck), None
@@ -329,6 +345,17 @@ class Search(Generic[Conclusion]):
             size = measurement.size * factor
             if is_unsettled or (found.time_error > _AT_MOST * found.stderr).any():
                 measurement.burn_in_longer(size)
+
+    def _can_afford(
+        self, cost: float, more: float, relative: _Errors, step: float | None, better: float | None
+    ) -> bool:
+        """Return whether a run of that `cost` may take `more`, or restart at a `better` step."""
+        if step is not None and better is not None:
+            more = cost * step / better
+        gets_cheaper = (better or 0) > (step or 0)
+        is_hopeless = not gets_cheaper and cost * relative.for_sampling > BUDGET
+        has_tried = self._spent > _CHEAP * BUDGET
+        return self._spent + more <= BUDGET and not (is_hopeless and has_tried)
 
     def _given_up(
         self, found: Average, measurement: Measurement[object], is_stuck: bool

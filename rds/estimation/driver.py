@@ -98,7 +98,11 @@ class _Estimation(Generic[Conclusion]):
 
     def __init__(self, call: Call, estimator: Estimator[Conclusion]) -> None:
         self._call, self._estimator, options = call, estimator, call.options
-        self.paths = estimator.path_count(_given_paths(call))
+        self.paths, self._x0 = estimator.path_count(given := _given_paths(call)), call.x0
+        if given is not None and self.paths < given and not isinstance(call.x0, Box):
+            # Equal populations leave out the last few paths, with their starts.
+            starts = as_states(call.system.space, call.x0, "x0")[0]
+            self._x0 = starts[: self.paths] if len(starts) == given else starts
         #: The measurement whose averages so far would make a result, once there is one.
         self._measurement: Measurement[Conclusion] | None = None
         size = 0.0
@@ -130,13 +134,9 @@ class _Estimation(Generic[Conclusion]):
         return measurement.conclude(found)
 
     def _measure(self, phi: Cocycle, is_pilot: bool) -> Measurement[Conclusion]:
-        call, options = self._call, self._call.options
-        if options.extrapolate and phi.step is None and phi.dt is not None:
-            raise TypeError(
-                f"{phi!r:.80} has no step, so it has no bias to extrapolate. Leave that out."
-            )
+        options = self._call.options
         phi = self._estimator.cocycle(for_measuring(phi))
-        paths = Paths.of(phi, call.x0, self.paths, options.seed, options.omega)
+        paths = Paths.of(phi, self._x0, self.paths, options.seed, options.omega)
         if is_pilot and options.transient:
             # The time of a pilot run follows its step, and so must its transient.
             options = attrs.evolve(options, transient=None)
@@ -167,7 +167,7 @@ def _given_paths(call: Call) -> int | None:
     if options.paths is not None or isinstance(call.x0, Box):
         return options.paths
     starts = len(as_states(call.system.space, call.x0, "x0")[0])
-    return starts if starts > 1 or options.omega is not None else None
+    return starts if starts > 1 else None
 
 
 class _Request(NamedTuple):
@@ -194,19 +194,24 @@ class _History:
         }
         same = [chain for chain in self._chains if chain[-1] == latest]
         earlier = [c for c, reached in self._chains.items() if _extends(latest, c[-1], reached)]
-        self.requests = same[0] if same else (*(earlier[-1] if earlier else ()), latest)
+        furthest = max(reversed(earlier), key=lambda c: self._chains[c] or c[-1].size, default=())
+        self.requests = same[0] if same else (*furthest, latest)
         if not same:
             self.finish(None)
 
     def finish(self, size: float | None) -> None:
         """Note the `size` that the latest request has come to."""
-        self._chains = {**self._chains, self.requests: size}
+        # Several estimators of one call each finish it.
+        furthest = max(size or 0, self._chains.get(self.requests) or 0) or None
+        self._chains = {**self._chains, self.requests: furthest}
         if self._checkpoints is not None:
             self._checkpoints.write_note([*self._chains.items()])
 
 
 def _extends(new: _Request, old: _Request, reached: float | None) -> bool:
     """Return whether a `new` request asks for no less than an `old` one, which `reached` a size."""
+    if bool(new.size) != bool(old.size):
+        return False
     if reached is not None and new.size and reached <= new.size:
         return True
     if not new.goal:

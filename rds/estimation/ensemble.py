@@ -101,6 +101,7 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         self._estimator, self._size = estimator.on(paths), 0
         self._failed: set[float] = set()
         self.outcomes: dict[float, Outcomes] = {}
+        self.check_has_step()
 
     @property
     def estimator(self) -> EnsembleAverage[Conclusion]:
@@ -164,14 +165,18 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         return {name: rows[:count] for name, rows in known.items()}
 
     def _values(self, factor: float, count: int) -> Array:
-        values = self.estimator.values(self._first(factor, count))
+        """Return samples whose mean is that of the paths that count, and which can be paired."""
+        values = _linearized(self.estimator.values(self._first(factor, count)))
         if not self.options.extrapolate:
             return values
-        fine = self.estimator.values(self._first(factor / 2, count))
+        fine = _linearized(self.estimator.values(self._first(factor / 2, count)))
         return extrapolated(values, fine, self.own_order)
 
     def sampled(self) -> Average:
-        value, stderr = mean_of_known(self._values(1, self.size))
+        value, stderr = mean_of_known(self.estimator.values(self._first(self.finest, self.size)))
+        if self.options.extrapolate:
+            value, spread = mean_of_known(self._values(1, self.size))
+            stderr = np.where(np.isnan(stderr), np.nan, spread)
         if not isinstance(self.paths.omega, Samples):
             # Under one sample of the noise, nothing is random.
             stderr = np.zeros_like(value)
@@ -219,3 +224,15 @@ def mean_of_known(samples: Array) -> tuple[Array, Array]:
         mean = np.nansum(samples, axis=0) / counts
         squares = np.nansum((samples - mean) ** 2, axis=0)
         return mean, np.sqrt(squares / (counts * (counts - 1)))
+
+
+def _linearized(samples: Array) -> Array:
+    """Return each path's part in the mean of the samples that are not NaN, to first order.
+
+    So a comparison of two steps sees too that other paths count.
+    """
+    if (known := ~np.isnan(samples)).all():
+        return samples
+    mean = mean_of_known(samples)[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(mean + np.where(known, samples - mean, 0) / known.mean(axis=0))

@@ -187,6 +187,14 @@ class Measurement(abc.ABC, Generic[Conclusion]):
         """The step that causes a bias, if there is one."""
         return self.paths.phi.step
 
+    def check_has_step(self) -> None:
+        """Refuse to extrapolate without one."""
+        if self.options.extrapolate and self.step is None:
+            raise TypeError(
+                f"{self.paths.phi!r:.80} has no step, so it has no bias to extrapolate. Leave out "
+                "`extrapolate`."
+            )
+
     @property
     @abc.abstractmethod
     def order(self) -> float:

@@ -82,6 +82,11 @@ class TimeAverage(Estimator[Conclusion]):
     def measurement(self, paths: Paths, options: Options) -> "Series[Conclusion]":
         return Series(self, paths, options)
 
+    @property
+    def label(self) -> str:
+        """What tells its checkpoints from those of another estimator in the same store."""
+        return self.name
+
     def default_time(self, phi: Cocycle) -> float:
         """Return the time for a cocycle if none is given."""
         return 1000
@@ -243,6 +248,7 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
 
     def __init__(self, estimator: TimeAverage[Conclusion], paths: Paths, options: Options) -> None:
         super().__init__(paths, options)
+        self.check_has_step()
         self._streams = _Streams(estimator, paths, "", options.extrapolate)
         self.transient, self.batches, self.visits = 0.0, list[Batch](), list[Visit]()
         self._settled: RunState | None = None
@@ -351,13 +357,16 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         self._counts()
         if transient and not is_given:
             transient = transient if dt is None else nearest_time(transient, dt)
+        # These decide what the pilot runs choose, and so what a checkpoint's sums mean.
+        asked = float(time), is_given, transient and float(transient)
+        plan = f"{self.estimator.label}, planned for {asked}"
         estimator, time = self.estimator.planned(self.paths, time, transient, is_given=is_given)
         streams.replace(estimator)
         if transient is None:
             transient = nearest_time(TRANSIENT_SHARE * time, self._unit)
         self.transient = transient = float(f"{transient:.15g}")
         for stream in streams.all:
-            stream.name = f"{estimator.name}, planned for {time}"
+            stream.name = plan
         self._expect(time)
         stops = {nearest_time(share * transient, self._unit) for share in estimator.burn_in_stops}
         ends = [*sorted(end for end in stops if elapsed(end, transient, dt) > 0), transient]

@@ -345,3 +345,57 @@ def test_an_exponent_of_zero_takes_the_size_of_its_neighbour():
         models.ShearedCycle(b=0).discretize(0.01), [0, 0], time=50, rtol=0.01
     )
     agrees(found, [0, -1], within=0.01)
+
+
+def test_a_goal_that_the_step_rules_out_is_given_up_soon():
+    with pytest.warns(rds.AccuracyWarning, match="out of reach"):
+        found = rds.stationary_mean(OU.discretize(0.5, "euler"), 0, square, time=100, rtol=5e-4)
+    assert found.provenance["time"] == 100
+
+
+def test_an_unknown_error_meets_no_tolerance():
+    found = rds.first_passage(OU.discretize(0.05), 1, lambda x: x[0] < 0, paths=1, tolerance=0.3)
+    agrees(found, CASES["first_passage"].truth, within=0.3)
+
+
+@pytest.mark.slow
+def test_a_pilot_run_shares_no_checkpoints_with_the_long_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "_SLIGHT", 0)
+    options = {"rtol": 0.05, "paths": 256, "seed": 5}
+    stored = rds.power_spectrum(OU, 0, "x", store=tmp_path, **options)
+    assert_array_equal(stored.value, rds.power_spectrum(OU, 0, "x", **options).value)
+
+
+def test_near_powers_share_no_checkpoints(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "_SLIGHT", 0)
+    phi, options = OU.discretize(0.1), {"time": 4, "paths": 16, "whole_error": False}
+    first, second = rds.moment_exponent(phi, 0, [1, 1.000004], store=tmp_path, **options).value
+    assert second / first == pytest.approx(1.000004, abs=1e-9)
+
+
+def test_a_store_extends_its_longest_run_and_not_a_models(tmp_path):
+    def mean(system, **options):
+        return rds.stationary_mean(system, 0, square, store=tmp_path, trust_store=True, **options)
+
+    mean(OU, tolerance=0.05)
+    found = [mean(OU.discretize(0.05), time=time, whole_error=False) for time in (300, 10, 500)]
+    assert [each.provenance["transient"] for each in found] == [30, 1, 30]
+
+
+def test_populations_take_any_number_of_starts():
+    starts = np.linspace(0.5, 1.5, 1030)[:, None]
+    found = rds.escape_rate(
+        OU.discretize(0.05), starts, inside=positive, time=10, whole_error=False
+    )
+    assert found.provenance["paths"] == 1024
+    with pytest.raises(ValueError, match="never parts"):
+        rds.escape_rate(
+            OU.discretize(0.05), 1, inside=positive, omega=OU.discretize(1).base.sample()
+        )
+
+
+def test_a_time_that_is_short_for_its_windows_gives_a_correlation():
+    spiral = sde(lambda x: [x[1] - x[0] / 2, -x[0] - x[1] / 2], lambda x: np.eye(2) / 2, "xy")
+    with errors.collected():
+        found = rds.autocorrelation(spiral.discretize(0.05), [0.1, 0.1], "x", time=20, paths=32)
+    agrees(found, np.exp(-found.x / 2) * np.cos(found.x) / 4, within=0.05)

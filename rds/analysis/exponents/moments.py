@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds.analysis.conditioned import AlongLines
+from rds.analysis.conditioned import POPULATIONS, AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.derivative.flaws import wrong_derivative
@@ -55,6 +55,10 @@ class _Moment(TimeAverage[Estimate], Potential):
     @property
     def name(self) -> str:
         return f"Λ({self.p:g})"
+
+    @property
+    def label(self) -> str:
+        return f"Λ({self.p!r})"
 
     @property
     def together(self) -> int:
@@ -149,12 +153,12 @@ class _LogWeights(_Moment):
         return self, time
 
     def amended(self, found: Average, series: Series[object]) -> Average:
-        size = len(series.paths) // (2 * _POPULATIONS)
+        size = len(series.paths) // POPULATIONS
         method_error = np.maximum(found.method_error, [uncertain_correction(series, size), 0])
         return attrs.evolve(found, method_error=method_error)
 
     def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
-        size = len(series.paths) // (2 * _POPULATIONS)
+        size = len(series.paths) // POPULATIONS
         check_weights(series, size, self.name)
         return []
 
