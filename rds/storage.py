@@ -97,7 +97,7 @@ def save(result: Savable, path: PathLike) -> None:
         write_csv(_as_dataset(result)[1], path)
         return
     content = encoded(result)
-    with atomic(path, rescue=True) as temporary:
+    with atomic(path) as temporary:
         temporary.write_bytes(content)
 
 

@@ -12,10 +12,10 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 @contextlib.contextmanager
-def atomic(path: PathLike, *, rescue: bool = False) -> Iterator[Path]:
+def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary name, with the same suffix, that replaces `path` once it is on disk.
 
-    With `rescue`, a finished file that cannot replace `path` is kept, and the error says where.
+    A finished file that cannot replace `path` is kept, and the error says where.
     """
     target = _target(path)
     temporary = target.with_name(f".{secrets.token_hex(8)}{Path(path).suffix}")
@@ -30,7 +30,7 @@ def atomic(path: PathLike, *, rescue: bool = False) -> Iterator[Path]:
         if error.errno is None:
             raise
         remedy = "Nothing was replaced. Make room if the disk is full, or write elsewhere."
-        if rescue and finished and not os.path.isdir(target):
+        if finished and not os.path.isdir(target):
             kept = _set_aside(temporary, target)
             remedy = f"Another program may have it open. The new file is kept as {kept}."
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}. {remedy}") from error

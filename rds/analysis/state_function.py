@@ -11,7 +11,7 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds._support.signatures import takes_time
+from rds._support.introspection import takes_time
 from rds.systems.transforms.state_functions import OnRows, recorded_function
 from rds.theory.space import Space
 

@@ -17,7 +17,7 @@ from rds._support.parameters import parameters
 from rds._support.sizes import fewer
 from rds._support.threads import thread_count
 from rds.cli import models, options, output, requests
-from rds.cli.options import NUMBER, NUMBERS, comparisons, grid_values
+from rds.cli.options import NUMBER, comparisons, grid_values
 from rds.results.base import ERROR_FIELDS
 from rds.results.tables import main_table
 from rds.work.sweeps.storing import Temporary
@@ -70,7 +70,7 @@ def _print_json(found: rds.Spectrum, **more: object) -> None:
 @options.dtype
 @options.store
 @options.scheduler
-@output.options(["attractor.png"])
+@options.output(["attractor.png"])
 def attractor(
     name: str,
     settings: Sequence[str],
@@ -119,7 +119,7 @@ def attractor(
 @options.exponents("all")
 @options.store
 @options.scheduler
-@output.options()
+@options.output()
 def lyapunov(
     name: str,
     settings: Sequence[str],
@@ -198,7 +198,7 @@ def check(
 
 
 @click.command("models")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
+@options.as_json
 def gallery(as_json: bool) -> None:
     """List the models that ship, with their parameters."""
     defaults = {name: parameters(kind()) for name, kind in models.gallery().items()}
@@ -222,11 +222,7 @@ def gallery(as_json: bool) -> None:
     metavar="COMPARISON",
     help='A target, such as "x > 0" or "abs(x) > 1 and y < 0". Repeat it for several targets.',
 )
-@click.option(
-    "--start",
-    type=NUMBERS,
-    help="The first state, by coordinates or by blocks.  [default: from a box]",
-)
+@options.start
 @click.option("--time", type=NUMBER, help="How long a path may run.  [default: 1000]")
 @click.option(
     "--paths", type=NUMBER, help="How many noise paths.  [default: 10000; fewer if it is large]"
@@ -234,7 +230,7 @@ def gallery(as_json: bool) -> None:
 @click.option("--sampling-only", is_flag=True, help="Skip the error of the step.")
 @options.store
 @options.scheduler
-@output.options()
+@options.output()
 def exit_command(
     name: str,
     settings: Sequence[str],
@@ -314,7 +310,7 @@ def exit_command(
 )
 @options.trust_store
 @options.scheduler
-@output.options()
+@options.output()
 def sweep(
     name: str,
     settings: Sequence[str],
@@ -407,7 +403,7 @@ def _grid(model: models.System, vary: Sequence[str]) -> dict[str, list[float]]:
 @click.option(
     "--output", "files", type=Path, multiple=True, help="What to write.  [default: FILE.png]"
 )
-@click.option("--force", is_flag=True, help="Replace an existing data file.")
+@options.force
 def plot(file: Path, files: Sequence[Path], force: bool) -> None:
     """Draw a saved result, or what is finished in a store. It also converts them to .csv."""
     by_default, files = not files, files or [_picture_of(file)]
@@ -447,6 +443,6 @@ def paper(numbers: tuple[int, ...], full: bool, folder: Path, suffix: str) -> No
     for number, path in paths.items():
         started = perf_counter()
         page = figure(number, full=full)
-        with free_name(path) as name, atomic(name, rescue=True) as temporary:
+        with free_name(path) as name, atomic(name) as temporary:
             page.savefig(temporary)
         output.say(f"{output.wrote(name, path)} ({perf_counter() - started:.1f} s)")

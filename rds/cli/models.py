@@ -14,7 +14,7 @@ import numpy as np
 
 import rds
 from rds._support import checks
-from rds._support.signatures import signature
+from rds._support.introspection import signature
 from rds.cli.options import number
 from rds.systems.model import TracedModel, finest_step
 from rds.theory.sets import box_about_zero

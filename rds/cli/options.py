@@ -4,7 +4,7 @@ import contextlib
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ import click
 
 import rds
 from rds._support import checks
+from rds.cli.output import DATA, PICTURES
 from rds.systems.backends import BACKENDS
 from rds.work.sweeps.cells import FLOATS_PER_CELL
 
@@ -91,8 +92,6 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg]
 
 
 NUMBER = _Parsed("number", number)
-
-
 NUMBERS = _Parsed("x1,x2,...", numbers)
 
 
@@ -186,6 +185,20 @@ def model(dt: str) -> Decorator:
     )
 
 
+def output(default: Sequence[str] = ()) -> Decorator:
+    """Add --output, --force and --json."""
+    files = click.option(
+        "--output",
+        "files",
+        type=Path,
+        multiple=True,
+        default=default or None,
+        show_default=bool(default),
+        help=f"A file to write, of the kind that its name says: {' '.join(PICTURES + DATA)}.",
+    )
+    return _all(files, force, as_json)
+
+
 def exponents(count: str) -> Decorator:
     """Add the options of the Lyapunov exponents."""
     return _all(
@@ -193,11 +206,7 @@ def exponents(count: str) -> Decorator:
             "--paths", type=NUMBER, default=64, show_default=True, help="How many noise paths."
         ),
         click.option("--count", type=NUMBER, help=f"How many exponents.  [default: {count}]"),
-        click.option(
-            "--start",
-            type=NUMBERS,
-            help="The first state, by coordinates or by blocks.  [default: from a box]",
-        ),
+        start,
         click.option(
             "--tolerance", type=NUMBER, help="Run on until the whole errors are this small."
         ),
@@ -217,18 +226,21 @@ def exponents(count: str) -> Decorator:
     )
 
 
+start = click.option(
+    "--start",
+    type=NUMBERS,
+    help="The first state, by coordinates or by blocks.  [default: from a box]",
+)
+force = click.option("--force", is_flag=True, help="Replace an existing data file.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
 dtype = click.option(
     "--dtype",
     type=click.Choice(["float64", "float32"]),
     help="The precision of a cloud's steps. float32 is about twice as fast.  [default: float64]",
 )
-
-
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
 )
-
-
 trust_store = click.option(
     "--trust-store", is_flag=True, help="Keep the stored work although the code has changed."
 )

@@ -16,7 +16,6 @@ import numpy as np
 import rds
 from rds._support.console import readable
 from rds._support.files import atomic, free_name
-from rds.cli.options import Decorator
 from rds.plot import datasets
 from rds.plot.components import MANY_COORDINATES
 from rds.plot.labels import drawable, symbol
@@ -34,23 +33,6 @@ DATA = (".nc", ".csv")
 
 #: Draws on the axes that it is given as `ax`.
 Panel: TypeAlias = Callable[..., object]
-
-
-def options(default: Sequence[str] = ()) -> Decorator:
-    """Add --output, --force and --json."""
-    kinds = f"A file to write, of the kind that its name says: {' '.join(PICTURES + DATA)}."
-    output = click.option(
-        "--output",
-        "files",
-        type=Path,
-        multiple=True,
-        default=default or None,
-        show_default=bool(default),
-        help=kinds,
-    )
-    force = click.option("--force", is_flag=True, help="Replace an existing data file.")
-    as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
-    return lambda command: output(force(as_json(command)))
 
 
 def check(
@@ -123,7 +105,7 @@ def _write_one(result: Savable, path: Path) -> None:
     if path.suffix.lower() in DATA:
         rds.save(result, path)
         return
-    with atomic(path, rescue=True) as temporary:
+    with atomic(path) as temporary:
         page(result).savefig(temporary)
 
 

@@ -120,25 +120,20 @@ def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
     settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
     starts = _dispersed(visited, space, generator)
     with system_may_fail():
-        run = phi.start_run(omega, phi.admissible_starts(omega, starts)).allow_divergence()
-        move.advance(run, settling)
-    remoteness = _remoteness(run.states, visited, space)
-    if not len(rows := np.flatnonzero(np.isfinite(remoteness) & (remoteness > _REMOTE))):
-        return []
-    before, later, starts = (
-        remoteness[rows],
-        phi.base.shift(settling, omega[rows]),
-        run.states[rows],
-    )
-    with system_may_fail():
-        run = phi.start_run(later, starts).allow_divergence()
-        move.advance(run, settling)
-    remoteness = _remoteness(run.states, visited, space)
-    staying = np.isfinite(remoteness) & (remoteness > np.maximum(_REMOTE, _STAYING * before))
-    if not staying.any():
-        return []
-    later = phi.base.shift(2 * settling, omega[rows[staying]])
-    stayed = attrs.evolve(paths, omega=later, starts=run.states[staying])
+        starts = phi.admissible_starts(omega, starts)
+    rows, least = np.arange(len(starts)), np.full(len(starts), _REMOTE)
+    # They must be remote after they have settled, and nearly as remote after as long again.
+    for stage in range(2):
+        with system_may_fail():
+            run = phi.start_run(phi.base.shift(stage * settling, omega[rows]), starts)
+            move.advance(run.allow_divergence(), settling)
+        remoteness = _remoteness(run.states, visited, space)
+        if not (stays := np.isfinite(remoteness) & (remoteness > least)).any():
+            return []
+        if not stage:
+            least = np.maximum(_REMOTE, _STAYING * remoteness)
+        rows, starts, least = rows[stays], run.states[stays], least[stays]
+    stayed = attrs.evolve(paths, omega=phi.base.shift(2 * settling, omega[rows]), starts=starts)
     measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
     ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
     spans = list(map(Span, [0.0, *ends], ends, range(len(ends))))
@@ -153,10 +148,9 @@ def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
     totals = Totals.of(ends[skipped:], sums[skipped:], one_state=False)
     chosen = estimator.diagnosed(len(value))
     elsewhere, noise = totals.of_quantities(chosen).mean_and_error()
-    least = significant(np.hypot(noise, error[chosen]), len(chosen))
-    differs = np.abs(elsewhere - value[chosen]) > least
-    last = _remoteness(remote.run.states, visited, space)
-    still_away = last > np.maximum(_REMOTE, _STAYING * before[staying])
+    by_chance = significant(np.hypot(noise, error[chosen]), len(chosen))
+    differs = np.abs(elsewhere - value[chosen]) > by_chance
+    still_away = _remoteness(remote.run.states, visited, space) > least
     if not differs.any() or not still_away.any():
         return []
     there = remote.run.states[np.argmax(still_away)]

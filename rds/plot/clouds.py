@@ -159,7 +159,6 @@ def density(
     """Draw the density of `points`, and say how many outliers are not in view."""
     bins, usual = None if bins is None else checks.whole("bins", bins), _usual_bins(points)
     points, space = _projection(points, space, coordinates, 3 if ax.name == "3d" else 2)
-    chosen = list(range(space.dim))
     if space.dim > 3 or (space.dim == 3) != (ax.name == "3d"):
         raise ValueError("Choose one or two coordinates on flat axes, or three on 3-D axes.")
     absorbed = is_absorbed(space, points)
@@ -175,9 +174,9 @@ def density(
         points = set_absorbed_apart(ax, points, space)
     if not in_view.all():
         points = points[((points >= low) & (points <= high)).all(axis=1)]
-    if len(chosen) == 3:
+    if space.dim == 3:
         _scatter(ax, points, ranges)
-    elif len(chosen) == 2:
+    elif space.dim == 2:
         edges = [bin_edges(*each, bins, usual) for each in zip(points.T, ranges, strict=True)]
         counts = np.histogramdd(points, edges)[0]
         show_counts(ax, counts, edges, "points per bin" if colorbar else None)
@@ -194,7 +193,7 @@ def density(
         if not counts.any():
             ax.set_ylim(0.5, 10)
         ax.set(yscale="log", ylabel="points per bin", ylim=(0.5, None))
-    label_axes(ax, space, chosen)
+    label_axes(ax, space)
 
 
 def boxes(ax: "Axes", centres: Array, sides: Array) -> None:
@@ -257,7 +256,7 @@ def draw_frame(ax: "Axes", time: float, frame: Frames, space: Space, edges: list
         # One scale for all frames, so that colours do not flicker.
         image = show_counts(ax, counts, edges, None)
         image.set_clim(1, max(len(frame) / 100, 10))
-    label_axes(ax, space, list(range(space.dim)))
+    label_axes(ax, space)
     ax.set_title(f"t = {time:.2f}", fontfamily="monospace")
 
 
@@ -279,7 +278,7 @@ def write_film(
     figure = Figure(figsize=(6.4, 5.6))
     ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
     task = progress.Task("Writing", len(times), manual=True)
-    with task, atomic(path, rescue=True) as temporary, writer.saving(figure, temporary, dpi=100):
+    with task, atomic(path) as temporary, writer.saving(figure, temporary, dpi=100):
         for time, frame in zip(times, frames, strict=True):
             ax.clear()
             draw_frame(ax, time, frame, space, edges)

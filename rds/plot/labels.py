@@ -106,11 +106,11 @@ def end_at_walls(ax: "Axes", letter: str, wall: Wall) -> None:
         getattr(ax, f"set_{letter}lim")(max(low, wall.low), min(high, wall.high))
 
 
-def label_axes(ax: "Axes", space: Space, axes: list[int]) -> None:
+def label_axes(ax: "Axes", space: Space, axes: Sequence[int] | None = None) -> None:
     """Name the axes after coordinates, end them at walls, and mark a wide angle in units of π."""
     from matplotlib.ticker import FuncFormatter, MultipleLocator
 
-    for axis, letter in zip(axes, "xyz", strict=False):
+    for axis, letter in zip(range(space.dim) if axes is None else axes, "xyz", strict=False):
         line = getattr(ax, f"{letter}axis")
         line.set_label_text(symbol(space.names[axis]))
         end_at_walls(ax, letter, space.ends[axis])

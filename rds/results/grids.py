@@ -105,9 +105,6 @@ class Grid(Result):
         labels.update(zip(dims, self.centres, strict=True))
         return DatasetLayout(variables, labels)
 
-    def _label_axes(self, ax: "Axes") -> None:
-        label_axes(ax, self.space, list(range(self.space.dim)))
-
     def _draw_cells(
         self, ax: "Axes", values: Array, errors: Array | None, name: str, **scale: float
     ) -> None:
@@ -121,7 +118,7 @@ class Grid(Result):
             else:
                 band(ax, self.centres[0], values, np.where(np.isfinite(errors), errors, np.nan))
             ax.set_ylabel(drawable(name))
-        self._label_axes(ax)
+        label_axes(ax, self.space)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -220,7 +217,7 @@ class Histogram(Grid):
         else:
             show_counts(ax, self.value, self.edges, "density")
         mark_absorbed(ax, self._absorbed_shares())
-        self._label_axes(ax)
+        label_axes(ax, self.space)
         # The cell of a site on a wall reaches beyond the wall.
         for axis in np.flatnonzero(self.provenance.get(LATTICE, [])):
             (ax.set_xlim, ax.set_ylim)[axis](self.low[axis], self.high[axis])

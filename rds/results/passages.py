@@ -37,7 +37,7 @@ def _names(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def target_index(targets: tuple[str, ...], target: str | int) -> int:
+def _target_index(targets: tuple[str, ...], target: str | int) -> int:
     """Return the position of a `target` that is given by name or by position."""
     if isinstance(target, str) and target in targets:
         return targets.index(target)
@@ -143,7 +143,7 @@ class Passage(Estimate):
         ValueError
             If there is no such target.
         """
-        index = target_index(self.targets, target)
+        index = _target_index(self.targets, target)
         return Estimate(
             self.probabilities[index],
             self.probabilities_stderr[index],
@@ -362,7 +362,7 @@ class PassageMap(Grid):
             name = "mean time (a lower bound)" if self.unfinished.any() else "mean time"
             self._draw_cells(ax, self.mean_time, self.mean_time_error, name)
             return
-        index = target_index(self.targets, target)
+        index = _target_index(self.targets, target)
         values, errors = self.probabilities[index], self.probabilities_error[index]
         self._draw_cells(ax, values, errors, f"P({self.targets[index]})", vmin=0, vmax=1)
 
@@ -446,7 +446,7 @@ class Basins(Grid):
         present = [index for index in names if (self.value == index).any()]
         handles = [Patch(color=_colour(index), label=drawable(names[index])) for index in present]
         ax.legend(handles=handles, loc="upper right")
-        self._label_axes(ax)
+        label_axes(ax, self.space)
 
 
 def _outcome_names(targets: tuple[str, ...]) -> dict[int, str]:

@@ -13,7 +13,7 @@ from rds._support.files import PathLike
 from rds.plot import clouds
 from rds.plot.components import usual_axes
 from rds.plot.labels import Coordinates, label_axes
-from rds.results.base import Result
+from rds.results.base import Result, footnotes
 from rds.theory.sets import PointSet
 from rds.theory.space import Space, as_states, axes
 
@@ -85,11 +85,7 @@ class Cloud(Result, PointSet):
         return Cloud(points, space, provenance=record)
 
     def _text(self) -> str:
-        return f"<Cloud of {len(self):,} points in {self.space!r:.80}>{self._doubts_line()}"
-
-    def _doubts_line(self) -> str:
-        causes = self.provenance.get("doubts")
-        return f"\nIn doubt: {'; '.join(causes)}." if causes else ""
+        return f"<Cloud of {len(self):,} points in {self.space!r:.80}>{footnotes(self)}"
 
     def _draw(
         self,
@@ -178,7 +174,7 @@ class BoxCover(Cloud):
 
     def _text(self) -> str:
         size = " × ".join(f"{side:.3g}" for side in self.sides)
-        return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>{self._doubts_line()}"
+        return f"<Cover by {len(self):,} boxes of {size} in {self.space!r}>{footnotes(self)}"
 
     def _draw(
         self,

@@ -88,7 +88,7 @@ def write_csv(dataset: "xarray.Dataset", path: PathLike) -> None:
     # Readers end a row at a bare CR, which is quoted only if the rows end in one too.
     ending = "\r\n" if any("\r" in text for text in texts) else None
     rows = max(_CELLS_AT_ONCE // len(header), _FEWEST_ROWS_AT_ONCE)
-    with atomic(path, rescue=True) as temporary:
+    with atomic(path) as temporary:
         table.to_csv(
             temporary,
             index=False,

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.introspection import TIME_NAMES, arguments_of
 from rds._support.labels import rows_by_name
 from rds._support.parameters import is_sparse
-from rds._support.signatures import TIME_NAMES, arguments_of
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.methods import dense, place_of_function
 from rds.compiler.tracing.values import Values

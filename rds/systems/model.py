@@ -15,6 +15,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support import checks
+from rds._support.introspection import (
+    TIME_NAMES,
+    arguments_of,
+    declared_types,
+    is_positional,
+    is_required,
+    signature,
+)
 from rds._support.labels import rows_by_name
 from rds._support.parameters import (
     cached_in_slots,
@@ -24,14 +32,6 @@ from rds._support.parameters import (
     restore,
     stored,
     without_addresses,
-)
-from rds._support.signatures import (
-    TIME_NAMES,
-    arguments_of,
-    declared_types,
-    is_positional,
-    is_required,
-    signature,
 )
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.methods import place_of_function

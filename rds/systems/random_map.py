@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support.checks import Array
+from rds._support.introspection import TIME_NAMES, arguments_of, is_required
 from rds._support.parameters import without_addresses
-from rds._support.signatures import TIME_NAMES, arguments_of, is_required
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes

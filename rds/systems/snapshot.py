@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rds._support.origin import is_installed
+from rds._support.introspection import is_installed
 from rds._support.parameters import CACHE_ATTRIBUTE, pickled, restore, stored
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.values import Values

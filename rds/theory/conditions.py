@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array
-from rds._support.signatures import takes_time
+from rds._support.introspection import takes_time
 from rds.theory.space import Space
 
 Truths: TypeAlias = NDArray[np.bool_]

@@ -161,10 +161,9 @@ def sample_measure(
     record, phi = noise_record(omega), check_pullback(attractor).cocycle
     total = attractor.points if points is None else checks.whole("points", points)
     chosen = usual_axes(phi.space) if observable is None else prepared(observable, phi.space)
+    omit = wants_omission(diverged, attractor.time)
     call = call_of(attractor, omega) | {"observable": observable, "points": total}
-    if omit := wants_omission(diverged, attractor.time):
-        call["diverged"] = diverged
-    call |= {"bins": bins, "limits": limits}
+    call |= {"diverged": diverged, "bins": bins, "limits": limits}
     with using(store, executor, "sample_measure", call, trust=trust_store) as place:
         time, _, doubts = settle(attractor, omega)
         first = min(total, fewer(_PILOT, phi.space.dim, _SMALLEST_PILOT))
@@ -351,15 +350,10 @@ def _change_of_counts(before: Indices, after: Indices, grid: Bins) -> Array:
     scatter = np.sqrt(2 * np.sum(variances * (variances - 1)))
     if np.sum(squares - variances) <= significant(scatter):
         return beyond_noise(np.sqrt(squares), significant(np.sqrt(variances)))
+    from scipy import ndimage
+
     excess = squares - variances
     # Filaments move, so a cell's own change may be small by chance where its neighbours' is not.
     nearby, on_grid = np.zeros(size), slice(math.prod(grid.shape))
-    nearby[on_grid] = _local_mean(excess[on_grid].reshape(grid.shape)).ravel()
+    nearby[on_grid] = ndimage.uniform_filter(excess[on_grid].reshape(grid.shape), size=3).ravel()
     return np.asarray(np.sqrt(np.maximum(excess, nearby).clip(min=0)))
-
-
-def _local_mean(values: Array) -> Array:
-    """Return the mean over each cell and those next to it."""
-    from scipy import ndimage
-
-    return np.asarray(ndimage.uniform_filter(values, size=3))

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rds._support.signatures import signature
+from rds._support.introspection import signature
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.operations import OPERATIONS, PREDICATES

@@ -14,8 +14,8 @@ from typing import TypeVar, cast
 import numpy as np
 
 from rds._support import threads
+from rds._support.introspection import declared_types
 from rds._support.parameters import fields, is_sparse, shallow_copy
-from rds._support.signatures import declared_types
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.graph import Expr

@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from rds._support.checks import Array
+from rds._support.introspection import TIME_NAMES, signature
 from rds._support.parameters import detached_copy, fields, shallow_copy
-from rds._support.signatures import TIME_NAMES, signature
 from rds._support.threads import cached_property
 from rds.compiler.tracing import branches, comparison, dtypes, graph, memory, methods
 from rds.compiler.tracing.adapted import bytecode

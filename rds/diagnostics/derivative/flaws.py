@@ -80,11 +80,9 @@ class Flaw(NamedTuple):
 
 def wrong_derivative(found: Average, series: Series[object]) -> list[Doubt]:
     """Refuse an average over tangent vectors whose derivative is wrong, or say why it may be."""
-    return (
-        derivative_doubts(series.run, series.visits, found.error)
-        if series.run.state.frames.size
-        else []
-    )
+    if not series.run.state.frames.size:
+        return []
+    return derivative_doubts(series.run, series.visits, found.error)
 
 
 def derivative_inside(found: Average, series: Series[object]) -> list[Doubt]:

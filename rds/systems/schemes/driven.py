@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds._support.signatures import is_required, signature
+from rds._support.introspection import is_required, signature
 from rds.compiler.tracing.tracer import Tracer, names_after_state
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.operators import Sparse

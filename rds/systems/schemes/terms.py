@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, Self, TypeAlias, cast
 import numpy as np
 
 from rds._support.checks import Array, Indices
-from rds._support.signatures import TIME_NAMES
+from rds._support.introspection import TIME_NAMES
 from rds._support.threads import cached_property
 from rds.compiler.tracing import arrays, graph, methods
 from rds.compiler.tracing.arrays import TracedArray, traced

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Mapping, MutableMapping
 import attrs
 import numpy as np
 
-from rds._support.origin import has_installed_name, is_installed, public_name
+from rds._support.introspection import has_installed_name, is_installed, public_name
 from rds.work.fingerprint import parts
 from rds.work.fingerprint.data import data_text, digest
 from rds.work.fingerprint.parts import Folded, Parts, Text, Unknown

@@ -24,14 +24,21 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from rds._support.origin import (
+from rds._support.introspection import (
     is_installed,
     is_installed_module,
     is_installed_package,
     is_of_rds,
     public_name,
 )
-from rds._support.parameters import CACHE_ATTRIBUTE, cache_slots, cached_in_slots, stored
+from rds._support.parameters import (
+    CACHE_ATTRIBUTE,
+    cache_slots,
+    cached_in_slots,
+    is_sparse,
+    sparse_entries,
+    stored,
+)
 from rds.work.fingerprint import bytecode
 from rds.work.fingerprint.data import as_argument, as_parameter, data_text, digest
 
@@ -271,15 +278,11 @@ def of_object(name: str, value: Any) -> Parts:
 
 def _content_in_scipy(value: Any) -> tuple[object, ...] | None:
     """Return what defines one of SciPy's objects, if its pickle holds more that is arbitrary."""
-    module = type(value).__module__
-    if module.startswith("scipy.sparse.") and hasattr(value, "tocoo"):
+    if is_sparse(value):
         # A sparse matrix notes facts about itself, and sorts its entries, when it is used.
-        entries = value.tocoo(copy=True)
-        entries.sum_duplicates()
-        return value.shape, entries.coords, entries.data
-    if module.startswith("scipy.interpolate.") and type(value).__name__.endswith(
-        "UnivariateSpline"
-    ):
+        return sparse_entries(value)
+    kind = type(value)
+    if kind.__module__.startswith("scipy.interpolate.") and "UnivariateSpline" in kind.__name__:
         # It keeps FITPACK's working memory, part of which was never written.
         return value.get_knots(), value.get_coeffs(), value.ext
     return None

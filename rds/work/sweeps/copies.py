@@ -10,8 +10,8 @@ from typing import Any, cast
 
 import attrs
 
+from rds._support.introspection import signature
 from rds._support.parameters import deep_copy, fields, parameters, stored
-from rds._support.signatures import signature
 from rds.errors import warn
 from rds.theory.runs.provenance import to_json
 from rds.work.fingerprint import bytecode

@@ -13,8 +13,8 @@ import numpy as np
 
 from rds._support import checks, progress
 from rds._support.files import PathLike
+from rds._support.introspection import signature
 from rds._support.parameters import Record, parameters
-from rds._support.signatures import signature
 from rds.errors import warn
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.cells import (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from rds._support.signatures import signature
+from rds._support.introspection import signature
 from rds.compiler.tracing.graph import as_number
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.compiler.tracing.whole.dense import ComplexArray, RealArray, as_complex, is_complex, real

@@ -10,7 +10,7 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
-from rds._support.signatures import TIME_NAMES
+from rds._support.introspection import TIME_NAMES
 from rds.compiler.tracing.methods import place_of_function, read_by_name
 from rds.compiler.tracing.tracer import Tracer, names_after_state
 from rds.compiler.tracing.values import Values

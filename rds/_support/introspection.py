@@ -1,18 +1,86 @@
-"""Tell the user's own code, which is described in full, from installed code, which is named."""
+"""What a user's code is like: which arguments it takes, and whether it is installed or their own.
+
+A function's arguments after the state go by name, never by position. A user's own code is described
+in full, and installed code is named.
+"""
 
 import importlib.util
+import inspect
 import itertools
 import os
 import sys
 import sysconfig
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+#: The names of an argument that gets the time. The last is how linters want an unused one.
+TIME_NAMES = ("t", "time", "_t")
+_POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+_COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 _STANDARD_LIBRARY = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "platstdlib"))
 _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 #: The flag of a class that was made while the program ran.
 _HEAP_TYPE = 1 << 9
+
+
+if sys.version_info >= (3, 14):
+    from annotationlib import Format, get_annotations
+
+    def signature(function: Callable[..., object]) -> inspect.Signature:
+        """Return ``inspect.signature(function)``."""
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+
+    def _annotations(kind: type) -> dict[str, object]:
+        return get_annotations(kind, format=Format.FORWARDREF)
+
+else:
+    signature, _annotations = inspect.signature, inspect.get_annotations
+
+
+def declared_types(owner: object) -> dict[str, object]:
+    """Return the annotations of an object's class and of its bases."""
+    bases = reversed(type(owner).__mro__)
+    return {name: kind for base in bases for name, kind in _annotations(base).items()}
+
+
+def arguments_of(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """Return the arguments of a function that have names of their own."""
+    try:
+        declared = signature(function).parameters.values()
+    except ValueError:
+        # Some functions that are written in C do not tell.
+        return []
+    return [each for each in declared if each.kind not in _COLLECTING]
+
+
+def is_positional(argument: inspect.Parameter) -> bool:
+    """Return whether an argument can be given by its position."""
+    return argument.kind in _POSITIONAL
+
+
+def is_required(argument: inspect.Parameter) -> bool:
+    """Return whether an argument has no default."""
+    return argument.default is argument.empty
+
+
+def takes_time(function: Callable[..., object], name: str, example: str) -> bool:
+    """Return whether a function of the state takes the time too, or refuse other arguments.
+
+    The message calls it by its `name`, and shows the `example` of an expression in x and t.
+    """
+    declared = arguments_of(function)
+    is_second = len(declared) > 1 and declared[1].name in TIME_NAMES and is_positional(declared[1])
+    others = declared[1 + is_second :]
+    is_first = bool(declared) and declared[0].name in TIME_NAMES
+    if is_first or any(is_required(each) or each.name in TIME_NAMES for each in others):
+        raise TypeError(
+            f"{name} takes ({', '.join(each.name for each in declared)}). It gets the whole state "
+            "as one array, and then the time if its second argument is called t, as in "
+            f"`lambda x, t: {example}`."
+        )
+    return is_second
 
 
 def is_installed(thing: type | types.FunctionType | types.ModuleType) -> bool:
