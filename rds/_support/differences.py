@@ -58,6 +58,32 @@ def directional_differences(
     return moved
 
 
+def differences_at(
+    function: Callable[[Array], Array],
+    x: Array,
+    vectors: Array,
+    subtract: Subtraction,
+    bounds: Bounds | None,
+) -> Array:
+    """Return `directional_differences` at one state, of a `function` that takes one.
+
+    A step of a small model takes less time than arranging the general case does.
+    """
+    sizes = _sizes(x, bounds)
+    if max(listed := sizes.tolist()) >= _ONE_SCALE * min(listed):
+        general = directional_differences(
+            lambda rows: [*map(function, rows)], x[None], vectors[None], subtract, bounds
+        )
+        return general.reshape(vectors.shape)
+    moved = vectors.copy()
+    for vector in moved:
+        if 0 < (length := np.abs(vector / sizes).max()) < np.inf:
+            ahead, behind = _ends(x, vector * (DIFFERENCE_STEP / length), bounds)
+            change = subtract(function(ahead), function(behind))
+            np.multiply(change, length / (2 * DIFFERENCE_STEP), out=vector)
+    return moved
+
+
 def one_sided_along(
     function: Callable[[Array], ArrayLike], x: Array, vectors: Array, subtract: Subtraction
 ) -> tuple[Array, Array]:
@@ -106,17 +132,19 @@ def _neighbours(
 def _either_side(
     function: Callable[[Array], ArrayLike], x: Array, offsets: Array, bounds: Bounds | None = None
 ) -> tuple[Array, Array]:
-    """Return the values at x + offsets and at x − offsets, for `offsets` of shape (n, k, d).
-
-    A pair that would reach beyond one of the `bounds` moves inwards as a whole.
-    """
+    """Return the values at x + offsets and at x − offsets, for `offsets` of shape (n, k, d)."""
     count, vectors, dim = offsets.shape
-    middle = x[:, None]
-    if bounds is not None:
-        middle = np.clip(middle, bounds[0] + np.abs(offsets), bounds[1] - np.abs(offsets))
-    points = np.stack([middle + offsets, middle - offsets])
-    if bounds is not None:
-        # Only rounding is left to remove.
-        points = np.clip(points, bounds[0], bounds[1])
+    points = np.stack(_ends(x[:, None], offsets, bounds))
     ahead, behind = np.asarray(function(points.reshape(-1, dim))).reshape(2, count, vectors, -1)
+    return ahead, behind
+
+
+def _ends(x: Array, offsets: Array, bounds: Bounds | None) -> tuple[Array, Array]:
+    """Return x ± offsets. A pair that would reach beyond the `bounds` moves inwards as a whole."""
+    if bounds is None:
+        return x + offsets, x - offsets
+    (low, high), reach = bounds, np.abs(offsets)
+    middle = np.minimum(np.maximum(x, low + reach), high - reach)
+    # Only rounding is left to remove.
+    ahead, behind = np.minimum(np.maximum([middle + offsets, middle - offsets], low), high)
     return ahead, behind

@@ -215,7 +215,7 @@ class _MapOnNumbers:
             draws = each[0]
         given = each if self.arguments > 1 else [draws] * self.arguments
         image = self.method(x, *given, *([z.copy()] if len(z) else []), t)
-        return attrs.evolve(self.rules, armed=armed).after_map(x, image, t, z)
+        return self.rules.with_armed(armed).after_map(x, image, t, z)
 
 
 def _laws(noise: Law | Sequence[Law]) -> Sequence[Law]:

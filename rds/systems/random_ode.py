@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -246,7 +245,7 @@ def _step_on_numbers(
 ) -> StepOutcome:
     x, z = np.split(both, field.shape)
     t, dW = noise[Channel.TIME][0], noise[Channel.INCREMENTS]
-    return _heun(field, attrs.evolve(rules, armed=armed), alpha, x, z, t, dW, dt)
+    return _heun(field, rules.with_armed(armed), alpha, x, z, t, dW, dt)
 
 
 def _field_at_probe(tracer: Tracer, z: Values, field: Values, x: Array, t: float) -> Values:

@@ -109,6 +109,8 @@ def is_zero(values: object) -> bool:
 
 def is_nowhere(mask: Values) -> bool:
     """Return whether `mask` is of numbers and all false, so that what it guards can be skipped."""
+    if isinstance(mask, np.bool_):
+        return not mask
     return not (holds_traced(mask) or np.any(mask))
 
 

@@ -22,6 +22,8 @@ FINE_STEP = 1e-4
 #: Times lie within this of zero, and steps between the next two.
 LONGEST_TIME, SMALLEST_STEP, LARGEST_STEP = 1e15, 1e-12, 1e12
 _MOST_STEPS = 2**62
+#: So few times are quicker to compute with Python's integers than with arrays.
+_FEW_TIMES = 16
 #: How far a sum of many steps may drift from a whole number of them: for each step, at the
 #: least, and at the most.
 _DRIFT, _DRIFT_AT_ZERO, _MOST_DRIFT = 1e-11, 1e-14, 1e-3
@@ -57,15 +59,29 @@ def split_ticks(times: Array, offset: int) -> Indices:
 
 def evenly_spaced(start: int, step: int, count: int) -> Array:
     """Return `count` times that lie `step` ticks apart, each as a function of its ticks alone."""
-    (first, offset), (whole, part) = divmod(start, SECOND), divmod(step, SECOND)
-    index = np.arange(count)
+    if count <= _FEW_TIMES:
+        pairs = (divmod(start + index * step, SECOND) for index in range(count))
+        return np.array([seconds + rest / float(SECOND) for seconds, rest in pairs])
+    (first, offset), (seconds, rests) = divmod(start, SECOND), _multiples(step, count)
+    rests = rests + offset
+    carries = rests >= SECOND
+    np.subtract(rests, SECOND, out=rests, where=carries)
+    times = rests / float(SECOND)
+    # Fresh memory costs more than the arithmetic.
+    whole = np.add(seconds, first, out=rests.view(np.float64))
+    whole += carries
+    times += whole
+    return times
+
+
+@functools.lru_cache(maxsize=4)
+def _multiples(step: int, count: int) -> tuple[Array, Indices]:
+    """Return the seconds and the other ticks of so many multiples of a `step`, from 0 on."""
+    (whole, part), index = divmod(step, SECOND), np.arange(count)
     # The products may wrap round, but what is left of them after about the right seconds is exact.
     seconds = (index * (part / SECOND)).astype(np.int64)
-    rest = index * part + offset - seconds * SECOND
-    carry = rest // SECOND
-    rest -= carry * SECOND
-    seconds += carry + index * whole + first
-    return np.asarray(seconds + rest / float(SECOND))
+    carries, rests = np.divmod(index * part - seconds * SECOND, SECOND)
+    return (seconds + carries + index * whole).astype(np.float64), rests
 
 
 def check_step(dt: object, name: str = "dt") -> float:

@@ -11,7 +11,7 @@ import rds
 from examples import Duffing, ExactGrowth, Shear, increments, sde
 from rds.analysis.exponents.tangents import Directions
 from rds.models import Autoparametric, KickedRotor, MultiplicativePitchfork
-from rds.theory.time import Intervals
+from rds.theory.time import SECOND, Intervals, evenly_spaced, to_ticks
 
 
 class Stepping(rds.Run):
@@ -191,3 +191,13 @@ def test_a_run_on_a_plane_grows_its_vectors_as_the_cocycle_does():
     assert_allclose(run.states, [[x, 0]])
     assert_allclose(run.frames, factor * first)
     assert_allclose(fork.stretch(1), np.log(factor))
+
+
+@pytest.mark.parametrize("count", [3, 1000])
+@pytest.mark.parametrize("step", [0.01, 1 / 3, 2.5, 1e-12])
+@pytest.mark.parametrize("start", [0, -7.3, 0.999999999999999, 1e9])
+def test_evenly_spaced_times_depend_on_their_ticks_alone(start, step, count):
+    first, ticks = to_ticks(start), to_ticks(step)
+    pairs = (divmod(first + index * ticks, SECOND) for index in range(count))
+    expected = [seconds + float(rest) / 1e18 for seconds, rest in pairs]
+    assert evenly_spaced(first, ticks, count).tolist() == expected

@@ -8,7 +8,7 @@ import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds._support.differences import DIFFERENCE_STEP, Bounds, directional_differences
+from rds._support.differences import DIFFERENCE_STEP, Bounds, differences_at
 from rds.compiler.kernels.backend import Ensemble, Kernel, PlainStep, orthonormalized
 
 _Channel = TypeVar("_Channel", bound=Hashable)
@@ -47,14 +47,12 @@ class PythonKernel(Kernel):
         channels = {channel: noise[place] for channel, place in self._places.items()}
         dim = len(self._periods)
 
-        def images(states: Array) -> list[Array]:
-            rows = (np.concatenate([state, x[dim:]]) for state in states)
-            return [self._image(row, channels, dt)[:dim] for row in rows]
+        def image(state: Array) -> Array:
+            whole = np.concatenate([state, x[dim:]]) if len(x) > dim else state
+            return self._image(whole, channels, dt)[:dim]
 
         if len(frame):
-            frame[:] = directional_differences(
-                images, x[None, :dim], frame[None], self._difference, self._bounds
-            )[0]
+            frame[:] = differences_at(image, x[:dim], frame, self._difference, self._bounds)
         x[:] = self._wrapped(self._image(x.copy(), channels, dt))
 
     def _difference(self, a: Array, b: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Self
 import attrs
 import numpy as np
 
+from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.parameters import is_sparse
 from rds.compiler.tracing.graph import MAX_ITERATIONS
@@ -44,6 +45,8 @@ class _Coefficient:
     are_values: tuple[bool, ...]
 
     def __call__(self, x: Array, t: Time, z: Array) -> Array:
+        if not self.are_values:
+            return self.plain(x, t)
         given = [z.copy() if is_values else t for is_values in self.are_values]
         ends_with_time = self.are_values[-1:] == (False,)
         return self.plain(x, *given, *([] if ends_with_time else [t]))
@@ -128,7 +131,7 @@ class PlainTerms(Terms):
     def derivative(
         self, function: Callable[[Values], Array], x: Values, v: Values, confine: Confine
     ) -> Array:
-        length = np.max(np.abs(v) / np.maximum(np.abs(x), 1))
+        length = (np.abs(v) / np.maximum(np.abs(x), 1)).max()
         step = _OFFSET / length if length else 1.0
         if confine is not None and np.ndim(x):
             # Beyond a wall the model is constant, so a difference must stay short of it.
@@ -139,20 +142,19 @@ class PlainTerms(Terms):
         return (function(x + step * v) - function(x - step * v)) / (2 * step)
 
     def linearized(self, residual: Field, size: int, confine: Confine) -> tuple[Field, Field]:
+        axes = np.eye(size)
+
         # The solver asks again for what it has had at its present point.
-        @functools.lru_cache(maxsize=2)
-        def errors_at(*entries: float) -> Array:
-            return residual(np.array(entries))
+        @_remembered
+        def step_at(y: Array) -> Array:
+            slopes = np.array([self.derivative(residual, y, axis, confine) for axis in axes])
+            if checks.all_finite(slopes):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    return np.asarray(np.linalg.solve(slopes.T, errors_at(y)))
+            return np.full(size, math.nan)
 
-        @functools.lru_cache(maxsize=1)
-        def step_at(*entries: float) -> Array:
-            y = np.array(entries)
-            slopes = [self.derivative(residual, y, axis, confine) for axis in np.eye(size)]
-            if not np.isfinite(slopes).all() or not np.linalg.slogdet(slopes).sign:
-                return np.full(size, math.nan)
-            return np.asarray(np.linalg.solve(np.transpose(slopes), errors_at(*entries)))
-
-        return lambda y: errors_at(*y), lambda y: step_at(*y)
+        errors_at = _remembered(residual)
+        return errors_at, step_at
 
     def iterate(
         self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
@@ -199,6 +201,18 @@ class PlainTerms(Terms):
             unit = np.eye(1, self.processes, process)[0]
             total += self.derivative(functools.partial(column, unit), x, g @ unit, confine)
         return total / 2
+
+
+def _remembered(function: Field) -> Field:
+    """Return a `function` that is computed once for each point."""
+    found: dict[bytes, Array] = {}
+
+    def remembered(y: Array) -> Array:
+        if (key := y.tobytes()) not in found:
+            found[key] = function(y.copy())
+        return found[key]
+
+    return remembered
 
 
 def _traced_diffusion(

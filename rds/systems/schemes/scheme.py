@@ -15,6 +15,7 @@ from rds.compiler.tracing.graph import ZERO
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.sparse import SparseArray
 from rds.systems.schemes.terms import Confine, NoiseKind, Terms, Time
+from rds.systems.stand_ins import is_nowhere
 from rds.theory.conjugacy import Conjugacy
 
 _Point = TypeVar("_Point", Array, float)
@@ -172,16 +173,21 @@ class Equation:
         """
         errors_at, step_at = self.terms.linearized(residual, len(guess), self.confine)
 
+        size_of_guess = _one_norm(guess)
+
         def is_far(y: Array, step: Array) -> np.bool_:
-            scale = _one_norm(y) + _one_norm(guess)
+            scale = _one_norm(y) + size_of_guess
             return _one_norm(step) > _NEWTON_TOLERANCE * scale + _NEWTON_FLOOR
 
         def update(unknowns: Array) -> tuple[Sequence[object], np.bool_]:
             y, damping = unknowns[:-1], unknowns[-1]
-            trial = y - damping * (step := step_at(y))
+            goes_on = is_far(y, step := step_at(y))
+            if is_nowhere(goes_on):
+                return (), np.True_
+            trial = y - damping * step
             is_better = _one_norm(errors_at(y)) > _one_norm(errors_at(trial))
             damping = np.where(is_better, 1, damping / _BACKTRACKING)
-            return [*np.where(is_better, trial, y), damping], ~is_far(y, step)
+            return [*np.where(is_better, trial, y), damping], ~goes_on
 
         root = self.terms.iterate(update, [*guess, 1])[:-1]
         # One more step, outside the loop, carries the derivative of the implicit function.

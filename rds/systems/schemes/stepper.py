@@ -61,8 +61,7 @@ class Stepper:
         z = noise[Channel.VALUES]
         driven = self.driven.with_values(z) if len(z) else self.driven
         h = Increment(noise[Channel.TIME][0], dt, noise[Channel.INCREMENTS], noise[Channel.AREAS])
-        rules = attrs.evolve(self.rules, armed=armed)
-        return self._outcome(driven, rules, _on_numbers, x, h, noise, ())
+        return self._outcome(driven, self.rules.with_armed(armed), _on_numbers, x, h, noise, ())
 
     def _outcome(
         self,

@@ -13,6 +13,9 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds.theory.time import evenly_spaced
 
+#: A user's signal is asked for so many steps at a time. Longer arrays would need fresh memory.
+_STEPS_AT_ONCE = 2**15
+
 
 class Component(NamedTuple):
     """What one component of a base is.
@@ -122,11 +125,15 @@ class OwnReader(NoiseReader):
         if channel is Channel.TIME:
             out[:] = math.nan
             return
-        times = evenly_spaced(start, step, len(out) + self.signal.is_path)
-        for lane, omega in enumerate(self.samples):
-            found = self.signal.at(omega, times, out.shape[1])
-            out[:, :, lane] = np.diff(found, axis=0) if self.signal.is_path else found
-        out[:, :, len(self.samples) :] = out[:, :, len(self.samples) - 1, None]
+        count, is_path = len(self.samples), self.signal.is_path
+        for first in range(0, len(out), _STEPS_AT_ONCE):
+            block = out[first : first + _STEPS_AT_ONCE]
+            times = evenly_spaced(start + first * step, step, len(block) + is_path)
+            for lane, omega in enumerate(self.samples):
+                found = self.signal.at(omega, times, out.shape[1])
+                block[:, :, lane] = np.diff(found, axis=0) if is_path else found
+        if count < out.shape[2]:
+            out[:, :, count:] = out[:, :, count - 1, None]
 
 
 @attrs.frozen

@@ -74,6 +74,10 @@ class Rules:
     def __bool__(self) -> bool:
         return bool(self.walls or self.events)
 
+    def with_armed(self, armed: Values) -> "Rules":
+        """Return the rules for a step on numbers, at whose start the guards are so `armed`."""
+        return attrs.evolve(self, armed=armed) if len(armed) else self
+
     def after_map(self, x: Values, image: Values, t: Values, z: Values) -> StepOutcome:
         """Return the outcome of a map's step, which has no inside: events happen at its end."""
         end = self.walls.after_map(x, image)
