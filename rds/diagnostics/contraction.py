@@ -18,8 +18,8 @@ from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
-from rds.theory.distances import Neighbours
 from rds.theory.noise import Sample, refined_step
+from rds.theory.numerics.neighbours import Neighbours
 from rds.theory.space import Space
 from rds.theory.time import divide, nearest_time
 from rds.work.moves import move

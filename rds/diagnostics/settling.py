@@ -26,8 +26,9 @@ from rds.diagnostics.metastability import (
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import mean_and_error, significant
 from rds.theory.cocycle import Cocycle
-from rds.theory.distances import diameter, hausdorff_distance, nearest_distances
+from rds.theory.distances import diameter, hausdorff_distance
 from rds.theory.noise import Sample
+from rds.theory.numerics.neighbours import nearest_distances
 from rds.theory.sets import Box
 from rds.theory.time import nearest_time
 from rds.work.moves import move

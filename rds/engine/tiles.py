@@ -212,10 +212,8 @@ class TiledMove:
             channels = self._system.channels.items()
             read = {channel: noise[finite_steps, place, 0] for channel, place in channels}
             if (reason := explain(past[-1], read, self._segment.dt)) is not None:
-                point, shown = (
-                    first_row + row,
-                    np.array2string(past[-1, : len(names)], precision=4, threshold=8),
-                )
+                point = first_row + row
+                shown = np.array2string(past[-1, : len(names)], precision=4, threshold=8)
                 message = f"Point {point} cannot go on from {shown} at t={time:.6g}. {reason}"
                 return DivergenceError(message, time, point)
 

@@ -290,7 +290,7 @@ def values(keys: NDArray[np.uint64], times: Indices, tree: Tree = BROWNIAN) -> A
     out = np.empty((times.shape[1], len(keys)))
     if len(keys) >= depth_first.FEWEST_KEYS:
         check_range(times[0].min(initial=0), times[0].max(initial=0))
-        depth_first.values(keys, np.ascontiguousarray(times), out, tree)
+        depth_first.fill(keys, np.ascontiguousarray(times), out, tree)
         return out
     workspace, some = workspaces.take(), keys.view(np.int64)
     for row, part in _tiles(out, 1):

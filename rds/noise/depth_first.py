@@ -212,22 +212,14 @@ def _walk(
             previous, i = found if as_increments else _NONE, i + 1
 
 
-def values(keys: NDArray[np.uint64], times: Indices, out: Array, tree: Tree) -> None:
-    """Write the process at `times`, with a column for each key.
-
-    `times` has a row of seconds and a row of ticks. Any order will do, but rising is fastest.
-    """
-    _fill(keys, times, out, tree)
-
-
 def increments(keys: NDArray[np.uint64], times: Indices, out: Array, level: int) -> None:
     """Write W's increments between `times`. Unless `level` is 0, the steps are its cells."""
     # A split writes whole vectors, for which the last columns of `out` must have room.
     has_leaves = level > 1 and len(keys) % WIDEST == 0
-    _fill(keys, times, out, BROWNIAN, as_increments=True, leaves=level - 1 if has_leaves else _NONE)
+    fill(keys, times, out, BROWNIAN, as_increments=True, leaves=level - 1 if has_leaves else _NONE)
 
 
-def _fill(
+def fill(
     keys: NDArray[np.uint64],
     times: Indices,
     out: Array,
@@ -235,7 +227,10 @@ def _fill(
     as_increments: bool = False,
     leaves: int = _NONE,
 ) -> None:
-    """Call `_walk`, for so many keys at a time as it takes."""
+    """Write the process at `times`, or its increments, with a column for each key.
+
+    `times` has a row of seconds and a row of ticks. Any order will do, but rising is fastest.
+    """
     rises = 0 if leaves == _NONE else rises_of(parts_of(leaves)).address
     whole = out if out.flags.c_contiguous else np.empty(out.shape)
     workspace = workspaces.take()

@@ -92,8 +92,7 @@ class OUShift(TreeProcess):
     def _walker(self, keys: Keys) -> Walker:
         from rds.noise import bridge
 
-        fill_values = bridge.fill_values
-        return functools.partial(fill_values, keys, tree=self._tree())
+        return functools.partial(bridge.fill_values, keys, tree=self._tree())
 
     def _tree(self) -> "Tree":
         from rds.noise import splits

@@ -16,8 +16,8 @@ from rds.testing.cases import MOST_AXES, POINTS, UNIT, seeded_cases
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.conjugacy import Conjugacy
-from rds.theory.distances import nearest_distances
 from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.numerics.neighbours import nearest_distances
 from rds.theory.sets import Box
 from rds.theory.space import Space, clipped
 from rds.theory.time import nearest_time

@@ -10,7 +10,7 @@ import rds
 from examples import agrees, sde
 from rds import models
 from rds.compiler.tracing.operations import OPERATIONS
-from rds.theory.distances import nearest_distances
+from rds.theory.numerics.neighbours import nearest_distances
 
 EPSILON = np.finfo(np.float32).eps
 PAPER = models.Autoparametric()

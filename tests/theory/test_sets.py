@@ -79,8 +79,8 @@ def test_the_work_for_the_diameter_of_a_sphere_grows_like_its_points(monkeypatch
 
 @pytest.mark.parametrize("scale", [1e-100, 1, [1, 0.99, 1.01], [1, 1, 0], [1, 0, 0], 0])
 def test_the_bound_for_spheres_loses_no_pair(scale, monkeypatch):
-    monkeypatch.setattr("rds.theory.distances._EXACT_DIAMETER_POINTS", 0)
-    monkeypatch.setattr("rds.theory.distances._DIAMETER_TOLERANCE", 1e-15)
+    monkeypatch.setattr("rds.theory.numerics.neighbours._EXACT_DIAMETER_POINTS", 0)
+    monkeypatch.setattr("rds.theory.numerics.neighbours._DIAMETER_TOLERANCE", 1e-15)
     x, space = sphere(300) * scale, rds.Space("x", "y", "z")
     exact = space.distance(x[:, None], x).max()
     assert rds.diameter(x) == pytest.approx(exact, rel=1e-14, abs=0)

@@ -21,8 +21,9 @@ from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Absorption, Distances, Synchronization
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
-from rds.theory.distances import diameter, nearest_distances, semidistance
+from rds.theory.distances import diameter, semidistance
 from rds.theory.noise import Sample, reference_step
+from rds.theory.numerics.neighbours import nearest_distances
 from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space, as_states

@@ -11,7 +11,8 @@ from rds.diagnostics.dimension import cloud_doubts, scale_doubts
 from rds.estimation.doubts import announce
 from rds.estimation.sampling import ROUNDING
 from rds.results.estimates import Scaling
-from rds.theory.distances import Neighbours, common_space
+from rds.theory.distances import common_space
+from rds.theory.numerics.neighbours import Neighbours
 from rds.theory.space import Space
 from rds.version import VERSION
 

@@ -198,24 +198,19 @@ _watched = 0
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
     """Within a ``with`` statement, let a model neither hash a node nor hide a `TraceError`."""
-    with _checking_hashes(), collecting_trace_errors() as errors:
-        yield
+    # To check always who hashes a node would slow down every walk of a graph.
+    _count_watched(+1)
+    try:
+        with collecting_trace_errors() as errors:
+            yield
+    finally:
+        _count_watched(-1)
     for error in errors:
         # A traceback starts at the frame that caught its error.
         caught = error.__traceback__
         if caught is not None and not is_library(caught.tb_frame.f_code.co_filename):
             error.args = (f"{error} An `except` hid this error.",)
             raise error
-
-
-@contextlib.contextmanager
-def _checking_hashes() -> Iterator[None]:
-    """Check who hashes a node. To do that always would slow down every walk of a graph."""
-    _count_watched(+1)
-    try:
-        yield
-    finally:
-        _count_watched(-1)
 
 
 def _count_watched(change: int) -> None:

@@ -1,1 +1,1 @@
-"""What the default methods of a noise and of a run compute with."""
+"""What noises, runs and distances compute with."""
