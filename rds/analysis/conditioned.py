@@ -231,9 +231,10 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
     def amended(self, found: Average, series: Series[object]) -> Average:
         # Even a rate of 0 is known only to within a few escapes.
         sampling_error = found.sampling_error.copy()
-        sampling_error[-1] = np.hypot(
-            sampling_error[-1], UNSEEN / (len(series.paths) * series.size)
+        independent = (
+            1 if series.totals().one_state and series.paths.is_frozen else len(series.paths)
         )
+        sampling_error[-1] = np.hypot(sampling_error[-1], UNSEEN / (independent * series.size))
         found = attrs.evolve(found, sampling_error=sampling_error)
         if series.options.whole_error:
             time_error = np.maximum(found.time_error, self.drifts(series))

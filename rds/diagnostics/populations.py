@@ -206,7 +206,10 @@ def _ancestry(series: Series[object]) -> tuple[float, bool]:
     variances = 2 * np.abs(series.notes("correction")[:, 0])
     variance = np.median(variances) * len(variances) / generations
     # A short `time` cuts the generations short of their usual spread.
-    return variance * max(_SPREAD / max(spread, 1e-9), 1), excess > _HEAVY * spread
+    # Under `inside` it is the exits that keep them short.
+    if spread > ROUNDING and series.options.inside is None:
+        variance *= max(_SPREAD / spread, 1)
+    return variance, excess > _HEAVY * max(spread, ROUNDING)
 
 
 def uncertain_correction(series: Series[object], size: int) -> float:

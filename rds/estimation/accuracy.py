@@ -30,6 +30,8 @@ _MOST_EXTENSION, _MOST_FOR_BIAS = 1e5, 30
 _MOST_IN_VAIN = 100
 #: An error that is unknown, for lack of samples, counts as so many times what is allowed.
 _UNKNOWN = 4
+#: An infinite one counts as so many times, whose square is still a number.
+_BEYOND_ALL = 1e50
 #: The first step that is tried, and the range of the others.
 _FIRST_STEP, _SMALLEST_STEP, _LARGEST_STEP = 0.1, 1e-9, 100.0
 #: A pilot run has this share of the size that sampling needs.
@@ -99,7 +101,7 @@ class _Errors:
             if error is None:
                 return np.zeros(len(wanted))
             with np.errstate(all="ignore"):
-                return np.asarray(np.nan_to_num(error[wanted] / allowed, posinf=1e100))
+                return np.asarray(np.minimum(np.nan_to_num(error[wanted] / allowed), _BEYOND_ALL))
 
         least = most = 0.0
         if (bias := found.step_bias) is not None:
@@ -112,7 +114,7 @@ class _Errors:
         unknown = np.isnan(found.sampling_error[wanted])
         whole, sampling = (np.where(unknown, _UNKNOWN, each) for each in (whole, sampling))
         may_be_zero = goal.rtol * scales > goal.tolerance
-        may_be_zero &= scales < _AT_LEAST * found.error[wanted]
+        may_be_zero &= scales < _AT_LEAST * found.sampling_error[wanted]
         return cls(
             whole,
             sampling,
@@ -152,6 +154,9 @@ def reach(measurement: Measurement[object], goal: Goal, size: float) -> Average:
     """Extend a cocycle's `measurement`, which was asked for that `size`, until it meets `goal`."""
     found = measurement.estimate()
     while goal and (relative := _Errors.of(found, measurement, goal)).whole.max() > 1:
+        if _is_settling(found) and measurement.burn_in_longer(measurement.size):
+            found = measurement.estimate()
+            continue
         factor = relative.size_factor(is_step_fixed=True)
         for_sampling = max(measurement.size * relative.for_sampling, size)
         is_in_vain = relative.least_bias > 1 or relative.method.max() > 1 or relative.is_unknown
@@ -166,6 +171,10 @@ def reach(measurement: Measurement[object], goal: Goal, size: float) -> Average:
     return found
 
 
+def _is_settling(found: Average) -> bool:
+    return bool((found.time_error > _AT_MOST * found.stderr).any())
+
+
 def _next_stage(factor: float) -> float:
     """Return by what factor to extend now. What is needed is an estimate, so far is two stages."""
     return min(factor / 2 if factor > _LAST_STAGE else factor, _SIZE_CHANGE)
@@ -176,7 +185,7 @@ def _out_of_reach(
 ) -> Average:
     """Return `found` with the doubt that says what `goal` would take."""
     relative, step, needs = _Errors.of(found, measurement, goal), measurement.step, []
-    if (factor := relative.size_factor(is_step_fixed=True)) > _MARGIN:
+    if _BEYOND_ALL > (factor := relative.size_factor(is_step_fixed=True)) > _MARGIN:
         needs.append(f"about {measurement.size_name}={measurement.size * factor:.1g}")
     if step is not None and (excess := relative.step.max() / _STEP_AIM) > 1:
         finer = max(step / excess ** (1 / measurement.order), _SMALLEST_STEP)
@@ -343,7 +352,7 @@ class Search(Generic[Conclusion]):
             if better is not None:
                 return found, better
             size = measurement.size * factor
-            if is_unsettled or (found.time_error > _AT_MOST * found.stderr).any():
+            if is_unsettled or _is_settling(found):
                 measurement.burn_in_longer(size)
 
     def _can_afford(

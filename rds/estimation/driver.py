@@ -113,7 +113,10 @@ class _Estimation(Generic[Conclusion]):
 
     def finish(self) -> Conclusion:
         """Measure, with all that a store was asked before, as it did then. Return the result."""
-        history, options = _History(self._request), self._call.options
+        history, options = (
+            _History(self._request, self._estimator.longest_extension),
+            self._call.options,
+        )
         with self._interruptible():
             if (measurement := self._measurement) is not None:
                 for size, is_given, goal in history.requests:
@@ -184,7 +187,7 @@ class _History:
     A run that is extended keeps its transient and its batches, so it must go the same way again.
     """
 
-    def __init__(self, latest: _Request) -> None:
+    def __init__(self, latest: _Request, longest_extension: float) -> None:
         self._checkpoints = resources.current().checkpoints
         note: Sequence[Any] = (self._checkpoints and self._checkpoints.note) or []
         #: Each chain of requests, with the size that it came to if it finished.
@@ -194,6 +197,9 @@ class _History:
         }
         same = [chain for chain in self._chains if chain[-1] == latest]
         earlier = [c for c, reached in self._chains.items() if _extends(latest, c[-1], reached)]
+        earlier = [
+            chain for chain in earlier if not latest.size > longest_extension * chain[0].size
+        ]
         furthest = max(reversed(earlier), key=lambda c: self._chains[c] or c[-1].size, default=())
         self.requests = same[0] if same else (*furthest, latest)
         if not same:

@@ -1,9 +1,10 @@
 """What the driver needs of an analysis that averages, and what it hands back."""
 
 import abc
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Generic, Self, TypedDict, TypeVar
+from typing import ClassVar, Generic, Self, TypedDict, TypeVar
 
 import attrs
 import numpy as np
@@ -115,6 +116,9 @@ class Estimator(abc.ABC, Generic[Conclusion]):
     The driver owns the rest: the step, the time, the tolerance, the errors, the store and the
     workers. A subclass is a `TimeAverage` or an `EnsembleAverage`.
     """
+
+    #: A stored run is extended to at most so many times its first size. A longer one starts anew.
+    longest_extension: ClassVar[float] = math.inf
 
     @property
     @abc.abstractmethod
@@ -230,8 +234,9 @@ class Measurement(abc.ABC, Generic[Conclusion]):
     def extend(self, size: float, *, is_given: bool = False) -> None:
         """Go on to about that `size` in all. If it `is_given`, the first is kept to exactly."""
 
-    def burn_in_longer(self, size: float) -> None:
-        """Stop counting the start of a run that will go on to that `size`."""
+    def burn_in_longer(self, size: float) -> bool:
+        """Stop counting the start of a run of that `size`, and return whether that is a change."""
+        return False
 
     @abc.abstractmethod
     def sampled(self) -> Average:

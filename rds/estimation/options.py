@@ -62,6 +62,9 @@ class Options:
                 checks.positive(name, value)
         if self.transient is not None and checks.real("transient", self.transient) < 0:
             raise ValueError(f"transient={self.transient} is negative. Give 0 or more.")
+        for name in "whole_error", "extrapolate", "trust_store":
+            if (value := getattr(self, name)) not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {value!r:.80}.")
         if self.inside is not None:
             as_condition(self.inside, "inside")
         if self.omega is not None and self.paths is not None:

@@ -40,7 +40,9 @@ class Paths:
         if omega is None:
             omega = phi.base.samples(paths, seed)
         elif isinstance(omega, Samples):
-            omega = omega[:paths]
+            # Samples that share every component are one sample.
+            is_one = omega.shared and len(omega.shared) == len(phi.base.noise_components())
+            omega = omega[0] if is_one else omega[:paths]
         if isinstance(x0, Box):
             starts, is_open = x0.sample(phi.space, paths, seed), True
         else:

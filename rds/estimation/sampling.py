@@ -15,6 +15,8 @@ from rds._support.checks import Array, Indices
 ENOUGH_PATHS = 16
 #: How many batch means to aim at in all, and the most that one path is cut into.
 _BATCH_MEANS, _MOST_BATCHES = 32, 16
+#: If neighbours are correlated by more than this, they are joined into so few longer ones.
+_CORRELATED, _FEWEST_BATCH_MEANS = 0.3, 4
 #: Paths that are one orbit may still differ in their tangent vectors. That spread is believed if
 #: it is at least this share of the error from batches.
 _BELIEVABLE_SPREAD = 1 / 3
@@ -197,7 +199,22 @@ class Totals:
 
     def _batches(self) -> int:
         paths = 1 if self.one_orbit else self.sums.shape[1]
-        return 1 if paths >= ENOUGH_PATHS else min(-(-_BATCH_MEANS // paths), _MOST_BATCHES)
+        if paths >= ENOUGH_PATHS:
+            return 1
+        wanted = _FEWEST_BATCH_MEANS if self._remembers else _BATCH_MEANS
+        return min(-(-wanted // paths), _MOST_BATCHES)
+
+    @functools.cached_property
+    def _remembers(self) -> bool:
+        """Whether the mean of a short batch is much like that of the one before, as a rule."""
+        means = self.batch_means(_BATCH_MEANS)[0]
+        if self.one_orbit:
+            means = means.mean(axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            means = means - means.mean(axis=(0, 1))
+            correlations = (means[1:] * means[:-1]).sum(axis=(0, 1)) / (means**2).sum(axis=(0, 1))
+        known = correlations[np.isfinite(correlations)]
+        return bool(known.size and np.quantile(known, 3 / 4) > _CORRELATED)
 
     def _cuts(self, count: int) -> Indices:
         """Return where at most `count` longer batches of about equal length end."""

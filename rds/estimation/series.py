@@ -1,6 +1,7 @@
 """Averages over time: what their estimators say, and the series of batches that they give."""
 
 import abc
+import bisect
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -377,10 +378,13 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         streams.replace(self.estimator.tuned(self.run, time))
         return time
 
-    def burn_in_longer(self, size: float) -> None:
-        if self.options.transient is None:
-            passed = [each.end for each in self.batches[:-1] if each.end <= TRANSIENT_SHARE * size]
-            self.transient, self._totals = max([self.transient, *passed]), None
+    def burn_in_longer(self, size: float) -> bool:
+        ends = [each.end for each in self.batches[:-1]]
+        passed = [end for end in ends if self.transient < end <= TRANSIENT_SHARE * size]
+        if self.options.transient is not None or not passed:
+            return False
+        self.transient, self._totals = passed[-1], None
+        return True
 
     def measured(self) -> list[Batch]:
         """Return the batches after the transient."""
@@ -481,6 +485,9 @@ class _Companion:
             self._has_failed = True
         if self._has_failed or not self._ends:
             return None
+        # The transient may have grown since.
+        passed = bisect.bisect(self._ends[:-1], series.transient - self._origin + self._step / 2)
+        del self._main[:passed], self._own[:passed], self._ends[:passed]
         differences = [
             Sums(own.values * (main.weight / own.weight) - main.values, main.weight)
             for main, own in zip(self._main, self._own, strict=True)

@@ -570,10 +570,12 @@ class PowerSpectrum(Curve):
     def _text(self) -> str:
         values = map(with_error, self.value.tolist(), self.error.tolist())
         shown = float(np.trapezoid(self.value, self.x)) / np.pi
+        is_unmeasured = self.time_error is not None and np.isnan(self.time_error).all()
+        note = " The errors are from sampling only, and leakage." if is_unmeasured else ""
         return (
             f"{table(('angular frequency', self.x), (self.name, values))}\n"
             f"Two-sided: these frequencies and their negatives hold {shown:.3g} of the variance, "
-            f"{self.variance:.3g}.{footnotes(self)}"
+            f"{self.variance:.3g}.{note}{footnotes(self)}"
         )
 
     def _draw(self, ax: "Axes", **style: Any) -> None:

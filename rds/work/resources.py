@@ -6,6 +6,7 @@ The outermost analysis says so once, and need not pass anything down.
 import collections
 import contextlib
 import contextvars
+import os
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
@@ -50,6 +51,8 @@ class Resources:
 
     checkpoints: "Checkpoints | None" = None
     executor: "Executor | None" = None
+    #: The arguments that are no code. Checkpoints of others are not used, however trusted.
+    arguments: Mapping[str, str] = attrs.field(factory=dict)
     #: How long each kind of task has taken, by its name.
     timings: Mapping[str, Timing] = attrs.field(factory=lambda: collections.defaultdict(Timing))
 
@@ -96,11 +99,15 @@ def using(
     from rds.work import checkpoints, dispatch
 
     with contextlib.ExitStack() as stack:
-        pool, kept = stack.enter_context(dispatch.opened(executor)), None
+        pool, kept, arguments = stack.enter_context(dispatch.opened(executor)), None, {}
         if store is not None:
+            if not isinstance(store, str | os.PathLike):
+                raise TypeError(f"store must be the name of a folder, not {store!r:.80}.")
+            own = {name: value for name, value in call.items() if name != "phi"}
+            arguments = _described({name: _without_code(value) for name, value in own.items()})
             kept = checkpoints.Checkpoints(store, analysis, _described(call), trust=trust)
             stack.callback(kept.close)
-        with at(Resources(kept, pool)):
+        with at(Resources(kept, pool, arguments)):
             yield current()
 
 
@@ -112,6 +119,15 @@ def at(place: Resources) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def _without_code(value: object) -> object:
+    """Return an argument with None for each function, and the keys of a dict in their order."""
+    if isinstance(value, Mapping):
+        return [[str(key), _without_code(each)] for key, each in value.items()]
+    if isinstance(value, list | tuple):
+        return [_without_code(each) for each in value]
+    return None if callable(value) else value
 
 
 def _described(call: Mapping[str, object]) -> dict[str, str]:

@@ -30,7 +30,8 @@ def test_extrapolation_removes_the_leading_bias_of_a_linear_equation(scheme, lef
 @pytest.mark.slow
 def test_a_coarse_step_extrapolates_to_the_spectral_exponent_within_a_tolerance(ax):
     phi = models.Autoparametric(sigma=2).discretize(0.05)
-    found = rds.lyapunov_spectrum(phi, [0] * 4, time=200, count=1, extrapolate=True, tolerance=5e-4)
+    options = {"extrapolate": True, "tolerance": 5e-4, "whole_error": False}
+    found = rds.lyapunov_spectrum(phi, [0] * 4, time=200, count=1, **options)
     assert found.stderr <= 5e-4 < found.running_stderr[31]
     agrees(found, 0.394909, within=0.0012, by="stderr", bias=0.05**2 / 4)
     assert found.bias == pytest.approx(-0.0151, abs=0.001)

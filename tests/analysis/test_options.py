@@ -399,3 +399,90 @@ def test_a_time_that_is_short_for_its_windows_gives_a_correlation():
     with errors.collected():
         found = rds.autocorrelation(spiral.discretize(0.05), [0.1, 0.1], "x", time=20, paths=32)
     agrees(found, np.exp(-found.x / 2) * np.cos(found.x) / 4, within=0.05)
+
+
+def test_samples_that_share_all_their_noise_are_one():
+    phi = OU.discretize(0.05)
+    with pytest.raises(ValueError, match="never parts"):
+        rds.escape_rate(phi, 0, inside=lambda x: x[0] < 2, omega=phi.base.samples(256, shared=[0]))
+
+
+@pytest.mark.slow
+def test_a_slow_frozen_input_widens_the_error():
+    class Driven(rds.ItoSDE):
+        space, base = rds.Space("x"), rds.WienerShift() * rds.OUShift(0.005)
+
+        def drift(self, x, z):
+            return 0.1 * z - x
+
+        def diffusion(self, x):
+            return [[1]]
+
+    phi = Driven().discretize(0.25)
+    with errors.collected():
+        runs = [
+            rds.stationary_mean(phi, 0, "x", omega=phi.base.samples(4, seed, shared=[1]))
+            for seed in range(60)
+        ]
+    # The mean of 0.1 z over a time of 1,000 has the standard deviation 0.57.
+    assert np.mean([abs(run.value) < 2 * run.error for run in runs]) > 0.88
+    assert np.median([run.error for run in runs]) < 1
+
+
+@pytest.mark.slow
+def test_a_short_stored_run_does_not_spoil_a_long_one(tmp_path):
+    phi, slow = OU.discretize(0.05), models.OrnsteinUhlenbeck(a=0.1).discretize(0.05)
+    with errors.collected():
+        rds.power_spectrum(phi, 0, "x", time=40, store=tmp_path / "spectrum")
+        rds.stationary_mean(slow, 1000, square, time=100, store=tmp_path / "mean")
+    longer = rds.power_spectrum(phi, 0, "x", time=1000, store=tmp_path / "spectrum")
+    assert_array_equal(longer.value, rds.power_spectrum(phi, 0, "x", time=1000).value)
+    found = rds.stationary_mean(slow, 1000, square, tolerance=0.1, store=tmp_path / "mean")
+    agrees(found, 5, within=0.1)
+
+
+def test_trust_does_not_mix_up_observables(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "_SLIGHT", 0)
+    phi, options = OU.discretize(0.05), {"time": 10, "whole_error": False}
+    for given in (
+        {"a": square, "b": "x"},
+        {"b": "x", "a": square},
+        {"a": square, "b": "x", "c": "x"},
+    ):
+        found = rds.stationary_mean(phi, 0, given, store=tmp_path, trust_store=True, **options)
+        alone = rds.stationary_mean(phi, 0, square, **options)
+        assert found["a"].value == pytest.approx(alone.value, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_on_a_grid_with_one_target_the_tolerance_is_for_the_mean_time():
+    walk = sde(lambda x: [0], lambda x: [[1]]).discretize(0.002)
+    found = rds.first_passage(
+        walk, rds.Box(-1, 1), lambda x: abs(x[0]) > 1, resolution=3, rtol=0.02
+    )
+    agrees((found.mean_time, found.mean_time_error), 1 - found.centres[0] ** 2, within=0.021)
+
+
+@pytest.mark.parametrize("lags", [[0, 0.15, 1], [0, 1 / 3, 2 / 3]])
+@pytest.mark.slow
+def test_a_models_step_fits_the_lags(lags):
+    found = rds.autocorrelation(OU, 0, "x", lags=lags, tolerance=0.02)
+    agrees(found, np.exp(-np.array(lags)) / 2, within=0.02)
+
+
+def test_exits_are_no_heavy_weights_of_a_moment():
+    model = sde(lambda x: [-x[0], 1], lambda x: [[1], [0]], ["x", rds.Angle("a")])
+    options = {"inside": lambda x: abs(x[0]) < 1.5, "time": 20, "paths": 512, "whole_error": False}
+    agrees(
+        rds.moment_exponent(model.discretize(0.05), [0, 0], 2, transient=20, **options),
+        0,
+        within=0.03,
+    )
+
+
+def test_a_sweep_keeps_the_errors_of_a_list():
+    def means(model):
+        return rds.stationary_mean(model.discretize(0.05), 0, [square, "x"], time=20)
+
+    study = rds.sweep(means, OU, {"a": [1]})
+    assert study["value1_error"].item() == means(OU)[1].error

@@ -132,7 +132,9 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         return found.reshape(len(found), -1)
 
     def wanted(self, count: int) -> Indices:
-        return np.arange(self.grid is not None, count, 1 + len(self.targets))
+        # With one target, a map of its probability says nothing.
+        is_map_of_chances = self.grid is not None and len(self.targets) > 1
+        return np.arange(is_map_of_chances, count, 1 + len(self.targets))
 
     def scales(self, found: Average) -> Array:
         return np.full_like(found.value, np.abs(found.value[self.wanted(len(found.value))]).max())

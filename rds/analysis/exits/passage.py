@@ -98,8 +98,9 @@ def first_passage(
         How long each start moves before the clock and the watch begin, so that it has settled. By
         default not at all. The starts of a grid cannot have one.
     tolerance : float, optional
-        The whole error that is wanted of ``value``. Further paths are drawn until that is met. If
-        it cannot be, as when a cocycle's step is too large, a warning says what it would take.
+        The whole error that is wanted of the mean time, or on a grid with several targets of the
+        first one's probability. Further paths are drawn until that is met. If it cannot be, as when
+        a cocycle's step is too large, a warning says what it would take.
     extrapolate : bool, optional
         Whether to run the same paths at half the step too, and extrapolate the mean time and the
         probabilities to step zero. The single paths of the result are those at half the step.

@@ -37,6 +37,8 @@ from rds.theory.time import whole_steps
 #: What folds back from beyond the looks, as a share of the level at their highest frequency. It
 #: is a third for a spectrum that falls like ω⁻², and nearly all for a flat one.
 _ALIASED_SHARE = 0.6
+#: A decimal step that fits the lags is sought down to this share of the one that would do.
+_FINEST_SHARE = 1 / 120
 
 
 @attrs.frozen(eq=False)
@@ -109,11 +111,14 @@ class _Autocorrelations(Windowed[Autocorrelation]):
 
     def fitting_step(self, step: float) -> float:
         lags = checks.reals("lags", 0 if self.lags is None else self.lags)
-        gaps = np.diff(np.unique(np.append(0, lags)))
-        if not len(gaps) or all(whole_steps(lag, step) is not None for lag in lags.flat):
-            return step
+        decimal = step
+        while decimal > _FINEST_SHARE * step:
+            if all(whole_steps(lag, decimal) is not None for lag in lags.flat):
+                return decimal
+            decimal = decimal_below(0.9 * decimal)
         # A run at twice the step has to stop at each lag too.
-        return float(f"{gaps.min() / (2 * math.ceil(gaps.min() / (2 * step))):.15g}")
+        gap = np.diff(np.unique(np.append(0, lags))).min()
+        return float(f"{gap / (2 * math.ceil(gap / (2 * step))):.15g}")
 
     def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:
         return choose_lags(self.observables.each, paths, allowance, self.lags)

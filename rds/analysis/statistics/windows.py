@@ -48,6 +48,8 @@ class Windowed(ErgodicAverage[_Curve | list[_Curve] | dict[str, _Curve]], Generi
     chosen: Windows | None = attrs.field(default=None, kw_only=True)
 
     sums_by_path = False
+    # The first time chooses the windows, and a far longer one deserves longer windows.
+    longest_extension = 4
 
     @abc.abstractmethod
     def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:

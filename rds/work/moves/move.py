@@ -315,7 +315,7 @@ class _Mover:
         numbers = [phi.step, phi.dt, state.time, state.qr_interval, run.may_diverge, *move[0].span]
         facts = [self._name, *(float(number or 0) for number in numbers)]
         omega = run.omega[0] if isinstance(run.omega, Samples) else run.omega
-        setting = resources.summary(phi), fingerprint({"omega": omega}).texts
+        setting = resources.summary(phi), fingerprint({"omega": omega}).texts, self._place.arguments
         digest = hashlib.sha256(f"{facts}{setting}".encode())
         parts = (state.parts[name] for name in sorted(state.parts))
         times = (piece.times for piece in move)

@@ -92,6 +92,9 @@ class Job:
 def _flatten(result: object, key: str, into: CellOutcome, whole_errors: Variables) -> None:
     """Add the arrays of `result` to an outcome or to `whole_errors`, named after `key`."""
     prefix = f"{key}_" if key else ""
+    if isinstance(result, list) and result and all(isinstance(each, Result) for each in result):
+        # As one array, several results would lose their errors.
+        result = {f"value{number}": each for number, each in enumerate(result)}
     if isinstance(result, Mapping):
         for name, part in result.items():
             _flatten(part, f"{prefix}{name}", into, whole_errors)
