@@ -56,7 +56,7 @@ _LEAST_UNCERTAINTY = 1 / 4
 #: The variance that one generation adds to ln Z is about the inverse of the number of ancestors.
 #: From the first value on, the whole correction is uncertain, and beyond the second the paths that
 #: matter are not in the population at all.
-_UNEVEN, _TOO_UNEVEN = 0.1, 0.2
+_UNEVEN, _TOO_UNEVEN = 0.1, 0.15
 #: The tail of a generation's growth is this share of the paths.
 _TAIL_SHARE = 0.01
 #: It is heavy if its mean excess is over so many standard deviations, where a normal law has 0.34
