@@ -312,26 +312,38 @@ def _zoom(
     for _ in range(zooms):
         if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
             return None
-        points = clipped(space, starts + _SHARES[:, None, None] * spans)
-        with system_may_fail():
-            run = phi.start_run(sample, points.reshape(-1, dim)).allow_divergence()
-            run.advance(step)
-            images = run.states
-        images = images.reshape(points.shape)
-        rises = space.difference(images[1:], images[:-1])
-        residuals = np.abs(np.tensordot(_DETREND, rises, 1))
-        # Terms of size 1 inside a formula leave their rounding, however small the state is.
-        residuals[residuals < ROUNDING * (np.abs(images[0]) + np.abs(starts)) + EPSILON] = 0
-        roughness = (residuals / units).max(axis=2) / _KEPT_OF_SPIKE
+        roughness, bend = _roughness(phi, sample, step, starts, spans, units)
         parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
         size = roughness[parts, np.arange(len(chords))]
         kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
         kept = kept[size[kept] > 0]
         chords, sizes = chords[kept], np.column_stack([sizes, size])[kept]
-        bends = np.column_stack([bends, (np.ptp(rises, axis=0) / units).max(axis=1)])[kept]
-        starts, spans = points[parts[kept], kept], spans[kept] / _PARTS
+        bends = np.column_stack([bends, bend])[kept]
+        starts = clipped(space, starts[kept] + _SHARES[parts[kept], None] * spans[kept])
+        spans = spans[kept] / _PARTS
     steepness = bends * _PARTS ** np.arange(1.0, zooms + 1) / lengths[chords, None]
     return _Zoom(chords, lengths[chords], space.wrap(starts), sizes, steepness)
+
+
+def _roughness(
+    phi: Cocycle, omega: Sample, step: float, starts: Array, spans: Array, units: Array
+) -> tuple[Array, Array]:
+    """Return how far one step is from smooth on each part of some chords, and each chord's bend."""
+    points = clipped(phi.space, starts + _SHARES[:, None, None] * spans)
+    with system_may_fail():
+        run = phi.start_run(omega, points.reshape(-1, phi.space.dim)).allow_divergence()
+        run.advance(step)
+        images = run.states.reshape(points.shape)
+    # For a large system each of these is as big as all the rest of an analysis.
+    del points, run
+    rises = phi.space.difference(images[1:], images[:-1])
+    # Terms of size 1 inside a formula leave their rounding, however small the state is.
+    rounding = ROUNDING * (np.abs(images[0]) + np.abs(starts)) + EPSILON
+    del images
+    residuals = np.abs(np.tensordot(_DETREND, rises, 1))
+    residuals[residuals < rounding] = 0
+    bends = (np.ptp(rises, axis=0) / units).max(axis=1)
+    return (residuals / units).max(axis=2) / _KEPT_OF_SPIKE, bends
 
 
 class Contacts(NamedTuple):
