@@ -17,6 +17,7 @@ from rds.estimation.estimator import Average, Conclusion, Measurement, StepTooLa
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method
 from rds.theory.noise import shortest_step
+from rds.theory.time import whole_steps
 
 #: The most work that a model's tolerance may take, as paths × steps × coordinates × (1 + tangent
 #: vectors). It is about a minute of one core for a small model.
@@ -59,6 +60,8 @@ _AT_MOST, _AT_LEAST = 2, 3.5
 _HANDICAP = 5
 #: A pilot's step is too large if its bias may be so many times its sampling error.
 _WILD = 15
+#: A decimal step that divides some times is sought down to this share of the one that would do.
+_FINEST_SHARE = 1 / 120
 
 
 class Goal(NamedTuple):
@@ -454,3 +457,15 @@ def decimal_below(step: float) -> float:
     power = math.floor(math.log10(step * (1 + 1e-9)))
     steps = (float(f"{digit}e{power}") for digit in (5, 2, 1))
     return next(each for each in steps if each <= step * (1 + 1e-9))
+
+
+def step_that_divides(times: Array, step: float) -> float:
+    """Return a step of at most `step` that divides all the `times`, and is decimal if it can be."""
+    decimal = step
+    while decimal > _FINEST_SHARE * step:
+        if all(whole_steps(time, decimal) is not None for time in times.flat):
+            return decimal
+        decimal = decimal_below(0.9 * decimal)
+    # A run at twice the step has to stop at each time too.
+    gap = np.diff(np.unique(np.append(0, times))).min()
+    return float(f"{gap / (2 * math.ceil(gap / (2 * step))):.15g}")

@@ -177,8 +177,8 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         if self.options.extrapolate:
             value, spread = mean_of_known(self._values(1, self.size))
             stderr = np.where(np.isnan(stderr), np.nan, spread)
-        if not isinstance(self.paths.omega, Samples):
-            # Under one sample of the noise, nothing is random.
+        if not (isinstance(self.paths.omega, Samples) or self.paths.is_from_box):
+            # From given starts under one sample of the noise, nothing is random.
             stderr = np.zeros_like(value)
         record = self.paths.take(slice(self.size)).record()
         return Average.sampled(value, stderr, record, has_step=self.step is not None)

@@ -30,6 +30,8 @@ class Paths:
     is_given: bool = False
     #: The state or the box from which further paths would start. None if there can be no others.
     x0: ArrayLike | Box | None = None
+    #: Whether the starts are drawn at random.
+    is_from_box: bool = False
 
     @classmethod
     def of(
@@ -51,7 +53,7 @@ class Paths:
         states = pair(phi.space, omega, starts, "x0")[0]
         check_start(phi.space, states)
         further = x0 if is_open and not is_given else None
-        return cls(phi, omega, states, checks.seed(seed), is_given, further)
+        return cls(phi, omega, states, checks.seed(seed), is_given, further, isinstance(x0, Box))
 
     def __len__(self) -> int:
         return len(self.starts)

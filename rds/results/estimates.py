@@ -204,9 +204,11 @@ class Distribution(Estimate):
     value, stderr : float
         The mean of the samples, and its standard error.
     error : float
-        The same as `stderr`.
-    time_error, step_error : None
-        These parts of an error are not estimated.
+        The whole error of the mean, from sampling and from the step.
+    step_error : float or None
+        Its part from the step: NaN if not measured, None if there is none.
+    time_error : None
+        The time is part of the question, so it causes no error.
     name : str
         What the quantity is.
     provenance : mapping
@@ -243,7 +245,8 @@ class Distribution(Estimate):
             bins = lattice.edges(finite.min(), finite.max(), MOST_BARS).tolist()
         bins = BINS if bins is None else bins
         ax.hist(finite.round(_DECIMALS), bins, density=True, histtype="stepfilled", alpha=0.7)
-        ax.axvline(self.value, color="k", label=f"mean {with_error(self.value, self.stderr)}")
+        mean = with_error(self.value, float(known_error(self)))
+        ax.axvline(self.value, color="k", label=f"mean {mean}")
         ax.set(xlabel=drawable(self.name), ylabel="density")
         ax.legend(frameon=False)
 

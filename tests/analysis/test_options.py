@@ -109,6 +109,15 @@ CASES = {
     "escape_rate": case(
         rds.escape_rate, OU, 1, inside=positive, truth=1, error=0.01, short=POPULATIONS
     ),
+    # The norm is y's growth, exp ∫ (2 + x²) dt, and E x² = (1 + exp(−2t)) / 2.
+    "finite_time_exponents": case(
+        rds.finite_time_exponents,
+        *(sde(lambda x: [-x[0], (2 + x[0] ** 2) * x[1]], lambda x: [[1], [0]], "xy"), [1, 0]),
+        time=2,
+        truth=2.5 + (1 - np.exp(-4)) / 8,
+        error=0.01,
+        short={"paths": 600},
+    ),
     # This is Siegert's integral, √π ∫₀¹ exp(u²) erfc(u) du.
     "first_passage": case(
         rds.first_passage,
@@ -149,7 +158,7 @@ def test_a_cocycle_runs_on_until_its_whole_error_meets_rtol(name):
     rtol = np.max(short.error) / np.max(np.abs(short.value)) / 1.5
     found = each.call(phi, rtol=rtol, **each.short)
     each.check(found, within=1.02 * rtol * np.max(np.abs(found.value)))
-    size = "paths" if name == "first_passage" else "time"
+    size = "paths" if name in ("first_passage", "finite_time_exponents") else "time"
     assert found.provenance[size] > short.provenance[size]
 
 
@@ -161,6 +170,8 @@ def test_extrapolation_removes_most_of_the_bias(name):
         options, step = {"time": 40, "paths": 2048}, 0.1
     elif name == "first_passage":
         options = {"paths": 100_000}
+    elif name == "finite_time_exponents":
+        options, step = {"paths": 20_000}, 0.05
     phi = each.model.discretize(0.05 if name == "lyapunov_spectrum" else step, "euler")
     with errors.collected():
         plain = each.call(phi, **options)
@@ -234,6 +245,36 @@ def test_inside_conditions_a_passage_on_not_leaving_first():
     assert found.probabilities[0] == 1
     with pytest.raises(ValueError, match="none to condition on"):
         rds.first_passage(walk, -1, lambda x: x[0] > 1, inside=positive, paths=100)
+
+
+def test_inside_conditions_finite_time_exponents_on_survival():
+    # The exponent is 2 + the mean of W over the time, whose law comes from the method of images.
+    t, x = np.arange(0.5, 400)[:, None] / 400, np.arange(0.5, 1200) / 200
+    arrives = stats.norm.pdf(x, 0.5, t**0.5) - stats.norm.pdf(x, -0.5, t**0.5)
+    law = arrives * (2 * stats.norm.cdf(x, scale=(1 - t) ** 0.5) - 1)
+    model = sde(lambda x: [0, (2 + x[0]) * x[1]], lambda x: [[1], [0]], "xy")
+    options = {"time": 1, "inside": positive, "paths": 20_000}
+    found = rds.finite_time_exponents(model.discretize(0.005), [0.5, 0], **options)
+    agrees(found, 2 + np.sum(x * law) / np.sum(law), within=0.02)
+    assert len(found.samples) + found.provenance["left"] == 20_000
+    with pytest.raises(ValueError, match="none to condition on"):
+        rds.finite_time_exponents(model.discretize(0.1), [-1, 0], **options)
+
+
+def test_starts_from_a_box_have_a_sampling_error_under_one_sample():
+    # One step of x ↦ x² / 2 has the exponent ln x, whose mean over (0, 1) is −1.
+    phi = sde(lambda x: x**2 / 2 - x, lambda x: [[0]]).discretize(1, "euler")
+    options = {"time": 1, "omega": phi.base.sample(0), "whole_error": False}
+    agrees(rds.finite_time_exponents(phi, rds.Box(0, 1), **options), -1, within=0.04)
+
+
+def test_finite_time_exponents_know_the_bias_of_their_step():
+    phi = OU.discretize(0.1, "euler")
+    found = rds.finite_time_exponents(phi, 0, time=1.1, transient=0.3, paths=8)
+    assert found.value == pytest.approx(10 * np.log(0.9))
+    assert found.error == pytest.approx(abs(found.value + 1), rel=0.15)
+    with pytest.raises(TypeError, match="needs the `time`"):
+        rds.finite_time_exponents(phi, 0)
 
 
 @pytest.mark.parametrize("name", ["power_spectrum", "autocorrelation"])

@@ -409,6 +409,14 @@ PROBLEMS += hard(
         "a mean by Euler's scheme at step 0.1", 0.5, mean(OU, 0.1, 0, square, "euler"), within=0.06
     ),
     Problem(
+        "finite-time exponents by Euler's scheme at step 0.05",
+        -0.5,
+        lambda seed: rds.finite_time_exponents(
+            models.GeometricBrownianMotion(-0.5, 1).discretize(0.05, "euler"), 1, time=4, seed=seed
+        ),
+        within=0.15,
+    ),
+    Problem(
         "a density by Euler's scheme at step 0.2",
         np.diff(stats.norm.cdf(EDGES, scale=0.5**0.5)) / np.diff(EDGES),
         density(OU, 0.2, "euler", 16, (-2, 2)),

@@ -1,37 +1,45 @@
 """Finite-time exponents: (1/t) ln ‖Dφ(t, ω, x)‖, in the spectral norm."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Self, Unpack
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
 from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
-from rds._support.files import PathLike
 from rds._support.parameters import Record, recorded
+from rds._support.sizes import fewer
+from rds.analysis.exits.following import Watch
 from rds.analysis.exponents.tangents import Directions
 from rds.analysis.grid import Cells
 from rds.diagnostics.derivative.flaws import derivative_doubts
+from rds.diagnostics.trials import spaced
 from rds.errors import DivergenceError
+from rds.estimation.accuracy import step_that_divides
 from rds.estimation.doubts import announce
+from rds.estimation.driver import Call
+from rds.estimation.ensemble import EnsembleAverage, Outcomes, Replicates
+from rds.estimation.estimator import Average, Estimator
+from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths, noise_record
-from rds.estimation.sampling import Visit, mean_and_error
+from rds.estimation.sampling import Visit
 from rds.results.estimates import Distribution
 from rds.results.grids import Field
+from rds.results.passages import UNFINISHED
 from rds.theory.cocycle import Cocycle, for_measuring
+from rds.theory.conditions import Condition, leaving
 from rds.theory.derived.cocycles import check_can_finish
+from rds.theory.models import Model
 from rds.theory.noise import Sample, step_to_compare
 from rds.theory.run import Run
 from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box
+from rds.theory.space import Space
 from rds.theory.time import Intervals, check_time, duration, nearest_time
 from rds.work.moves import move, pieces
-from rds.work.resources import using
-
-if TYPE_CHECKING:
-    from rds.work.dispatch import Executor
 
 _NAME = "finite-time exponent"
 #: How many doublings or halvings a Jacobian may go through in one interval, if it is exact, and
@@ -40,6 +48,9 @@ _EXACT_DOUBLINGS, _DIFFERENCE_DOUBLINGS = 200, 10
 _FIRST_INTERVAL = 0.1
 #: On how many of a field's points the step is checked.
 _CHECKED_POINTS = 100
+#: The default number of paths, the least that show the step's bias, and those whose derivative is
+#: checked. A large system has fewer of the last two.
+_PATHS, _FEWEST_PATHS, _CHECKED_PATHS = 1000, 64, 16
 
 
 class _Growth(NamedTuple):
@@ -123,18 +134,135 @@ def _mean_change(values: Array, compared: Array) -> float:
     return float(np.abs(compared[finite] - values[finite]).mean()) if finite.any() else math.nan
 
 
+@attrs.frozen(eq=False)
+class _FiniteTime(EnsembleAverage[Distribution]):
+    """The exponent of each path. One that meets the `exit` from a region does not count."""
+
+    space: Space
+    time: float
+    transient: float
+    count: int | None
+    exit: Condition | None = None
+    watch: Watch | None = None
+
+    name = _NAME
+
+    @property
+    def _vectors(self) -> int:
+        return Directions.of(self.space).vectors(self.count)
+
+    @property
+    def fewest(self) -> int:
+        return fewer(_FEWEST_PATHS, self.space.dim, 2)
+
+    def conditioned(self, inside: object) -> Estimator[Distribution]:
+        return attrs.evolve(self, exit=leaving(inside))
+
+    def path_count(self, given: int | None) -> int:
+        self.check_size(count := _PATHS if given is None else checks.whole("paths", given))
+        return count
+
+    def check_size(self, paths: int) -> None:
+        _check_memory(f"{paths:,} paths", paths, self._vectors, self.space.dim, "Use fewer")
+
+    def fitting_step(self, step: float) -> float:
+        return step_that_divides(np.array([self.time]), step)
+
+    def on(self, paths: Paths) -> Self:
+        check_can_finish(paths.phi, self.time)
+        check_can_finish(paths.phi, self.transient, "transient")
+        if self.exit is None:
+            return self
+        return attrs.evolve(self, watch=Watch(paths.phi, [self.exit]))
+
+    def step(self, paths: Paths) -> float | None:
+        return (self.watch or paths.phi).step
+
+    def order(self, paths: Paths, outcomes: Outcomes) -> float:
+        first = paths.take(slice(1))
+        if self.watch is None:
+            return first.start_run().weak_order
+        return min(self.watch.weak_order(first.omega, first.starts), 1.0)
+
+    def work(self, paths: Paths, outcomes: Outcomes) -> float:
+        steps = (self.time + self.transient) / (self.step(paths) or 1)
+        return steps * self.space.dim * (1 + self._vectors)
+
+    def follow(self, paths: Paths, step: float | None) -> Outcomes:
+        stepped = paths.at_step(step) if step and paths.phi.step else paths
+        time = duration(self.time, stepped.phi.dt) + self._burn_in(stepped)
+        exponents, stays = np.full(len(paths), np.nan), np.arange(len(paths))
+        if self.watch is not None:
+            earlier = paths.shifted(-self._burn_in(stepped))
+            exits = self.watch.follow(earlier.omega, paths.starts, time, step)
+            exits.check_resolved(self.watch.step, ["What `inside` leaves out"])
+            stays = np.flatnonzero(exits.reached == UNFINISHED)
+            stepped = stepped.take(stays) if len(stays) else stepped
+        if len(stays):
+            with progress.Task("Finite-time exponents", len(stays) * time):
+                exponents[stays] = self._growth(stepped).exponents
+        return {"exponents": exponents}
+
+    def _burn_in(self, paths: Paths) -> float:
+        return self.transient and nearest_time(self.transient, paths.phi.dt)
+
+    def _growth(self, paths: Paths) -> _Growth:
+        phi, dim = paths.phi, self.space.dim
+        if self._vectors == dim:
+            x = move.pull_back(phi, self._burn_in(paths), paths.omega, paths.starts)
+            frames = np.eye(dim)
+        else:
+            x, frames = _turned(paths, self._vectors, self._burn_in(paths))
+        return _growth(phi, paths.omega, x, frames, self.time)
+
+    def values(self, outcomes: Outcomes) -> Array:
+        return outcomes["exponents"][:, None]
+
+    def amended(self, found: Average, ensemble: Replicates[object]) -> Average:
+        # One path that a wall has merged with its neighbours makes the mean −∞ exactly.
+        stderr = np.where(np.isinf(found.value), 0.0, found.stderr)
+        return attrs.evolve(found, stderr=stderr, sampling_error=stderr)
+
+    def check(self, ensemble: Replicates[object]) -> None:
+        if np.isnan(ensemble.outcomes[1]["exponents"] + self._samples(ensemble)).all():
+            raise ValueError(
+                f"All {ensemble.size:,} paths left the region, so there is none to condition on. "
+                "Start inside it, shorten `time` and `transient`, or raise `paths`."
+            )
+
+    def _samples(self, ensemble: Replicates[object]) -> Array:
+        return ensemble.outcomes[ensemble.finest]["exponents"]
+
+    def conclude(self, found: Average, ensemble: Replicates[object]) -> Distribution:
+        samples = self._samples(ensemble)
+        stays = np.flatnonzero(~np.isnan(ensemble.outcomes[1]["exponents"]))
+        checked = stays[spaced(len(stays), fewer(_CHECKED_PATHS, self.space.dim, 1))]
+        with progress.muted():
+            _, run, visits = self._growth(ensemble.paths.take(checked))
+        record = found.announced(*derivative_doubts(run, visits, found.stderr))
+        record |= {"time": self.time, "transient": self._burn_in(ensemble.paths)}
+        record |= _count_record(self.count)
+        if self.exit is not None:
+            record |= {"conditioned": "conditional", "left": int(np.isnan(samples).sum())}
+        mean = found.estimate(_NAME, record)
+        return Distribution(
+            mean.value,
+            mean.stderr,
+            _NAME,
+            error=mean.error,
+            step_error=mean.step_error,
+            samples=samples[~np.isnan(samples)],
+            provenance=record,
+        )
+
+
+@with_options
 def finite_time_exponents(
-    phi: Cocycle,
+    phi: Cocycle | Model,
     x0: ArrayLike | Box,
     *,
-    time: float,
-    paths: int = 1000,
-    seed: int = 0,
-    transient: float = 0,
     count: int | None = None,
-    store: PathLike | None = None,
-    trust_store: bool = False,
-    executor: "Executor | None" = None,
+    **options: Unpack[Keywords],
 ) -> Distribution:
     r"""Sample the largest growth rate within a finite time, over many noise paths.
 
@@ -148,17 +276,18 @@ def finite_time_exponents(
 
     Parameters
     ----------
-    phi : Cocycle
-        The system, such as ``model.discretize(dt)``.
-    x0 : array_like or Box
-        Where the paths start: one state for all of them, an array of shape (paths, d) with a state
-        for each, or a box from which the states are drawn uniformly.
+    phi : Cocycle or model
+        The system, such as ``model.discretize(dt)``. Or the model itself, together with `tolerance`
+        or `rtol`: the scheme, the step and the number of paths are then chosen to meet that.
     time : float
-        The time t over which the growth is measured: a whole number of steps.
+        The time t over which the growth is measured. With a cocycle it must be a whole number of
+        steps.
     paths : int, optional
-        The number of independent noise paths, each of which gives one rate.
-    seed : int, optional
-        The seed of the noise paths, and of starts that are drawn from a box.
+        The number of independent noise paths, each of which gives one rate. By default 1,000, or
+        one for each start if `x0` is several.
+    omega : sample or Samples, optional
+        The noise itself, in place of `paths`: one noise path under which all the starts move, or a
+        batch of them.
     transient : float, optional
         How long the states move before the measurement begins. By default not at all. Make it long
         to sample the rates under the stationary distribution.
@@ -166,22 +295,23 @@ def finite_time_exponents(
         How many tangent vectors each path carries. By default one for each coordinate, which is too
         many for a large system. With fewer, the rate is the largest in their span, and so a lower
         bound. They turn towards the leading directions during `transient`.
-    store : str or path, optional
-        A folder for checkpoints. The same call then resumes after Ctrl-C or a crash, and gives the
-        same result. By default nothing is written.
-    trust_store : bool, optional
-        Whether to resume although the store was made by other code or arguments, which you know not
-        to affect the result.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Workers to share the paths among. The result is the same to the last bit. By default the
-        work is done by threads of this process.
+    tolerance : float, optional
+        The whole error that is wanted of the mean rate. Further paths are drawn until that is met.
+        If it cannot be, as when a cocycle's step is too large, a warning says what it would take.
+    whole_error : bool, optional
+        Whether to measure the step's error of the mean, by running some paths again at other steps.
+    extrapolate : bool, optional
+        Whether to run the same paths at half the step too, and extrapolate the mean to step zero.
+        The single rates of the result are those at half the step.
+    inside : callable, optional
+        A region, such as ``lambda x: x[0] > -1``. The result is then conditioned on not leaving it,
+        during the transient or after: the paths that do are left out.
 
     Returns
     -------
     Distribution
-        ``samples`` holds the rate of each path, shape (paths,). ``value`` is their mean and
-        ``stderr`` its standard error; the step's error is not measured. ``plot()`` draws their
-        histogram.
+        ``samples`` holds the rate of each path, shape (paths,). ``value`` is their mean, and
+        ``error`` its whole error, from sampling and the step. ``plot()`` draws their histogram.
 
     Raises
     ------
@@ -209,28 +339,12 @@ def finite_time_exponents(
     >>> print(f"{rates.value:.1f} {rates.samples.std():.1f}")
     -0.5 0.3
     """
-    launched = Paths.of(phi, x0, paths, seed)
-    phi, omega, starts = launched.phi, launched.omega, launched.starts
-    time, transient = duration(time, phi.dt), check_time(transient, phi.dt, "transient")
-    check_can_finish(phi, time)
-    check_can_finish(phi, transient, "transient")
-    dim, vectors = phi.space.dim, Directions.of(phi.space).vectors(count)
-    _check_memory(f"{len(starts):,} paths", len(starts), vectors, dim, "Use fewer")
-    record = launched.record(time=time, transient=transient, **_count_record(count))
-    call = {"phi": phi, "x0": x0, "paths": paths, "seed": seed, "count": count}
-    call["transient"] = transient
-    with (
-        using(store, executor, "finite_time_exponents", call, trust=trust_store) as place,
-        progress.Task("Finite-time exponents", len(starts) * (transient + time)),
-    ):
-        if vectors == dim:
-            x, frames = move.pull_back(phi, transient, omega, starts), np.eye(dim)
-        else:
-            x, frames = _turned(launched, vectors, transient)
-        samples, run, visits = _growth(phi, omega, x, frames, time)
-        mean, stderr = map(float, mean_and_error(samples))
-        record |= announce(derivative_doubts(run, visits, stderr))
-        return place.keep(Distribution(mean, stderr, _NAME, samples=samples, provenance=record))
+    call = Call("finite_time_exponents", phi, x0, given := Options(**options))
+    if given.time is None:
+        raise TypeError("finite_time_exponents needs the `time` over which to measure the growth.")
+    dt = phi.dt if isinstance(phi, Cocycle) else None
+    time, transient = duration(given.time, dt), check_time(given.transient or 0, dt, "transient")
+    return call.estimate(_FiniteTime(phi.space, time, transient, count), count=count)
 
 
 def finite_time_field(

@@ -1,6 +1,5 @@
 """Power spectra and autocorrelations under the stationary measure."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack, cast, overload
 
@@ -21,7 +20,7 @@ from rds.analysis.statistics.window_choice import (
 )
 from rds.analysis.statistics.windows import Windowed, squared_mean
 from rds.diagnostics.leakage import cusp_bias, leakage, unresolved_peaks
-from rds.estimation.accuracy import decimal_below
+from rds.estimation.accuracy import decimal_below, step_that_divides
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average
@@ -32,13 +31,10 @@ from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.sets import Box
-from rds.theory.time import whole_steps
 
 #: What folds back from beyond the looks, as a share of the level at their highest frequency. It
 #: is a third for a spectrum that falls like ω⁻², and nearly all for a flat one.
 _ALIASED_SHARE = 0.6
-#: A decimal step that fits the lags is sought down to this share of the one that would do.
-_FINEST_SHARE = 1 / 120
 
 
 @attrs.frozen(eq=False)
@@ -110,15 +106,7 @@ class _Autocorrelations(Windowed[Autocorrelation]):
     name = "variance"
 
     def fitting_step(self, step: float) -> float:
-        lags = checks.reals("lags", 0 if self.lags is None else self.lags)
-        decimal = step
-        while decimal > _FINEST_SHARE * step:
-            if all(whole_steps(lag, decimal) is not None for lag in lags.flat):
-                return decimal
-            decimal = decimal_below(0.9 * decimal)
-        # A run at twice the step has to stop at each lag too.
-        gap = np.diff(np.unique(np.append(0, lags))).min()
-        return float(f"{gap / (2 * math.ceil(gap / (2 * step))):.15g}")
+        return step_that_divides(checks.reals("lags", 0 if self.lags is None else self.lags), step)
 
     def choose(self, paths: Paths, allowance: TimeAllowed) -> Windows:
         return choose_lags(self.observables.each, paths, allowance, self.lags)
