@@ -141,11 +141,13 @@ class TiledMove:
         if self._shared and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
             self._common_noise = memory.aligned(steps * inputs).reshape(steps, inputs, 1)
             self._fill(self._base.noise_reader(self._omega, 1), 0, self._common_noise)
-        noise_cost = 0 if self._shared else _NOISE_COST
-        operations = (self._cost + noise_cost) * count * self._segment.steps
         work = functools.partial(self._run_tile, act, cost, block)
-        parallel = self._system.kernel.is_compiled and operations > _OPERATIONS_FOR_THREADS
+        parallel = self._system.kernel.is_compiled and self._is_worth_threads()
         threads.spread(work, tiles, parallel=parallel)
+
+    def _is_worth_threads(self) -> bool:
+        cost = self._cost + (0 if self._shared else _NOISE_COST)
+        return cost * len(self.states) * self._segment.steps > _OPERATIONS_FOR_THREADS
 
     def _tile_size(self) -> int:
         """Return the rows in a tile. Nothing depends on the threads, not even an error's text."""
@@ -157,7 +159,8 @@ class TiledMove:
             size = min(count // _TILES_SHARED, _LARGEST_SHARED_TILE)
         else:
             in_one_slice = _NOISE_IN_A_SLICE // self._segment.steps
-            size = min(count // _TILES_INDEPENDENT, max(in_one_slice, _NOISE_LANES))
+            tiles = _TILES_INDEPENDENT if self._is_worth_threads() else 1
+            size = min(count // tiles, max(in_one_slice, _NOISE_LANES))
         fewest_groups = 1 if vectors > _FEW_VECTORS else max(_SMALLEST_TILE // self._width, 1)
         return self._width * max(-(-size // self._width), fewest_groups)
 

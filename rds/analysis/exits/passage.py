@@ -93,7 +93,7 @@ def first_passage(
         paths. By default there is no grid.
     whole_error : bool, optional
         Whether to measure the error from the step, by running some paths again at other steps.
-        Leaving that out saves a tenth of the time, as a rule.
+        Leaving that out saves up to a quarter of the time, as a rule.
     transient : float, optional
         How long each start moves before the clock and the watch begin, so that it has settled. By
         default not at all. The starts of a grid cannot have one.
