@@ -31,7 +31,8 @@ def has_equations_of(kind: Any, model: Any) -> bool:
     return True
 
 
-def _code(model: Any) -> tuple[rds.MetricDynamicalSystem, str]:
+def _code(model: Any) -> tuple[object, str]:
     """Return the noise and the code of a step. That shows each term, as trials at states do not."""
     phi = rds.ItoSDE.discretize(model, 1, "euler", backend="vector")
-    return phi.base, phi.source()
+    # Wiener's noise has the same law in any unit.
+    return phi.base.dim if type(phi.base) is rds.WienerShift else phi.base, phi.source()

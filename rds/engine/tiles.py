@@ -174,8 +174,8 @@ class TiledMove:
         by_noise = max(_NOISE_IN_A_SLICE / (max(inputs, 1) * lanes), _SHORTEST_SLICE)
         length = block * max(int(min(by_work, by_noise)) // block, 1)
         buffer = _noise_buffers.take()
-        if len(buffer) < length * inputs * lanes:
-            buffer = memory.aligned(length * inputs * lanes)
+        if len(buffer) < (needed := min(length, segment.steps) * inputs * lanes):
+            buffer = memory.aligned(needed)
         for done in range(0, segment.steps, length):
             steps, start = min(length, segment.steps - done), segment.start + done * segment.ticks
             if self._common_noise is None:

@@ -122,7 +122,7 @@ def share_outside_kernels(run):
 
     Unlike the time itself, that does not move with the load on the machine.
     """
-    inside, move = [], tiles.Move._run
+    inside, move = [], tiles.TiledMove._run
 
     def timed(*args):
         start = time.perf_counter()
@@ -130,7 +130,7 @@ def share_outside_kernels(run):
         inside.append(time.perf_counter() - start)
 
     start = time.perf_counter()
-    with mock.patch.object(tiles.Move, "_run", timed):
+    with mock.patch.object(tiles.TiledMove, "_run", timed):
         run()
     return 1 - sum(inside) / (time.perf_counter() - start)
 

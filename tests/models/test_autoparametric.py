@@ -94,6 +94,17 @@ def test_impossible_parameters_are_refused(bad):
         Autoparametric(**bad)
 
 
+def test_the_papers_scheme_takes_wiener_noise_in_any_unit():
+    class Periodic(Autoparametric):
+        base = rds.WienerShift(unit=2 * np.pi)
+
+    phi = Periodic().discretize(2 * np.pi / 10_000)
+    heun, omega = Periodic().discretize(phi.dt, "heun"), phi.base.sample(1)
+    ends = [each(1000 * phi.dt, omega, [0, 0, 1, 0]) for each in (phi, heun)]
+    assert phi.describe()["scheme"] == "semi-implicit"
+    assert ends[0] == pytest.approx(ends[1], abs=0.01)
+
+
 def test_the_papers_scheme_is_refused_for_other_equations():
     @attrs.frozen
     class Pushed(Autoparametric):
