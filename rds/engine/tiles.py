@@ -147,7 +147,7 @@ class TiledMove:
 
     def _is_worth_threads(self) -> bool:
         cost = self._cost + (0 if self._shared else _NOISE_COST)
-        return cost * len(self.states) * self._segment.steps > _OPERATIONS_FOR_THREADS
+        return bool(cost * len(self.states) * self._segment.steps > _OPERATIONS_FOR_THREADS)
 
     def _tile_size(self) -> int:
         """Return the rows in a tile. Nothing depends on the threads, not even an error's text."""

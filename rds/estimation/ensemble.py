@@ -16,6 +16,7 @@ from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
+from rds.estimation.sampling import ENOUGH_PATHS, student_factor
 from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
 from rds.theory.noise import Samples
 
@@ -137,8 +138,18 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
     def can_extend(self) -> bool:
         return self.paths.x0 is not None
 
+    @property
+    def _is_random(self) -> bool:
+        """From given starts under one sample of the noise, nothing is."""
+        return isinstance(self.paths.omega, Samples) or self.paths.is_from_box
+
+    @property
+    def _may_stop_early(self) -> bool:
+        """Whether a goal decides the size. A few samples that happen to be close would meet it."""
+        return self.can_extend and bool(self.options.tolerance or self.options.rtol)
+
     def first_size(self) -> float:
-        return len(self.paths)
+        return max(len(self.paths), ENOUGH_PATHS if self._may_stop_early else 0)
 
     def chosen_size(self, wanted: float, cheap: float) -> float:
         if not self.can_extend:
@@ -177,14 +188,20 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         if self.options.extrapolate:
             value, spread = mean_of_known(self._values(1, self.size))
             stderr = np.where(np.isnan(stderr), np.nan, spread)
-        if not (isinstance(self.paths.omega, Samples) or self.paths.is_from_box):
-            # From given starts under one sample of the noise, nothing is random.
+        if not self._is_random:
             stderr = np.zeros_like(value)
         record = self.paths.take(slice(self.size)).record()
         return Average.sampled(value, stderr, record, has_step=self.step is not None)
 
     def amended(self, found: Average) -> Average:
-        return self.estimator.amended(attrs.evolve(found, time_error=0 * found.stderr), self)
+        found = self.estimator.amended(attrs.evolve(found, time_error=0 * found.stderr), self)
+        values = self.estimator.values(self._first(self.finest, self.size))
+        counts, error = np.count_nonzero(~np.isnan(values), axis=0), found.sampling_error
+        if self.options.whole_error:
+            error = error * student_factor(counts)
+        if self._may_stop_early:
+            error = np.where(counts < ENOUGH_PATHS, np.nan, error)
+        return attrs.evolve(found, sampling_error=error)
 
     def compare(self, factor: float, share: float) -> Comparison | None:
         done = max(map(len, self.outcomes.get(factor, {}).values()), default=0)
@@ -204,6 +221,9 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
             del self.outcomes[factor]
             return None
         difference, noise = mean_of_known(own - main)
+        if not self._is_random:
+            # The errors of single orbits follow no order, so they may cancel at one step alone.
+            difference, noise = mean_of_known(np.abs(own - main))[0], np.zeros_like(noise)
         return Comparison(np.nan_to_num(difference), noise, count / self.size)
 
     def checked(self, found: Average) -> Average:

@@ -65,6 +65,13 @@ def mean_and_error(samples: Array) -> tuple[Array, Array]:
     return mean, np.where(np.isinf(mean), 0.0, error)
 
 
+def student_factor(samples: Indices | int) -> Array:
+    """Return what widens two standard errors from so few `samples` to hold as often as ever."""
+    from scipy import special
+
+    return np.where(np.greater(samples, 1), special.stdtrit(samples - 1, _WITHIN_TWO) / 2, 1.0)
+
+
 def significant(stderr: Array | float, among: int = 1) -> Array:
     """Return the least difference that is significant, for one with that `stderr`.
 
@@ -190,12 +197,9 @@ class Totals:
             return np.asarray(np.sqrt(squares / (paths * (len(cuts) * paths - 1))))
 
     def student_factor(self) -> float:
-        """Return what widens two standard errors from so few samples to hold as often as ever."""
-        from scipy import special
-
+        """Return the factor for the number of its independent samples."""
         paths = 1 if self.one_orbit else self.sums.shape[1]
-        samples = paths * len(self._cuts(self._batches()))
-        return float(special.stdtrit(samples - 1, _WITHIN_TWO) / 2) if samples > 1 else 1.0
+        return float(student_factor(paths * len(self._cuts(self._batches()))))
 
     def _batches(self) -> int:
         paths = 1 if self.one_orbit else self.sums.shape[1]

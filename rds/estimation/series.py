@@ -25,7 +25,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.run import Run
 from rds.theory.state import RunState
-from rds.theory.time import check_time, divide, duration, elapsed, nearest_time
+from rds.theory.time import check_time, divide, duration, elapsed, nearest_stop, nearest_time
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output, Piece, Span
 
@@ -357,7 +357,7 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         check_can_finish(self.paths.phi, transient or 0, "transient")
         self._counts()
         if transient and not is_given:
-            transient = transient if dt is None else nearest_time(transient, dt)
+            transient = nearest_stop(transient, dt)
         # These decide what the pilot runs choose, and so what a checkpoint's sums mean.
         asked = float(time), is_given, transient and float(transient)
         plan = f"{self.estimator.label}, planned for {asked}"

@@ -176,6 +176,11 @@ def nearest_time(t: float, dt: float | None) -> float:
     return float(f"{t:.2g}") if dt is None else max(round(t / dt), 1) * dt
 
 
+def nearest_stop(t: float, dt: float | None) -> float:
+    """Return `t` itself if a cocycle of step `dt` can stop there, or else the nearest such time."""
+    return nearest_time(t, dt) if t and dt else t
+
+
 def divide(t: float, dt: float | None, parts: int) -> Array:
     """Return at most `parts` about evenly spaced stopping times, of which `t` is the last."""
     unit = dt or 10.0 ** math.floor(math.log10(t / parts / 10))

@@ -268,6 +268,35 @@ def test_starts_from_a_box_have_a_sampling_error_under_one_sample():
     agrees(rds.finite_time_exponents(phi, rds.Box(0, 1), **options), -1, within=0.04)
 
 
+def test_finite_time_exponents_keep_to_their_transient():
+    # For x′ = x − x³ the derivative of the flow is the ratio of the velocities.
+    model = models.AdditivePitchfork(sigma=0)
+    x = (1 - 0.75 * np.exp(-2 * np.array([0.127, 0.627]))) ** -0.5
+    exact = 2 * np.diff(np.log(x**3 - x)).item()
+    for phi in model.flow(), model.discretize(0.001):
+        found = rds.finite_time_exponents(phi, 2, time=0.5, transient=0.127, paths=2)
+        agrees(found, exact, within=1e-4)
+
+
+def test_under_one_sample_the_spread_of_the_starts_does_not_hide_the_steps_error():
+    model, x = models.AdditivePitchfork(), np.linspace(-1, 1, 9)[:, None]
+    for seed in range(4):
+        options = {"time": 1, "omega": model.discretize(0.1).base.sample(seed)}
+        coarse, fine = (
+            rds.finite_time_exponents(model.discretize(step), x, **options) for step in (0.05, 1e-4)
+        )
+        agrees(coarse, fine.value, within=0.2)
+
+
+def test_few_samples_widen_the_error_and_meet_no_tolerance():
+    phi = models.GeometricBrownianMotion(0.2, 1).flow(0.01)
+    runs = [rds.finite_time_exponents(phi, 1, time=1, paths=3, seed=seed) for seed in range(60)]
+    assert np.mean([abs(run.value - 0.2) < 2 * run.error for run in runs]) > 0.9
+    assert np.median([run.error for run in runs]) < 1.5
+    found = rds.finite_time_exponents(phi, 1, time=1, paths=2, tolerance=100)
+    assert len(found.samples) >= 16
+
+
 def test_finite_time_exponents_know_the_bias_of_their_step():
     phi = OU.discretize(0.1, "euler")
     found = rds.finite_time_exponents(phi, 0, time=1.1, transient=0.3, paths=8)

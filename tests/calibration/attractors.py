@@ -209,7 +209,7 @@ PROBLEMS += hard(
     Problem(
         "points from a box beside the attractor",
         2,
-        number_of_points(PITCHFORK, box=rds.Box(5, 6)),
+        number_of_points(PITCHFORK, 0.01, rds.Box(5, 6)),
         within=0,
         doubt=TOO_SMALL,
     ),

@@ -24,7 +24,7 @@ from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Pass
 from rds.theory.conditions import Condition, Truths, leaving
 from rds.theory.noise import Samples
 from rds.theory.space import Space
-from rds.theory.time import nearest_time
+from rds.theory.time import nearest_stop
 from rds.work.moves import move
 
 #: The default number of paths from one start, the least for a large system, and that of a grid.
@@ -106,7 +106,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         if self.transient:
             settling = phi if step is None or phi.step is None else phi.with_step(step)
             starts = move.pull_back(
-                settling, nearest_time(self.transient, settling.dt), omega, starts
+                settling, nearest_stop(self.transient, settling.dt), omega, starts
             )
         if dt := phi.dt and (step or phi.dt):
             time = math.ceil(time / dt - 1e-6) * dt

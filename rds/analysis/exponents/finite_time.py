@@ -38,7 +38,7 @@ from rds.theory.run import Run
 from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space
-from rds.theory.time import Intervals, check_time, duration, nearest_time
+from rds.theory.time import Intervals, check_time, duration, nearest_stop, nearest_time
 from rds.work.moves import move, pieces
 
 _NAME = "finite-time exponent"
@@ -171,9 +171,10 @@ class _FiniteTime(EnsembleAverage[Distribution]):
     def on(self, paths: Paths) -> Self:
         check_can_finish(paths.phi, self.time)
         check_can_finish(paths.phi, self.transient, "transient")
-        if self.exit is None:
-            return self
-        return attrs.evolve(self, watch=Watch(paths.phi, [self.exit]))
+        # The step that is chosen for a model need not divide the transient.
+        transient = nearest_stop(self.transient, paths.phi.dt)
+        watch = None if self.exit is None else Watch(paths.phi, [self.exit])
+        return attrs.evolve(self, transient=transient, watch=watch)
 
     def step(self, paths: Paths) -> float | None:
         return (self.watch or paths.phi).step
@@ -190,10 +191,11 @@ class _FiniteTime(EnsembleAverage[Distribution]):
 
     def follow(self, paths: Paths, step: float | None) -> Outcomes:
         stepped = paths.at_step(step) if step and paths.phi.step else paths
-        time = duration(self.time, stepped.phi.dt) + self._burn_in(stepped)
+        # A step that cannot stop at these times is refused, and a finer one is then compared.
+        time = duration(self.time, stepped.phi.dt) + check_time(self.transient, stepped.phi.dt)
         exponents, stays = np.full(len(paths), np.nan), np.arange(len(paths))
         if self.watch is not None:
-            earlier = paths.shifted(-self._burn_in(stepped))
+            earlier = paths.shifted(-self.transient)
             exits = self.watch.follow(earlier.omega, paths.starts, time, step)
             exits.check_resolved(self.watch.step, ["What `inside` leaves out"])
             stays = np.flatnonzero(exits.reached == UNFINISHED)
@@ -203,16 +205,13 @@ class _FiniteTime(EnsembleAverage[Distribution]):
                 exponents[stays] = self._growth(stepped).exponents
         return {"exponents": exponents}
 
-    def _burn_in(self, paths: Paths) -> float:
-        return self.transient and nearest_time(self.transient, paths.phi.dt)
-
     def _growth(self, paths: Paths) -> _Growth:
         phi, dim = paths.phi, self.space.dim
         if self._vectors == dim:
-            x = move.pull_back(phi, self._burn_in(paths), paths.omega, paths.starts)
+            x = move.pull_back(phi, self.transient, paths.omega, paths.starts)
             frames = np.eye(dim)
         else:
-            x, frames = _turned(paths, self._vectors, self._burn_in(paths))
+            x, frames = _turned(paths, self._vectors, self.transient)
         return _growth(phi, paths.omega, x, frames, self.time)
 
     def values(self, outcomes: Outcomes) -> Array:
@@ -240,7 +239,7 @@ class _FiniteTime(EnsembleAverage[Distribution]):
         with progress.muted():
             _, run, visits = self._growth(ensemble.paths.take(checked))
         record = found.announced(*derivative_doubts(run, visits, found.stderr))
-        record |= {"time": self.time, "transient": self._burn_in(ensemble.paths)}
+        record |= {"time": self.time, "transient": self.transient}
         record |= _count_record(self.count)
         if self.exit is not None:
             record |= {"conditioned": "conditional", "left": int(np.isnan(samples).sum())}
