@@ -340,5 +340,7 @@ PROBLEMS += hard(
         10,
         number_of_points(TURNING, 0.05, ROUND, "euler"),
         within=0,
+        # The scheme's own exponent is about −7e-5, so its cloud does keep moving.
+        doubt="the exponent may be negative|the cloud has not converged",
     ),
 )

@@ -168,6 +168,7 @@ PROBLEMS += hard(
             transient=30,
         ),
         within=0.7,
+        refusal="paths are too small|The survivors have not settled",
     ),
     Problem(
         "populations with a few ancestors",
