@@ -20,8 +20,11 @@ arguments = parser.parse_args()
 
 failures = 0
 for hard, columns in [
-    (False, ["easy problem", "holds", "warns", "width"]),
-    (True, ["hard problem", "passes", "holds", "warns or refuses", "`stderr` alone holds"]),
+    (False, ["easy problem", "seeds", "holds", "warns", "width"]),
+    (
+        True,
+        ["hard problem", "seeds", "passes", "holds", "warns or refuses", "`stderr` alone holds"],
+    ),
 ]:
     print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
     for problem in PROBLEMS:
@@ -36,7 +39,7 @@ for hard, columns in [
             cells = [f"{score.held:.0%}", f"{score.warned:.0%}", f"{score.width:.2f}"]
         failures += not score.passes()
         mark = "" if score.passes() else " **missed**"
-        print(f"| {problem.name}{mark} | {' | '.join(cells)} |", flush=True)
+        print(f"| {problem.name}{mark} | {len(trials)} | {' | '.join(cells)} |", flush=True)
         if arguments.warnings:
             print(*sorted({text[:60] for trial in trials for text in trial.messages})[:4], sep="\n")
 sys.exit(1 if failures else 0)
