@@ -222,8 +222,8 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
             return None
         difference, noise = mean_of_known(own - main)
         if not self._is_random:
-            # The errors of single orbits follow no order, so they may cancel at one step alone.
-            difference, noise = mean_of_known(np.abs(own - main))[0], np.zeros_like(noise)
+            # The scatter of the orbits' own errors is then a part of the error, and hides none.
+            difference, noise = np.hypot(difference, np.nan_to_num(noise)), np.zeros_like(noise)
         return Comparison(np.nan_to_num(difference), noise, count / self.size)
 
     def checked(self, found: Average) -> Average:

@@ -283,9 +283,9 @@ def test_under_one_sample_the_spread_of_the_starts_does_not_hide_the_steps_error
     for seed in range(4):
         options = {"time": 1, "omega": model.discretize(0.1).base.sample(seed)}
         coarse, fine = (
-            rds.finite_time_exponents(model.discretize(step), x, **options) for step in (0.05, 1e-4)
+            rds.finite_time_exponents(model.discretize(step), x, **options) for step in (0.01, 1e-4)
         )
-        agrees(coarse, fine.value, within=0.2)
+        agrees(coarse, fine.value, within=0.03)
 
 
 def test_few_samples_widen_the_error_and_meet_no_tolerance():
@@ -295,6 +295,14 @@ def test_few_samples_widen_the_error_and_meet_no_tolerance():
     assert np.median([run.error for run in runs]) < 1.5
     found = rds.finite_time_exponents(phi, 1, time=1, paths=2, tolerance=100)
     assert len(found.samples) >= 16
+
+
+def test_growth_rates_at_an_absorbing_wall_point_to_inside():
+    wall = rds.Interval("x", low=0, boundary="absorb")
+    phi = sde(lambda x: -x, lambda x: [[1]], [wall]).discretize(0.01)
+    with pytest.raises(ValueError, match=r"absorbing wall.*`inside`"):
+        rds.finite_time_exponents(phi, 0.5, time=1)
+    agrees(rds.finite_time_exponents(phi, 0.5, time=1, inside=positive), -1, within=0.001)
 
 
 def test_finite_time_exponents_know_the_bias_of_their_step():

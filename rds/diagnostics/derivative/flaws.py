@@ -42,6 +42,7 @@ _SERIES = (
     "Near that point use a series that has the right slope, as in "
     "np.where(abs(x) < 1e-4, 1 - x/2, x/np.expm1(x))"
 )
+_ABSORBS = "An absorbing wall is a jump too. To condition on not reaching it, pass `inside`."
 _SLOPES = (
     "The tangent map sees only the slopes on either side, and leaves out what the jump "
     "does to nearby orbits."
@@ -190,7 +191,10 @@ class _Checks(NamedTuple):
             f"the {crossed.looks} moves that were checked."
         )
         obstacle = _BY_DIFFERENCES if phi.step and not run.exact_derivative else obstacle
-        message = " ".join(filter(None, [seen, _SLOPES, obstacle, SMOOTH]))
+        walls = phi.space.walls
+        can_absorb = walls is not None and (walls.absorbs_low | walls.absorbs_high).any()
+        remedies = [SMOOTH, _ABSORBS] if can_absorb else [SMOOTH]
+        message = " ".join(filter(None, [seen, _SLOPES, obstacle, *remedies]))
         # The exponents of a map are those of its slopes, whatever its jumps do to nearby orbits.
         is_wrong = phi.step is not None and crossed.is_often and points_at_jump(phi, run, visits)
         return [Flaw(Doubt(Fault.JUMP.value, message), is_wrong)]
