@@ -220,7 +220,7 @@ class Film(Result):
     >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
     >>> attractor = rds.PullbackAttractor(phi, rds.Box(-1, 1), points=100, time=20)
     >>> film = rds.film(attractor, phi.base.sample(1), times=[0, 0.5, 1])
-    >>> clouds.points.shape
+    >>> film.points.shape
     (3, 100, 1)
     """
 
