@@ -75,3 +75,15 @@ def test_very_long_work_says_so_once_in_a_pipe(total, expected, monkeypatch, cap
             clock.now += 30
             task.add(1)
     assert capsys.readouterr().err == expected
+
+
+@pytest.mark.parametrize("stalls", [[0], [1], [0, 1], [0, 2]])
+def test_time_spent_compiling_does_not_make_short_work_seem_long(stalls, monkeypatch, capsys):
+    clock = types.SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.delenv("RDS_PROGRESS", raising=False)
+    with progress.Task("Averaging", 300) as task:
+        for piece in range(300):
+            clock.now += 21 if piece in stalls else 0.1
+            task.add(1)
+    assert capsys.readouterr().err == ""

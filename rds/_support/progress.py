@@ -18,8 +18,8 @@ from typing import Protocol
 
 #: Work that ends within this many seconds shows no bar.
 _DELAY = 0.5
-#: Without a bar, work that has run for so many seconds says so if it has so many more to go.
-_NOTICE_AFTER, _LONG_WAIT = 20.0, 600.0
+#: Without a bar, work is looked at every so many seconds, and says if it has so many more to go.
+_LOOK_EVERY, _LONG_WAIT = 10.0, 600.0
 _lock = threading.Lock()
 _active: contextvars.ContextVar["Task | None"] = contextvars.ContextVar("task", default=None)
 
@@ -49,6 +49,9 @@ class Task:
         self._bar: _Bar | None = None
         self._started = time.monotonic()
         self._due = self._started + _DELAY
+        #: The time and the amount done at the last look, and the pace since the look before.
+        self._last_look: tuple[float, float] | None = None
+        self._pace: float | None = None
         self._token: contextvars.Token[Task | None] | None = None
 
     def __enter__(self) -> "Task":
@@ -85,12 +88,19 @@ class Task:
             self._bar.update(self._shown() - self._bar.n)
 
     def _give_notice(self) -> None:
-        """Say once that the work is very long, if it is, and set when to look again."""
-        now = time.monotonic()
-        spent, self._due = now - self._started, now + _NOTICE_AFTER
-        if spent < _NOTICE_AFTER or not self._done or _is_turned_off() or sys.stderr is None:
+        """Say once that the work is very long, if it is, and set when to look again.
+
+        Compiling stalls the work, at its start or later. So the pace is measured between looks,
+        and the faster of the last two counts.
+        """
+        now, look, before = time.monotonic(), self._last_look, self._pace
+        spent, self._due = now - self._started, now + _LOOK_EVERY
+        self._last_look = now, self._done
+        self._pace = None if look is None else (self._done - look[1]) / (now - look[0])
+        if before is None or not self._pace or _is_turned_off() or sys.stderr is None:
             return
-        if self.total and (left := spent * (self.total / self._done - 1)) > _LONG_WAIT:
+        left = ((self.total or 0) - self._done) / max(before, self._pace)
+        if left > _LONG_WAIT:
             news = f"about {_duration(left)} left"
         elif not self.total and spent > _LONG_WAIT:
             news = f"still going after {_duration(spent)}"
