@@ -264,8 +264,9 @@ class Process(KeyedShift):
             raise ValueError(
                 f"Paths cannot be cloned under {self!r:.200}: a copy needs other noise with the "
                 "same past, and no two samples remember the same. Make a coloured noise or a phase "
-                "into a coordinate of the model, driven by Wiener noise, and measure `along` the "
-                "others."
+                "into a coordinate of the model, driven by Wiener noise. To leave out its own "
+                "growth rate, start the other coordinates at a fixed point, and name them in "
+                "`across`."
             )
         return super().markov_state(omega)
 
