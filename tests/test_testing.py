@@ -30,6 +30,60 @@ def test_check_shift():
             testing.check_shift(broken(Rotation, **methods))
 
 
+def test_check_shift_reads_a_value_or_a_path():
+    def value(self, omega, times):
+        return np.cos(2 * np.pi * self.translate(times, omega))
+
+    testing.check_shift(broken(Rotation, value=value))
+    testing.check_shift(broken(Rotation, path=lambda *given: value(*given) + given[2] + given[1]))
+    for law, signal in {
+        "not random": lambda _, omega, times: np.random.default_rng().random(len(times)),
+        "which others": lambda _, omega, times: np.random.default_rng(0).random(len(times)),
+        "follows the shift": lambda _, omega, times: np.cos(omega + times),
+    }.items():
+        for name in ("value", "path"):
+            with pytest.raises(AssertionError, match=f"`{name}` .*{law}"):
+                testing.check_shift(broken(Rotation, **{name: signal}))
+
+
+class Tape(rds.MetricDynamicalSystem):
+    """A place on a long loop of independent normal numbers."""
+
+    white, dt, numbers = True, 1, np.random.default_rng(0).normal(size=2**18)
+
+    def draw(self, seed, index):
+        return (seed + 104_729 * index) % len(self.numbers)
+
+    def translate(self, t, omega):
+        return (omega + round(t)) % len(self.numbers)
+
+    def value(self, omega, times):
+        return self.numbers.take(omega + np.rint(times).astype(int), mode="wrap")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda self, omega, t: Tape.value(self, omega, t) + Tape.value(self, omega, t - 1) / 3,
+        # This has a memory, but no correlation.
+        lambda self, omega, t: Tape.value(self, omega, t) * Tape.value(self, omega, t - 1),
+    ],
+)
+def test_a_value_with_a_memory_is_not_white(value):
+    with pytest.raises(AssertionError, match="white"):
+        testing.check_shift(broken(Tape, value=value), examples=1)
+
+
+def test_check_shift_tells_white_noise():
+    testing.check_shift(Tape(), examples=1)
+    rare = broken(Tape, value=lambda *given: 1.0 * (Tape.value(*given) > 3))
+    testing.check_shift(rare, examples=1)
+    with pytest.raises(AssertionError, match="white"):
+        testing.check_shift(broken(Rotation, white=True), observable=float, examples=1)
+    with pytest.raises(TypeError, match=r"white = True.*observable"):
+        testing.check_shift(broken(Rotation, white=True), examples=1)
+
+
 def test_check_cocycle():
     def forgets_the_shift(self, t, omega, x):
         for _ in range(round(t / self.dt)):

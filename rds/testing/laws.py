@@ -17,6 +17,7 @@ from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.numerics.channels import OwnSignal, signal_names
 from rds.theory.numerics.neighbours import nearest_distances
 from rds.theory.sets import Box
 from rds.theory.space import Space, clipped
@@ -29,6 +30,8 @@ _MOMENT, _MOVE_IN_A_MOMENT = 1e-14, 1e-3
 #: The shift is tried over up to so many steps. Its law is compared on so many samples a side,
 #: after an odd number of steps, and fails below this p-value.
 _LONGEST_SHIFT, _LAW_SAMPLES, _LAW_SHIFT, _LAW_LEVEL = 5000, 300, 3701, 1e-7
+#: A signal is read so many steps from a time, and so many samples show whether it has a memory.
+_LAGS, _WHITE_SAMPLES = np.array([1, 2, 8, 64, 512]), 2000
 #: How many states a case has for the derivative, which may fail in few places.
 _DERIVATIVE_POINTS = 24
 #: Beyond `MOST_AXES` coordinates, the derivative is tried along so many random vectors only.
@@ -52,6 +55,9 @@ def check_shift(
     - Shifts add, forwards and backwards in time: θₜ₊ₛω = θₜθₛω.
     - A shift preserves the distribution of ω.
     - The same seed gives the same ω, and pickling does not change it.
+    - Its ``value`` or ``path`` depends on ω and the time alone, and follows the shift:
+      z(θₛω, t) = z(ω, s + t). For a path, that holds for the increments.
+    - If it declares itself ``white``, the noise after time 0 is independent of that before.
 
     Parameters
     ----------
@@ -73,7 +79,8 @@ def check_shift(
     AssertionError
         If a law fails. The message names the law and the case.
     TypeError
-        If the samples cannot be turned into numbers without an `observable`.
+        If the samples cannot be turned into numbers without an `observable`. A white base needs
+        one unless it has a ``value`` or a ``path``, or its samples can be called.
 
     See Also
     --------
@@ -83,7 +90,9 @@ def check_shift(
     Notes
     -----
     The distribution is checked by a Kolmogorov–Smirnov test of each number, between 300 samples and
-    300 shifted ones. It fails at a p-value below 10⁻⁷, so it finds only gross faults.
+    300 shifted ones. It fails at a p-value below 10⁻⁷, so it finds only gross faults. Independence
+    is tested at the same level on 2,000 samples, which show a correlation from about 0.15 on. An
+    `observable` may read both past and future, so it shows only a memory of thousands of steps.
 
     Examples
     --------
@@ -118,6 +127,8 @@ def check_shift(
         same("θ₀ω = ω", theta(0, omega), omega, case)
         twice = theta(t * unit, theta(s * unit, omega))
         same("θₜ₊ₛω = θₜθₛω", theta((t + s) * unit, omega), twice, case)
+        if signal_names(base):
+            _require_signal(base, omega, s * unit, unit, tolerance, case)
     many = base.samples(2 * _LAW_SAMPLES, seed)
     before = np.array([np.ravel(look(omega)) for omega in many[:_LAW_SAMPLES]])
     after = np.array(
@@ -127,6 +138,8 @@ def check_shift(
         raise AssertionError(
             f"The law 'θₜ preserves ℙ' fails for t={_LAW_SHIFT * unit:g}: p={chance:.1g}."
         )
+    if base.white:
+        _require_white(base, observable, unit, seed)
 
 
 def check_cocycle(
@@ -391,6 +404,75 @@ def check_attractor(
                     f"The law '{law}' fails for {case}: the mean distance is {gap:.3g}, and the "
                     f"set's own spacing {floor:.3g}."
                 )
+
+
+def _require_signal(
+    base: MetricDynamicalSystem, omega: Sample, s: float, unit: float, tolerance: float, case: str
+) -> None:
+    """Check that the `value` or `path` of a user's base is a function of θₜω."""
+    signal, times = OwnSignal.of(base), unit * np.append(0.0, _LAGS)
+
+    def read(omega: Sample, times: Array) -> Array:
+        found = signal.at(omega, times)
+        return found - found[0] if signal.is_path else found
+
+    name, later = signal.name, read(omega, s + times)
+    _require(f"`{name}` is not random, given ω", read(omega, s + times), later, tolerance, case)
+    law = f"`{name}` at one time ignores which others are asked for"
+    _require(law, read(omega, s + times[::2]), later[::2], tolerance, case)
+    law = f"`{name}` follows the shift"
+    _require(law, read(base.shift(s, omega), times), later, tolerance, case)
+
+
+def _require_white(
+    base: MetricDynamicalSystem,
+    observable: Callable[[Sample], ArrayLike] | None,
+    unit: float,
+    seed: int,
+) -> None:
+    """Check that what the noise does before time 0 says nothing of what it does afterwards."""
+    from scipy.stats import norm, rankdata
+
+    samples = base.samples(_WHITE_SAMPLES, seed)
+    signal = OwnSignal.of(base) if signal_names(base) else None
+
+    def past_and_future(omega: Sample) -> ArrayLike:
+        if signal is not None or callable(omega):
+            times = unit * np.concatenate([-_LAGS[::-1], [0], _LAGS])
+            seen = np.asarray(omega(times) if signal is None else signal.at(omega, times))
+            past, future = seen[len(_LAGS) - 1 :: -1], seen[len(_LAGS) :]
+            if signal is None:
+                # These are independent both for values and for a path.
+                return [past[1:] - past[0], future[1:-1] - future[0]]
+            return (
+                [past - future[0], future[1:] - future[0]]
+                if signal.is_path
+                else [past, future[:-1]]
+            )
+        if observable is None:
+            raise TypeError(
+                f"Cannot test white = True on samples like {omega!r:.80}. Pass an `observable` "
+                "that returns the noise near time 0."
+            )
+        return np.array(
+            [observable(base.shift(t * unit, omega)) for t in (-_LAW_SHIFT, _LAW_SHIFT)]
+        )
+
+    seen = np.reshape([past_and_future(omega) for omega in samples], (len(samples), 2, -1))
+    # The first Legendre polynomials of the ranks show a dependence that is no correlation too.
+    ranks = 2 * rankdata(seen, axis=0) / len(samples) - 1
+    scores = np.polynomial.legendre.legvander(ranks, 3)[..., 1:].reshape(len(samples), 2, -1)
+    scores = (scores - scores.mean(axis=0)) * (np.ptp(scores, axis=0) > 0)
+    past, future = scores[:, 0], scores[:, 1]
+    # Each sum is measured against its own terms, so that rare events do not pass for a memory.
+    sums, squares = past.T @ future, past.T**2 @ future**2
+    by_chance = np.outer(*np.sum(scores**2, axis=0)) / len(samples)
+    limit = norm.isf(_LAW_LEVEL / 2 / max(sums.size, 1))
+    if (np.abs(sums) > limit * np.sqrt(np.maximum(squares, by_chance))).any():
+        raise AssertionError(
+            "The law 'white noise after time 0 is independent of that before' fails. Leave out "
+            "white = True, which lets analyses give a path the future of another."
+        )
 
 
 def _observe(omega: Sample) -> ArrayLike:
