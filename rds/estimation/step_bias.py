@@ -156,11 +156,16 @@ class _Ladder:
     def _confirmed(self, found: BiasEstimate, double: _Rung) -> BiasEstimate:
         """Return what coarser steps have `found`, corrected at half the step where it is large."""
         half_gain = _HALF**self._order - 1
-        # How much of the samples the half step needs, to tell a bias of this size clearly.
-        noise = double.bias.noise * abs(double.gain / half_gain)
+        # How much of the samples the half step needs, to tell a bias of this size clearly. Its
+        # difference is no noisier than that of an independent run, even if the coarse one's is.
+        independent = self._others * np.sqrt(2 / double.compared.share)
+        noise = np.minimum(double.bias.noise * abs(double.gain), independent) / abs(half_gain)
         with np.errstate(all="ignore"):
             shares = double.compared.share * (_CLEAR * noise / found.value) ** 2
-        large = (np.abs(found.value) > self._others) & (shares < _FIRST_SHARE)
+        large = np.abs(found.value) > self._others
+        if not _mostly(~large) and double.is_unstable():
+            shares = np.minimum(shares, _FIRST_SHARE)
+        large &= shares <= _FIRST_SHARE
         if _mostly(~large):
             return found
         rung = self.rung(_HALF, max(np.median(shares[large]), _FIRST_HALF_STEP_SHARE))
