@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from rds.analysis.conditioned import AlongLines
+from rds.diagnostics.cascades import ambiguous_cascades
 from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.mixing import not_mixed, unvisited_well
 from rds.diagnostics.tails import heavy_tails
@@ -18,7 +19,7 @@ class ErgodicAverage(TimeAverage[Conclusion]):
     """
 
     checks: ClassVar[Sequence[Check]] = not_mixed, heavy_tails
-    last_checks: ClassVar[Sequence[Check]] = wrong_derivative, unvisited_well
+    last_checks: ClassVar[Sequence[Check]] = wrong_derivative, ambiguous_cascades, unvisited_well
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
         return AlongLines(self, inside)

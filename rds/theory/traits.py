@@ -40,6 +40,9 @@ class KnownEvent(NamedTuple):
         On how many chords of a step its guards may fire. Each round of resets bends the chord.
     repeats
         Whether rough noise fires it again and again, since nothing takes its guard away from 0.
+    echo
+        How far a guard that has just fired is moved by the pulse of one that it sets off, beyond
+        what firing together would do. It is a share of the fall at its own reset.
     """
 
     guards: range
@@ -49,6 +52,7 @@ class KnownEvent(NamedTuple):
     is_noisy: bool = False
     turns_noise: bool = False
     repeats: bool = False
+    echo: float = 0.0
 
 
 class DriftJumps(NamedTuple):

@@ -354,18 +354,25 @@ class Contacts(NamedTuple):
     time: float
 
 
+def count_firings(
+    phi: Cocycle, run: Run, visits: Sequence[Visit], guards: Indices
+) -> tuple[float, float, float]:
+    """Replay the end of a run. Return a path's firings, how many were late, and the time."""
+    start = visits[int(_START * (len(visits) - 1))]
+    rows, time = spaced(len(start.states), _COUNTED_PATHS), visits[-1].time - start.time
+    omega = phi.base.shift(start.time, noise_of(run.omega, rows))
+    counting = phi.with_event_counts(guards)
+    with system_may_fail():
+        counts = count_until(counting, phi.start_run(omega, start.states[rows]), time)
+    return counts.fired.mean(), counts.late.mean(), time
+
+
 def irregular_resets(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Contacts | None:
     """Return the firings on a path through which the tangent map is not that of the equation."""
     guards = [event.guards for event in phi.step_traits.events.values() if event.changes]
     if not guards or phi.step is None:
         return None
-    start = visits[int(_START * (len(visits) - 1))]
-    rows, time = spaced(len(start.states), _COUNTED_PATHS), visits[-1].time - start.time
-    omega = phi.base.shift(start.time, noise_of(run.omega, rows))
-    counting = phi.with_event_counts(np.concatenate(guards))
-    with system_may_fail():
-        counts = count_until(counting, phi.start_run(omega, start.states[rows]), time)
-    fired, late = counts.fired.mean(), counts.late.mean()
+    fired, late, time = count_firings(phi, run, visits, np.concatenate(guards))
     if (reason := phi.step_traits.why_no_derivative()) is not None and fired:
         return Contacts(reason, fired, time)
     if late > _NEGLIGIBLE * fired:

@@ -160,6 +160,25 @@ def reset_settles(model: object, form: Form, dim: int, values: int) -> bool:
     return True
 
 
+def echo_of(model: object, form: Form, dim: int, values: int) -> float:
+    """Return the `KnownEvent.echo` of an event: the largest in the trials."""
+    found = [0.0]
+    for x, _, extras, fired in firings(model, form, dim, values) if form.size > 1 else ():
+        with where_defined():
+            alone = np.asarray(form.reset(model, x, fired, *extras), dtype=float)
+            rises = np.ravel(np.subtract(*(form.guard(model, y, *extras) for y in (alone, x))))
+            lifted, fall = 1.0 * (rises > 0), -float(fired @ rises)
+            if lifted.any() and fall > 0:
+                in_turn, together = (
+                    _guard(
+                        model, form, np.asarray(form.reset(model, *each, *extras)), extras, fired
+                    )
+                    for each in [(alone, lifted), (x, fired + lifted)]
+                )
+                found.append(abs(in_turn - together) / fall / lifted.sum())
+    return float(np.nanmax(found))
+
+
 def _guard(model: object, form: Form, x: Array, extras: Sequence[Values], fired: Array) -> float:
     return float(fired @ np.ravel(form.guard(model, x, *extras)))
 
@@ -332,8 +351,10 @@ def with_events(
         guards = range(event.guards.start, event.guards.stop)
         model, form = tracer.model, event.form
         adds_to = angles_added_to(model, form, system.space.periods, values)
+        echo = echo_of(model, form, tracer.dim, values) if drift and event.changes else 0.0
+        known = KnownEvent(guards, event.changes, adds_to, chords, echo=echo)
         if rough is None:
-            return KnownEvent(guards, event.changes, adds_to, chords)
+            return known
         direction, kick = rough
         is_noisy = guard_moves(model, form, values, direction)
         may_turn = event.changes and not is_noisy
@@ -347,7 +368,7 @@ def with_events(
                 f"{tracer.name}.{event.name} changes the state each time that it fires, and "
                 f"{REPEATS} For a coordinate that must stay on one side, use an rds.Interval."
             )
-        return KnownEvent(guards, event.changes, adds_to, chords, is_noisy, turns_noise, repeats)
+        return known._replace(is_noisy=is_noisy, turns_noise=turns_noise, repeats=repeats)
 
     if drift is not None:
         _check_guards(system, tracer, events, values)
