@@ -273,13 +273,15 @@ def _parts(result: Measured, index: int, error: float) -> str:
         return " (sampling only)"
     parts = {"sampling": np.ravel(result.stderr)[index], **others}
     large = {name: size for name, size in parts.items() if size >= _MATTERS * error > 0}
-    words = [f"{name} {size:.1g}" for name, size in large.items()] if len(large) > 1 else [*large]
+    words = [f"{name} {size:.1g}" for name, size in large.items()]
+    if len(large) == 1 and max(large.values()) > error / 2:
+        words = [f"mostly {name}" for name in large]
     words += [f"{name} not measured" for name, size in others.items() if math.isnan(size)]
     return f" ({', '.join(words)})" if words else ""
 
 
 def footnotes(result: Result) -> str:
-    """Return last lines with what was chosen or conditioned on, and why the result is in doubt."""
+    """Return last lines: what was chosen, conditioned on or left out, and any cause for doubt."""
     record, lines = result.provenance, []
     if record.get("chosen"):
         method = f"{record['scheme']!r} at step {record['step']:g}, " if record.get("step") else ""
@@ -295,6 +297,8 @@ def footnotes(result: Result) -> str:
         if "escape_rate" in record:
             rate = with_error(record["escape_rate"], record["escape_rate_error"])
             lines.append(f"Paths escape at the rate {rate}.")
+    if (blocks := record.get("blocks")) and record.get("step") and hasattr(result, "error"):
+        lines.append(f"If {' or '.join(blocks)} is a field, the error leaves out that of its grid.")
     if causes := record.get("doubts"):
         lines.append(f"In doubt: {'; '.join(causes)}.")
     return "".join(f"\n{line}" for line in lines)

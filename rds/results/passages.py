@@ -206,7 +206,7 @@ class Passage(Estimate):
         )
 
     def _mean_time_text(self) -> str:
-        """Return the mean time as it follows its name, as in ``= 18.4 ± 0.4 (sampling)``."""
+        """Return the mean time as it follows its name, as in ``= 18.4 ± 0.4 (mostly sampling)``."""
         if self.unfinished and self.error > self.value:
             # Rounded to the digits of such an error, the bound would read as 0.
             return f"≥ {self.value:.4g}, and may be far more"

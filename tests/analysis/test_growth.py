@@ -24,7 +24,7 @@ def test_extrapolation_removes_the_leading_bias_of_a_linear_equation(scheme, lef
     assert abs(found.value[0] + 1) < left < abs(found.bias[0])
     assert found.value + found.bias == pytest.approx(half.value)
     assert abs(found.value[0] + 1) < 2 * found.error[0] < 2 * abs(found.bias[0])
-    assert repr(found).endswith("(step)")
+    assert repr(found).endswith("(mostly step)")
 
 
 @pytest.mark.slow

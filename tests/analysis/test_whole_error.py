@@ -47,7 +47,7 @@ def test_digits_that_the_step_has_spoilt_are_not_printed():
     spectrum = rds.lyapunov_spectrum(OU.discretize(0.001), 0, time=20)
     true_bias = abs(spectrum.value[0] + 1)
     assert spectrum.step_error[0] == pytest.approx(true_bias, rel=0.05)
-    assert str(spectrum) == "λ₁ = -0.99999983 ± 0.00000017 (step)"
+    assert str(spectrum) == "λ₁ = -0.99999983 ± 0.00000017 (mostly step)"
 
 
 @pytest.mark.parametrize(("scheme", "dt"), [("euler", 0.1), ("heun", 0.1), ("implicit", 0.05)])
@@ -90,8 +90,8 @@ def test_a_well_behind_a_boundary_is_another_measure_and_no_cause_to_warn():
         (sde(lambda x: -x, lambda x: [[1, 2.5**0.5 * x[0]]]), square, "tail is heavy"),
     ],
 )
-def test_where_no_error_can_be_given_the_cause_is_named(model, observable, cause):
-    with pytest.warns(rds.AccuracyWarning, match=f"No error can be given.*{cause}"):
+def test_where_the_error_cannot_be_trusted_the_cause_is_named(model, observable, cause):
+    with pytest.warns(rds.AccuracyWarning, match=cause):
         found = rds.stationary_mean(model.discretize(0.01), 1, observable)
     assert "In doubt" in str(found)
 

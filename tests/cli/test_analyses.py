@@ -78,7 +78,7 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_stops_the_run(tmp_path):
 
 def test_the_whole_error_is_printed_unless_it_is_turned_off(command):
     line = "lyapunov ornstein-uhlenbeck --dt 0.1 --scheme euler --time 50"
-    assert "-1.05 ± 0.05 (step)" in command(line).stdout
+    assert "-1.05 ± 0.05 (mostly step)" in command(line).stdout
     assert "(sampling only)" in command(f"{line} --sampling-only").stdout
     found = json.loads(command(f"{line} --json").stdout)
     assert found["error"] == pytest.approx([abs(found["value"][0] + 1)], rel=0.1)

@@ -208,7 +208,7 @@ def lyapunov_spectrum(
     >>> import rds
     >>> model = rds.models.OrnsteinUhlenbeck()
     >>> print(rds.lyapunov_spectrum(model.discretize(0.1, "euler"), 0, time=100))
-    λ₁ = -1.05 ± 0.05 (step)
+    λ₁ = -1.05 ± 0.05 (mostly step)
 
     Pass the model and a tolerance to have the scheme and the step chosen for you.
 

@@ -29,7 +29,9 @@ class Described(Protocol):
 def provenance(phi: Described, **settings: object) -> Record:
     """Return the record of a result that was computed from `phi` with `settings`."""
     walls = {"walls": found} if (found := _walls_record(phi.space)) else {}
-    return {**phi.describe(), **walls, **settings, "version": VERSION}
+    names = [name for name, (_, shape) in phi.space.layout.parts.items() if shape]
+    blocks = {"blocks": names} if names else {}
+    return {**phi.describe(), **walls, **blocks, **settings, "version": VERSION}
 
 
 def describe_noise(omega: Sample) -> Record:
