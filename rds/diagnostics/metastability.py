@@ -1,8 +1,8 @@
 """The few points onto which a cloud has collapsed, and whether they stay apart for good.
 
-A rare excursion of the noise may yet join them, and no finite run shows that by waiting. But two
-causes keep clusters apart for good, and both can be seen in a short one: a boundary that the noise
-does not move, and a symmetry of the cocycle.
+A rare excursion of the noise may yet join them, and no finite run shows that by waiting. But three
+causes keep clusters apart for good, and can be seen in a short one: a boundary that the noise does
+not move, a symmetry of the cocycle, and a bound on the noise.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
+from rds.diagnostics.reach import are_out_of_reach
 from rds.diagnostics.trials import OTHER_SEED, is_noisy, system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
@@ -83,7 +84,9 @@ def stay_apart(phi: Cocycle, omega: Sample, centres: Array, time: float) -> bool
     """Return whether there is a cause for each two `centres`, which settled in `time`, to do so."""
     with trial():
         others = phi.base.samples(_OTHER_PATHS, OTHER_SEED)
-        return not is_noisy(phi, centres, time) or all(
+        if not is_noisy(phi, centres, time) or are_out_of_reach(phi, centres):
+            return True
+        return all(
             _are_mirror_images(phi, pair, time)
             or have_fixed_boundary(phi, omega, others, pair, time)
             for pair in map(np.array, itertools.combinations(centres, 2))
@@ -124,9 +127,9 @@ def metastable(count: int, time: float) -> Doubt:
     cause = f"{count} clusters, perhaps metastable"
     return Doubt(
         cause,
-        f"After time={time:g} the points form {cause}: no symmetry or fixed boundary was found "
-        "that keeps them apart, so a rare excursion of the noise may join them. Try a much longer "
-        "`time` on a few points.",
+        f"After time={time:g} the points form {cause}: no symmetry, fixed boundary or bound on "
+        "the noise was found that keeps them apart, so a rare excursion of the noise may join "
+        "them. Try a much longer `time` on a few points.",
     )
 
 

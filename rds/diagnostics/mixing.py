@@ -6,7 +6,8 @@ shows only from dispersed starts.
 Extra paths start around the visited states, at many distances, and in those directions alone in
 which the paths vary, so that they keep to an invariant plane that the paths are on. If some stay
 away, and give another average there, the paths have missed a part of the stationary measure; unless
-a boundary that the noise cannot cross makes that another measure altogether.
+the noise cannot lead there, which makes that another measure altogether. All distances are
+multiples of the paths' own spread and size, so the unit of length does not matter.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,16 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.sizes import LARGE, fewer
 from rds.diagnostics.metastability import have_fixed_boundary
-from rds.diagnostics.trials import system_may_fail, trial
+from rds.diagnostics.reach import are_out_of_reach
+from rds.diagnostics.trials import noise_of, spaced, system_may_fail, trial
 from rds.estimation.doubts import NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
 from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
 from rds.estimation.series import Series, Stream
+from rds.estimation.time_bias import cycle_error
+from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Truths
+from rds.theory.noise import Samples, refined_step
 from rds.theory.space import Space, clipped
 from rds.theory.time import divide, nearest_time
 from rds.work.moves import move
@@ -40,6 +46,10 @@ _SHARED_PART = 1 / 6
 _EXTRA, _FEWEST_EXTRA = 32, 8
 #: They start from so many spreads of the paths away, up to so many times the states' size.
 _NEAREST, _FARTHEST = 3, 4
+#: States near the origin have no size to go by. So half as many go on, up to so many spreads.
+_FAR_SPREADS = 1e4
+#: A well draws in a twin that starts farther out by this share of its distance.
+_TWIN = 0.01
 #: The shares of the measured time for which they settle, and for which remote ones are measured.
 _SETTLING_SHARE, _MEASURING_SHARE = 1 / 32, 1 / 8
 #: About how many visited states they are compared with, and at least.
@@ -86,6 +96,7 @@ def not_mixed(average: Average, series: Series[object]) -> list[Doubt]:
     early = np.searchsorted(weights[:-2], time / _PARTS)
     later = (sums[-1] - sums[early]) / (time - weights[early])
     shift, noise = mean_and_error(rates - later)
+    noise = np.hypot(noise, cycle_error(found)[finite] / np.sqrt(_PARTS - 1))
     if found.is_frozen:
         # What the paths have in common shifts them all alike.
         noise = np.maximum(noise, average.stderr[chosen][finite] / np.sqrt(_PARTS - 1))
@@ -106,19 +117,22 @@ def unvisited_well(found: Average, series: Series[object]) -> list[Doubt]:
     is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
     if found.doubts or series.totals().one_state or not (series.options.whole_error and is_settled):
         return []
-    with trial():
-        return _search(series, found.value, found.error)
+    # A system that refuses the far starts may still take the near ones.
+    for goes_far in (True, False):
+        with trial():
+            return _search(series, found.value, found.error, goes_far)
     return []
 
 
-def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
+def _search(series: Series[object], value: Array, error: Array, goes_far: bool) -> list[Doubt]:
     paths, estimator = series.paths, series.estimator
     phi, space = paths.phi, paths.phi.space
     generator = np.random.default_rng(paths.seed)
     visited = _some_visited(series.visits, generator)
-    omega = phi.base.samples(2 * _pairs(space), paths.seed)
     settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
-    starts = _dispersed(visited, space, generator)
+    starts, near = _dispersed(visited, space, generator), 2 * _pairs(space)
+    starts = starts if goes_far else starts[:near]
+    omega = phi.base.samples(len(starts), paths.seed)
     with system_may_fail():
         starts = phi.admissible_starts(omega, starts)
     rows, least = np.arange(len(starts)), np.full(len(starts), _REMOTE)
@@ -133,6 +147,12 @@ def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
         if not stage:
             least = np.maximum(_REMOTE, _STAYING * remoteness)
         rows, starts, least = rows[stays], run.states[stays], least[stays]
+    if (is_far := rows >= near).any():
+        stays = ~is_far
+        stays[is_far] = _are_held(phi, omega[rows[is_far]], starts[is_far], visited[0], settling)
+        if not stays.any():
+            return []
+        rows, starts, least = rows[stays], starts[stays], least[stays]
     stayed = attrs.evolve(paths, omega=phi.base.shift(2 * settling, omega[rows]), starts=starts)
     measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
     ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
@@ -153,18 +173,54 @@ def _search(series: Series[object], value: Array, error: Array) -> list[Doubt]:
     still_away = _remoteness(remote.run.states, visited, space) > least
     if not differs.any() or not still_away.any():
         return []
+    # The visits may all have caught a cycle in one phase.
+    followed = _followed(series, settling, generator)
+    still_away &= _remoteness(remote.run.states, followed, space) > _REMOTE
+    if not still_away.any():
+        return []
     there = remote.run.states[np.argmax(still_away)]
-    here = visited[np.argmin(space.distance(visited, there))]
-    if have_fixed_boundary(phi, omega[0], omega[1:], np.array([here, there]), settling):
+    pair = np.array([visited[np.argmin(space.distance(visited, there))], there])
+    if are_out_of_reach(phi, pair) or have_fixed_boundary(phi, omega[0], omega[1:], pair, settling):
         return []
     index, shown = np.argmax(differs), np.array2string(there, precision=3, threshold=8)
     message = (
-        f"No error can be given: there is a well that no path has visited. Other starts stay near "
-        f"{shown}, where the {estimator.name} is {elsewhere[index]:.3g} and not "
-        f"{value[chosen][index]:.3g}, and the noise may lead there in the end. The result holds "
-        "for the well of the start alone. For the whole, use a much longer time, or more noise."
+        f"There is a well that no path has visited. Other starts stay near {shown}, where the "
+        f"{estimator.name} is {elsewhere[index]:.3g} and not {value[chosen][index]:.3g}, and the "
+        "noise may lead there in the end. The result and its error hold for the well of the start "
+        "alone. For the whole, use a much longer time, or more noise."
     )
     return [Doubt("a well that no path has visited", message)]
+
+
+def _are_held(phi: Cocycle, omega: Samples, x: Array, home: Array, time: float) -> Truths:
+    """Return which of the far states `x` lie in a well.
+
+    So far out, a path may merely take long to come `home`, and a scheme may have false fixed
+    points. A twin shows the first, and half the step the second.
+    """
+    space, offsets = phi.space, phi.space.difference(x, home)
+    times = divide(time, phi.dt or phi.step, _EXTRA)
+    with system_may_fail():
+        finer = phi if phi.step is None else phi.with_step(refined_step(phi.base, phi.step, 2))
+        twins = phi.admissible_starts(omega, x + _TWIN * offsets)
+        runs = (finer.start_run(omega, each).allow_divergence() for each in (x, twins))
+        orbits = [run.record(times) for run in runs]
+    own, twin = (np.linalg.norm(space.difference(orbit, home), axis=-1) for orbit in orbits)
+    start = np.linalg.norm(offsets, axis=-1)
+    stays = own[len(own) // 2 :].max(axis=0) > _STAYING * start
+    return np.asarray(stays & ((twin - own).min(axis=0) < _STAYING * _TWIN * start))
+
+
+def _followed(series: Series[object], time: float, generator: np.random.Generator) -> Array:
+    """Return the states of some of the paths at random moments of a further `time`."""
+    phi, run = series.paths.phi, series.run
+    rows, dim = spaced(len(run.states), _FEWEST_EXTRA), phi.space.dim
+    moments = time * generator.random(fewer(_COMPARED, dim, _FEWEST_COMPARED))
+    times = np.unique([nearest_time(moment, phi.dt or phi.step) for moment in moments])
+    with system_may_fail():
+        omega = phi.base.shift(run.time, noise_of(run.omega, rows))
+        orbits = phi.start_run(omega, run.states[rows]).record(times)
+    return np.asarray(orbits[np.arange(len(times)), np.arange(len(times)) % len(rows)])
 
 
 def _pairs(space: Space) -> int:
@@ -179,7 +235,10 @@ def _some_visited(visits: Sequence[Visit], generator: np.random.Generator) -> Ar
 
 
 def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> Array:
-    """Return starts around the `visited` states, in the smallest plane that holds those."""
+    """Return starts around the `visited` states, in the smallest plane that holds those.
+
+    The near ones come first, and then any far ones.
+    """
     offsets = space.difference(visited, visited[0])
     centre = visited[0] + offsets.mean(axis=0)
     deviations = offsets - offsets.mean(axis=0)
@@ -188,11 +247,16 @@ def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> 
     _, sizes, axes = np.linalg.svd(deviations, full_matrices=False)
     axes = axes[sizes > 1e-6 * sizes[0]] * deviations.any(axis=0)
     pairs, half_period = _pairs(space), space.layout.period_array.max() / 2
-    directions = generator.standard_normal((pairs, len(axes))) @ axes
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    size = max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period, 1)
-    radii = np.geomspace(_NEAREST * spread, _FARTHEST * size, pairs)[:, None]
-    starts = centre + np.vstack([radii * directions, -radii * directions])
+    reach = _FARTHEST * max(float(np.linalg.norm(centre)), _NEAREST * spread, half_period)
+    ladders = [np.geomspace(_NEAREST * spread, reach, pairs)]
+    if reach < _FAR_SPREADS * spread:
+        ladders.append(np.geomspace(reach, _FAR_SPREADS * spread, pairs // 2 + 1)[1:])
+    moves = []
+    for radii in ladders:
+        directions = generator.standard_normal((len(radii), len(axes))) @ axes
+        directions *= (radii / np.linalg.norm(directions, axis=1))[:, None]
+        moves += [directions, -directions]
+    starts = centre + np.vstack(moves)
     # Wells often come as mirror images about the origin.
     starts[0] = centre - 2 * (centre @ axes.T) @ axes
     if space.dim > LARGE:

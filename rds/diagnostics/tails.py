@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from rds._support.checks import Array
+from rds.diagnostics.trials import is_noisy, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
 from rds.estimation.sampling import ROUNDING, significant
 from rds.estimation.series import Series
+from rds.theory.time import nearest_time
 
 HEAVY_TAILS = "heavy tails"
 
@@ -55,10 +57,11 @@ def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) ->
     if not (found := tail_shape(samples)) > shape:
         return []
     message = (
-        f"No error can be given for {what}: its tail is heavy. The chance of a value beyond x "
-        f"falls only like x^−{1 / found:.2g}, so rare values that were not seen may make most of "
-        "the mean, which may even be infinite. More paths help little. Use a quantity with "
-        "lighter tails, such as a logarithm or a probability, or a shorter time for one that grows."
+        f"The error may be far too small for {what}: its tail is heavy. The chance of a value "
+        f"beyond x falls only like x^−{1 / found:.2g}, so rare values that were not seen may "
+        "make most of the mean, which may even be infinite. More paths help little. Use a quantity "
+        "with lighter tails, such as a logarithm or a probability, or a shorter time for one that "
+        "grows."
     )
     return [Doubt(HEAVY_TAILS, message)]
 
@@ -77,5 +80,14 @@ def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
         largest = np.argsort(np.abs(samples - np.median(samples)), axis=None)[-_LARGEST:]
         is_the_start = np.median(times[largest // samples.shape[1]]) <= _EARLY * times[-1]
         if not is_the_start and (doubts := tail_doubts(samples.ravel(), f"the {name}")):
-            return doubts
+            return [] if totals.one_orbit and _has_no_noise(series) else doubts
     return []
+
+
+def _has_no_noise(series: Series[object]) -> bool:
+    """Return whether the orbit ignores the noise. Its batches are then no random sample."""
+    phi = series.paths.phi
+    with trial():
+        time = nearest_time(_EARLY * series.size, phi.dt or phi.step)
+        return not is_noisy(phi, series.run.states, time)
+    return False

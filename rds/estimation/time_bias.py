@@ -7,8 +7,12 @@ with the rest gives c, and what exceeds the noise of that comparison is the erro
 A far start on a fast system leaves an excess too, but one that has stopped growing before the
 averages begin. So the law is fitted again from later and later starts. The first of those fits
 limits the error, and if the fits fall by more than their noise, the later one is believed.
+
+Paths that keep in step, on a noisy cycle or under a forcing, share the unfinished part of a period
+too. Their spread does not show it, but their mean zigzags from batch to batch.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +34,8 @@ _LATE_STARTS = (0.1, 0.2, 0.4, 1.0)
 #: A fit is clearly below another, or clearly above zero, by so many standard errors.
 _CLEAR = 2.3
 _STRICTEST = 2.0
+#: A zigzag is sought among so many batches, and counts if it is so many times that of chance.
+_ZIGZAG_BATCHES, _ZIGZAG = 32, 3.0
 
 
 def time_error(
@@ -39,6 +45,37 @@ def time_error(
 
     `totals` and `stderr` are those of the batches after the `transient`.
     """
+    size, clear = _slow_bias(batches, transient, totals, stderr)
+    return np.maximum(size, cycle_error(totals)), clear
+
+
+def cycle_error(totals: Totals) -> Array:
+    """Return the error that a zigzag of all the paths together leaves in each average.
+
+    Second differences show it, and hardly feel a smooth drift. The first batches are left out, as
+    they may hold the end of a transient. The errors of one orbit come from its batches anyway.
+    """
+    _, paths, count = totals.sums.shape
+    shared, by_chance = np.zeros((2, count))
+    if totals.one_orbit:
+        return np.asarray(shared)
+    means = totals.batch_means(_ZIGZAG_BATCHES)[0]
+    later = means[math.ceil(_EARLY_SHARE * len(means)) :]
+    if len(later) < 3:
+        return np.asarray(shared)
+    with np.errstate(all="ignore"):
+        for before, middle, after in zip(later, later[1:], later[2:], strict=False):
+            bends = before - 2 * middle + after
+            shared += bends.mean(axis=0) ** 2
+            by_chance += bends.var(axis=0, ddof=1) / paths
+        # A second difference has six times the variance of its terms.
+        error = np.sqrt(shared / (6 * (len(later) - 2) * len(means)))
+        return np.where(shared > _ZIGZAG**2 * by_chance, error, 0.0)
+
+
+def _slow_bias(
+    batches: Sequence[Batch], transient: float, totals: Totals, stderr: Array
+) -> tuple[Array, Array]:
     end = batches[-1].end
 
     def fit(start: float, split: float | None = None) -> tuple[Array, Array]:

@@ -137,7 +137,6 @@ def test_a_cocycle_of_ones_own():
     assert (rate(Shift()), rate(Reduced())) == pytest.approx((0.7, 0.2))
 
 
-@pytest.mark.filterwarnings("ignore:No error can be given")
 @pytest.mark.parametrize("backend", ["vector", "python"])
 @pytest.mark.parametrize(
     ("guard", "reset", "expected"),

@@ -50,7 +50,7 @@ def test_a_mistake_in_a_file_is_named(command, text, name, message):
 
 
 # So short a run has too few of Lévy noise's large jumps, and says so.
-@pytest.mark.filterwarnings("default:No error can be given for the exponent")
+@pytest.mark.filterwarnings("default:The error may be far too small for the exponent")
 # White noise leaves the resets of the cell and of the impact oscillator without a derivative.
 @pytest.mark.filterwarnings("default:.*Noise .* no derivative is defined")
 @pytest.mark.parametrize("name", gallery())

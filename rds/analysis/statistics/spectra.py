@@ -44,7 +44,7 @@ class _PowerSpectra(Windowed[PowerSpectrum]):
     resolution: float | None
     highest: float | None
 
-    name = "mean level of the spectrum"
+    name = "mean level of the spectrum about the run's mean"
     method_remedy = "Leakage between frequencies limits the error. Give a finer `resolution`."
 
     @property
@@ -103,7 +103,8 @@ class _Autocorrelations(Windowed[Autocorrelation]):
 
     lags: ArrayLike | None
 
-    name = "variance"
+    # The signal's centre is fixed, so on paths that stay elsewhere this is no variance.
+    name = "mean square about the run's mean"
 
     def fitting_step(self, step: float) -> float:
         return step_that_divides(checks.reals("lags", 0 if self.lags is None else self.lags), step)
