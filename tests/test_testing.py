@@ -76,6 +76,10 @@ def test_a_value_with_a_memory_is_not_white(value):
 
 def test_check_shift_tells_white_noise():
     testing.check_shift(Tape(), examples=1)
+    walk = np.cumsum(Tape.numbers - Tape.numbers.mean())
+    testing.check_shift(broken(Tape, value=None, path=Tape.value, numbers=walk), examples=1)
+    with pytest.raises(AssertionError, match="white"):
+        testing.check_shift(broken(Tape, numbers=walk), examples=1)
     rare = broken(Tape, value=lambda *given: 1.0 * (Tape.value(*given) > 3))
     testing.check_shift(rare, examples=1)
     with pytest.raises(AssertionError, match="white"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 import pickle
 from collections.abc import Callable
 
@@ -16,7 +17,7 @@ from rds.testing.cases import MOST_AXES, POINTS, UNIT, seeded_cases
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.conjugacy import Conjugacy
-from rds.theory.noise import MetricDynamicalSystem, Sample
+from rds.theory.noise import MetricDynamicalSystem, Sample, factors_of
 from rds.theory.numerics.channels import OwnSignal, signal_names
 from rds.theory.numerics.neighbours import nearest_distances
 from rds.theory.sets import Box
@@ -127,8 +128,9 @@ def check_shift(
         same("θ₀ω = ω", theta(0, omega), omega, case)
         twice = theta(t * unit, theta(s * unit, omega))
         same("θₜ₊ₛω = θₜθₛω", theta((t + s) * unit, omega), twice, case)
-        if signal_names(base):
-            _require_signal(base, omega, s * unit, unit, tolerance, case)
+        for factor in filter(signal_names, factors_of(base)):
+            own = omega if factor is base else factor.draw(seed, index)
+            _require_signal(factor, own, s * unit, unit, tolerance, case)
     many = base.samples(2 * _LAW_SAMPLES, seed)
     before = np.array([np.ravel(look(omega)) for omega in many[:_LAW_SAMPLES]])
     after = np.array(
@@ -434,31 +436,25 @@ def _require_white(
     from scipy.stats import norm, rankdata
 
     samples = base.samples(_WHITE_SAMPLES, seed)
-    signal = OwnSignal.of(base) if signal_names(base) else None
-
-    def past_and_future(omega: Sample) -> ArrayLike:
-        if signal is not None or callable(omega):
-            times = unit * np.concatenate([-_LAGS[::-1], [0], _LAGS])
-            seen = np.asarray(omega(times) if signal is None else signal.at(omega, times))
-            past, future = seen[len(_LAGS) - 1 :: -1], seen[len(_LAGS) :]
-            if signal is None:
-                # These are independent both for values and for a path.
-                return [past[1:] - past[0], future[1:-1] - future[0]]
-            return (
-                [past - future[0], future[1:] - future[0]]
-                if signal.is_path
-                else [past, future[:-1]]
-            )
-        if observable is None:
-            raise TypeError(
-                f"Cannot test white = True on samples like {omega!r:.80}. Pass an `observable` "
-                "that returns the noise near time 0."
-            )
-        return np.array(
-            [observable(base.shift(t * unit, omega)) for t in (-_LAW_SHIFT, _LAW_SHIFT)]
+    if signal_names(base) or callable(samples[0]):
+        read = OwnSignal.of(base).at if signal_names(base) else operator.call
+        times = unit * np.concatenate([-_LAGS, [0], _LAGS])
+        values = np.reshape(
+            [read(omega, times) for omega in samples], (len(samples), len(times), -1)
         )
-
-    seen = np.reshape([past_and_future(omega) for omega in samples], (len(samples), 2, -1))
+        before, after = values[:, : len(_LAGS)], values[:, len(_LAGS) : -1]
+        # Of a path, and of a noise of unknown kind, only the increments need be independent.
+        kinds = base.noise_components() if base.has_components() else None
+        is_path = True if kinds is None else np.array([kind.is_path for kind in kinds], dtype=bool)
+        seen = np.stack([side - is_path * side[:, :1] for side in (before, after)], axis=1)
+    elif observable is not None:
+        sides = (base.shift(t * unit, samples) for t in (-_LAW_SHIFT, _LAW_SHIFT))
+        seen = np.stack([[np.ravel(observable(omega)) for omega in side] for side in sides], axis=1)
+    else:
+        raise TypeError(
+            f"Cannot test white = True on samples like {samples[0]!r:.80}. Pass an `observable` "
+            "that returns the noise near time 0."
+        )
     # The first Legendre polynomials of the ranks show a dependence that is no correlation too.
     ranks = 2 * rankdata(seen, axis=0) / len(samples) - 1
     scores = np.polynomial.legendre.legvander(ranks, 3)[..., 1:].reshape(len(samples), 2, -1)
