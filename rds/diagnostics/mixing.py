@@ -19,7 +19,7 @@ from rds._support.checks import Array
 from rds._support.sizes import LARGE, fewer
 from rds.diagnostics.metastability import have_fixed_boundary
 from rds.diagnostics.reach import are_out_of_reach
-from rds.diagnostics.trials import noise_of, spaced, system_may_fail, trial
+from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
 from rds.estimation.sampling import ROUNDING, Totals, Visit, mean_and_error, significant
@@ -174,7 +174,7 @@ def _search(series: Series[object], value: Array, error: Array, goes_far: bool) 
     if not differs.any() or not still_away.any():
         return []
     # The visits may all have caught a cycle in one phase.
-    followed = _followed(series, settling, generator)
+    followed = _followed(phi, omega, visited[:_FEWEST_EXTRA], settling, generator)
     still_away &= _remoteness(remote.run.states, followed, space) > _REMOTE
     if not still_away.any():
         return []
@@ -211,16 +211,15 @@ def _are_held(phi: Cocycle, omega: Samples, x: Array, home: Array, time: float) 
     return np.asarray(stays & ((twin - own).min(axis=0) < _STAYING * _TWIN * start))
 
 
-def _followed(series: Series[object], time: float, generator: np.random.Generator) -> Array:
-    """Return the states of some of the paths at random moments of a further `time`."""
-    phi, run = series.paths.phi, series.run
-    rows, dim = spaced(len(run.states), _FEWEST_EXTRA), phi.space.dim
-    moments = time * generator.random(fewer(_COMPARED, dim, _FEWEST_COMPARED))
+def _followed(
+    phi: Cocycle, omega: Samples, x: Array, time: float, generator: np.random.Generator
+) -> Array:
+    """Return the orbits of the states `x` at random moments within a `time`, each in turn."""
+    moments = time * generator.random(fewer(_COMPARED, phi.space.dim, _FEWEST_COMPARED))
     times = np.unique([nearest_time(moment, phi.dt or phi.step) for moment in moments])
     with system_may_fail():
-        omega = phi.base.shift(run.time, noise_of(run.omega, rows))
-        orbits = phi.start_run(omega, run.states[rows]).record(times)
-    return np.asarray(orbits[np.arange(len(times)), np.arange(len(times)) % len(rows)])
+        orbits = phi.start_run(omega[: len(x)], x).record(times)
+    return np.asarray(orbits[np.arange(len(times)), np.arange(len(times)) % len(x)])
 
 
 def _pairs(space: Space) -> int:
