@@ -46,7 +46,6 @@ class LevyDoubleWell(rds.ItoSDE):
     sigma: float = 0.3
 
     space = rds.Space("x")
-    default_scheme = "implicit"
 
     @property
     def base(self) -> rds.StableShift:

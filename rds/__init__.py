@@ -46,7 +46,8 @@ from rds.storage import save
 from rds.systems.mechanics import MechanicalSDE
 from rds.systems.random_map import RandomMap
 from rds.systems.random_ode import RandomODE
-from rds.systems.schemes.builtin import LinearlyImplicit
+from rds.systems.schemes.adaptive import Adaptive
+from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Equation, Increment, Scheme
 from rds.systems.sde import ItoSDE, StratonovichSDE
 from rds.systems.stand_ins import diagonal
@@ -69,6 +70,7 @@ from rds.work.sweeps.thresholds import threshold
 
 __all__ = [
     "AccuracyWarning",
+    "Adaptive",
     "Angle",
     "Array",
     "BernoulliShift",

@@ -22,6 +22,10 @@ class Approximation:
     scheme: str
     #: The power of the step with which the bias of means and exponents falls.
     weak_order: float
+    #: Whether it stays stable at a step that does not resolve the fastest modes.
+    damps_fast_modes: bool = False
+    #: If it takes sub-steps, their relative error, which a smaller step does not lower.
+    substep_error: float = 0.0
 
 
 @attrs.frozen

@@ -21,7 +21,7 @@ from rds.engine.system import Backend, Description
 from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.systems import backends
-from rds.systems.interpreter import Interpreter, where_defined
+from rds.systems.interpreter import Interpreter
 from rds.systems.model import (
     SHOWN,
     Show,
@@ -29,15 +29,15 @@ from rds.systems.model import (
     base_of,
     check_arguments,
     check_events,
-    check_model,
     describe_model,
     finest_step,
     with_dtype,
 )
 from rds.systems.random_ode import RandomODE
-from rds.systems.schemes.builtin import LinearlyImplicit
-from rds.systems.schemes.discretization import apply_scheme, find_scheme
+from rds.systems.schemes import choice
+from rds.systems.schemes.discretization import apply_scheme
 from rds.systems.schemes.driven import Driven, equation_of
+from rds.systems.schemes.linearly_implicit import LinearlyImplicit
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.snapshot import snapshot
 from rds.systems.traced_conjugacy import TracedConjugacy
@@ -50,11 +50,8 @@ from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.time import FINE_STEP, check_step
 
-#: What an implicit step costs for each coordinate, in steps of Heun's scheme. With more than so
-#: many coordinates it takes too long to compile for a trial.
-_IMPLICIT_COST, _MOST_IMPLICIT_COORDINATES = 2.0, 16
-#: A drift is superlinear if it grows more than so many times between states of these two sizes.
-_LINEAR_GROWTH, _SIZES = 1e4, (1e3, 1e6)
+#: What a step of a scheme that solves equations costs, in explicit steps.
+_SOLVING_COST = 20.0
 _LETTERS = {"brownian": "W", "jump": "N", "stable": "L", "fractional": "B", "own": "Y"}
 
 
@@ -62,8 +59,8 @@ class SDE(TracedModel):
     """What `ItoSDE` and `StratonovichSDE` share."""
 
     _stratonovich: ClassVar[bool]
-    #: The scheme that `discretize` uses unless it is given one.
-    default_scheme: ClassVar[str | Scheme] = "heun"
+    #: The scheme that `discretize` uses unless it is given one. None leaves that to the library.
+    default_scheme: ClassVar[str | Scheme | None] = None
 
     if TYPE_CHECKING:
         # Either method may or may not take the time, which no one signature can say.
@@ -99,8 +96,10 @@ class SDE(TracedModel):
         dt
             The step. A digit times a power of ten, such as 0.01 or 0.005, makes the noise cheapest.
         scheme
-            ``"heun"``, ``"euler"``, ``"milstein"``, ``"tamed"``, ``"implicit"``, ``"taylor"``, or a
-            `Scheme` such as `LinearlyImplicit`. By default the model's `default_scheme`.
+            ``"rk4"``, ``"adaptive"``, ``"gauss"``, ``"heun"``, ``"euler"``, ``"milstein"``,
+            ``"tamed"``, ``"implicit"``, ``"taylor"``, or a `Scheme` such as `Adaptive` or
+            `LinearlyImplicit`. By default the model's `default_scheme`, or else one that suits the
+            equation, which is ``"rk4"`` as a rule.
         backend
             What runs the steps. ``"vector"`` and ``"numba"`` compile them, and agree to rounding.
             By default a small model gets the first and a large one the second. ``"python"`` runs
@@ -122,7 +121,7 @@ class SDE(TracedModel):
         ValueError
             If the scheme is unknown, or does not accept the model's kind of noise.
         """
-        dt = check_step(dt)
+        dt, scheme = check_step(dt), self.default_scheme if scheme is None else scheme
         return with_dtype(self._cocycle_of_scheme(scheme, dt, dt, backend), dtype)
 
     def flow(
@@ -158,6 +157,7 @@ class SDE(TracedModel):
         """
         if step is None:
             step = max(FINE_STEP, finest_step(self))
+        scheme = self.default_scheme if scheme is None else scheme
         phi = self._cocycle_of_scheme(scheme, check_step(step, "step"), None, backend)
         return with_dtype(phi, dtype)
 
@@ -207,19 +207,20 @@ class SDE(TracedModel):
         return ShiftedEquation(self, variable_of(self, alpha))
 
     def cocycle_methods(self) -> list[Method]:
-        def by(scheme: str | Scheme) -> Callable[[float], Cocycle]:
+        def by(scheme: str | Scheme | None) -> Callable[[float], Cocycle]:
             return lambda step: self.discretize(step, scheme)
 
-        implicit = Method(by("implicit"), _IMPLICIT_COST * self.space.dim, for_stiff=True)
-        if isinstance(own := own_scheme(self), LinearlyImplicit):
-            return [Method(by(own), is_own=True)]
-        if own == "implicit":
-            explicit = [] if _has_stable_noise(self) else [Method(by("heun"))]
-            return [*explicit, implicit._replace(for_stiff=False, is_own=True)]
-        methods = [Method(by("heun"))]
-        if own != "heun":
-            methods.append(Method(by(own), is_own=True))
-        return [*methods, implicit] if self.space.dim <= _MOST_IMPLICIT_COORDINATES else methods
+        own, finest = self.default_scheme, finest_step(self)
+        if isinstance(own, LinearlyImplicit):
+            return [Method(by(own), finest, is_own=True)]
+        usual = Method(lambda step: self._cocycle_of_scheme(None, step, step, None), finest)
+        methods = [usual]
+        if own is not None:
+            cost = _SOLVING_COST if choice.find_scheme(own).damps_fast_modes else 1.0
+            methods.append(Method(by(own), finest, cost, is_own=True))
+        if self.space.dim <= choice.MOST_FOR_SOLVING:
+            methods.append(Method(by("adaptive"), finest, _SOLVING_COST, for_stiff=True))
+        return methods
 
     def _check_arguments(self) -> None:
         for method in ("drift", "diffusion"):
@@ -229,12 +230,14 @@ class SDE(TracedModel):
     def _cocycle_of_scheme(
         self, scheme: str | Scheme | None, step: float, dt: float | None, backend: str | None
     ) -> Cocycle:
+        """Return the cocycle of a `scheme`. None stands for the library's choice."""
         self._check_arguments()
         space, base = self.space, base_of(self)
-        chosen = find_scheme(own_scheme(self) if scheme is None else scheme)
+        given = None if scheme is None else choice.find_scheme(scheme)
 
         def make(tracer: Tracer, backend: Backend) -> Cocycle:
             driven = Driven.of(tracer, base, stratonovich=self._stratonovich)
+            chosen = given or choice.default_for(tracer, driven)
             kept = snapshot(chosen) if isinstance(tracer, Interpreter) else chosen
             return apply_scheme(kept, tracer, backend, driven, space, step, dt)
 
@@ -274,34 +277,6 @@ def has_values(model: SDE) -> bool:
     return base is not None and Channel.VALUES.size(base.noise_components()) > 0
 
 
-def _has_stable_noise(model: SDE) -> bool:
-    base = base_of(model)
-    return base is not None and any(each.kind == "stable" for each in base.noise_components())
-
-
-def own_scheme(model: SDE) -> str | Scheme:
-    """Return the scheme that a model gets if none is named.
-
-    After a large jump of stable noise, an explicit step of a superlinear drift explodes. So a small
-    model with such a drift gets the implicit scheme, unless its class has made a choice.
-    """
-    scheme, base = model.default_scheme, base_of(model)
-    has_chosen = any("default_scheme" in vars(k) for k in type(model).__mro__ if k is not SDE)
-    if has_chosen or base is None or not _has_stable_noise(model):
-        return scheme
-    if (dim := check_model(model, model.space).dim) > _MOST_IMPLICIT_COORDINATES:
-        return scheme
-    tracer = Interpreter(model, dim)
-    z = tracer.inputs("z", Channel.VALUES.size(base.noise_components()))
-    drift = equation_of(tracer, stratonovich=False, z=z).drift
-    with where_defined():
-        directions = np.outer([1, -1], 1 + np.cos(np.arange(dim)) / 2)
-        near, far = (np.abs([drift(size * x, 0.0) for x in directions]).max() for size in _SIZES)
-        if far <= _LINEAR_GROWTH * max(near, 1):
-            return scheme
-    return "implicit"
-
-
 class ItoSDE(SDE):
     r"""The base class of stochastic differential equations in Itô's sense.
 
@@ -324,7 +299,7 @@ class ItoSDE(SDE):
     - `base`, for other noise than Wiener's. A *path*, such as a `PoissonShift`, drives a column of
       the diffusion. The *values* of a noise such as an `OUShift` are passed to each method that has
       a further argument `z`.
-    - `default_scheme`, in place of ``"heun"``.
+    - `default_scheme`, in place of the library's choice.
     - `box`, the region from which the command draws its starting points.
     - Methods marked with `event`, for spikes and impacts.
 
@@ -361,7 +336,7 @@ class ItoSDE(SDE):
     ...         return [[0], [self.sigma]]
     >>> phi = Duffing().discretize(0.01)
     >>> phi
-    <Cocycle of Duffing(damping=0.25, sigma=0.5) by 'heun' at step 0.01>
+    <Cocycle of Duffing(damping=0.25, sigma=0.5) by 'rk4' at step 0.01>
 
     The Lyapunov exponents sum to minus the damping:
 

@@ -13,9 +13,11 @@ class Method(NamedTuple):
 
     #: Returns the cocycle at a step. A random map has just one, whatever the step.
     cocycle: Callable[[float], Cocycle]
-    #: About what a step costs, in steps of Heun's scheme.
+    #: The shortest step at which the noise can be read.
+    finest: float = 0.0
+    #: About what a step costs, in explicit steps.
     cost: float = 1.0
-    #: Whether it is worth trying only where the others are held back by their stability.
+    #: Whether it can step over modes that are far faster than the rest.
     for_stiff: bool = False
     #: Whether it is the model's own choice, with which the others must agree.
     is_own: bool = False

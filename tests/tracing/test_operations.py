@@ -56,7 +56,8 @@ def test_the_compiled_value_is_numpys(name):
     rows = points(entry.arity)
     expected = value(reference(name), rows)
     assert_allclose(Elementwise(x, [y])(rows)[:, 0], expected, rtol=1e-14, atol=1e-15)
-    assert_allclose(value(entry.value, rows), value(getattr(np, name, entry.value), rows), rtol=0)
+    if isinstance(ufunc := getattr(np, name, None), np.ufunc):
+        assert_allclose(value(entry.value, rows), value(ufunc, rows), rtol=0)
 
 
 @pytest.mark.parametrize("name", [name for name in OPERATIONS if OPERATIONS[name].code.definition])

@@ -7,7 +7,7 @@ the rates that something reads.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, cast
 
 from rds.compiler.tracing import special
@@ -326,8 +326,9 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
     rates = {leaf: as_expr(rate) for leaf, rate in direction.items()}
     ahead: dict[Expr, Expr] = {}
     duals: dict[Expr, Dual] = {}
-    rests = Rests()
-    for node in walk(outputs):
+    rests, nodes = Rests(), walk(outputs)
+    carried = _moving_unknowns(nodes, direction)
+    for node in nodes:
         moving = [rates[arg] for arg in node.args]
         args = [ahead[arg] for arg in node.args]
         sources = [duals[arg] for arg in node.args]
@@ -337,9 +338,9 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
         if node.op == "rarely":
             # Its first choice is right everywhere, so its condition has no tie to break.
             args[0] = node.args[0]
-        if node.op == "unknown" and node.value:
+        if node in carried:
             rates[node] = Expr("unknown", value=True)
-        elif node.op == "loop" and node.args[0].value:
+        elif node.op == "loop" and node.args[0] in carried:
             rates[node] = _loop_with_rates(node, moving)
         elif node.op == "result" and not is_still:
             rates[node] = Expr("result", (moving[0],), len(node.args[0].args) // 3 + node.value)
@@ -362,12 +363,25 @@ def differentiate(outputs: Sequence[Expr], direction: Mapping[Expr, Operand]) ->
     return [rates[node] for node in outputs]
 
 
+def _moving_unknowns(nodes: Sequence[Expr], leaves: Iterable[Expr]) -> set[Expr]:
+    """Return the unknowns of the loops among `nodes` that are differentiated and feel `leaves`.
+
+    Seen from within the body of their loop, unknowns stand still like any other leaf.
+    """
+    loops = [node for node in nodes if node.op == "loop" and node.args[0].value]
+    moving = set(leaves)
+    for node in nodes if loops else ():
+        if not moving.isdisjoint(node.args):
+            moving.add(node)
+    return {arg for loop in loops if loop in moving for arg in loop.args[: len(loop.args) // 3]}
+
+
 def _loop_with_rates(loop: Expr, rates: list[Expr]) -> Expr:
     """Return the loop whose unknowns are those of `loop` and then their rates."""
     size = len(loop.args) // 3
     parts = (slice(first, first + size) for first in range(0, 3 * size, size))
     args = [node for part in parts for node in (*loop.args[part], *rates[part])]
-    return Expr("loop", (*args, loop.args[-1]))
+    return Expr("loop", (*args, loop.args[-1]), loop.value)
 
 
 def _just_ahead(node: Expr, args: list[Expr], rates: list[Expr], is_still: bool) -> Expr:

@@ -18,7 +18,7 @@ from rds.errors import TraceError
 
 #: The largest graph that is compiled. Beyond this many operations LLVM needs many minutes.
 MAX_OPERATIONS = 60_000
-#: A loop of `iterate` gives up after this many rounds.
+#: By default, a loop of `iterate` gives up after this many rounds.
 MAX_ITERATIONS = 300
 #: Whole and half powers up to this become products and a square root.
 _MAX_UNROLLED_POWER = 16
@@ -380,8 +380,9 @@ def iterate(
     guess: Sequence[Operand],
     *,
     is_differentiated: bool = False,
+    most: int = MAX_ITERATIONS,
 ) -> list[Expr]:
-    """Return y after y ← update(y)[0] has been repeated until update(y)[1], or for too long.
+    """Return y after y ← update(y)[0] has been repeated until update(y)[1], or `most` times.
 
     Unless it `is_differentiated`, the result counts as a constant in derivatives. Loops cannot be
     nested. The arguments of the ``loop`` node are the unknowns, their guesses, their updates, and
@@ -389,7 +390,7 @@ def iterate(
     """
     unknowns = [Expr("unknown", value=is_differentiated) for _ in guess]
     following, done = update(unknowns)
-    loop = Expr("loop", (*unknowns, *map(as_expr, guess), *map(as_expr, following), done))
+    loop = Expr("loop", (*unknowns, *map(as_expr, guess), *map(as_expr, following), done), most)
     return [Expr("result", (loop,), index) for index in range(len(unknowns))]
 
 

@@ -1,4 +1,4 @@
-"""The schemes that come with the library."""
+"""The schemes of a fixed step that have a name and no options."""
 
 import functools
 import math
@@ -6,18 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, cast
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
-from numpy.typing import ArrayLike
 
-from rds._support import checks
 from rds._support.checks import Array
-from rds._support.parameters import is_sparse
-from rds.compiler.tracing import arrays
-from rds.compiler.tracing.arrays import TracedArray, traced
-from rds.compiler.tracing.values import Values
-from rds.compiler.tracing.whole.dense import RealArray, real
-from rds.compiler.tracing.whole.operators import Resolvent, Sparse
-from rds.systems.schemes.scheme import Equation, Increment, Scheme, row_squares
+from rds.systems.schemes.kicks import Split, ito_kick, milstein_kick
+from rds.systems.schemes.scheme import Equation, Increment, Scheme
+from rds.systems.stand_ins import held
 from rds.systems.transforms.bridge import TINY
 
 _Orders = Mapping[str, float]
@@ -55,12 +48,91 @@ class Heun(Scheme):
         end = h.t + h.dt
         if sde.rough:
             guess = Euler().step(sde, x, h)
-            change = sde.drift(guess, end) - sde.drift(x, h.t)
-            return _for_rough_noise(sde).step(sde, x, h) + change * half_dt
+            return x + (sde.drift(x, h.t) + sde.drift(guess, end)) * half_dt + ito_kick(sde, x, h)
         first_half = sde.stratonovich_drift(x, h.t) * half_dt + sde.diffusion(x, h.t) @ half_dW
         guess = x + 2 * first_half
         f, g = sde.stratonovich_drift(guess, end), sde.diffusion(guess, end)
         return x + (first_half + g @ half_dW + f * half_dt)
+
+
+class RungeKutta(Scheme):
+    """The classical four stages for the drift, with the noise's kick in the last two.
+
+    The kick is the flow of the noise alone from the step's midpoint. That agrees with Strang's
+    splitting in all the terms of weak order 2, and evaluates the drift half as often.
+    """
+
+    name = "rk4"
+    orders_beyond_wiener: ClassVar[_Orders] = SPLIT_ORDERS
+    orders: ClassVar[_Orders] = {"none": 4.0, "commutative": 1.0, "general": 0.5}
+    weak_orders: ClassVar[_Orders] = {"none": 4.0, "commutative": 2.0, "general": 1.0}
+
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
+        split, half = Split(sde, h), h.dt / 2
+        first = split.drift(x, h.t)
+        middle = x + first * half
+        second = split.drift(middle, h.t + half)
+        # Milstein's term belongs to the start, and the midpoint may be beyond a root's domain.
+        kicked = x + split.kick(x if sde.rough else middle)
+        third = split.drift(kicked + second * half, h.t + half)
+        fourth = split.drift(kicked + third * h.dt, h.t + h.dt)
+        return kicked + ((first + 2 * (second + third)) * (h.dt / 6) + fourth * (h.dt / 6))
+
+
+class Gauss(Scheme):
+    """Strang's splitting between the drift and the noise, each by Gauss and Legendre's two stages.
+
+    It keeps every quadratic invariant of the equation to rounding, such as the length of a spin.
+    """
+
+    name = "gauss"
+    orders_beyond_wiener: ClassVar[_Orders] = SPLIT_ORDERS
+    orders: ClassVar[_Orders] = RungeKutta.orders
+    weak_orders: ClassVar[_Orders] = RungeKutta.weak_orders
+
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
+        split, half = Split(sde, h), h.dt / 2
+
+        def along_drift(y: Array, t: float, length: float) -> Array:
+            return _collocated(sde, lambda y, share: split.drift(y, t + share * length) * length, y)
+
+        if not sde.terms.processes:
+            return along_drift(x, h.t, h.dt)
+        y = along_drift(x, h.t, half)
+        if sde.rough or sde.terms.is_constant:
+            y = y + split.kick(y)
+        else:
+            y = _collocated(sde, lambda y, _: split.noise(y), y)
+        return along_drift(y, h.t + half, half)
+
+
+#: The stages are iterated so often. The fewest settle tangent vectors where the state is at rest.
+_FEWEST_ROUNDS, _MOST_ROUNDS = 10, 200
+#: They have settled once they change by this share, or after the last round by this one.
+_SETTLED, _NEARLY_SETTLED = 1e-14, 1e-10
+
+
+def _collocated(sde: Equation, field: Callable[[Array, float], Array], x: Array) -> Array:
+    """Return y(1) for y′ = field(y, s) and y(0) = x, by collocation at Gauss's two points."""
+    offset, dim = math.sqrt(3) / 6, len(x)
+
+    def improved(stages: Array) -> Array:
+        early, late = field(stages[:dim], 0.5 - offset), field(stages[dim:], 0.5 + offset)
+        first = x + 0.25 * early + (0.25 - offset) * late
+        second = x + (0.25 + offset) * early + 0.25 * late
+        return np.concatenate([first, second])
+
+    def update(unknowns: Array) -> tuple[Sequence[object], object]:
+        stages, (rounds, change) = unknowns[:-2], unknowns[-2:]
+        following = improved(stages)
+        new = np.sum(abs(following - stages)) / (np.sum(abs(following)) + TINY)
+        return [*following, rounds + 1, held(new)], (rounds >= _FEWEST_ROUNDS) & ~(
+            change > _SETTLED
+        )
+
+    found = sde.terms.iterate(update, [*x, *x, 0, 1], is_differentiated=True, most=_MOST_ROUNDS)
+    end = x + math.sqrt(3) * (found[dim:-2] - found[:dim])
+    return np.where(found[-1] < _NEARLY_SETTLED, end, math.nan)
 
 
 class Milstein(Scheme):
@@ -71,20 +143,9 @@ class Milstein(Scheme):
     orders: ClassVar[_Orders] = {"commutative": 1.0}
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
-        def kick(y: Array) -> Array:
-            return sde.diffusion(y, h.t) @ h.dW
-
         if sde.terms.is_steep and sde.terms.is_stratonovich:
             return Euler().step(sde, x, h)
-        bend = sde.derivative(kick, x, kick(x))
-        if not sde.terms.is_steep:
-            return x + sde.stratonovich_drift(x, h.t) * h.dt + kick(x) + bend / 2
-        # Within a step's reach of an infinite slope, the second-order term would throw the state
-        # arbitrarily far. It is scaled down to the size of the noise, and keeps its mean of 0.
-        correction = (sde.drift(x, h.t) - sde.stratonovich_drift(x, h.t)) * h.dt
-        spread = np.sqrt(row_squares(sde.diffusion(x, h.t)) * h.dt)
-        share = np.where(abs(correction) > spread, spread / np.maximum(abs(correction), TINY), 1.0)
-        return Euler().step(sde, x, h) + share * (bend / 2 - correction)
+        return x + sde.drift(x, h.t) * h.dt + milstein_kick(sde, x, h)
 
 
 def _drift_and_kick(
@@ -99,18 +160,6 @@ def _drift_and_kick(
     if not (sde.terms.is_steep and sde.terms.is_stratonovich):
         return sde.drift, kick
     return sde.stratonovich_drift, (kick + sde.diffusion(x + kick, h.t) @ h.dW) / 2
-
-
-def _for_rough_noise(sde: Equation) -> Milstein | Euler:
-    """Return Milstein's scheme, unless its term cannot be had or cannot be tamed."""
-    is_unbounded = sde.terms.is_steep and sde.noise == "general"
-    return Milstein() if sde.convertible and not is_unbounded else Euler()
-
-
-def ito_kick(sde: Equation, x: Array, h: Increment) -> Array:
-    """Return what the noise adds in a step of Milstein's scheme, or of Euler's if need be."""
-    end = _for_rough_noise(sde).step(sde, x, h)
-    return end - x - sde.drift(x, h.t) * h.dt
 
 
 class TamedEuler(Scheme):
@@ -134,6 +183,7 @@ class ImplicitEuler(Scheme):
     """Euler's step with the drift taken at its end, for a stiff drift."""
 
     name = "implicit"
+    damps_fast_modes = True
     orders_beyond_wiener: ClassVar[_Orders] = SPLIT_ORDERS
     orders: ClassVar[_Orders] = Euler.orders
 
@@ -161,180 +211,3 @@ class Taylor(Scheme):
         curvature = sum(sde.derivative(functools.partial(slope, v=v), x, v) for v in g.T)
         corrections = slope(x, f * half_square + g @ h.dZ) + curvature * (half_square / 2) + ageing
         return x + (f * h.dt + g @ h.dW + corrections)
-
-
-SCHEMES: dict[str, Scheme] = {
-    kind.name: kind() for kind in (Euler, Milstein, Heun, TamedEuler, ImplicitEuler, Taylor)
-}
-
-
-#: The one share of the step for which the scheme damps infinitely stiff modes completely, and also
-#: has a small error. The other is 1 + 1/√2.
-_GAMMA = 1 - math.sqrt(0.5)
-
-
-class LinearlyImplicit(Scheme):
-    """Heun's scheme with a linear part L of the drift taken implicitly, for a stiff equation.
-
-    An equation is stiff if some of its modes decay far faster than the motion of interest, as a
-    grid's short waves do under diffusion. An explicit scheme needs a step that resolves that decay,
-    and this one does not. Pass it as the `scheme` of `discretize` or `flow`, or make it a model's
-    `default_scheme`. It works for models of any size.
-
-    The model's drift is still the whole drift, L included. The scheme converges to it for any L,
-    and is stable at large steps if L holds all that is stiff.
-
-    Parameters
-    ----------
-    matrix
-        L as a d × d matrix, dense or of ``scipy.sparse``. It is factorised once for each step size.
-    fourier
-        Or L as the factor by which it multiplies each Fourier mode of a periodic grid, laid out
-        like the result of ``np.fft.fftn`` or ``np.fft.rfftn`` of the state in the grid's shape.
-    axes
-        The axes of `fourier` that are transformed, if not all. They must include the last. Two
-        fields on a ring of n points have a `fourier` of shape (2, n), and ``axes=[1]``.
-
-    Raises
-    ------
-    TypeError
-        Unless exactly one of `matrix` and `fourier` is given, or if `axes` comes without `fourier`.
-    ValueError
-        If `matrix` is not square, or `axes` lacks the last axis.
-
-    See Also
-    --------
-    rds.Scheme : The base class of schemes.
-    rds.models.AllenCahn : A model that uses a `matrix`.
-    rds.models.KuramotoSivashinsky : A model that uses `fourier`.
-
-    Notes
-    -----
-    It is the L-stable Rosenbrock method ROS2 of Verwer, Spee, Blom and Hundsdorfer, with
-    γ = 1 − 1/√2. With F(y) = f(y) dt + g(y) ΔW, in Stratonovich's form, it solves
-    (I − γ dt L) k₁ = F(x) and (I − γ dt L) k₂ = F(x + k₁) − 2k₁, and steps to x + (3k₁ + k₂)/2.
-    Its strong orders are those of Heun's scheme, which it is for L = 0, and under noise its weak
-    order counts as 1. Modes that decay within a step
-    are damped, and follow the slow ones to first order in the step. Their own rates and variances
-    are not resolved.
-
-    Examples
-    --------
-    The slow coordinate decays like exp(−t), and the fast one follows its square. The step is a
-    thousand times the fast one's relaxation time:
-
-    >>> import numpy as np, rds
-    >>> class Stiff(rds.ItoSDE):
-    ...     space = rds.Space("slow", "fast")
-    ...
-    ...     def drift(self, x):
-    ...         return [-x[0], 1e6 * (x[0] ** 2 - x[1])]
-    >>> phi = Stiff().discretize(0.001, rds.LinearlyImplicit(np.diag([0, -1e6])))
-    >>> phi(1, phi.base.sample(), [1, 0]).round(2)
-    array([0.37, 0.14])
-    """
-
-    name = "linearly-implicit"
-    orders: ClassVar[Mapping[str, float]] = Heun.orders
-    #: The fast modes of a stiff field, which noise keeps exciting, cost it one of Heun's orders.
-    weak_orders: ClassVar[Mapping[str, float]] = {"none": 2.0, "general": 1.0}
-    orders_beyond_wiener: ClassVar[Mapping[str, float]] = Heun.orders_beyond_wiener
-
-    def __init__(
-        self,
-        matrix: ArrayLike | Sparse | None = None,
-        *,
-        fourier: ArrayLike | None = None,
-        axes: Sequence[int] | None = None,
-    ) -> None:
-        if (matrix is None) == (fourier is None) or (fourier is None and axes is not None):
-            raise TypeError(
-                "Give the linear part either as a `matrix`, or as `fourier` with `axes`."
-            )
-        self._part = _MatrixPart(matrix) if fourier is None else _FourierPart(fourier, axes)
-
-    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
-        """Return the state one step after `x`."""
-
-        def change(y: Array, t: float) -> Array:
-            if sde.rough:
-                return sde.drift(y, t) * h.dt + ito_kick(sde, x, h)
-            return sde.stratonovich_drift(y, t) * h.dt + sde.diffusion(y, t) @ h.dW
-
-        solve, s = self._part.solver(len(x)), _GAMMA * h.dt
-        first = solve(change(x, h.t), s)
-        second = solve(change(x + first, h.t + h.dt) - 2 * first, s)
-        return cast("Array", x + (1.5 * first + 0.5 * second))
-
-    def __repr__(self) -> str:
-        return f"LinearlyImplicit({self._part!r})"
-
-
-class _MatrixPart:
-    """A linear part that is given by its matrix."""
-
-    def __init__(self, matrix: Values) -> None:
-        from scipy import sparse
-
-        if not is_sparse(matrix):
-            matrix = checks.reals("matrix", matrix)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(
-                f"The linear part must be a square matrix, not of shape {matrix.shape}. For a rate "
-                "for each coordinate, pass scipy.sparse.diags_array(rates). For Fourier modes, "
-                "pass fourier=."
-            )
-        self._rows = sparse.csr_array(matrix, copy=True)
-        self._rows.data = checks.reals("matrix", self._rows.data)
-
-    def solver(self, dim: int) -> Values:
-        """Return the function (b, s) ↦ (I − sL)⁻¹ b, for `dim` coordinates."""
-        if self._rows.shape[0] != dim:
-            raise ValueError(f"The linear part is {self!r}, but there are {dim:,} coordinates.")
-        resolvent = Resolvent(self._rows)
-        factors = functools.cache(resolvent.factors)
-
-        def solve(b: Values, s: Values) -> Values:
-            if isinstance(b, TracedArray):
-                system = traced(np.eye(dim)) - s * traced(self._rows.toarray())
-                return traced(arrays.solve(system, b, pivot=False))
-            if isinstance(b, np.ndarray):
-                return factors(s).solve(b)
-            return RealArray.of(resolvent(real(b).node, real(s).node), [dim])
-
-        return solve
-
-    def __repr__(self) -> str:
-        return f"<matrix of shape {self._rows.shape}>"
-
-
-class _FourierPart:
-    """A linear part that multiplies each Fourier mode by a factor."""
-
-    def __init__(self, factors: ArrayLike, axes: Sequence[int] | None) -> None:
-        self._factors = np.array(factors)
-        checks.reals("fourier", [self._factors.real, self._factors.imag])
-        ndim = self._factors.ndim
-        self._axes = sorted(range(ndim) if axes is None else normalize_axis_tuple(axes, ndim))
-        if not self._factors.size or self._axes[-1:] != [ndim - 1]:
-            raise ValueError("fourier must be an array, and `axes` must include its last axis.")
-
-    def solver(self, dim: int) -> Values:
-        """Return the function (b, s) ↦ (I − sL)⁻¹ b, for `dim` coordinates."""
-        *outer, given = self._factors.shape
-        points, rest = divmod(dim, math.prod(outer))
-        if rest or given not in (points, points // 2 + 1):
-            raise ValueError(
-                f"The linear part is {self!r}, which fits no grid of {dim:,} coordinates. Lay it "
-                "out like np.fft.fftn or np.fft.rfftn of the state in the grid's shape."
-            )
-        grid, axes, factors = (*outer, points), self._axes, self._factors[..., : points // 2 + 1]
-
-        def solve(b: Values, s: Values) -> Values:
-            modes = np.fft.rfftn(b.reshape(grid), axes=axes) * (1 / (1 - s * factors))
-            return np.fft.irfftn(modes, [grid[axis] for axis in axes], axes).reshape(dim)
-
-        return solve
-
-    def __repr__(self) -> str:
-        return f"<factors of shape {self._factors.shape}>"

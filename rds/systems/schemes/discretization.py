@@ -1,13 +1,11 @@
 """Apply a scheme to an SDE, after checking that it suits the equation."""
 
 import functools
-import typing
 from collections.abc import Callable, Collection, Mapping
 
 import attrs
 import numpy as np
 
-from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
 from rds.compiler.tracing import graph, methods
@@ -15,7 +13,9 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Approximation, Backend, CompiledSystem, check_clock
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import describe_model
-from rds.systems.schemes.builtin import SCHEMES, SPLIT_ORDERS, LinearlyImplicit, Taylor
+from rds.systems.schemes.adaptive import Adaptive
+from rds.systems.schemes.builtin import Taylor
+from rds.systems.schemes.choice import KINDS, SCHEMES, is_built_in
 from rds.systems.schemes.driven import (
     Driven,
     check_room,
@@ -38,12 +38,12 @@ from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
 from rds.theory.traits import NO_JUMPS, DriftJumps
 
-#: The kinds of noise, each of which includes those before it.
-_KINDS = typing.get_args(NoiseKind)
 #: The strong order that is left if a step ignores how one noise changes the strength of another.
 _COUPLED_ORDER = 0.5
 #: The strong order of a step that meets a wall or an event, knowing only the noise's increment.
 _ORDER_AT_A_WALL = 0.5
+#: The highest order across a kink, or through an event that is placed on a step's chord.
+_ORDER_AT_A_KINK = 2.0
 
 
 def apply_scheme(
@@ -60,16 +60,21 @@ def apply_scheme(
     if (order := _order(scheme.orders, sde.noise)) is None:
         suited = [name for name, other in SCHEMES.items() if _order(other.orders, sde.noise)]
         raise ValueError(
-            f"The scheme {scheme.name!r} is for {max(scheme.orders, key=_KINDS.index)} noise, and "
+            f"The scheme {scheme.name!r} is for {max(scheme.orders, key=KINDS.index)} noise, and "
             f"that of {tracer.name} is {sde.noise}. Use one of: {', '.join(suited)}."
         )
     weak_order = _order(scheme.weak_orders, sde.noise) or 1.0
+    if sde.rough or sde.terms.is_steep or not sde.terms.is_smooth:
+        order = min(order, _ORDER_AT_A_KINK)
+        weak_order = min(weak_order, _ORDER_AT_A_KINK if sde.terms.is_constant else 1.0)
     details: dict[str, object] = {
         "scheme": scheme.name,
         "noise": sde.noise,
         "order": order,
         "weak_order": weak_order,
     }
+    if isinstance(scheme, Adaptive):
+        details["substeps"] = {"rtol": scheme.rtol, "atol": scheme.atol}
     if others := {component.kind for component in base.noise_components()} - {"brownian"}:
         _check_accepts(scheme, others, tracer.name)
         order, weak_order = min(order, *(scheme.orders_beyond_wiener[k] for k in others)), 1.0
@@ -77,20 +82,18 @@ def apply_scheme(
             order = min(order, _COUPLED_ORDER)
         details |= {"order": order, "weak_order": weak_order, "base": without_addresses(repr(base))}
         kinds = [sde.noise, *(kick.sde.noise for kick in driven.kicks)]
-        details["noise"] = max(kinds, key=_KINDS.index)
+        details["noise"] = max(kinds, key=KINDS.index)
     walls = Enclosure(space, functools.partial(vanishing_powers, driven, space))
     conjugacy, rules = scheme.conjugacy(tracer.model), Rules.of(tracer, walls, driven.z)
     driven = driven.for_step(step)
     if rules.walls or any(event.changes for event in rules.events.each):
-        order, weak_order = (
-            order if sde.noise == "none" else min(order, _ORDER_AT_A_WALL),
-            walls.weak_order,
-        )
+        order = min(order, _ORDER_AT_A_KINK if sde.noise == "none" else _ORDER_AT_A_WALL)
+        weak_order = walls.weak_order
         details |= {"order": order, "weak_order": weak_order}
     if rules and conjugacy is not None:
         raise ValueError(
             f"The scheme {scheme.name!r} steps in other coordinates than those of {tracer.name}, "
-            "where its walls and events have no meaning. Pass scheme='heun', or set that as the "
+            "where its walls and events have no meaning. Pass scheme='rk4', or set that as the "
             "model's `default_scheme`."
         )
     own_space = space if conjugacy is None or conjugacy.domain is None else conjugacy.domain
@@ -102,11 +105,16 @@ def apply_scheme(
         own_space,
         base,
         describe_model(tracer.model, details),
-        Approximation(scheme.name, weak_order),
+        Approximation(
+            scheme.name,
+            weak_order,
+            scheme.damps_fast_modes,
+            scheme.rtol if isinstance(scheme, Adaptive) else 0.0,
+        ),
         jumps=jumps,
     )
     check_clock(system, tracer.name)
-    if not _is_built_in(scheme):
+    if not is_built_in(scheme):
         free = system
         if rules:
             without = attrs.evolve(stepper, rules=NO_RULES)
@@ -143,7 +151,7 @@ def _make_step(
     sizes[Channel.JUMPS] *= driven.room
     armed = stepper.rules.armed
     if isinstance(tracer, Interpreter):
-        if _is_built_in(scheme) and not isinstance(scheme, Taylor):
+        if is_built_in(scheme) and not isinstance(scheme, Taylor):
             sizes[Channel.AREAS] = 0
         return MadeStep.on_numbers(stepper.on_numbers, backend, space, sizes, armed), NO_JUMPS
     dW, (dt,) = tracer.inputs("dW", sizes[Channel.INCREMENTS]), graph.inputs("dt", 1)
@@ -164,37 +172,9 @@ def _make_step(
     return MadeStep.traced(tracer, backend, space, outcome, noise, dt, armed=armed), jumps
 
 
-def _is_built_in(scheme: Scheme) -> bool:
-    return type(scheme) in (LinearlyImplicit, *map(type, SCHEMES.values()))
-
-
-def find_scheme(scheme: str | Scheme) -> Scheme:
-    """Return the scheme of a name, or a user's own once its declarations are checked."""
-    if isinstance(scheme, str):
-        if scheme == LinearlyImplicit.name:
-            raise ValueError(
-                f"The scheme {scheme!r} needs its linear part. Pass rds.LinearlyImplicit(matrix), "
-                "or leave the scheme out if that is the model's `default_scheme`."
-            )
-        if scheme not in SCHEMES:
-            raise checks.unknown("scheme", scheme, SCHEMES)
-        return SCHEMES[scheme]
-    if not isinstance(scheme, Scheme):
-        raise TypeError(f"scheme must be a name or an instance of rds.Scheme, not {scheme!r:.80}.")
-    if not hasattr(scheme, "name") or not getattr(scheme, "orders", None):
-        raise TypeError(f"{scheme!r} needs a `name`, and `orders` such as {{'general': 0.5}}.")
-    for kind in (*scheme.orders, *scheme.weak_orders):
-        if kind not in _KINDS:
-            raise checks.unknown("kind of noise", kind, _KINDS)
-    for kind in scheme.orders_beyond_wiener:
-        if kind not in SPLIT_ORDERS:
-            raise checks.unknown("kind of noise", kind, SPLIT_ORDERS)
-    return scheme
-
-
 def _order(orders: Mapping[str, float], noise: NoiseKind) -> float | None:
     """Return the order for the narrowest kind of noise that includes `noise`, if there is one."""
-    return next((orders[kind] for kind in _KINDS[_KINDS.index(noise) :] if kind in orders), None)
+    return next((orders[kind] for kind in KINDS[KINDS.index(noise) :] if kind in orders), None)
 
 
 # Check that a scheme's tiny steps have the mean and the spread of the equation.
@@ -271,7 +251,7 @@ def _check_moments(
         raise ValueError(
             f"The scheme {scheme.name!r} does not solve the equation of {name}: from {x} "
             f"its steps have the mean rate {mean_rate} where Itô's drift is {f}, or "
-            "their spread is not the diffusion. Mend its step, or pass scheme='heun'."
+            "their spread is not the diffusion. Mend its step, or pass scheme='rk4'."
         )
 
 

@@ -22,6 +22,7 @@ from rds.errors import TraceError
 from rds.noise.bernoulli import BernoulliShift
 from rds.noise.wiener import WienerShift
 from rds.systems.interpreter import Interpreter, probes, where_defined
+from rds.systems.schemes.kicks import runge_kutta
 from rds.systems.schemes.plain_terms import PlainTerms
 from rds.systems.schemes.scheme import Equation, row_squares
 from rds.systems.schemes.terms import traced_terms
@@ -410,16 +411,8 @@ def flow_of(field: Callable[[Array], Array], x: Array, sde: Equation) -> Array:
     def update(unknowns: Array) -> tuple[Sequence[object], object]:
         y, left = unknowns[:-1], unknowns[-1]
         length = longest_stage(y)
-        return [*_runge_kutta(field, y, length), left - length], ~(left > length)
+        return [*(y + runge_kutta(field, y, length)), left - length], ~(left > length)
 
     found = sde.terms.iterate(update, [*x, 1], is_differentiated=True)
     y, left = found[:-1], found[-1]
-    return _runge_kutta(field, y, left + np.where(left > longest_stage(y), math.nan, 0))
-
-
-def _runge_kutta(field: Callable[[Array], Array], y: Array, length: Values) -> Array:
-    first = field(y)
-    second = field(y + first * (length / 2))
-    third = field(y + second * (length / 2))
-    fourth = field(y + third * length)
-    return y + (first + 2 * (second + third) + fourth) * (length / 6)  # type: ignore[no-any-return]
+    return y + runge_kutta(field, y, left + np.where(left > longest_stage(y), math.nan, 0))

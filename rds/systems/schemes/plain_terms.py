@@ -63,8 +63,8 @@ class PlainTerms(Terms):
     convertible: bool = True
     rough: bool = False
     is_steep: bool = False
-    #: Whether the diffusion is proved not to depend on the state.
     is_constant: bool = False
+    is_smooth: bool = False
     dim: int
     f: _Coefficient
     g: _Coefficient
@@ -119,7 +119,7 @@ class PlainTerms(Terms):
         declared = self.f(x if confine is None else confine(x), t, self.z)
         if stratonovich == self.is_stratonovich or self.is_constant:
             return declared
-        correction = self._correction(x, t, confine)
+        correction = self.correction(x, t, confine)
         return declared - correction if stratonovich else declared + correction
 
     def diffusion(self, x: Array, t: Time, confine: Confine) -> Array:
@@ -157,10 +157,15 @@ class PlainTerms(Terms):
         return errors_at, step_at
 
     def iterate(
-        self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
+        self,
+        update: Update,
+        guess: Sequence[object],
+        *,
+        is_differentiated: bool = False,
+        most: int = MAX_ITERATIONS,
     ) -> Array:
         unknowns = np.array(guess, dtype=np.float64)
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(most):
             following, is_done = update(unknowns)
             if is_done:
                 break
@@ -190,9 +195,7 @@ class PlainTerms(Terms):
     def _probed(self) -> Self:
         return self.with_values(np.full(len(self.z), PROBED_VALUE))
 
-    def _correction(self, x: Array, t: Time, confine: Confine) -> Array:
-        """Return ½ Σⱼ (Dgⱼ) gⱼ."""
-
+    def correction(self, x: Array, t: Time, confine: Confine) -> Array:
         def column(unit: Array, y: Array) -> Array:
             return self.diffusion(y, t, confine) @ unit
 

@@ -38,7 +38,7 @@ _MOVED_BY_VALUES = (
     "coordinate in the place of z, would be differentiated through the jump."
 )
 _OTHER_COORDINATES = (
-    "This scheme works in coordinates of its own. One such as 'heun' would be differentiated "
+    "This scheme works in coordinates of its own. One such as 'rk4' would be differentiated "
     "through the jump."
 )
 _TOO_LONG = (

@@ -115,6 +115,9 @@ class Equation:
 
     terms: Terms
     confine: Confine = None
+    #: The guards of the resets at a state and a time, if there are any. The drift need not have a
+    #: flow beyond the place where one rises through 0.
+    guards: Callable[[Array, float], Array] | None = None
 
     @property
     def model(self) -> Any:
@@ -269,12 +272,13 @@ class Scheme(abc.ABC):
     - `weak_orders`, a dict of the same form for the order of the bias in means and exponents, which
       is 1 by default;
     - `orders_beyond_wiener`, to accept other noise than Wiener's;
+    - `damps_fast_modes`, if it is for stiff equations;
     - `conjugacy`, if `step` works in other coordinates than the model's.
 
     See Also
     --------
     rds.Equation, rds.Increment : The arguments of `step`.
-    rds.LinearlyImplicit : A scheme for stiff equations.
+    rds.Adaptive, rds.LinearlyImplicit : Schemes for stiff equations.
     rds.strong_error : Measures a scheme's order.
 
     Notes
@@ -311,6 +315,9 @@ class Scheme(abc.ABC):
     #: Brownian ones, and values are held fixed over the step. A cocycle's order is at most ½ if
     #: its diffusion depends on the values, or on a state that such paths kick.
     orders_beyond_wiener: ClassVar[Mapping[str, float]] = {}
+    #: Whether it stays stable at a step that is far longer than the fastest modes take to decay.
+    #: Averages then check that they do not depend on those modes.
+    damps_fast_modes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step(self, sde: Equation, x: Array, h: Increment) -> ArrayLike:

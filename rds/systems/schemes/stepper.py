@@ -10,6 +10,7 @@ from rds._support.checks import Array
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
+from rds.systems.schemes.adaptive import Adaptive
 from rds.systems.schemes.driven import Driven
 from rds.systems.schemes.scheme import (
     Equation,
@@ -75,10 +76,13 @@ class Stepper:
     ) -> StepOutcome:
         """Return what the step does, given the increments of all the paths in `whole`."""
         walls, sde = rules.walls, driven.sde
+        has_resets = any(event.changes for event in rules.events.each)
+        guards = functools.partial(rules.guards_of_resets, z=driven.z) if has_resets else None
 
         def equation(sde: Equation, y: Values) -> Equation:
             """Return `sde` for a move from `y`."""
-            return attrs.evolve(sde, confine=functools.partial(walls.confined, y)) if walls else sde
+            confine = functools.partial(walls.confined, y) if walls else None
+            return attrs.evolve(sde, confine=confine, guards=guards) if rules else sde
 
         start, h = x, whole
         for kick in driven.kicks:
@@ -130,6 +134,13 @@ class Stepper:
         motion = FreeStep(
             x, start, end, h.t, h.dt, driven.z, lambda y: end_of(diffusion_at(y)), drift
         )
+        if isinstance(self.scheme, Adaptive):
+
+            def resume(y: Values, left: Values) -> Values:
+                rest = attrs.evolve(h, t=h.t + (1 - left) * h.dt, dt=left * h.dt, dW=left * h.dW)
+                return walls.confined(y, free_move(y, rest))
+
+            motion = motion._replace(resume=resume)
         if bridge is not None:
             trials, variance = StepOutcome(end, **of_noise).trials, diffusion.variance
             motion = motion._replace(

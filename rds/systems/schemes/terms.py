@@ -62,6 +62,10 @@ class Terms(abc.ABC):
     rough: bool
     #: Whether the slope of g may be infinite at some state, as that of a root is at 0.
     is_steep: bool
+    #: Whether g is proved not to depend on the state.
+    is_constant: bool
+    #: Whether f and g are proved to have no kink or jump.
+    is_smooth: bool
     #: Whether a step can have a loop.
     can_iterate: ClassVar[bool] = True
 
@@ -72,6 +76,10 @@ class Terms(abc.ABC):
     @abc.abstractmethod
     def diffusion(self, x: Array, t: Time, confine: Confine) -> Array:
         """Return the diffusion."""
+
+    @abc.abstractmethod
+    def correction(self, x: Array, t: Time, confine: Confine) -> Array:
+        """Return ½ Σⱼ (Dgⱼ) gⱼ, by which the Itô drift exceeds the Stratonovich drift."""
 
     @abc.abstractmethod
     def derivative(
@@ -85,7 +93,12 @@ class Terms(abc.ABC):
 
     @abc.abstractmethod
     def iterate(
-        self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
+        self,
+        update: Update,
+        guess: Sequence[object],
+        *,
+        is_differentiated: bool = False,
+        most: int = graph.MAX_ITERATIONS,
     ) -> Array:
         """Return what `graph.iterate` does."""
 
@@ -136,6 +149,9 @@ class TracedTerms(Terms):
     def diffusion(self, x: Array, t: Time, confine: Confine) -> Array:
         return self._at(self._diffusion, x, t, confine)
 
+    def correction(self, x: Array, t: Time, confine: Confine) -> Array:
+        return self._at(self._correction, x, t, confine)
+
     def drift_at_probe(self, x: Array, t: float, *, stratonovich: bool = False) -> Array:
         return self._at_probe(self._drift(stratonovich), x, t)
 
@@ -155,8 +171,17 @@ class TracedTerms(Terms):
         return has_kinks or self.is_steep or not self.convertible
 
     @cached_property
+    def is_constant(self) -> bool:  # type: ignore[override]
+        return self.noise in ("none", "additive")
+
+    @cached_property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        kinks = graph.nonsmooth(self._tracer.nodes((self._declared, self._diffusion)))
+        return not graph.depends(kinks, self._tracer.nodes((self._x, self._t)))
+
+    @cached_property
     def is_steep(self) -> bool:  # type: ignore[override]
-        if self.noise in ("none", "additive"):
+        if self.is_constant:
             return False
         diffusion = self._tracer.nodes(self._diffusion)
         found = ranges(diffusion, {})
@@ -166,7 +191,7 @@ class TracedTerms(Terms):
     @property
     @abc.abstractmethod
     def _correction(self) -> Values:
-        """½ Σⱼ (Dgⱼ) gⱼ, by which the Itô drift exceeds the Stratonovich drift."""
+        """The `correction` at the model's own state."""
 
     @abc.abstractmethod
     def _some_columns(self, g: object, columns: Indices | None) -> Values:
@@ -228,14 +253,21 @@ class ScalarTerms(TracedTerms):
         return lambda y: at(errors, y), lambda y: at(step, y)
 
     def iterate(
-        self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
+        self,
+        update: Update,
+        guess: Sequence[object],
+        *,
+        is_differentiated: bool = False,
+        most: int = graph.MAX_ITERATIONS,
     ) -> Array:
         def on_nodes(unknowns: list[Expr]) -> tuple[list[Expr], Expr]:
             following, is_done = update(traced(unknowns))
             return [*traced(following)], graph.as_expr(is_done)
 
         return traced(
-            graph.iterate(on_nodes, [*traced(guess)], is_differentiated=is_differentiated)
+            graph.iterate(
+                on_nodes, [*traced(guess)], is_differentiated=is_differentiated, most=most
+            )
         )
 
     def pattern(self) -> Sparse:
@@ -297,9 +329,14 @@ class WholeTerms(TracedTerms):
         raise TraceError(_TOO_LARGE_FOR_NEWTON)
 
     def iterate(
-        self, update: Update, guess: Sequence[object], *, is_differentiated: bool = False
+        self,
+        update: Update,
+        guess: Sequence[object],
+        *,
+        is_differentiated: bool = False,
+        most: int = graph.MAX_ITERATIONS,
     ) -> Array:
-        raise TraceError("A step on whole arrays cannot have a loop.")
+        raise TraceError("This scheme has a loop, which a step on whole arrays cannot have.")
 
     def pattern(self) -> Sparse:
         from scipy import sparse
@@ -339,7 +376,7 @@ class WholeTerms(TracedTerms):
             raise TraceError(
                 "The noise of each coordinate depends on several others, so converting between "
                 "Itô's and Stratonovich's form would take a derivative for each Wiener process. "
-                "Use scheme='heun' or rds.LinearlyImplicit, which need no conversion."
+                "Use 'rk4', 'heun' or rds.LinearlyImplicit, which need no conversion."
             )
         if (sources == SEVERAL).any():
             for process in range(g.shape[1]):

@@ -17,7 +17,6 @@ from rds.compiler.kernels import memory
 from rds.compiler.kernels.numba.plan import Action, Plan, Stage
 from rds.compiler.kernels.program import spell
 from rds.compiler.kernels.vector import native
-from rds.compiler.tracing.graph import MAX_ITERATIONS
 from rds.compiler.tracing.operations import OPERATIONS, READS
 from rds.compiler.tracing.whole.operators import Gather, Matrix, Resolvent
 
@@ -183,7 +182,7 @@ class Source:
         body += _block(f"if everywhere({done}):", ["break"])
         return [
             *(f"{unknown} = {guess}" for unknown, guess in zip(unknowns, guesses, strict=True)),
-            *_block(f"for _ in range({MAX_ITERATIONS}):", body),
+            *_block(f"for _ in range({self._instructions[index].value}):", body),
         ]
 
 

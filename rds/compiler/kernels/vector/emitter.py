@@ -302,17 +302,22 @@ class Function:
 
     def mend_lanes(self, mask: Value, name: str, args: Sequence[Value], usual: Value) -> Value:
         """Return `usual`, but the C library's `name` of `args` in the rare lanes of `mask`."""
-        return self.rarely(mask, lambda: [self._each_lane(name, args)], [usual])[0]
+        return self.branch(mask, lambda: [self._each_lane(name, args)], [usual])[0]
 
-    def rarely(
-        self, mask: Value, rare: Callable[[], Sequence[Value]], usual: Sequence[Value]
+    def branch(
+        self,
+        mask: Value,
+        emit: Callable[[], Sequence[Value]],
+        usual: Sequence[Value],
+        *,
+        is_rare: bool = True,
     ) -> list[Value]:
-        """Return `usual`, but in the lanes of `mask` what `rare` emits, in a branch of its own."""
-        cold, after = self._fresh("cold"), self._fresh("after")
-        needed = self.any_lane(mask)
+        """Return `usual`, but in the lanes of `mask` what `emit` does, in a branch of its own."""
+        taken, after = self._fresh("taken"), self._fresh("after")
+        needed, weights = self.any_lane(mask), ", !prof !0" if is_rare else ""
         before = self._block
-        self._jump(f"i1 {needed}, label %{cold}, label %{after}, !prof !0", cold)
-        mended = [self.apply("where", [mask, a, b]) for a, b in zip(rare(), usual, strict=True)]
+        self._jump(f"i1 {needed}, label %{taken}, label %{after}{weights}", taken)
+        mended = [self.apply("where", [mask, a, b]) for a, b in zip(emit(), usual, strict=True)]
         last = self._block
         self._jump(f"label %{after}", after)
         merged = []
@@ -356,6 +361,11 @@ class Emission:
             if index not in self.values:
                 self.values[index] = self._value(index, self.program.instructions[index])
 
+    def computed(self, indices: Sequence[int]) -> list[Value]:
+        """Emit the instructions at `indices` with all that they need, and return their values."""
+        self.emit(self._missing(indices))
+        return [self.values[index] for index in indices]
+
     def is_computable(self, index: int) -> bool:
         """Return whether all the inputs that an instruction needs have been given."""
         return self.program.sources[index] <= self.inputs.keys()
@@ -398,7 +408,7 @@ class Emission:
             branch.emit(filter(self.is_computable, self._missing(rare)))
             return [branch.values[each] for each in rare]
 
-        merged = f.rarely(
+        merged = f.branch(
             self.values[condition], emit_rare, [f.spread(self.values[each]) for each in usual]
         )
         self.values.update(zip(group, merged, strict=True))
@@ -413,7 +423,7 @@ class Emission:
         if op == "word":
             return _word(value)
         if op == "loop":
-            return self._iterate(index, args)
+            return self._iterate(index, args, value)
         if op == "rarely":
             return self._rarely(index, args[0])
         if op == "result":
@@ -424,19 +434,17 @@ class Emission:
             return self.function.mend_lanes(mask, value, arguments, usual)
         return self.function.apply(op, operands)
 
-    def _iterate(self, index: int, args: Sequence[int]) -> Value:
+    def _iterate(self, index: int, args: Sequence[int], most: int) -> Value:
         """Emit `graph.iterate`. A lane that is done stands still, whatever the others need."""
         f = self.function
         size = len(args) // 3
         unknowns, guesses, updates = (args[i * size : (i + 1) * size] for i in range(3))
-        condition = args[-1]
-        needed = self._missing([*updates, condition])
-        with f.loop(graph.MAX_ITERATIONS, [self.values[guess] for guess in guesses]) as loop:
+        with f.loop(most, [self.values[guess] for guess in guesses]) as loop:
             body = self.knowing(dict(zip(unknowns, loop.values, strict=True)))
-            body.emit(needed)
-            done = body.values[condition]
-            pairs = zip(loop.values, updates, strict=True)
-            loop.following = [f.apply("where", [done, old, body.values[new]]) for old, new in pairs]
-            loop.again = f.any_lane(f.apply("logical_not", [done]))
+            (is_done,) = body.computed(args[-1:])
+            goes_on = f.apply("logical_not", [is_done])
+            update = functools.partial(body.computed, updates)
+            loop.following = f.branch(goes_on, update, loop.values, is_rare=False)
+            loop.again = f.any_lane(goes_on)
         self.values.update({(index, place): value for place, value in enumerate(loop.values)})
         return loop.values[0]

@@ -78,6 +78,11 @@ class Rules:
         """Return the rules for a step on numbers, at whose start the guards are so `armed`."""
         return attrs.evolve(self, armed=armed) if len(armed) else self
 
+    def guards_of_resets(self, x: Values, t: Values, z: Values) -> Values:
+        """Return the guards that can now change the state, and −1 for the others."""
+        can_fire = self._if_armed(self.events.changing > 0)
+        return np.where(can_fire, self.events.guards(x, t, z), -1.0)
+
     def after_map(self, x: Values, image: Values, t: Values, z: Values) -> StepOutcome:
         """Return the outcome of a map's step, which has no inside: events happen at its end."""
         end = self.walls.after_map(x, image)

@@ -3,6 +3,9 @@
 A guard that crosses 0 at the share θ of a step fires there. The step then ends between "reset, then
 move" and "move, then reset", with the weights 1 − θ and θ. That is right to second order in the
 step, so its derivative is the saltation matrix. It has no loop, and so cannot hang.
+
+A scheme with sub-steps ends its chord so that it meets the guard where and when the flow does. The
+reset is then taken at that place, and the flow goes on for the rest of the step.
 """
 
 import functools
@@ -57,6 +60,8 @@ class FreeStep(NamedTuple):
         Takes a state through the rest of the step, walls included.
     drift
         ``drift(x, t)``.
+    resume
+        If the scheme has sub-steps, this takes a state through the given last share of the step.
     """
 
     x: Values
@@ -68,6 +73,7 @@ class FreeStep(NamedTuple):
     move: Callable[[Values], Values]
     drift: Callable[[Values, Values], Values]
     noise: BrownianNoise | None = None
+    resume: Callable[[Values, Values], Values] | None = None
 
     @property
     def times(self) -> tuple[Values, Values]:
@@ -115,6 +121,8 @@ class Resets:
         """
         motion, fired = self.motion, ones(firings.has_fired)
         t0, t1 = motion.times
+        if motion.resume is not None and not firings.weights:
+            return self._resumed(motion.resume, chord, firings)
 
         def both_orders(fired: Values) -> tuple[Values, Values, Values]:
             """Return the start reset, that moved, and the end reset."""
@@ -145,12 +153,37 @@ class Resets:
         is_short = slips & (self.events.guards(first, t1, motion.z) > 0)
         start, end = (np.where(any_of(slips), *pair) for pair in [(reset, start), (first, end)])
         start, end = (np.where(any_of(is_short), anchor, each) for each in (start, end))
-        chatters = is_short
-        if motion.noise is not None:
-            # Only noise can end a series of short rebounds.
-            push = abs(motion.drift(chord.end, t1) * motion.dt)
-            chatters = is_short & ~any_of((last != chord.end) & (motion.noise.spread() > push))
-        return Chord(start, end, anchor), is_short, chatters
+        return Chord(start, end, anchor), is_short, self._chatters(is_short, chord.end, last)
+
+    def _resumed(
+        self, resume: Callable[[Values, Values], Values], chord: Chord, firings: FiredGuards
+    ) -> tuple[Chord, Values, Values]:
+        """Return what `taken` does, by a reset at the guard and a move from there."""
+        motion, fired, (_, t1) = self.motion, ones(firings.has_fired), self.motion.times
+        left = np.sum(firings.left) / np.maximum(np.sum(fired), 1)
+        # From a start beyond the guard, the flow may have no end.
+        place = np.where(
+            left < 1, chord.start + (1 - left) * (chord.end - chord.start), chord.start
+        )
+        reset = self._reset(place, t1 - left * motion.dt, fired)
+        end, is_short = resume(reset, left), fired < 0
+        if self.has_barriers:
+            # If the rebound is over within the step, the state waits at the barrier.
+            is_beyond = self.events.guards(end, t1, motion.z) > 0
+            is_short = firings.has_fired & is_beyond & self._turns_back(t1, place, reset)
+            is_short = is_short & (left > _DELAY)
+            end = np.where(any_of(is_short), reset, end)
+        start = self.walls.confined(reset, end - (end - reset) / np.maximum(left, _DELAY))
+        return Chord(start, end, reset), is_short, self._chatters(is_short, place, reset)
+
+    def _chatters(self, is_short: Values, before: Values, after: Values) -> Values:
+        """Return which short rebounds, from a state `before` a reset to one `after`, go on."""
+        motion = self.motion
+        if motion.noise is None:
+            return is_short
+        # Only noise can end a series of short rebounds.
+        push = abs(motion.drift(before, motion.times[1]) * motion.dt)
+        return is_short & ~any_of((after != before) & (motion.noise.spread() > push))
 
     def _reset(self, x: Values, t: Values, fired: Values) -> Values:
         return self.walls.confined(x, self.events.reset(x, t, self.motion.z, fired))
