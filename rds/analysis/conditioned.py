@@ -23,7 +23,7 @@ from rds.diagnostics.populations import (
 )
 from rds.estimation.confined import Confined, Inside, Survival
 from rds.estimation.doubts import Doubt
-from rds.estimation.estimator import Average, Conclusion, Estimator
+from rds.estimation.estimator import RARE, Average, Conclusion, Estimator, Measurement
 from rds.estimation.paths import Paths
 from rds.estimation.population import (
     Generation,
@@ -46,8 +46,6 @@ from rds.work.moves.blocks import Output, Piece
 POPULATIONS = 16
 #: The default number of paths in all the populations together, and the fewest.
 PATHS, _FEWEST_PATHS = 4096, 4 * POPULATIONS
-#: The default time. At a large step it is as many more steps, up to the longest.
-_TIME, _FEWEST_STEPS, _LONGEST_TIME = 100, 1000, 1000
 #: Covariances reach back over this share of the time.
 _MEMORY_SHARE = 1 / 32
 #: A step is coarse if more than this share of the paths leave in it.
@@ -73,6 +71,7 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
 
     checks: ClassVar[Sequence[Check]] = (not_mixed,)
     sums_by_path = False
+    default_units, least_settlings = 100, 2
     #: The measure that the averages are under, for the provenance.
     measure: ClassVar[str] = "quasi-stationary"
     #: Into how many generations the measured time is cut at least, however few paths leave.
@@ -113,8 +112,8 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
         )
         return count // POPULATIONS * POPULATIONS
 
-    def default_time(self, phi: Cocycle) -> float:
-        return float(np.clip(_FEWEST_STEPS * (phi.dt or 0), _TIME, _LONGEST_TIME))
+    def fewest_default_steps(self) -> float:
+        return 1000
 
     def batches(self, paths: int) -> int:
         return self.inner.batches(paths)
@@ -223,6 +222,12 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
 
     def scales(self, found: Average) -> Array:
         return np.append(self.inner.scales(found)[:-1], abs(found.value[-1]))
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> Array:
+        inner = self.inner.natural_scales(found, measurement)
+        scales = np.resize(inner, len(found.value))
+        scales[-1] = RARE / measurement.scales.unit
+        return scales
 
     def drifts(self, series: Series[object]) -> Array:
         """Return the bias of the averages that are still drifting."""

@@ -10,6 +10,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.parameters import Record
 from rds.engine.run import CompiledRun, within_periods
+from rds.engine.stiffness import fastest_mode
 from rds.engine.system import CompiledSystem
 from rds.engine.tiles import fill_noise
 from rds.errors import warn
@@ -87,6 +88,8 @@ class CompiledCocycle(DerivedCocycle):
             jumps=system.jumps,
             is_of_a_model=True,
             operations=system.kernel.cost,
+            forcing_rate=system.forcing_rate,
+            substep_error=system.approximation.substep_error if system.approximation else 0.0,
             lanes=1 if system.kernel.width(lanes, 0) == 1 else lanes,
         )
 
@@ -96,6 +99,15 @@ class CompiledCocycle(DerivedCocycle):
         for stop in self._system.stops:
             is_beyond[[*stop.beyond(x, self._base.clock_ticks(omega) / SECOND)]] = True
         return np.where(is_beyond[:, None], x[np.argmin(is_beyond)], x) if is_beyond.any() else x
+
+    def rate_stepped_over(self, omega: Sample, x: Array) -> float:
+        system, scheme = self._system, self._system.approximation
+        if scheme is None or not scheme.damps_fast_modes:
+            return 0.0
+        start, ticks = self._base.clock_ticks(omega), to_ticks(self._step)
+        noise = _noise(system, self._base, omega, start, ticks, 1)[0, :, 0]
+        rows = (np.concatenate([state, *system.parts.values()]) for state in x)
+        return float(np.median([fastest_mode(system, row, noise, self._step).rate for row in rows]))
 
     def in_float32(self) -> Cocycle:
         check_suits_float32(self)

@@ -24,8 +24,9 @@ from rds.theory.time import SECOND, Intervals, check_later, check_times, to_tick
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
 _SEAM_SLACK = 1e-9
 
-#: The time between QR factorisations in the kernel, as long as that is at most so many steps.
-_QR_INTERVAL, _MAX_STEPS_BETWEEN_QR = 0.25, 64
+#: The time between QR factorisations in the kernel, as long as that is between so many steps. Only
+#: the speed depends on it.
+_QR_INTERVAL, _MIN_STEPS_BETWEEN_QR, _MAX_STEPS_BETWEEN_QR = 0.25, 8, 64
 #: A state that lost accuracy moves again with so many times more factorisations.
 _QR_REFINEMENT = 8
 #: If that fails too, a long segment is cut into so many parts.
@@ -267,7 +268,9 @@ class KernelStretch:
         """
         steps_between_qr = 1
         if self.system.approximation is not None:
-            steps_between_qr = int(np.clip(_QR_INTERVAL / segment.dt, 1, _MAX_STEPS_BETWEEN_QR))
+            steps_between_qr = int(
+                np.clip(_QR_INTERVAL / segment.dt, _MIN_STEPS_BETWEEN_QR, _MAX_STEPS_BETWEEN_QR)
+            )
         move = self.move(omega, segment, x, frames)
         growth = move.stretch(steps_between_qr)
         while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:

@@ -75,6 +75,8 @@ class CompiledSystem:
         The first row of each named part of a run's state. The kernel carries them after all else.
     stops
         Each knows starts, at ω's clock, that the system cannot have although its space can.
+    forcing_rate
+        The highest angular frequency with which the step reads the time.
     check_step
         Refuses a step for which the kernel was not made.
     """
@@ -94,6 +96,7 @@ class CompiledSystem:
     check: CrossCheck = attrs.field(factory=CrossCheck)
     parts: Mapping[str, Array] = attrs.field(factory=dict)
     stops: Sequence[Barrier] = ()
+    forcing_rate: float = 0.0
     check_step: Callable[[float], None] | None = None
 
     @classmethod
@@ -110,9 +113,8 @@ class CompiledSystem:
     ) -> Self:
         """Return the system of a `step` that a `backend` runs."""
         details = description, approximation, carried_noise, step.can_jump(), step.readings()
-        return cls(
-            space, backend(step), base, step.places(), *details, jumps=jumps, check=backend.check
-        )
+        made = cls(space, backend(step), base, step.places(), *details, check=backend.check)
+        return attrs.evolve(made, jumps=jumps, forcing_rate=step.forcing_rate())
 
     @cached_property
     def inputs(self) -> int:

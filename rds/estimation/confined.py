@@ -52,7 +52,7 @@ class Confined(WrappedCocycle):
     @property
     def step_traits(self) -> StepTraits:
         watch = self.watch.step_traits
-        return StepTraits(operations=watch.operations, lanes=watch.lanes)
+        return attrs.evolve(watch, events={})
 
     def with_step(self, step: float) -> Cocycle:
         free = self.inner if self.inner.step is None else self.inner.with_step(step)

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import errors
-from rds.estimation.accuracy import Goal, Search, reach
+from rds.estimation.accuracy import Goal, reach
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
+from rds.estimation.scales import pilot
+from rds.estimation.scales.pilot import Scales
+from rds.estimation.search import Search
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
 from rds.theory.models import Model, methods_of
 from rds.theory.noise import Samples
@@ -29,15 +32,9 @@ _Whole = TypeVar("_Whole", bound="Results")
 
 
 def check_system(system: Cocycle | Model, options: Options) -> None:
-    """Refuse anything but a cocycle, or a model with the options that choosing its step needs."""
+    """Refuse anything but a cocycle, or a model with the whole error, which chooses its step."""
     if not methods_of(system):
         check_cocycle_type(system)
-    elif options.tolerance is None and options.rtol is None:
-        raise TypeError(
-            f"{system!r:.80} is a model, so its step is yet to be chosen. Give a `tolerance` or "
-            "`rtol` to have that done, or pass a cocycle: model.discretize(dt) or model.flow() for "
-            "an SDE, and model.cocycle() for a random map."
-        )
     elif not options.whole_error:
         raise ValueError(
             "Choosing a step for a model needs the whole error. Leave out whole_error=False, or "
@@ -107,8 +104,13 @@ class _Estimation(Generic[Conclusion]):
         self._measurement: Measurement[Conclusion] | None = None
         size = 0.0
         if isinstance(call.system, Cocycle):
-            size = self._measure(call.system, is_pilot=False).first_size()
+            measurement = self._measure(call.system, is_pilot=False)
+            if options.time is None:
+                measurement.adopt(scales_of(measurement.estimator, measurement.paths))
+            size = measurement.first_size()
         goal = Goal(float(options.tolerance or 0), float(options.rtol or 0))
+        if not goal and not isinstance(call.system, Cocycle):
+            goal = Goal.by_default()
         self._request = _Request(size, options.time is not None, goal)
 
     def finish(self) -> Conclusion:
@@ -127,9 +129,6 @@ class _Estimation(Generic[Conclusion]):
                 goals = [request.goal for request in history.requests]
                 search = Search(self._measure, self._estimator.fitting_step, goals)
                 measurement, found = search.run(methods_of(self._call.system))
-                asked = {name: value for name, value in goals[-1]._asdict().items() if value}
-                chosen = {"chosen": True, "grown": measurement.size_name, **asked}
-                found = attrs.evolve(found, record=found.record | chosen)
             found = measurement.scrutinized(found)
         history.finish(measurement.size)
         if options.extrapolate:
@@ -160,6 +159,12 @@ class _Estimation(Generic[Conclusion]):
                     result = self._measurement.conclude(so_far.with_doubts([doubt]))
                     setattr(interrupt, errors.PARTIAL, result)
             raise
+
+
+def scales_of(estimator: Estimator[object], paths: Paths) -> Scales:
+    """Return the scales of the cocycle of some `paths`, as they matter to an `estimator`."""
+    piloted = estimator.piloted(paths)
+    return pilot.of_cocycle(piloted.phi, piloted.starts, has_tangents=estimator.has_tangents)
 
 
 def _given_paths(call: Call) -> int | None:

@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Generic, TypeAlias
+from typing import Generic, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -17,6 +17,7 @@ from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import ENOUGH_PATHS, student_factor
+from rds.estimation.scales.pilot import Scales
 from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
 from rds.theory.noise import Samples
 
@@ -51,6 +52,10 @@ class EnsembleAverage(Estimator[Conclusion]):
     @abc.abstractmethod
     def fewest(self) -> int:
         """So many paths are needed to show a bias."""
+
+    def timed(self, scales: Scales, paths: Paths) -> Self:
+        """Return the estimator with the times that it was not given, from a system's `scales`."""
+        return self
 
     def check_size(self, paths: int) -> None:
         """Refuse so many paths if they would not fit in memory."""
@@ -151,11 +156,19 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
     def first_size(self) -> float:
         return max(len(self.paths), ENOUGH_PATHS if self._may_stop_early else 0)
 
-    def chosen_size(self, wanted: float, cheap: float) -> float:
-        if not self.can_extend:
-            return len(self.paths)
-        least = max(min(len(self.paths), cheap), self.options.paths or 0) if cheap else 0
-        return math.ceil(max(wanted, least, self.estimator.fewest))
+    def adopt(self, scales: Scales) -> None:
+        super().adopt(scales)
+        self._estimator = self._estimator.timed(scales, self.paths)
+
+    @property
+    def given_size(self) -> float | None:
+        return self.options.paths if self.can_extend else len(self.paths)
+
+    def least_size(self, *, is_pilot: bool) -> float:
+        return self.estimator.fewest if self.can_extend else len(self.paths)
+
+    def rounded(self, size: float) -> float:
+        return math.ceil(size) if self.can_extend else len(self.paths)
 
     def extend(self, size: float, *, is_given: bool = False) -> None:
         count = max(math.ceil(size), self._size)

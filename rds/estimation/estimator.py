@@ -16,11 +16,17 @@ from rds.estimation.doubts import Doubt, announce
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import BiasEstimate
+from rds.estimation.scales.pilot import Scales
 from rds.estimation.step_bias import Comparison, step_bias
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 
 Conclusion = TypeVar("Conclusion", covariant=True)
+
+#: The natural scale of a rate of events: so many in one of the system's own times.
+RARE = 1e-3
+#: An average may be off by so many times the relative error of a sub-step.
+_SUBSTEP_ERRORS = 10
 
 
 class StepTooLargeError(ValueError):
@@ -121,6 +127,11 @@ class Estimator(abc.ABC, Generic[Conclusion]):
     longest_extension: ClassVar[float] = math.inf
 
     @property
+    def has_tangents(self) -> bool:
+        """Whether it moves tangent vectors, whose scales then count too."""
+        return False
+
+    @property
     @abc.abstractmethod
     def name(self) -> str:
         """What messages call one of the quantities."""
@@ -153,6 +164,10 @@ class Estimator(abc.ABC, Generic[Conclusion]):
         """Return the estimator with all that it derives from the cocycle of some `paths`."""
         return self
 
+    def piloted(self, paths: Paths) -> Paths:
+        """Return the cocycle and the starts whose scales matter. It may stop at a condition."""
+        return paths
+
     def wanted(self, count: int) -> Indices:
         """Return which of so many quantities were asked for. A tolerance applies to those."""
         return np.arange(count)
@@ -160,6 +175,10 @@ class Estimator(abc.ABC, Generic[Conclusion]):
     def scales(self, found: Average) -> Array:
         """Return what `rtol` is a share of, for each quantity."""
         return np.abs(found.value)
+
+    def natural_scales(self, found: Average, measurement: "Measurement[object]") -> Array | float:
+        """Return the sizes against which values near 0 are judged, if no tolerance is given."""
+        return 0.0
 
     @property
     def method_remedy(self) -> str:
@@ -180,6 +199,12 @@ class Measurement(abc.ABC, Generic[Conclusion]):
 
     def __init__(self, paths: Paths, options: Options) -> None:
         self.paths, self.options = paths, options
+        #: The system's scales. They are measured only if a model is given, or no time.
+        self.scales = Scales(step=0.0, unit=0.0)
+
+    def adopt(self, scales: Scales) -> None:
+        """Take all the times that are not given from the system's `scales`."""
+        self.scales = scales
 
     @property
     @abc.abstractmethod
@@ -218,12 +243,18 @@ class Measurement(abc.ABC, Generic[Conclusion]):
     def first_size(self) -> float:
         """Return the size that the options ask of a cocycle, or refuse it."""
 
+    @property
     @abc.abstractmethod
-    def chosen_size(self, wanted: float, cheap: float) -> float:
-        """Return a round size for a model: `wanted`, but not too small to show anything.
+    def given_size(self) -> float | None:
+        """The size that the options name, if any."""
 
-        A size of `cheap` costs next to nothing. It is 0 for a pilot run.
-        """
+    @abc.abstractmethod
+    def least_size(self, *, is_pilot: bool) -> float:
+        """Return the size that a model's run needs to show anything, or to be trusted."""
+
+    @abc.abstractmethod
+    def rounded(self, size: float) -> float:
+        """Return a round size that is not below this one."""
 
     @property
     def can_extend(self) -> bool:
@@ -258,6 +289,10 @@ class Measurement(abc.ABC, Generic[Conclusion]):
         """Return whether a coarser step would say too little of this step's bias."""
         return False
 
+    def unresolved_bias(self) -> BiasEstimate | None:
+        """Return the bias from fast modes that the scheme steps over, if there are any."""
+        return None
+
     @abc.abstractmethod
     def checked(self, found: Average) -> Average:
         """Return `found` with the doubts that cost no further runs."""
@@ -287,10 +322,14 @@ class Measurement(abc.ABC, Generic[Conclusion]):
             finer=finer,
             share=self.companion_share,
         )
+        if (unresolved := self.unresolved_bias()) is not None:
+            bias = BiasEstimate(*np.where(unresolved.size() > bias.size(), unresolved, bias))
         # An exponent of −∞ is exact.
         bias = BiasEstimate(*np.where(np.isfinite(found.value), bias, 0.0))
-        clear = found.clear_bias + bias.clear()
-        found = attrs.evolve(found, step_error=bias.size(), step_bias=bias, clear_bias=clear)
+        size, clear = bias.size(), found.clear_bias + bias.clear()
+        if share := self.paths.phi.step_traits.substep_error:
+            size = np.hypot(size, _SUBSTEP_ERRORS * share * np.nan_to_num(found.value, neginf=0))
+        found = attrs.evolve(found, step_error=size, step_bias=bias, clear_bias=clear)
         if not np.isnan(bias.value).any():
             return found
         message = (

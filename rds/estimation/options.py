@@ -73,15 +73,16 @@ class Options:
 
 _DESCRIPTIONS = """\
 phi : Cocycle or model
-    The system, such as ``model.discretize(dt)``. Or the model itself, together with `tolerance`
-    or `rtol`: the scheme, the step and the times are then chosen to meet that.
+    The model itself, whose scheme, step and times are then chosen: for a whole error of about 1%,
+    unless `tolerance`, `rtol` or `time` says otherwise. Or a cocycle such as
+    ``model.discretize(dt)``, which keeps its step.
 x0 : array_like or Box
     Where the paths start: one state for all of them, an array of shape (paths, d) with a state
     for each, or a box from which the states are drawn uniformly.
 time : float, optional
     How long each path is measured after the transient, in the model's unit of time. With a
-    cocycle it must be a whole number of steps. With a tolerance it is the least that is run. By
-    default 1,000, and with `inside` that of `escape_rate`.
+    cocycle it must be a whole number of steps. With a tolerance it is the least that is run. For a
+    cocycle it is by default about 1,000 of the system's own times, and with `inside` about 100.
 paths : int, optional
     The number of independent noise paths, whose spread gives the standard error. By default 64,
     and with `inside` 4,096, or one for each start if `x0` is several.

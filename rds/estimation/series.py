@@ -16,16 +16,26 @@ from rds._support.checks import Array, Indices
 from rds._support.sizes import fewer
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
+from rds.estimation.fast_modes import Halves, unresolved_bias
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import Batch, Sums, Totals, Visit
+from rds.estimation.sampling import Batch, BiasEstimate, Sums, Totals, Visit
 from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
 from rds.estimation.time_bias import time_error
-from rds.theory.cocycle import Cocycle
 from rds.theory.derived.cocycles import check_can_finish
+from rds.theory.noise import Samples
 from rds.theory.run import Run
 from rds.theory.state import RunState
-from rds.theory.time import check_time, divide, duration, elapsed, nearest_stop, nearest_time
+from rds.theory.time import (
+    check_time,
+    decimal_below,
+    divide,
+    duration,
+    elapsed,
+    nearest_stop,
+    nearest_time,
+    power_of_ten_above,
+)
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output, Piece, Span
 
@@ -39,9 +49,14 @@ _WHOLE_ERROR_TIME = 1.5
 _COPIES = 5
 #: A large system keeps its states at the ends of only some batches, but of at least so many.
 _FEWEST_VISITS = 4
-#: A run whose time is chosen has at least so many steps. A shorter time than the second may not
-#: show that something drifts, so it is used only if the budget demands.
-_FEWEST_STEPS, _LEAST_TIME = 1000, 100
+#: A run whose time is chosen has at least so many steps.
+_FEWEST_STEPS = 1000
+#: A run needs at least this share of the default number of the system's times.
+_LEAST_SHARE = 1 / 4
+#: A default time has at most so many steps for each of those times, in a small system.
+_MOST_STEPS_IN_A_UNIT = 1e4
+#: Only a system of up to so many coordinates is checked for fast modes, at so many of its states.
+_FEW_COORDINATES, _CHECKED_STATES = 16, 5
 #: A state beyond this has diverged, even if it is a function of it that overflowed first.
 _HUGE = 1e30
 
@@ -63,6 +78,9 @@ class TimeAverage(Estimator[Conclusion]):
     burn_in_stops: ClassVar[Sequence[float]] = (1 / 8, 1 / 4, 1 / 2)
     #: Whether the sums have a row for each path, rather than for each of a few groups.
     sums_by_path: ClassVar[bool] = True
+    #: The default time in the system's own unit, and the least in runs that look stationary.
+    default_units: ClassVar[float] = 1000
+    least_settlings: ClassVar[float] = 10
 
     def start(self, paths: Paths) -> Run:
         """Return the run at time 0."""
@@ -88,9 +106,9 @@ class TimeAverage(Estimator[Conclusion]):
         """What tells its checkpoints from those of another estimator in the same store."""
         return self.name
 
-    def default_time(self, phi: Cocycle) -> float:
-        """Return the time for a cocycle if none is given."""
-        return 1000
+    def fewest_default_steps(self) -> float:
+        """Return the steps that a default time has at least."""
+        return self.default_units
 
     def batches(self, paths: int) -> int:
         """Return into how many batches the measured time of so many `paths` is cut."""
@@ -255,6 +273,7 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         self._settled: RunState | None = None
         self._companions: dict[float, _Companion] = {}
         self._totals: Totals | None = None
+        self._unresolved: list[BiasEstimate | None] = []
 
     @property
     def estimator(self) -> TimeAverage[Conclusion]:
@@ -295,14 +314,40 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         check_can_finish(phi, transient or 0, "transient")
         check_time(transient or 0, phi.dt, "transient")
         if time is None:
-            return nearest_time(self.estimator.default_time(phi), phi.dt)
+            return nearest_time(self._default_time(), phi.dt)
         return duration(time, phi.dt)
 
-    def chosen_size(self, wanted: float, cheap: float) -> float:
-        least = max(min(_LEAST_TIME, cheap), self.options.time or 0) if cheap else 0
-        return self._rounded(max(wanted, least, _FEWEST_STEPS * (self.step or 1)))
+    def _default_time(self) -> float:
+        """Return a power of ten, which similar systems then share, or refuse too fine a step."""
+        phi, unit, estimator = self.paths.phi, self.scales.unit, self.estimator
+        by_settling = estimator.least_settlings * self.scales.settling
+        time = power_of_ten_above(max(estimator.default_units * unit, by_settling) / 2)
+        if not (step := phi.dt or phi.step):
+            return time
+        steps = estimator.default_units * max(
+            _MOST_STEPS_IN_A_UNIT * 4 / max(phi.space.dim, 4), 100
+        )
+        if steps * step < min(time, 3 * unit):
+            raise ValueError(
+                f"The system moves on a time scale of {unit:.2g}, so at the step {step:g} a run of "
+                f"the default length would take {time / step:.0e} steps. Pass the model itself, "
+                f"use a step of about {self.scales.step / 10:g}, or give a `time`."
+            )
+        return max(min(time, decimal_below(steps * step)), estimator.fewest_default_steps() * step)
 
-    def _rounded(self, time: float) -> float:
+    @property
+    def given_size(self) -> float | None:
+        return self.options.time
+
+    def least_size(self, *, is_pilot: bool) -> float:
+        scales, estimator = self.scales, self.estimator
+        by_motion = _LEAST_SHARE * estimator.default_units * scales.unit
+        least = max(by_motion, estimator.least_settlings * scales.settling)
+        if is_pilot:
+            return max(least / min(estimator.least_settlings, 4), _FEWEST_STEPS * (self.step or 0))
+        return least
+
+    def rounded(self, time: float) -> float:
         """Return a time of two digits, not below `time`, that is a whole number of steps."""
         digit = 10.0 ** (math.floor(math.log10(time)) - 1)
         return float(f"{nearest_time(math.ceil(time / digit - 1e-9) * digit, self._unit):.15g}")
@@ -312,7 +357,7 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         if self._settled is None:
             size = self._burn_in(size, is_given)
         elif not is_given and size > self.size * (1 + 1e-9):
-            size = max(self._rounded(size), self.size + (dt or 0))
+            size = max(self.rounded(size), self.size + (dt or 0))
         if (length := elapsed(self.size, size, dt)) <= 0:
             return
         check_can_finish(self.paths.phi, size)
@@ -442,6 +487,29 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         if factor not in self._companions:
             self._companions[factor] = _Companion(self, self._settled, factor)
         return self._companions[factor].compare(share)
+
+    def unresolved_bias(self) -> BiasEstimate | None:
+        phi, omega = self.paths.phi, self.paths.omega
+        if not self._unresolved and phi.space.dim <= _FEW_COORDINATES:
+            x = np.concatenate([visit.states[:1] for visit in self.visits[-_CHECKED_STATES:]])
+            rate = phi.rate_stepped_over(omega[0] if isinstance(omega, Samples) else omega, x)
+            step = self.step or 0
+            self._unresolved.append(
+                unresolved_bias(self._short_run, phi.space, step, rate, self.size)
+            )
+        return self._unresolved[0] if self._unresolved else None
+
+    def _short_run(self, step: float, time: float) -> Halves:
+        """Go on from the end of the first burn-in, at another `step`."""
+        assert self._settled is not None
+        paths = self.paths.shifted(self._settled.time).at_step(step)
+        stream = Stream(self.estimator, paths, f"{self._streams.main.name}, briefly")
+        stream.run.state = attrs.evolve(self._settled, time=0.0, qr_interval=None)
+        spans = [Span(0.0, time / 2, 0), Span(time / 2, time, 1)]
+        with errors.collected(), progress.muted():
+            return Halves(
+                *zip(*[(sums, stream.run.states) for sums in stream.through(spans)], strict=True)
+            )
 
     def streams_on(self, paths: Paths) -> _Streams:
         """Return the estimator's runs on other `paths`."""

@@ -291,7 +291,7 @@ def footnotes(result: Result) -> str:
         size = f"{record['paths']:,} paths"
         if record.get("grown", "time") == "time":
             size = f"transient {record['transient']:g} and time {record['time']:g}"
-        lines.append(f"Chosen for {goal}: {method}{size}.")
+        lines.append(f"Chosen{f' for {goal}' if goal else ''}: {method}{size}.")
     if measure := record.get("conditioned"):
         lines.append(f"Conditioned on staying inside, under the {measure} measure.")
         if "escape_rate" in record:

@@ -528,6 +528,13 @@ class Cocycle(abc.ABC):
         """
         return SwitchCounts()
 
+    def rate_stepped_over(self, omega: Sample, x: Array) -> float:
+        """Return the rate of the fastest mode at states `x`, if the scheme can step over that.
+
+        :meta private:
+        """
+        return 0.0
+
     def with_event_counts(self, guards: Indices) -> "Cocycle":
         """Return this cocycle with the parts `EVENT_COUNTS`, which count for these `guards`.
 

@@ -33,6 +33,8 @@ _Numbers = TypeVar("_Numbers", float, Array)
 _EASY = 0.3
 #: Where time is continuous, no interval is shorter than this unless the caller says so.
 _SHORTEST_INTERVAL = 1e-6
+#: A decimal step that divides some times is sought down to this share of the one that would do.
+_FINEST_SHARE = 1 / 120
 
 
 @functools.lru_cache(maxsize=256)
@@ -186,6 +188,35 @@ def divide(t: float, dt: float | None, parts: int) -> Array:
     unit = dt or 10.0 ** math.floor(math.log10(t / parts / 10))
     inner = np.unique(np.rint(np.arange(1, parts) * (t / parts / unit))) * unit
     return np.append(inner[(inner > 0) & (inner < t - unit / 2)], t)
+
+
+def decimal_below(step: float) -> float:
+    """Return the largest of 1, 2 and 5 times a power of ten that is at most `step`."""
+    power = math.floor(math.log10(step * (1 + 1e-9)))
+    steps = (float(f"{digit}e{power}") for digit in (5, 2, 1))
+    return next(each for each in steps if each <= step * (1 + 1e-9))
+
+
+def decimal_above(step: float) -> float:
+    """Return the smallest such number that is at least `step`."""
+    return float(f"{1 / decimal_below(1 / step):.1g}")
+
+
+def power_of_ten_above(time: float) -> float:
+    """Return the smallest power of ten that is at least `time`."""
+    return float(f"1e{math.ceil(math.log10(time) - 1e-9)}")
+
+
+def step_that_divides(times: Array, step: float) -> float:
+    """Return a step of at most `step` that divides all the `times`, and is decimal if it can be."""
+    decimal = step
+    while decimal > _FINEST_SHARE * step:
+        if all(whole_steps(time, decimal) is not None for time in times.flat):
+            return decimal
+        decimal = decimal_below(0.9 * decimal)
+    # A run at twice the step has to stop at each time too.
+    gap = np.diff(np.unique(np.append(0, times))).min()
+    return float(f"{gap / (2 * math.ceil(gap / (2 * step))):.15g}")
 
 
 def elapsed(start: float, end: float, dt: float | None) -> float:

@@ -93,6 +93,10 @@ class StepTraits:
     is_of_a_model: bool = False
     #: The operations of one state's step, which are the same on any machine, or 0 if unknown.
     operations: int = 0
+    #: The highest angular frequency with which the step reads the time, or 0.
+    forcing_rate: float = 0.0
+    #: The relative error of its sub-steps, which a smaller step does not lower.
+    substep_error: float = 0.0
     #: So many states cost no more than one.
     lanes: int = 16
 

@@ -18,17 +18,21 @@ from rds.estimation.ensemble import EnsembleAverage, Outcomes, Replicates, mean_
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths, rows_of
 from rds.estimation.sampling import beyond_noise
+from rds.estimation.scales.pilot import Scales
 from rds.estimation.watching import path_kinds
 from rds.results.base import share_error
 from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Passage, PassageMap
 from rds.theory.conditions import Condition, Truths, leaving
 from rds.theory.noise import Samples
 from rds.theory.space import Space
-from rds.theory.time import nearest_stop
+from rds.theory.time import nearest_stop, nearest_time, power_of_ten_above
 from rds.work.moves import move
 
 #: The default number of paths from one start, the least for a large system, and that of a grid.
 _PATHS, _FEWEST_PATHS, _PATHS_OF_A_CELL = 10_000, 100, 100
+#: By default a path is followed for a power of ten that is at least so many of the system's times,
+#: and so many mean times of an exit, if that mean is under so many steps of one coordinate.
+_UNITS, _LIFETIMES, _MOST_STEPS = 500, 30, 1e6
 #: The floats that a path takes at the peak: for each coordinate, for each target, and besides.
 _FLOATS_FOR_A_COORDINATE, _FLOATS_FOR_A_TARGET, _FLOATS_FOR_A_PATH = 10, 4, 20
 #: A companion run takes at least so many paths in all, and so many from each start.
@@ -52,10 +56,13 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
     space: Space
     targets: tuple[str, ...]
     conditions: Sequence[Condition]
+    #: How long a path is followed. It is 0 until the system's scales are known, unless it is given.
     time: float
     transient: float
     grid: Cells | None
     watch: Watch | None = None
+    #: About how long a path will take.
+    lifetime: float = 0.0
 
     name = "mean first-passage time"
     method_remedy = "The paths that have reached no target limit the error. Raise `time`."
@@ -93,6 +100,19 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         omega = paths.omega[0] if isinstance(paths.omega, Samples) else paths.omega
         paths.phi.start_run(omega, paths.starts if self.grid is None else self.grid.centres())
         return attrs.evolve(self, watch=Watch(paths.phi, self.conditions))
+
+    def piloted(self, paths: Paths) -> Paths:
+        starts = paths.starts if self.grid is None else self.grid.centres()
+        return attrs.evolve(paths, phi=self._watch.cocycle, starts=starts)
+
+    def timed(self, scales: Scales, paths: Paths) -> Self:
+        if self.time:
+            return attrs.evolve(self, lifetime=min(scales.lifetime or self.time, self.time))
+        time, step = _UNITS * scales.unit, self._watch.step or 1
+        if scales.lifetime * self.space.dim <= _MOST_STEPS * step:
+            time = max(time, _LIFETIMES * scales.lifetime)
+        time = min(power_of_ten_above(time), _LIFETIMES * _MOST_STEPS * step)
+        return attrs.evolve(self, time=nearest_time(time, paths.phi.dt)).timed(scales, paths)
 
     def step(self, paths: Paths) -> float | None:
         return self._watch.step
@@ -140,7 +160,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         return np.full_like(found.value, np.abs(found.value[self.wanted(len(found.value))]).max())
 
     def work(self, paths: Paths, outcomes: Outcomes) -> float:
-        time = np.fmin(outcomes["times"], self.time).mean() if outcomes else self.time
+        time = np.fmin(outcomes["times"], self.time).mean() if outcomes else self.lifetime
         steps = (time + self.transient) / (self._watch.step or 1) + 1
         return float(self._starts * self.space.dim * steps)
 

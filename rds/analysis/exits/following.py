@@ -81,22 +81,22 @@ class Watch:
 
     def __init__(self, phi: Cocycle, conditions: Sequence[Condition]) -> None:
         self._phi, self._conditions = phi, conditions
-        self._watched = watched(phi, conditions, keeps_before=True)
+        self.cocycle = watched(phi, conditions, keeps_before=True)
         self._tests = [vectorized(phi, condition) for condition in conditions]
 
     @property
     def step(self) -> float | None:
         """The time between two looks, unless the cocycle is a map."""
-        return self._watched.step
+        return self.cocycle.step
 
     def weak_order(self, omega: Sample, x: Array) -> float:
         """Return the order of the bias that a run from `x` declares."""
-        return self._watched.start_run(omega, x).weak_order
+        return self.cocycle.start_run(omega, x).weak_order
 
     def follow(self, omega: Sample, x: Array, time: float, step: float | None = None) -> Exits:
         """Return the exits from the rows of `x` within `time`, perhaps at another `step`."""
         phi = self._phi
-        cocycle = self._watched if step is None else self._watched.with_step(step)
+        cocycle = self.cocycle if step is None else self.cocycle.with_step(step)
         clock = clock_of(phi.base, omega, self._conditions)
         bisection = _Bisection(phi.space, self._tests, clock)
         record = blank_record(x, keeps_before=True) | {STATE_BEFORE: x.copy()}

@@ -12,7 +12,7 @@ from rds import errors
 from rds.analysis.exits.estimates import FirstPassage, divergence_doubts
 from rds.analysis.grid import Cells
 from rds.estimation.doubts import announce
-from rds.estimation.driver import Call
+from rds.estimation.driver import Call, scales_of
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.results.passages import Basins, Passage, PassageMap
@@ -22,13 +22,10 @@ from rds.theory.models import Model
 from rds.theory.noise import Samples
 from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.sets import Box
-from rds.theory.time import check_time, duration, nearest_time
+from rds.theory.time import check_time, duration
 
 _Function: TypeAlias = Callable[..., object]
 Until: TypeAlias = _Function | Sequence[_Function] | Mapping[str, _Function]
-
-#: How long a path is followed by default.
-_TIME = 1000
 
 
 @overload
@@ -71,16 +68,14 @@ def first_passage(
 
     Parameters
     ----------
-    phi : Cocycle or model
-        The system, such as ``model.discretize(dt)``. Or the model itself, together with `tolerance`
-        or `rtol`: the scheme, the step and the number of paths are then chosen to meet that.
     until : callable, list of callable or dict
         The target: a function of one state that returns True or False, such as
         ``lambda x: x[0] > 0``. It may take the time `t` too. Several targets are a list of such
         functions, or a dict from their names to them. Where two hold at once, the first counts.
     time : float, optional
         How long a path is followed at the most, in the model's unit of time. A path that has
-        finished is dropped, so a generous time costs little. By default 1,000.
+        finished is dropped, so a generous time costs little. By default it is about 1,000 of the
+        system's own times, or longer if a pilot run finds that the exits need it.
     paths : int, optional
         The number of independent noise paths. By default it is 10,000, or fewer for a large system;
         one for each start if `x0` is several; and 100 for each cell of a grid.
@@ -172,7 +167,7 @@ def first_passage(
     """
     call = Call("first_passage", phi, x0, given := Options(**options))
     dt = phi.dt if isinstance(phi, Cocycle) else None
-    time = nearest_time(_TIME, dt) if given.time is None else duration(given.time, dt)
+    time = 0.0 if given.time is None else duration(given.time, dt)
     grid = None if resolution is None else Cells(x0, phi.space, resolution)
     if grid is not None and given.transient:
         raise ValueError(
@@ -217,6 +212,8 @@ def _basins(call: Call, estimator: FirstPassage) -> Basins:
     estimator.check_size(1)
     paths = Paths.of(cast("Cocycle", phi), grid.centres()[0], 1, options.seed, options.omega)
     estimator = estimator.on(paths)
+    if not estimator.time:
+        estimator = estimator.timed(scales_of(estimator, paths), paths)
     exits, step = estimator.exits(paths, None), estimator.step(paths)
     estimator.check_resolved(exits)
     changed = 0.0 if step is None else math.nan

@@ -18,11 +18,10 @@ from rds.analysis.grid import Cells
 from rds.diagnostics.derivative.flaws import derivative_doubts
 from rds.diagnostics.trials import spaced
 from rds.errors import DivergenceError
-from rds.estimation.accuracy import step_that_divides
 from rds.estimation.doubts import announce
 from rds.estimation.driver import Call
 from rds.estimation.ensemble import EnsembleAverage, Outcomes, Replicates
-from rds.estimation.estimator import Average, Estimator
+from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths, noise_record
 from rds.estimation.sampling import Visit
@@ -38,7 +37,14 @@ from rds.theory.run import Run
 from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box
 from rds.theory.space import Space
-from rds.theory.time import Intervals, check_time, duration, nearest_stop, nearest_time
+from rds.theory.time import (
+    Intervals,
+    check_time,
+    duration,
+    nearest_stop,
+    nearest_time,
+    step_that_divides,
+)
 from rds.work.moves import move, pieces
 
 _NAME = "finite-time exponent"
@@ -213,6 +219,13 @@ class _FiniteTime(EnsembleAverage[Distribution]):
         else:
             x, frames = _turned(paths, self._vectors, self.transient)
         return _growth(phi, paths.omega, x, frames, self.time)
+
+    @property
+    def has_tangents(self) -> bool:
+        return True
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> Array | float:
+        return 1 / max(self.time, measurement.scales.slow)
 
     def values(self, outcomes: Outcomes) -> Array:
         return outcomes["exponents"][:, None]

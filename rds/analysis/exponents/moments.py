@@ -18,7 +18,7 @@ from rds.diagnostics.populations import check_weights, tail_and_spread, uncertai
 from rds.diagnostics.sign import sign_doubts
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
-from rds.estimation.estimator import Average, Estimator
+from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.estimation.population import Generation, Population, Potential, can_clone, covariances
@@ -51,6 +51,7 @@ class _Moment(TimeAverage[Estimate], Potential):
     last_checks = (wrong_derivative,)
     burn_in_stops = ()
     sums_by_path = False
+    default_units, least_settlings = 200, 2
 
     @property
     def name(self) -> str:
@@ -75,8 +76,12 @@ class _Moment(TimeAverage[Estimate], Potential):
         count = checks.whole("paths", 4000 if given is None else given, 2 * _POPULATIONS)
         return count // _POPULATIONS * _POPULATIONS
 
-    def default_time(self, phi: Cocycle) -> float:
-        return 200
+    @property
+    def has_tangents(self) -> bool:
+        return True
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> Array | float:
+        return abs(self.p) / measurement.scales.slow
 
     def batches(self, paths: int) -> int:
         return 8
@@ -209,7 +214,7 @@ def moment_exponent(
         The order of the moment, or several orders. Each takes a run of its own.
     time : float, optional
         How long each path is measured after the transient, in the model's unit of time. If given,
-        it must be a whole number of steps. By default 200.
+        it must be a whole number of steps. By default about 100 of the system's own times.
     paths : int, optional
         The number of paths in all eight populations together: at least 16, and rounded down to a
         multiple of 8. By default 4,000, and with `inside` as for `escape_rate`.

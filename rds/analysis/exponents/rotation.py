@@ -15,7 +15,7 @@ from rds.analysis.exponents.tangents import Directions
 from rds.estimation.counting import counted
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
-from rds.estimation.estimator import Average
+from rds.estimation.estimator import Average, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.estimation.series import Series, Stream
@@ -77,6 +77,13 @@ class _Rotation(ErgodicAverage[Estimate]):
         return Directions.of(paths.phi.space).start(
             paths.phi, paths.omega, paths.starts, 1, paths.seed
         )
+
+    @property
+    def has_tangents(self) -> bool:
+        return not self.chosen
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> float:
+        return self.period / (2 * math.pi * measurement.scales.slow)
 
     def couples(self, run: Run) -> bool:
         # The path that turns fastest sets the spacing for its block.

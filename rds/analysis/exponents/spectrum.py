@@ -15,7 +15,7 @@ from rds.diagnostics.derivative.flaws import check_annihilation
 from rds.diagnostics.gaps import gathering_bias, repulsion, repulsion_from_the_next, widths
 from rds.diagnostics.sign import sign_doubts
 from rds.estimation.driver import Call
-from rds.estimation.estimator import Average, Estimator
+from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import mean_and_error
@@ -60,6 +60,13 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
         sizes = np.abs(found.value)
         nonzero = sizes[: self.count][(sizes > _NONZERO * found.error)[: self.count]]
         return np.maximum(sizes, nonzero.min()) if np.isfinite(nonzero).any() else sizes
+
+    @property
+    def has_tangents(self) -> bool:
+        return True
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> Array | float:
+        return 1 / measurement.scales.slow
 
     def time_bias(self, series: Series[object]) -> Array:
         totals, paths, size = series.totals(), series.paths, self.directions.plane.measured
@@ -158,8 +165,6 @@ def lyapunov_spectrum(
 
     Raises
     ------
-    TypeError
-        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     ValueError
         If the plane of `along` or `across` is not invariant, or `store` belongs to another call.
         Also if the derivative is wrong or missing on the orbit, as under dry friction, or if an

@@ -16,9 +16,9 @@ from rds.theory.noise import Sample
 from rds.theory.numerics import qr
 from rds.theory.run import Run, Starter
 from rds.theory.space import Space
-from rds.theory.time import Intervals, check_later, nearest_time
+from rds.theory.time import Intervals, check_later
 
-#: How far orbits may leave a plane within one interval, and the shortest such interval.
+#: How far orbits may leave a plane within one interval, and the shortest if there is no step.
 _MOST_LEAK, _SHORTEST_INTERVAL = 1e-9, 0.01
 #: A leak is rounding that grows exponentially, so its strain is on a logarithmic scale from here.
 _ROUNDING = 1e-15
@@ -113,7 +113,7 @@ class _PlaneRun(Run):
     def _move(self, time: float, *, orthonormal: bool) -> Array:
         phi, basis_size = self.cocycle, len(self._basis)
         growth = np.zeros(self.frames.shape[:2])
-        shortest = nearest_time(_SHORTEST_INTERVAL, phi.dt)
+        shortest = phi.dt or phi.step or _SHORTEST_INTERVAL
         intervals = Intervals(self.state.qr_interval or shortest, phi.dt, shortest)
         for trial in intervals.between(self.time, check_later(time, self.time, phi.dt)):
             run = self._free_run()

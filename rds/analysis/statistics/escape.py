@@ -57,7 +57,7 @@ def escape_rate(phi: Cocycle | Model, x0: ArrayLike | Box, **options: Unpack[Key
         since paths are copied.
     time : float, optional
         How long the populations are measured after the transient, in the model's unit of time. By
-        default 100, and at a step above 0.1 longer: 1,000 steps, up to a time of 1,000.
+        default about 100 of the system's own times, and at least 1,000 steps.
     paths : int, optional
         The number of paths in all 16 populations together: at least 64, and rounded down to a
         multiple of 16. By default 4,096.

@@ -1,17 +1,17 @@
 """Means under the stationary measure."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Unpack, overload
+from typing import Unpack, cast, overload
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
-from rds.analysis.observables import Observable, Observables, OneOrSeveral, observe_run
+from rds.analysis.observables import Observable, Observables, OneOrSeveral, observe, observe_run
 from rds.analysis.statistics.looks import Looking, added, longest_visit
 from rds.estimation.driver import Call
-from rds.estimation.estimator import Average
+from rds.estimation.estimator import Average, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.population import weighted_means
 from rds.estimation.sampling import Sums
@@ -26,6 +26,8 @@ from rds.work.moves.blocks import Output, Piece, Span
 
 #: So many visits to a set show how long one lasts, and beyond so many the paths' spread will do.
 _FEWEST_VISITS, _MANY_VISITS = 4, 100
+#: The states at so many times show an observable's size, which is at least this share of its first.
+_VISITS_FOR_SIZE, _TRACE = 8, 1e-6
 
 
 class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
@@ -83,6 +85,17 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
                 visit = rarer / visits if visits >= _FEWEST_VISITS else longest_visit(series)
             sampling_error[index] = np.hypot(sampling_error[index], UNSEEN * visit)
         return attrs.evolve(found, sampling_error=sampling_error)
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> Array:
+        """Return the mean of the absolute values. A value that decays to 0 keeps a trace of it."""
+        series = cast("Series[object]", measurement)
+        space, sizes = series.paths.phi.space, []
+        for time, x in series.visits[-_VISITS_FOR_SIZE:]:
+            values = [observe(each, space, x, time)[0] for each in self.observables.each]
+            sizes.append(np.abs(self._side_by_side(values)).mean(axis=0))
+        sums = next(batch.sums for batch in series.batches if batch.sums and batch.sums.weight)
+        first = np.abs(sums.values[:, : len(sizes[0])]).mean(axis=0) / sums.weight
+        return np.asarray(np.maximum(np.mean(sizes, axis=0), _TRACE * first))
 
     def _is_function(self, index: np.intp) -> bool:
         return callable(self.observables.each[min(int(index), len(self.observables.each) - 1)])
@@ -155,8 +168,6 @@ def stationary_mean(
 
     Raises
     ------
-    TypeError
-        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     DivergenceError
         If a state becomes infinite or NaN.
 

@@ -12,7 +12,7 @@ from rds.diagnostics.mixing import not_mixed
 from rds.estimation.counting import count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
-from rds.estimation.estimator import Average
+from rds.estimation.estimator import RARE, Average, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.estimation.series import Series
@@ -59,6 +59,9 @@ class _EventRate(ErgodicAverage[Estimate]):
         independent = 1 if series.totals().one_state else len(series.paths) * self.counted
         one_firing = 1 / (series.size * independent)
         return attrs.evolve(found, sampling_error=np.maximum(found.sampling_error, one_firing))
+
+    def natural_scales(self, found: Average, measurement: Measurement[object]) -> float:
+        return RARE / measurement.scales.unit
 
     def doubts(self, found: Average, series: Series[object]) -> list[Doubt]:
         fired, unresolved = series.notes("fired").sum(), series.notes("unresolved").sum()
@@ -121,8 +124,6 @@ def event_rate(
 
     Raises
     ------
-    TypeError
-        If `phi` is a model and there is neither `tolerance` nor `rtol`.
     ValueError
         If the model has no such event, or the event has no such guards. Also if noise drives the
         guard, and neither a reset nor `rearm` keeps it from firing again and again.

@@ -20,7 +20,6 @@ from rds.analysis.statistics.window_choice import (
 )
 from rds.analysis.statistics.windows import Windowed, squared_mean
 from rds.diagnostics.leakage import cusp_bias, leakage, unresolved_peaks
-from rds.estimation.accuracy import decimal_below, step_that_divides
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average
@@ -31,6 +30,7 @@ from rds.results.curves import Autocorrelation, PowerSpectrum
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.sets import Box
+from rds.theory.time import decimal_below, step_that_divides
 
 #: What folds back from beyond the looks, as a share of the level at their highest frequency. It
 #: is a third for a spectrum that falls like ω⁻², and nearly all for a flat one.

@@ -11,6 +11,7 @@ from rds._support import blas
 from rds._support.checks import Array, Indices
 from rds._support.differences import Bounds
 from rds.compiler.tracing import graph
+from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.comparison import CrossCheck as CrossCheck
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.operations import EVERYWHERE, READS
@@ -122,6 +123,24 @@ class TracedStep(Generic[_Channel]):
             return None
         return Readings(self.following, self.time, self.dt)
 
+    def forcing_rate(self) -> float:
+        """Return the highest angular frequency of a periodic function of the time alone."""
+        if self.time is None:
+            return 0.0
+        of_time, phases = {self.time, self.dt}, []
+        for node in graph.walk(self.following):
+            if not node.known and node.args and all(a in of_time or a.known for a in node.args):
+                of_time.add(node)
+                if node.op in ("sin", "cos", "tan"):
+                    phases.append(node.args[0])
+                elif node.op in ("remainder", "fmod"):
+                    phases.append(2 * np.pi * node.args[0] / node.args[1])
+        rates = differentiate(phases, {self.time: 1.0})
+        found = graph.evaluate(rates, {self.time: 0.0, self.dt: 0.0})
+        return max(
+            (float(np.nan_to_num(np.abs(each), posinf=0).max()) for each in found), default=0
+        )
+
     def can_jump(self) -> bool:
         """Return whether the step may be discontinuous in the state."""
         return graph.can_jump(self.following, self.state)
@@ -149,6 +168,10 @@ class PlainStep(Generic[_Channel]):
 
     def readings(self) -> None:
         """Return nothing, since numbers do not show what a function reads."""
+
+    def forcing_rate(self) -> float:
+        """Return 0, for the same reason."""
+        return 0.0
 
     def can_jump(self) -> bool:
         """Return True, since they do not show that it is continuous either."""

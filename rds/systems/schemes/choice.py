@@ -119,7 +119,7 @@ def _nullity(matrix: Array) -> int:
     """Return how many independent combinations of the columns vanish, whatever their units."""
     sizes = np.linalg.norm(matrix, axis=0)
     scaled = matrix / np.where(sizes > 0, sizes, 1)
-    return matrix.shape[1] - int(np.linalg.matrix_rank(scaled, _CONSERVED))
+    return int(matrix.shape[1] - np.linalg.matrix_rank(scaled, _CONSERVED))
 
 
 def is_built_in(scheme: Scheme) -> bool:

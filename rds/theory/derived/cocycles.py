@@ -78,6 +78,9 @@ class WrappedCocycle(DerivedCocycle):
     def admissible_starts(self, omega: Sample, x: Array) -> Array:
         return self.inner.admissible_starts(omega, x)
 
+    def rate_stepped_over(self, omega: Sample, x: Array) -> float:
+        return self.inner.rate_stepped_over(omega, x)
+
     def describe(self) -> Record:
         return self.inner.describe()
 

@@ -92,6 +92,9 @@ class ConjugatedCocycle(WrappedCocycle):
     def count_switches(self, omega: Sample, x: Array, steps: int) -> SwitchCounts:
         return self.inner.count_switches(omega, self.h.inverse_rows(omega, x), steps)
 
+    def rate_stepped_over(self, omega: Sample, x: Array) -> float:
+        return self.inner.rate_stepped_over(omega, self.h.inverse_rows(omega, x))
+
     def with_event_counts(self, guards: Indices) -> Cocycle:
         return self.around(self.inner.with_event_counts(guards))
 
