@@ -121,6 +121,10 @@ class DivergenceError(ArithmeticError):
         self.point = point
 
 
+class StepTooLargeError(ValueError):
+    """An analysis cannot go on, as it might at a smaller step."""
+
+
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is evidence that its error bar understates its error.
 

@@ -6,8 +6,9 @@ from typing import ClassVar
 from rds.analysis.conditioned import AlongLines
 from rds.diagnostics.cascades import ambiguous_cascades
 from rds.diagnostics.derivative.flaws import wrong_derivative
-from rds.diagnostics.mixing import not_mixed, unvisited_well
+from rds.diagnostics.mixing import not_mixed, still_drifting
 from rds.diagnostics.tails import heavy_tails
+from rds.diagnostics.wells import unvisited_well
 from rds.estimation.estimator import Conclusion, Estimator
 from rds.estimation.series import Check, TimeAverage
 
@@ -18,7 +19,7 @@ class ErgodicAverage(TimeAverage[Conclusion]):
     With `inside`, it is taken along the ancestral lines of the paths that never leave.
     """
 
-    checks: ClassVar[Sequence[Check]] = not_mixed, heavy_tails
+    checks: ClassVar[Sequence[Check]] = not_mixed, still_drifting, heavy_tails
     last_checks: ClassVar[Sequence[Check]] = wrong_derivative, ambiguous_cascades, unvisited_well
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from rds._support.parameters import Record
 from rds.errors import warn
 
-#: The causes that the driver acts on: the first two by more time, and the last by a smaller step.
+#: The causes that the driver acts on: the last by a smaller step, and the others by more time.
 NOT_MIXED, SHORT_TRANSIENT = "the paths have not mixed", "the transient was too short"
+DRIFTING = "the system has not settled"
 DIVERGED = "some paths diverged"
 
 

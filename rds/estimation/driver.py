@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from rds import errors
 from rds.estimation.accuracy import Goal, reach
 from rds.estimation.doubts import Doubt
-from rds.estimation.estimator import Conclusion, Estimator, Measurement
+from rds.estimation.estimator import USUAL_PATHS, Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
+from rds.estimation.sampling import ENOUGH_PATHS
 from rds.estimation.scales import pilot
 from rds.estimation.scales.pilot import Scales
 from rds.estimation.search import Search
@@ -135,10 +136,14 @@ class _Estimation(Generic[Conclusion]):
             found = attrs.evolve(found, record=found.record | {"extrapolated": True})
         return measurement.conclude(found)
 
-    def _measure(self, phi: Cocycle, is_pilot: bool) -> Measurement[Conclusion]:
-        options = self._call.options
+    def _measure(
+        self, phi: Cocycle, is_pilot: bool, is_long: bool = False
+    ) -> Measurement[Conclusion]:
+        options, count = self._call.options, self.paths
+        if is_long and _given_paths(self._call) is None and count == USUAL_PATHS:
+            count = ENOUGH_PATHS
         phi = self._estimator.cocycle(for_measuring(phi))
-        paths = Paths.of(phi, self._x0, self.paths, options.seed, options.omega)
+        paths = Paths.of(phi, self._x0, count, options.seed, options.omega)
         if is_pilot and options.transient:
             # The time of a pilot run follows its step, and so must its transient.
             options = attrs.evolve(options, transient=None)

@@ -168,7 +168,7 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         return self.estimator.fewest if self.can_extend else len(self.paths)
 
     def rounded(self, size: float) -> float:
-        return math.ceil(size) if self.can_extend else len(self.paths)
+        return max(math.ceil(size), self.estimator.fewest) if self.can_extend else len(self.paths)
 
     def extend(self, size: float, *, is_given: bool = False) -> None:
         count = max(math.ceil(size), self._size)

@@ -23,14 +23,12 @@ from rds.theory.cocycle import Cocycle
 
 Conclusion = TypeVar("Conclusion", covariant=True)
 
+#: The default number of paths, unless an estimator has its own.
+USUAL_PATHS = 64
 #: The natural scale of a rate of events: so many in one of the system's own times.
 RARE = 1e-3
 #: An average may be off by so many times the relative error of a sub-step.
 _SUBSTEP_ERRORS = 10
-
-
-class StepTooLargeError(ValueError):
-    """An estimator cannot go on, as it might at a smaller step."""
 
 
 class ErrorFields(TypedDict):
@@ -150,7 +148,7 @@ class Estimator(abc.ABC, Generic[Conclusion]):
 
     def path_count(self, given: int | None) -> int:
         """Return the number of paths, for the number that was `given`, if any."""
-        return 64 if given is None else given
+        return USUAL_PATHS if given is None else given
 
     def cocycle(self, phi: Cocycle) -> Cocycle:
         """Return the cocycle of the paths, whose step causes the bias."""

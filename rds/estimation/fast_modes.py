@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rds._support.checks import Array
-from rds.estimation.estimator import StepTooLargeError
+from rds.errors import StepTooLargeError
 from rds.estimation.sampling import BiasEstimate, Sums, mean_and_error, significant
 from rds.theory.space import Space
 from rds.theory.time import decimal_above, decimal_below

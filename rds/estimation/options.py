@@ -85,7 +85,7 @@ time : float, optional
     cocycle it is by default about 1,000 of the system's own times, and with `inside` about 100.
 paths : int, optional
     The number of independent noise paths, whose spread gives the standard error. By default 64,
-    and with `inside` 4,096, or one for each start if `x0` is several.
+    or 16 if a model needs long ones; with `inside` 4,096; and for several starts one each.
 seed : int, optional
     The seed of the noise paths, of starts in a box, and of the method's own random choices.
 omega : sample or Samples, optional

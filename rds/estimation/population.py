@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from rds._support import progress
 from rds._support.checks import Array, Indices
-from rds.estimation.estimator import StepTooLargeError
+from rds.errors import StepTooLargeError
 from rds.estimation.paths import rows_of
 from rds.theory.noise import Samples
 from rds.theory.run import Run

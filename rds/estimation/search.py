@@ -15,6 +15,7 @@ import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
+from rds.errors import StepTooLargeError
 from rds.estimation.accuracy import (
     AT_MOST,
     SIZE_CHANGE,
@@ -26,13 +27,19 @@ from rds.estimation.accuracy import (
     next_stage,
     out_of_reach,
 )
-from rds.estimation.doubts import DIVERGED, NOT_MIXED, SHORT_TRANSIENT, Doubt
-from rds.estimation.estimator import Average, Conclusion, Measurement, StepTooLargeError
+from rds.estimation.doubts import DIVERGED, DRIFTING, NOT_MIXED, SHORT_TRANSIENT, Doubt
+from rds.estimation.estimator import Average, Conclusion, Measurement
 from rds.estimation.scales import pilot
 from rds.estimation.scales.pilot import Scales
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Method
-from rds.theory.time import SMALLEST_STEP, decimal_below, step_that_divides, whole_steps
+from rds.theory.time import (
+    SMALLEST_STEP,
+    decimal_above,
+    decimal_below,
+    step_that_divides,
+    whole_steps,
+)
 
 #: The most work that a goal may take, as paths × steps × coordinates × (1 + tangent vectors). It is
 #: about a minute of one core for a small model.
@@ -45,8 +52,14 @@ _MODERATE, _NONZERO = 0.05, 4
 _PILOT_SHARE, _MOST_FOR_A_PILOT = 1 / 64, 1 / 64
 #: The first step is this share of the longest that resolves the system.
 _FIRST_SHARE = 0.5
+#: A step of this share is safe, or of the second if the bias falls no faster than the step.
+_SAFE_SHARE, _SAFE_AT_ORDER_1 = 0.2, 0.05
 #: A system is tried with a scheme for stiff equations if its own time is so many explicit steps.
 _MAY_BE_STIFF = 200
+#: Its steps then cost so many times more, since they need more sub-steps.
+_OVER_FAST_MODES = 5
+#: They first run for so many steps, which show whether the average needs the fast modes.
+_GLANCE = 100
 #: One change of the step is by at most this factor.
 _STEP_CHANGE = 10
 #: Starting again at a larger step pays if that is so many times larger.
@@ -118,13 +131,13 @@ class _Candidate:
 class Search(Generic[Conclusion]):
     """Keeps the account of the work, while pilot runs find a step and a long run uses it.
 
-    ``measure(phi, is_pilot)`` begins a measurement, and `fitting_step` is the estimator's. The
-    `goals` are met in turn, as a store was asked for them.
+    ``measure(phi, is_pilot, is_long)`` begins a measurement, with few paths if each must be long,
+    and `fitting_step` is the estimator's. The `goals` are met in turn, as a store was asked for them.
     """
 
     def __init__(
         self,
-        measure: Callable[[Cocycle, bool], Measurement[Conclusion]],
+        measure: Callable[[Cocycle, bool, bool], Measurement[Conclusion]],
         fitting_step: Callable[[float], float],
         goals: Sequence[Goal],
     ) -> None:
@@ -132,6 +145,8 @@ class Search(Generic[Conclusion]):
         self._goal, *self._later_goals = goals
         self._spent, self._needed = 0.0, 0.0
         self._scales = Scales(0.0, 0.0)
+        #: Why the first method to be given up failed.
+        self._failure: _Failure | None = None
 
     def run(self, methods: Sequence[Method]) -> tuple[Measurement[Conclusion], Average]:
         """Return the measurement by the cheapest of `methods`, and its averages."""
@@ -167,18 +182,19 @@ class Search(Generic[Conclusion]):
         explicit = self._scales
         for each in queue:
             is_slow = not explicit.settling or explicit.unit > _MAY_BE_STIFF * explicit.step
-            if each.method.for_stiff and is_slow and explicit.elapsed:
+            if each.method.for_stiff and is_slow and explicit.end is not None:
                 each.step = max(decimal_below(explicit.elapsed / 100), each.step)
+                each.method = each.method._replace(cost=_OVER_FAST_MODES * each.method.cost)
                 found = self._scales_by(each, explicit)
                 each.step = max(decimal_below(_FIRST_SHARE * found.step), queue[0].step)
-                if found.step > each.method.cost * explicit.step:
+                if found.step > _STEP_CHANGE * explicit.step:
                     self._scales = found
         return queue
 
     def _scales_by(self, candidate: _Candidate, finer: Scales | None) -> Scales:
         @functools.cache
         def measurement_of(phi: Cocycle) -> Measurement[Conclusion]:
-            return self._measure(phi, True)
+            return self._measure(phi, True, False)
 
         start = measurement_of(candidate.cocycle(self._fitting_step(candidate.step)))
         paths = start.estimator.piloted(start.paths)
@@ -198,14 +214,19 @@ class Search(Generic[Conclusion]):
         )
 
     def _measurement(self, candidate: _Candidate, *, is_pilot: bool) -> Measurement[Conclusion]:
-        step = self._fitting_step(candidate.step)
-        measurement = self._measure(candidate.cocycle(step), is_pilot)
-        time = self._fixed_size(measurement) if measurement.size_name == "time" else None
-        if time and measurement.step and not is_pilot and not whole_steps(time, measurement.step):
-            step = step_that_divides(np.array([time]), step)
-            measurement = self._measure(candidate.cocycle(step), is_pilot)
-        measurement.adopt(self._scales)
-        return measurement
+        def at(step: float, *, is_long: bool = False) -> Measurement[Conclusion]:
+            made = self._measure(candidate.cocycle(step), is_pilot, is_long)
+            made.adopt(self._scales)
+            return made
+
+        measurement = at(step := self._fitting_step(candidate.step))
+        if measurement.size_name != "time":
+            return measurement
+        if time := self._fixed_size(measurement):
+            is_on_grid = is_pilot or measurement.step is None or whole_steps(time, step)
+            return measurement if is_on_grid else at(step_that_divides(np.array([time]), step))
+        work = candidate.method.cost * measurement.rate * measurement.least_size(is_pilot=False)
+        return at(step, is_long=True) if work > _CHEAP * BUDGET else measurement
 
     def _best(self, queue: list[_Candidate]) -> _Candidate:
         """Make pilot runs until the candidate that promises the least work has passed one."""
@@ -225,8 +246,9 @@ class Search(Generic[Conclusion]):
             candidate.move_to(decimal_below(candidate.step / factor))
             return
         queue.remove(candidate)
+        self._failure = self._failure or failure
         if not queue or self._spent >= BUDGET:
-            raise failure
+            raise self._failure
 
     def _pilot(self, candidate: _Candidate) -> None:
         """Accept the candidate's step, unless a short run shows that it is too large."""
@@ -236,8 +258,11 @@ class Search(Generic[Conclusion]):
             min(_PILOT_SHARE * self._needed, _CHEAP * budget), measurement.least_size(is_pilot=True)
         )
         size = min(size, _MOST_FOR_A_PILOT * budget)
-        found = self._extend(measurement, candidate, measurement.rounded(size))
         can_refine = step is not None and step > candidate.finest and self._spent < BUDGET / 2
+        if can_refine and candidate.method.for_stiff and self._needs_fast_modes(candidate):
+            candidate.move_to(decimal_below(candidate.step / _STEP_CHANGE))
+            return
+        found = self._extend(measurement, candidate, measurement.rounded(size))
         if can_refine and candidate.patience and DIVERGED in {each.cause for each in found.doubts}:
             candidate.patience -= 1
             candidate.move_to(decimal_below(candidate.step / _AFTER_DIVERGENCE))
@@ -251,8 +276,34 @@ class Search(Generic[Conclusion]):
             candidate.move_to(_suited_step(measurement, max(least, most / AT_MOST * is_wild)))
             return
         excess = min(max(least, most / AT_MOST) / STEP_AIM, _WILD)
+        if can_refine:
+            self._play_safe(candidate, measurement, _CHEAP * budget)
         candidate.found, candidate.size = found, measurement.size
-        candidate.risk = max(excess, 1) ** (1 / measurement.order)
+        candidate.risk = max(excess * (candidate.step / (step or 1)), 1) ** (1 / measurement.order)
+
+    def _needs_fast_modes(self, candidate: _Candidate) -> bool:
+        """Return whether a very short run shows a large bias from modes that it steps over."""
+        measurement = self._measurement(candidate, is_pilot=True)
+        if measurement.size_name != "time":
+            return False
+        with errors.collected(), np.errstate(all="ignore"):
+            measurement.extend(_GLANCE * (measurement.step or 0))
+            if (bias := measurement.unresolved_bias()) is None:
+                return False
+            return bool((bias.size() > np.abs(measurement.sampled().value) / 2).any())
+
+    def _play_safe(
+        self, candidate: _Candidate, measurement: Measurement[object], cheap: float
+    ) -> None:
+        """Lower the step as far as a size that is `cheap` now stays so, but not below a safe one.
+
+        At a coarse step, terms of the bias of different orders can cancel between the companions.
+        """
+        size = max(self._needed, measurement.least_size(is_pilot=False))
+        size = self._fixed_size(measurement) or size
+        safe = self._scales.step * (_SAFE_SHARE if measurement.order > 1 else _SAFE_AT_ORDER_1)
+        step = decimal_above(max(safe, candidate.step * size / cheap))
+        candidate.step = max(min(step, candidate.step), candidate.finest)
 
     def _long_run(
         self, measurement: Measurement[object], candidate: _Candidate
@@ -267,9 +318,9 @@ class Search(Generic[Conclusion]):
             found = self._extend(measurement, candidate, size, is_given=bool(fixed))
             relative, rate = self._errors(found, measurement, candidate), cost * measurement.rate
             causes = {doubt.cause for doubt in found.doubts}
-            is_unsettled = (
-                not fixed and patience > 0 and bool(causes & {NOT_MIXED, SHORT_TRANSIENT})
-            )
+            is_unsettled = patience > 0 and bool(causes & {NOT_MIXED, SHORT_TRANSIENT})
+            is_unsettled |= DRIFTING in causes and self._spent * SIZE_CHANGE < _MODERATE * BUDGET
+            is_unsettled &= not fixed
             if relative.whole.max() <= 1 and not is_unsettled:
                 if self._take_next_goal():
                     continue
@@ -312,6 +363,7 @@ class Search(Generic[Conclusion]):
             more = cost * step / better
         gets_cheaper = (better or 0) > (step or 0)
         is_hopeless = not gets_cheaper and cost * relative.for_sampling > BUDGET
+        is_hopeless |= relative.method.max() > 1
         has_tried = self._spent > _CHEAP * BUDGET
         return self._spent + more <= BUDGET and not (is_hopeless and has_tried)
 

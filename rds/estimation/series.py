@@ -53,8 +53,9 @@ _FEWEST_VISITS = 4
 _FEWEST_STEPS = 1000
 #: A run needs at least this share of the default number of the system's times.
 _LEAST_SHARE = 1 / 4
-#: A default time has at most so many steps for each of those times, in a small system.
-_MOST_STEPS_IN_A_UNIT = 1e4
+#: A default time has at most so many steps for each of those times, in a small system and in a
+#: large one. It is refused if that leaves fewer of them than the third.
+_MOST_STEPS_IN_A_UNIT, _LEAST_STEPS_IN_A_UNIT, _FEWEST_UNITS = 1e4, 100, 10
 #: Only a system of up to so many coordinates is checked for fast modes, at so many of its states.
 _FEW_COORDINATES, _CHECKED_STATES = 16, 5
 #: A state beyond this has diverged, even if it is a function of it that overflowed first.
@@ -325,9 +326,20 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         if not (step := phi.dt or phi.step):
             return time
         steps = estimator.default_units * max(
-            _MOST_STEPS_IN_A_UNIT * 4 / max(phi.space.dim, 4), 100
+            _MOST_STEPS_IN_A_UNIT * 4 / max(phi.space.dim, 4), _LEAST_STEPS_IN_A_UNIT
         )
-        if steps * step < min(time, 3 * unit):
+        if not self.scales.settling:
+            # Some coordinate is slower than those whose time was found, or wanders for ever.
+            time = max(
+                time,
+                decimal_below(
+                    min(
+                        self.scales.elapsed or time,
+                        _LEAST_STEPS_IN_A_UNIT * estimator.default_units * step,
+                    )
+                ),
+            )
+        if steps * step < min(time, _FEWEST_UNITS * unit):
             raise ValueError(
                 f"The system moves on a time scale of {unit:.2g}, so at the step {step:g} a run of "
                 f"the default length would take {time / step:.0e} steps. Pass the model itself, "
@@ -343,6 +355,8 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         scales, estimator = self.scales, self.estimator
         by_motion = _LEAST_SHARE * estimator.default_units * scales.unit
         least = max(by_motion, estimator.least_settlings * scales.settling)
+        if not scales.settling:
+            least = max(least, scales.elapsed * estimator.default_units / TimeAverage.default_units)
         if is_pilot:
             return max(least / min(estimator.least_settlings, 4), _FEWEST_STEPS * (self.step or 0))
         return least

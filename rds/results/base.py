@@ -290,7 +290,7 @@ def footnotes(result: Result) -> str:
         )
         size = f"{record['paths']:,} paths"
         if record.get("grown", "time") == "time":
-            size = f"transient {record['transient']:g} and time {record['time']:g}"
+            size += f", transient {record['transient']:.15g} and time {record['time']:.15g}"
         lines.append(f"Chosen{f' for {goal}' if goal else ''}: {method}{size}.")
     if measure := record.get("conditioned"):
         lines.append(f"Conditioned on staying inside, under the {measure} measure.")

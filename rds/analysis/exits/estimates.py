@@ -33,6 +33,8 @@ _PATHS, _FEWEST_PATHS, _PATHS_OF_A_CELL = 10_000, 100, 100
 #: By default a path is followed for a power of ten that is at least so many of the system's times,
 #: and so many mean times of an exit, if that mean is under so many steps of one coordinate.
 _UNITS, _LIFETIMES, _MOST_STEPS = 500, 30, 1e6
+#: To keep a path's exit counts as so many steps, so that the limit on work also limits memory.
+_STEPS_FOR_A_PATH = 1000
 #: The floats that a path takes at the peak: for each coordinate, for each target, and besides.
 _FLOATS_FOR_A_COORDINATE, _FLOATS_FOR_A_TARGET, _FLOATS_FOR_A_PATH = 10, 4, 20
 #: A companion run takes at least so many paths in all, and so many from each start.
@@ -161,7 +163,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
 
     def work(self, paths: Paths, outcomes: Outcomes) -> float:
         time = np.fmin(outcomes["times"], self.time).mean() if outcomes else self.lifetime
-        steps = (time + self.transient) / (self._watch.step or 1) + 1
+        steps = (time + self.transient) / (self._watch.step or 1) + _STEPS_FOR_A_PATH
         return float(self._starts * self.space.dim * steps)
 
     def order(self, paths: Paths, outcomes: Outcomes) -> float:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rds._support.checks import Indices
 from rds.analysis.averages import ErgodicAverage
-from rds.diagnostics.mixing import not_mixed
+from rds.diagnostics.mixing import not_mixed, still_drifting
 from rds.estimation.counting import count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
@@ -39,7 +39,7 @@ class _EventRate(ErgodicAverage[Estimate]):
     counted: int = 1
 
     name = "rate"
-    checks = (not_mixed,)
+    checks = not_mixed, still_drifting
     # A regular train gains or loses one firing at the ends of a batch.
     bounded_part = 1.0
 

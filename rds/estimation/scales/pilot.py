@@ -43,6 +43,14 @@ _PATIENCE = 3
 _ENOUGH_EXITS = 1 / 4
 
 
+class _End(NamedTuple):
+    """The last states of a pilot with their tangent vectors, and the spreads of its features."""
+
+    states: Array
+    vectors: Array
+    spread: Array | float
+
+
 class Scales(NamedTuple):
     """The times of a system, as it moves from a start.
 
@@ -58,8 +66,8 @@ class Scales(NamedTuple):
         The mean time until a path meets the condition of a watch, or 0 if that was not seen.
     elapsed
         How long the pilot ran.
-    spread
-        That of each feature.
+    end
+        Where it stopped.
     """
 
     step: float
@@ -67,7 +75,7 @@ class Scales(NamedTuple):
     settling: float = 0.0
     lifetime: float = 0.0
     elapsed: float = 0.0
-    spread: Array | float = 0.0
+    end: _End | None = None
 
     @property
     def slow(self) -> float:
@@ -105,7 +113,7 @@ def of_model(
     phi = at(first)
     pilot = _Pilot(Cloud.of(phi, at), starts, shortest_step(phi.base), has_tangents)
     if finer is not None:
-        pilot.settling.unresolved = finer.spread
+        pilot.go_on_from(finer, first)
     return pilot.run(first) or Scales(first, _STEPS_IN_A_UNIT * first)
 
 
@@ -114,7 +122,7 @@ class _Pilot:
 
     def __init__(self, cloud: Cloud, starts: Array, finest: float, has_tangents: bool) -> None:
         phi, count = cloud.phi, len(cloud.omega)
-        self._cloud, self.settling = cloud, Settling()
+        self._cloud, self._settling = cloud, Settling()
         self._x = starts[np.arange(count) % len(starts)]
         shape = count, int(has_tangents), phi.space.dim
         self._vectors = np.random.default_rng(0).standard_normal(shape)
@@ -133,6 +141,17 @@ class _Pilot:
         self._fixed_step = step
         self._longest = _LONGEST_PLAIN_STEP if step is None else step * self._steps_left / LOOKS / 8
 
+    def go_on_from(self, finer: Scales, step: float) -> None:
+        """Take up a pilot at a `finer` step, and let its fast modes die out in a few of this."""
+        assert finer.end is not None
+        self._x, self._vectors, self._settling.unresolved = finer.end
+        self._elapsed = finer.elapsed
+        with errors.collected(), np.errstate(all="ignore"), progress.muted():
+            course = self._cloud.follow(self._x, self._vectors, self._elapsed, step, step, STEPS)
+            if course is not None and course.goes_on.all():
+                self._x = course.states
+                self._turn_vectors(course)
+
     def run(self, step: float) -> Scales | None:
         """Return the scales, starting at that `step`, or None if the system has none."""
         with errors.collected(), np.errstate(all="ignore"), progress.muted():
@@ -141,7 +160,7 @@ class _Pilot:
 
     def _settle(self, step: float) -> Scales:
         settled = lifetime = 0.0
-        patience = _PATIENCE
+        patience, first, is_watched = _PATIENCE, step, self._is_watched()
         for _ in range(_MOST_STRETCHES):
             stride = math.ceil(2 * self._elapsed / (LOOKS * step))
             interval, length = step * max(stride, 1), LOOKS * step * max(stride, 1)
@@ -156,15 +175,21 @@ class _Pilot:
             if (left := course.has_left.mean()) or length > 3 * lifetime:
                 lifetime = length / -math.log(max(1 - left, 0.01)) if left else 0.0
             if not course.goes_on.any():
+                # What outlasts every path does not matter.
+                settled = settled or (self._elapsed / 3 if course.has_left.any() else 0.0)
                 break
-            if self.settling.has_settled(course.features[:, course.goes_on], length):
+            if self._settling.has_settled(course.features[:, course.goes_on], length):
                 settled = settled or length
             self._x = course.states[np.resize(np.flatnonzero(course.goes_on), len(self._x))]
             step = self._next_step(step)
-            if settled and (left >= _ENOUGH_EXITS or not self._is_watched()):
+            if settled and (left >= _ENOUGH_EXITS or not is_watched):
                 break
-        unit = self.settling.slowest_turnover or _STEPS_IN_A_UNIT * step
-        return Scales(step, unit, settled, lifetime, self._elapsed, self.settling.spread)
+        if is_watched and not settled and step > first:
+            # Survivors that spread for ever have no scale but that of their start.
+            return Scales(first, _STEPS_IN_A_UNIT * first)
+        unit = self._settling.slowest_turnover or _STEPS_IN_A_UNIT * step
+        end = _End(self._x, self._vectors, self._settling.spread)
+        return Scales(step, unit, settled, lifetime, self._elapsed, end)
 
     def _follow(self, step: float, interval: float) -> Course | None:
         # Zeros cannot overflow, and keep to the kind of kernel that the analysis needs anyway.
@@ -190,7 +215,7 @@ class _Pilot:
     def _next_step(self, step: float) -> float:
         if self._resolves(step):
             # A state that has come to rest would pass at any step.
-            longest = self._elapsed / STEPS if np.any(self.settling.steady_spread) else step
+            longest = self._elapsed / STEPS if np.any(self._settling.steady_spread) else step
             return self._raised(step, min(longest, self._longest))
         shorter = step
         while shorter > self._finest:
@@ -204,13 +229,16 @@ class _Pilot:
         return step
 
     def _resolves(self, step: float) -> bool:
-        spread = np.maximum(self.settling.steady_spread, self.settling.unresolved)
+        spread = np.maximum(self._settling.steady_spread, self._settling.unresolved)
         course = trial(self._cloud, self._x, self._vectors, self._elapsed, step, spread)
-        if course is not None and self._vectors.size:
-            # The vectors turn towards the directions that last, whatever the units.
-            moved = course.vectors[1] / np.linalg.norm(course.vectors[1], axis=2, keepdims=True)
-            self._vectors = np.where(np.isfinite(moved), moved, self._vectors)
+        if course is not None:
+            self._turn_vectors(course)
         return course is not None
+
+    def _turn_vectors(self, course: Course) -> None:
+        """Let the vectors turn towards the directions that last, whatever the units."""
+        moved = course.vectors[1] / np.linalg.norm(course.vectors[1], axis=2, keepdims=True)
+        self._vectors = np.where(np.isfinite(moved), moved, self._vectors)
 
     def _above(self, step: float, factor: float = 1.5) -> float:
         unit = self._fixed_step or 1.0

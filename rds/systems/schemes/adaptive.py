@@ -167,7 +167,8 @@ class _Flow(NamedTuple):
         left = np.where(now.before_kick > 0.5, h.dt / 2, h.dt) - now.elapsed
         is_last = now.length >= held(left)
         length = np.where(is_last, left, now.length)
-        y, displacement, excess = self._substep(now, t, length, first_displacement)
+        is_final = is_last & (now.before_kick < 0.5)
+        y, displacement, excess = self._substep(now, length, is_final, first_displacement)
         is_good = excess <= 1
         factor = np.where(excess < math.inf, _SAFETY / np.sqrt(np.sqrt(excess + TINY)), 0)
         following = length * np.minimum(np.maximum(factor, _SHRINKING), _GROWTH)
@@ -192,22 +193,22 @@ class _Flow(NamedTuple):
             now.elapsed + np.where(is_good, length, 0),
             held(following),
             np.where(is_good & is_kicked, 0.0, now.before_kick),
-            np.where(is_good & is_last & (now.before_kick < 0.5), 1.0, 0.0),
+            np.where(is_good & is_final, 1.0, 0.0),
             np.where(at_guard, 1.0, 0.0),
         )
 
     def _substep(
-        self, now: _Progress, t: float, length: Values, first_displacement: Array
+        self, now: _Progress, length: Values, is_final: Values, first_displacement: Array
     ) -> tuple[Array, Array, Values]:
         """Return the state and the displacement after it, and its error over what is allowed."""
-        sde, drift, y = self.split.sde, self.split.drift, now.y
+        sde, drift, y, t = self.split.sde, self.split.drift, now.y, self.split.h.t + now.elapsed
         slopes = [sde.derivative(lambda z: drift(z, t), y, axis) for axis in np.eye(len(y))]
         jacobian = np.stack(slopes, axis=1)
         method = Rosenbrock.of(jacobian, length)
         moved, error = method.step(drift, y, t, sde.derivative(lambda s: drift(y, s), t, 1.0))
         displaced, slip = method.step(lambda v, _: jacobian @ v, now.displacement, t, 0.0)
-        # A mode that dies out within the sub-step need not be followed.
-        slip = method.solve(method.solve(slip))
+        # A mode that later sub-steps will wipe out need not be followed.
+        slip = np.where(is_final, slip, method.solve(method.solve(slip)))
         sizes = np.maximum(first_displacement, np.maximum(abs(now.displacement), abs(displaced)))
         of_displacement = np.max(abs(slip) / sizes) / (_DISPLACEMENT_ERROR * self.scheme.rtol)
         excess = self._excess(error, y, moved) + of_displacement

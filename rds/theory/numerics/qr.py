@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rds._support.blas import factorize
 from rds._support.checks import Array
-from rds.errors import DivergenceError
+from rds.errors import DivergenceError, StepTooLargeError
 from rds.theory.state import RunState
 from rds.theory.time import Intervals, TrialInterval
 
@@ -83,7 +83,7 @@ def stretch(run: Moving, time: float, intervals: Intervals, digits: int) -> Arra
             unresolved_time += trial.length * (unresolved.any(axis=1) & ~is_singular).mean()
         growth += logs
         if unresolved_time > _UNRESOLVED_SHARE * span > 0:
-            raise ValueError(
+            raise StepTooLargeError(
                 f"One step contracts some direction over 1e{digits} times more than another, "
                 "which is below the derivative's accuracy, so the lowest exponents cannot be "
                 "computed. They are −∞ if the step is singular. Ask for fewer with `count`, or "
