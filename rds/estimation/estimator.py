@@ -29,6 +29,8 @@ USUAL_PATHS = 64
 RARE = 1e-3
 #: An average may be off by so many times the relative error of a sub-step.
 _SUBSTEP_ERRORS = 10
+#: And by this share from the rounding in many short steps, which no companion sees.
+_STEP_ROUNDING = 1e-11
 
 
 class ErrorFields(TypedDict):
@@ -325,8 +327,8 @@ class Measurement(abc.ABC, Generic[Conclusion]):
         # An exponent of −∞ is exact.
         bias = BiasEstimate(*np.where(np.isfinite(found.value), bias, 0.0))
         size, clear = bias.size(), found.clear_bias + bias.clear()
-        if share := self.paths.phi.step_traits.substep_error:
-            size = np.hypot(size, _SUBSTEP_ERRORS * share * np.nan_to_num(found.value, neginf=0))
+        share = _SUBSTEP_ERRORS * self.paths.phi.step_traits.substep_error + _STEP_ROUNDING
+        size = np.hypot(size, share * np.nan_to_num(found.value, neginf=0))
         found = attrs.evolve(found, step_error=size, step_bias=bias, clear_bias=clear)
         if not np.isnan(bias.value).any():
             return found

@@ -43,19 +43,30 @@ def unresolved_bias(
     """Return the bias of averages over a `time`, if the `step` skips modes of that `rate`."""
     if step * rate < _STEPPING_OVER:
         return None
-    fine_step = step / decimal_above(step * rate / _RESOLVING)
-    # Any step far above the modes' time treats them alike, and a shorter one is cheaper to match.
-    coarse_step = min(step, fine_step * decimal_below(_FINE_STEPS / _COARSE_STEPS))
-    length = fine_step * _FINE_STEPS
-    coarse, fine = run(coarse_step, length), run(fine_step, length)
-    _check_slow_motion(space, coarse.states, fine.states, 2 * time / length, step, rate)
-    if not (coarse.sums[1].weight and fine.sums[1].weight):
-        return None
+    fine_step, found = step / decimal_above(step * rate / _RESOLVING), []
+    # The way up to the step is in rungs, since a fine run cannot afford even a few long steps.
+    while fine_step < step * (1 - 1e-9):
+        coarse_step = min(float(f"{fine_step * _FINE_STEPS / _COARSE_STEPS:.15g}"), step)
+        length = fine_step * _FINE_STEPS
+        length = min(length, coarse_step * _COARSE_STEPS) if found else length
+        coarse, fine = run(coarse_step, length), run(fine_step, length)
+        if not found:
+            _check_slow_motion(space, coarse.states, fine.states, 2 * time / length, step, rate)
+        if not (coarse.sums[1].weight and fine.sums[1].weight):
+            return None
+        found.append(_difference(coarse, fine, coarse_step / length))
+        fine_step = coarse_step
+    values, noises = np.transpose(found, (1, 0, 2))
+    return BiasEstimate(values.sum(axis=0), np.linalg.norm(noises, axis=0))
+
+
+def _difference(coarse: Halves, fine: Halves, share: float) -> BiasEstimate:
+    """Return where the later averages clearly differ. A coarse step is a `share` of the runs."""
     means = [each.sums[1].values / each.sums[1].weight for each in (coarse, fine)]
     difference, noise = mean_and_error(means[0] - means[1])
     # The coarse run looks less often, which shifts a mean by a part of its change in one step.
     early = fine.sums[0].values / (fine.sums[0].weight or np.nan)
-    slack = np.nan_to_num(np.abs(means[1] - early).mean(axis=0)) * 2 * coarse_step / length
+    slack = np.nan_to_num(np.abs(means[1] - early).mean(axis=0)) * 2 * share
     is_clear = np.abs(difference) > significant(np.nan_to_num(noise), len(noise)) + slack
     return BiasEstimate(
         np.where(is_clear, difference, 0), np.where(is_clear, np.nan_to_num(noise), 0)

@@ -50,16 +50,16 @@ _CHEAP = 0.005
 _MODERATE, _NONZERO = 0.05, 4
 #: A pilot run has this share of the size that sampling needs, and takes at most this of the budget.
 _PILOT_SHARE, _MOST_FOR_A_PILOT = 1 / 64, 1 / 64
-#: The first step is this share of the longest that resolves the system.
-_FIRST_SHARE = 0.5
+#: The first step and the largest, as shares of the longest that resolves the system.
+_FIRST_SHARE, _BEYOND_RESOLVING = 0.5, 2.5
 #: A step of this share is safe, or of the second if the bias falls no faster than the step.
 _SAFE_SHARE, _SAFE_AT_ORDER_1 = 0.2, 0.05
 #: A system is tried with a scheme for stiff equations if its own time is so many explicit steps.
 _MAY_BE_STIFF = 200
 #: Its steps then cost so many times more, since they need more sub-steps.
 _OVER_FAST_MODES = 5
-#: They first run for so many steps, which show whether the average needs the fast modes.
-_GLANCE = 100
+#: They first run for so many steps, which show if the fast modes make this share of an average.
+_GLANCE, _GROSS = 100, 0.2
 #: One change of the step is by at most this factor.
 _STEP_CHANGE = 10
 #: Starting again at a larger step pays if that is so many times larger.
@@ -84,6 +84,8 @@ class _Candidate:
 
     method: Method
     step: float
+    #: The longest step at which it resolves the system.
+    resolving: float = 0.0
     #: The averages of the pilot run that has accepted the step, if one has, and its size.
     found: Average | None = None
     size: float = 0.0
@@ -115,6 +117,11 @@ class _Candidate:
         self._latest = self.method.cocycle(step)
         return self._latest
 
+    def begin_at(self, resolving: float) -> None:
+        """Take a first step, given the longest that is `resolving`."""
+        self.resolving = resolving
+        self.step = max(decimal_below(_FIRST_SHARE * resolving), self.finest)
+
     def move_to(self, step: float) -> None:
         """Take another step, which has yet to be tried if it is smaller."""
         if step < self.step:
@@ -132,7 +139,7 @@ class Search(Generic[Conclusion]):
     """Keeps the account of the work, while pilot runs find a step and a long run uses it.
 
     ``measure(phi, is_pilot, is_long)`` begins a measurement, with few paths if each must be long,
-    and `fitting_step` is the estimator's. The `goals` are met in turn, as a store was asked for them.
+    and `fitting_step` is the estimator's. The `goals` are met in turn, as a store was asked.
     """
 
     def __init__(
@@ -178,7 +185,7 @@ class Search(Generic[Conclusion]):
         queue = [_Candidate(method, first) for method in methods]
         self._scales = self._scales_by(queue[0], None)
         for each in queue:
-            each.step = max(decimal_below(_FIRST_SHARE * self._scales.step), each.finest)
+            each.begin_at(self._scales.step)
         explicit = self._scales
         for each in queue:
             is_slow = not explicit.settling or explicit.unit > _MAY_BE_STIFF * explicit.step
@@ -186,7 +193,7 @@ class Search(Generic[Conclusion]):
                 each.step = max(decimal_below(explicit.elapsed / 100), each.step)
                 each.method = each.method._replace(cost=_OVER_FAST_MODES * each.method.cost)
                 found = self._scales_by(each, explicit)
-                each.step = max(decimal_below(_FIRST_SHARE * found.step), queue[0].step)
+                each.begin_at(max(found.step, explicit.step))
                 if found.step > _STEP_CHANGE * explicit.step:
                     self._scales = found
         return queue
@@ -290,7 +297,7 @@ class Search(Generic[Conclusion]):
             measurement.extend(_GLANCE * (measurement.step or 0))
             if (bias := measurement.unresolved_bias()) is None:
                 return False
-            return bool((bias.size() > np.abs(measurement.sampled().value) / 2).any())
+            return bool((bias.size() > np.abs(measurement.sampled().value) * _GROSS).any())
 
     def _play_safe(
         self, candidate: _Candidate, measurement: Measurement[object], cheap: float
@@ -301,7 +308,7 @@ class Search(Generic[Conclusion]):
         """
         size = max(self._needed, measurement.least_size(is_pilot=False))
         size = self._fixed_size(measurement) or size
-        safe = self._scales.step * (_SAFE_SHARE if measurement.order > 1 else _SAFE_AT_ORDER_1)
+        safe = candidate.resolving * (_SAFE_SHARE if measurement.order > 1 else _SAFE_AT_ORDER_1)
         step = decimal_above(max(safe, candidate.step * size / cheap))
         candidate.step = max(min(step, candidate.step), candidate.finest)
 
@@ -329,7 +336,7 @@ class Search(Generic[Conclusion]):
             factor = math.inf if is_unsettled else relative.size_factor(is_step_fixed=False)
             factor = next_stage(factor) if measurement.can_extend and not fixed else 0
             work = rate * measurement.size * max(factor - 1, 0)
-            longest = min(candidate.too_large / 2, _STEP_CHANGE * self._scales.step)
+            longest = min(candidate.too_large / 2, _BEYOND_RESOLVING * candidate.resolving)
             better = _better_step(measurement, relative, longest if work > _CHEAP * BUDGET else 0)
             if better is not None and (step or 0) <= candidate.finest and better < (step or 0):
                 better = None

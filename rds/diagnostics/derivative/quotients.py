@@ -33,6 +33,8 @@ _TINY_SIZE, _UNDERFLOW = 1e-12, 1e-280
 _LEAST_GAP, _LEAST_PLAIN_GAP = 1e-7, 1e-5
 #: A larger gap counts whatever the error, which a wild derivative inflates too.
 _MOST_GAP, _MOST_PLAIN_GAP = 1e-3, 0.1
+#: Sub-steps of other lengths change a slope by up to so many times their relative error.
+_SUBSTEP_SLOPES = 100
 #: Slopes are compared relative to their size, or to this if they are smaller.
 _FLAT = 1e-3
 #: Quotients have settled if they differ by under this share of their gap from the tangent map.
@@ -143,6 +145,7 @@ class _Neighbourhood:
         tangents = moved / vectors
         quotients = self.phi.space.difference(images[1:], images[0]) / offsets[1:]
         rounding = EPSILON * (np.abs(images[0]) + np.abs(self.x)) / np.abs(offsets[1:])
+        rounding += _SUBSTEP_SLOPES * self.phi.step_traits.substep_error * (1 + np.abs(tangents[0]))
         return _Slopes(tangents[0], tangents[1:], quotients, rounding)
 
     def _move(self, points: Array, vectors: Array | None) -> tuple[Array, Array]:

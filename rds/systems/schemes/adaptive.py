@@ -25,8 +25,9 @@ MOST_SUBSTEPS = 100_000
 _LEAST_RTOL = 1e-13
 #: A sub-step aims at this share of the longest that would do, and changes by at most these factors.
 _SAFETY, _SHRINKING, _GROWTH = 0.9, 0.1, 6.0
-#: The error of a small displacement may be so many times `rtol`.
-_DISPLACEMENT_ERROR = 100
+#: The estimated error of a small displacement may be so many times `rtol`, which is far above the
+#: true one. For what is left of a fast mode it is the true one, and so counts so many times.
+_DISPLACEMENT_ERROR, _LEFT_OVER = 100, 20
 #: The sub-step that meets a guard may go this share of its length beyond it.
 _OVERSHOOT = 1e-3
 
@@ -208,7 +209,8 @@ class _Flow(NamedTuple):
         moved, error = method.step(drift, y, t, sde.derivative(lambda s: drift(y, s), t, 1.0))
         displaced, slip = method.step(lambda v, _: jacobian @ v, now.displacement, t, 0.0)
         # A mode that later sub-steps will wipe out need not be followed.
-        slip = np.where(is_final, slip, method.solve(method.solve(slip)))
+        slow = method.solve(method.solve(slip))
+        slip = slow + np.where(is_final, _LEFT_OVER * (slip - slow), 0)
         sizes = np.maximum(first_displacement, np.maximum(abs(now.displacement), abs(displaced)))
         of_displacement = np.max(abs(slip) / sizes) / (_DISPLACEMENT_ERROR * self.scheme.rtol)
         excess = self._excess(error, y, moved) + of_displacement
