@@ -35,9 +35,9 @@ class LevyDoubleWell(rds.ItoSDE):
     That density puts 0.74 of the probability within ±1:
 
     >>> import rds
-    >>> phi = rds.models.LevyDoubleWell(a=0, alpha=1, sigma=1).discretize(0.01)
-    >>> ends = phi(4, phi.base.samples(1000), [0])
-    >>> print((abs(ends) < 1).mean().round(2))
+    >>> model = rds.models.LevyDoubleWell(a=0, alpha=1, sigma=1)
+    >>> share = rds.stationary_mean(model, 0, lambda x: abs(x[0]) < 1, tolerance=0.002)
+    >>> print(f"{share.value:.2f}")
     0.74
     """
 

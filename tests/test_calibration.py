@@ -2,6 +2,7 @@
 
 import attrs
 import pytest
+from calibration import fresh
 from calibration.problem import Problem, Score, attempt
 from calibration.table import PROBLEMS
 
@@ -17,6 +18,15 @@ def test_the_error_is_small_and_holds_the_truth_or_the_warning_is_the_right_one(
     assert Score(trials).is_narrow, trials
     for trial in trials:
         assert trial.passes(errors=4).all(), trial
+
+
+@pytest.mark.parametrize(
+    "number", [0, 2, 4, 5, 6, 7, *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 18))]
+)
+def test_a_fresh_problem_needs_only_its_model(number):
+    for problem in fresh.problems(number):
+        trial = attempt(problem, number)
+        assert Score([trial]).is_narrow and trial.passes(errors=3.5).all(), trial
 
 
 def scored(found, cause=None, **options):

@@ -16,11 +16,11 @@ NOISES = {
 }
 ORBITS = {
     "pendulum": lambda: models.Autoparametric().discretize(0.01),
-    "lorenz": lambda: models.Lorenz63().discretize(0.001),
+    "lorenz": lambda: models.Lorenz63().discretize(0.001, "heun"),
     "implicit": lambda: models.DuffingVanDerPol().discretize(0.01, "implicit"),
     "flow": lambda: models.ShearedCycle().flow(0.003, "milstein"),
     "random ODE": lambda: models.MultiplicativePitchfork().random_ode().flow(0.01),
-    "jumps": lambda: models.ShotNoiseNeuron().discretize(0.01),
+    "jumps": lambda: models.ShotNoiseNeuron().discretize(0.01, "heun"),
     "map": lambda: models.KickedRotor().cocycle(),
 }
 #: What commit 8837b84 gives.

@@ -147,7 +147,7 @@ def test_format_1_has_no_whole_error_and_none_is_made_up(kind, tmp_path):
 def test_a_file_says_what_made_it(tmp_path):
     rds.save(made("Cloud"), tmp_path / "cloud.nc")
     described = xarray.load_dataset(tmp_path / "cloud.nc").attrs
-    expected = {"model": "ShearedCycle", "scheme": "heun", "step": 0.05, "seed": 2**64 - 1}
+    expected = {"model": "ShearedCycle", "scheme": "rk4", "step": 0.05, "seed": 2**64 - 1}
     assert expected.items() <= described.items()
     assert described["parameters"] == '{"b": 5.0, "sigma": 1.0}'
     made("Cloud").to_csv(tmp_path / "cloud.csv")

@@ -32,6 +32,8 @@ _PRINTED_OF_A_PASSAGE = (
 #: For each analysis, how many varied parameters its picture can show.
 _DRAWABLE_PARAMETERS = {"lyapunov": 2, "attractor": 1}
 _MAX_ROWS = 60
+_FOR_FIELDS = "more for the gallery's network and fields"
+_CHOSEN_STEP = f"chosen, or {requests.EXPONENT_STEP:g} with --scheme, --backend or --sampling-only"
 
 
 def _is_default(option: str) -> bool:
@@ -54,7 +56,7 @@ def _print_json(found: rds.Spectrum, **more: object) -> None:
 
 
 @click.command()
-@options.model(f"{requests.ATTRACTOR_STEP:g}")
+@options.model(f"{requests.ATTRACTOR_STEP:g}; {_FOR_FIELDS}")
 @click.option(
     "--time",
     type=NUMBER,
@@ -114,8 +116,8 @@ def attractor(
 
 
 @click.command()
-@options.model(f"{requests.EXPONENT_STEP:g}")
-@click.option("--time", type=NUMBER, help="How long each path is measured.  [default: 1000]")
+@options.model(_CHOSEN_STEP)
+@click.option("--time", type=NUMBER, help="How long each path is measured.  [default: chosen]")
 @options.exponents("all")
 @options.store
 @options.scheduler
@@ -162,7 +164,7 @@ def lyapunov(
 
 
 @click.command()
-@options.model(f"{requests.EXPONENT_STEP:g}")
+@options.model(f"{requests.EXPONENT_STEP:g}; {_FOR_FIELDS}")
 def check(
     name: str,
     settings: Sequence[str],
@@ -214,7 +216,7 @@ def gallery(as_json: bool) -> None:
 
 
 @click.command("exit")
-@options.model(f"{requests.EXPONENT_STEP:g}")
+@options.model(_CHOSEN_STEP)
 @click.option(
     "--until",
     multiple=True,
@@ -223,10 +225,11 @@ def gallery(as_json: bool) -> None:
     help='A target, such as "x > 0" or "abs(x) > 1 and y < 0". Repeat it for several targets.',
 )
 @options.start
-@click.option("--time", type=NUMBER, help="How long a path may run.  [default: 1000]")
+@click.option("--time", type=NUMBER, help="How long a path may run.  [default: chosen]")
 @click.option(
-    "--paths", type=NUMBER, help="How many noise paths.  [default: 10000; fewer if it is large]"
+    "--paths", type=NUMBER, help="How many noise paths.  [default: chosen; with --dt, up to 10000]"
 )
+@options.accuracy
 @click.option("--sampling-only", is_flag=True, help="Skip the error of the step.")
 @options.store
 @options.scheduler
@@ -242,6 +245,8 @@ def exit_command(
     start: list[float] | None,
     time: float | None,
     paths: int | None,
+    tolerance: float | None,
+    rtol: float | None,
     sampling_only: bool,
     store: Path | None,
     trust_store: bool,
@@ -255,14 +260,15 @@ def exit_command(
     output.check(files, force=force)
     model = models.build(name, settings)
     targets = {text.strip(): comparisons(text, model.space) for text in until}
-    phi = models.cocycle(model, dt, scheme, backend, requests.EXPONENT_STEP)
     with options.connected(scheduler) as executor:
         found = rds.first_passage(
-            phi,
+            requests.system_of(model, dt, scheme, backend, sampling_only),
             models.start(model, start),
             targets,
             time=time,
             paths=paths,
+            tolerance=tolerance,
+            rtol=rtol,
             seed=seed,
             whole_error=not sampling_only,
             store=store,
@@ -285,7 +291,7 @@ def exit_command(
 
 
 @click.command()
-@options.model(f"{requests.EXPONENT_STEP:g}, or {requests.ATTRACTOR_STEP:g} for attractors")
+@options.model(f"{_CHOSEN_STEP}; {requests.ATTRACTOR_STEP:g} for attractors")
 @click.option(
     "--vary",
     multiple=True,
@@ -299,7 +305,9 @@ def exit_command(
     default="lyapunov",
     show_default=True,
 )
-@click.option("--time", type=NUMBER, help="How long to run.  [default: 1000, or 50 for attractors]")
+@click.option(
+    "--time", type=NUMBER, help="How long to run.  [default: chosen, or 50 for attractors]"
+)
 @options.exponents("1")
 @click.option(
     "--points", type=NUMBER, default=1000, show_default=True, help="Points of an attractor."

@@ -31,7 +31,6 @@ _FORMS = (
 )
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
-AUTO_TOLERANCE = 0.001
 _CONNECT_SECONDS = 10
 
 
@@ -173,7 +172,7 @@ def model(dt: str) -> Decorator:
         click.option(
             "--dt",
             type=NUMBER,
-            help=f"The step of an SDE.  [default: {dt}; more for the gallery's network and fields]",
+            help=f"The step of an SDE.  [default: {dt}]",
         ),
         click.option("--scheme", help="The scheme, if not the model's default."),
         click.option(
@@ -202,23 +201,17 @@ def output(default: Sequence[str] = ()) -> Decorator:
 def exponents(count: str) -> Decorator:
     """Add the options of the Lyapunov exponents."""
     return _all(
-        click.option(
-            "--paths", type=NUMBER, default=64, show_default=True, help="How many noise paths."
-        ),
+        click.option("--paths", type=NUMBER, help="How many noise paths.  [default: 64, or 16]"),
         click.option("--count", type=NUMBER, help=f"How many exponents.  [default: {count}]"),
         start,
-        click.option(
-            "--tolerance", type=NUMBER, help="Run on until the whole errors are this small."
-        ),
-        click.option("--rtol", type=NUMBER, help="The same, as a share of each exponent."),
+        accuracy,
         click.option(
             "--extrapolate", is_flag=True, help="Halve the step too, and remove its bias."
         ),
         click.option(
             "--auto",
             is_flag=True,
-            help="Choose the scheme, the step and the time to bring the whole error under "
-            f"--tolerance or --rtol. With neither, the tolerance is {AUTO_TOLERANCE:g}.",
+            help="Refuse the options that would keep the scheme and the step from being chosen.",
         ),
         click.option(
             "--sampling-only", is_flag=True, help="Skip the errors of the step and the finite time."
@@ -226,6 +219,14 @@ def exponents(count: str) -> Decorator:
     )
 
 
+accuracy = _all(
+    click.option("--tolerance", type=NUMBER, help="Run on until the whole error is this small."),
+    click.option(
+        "--rtol",
+        type=NUMBER,
+        help="The same, as a share of the value.  [default: 0.01 without --dt and a size]",
+    ),
+)
 start = click.option(
     "--start",
     type=NUMBERS,

@@ -6,7 +6,6 @@ import attrs
 
 import rds
 from rds.cli import models
-from rds.cli.options import AUTO_TOLERANCE
 from rds.diagnostics.settling import SMALL_SYSTEM, settling_time
 from rds.theory.noise import Sample
 from rds.theory.time import nearest_time
@@ -68,6 +67,19 @@ def _longer_time(attractor: rds.PullbackAttractor, omega: Sample) -> float | Non
     return found.time if found.time > 2 * usual else None
 
 
+def system_of(
+    model: models.System,
+    dt: float | None,
+    scheme: str | None,
+    backend: str | None,
+    sampling_only: bool,
+) -> models.System:
+    """Return what an average gets: the model itself, unless an option says how to step it."""
+    if dt is None and scheme is None and backend is None and not sampling_only:
+        return model
+    return models.cocycle(model, dt, scheme, backend, EXPONENT_STEP)
+
+
 @attrs.frozen
 class Exponents:
     """Estimate Lyapunov exponents, from `start` or else from the model's box."""
@@ -77,13 +89,13 @@ class Exponents:
     backend: str | None
     seed: int
     time: float | None
-    paths: int
+    paths: int | None
     count: int | None
     start: list[float] | None
     tolerance: float | None
     rtol: float | None
     extrapolate: bool
-    #: Whether the scheme, the step and the time are chosen for the tolerance.
+    #: Whether to refuse the options that keep the library from choosing the step.
     auto: bool
     sampling_only: bool
 
@@ -102,22 +114,17 @@ class Exponents:
 
     def run(self, model: models.System, **where: Any) -> rds.Spectrum:
         """Return the exponents of `model`. `where` may hold a store and an executor."""
-        system, tolerance = model, self.tolerance
-        if not self.auto:
-            system = models.cocycle(model, self.dt, self.scheme, self.backend, EXPONENT_STEP)
-        elif isinstance(model, rds.Cocycle):
-            raise ValueError("--auto needs a model, and this is a cocycle. Use --tolerance alone.")
-        elif tolerance is None and self.rtol is None:
-            tolerance = AUTO_TOLERANCE
+        if self.auto and isinstance(model, rds.Cocycle):
+            raise ValueError("--auto needs a model, and this is a cocycle. Leave it out.")
         return rds.lyapunov_spectrum(
-            system,
+            system_of(model, self.dt, self.scheme, self.backend, self.sampling_only),
             models.start(model, self.start),
             time=self.time,
             paths=self.paths,
             seed=self.seed,
             count=self.count,
             extrapolate=self.extrapolate,
-            tolerance=tolerance,
+            tolerance=self.tolerance,
             rtol=self.rtol,
             whole_error=not self.sampling_only,
             **where,

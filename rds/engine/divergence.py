@@ -28,10 +28,10 @@ def explain_divergence(
     noise: Array,
     dt: float,
 ) -> DivergenceError:
-    """Return the error for a `point` that failed at `time`, in a step of `dt` under that `noise`.
+    """Return the error for a `point` that failed at `time`, in a step of `dt` under some `noise`.
 
-    `past` has a row for some of its earlier states, ending with each of its last steps. `kick`
-    gives the change that the noise alone makes to a state.
+    `past` has a row for some of its earlier states, ending with each of its last steps, and `noise`
+    has one for each of those. `kick` gives the change that the noise alone makes to a state.
     """
     names, readings, scheme = system.space.names, system.readings, system.approximation
     last = past[-1, : len(names)]
@@ -49,7 +49,7 @@ def explain_divergence(
         if scheme is not None and scheme.substep_error:
             remedy = (
                 "If its sub-steps ran out, the solution blows up within this step, or slides along "
-                f"a jump of the drift, for which scheme='rk4' will do. If not: {remedy}"
+                f"a jump of the drift, for which scheme='heun' will do. If not: {remedy}"
             )
         if readings is not None and readings.has_gaps:
             remedy = (
@@ -72,7 +72,10 @@ def explain_divergence(
             "boundary='absorb' if it stays at 0 once it is there."
         )
     else:
-        remedy = "Either the solution blows up, or the step is too large: try a smaller dt."
+        remedy = (
+            "Either the solution blows up, or the step is too large: try a smaller dt, or "
+            "scheme='adaptive'."
+        )
     shown = np.array2string(last, precision=4, threshold=8)
     return DivergenceError(
         f"Point {point} became infinite or NaN at t={time:.6g}, one step after it was at "
@@ -85,8 +88,9 @@ def explain_divergence(
 def _too_fast(system: CompiledSystem, past: Array, noise: Array, dt: float) -> str | None:
     """Return the remedy for the first mode along the `past` that was too fast for the step."""
     late = len(past) - 2 ** np.arange(int(np.log2(len(past))) + 1)
-    for x in past[np.unique([0, 1, *late])]:
-        rate, decays = fastest_mode(system, x, noise, dt)
+    for row in np.unique([0, 1, *late]):
+        x = past[row]
+        rate, decays = fastest_mode(system, x, noise[max(row - 1, 0)], dt)
         if rate * dt <= _STABLE:
             continue
         place = np.array2string(x[: system.space.dim], precision=4, threshold=8)

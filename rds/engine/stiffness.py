@@ -1,5 +1,6 @@
 """The fastest mode of a drift at a state, from short steps of a kernel without noise."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from rds.theory.numerics.channels import Channel
 _ROUNDS = 12
 #: Displacements are this share of the state.
 _OFFSET = 1e-7
-#: A step is short enough to show the rates if it changes a displacement by less than this.
-_LINEAR = 0.1
-#: Steps are tried that are so many times shorter than the one before, so many times.
-_SHORTER, _TRIES = 100, 7
+#: Each step that is tried is so many times shorter than the one before, and there are so many.
+_SHORTER, _TRIES = 20, 10
+#: A rate is believed once two steps in a row give it within this share. Rounding would not.
+_AGREEING = 0.2
+#: A mode is of no interest if its rate times the whole step is below this.
+_SLOW = 0.1
 
 
 class Mode(NamedTuple):
@@ -28,7 +31,7 @@ class Mode(NamedTuple):
 def fastest_mode(system: CompiledSystem, x: Array, noise: Array, dt: float) -> Mode:
     """Return the mode at the kernel's coordinates `x`, whose step of `dt` reads that `noise`.
 
-    It has the rate 0 if none is found, as on a jump.
+    It has the rate 0 if it is slow for that step, or if none is found, as on a jump.
     """
     quiet, dim = noise.copy(), system.space.dim
     for channel in system.channels.keys() - {Channel.VALUES, Channel.TIME}:
@@ -39,21 +42,30 @@ def fastest_mode(system: CompiledSystem, x: Array, noise: Array, dt: float) -> M
         ensemble.advance(quiet[None, :, None], length)
         return np.asarray(ensemble.states()[0, :dim])
 
+    def over(length: float) -> Mode:
+        """Find the mode by power iteration, with each coordinate in units of its own size."""
+        end = moved(x, length)
+        sizes = np.abs(x[:dim]) + np.abs(end)
+        sizes = _OFFSET * np.where(sizes > 0, sizes, sizes.max() or 1)
+        v, strains, cosines = 2 + np.cos(np.arange(dim)), [], []
+        for _ in range(_ROUNDS):
+            v = v / np.linalg.norm(v)
+            displaced = moved(np.concatenate([x[:dim] + sizes * v, x[dim:]]), length)
+            change = system.space.difference(displaced, end) / sizes - v
+            if not (strain := np.linalg.norm(change)):
+                return Mode()
+            strains.append(strain)
+            cosines.append(v @ change / strain)
+            v = change
+        rate = np.exp(np.log(strains[_ROUNDS // 2 :]).mean()) / length
+        return Mode(float(rate), bool(max(cosines[_ROUNDS // 2 :]) < -0.5))
+
+    before = math.nan
     with np.errstate(all="ignore"):
         for length in dt / _SHORTER ** np.arange(1.0, _TRIES + 1):
-            end = moved(x, length)
-            sizes = np.abs(x[:dim]) + np.abs(end)
-            sizes = _OFFSET * np.where(sizes > 0, sizes, sizes.max() or 1)
-            v, strains, cosines = 2 + np.cos(np.arange(dim)), [], []
-            for _ in range(_ROUNDS):
-                v = v / np.linalg.norm(v)
-                displaced = moved(np.concatenate([x[:dim] + sizes * v, x[dim:]]), length)
-                change = system.space.difference(displaced, end) / sizes - v
-                strains.append(np.linalg.norm(change))
-                cosines.append(v @ change / strains[-1])
-                v = change
-            if 0 in strains:
+            if (mode := over(length)).rate * dt < _SLOW:
                 break
-            if (strain := np.exp(np.log(strains[_ROUNDS // 2 :]).mean())) < _LINEAR:
-                return Mode(float(strain / length), bool(max(cosines[_ROUNDS // 2 :]) < -0.5))
+            if abs(before / mode.rate - 1) < _AGREEING:
+                return mode
+            before = mode.rate
     return Mode()

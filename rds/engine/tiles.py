@@ -223,7 +223,6 @@ class TiledMove:
                 probe.advance(noise[:1], 0.0)
             return np.asarray(probe.states()[0] - x)
 
-        last_read = noise[finite_steps, :, 0]
         return explain_divergence(
-            self._system, first_row + row, time, past, kick, last_read, self._segment.dt
+            self._system, first_row + row, time, past, kick, noise[:, :, 0], self._segment.dt
         )

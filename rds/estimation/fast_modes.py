@@ -43,7 +43,8 @@ def unresolved_bias(
     """Return the bias of averages over a `time`, if the `step` skips modes of that `rate`."""
     if step * rate < _STEPPING_OVER:
         return None
-    fine_step, found = step / decimal_above(step * rate / _RESOLVING), []
+    fine_step = step / decimal_above(step * rate / _RESOLVING)
+    found: list[BiasEstimate] = []
     # The way up to the step is in rungs, since a fine run cannot afford even a few long steps.
     while fine_step < step * (1 - 1e-9):
         coarse_step = min(float(f"{fine_step * _FINE_STEPS / _COARSE_STEPS:.15g}"), step)

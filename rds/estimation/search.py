@@ -108,8 +108,8 @@ class _Candidate:
         return max(self.method.finest, 10 * SMALLEST_STEP)
 
     def cocycle(self, step: float) -> Cocycle:
-        """Return the cocycle at a `step`, compiled anew only if the last has no room for it."""
-        if self._latest is not None:
+        """Return the cocycle at a `step`, made anew only if the last is meant for its own."""
+        if self._latest is not None and not self._latest.step_traits.substep_error:
             try:
                 return self._latest if self._latest.step is None else self._latest.with_step(step)
             except ValueError:

@@ -84,7 +84,7 @@ class Result:
     >>> phi = rds.models.OrnsteinUhlenbeck().discretize(0.01)
     >>> result = rds.lyapunov_spectrum(phi, [0], time=20, seed=3)
     >>> [result.provenance[key] for key in ("model", "scheme", "step", "seed")]
-    ['OrnsteinUhlenbeck', 'heun', 0.01, 3]
+    ['OrnsteinUhlenbeck', 'rk4', 0.01, 3]
     >>> result.to_numpy().round(3)
     array([-1.])
     """

@@ -237,7 +237,7 @@ class SDE(TracedModel):
 
         def make(tracer: Tracer, backend: Backend) -> Cocycle:
             driven = Driven.of(tracer, base, stratonovich=self._stratonovich)
-            chosen = given or choice.default_for(tracer, driven)
+            chosen = given or choice.default_for(tracer, driven, space)
             kept = snapshot(chosen) if isinstance(tracer, Interpreter) else chosen
             return apply_scheme(kept, tracer, backend, driven, space, step, dt)
 

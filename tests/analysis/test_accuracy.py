@@ -1,4 +1,4 @@
-"""Given a model and a tolerance, the scheme, the step and the times are chosen."""
+"""Given a model, the scheme, the step and the times are chosen."""
 
 import decimal
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rds
-from examples import agrees, sde
+from examples import agrees
 from rds import models
-from rds.estimation import accuracy
+from rds.estimation import search
 
 OU = models.OrnsteinUhlenbeck()
 
@@ -24,8 +24,8 @@ def test_the_step_follows_the_tolerance_and_is_a_decimal(tolerance):
     agrees(found, -1, within=tolerance)
     step = found.provenance["step"]
     assert decimal.Decimal(str(step)).normalize().as_tuple().digits in [(1,), (2,), (5,)]
-    # Heun's bias is a sixth of the step's square, so a much smaller step would be a waste.
-    assert step**2 / 6 > tolerance / 100
+    # The bias is step⁴/120, so a much smaller step would be a waste.
+    assert step > min((120 * tolerance) ** 0.25, 0.2) / 10
 
 
 @pytest.mark.slow
@@ -33,23 +33,10 @@ def test_the_choices_are_reported_and_give_the_same_value_again():
     found = rds.stationary_mean(OU, 0, square, tolerance=0.005)
     agrees(found, 0.5, within=0.005)
     chosen = found.provenance
-    assert f"{chosen['scheme']!r} at step {chosen['step']:g}, transient" in str(found)
+    assert f"{chosen['scheme']!r} at step {chosen['step']:g}, 64 paths, transient" in str(found)
     phi = OU.discretize(chosen["step"], chosen["scheme"])
     again = rds.stationary_mean(phi, 0, square, time=chosen["time"], transient=chosen["transient"])
     assert abs(again.value - found.value) < found.stderr
-
-
-@pytest.mark.parametrize("rate", [1e-2, 1e3])
-def test_any_scale_of_time(rate):
-    model = models.OrnsteinUhlenbeck(a=rate, sigma=rate**0.5)
-    agrees(rds.stationary_mean(model, 0, square, tolerance=0.01), 0.5, within=0.01)
-
-
-def test_a_stiff_model_gets_the_implicit_scheme():
-    model = sde(lambda x: [-x[0], -1e4 * (x[1] - x[0])], lambda x: [[1], [0]], "xy")
-    found = rds.stationary_mean(model, [0, 0], square, tolerance=0.003)
-    agrees(found, 0.5, within=0.003)
-    assert found.provenance["scheme"] == "implicit"
 
 
 def test_a_map_has_only_its_time_chosen():
@@ -81,7 +68,7 @@ def test_a_scheme_that_is_part_of_the_model_is_kept():
 
 
 def test_a_tolerance_out_of_reach_stops_and_says_what_it_would_take(monkeypatch):
-    monkeypatch.setattr(accuracy, "BUDGET", 2e8)
+    monkeypatch.setattr(search, "BUDGET", 2e8)
     with pytest.warns(rds.AccuracyWarning, match=r"out of reach: it would take about time=\de\+"):
         found = rds.stationary_mean(OU, 0, square, tolerance=1e-7)
     assert found.error > 1e-7
@@ -91,7 +78,6 @@ def test_a_tolerance_out_of_reach_stops_and_says_what_it_would_take(monkeypatch)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "Give a `tolerance`"),
         ({"tolerance": 0}, "tolerance"),
         ({"tolerance": 0.1, "whole_error": False}, "needs the whole error"),
         ({"tolerance": 0.1, "transient": -1}, "negative"),

@@ -86,7 +86,7 @@ def test_the_density_before_absorption():
 def test_an_absorbing_wall_is_no_jump_on_the_paths_that_stay():
     found = rds.lyapunov_spectrum(Dying().discretize(0.02), 1, inside=positive, **QUICK)
     assert "doubts" not in found.provenance
-    assert found.value == pytest.approx(np.log(1 - 0.02 + 0.02**2 / 2) / 0.02)
+    assert found.value == pytest.approx(-1)
 
 
 def test_a_jump_within_the_region_is_still_reported():
@@ -225,7 +225,7 @@ def test_a_mean_that_grows_for_ever_is_refused():
 def test_populations_with_a_few_ancestors_are_refused():
     phi = pulled(2).discretize(0.05)
     with pytest.raises(ValueError, match="Raise `paths` tenfold"):
-        rds.escape_rate(phi, 1, inside=positive, paths=512, whole_error=False)
+        rds.escape_rate(phi, 1, inside=positive, time=100, paths=512, whole_error=False)
 
 
 def test_a_coordinate_that_spreads_along_the_boundary_leaves_the_rate_alone():

@@ -267,7 +267,8 @@ def test_a_smooth_relay_that_switches_within_a_step_is_refused():
 @pytest.mark.parametrize(("force", "width"), [(1, 1e-3), (10, 1e-3), (10, 3e-4)])
 def test_a_layer_that_only_a_finer_step_resolves_is_refused(force, width):
     # With a force of 1 this step gives 0.13 ± 0.02 for −0.19, and twice the step much the same.
-    phi = plane(lambda x: [x[1], -force * np.tanh(x[0] / width) - x[1]], lambda x: [[0], [1]])
+    model = sde(lambda x: [x[1], -force * np.tanh(x[0] / width) - x[1]], lambda x: [[0], [1]], "qp")
+    phi = model.discretize(0.01, "heun")
     with pytest.raises(ValueError, match="too steep for the step"):
         rds.lyapunov_spectrum(phi, [1, 0], time=300, count=1)
 

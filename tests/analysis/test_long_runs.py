@@ -262,9 +262,9 @@ def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
         model = models.OrnsteinUhlenbeck()
         return rds.stationary_mean(model, 0, square, tolerance=tolerance, store=tmp_path)
 
-    rough, fine = mean(0.02), mean(0.006)
-    assert fine.error <= 0.006 < rough.error
-    agrees(fine, 0.5, within=0.006)
+    rough, fine = mean(0.02), mean(0.003)
+    assert fine.error <= 0.003 < rough.error
+    agrees(fine, 0.5, within=0.003)
     assert fine.provenance["time"] > rough.provenance["time"]
     assert all(fine.provenance[key] == rough.provenance[key] for key in ("step", "transient"))
 
@@ -279,7 +279,7 @@ def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
         ({"observable": lambda x: x[0] ** 3}, "observable"),
         ({"phi": Duffing(sigma=0.6).discretize(0.01)}, "parameters: .*0.5.*then.*0.6"),
         ({"phi": Duffing().discretize(0.02)}, "0.01 then, 0.02 now"),
-        ({"phi": Duffing().discretize(0.01, "euler")}, "scheme: .heun"),
+        ({"phi": Duffing().discretize(0.01, "euler")}, "scheme: .rk4"),
     ],
 )
 def test_a_store_of_another_run_is_refused(tmp_path, change, message):

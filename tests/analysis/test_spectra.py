@@ -247,7 +247,6 @@ def test_memory_does_not_grow_with_the_time():
         (rds.autocorrelation, {"lags": [0.07]}, "whole number of steps"),
         (rds.autocorrelation, {"lags": [-1, 0]}, "even in the lag"),
         (rds.autocorrelation, {"lags": 5}, "list"),
-        (rds.autocorrelation, {"phi": OrnsteinUhlenbeck()}, "is a model"),
     ],
 )
 def test_bad_input_is_refused(analysis, options, message):

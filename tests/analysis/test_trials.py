@@ -56,7 +56,7 @@ def test_an_observable_that_refuses_other_states_keeps_its_mean():
 
 
 def exponent(model):
-    return lambda: rds.lyapunov_spectrum(model.discretize(0.01), 1, time=10, paths=2)
+    return lambda: rds.lyapunov_spectrum(model.discretize(0.01, "heun"), 1, time=10, paths=2)
 
 
 def cloud(model, time=None):
@@ -69,7 +69,7 @@ CHECKS = {
     "derivative.quotients._Slopes": exponent(OU),
     "derivative.jumps._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
     "derivative.jumps._is_reversed": exponent(OU),
-    "mixing._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
+    "wells._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
     "contraction._Stretching": cloud(OU, 5),
     "metastability._invariants": cloud(rds.models.MultiplicativePitchfork()),
 }

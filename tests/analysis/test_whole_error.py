@@ -44,7 +44,7 @@ def test_turning_it_off_changes_only_the_error_and_says_so(name):
 
 
 def test_digits_that_the_step_has_spoilt_are_not_printed():
-    spectrum = rds.lyapunov_spectrum(OU.discretize(0.001), 0, time=20)
+    spectrum = rds.lyapunov_spectrum(OU.discretize(0.001, "heun"), 0, time=20)
     true_bias = abs(spectrum.value[0] + 1)
     assert spectrum.step_error[0] == pytest.approx(true_bias, rel=0.05)
     assert str(spectrum) == "λ₁ = -0.99999983 ± 0.00000017 (mostly step)"
@@ -66,7 +66,7 @@ def test_a_cocycle_without_a_step_has_no_step_error():
 def test_a_sign_that_the_step_has_made_is_in_doubt():
     oscillator = sde(lambda x: [x[1], -0.02 * x[1] - 400 * x[0]], lambda x: [[0], [1]], "qp")
     with pytest.warns(rds.AccuracyWarning, match="sign of λ₁.*smaller step"):
-        spectrum = rds.lyapunov_spectrum(oscillator.discretize(0.01), [0, 0], time=300)
+        spectrum = rds.lyapunov_spectrum(oscillator.discretize(0.01, "heun"), [0, 0], time=300)
     assert spectrum.value[0] > 0
     agrees((spectrum.value[0], spectrum.error[0]), -0.01, within=1.5, errors=2)
     assert str(spectrum).endswith("In doubt: the sign of λ₁.")

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 
+import accuracy
 import boundaries
 import costs
 import exits
@@ -26,6 +27,8 @@ ON_ONE_CORE = (
     races.exponents,
     races.noise,
     large.large,
+    accuracy.chaos,
+    accuracy.stiff,
 )
 RACES = {race.__name__: race for race in (*ON_ONE_CORE, races.threads, exits.exits)}
 COSTS = {
@@ -34,6 +37,7 @@ COSTS = {
         limits.limits,
         costs.latency,
         costs.errors,
+        accuracy.release,
         costs.sweeps,
         costs.long_runs,
         costs.noises,

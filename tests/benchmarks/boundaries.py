@@ -103,6 +103,6 @@ def boundaries():
 
 
 def run_of(model, count, is_shared, time):
-    phi = model.discretize(STEP)
+    phi = model.discretize(STEP, "heun")
     omega = phi.base.sample() if is_shared else phi.base.samples(count)
     return partial(phi, time, omega, rds.Box(0.1, 0.5).sample(phi.space, count))

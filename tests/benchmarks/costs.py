@@ -258,7 +258,7 @@ def growth():
         (Lorenz96(n=40), 10**4, 10**3),
         (Lorenz96(n=400), 10**4, 10**3),
     ]:
-        phi = model.discretize(1e-3)
+        phi = model.discretize(1e-3, model.default_scheme or "heun")
         run = partial(phi, steps * 1e-3, phi.base.sample(), model.box.sample(model.space, points))
         seconds = race({0: run}, rounds=1)[0][0]
         tracemalloc.start()

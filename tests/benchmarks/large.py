@@ -82,7 +82,7 @@ def large():
 def one_network(name, model, steps, target, paths=16):
     import peer_diffrax
 
-    phi, weights = model.discretize(DT), model.gain * model.weights
+    phi, weights = model.discretize(DT, "heun"), model.gain * model.weights
     omega, x = phi.base.samples(paths), model.box.sample(phi.space, paths)
     v = np.cos(np.arange(x.size)).reshape(x.shape)
     ends, vectors = numpy_network(weights, model.sigma, x, v, 10, noise_of(omega, 10))
@@ -104,7 +104,7 @@ def one_ring(sites=10_000, steps=2000):
     import peer_diffrax
 
     model = Lorenz96(sites)
-    phi, given = model.discretize(DT), (model.forcing, model.sigma)
+    phi, given = model.discretize(DT, "heun"), (model.forcing, model.sigma)
     omega, x = phi.base.sample(), model.box.sample(phi.space, 1)[0]
     same_values(phi.space, phi(10 * DT, omega, x), numpy_ring(*given, x, 10, noise_of(omega, 10)))
     quiet = numpy_ring(model.forcing, 0, x, 10, fresh_noise())
@@ -147,7 +147,7 @@ def large_sizes():
 
 
 def cost_of_a_coordinate(model):
-    phi = model.discretize(DT)
+    phi = model.discretize(DT, model.default_scheme or "heun")
     steps = max(10**7 // phi.space.dim, 200)
     omega, x = phi.base.sample(), model.box.sample(phi.space, 1)
     seconds = race({0: lambda: phi(steps * DT, omega, x)}, rounds=1)[0][0]

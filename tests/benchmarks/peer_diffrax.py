@@ -136,3 +136,21 @@ def _ring(forcing, sigma, x, steps, dt):
 
 def ring(forcing, sigma, x, steps, dt):
     return np.asarray(_ring(forcing, sigma, x, steps, dt))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _adaptive(solver, field, x, time, rtol):
+    term = diffrax.ODETerm(lambda t, y, args: field(*y))
+    control = diffrax.PIDController(rtol, rtol)
+    options = {"stepsize_controller": control, "max_steps": 10**6, "adjoint": diffrax.ForwardMode()}
+
+    def one(state):
+        method = getattr(diffrax, solver)()
+        ends = diffrax.diffeqsolve(term, method, 0.0, time, None, tuple(state), **options).ys
+        return jnp.stack([each[-1] for each in ends])
+
+    return jax.vmap(one)(x)
+
+
+def adaptive(solver, field, x, time, rtol):
+    return np.asarray(_adaptive(solver, field, x, float(time), rtol))

@@ -17,6 +17,7 @@ class Lorenz(rds.StratonovichSDE):
     beta: float = 8 / 3
 
     space = rds.Space("x", "y", "z")
+    default_scheme = "heun"
 
     def drift(self, state):
         x, y, z = state

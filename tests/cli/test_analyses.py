@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import rds
+from examples import agrees
 from rds.models import Autoparametric
 
 
@@ -88,9 +89,14 @@ def test_auto_chooses_the_step(command):
     found = json.loads(command("lyapunov ornstein-uhlenbeck --auto --tolerance 1e-5 --json").stdout)
     assert found["error"][0] <= 1e-5
     assert found["value"] == pytest.approx([-1], abs=2e-5)
-    assert (
-        "Chosen for tolerance 0.001: 'heun'" in command("lyapunov ornstein-uhlenbeck --auto").stdout
-    )
+
+
+def test_without_a_step_all_is_chosen_in_any_unit_of_time(command):
+    slow = "ornstein-uhlenbeck --set a=1e-4 --set sigma=1e-2"
+    assert "Chosen for rtol 0.01: 'rk4'" in command(f"lyapunov {slow}").stdout
+    # From 0 to 1, dX = −X dt + dW takes 4.0377 by quadrature.
+    found = json.loads(command(f"exit {slow} --start 0 --until x>1 --rtol 0.03 --json").stdout)
+    agrees((found["value"], found["error"]), 4.0377e4, within=1300)
 
 
 @pytest.mark.parametrize("option", ["--dt 0.1", "--scheme euler", "--sampling-only"])

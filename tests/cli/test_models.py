@@ -21,7 +21,7 @@ class Forgetful(rds.Cocycle):
 
 def test_a_model_comes_from_a_file(command):
     Path("own.py").write_text(FILE)
-    done = command("lyapunov own.py:Decay --set rates=[0.5,3] --time 100 --paths 2")
+    done = command("lyapunov own.py:Decay --set rates=[0.5,3] --dt 0.01 --time 100 --paths 2")
     assert [float(line.split()[2]) for line in done.stdout.splitlines()[:2]] == pytest.approx(
         [-0.5, -3], abs=1e-5
     )

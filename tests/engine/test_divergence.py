@@ -42,9 +42,25 @@ def test_the_advised_wall_gives_the_right_mean():
 
 
 @pytest.mark.parametrize(
-    ("drift", "noise"), [(lambda x: -(x**3), lambda x: 0.1 * x), (lambda x: x**2, root)]
+    ("drift", "noise", "cause"),
+    [
+        (lambda x: -(x**3), lambda x: 0.1 * x, r"is stiff: at \[10\.\] .* rate 3e\+02"),
+        (lambda x: 1 - 21 * x, lambda x: [[1]], r"is stiff: .* rate 21, .* at most 0.02"),
+        (lambda x: x**2, root, "Either the solution blows up"),
+        (lambda x: 0.5 * x, lambda x: [[1]], "Either the solution blows up"),
+    ],
 )
-def test_an_unstable_step_or_a_true_blow_up_keeps_the_usual_advice(drift, noise):
+def test_stiffness_is_named_if_it_is_the_cause(drift, noise, cause):
     phi = sde(drift, noise).discretize(0.1, "euler")
-    with pytest.raises(rds.DivergenceError, match="tamed"):
-        phi(50, phi.base.sample(), [10])
+    with pytest.raises(rds.DivergenceError, match=cause):
+        phi(2000, phi.base.sample(), [10])
+
+
+@pytest.mark.parametrize("backend", ["vector", "python"])
+def test_a_stiff_mode_is_found_in_any_units(backend):
+    def drift(x):
+        return [1e6 * x[1], 1000 * (1 - (x[0] / 1e3) ** 2) * x[1] - x[0] / 1e6]
+
+    phi = sde(drift, space="xv").discretize(0.01, backend=backend)
+    with pytest.raises(rds.DivergenceError, match=r"is stiff: .* rate 3e\+03.*'adaptive'"):
+        phi(1, phi.base.sample(), [2000, 0])

@@ -50,7 +50,7 @@ def random_model(terms, noise):
 
 def on_whole_arrays(model):
     """Return the cocycle on numba, which must not have fallen back on single numbers."""
-    phi = model.discretize(DT, backend="numba")
+    phi = model.discretize(DT, "heun", backend="numba")
     assert "x0 is the state" in phi.source()
     return phi
 
@@ -77,7 +77,7 @@ def test_random_models_agree_with_numpy_on_both_back_ends(seed):
     model = random_model(terms, ["own", "common"][seed])
     vector, numba = (
         checked_run(phi, model, 1, seed)
-        for phi in (model.discretize(DT, backend="vector"), on_whole_arrays(model))
+        for phi in (model.discretize(DT, "heun", backend="vector"), on_whole_arrays(model))
     )
     assert_allclose(vector.frames, numba.frames, atol=1e-12)
 
@@ -211,9 +211,9 @@ def test_the_library_picks_the_back_end(model, backend):
 
 def test_a_back_end_that_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="numba"):
-        PAPER.discretize(DT, backend="nubma")
+        PAPER.discretize(DT, "heun", backend="nubma")
     with pytest.raises(ValueError, match=r"at most 512\. Leave out `backend`"):
-        models.Lorenz96(513).discretize(DT, backend="vector")
+        models.Lorenz96(513).discretize(DT, "heun", backend="vector")
     with pytest.raises(rds.TraceError, match="LinearlyImplicit"):
         models.Lorenz96(513).discretize(DT, "implicit")
 

@@ -50,7 +50,7 @@ def test_noise_that_cannot_be_converted_is_taken_as_it_is_declared():
     phi = sde(lambda x: 0 * x, diffusion, space).discretize(0.1)
     omega, x = phi.base.sample(), np.ones(600)
     assert_allclose(phi(0.1, omega, x), x + 2 * omega(0.1))
-    with pytest.raises(rds.TraceError, match="Use scheme='heun'"):
+    with pytest.raises(rds.TraceError, match="Use 'rk4', 'heun'"):
         sde(lambda x: -x, diffusion, space, rds.StratonovichSDE).discretize(0.1, "euler")
 
 

@@ -130,4 +130,4 @@ def test_a_step_that_only_measures_the_error_gets_no_notice(monkeypatch):
     phi = under(rds.StableShift(1.7), lambda x: -x).discretize(0.01)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert rds.first_passage(phi, 0, lambda x: x[0] > 1, paths=200).step_error > 0
+        assert rds.first_passage(phi, 0, lambda x: x[0] > 1, time=1000, paths=200).step_error > 0

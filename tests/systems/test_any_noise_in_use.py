@@ -126,7 +126,7 @@ def test_finer_runs_keep_to_the_resolution_of_stable_noise():
 
 
 def test_a_flow_at_the_resolution_knows_its_error():
-    flow = sde(rds.StableShift(1.5, 0.01), diffusion=lambda self, x: [[0]]).flow()
+    flow = sde(rds.StableShift(1.5, 0.01), diffusion=lambda self, x: [[0]]).flow(scheme="heun")
     omega = flow.base.sample()
     true = abs(flow(1, omega, 1)[0] - np.exp(-1))
     assert true < flow.error(1, omega, 1) < 4 * true

@@ -64,13 +64,13 @@ def test_shot_noise_beside_white_noise():
 
 def test_a_superlinear_drift_survives_cauchy_noise():
     phi = model(rds.StableShift(1), lambda self, x: -(x**3), unit).discretize(0.01)
-    assert phi.describe()["scheme"] == "implicit"
+    assert phi.describe()["scheme"] == "adaptive"
     has_mean(abs(phi(5, phi.base.samples(2000), 0)) < 1, 0.742026, within=0.025)
 
 
 def test_a_linear_drift_under_stable_noise():
     phi = model(rds.StableShift(1.5, 0.01), decay, unit).discretize(0.01)
-    assert phi.describe()["scheme"] == "heun"
+    assert phi.describe()["scheme"] == "rk4"
     has_mean(np.cos(phi(6, phi.base.samples(4000), 0)), np.exp(-1 / 1.5), within=0.02)
 
 

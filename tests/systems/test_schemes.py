@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,8 +8,9 @@ from scipy.optimize import brentq
 import rds
 from examples import Duffing, agrees, sde
 from rds.models import AdditivePitchfork, GeometricBrownianMotion, ShearedCycle
+from rds.systems.schemes.discretization import _one_step
 
-GENERAL = ["euler", "heun", "tamed", "implicit"]
+GENERAL = ["rk4", "gauss", "adaptive", "euler", "heun", "tamed", "implicit"]
 COMMUTATIVE = [*GENERAL, "milstein"]
 
 
@@ -52,7 +55,7 @@ CASES = {
     "forced": (Fading(), lambda w: (0.5 + np.sin(1) + w(1)) / 2, ["tamed", "milstein", "euler"]),
     "additive": (SINE, fine(SINE, "heun"), [*COMMUTATIVE, "taylor"]),
     "general": (LEVY_AREA, fine(LEVY_AREA, "euler"), GENERAL),
-    "none": (sde(lambda x: -(x**2)), lambda w: 1 / 3, [*COMMUTATIVE, "taylor"]),
+    "none": (sde(lambda x: -(x**2)), lambda w: 1 / 3, [*COMMUTATIVE[3:], "taylor"]),
 }
 
 
@@ -65,8 +68,118 @@ def test_each_scheme_has_the_strong_order_that_it_declares(case):
         cocycles = [model.discretize(dt, scheme) for dt in steps]
         errors = [np.abs(phi(1, omega, [0.5] * phi.space.dim) - exact).mean() for phi in cocycles]
         order = np.polyfit(np.log(steps), np.log(errors), 1)[0]
-        assert order == pytest.approx(cocycles[0].describe()["order"], abs=0.15), scheme
+        # Where the drift commutes with the noise too, some do better than they promise.
+        is_lucky = scheme in ("rk4", "gauss", "adaptive") and schemes is COMMUTATIVE
+        expected = 2 if is_lucky else cocycles[0].describe()["order"]
+        assert order == pytest.approx(expected, abs=0.15), scheme
         assert scheme in repr(cocycles[0])
+
+
+@pytest.mark.parametrize("scheme", ["rk4", "gauss"])
+def test_the_order_without_noise_is_4(scheme):
+    class Forced(rds.ItoSDE):
+        """The solution from 1 is 1/(1 + sin t)."""
+
+        space = rds.Space("x")
+
+        def drift(self, x, t):
+            return -np.cos(t) * x**2
+
+    steps, omega = [0.02, 0.01, 0.005], rds.WienerShift(0).sample()
+    cocycles = [Forced().discretize(dt, scheme) for dt in steps]
+    times = np.arange(1, 7) / 2
+    exact = 1 / (1 + np.sin(times))
+    errors = [np.abs(phi.orbit(times, omega, 1).values[:, 0] - exact).max() for phi in cocycles]
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(4, abs=0.15)
+    assert cocycles[0].describe()["order"] == cocycles[0].describe()["weak_order"] == 4
+
+
+#: Itô equations with a drift and a diffusion that do not commute, in SymPy's functions or NumPy's.
+WEAK_CASES = {
+    "additive": (lambda x, m: [x[1] ** 2 - x[0], m.sin(x[0] + x[1])], lambda x, m: [[1], [0.5]]),
+    "one noise": (lambda x, m: [x[1], -(x[0] ** 3)], lambda x, m: [[x[0] * x[1]], [m.cos(x[0])]]),
+    "diagonal": (
+        lambda x, m: [x[0] * x[1], -m.sin(x[0])],
+        lambda x, m: [[m.cos(x[0]), 0], [0, x[1]]],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", WEAK_CASES)
+def test_each_scheme_has_the_weak_order_that_it_declares(case):
+    """The mean of one step, by quadrature over ΔW, against the series of the generator L."""
+    import sympy
+
+    (drift, diffusion), y, start = WEAK_CASES[case], sympy.symbols("a b"), np.array([0.4, 0.7])
+    f, g = sympy.Matrix(drift(y, sympy)), sympy.Matrix(diffusion(y, sympy))
+    term, series = sympy.exp(y[0] / 2 + y[1] / 3), []
+    for _ in range(3):
+        series.append(float(term.subs(dict(zip(y, start, strict=True)))))
+        term = (
+            sympy.Matrix([term]).jacobian(y).dot(f) + (g.T * sympy.hessian(term, y) * g).trace() / 2
+        )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    normals = np.array([*itertools.product(nodes, repeat=g.shape[1])])
+    weights = np.prod([*itertools.product(weights / weights.sum(), repeat=g.shape[1])], axis=1)
+    model, steps = sde(lambda x: drift(x, np), lambda x: diffusion(x, np), "ab"), [4e-3, 1e-3]
+    for scheme in "rk4", "gauss", rds.Adaptive(1e-11, 1e-13), "heun":
+        phi, errors = model.discretize(1, scheme), []
+        for dt in steps:
+            ends = _one_step(phi.system, np.arange(g.shape[1]), start, 0, normals * dt**0.5, dt)
+            exact = series[0] + series[1] * dt + series[2] * dt**2 / 2
+            errors.append(abs(weights @ np.exp(ends @ [1 / 2, 1 / 3]) - exact))
+        order = np.log(errors[0] / errors[1]) / np.log(4) - 1
+        assert order == pytest.approx(phi.describe()["weak_order"], abs=0.15), scheme
+        assert scheme == "heun" or phi.describe()["weak_order"] == 2
+
+
+def turning(m):
+    return np.cross(m, np.eye(3)).T
+
+
+SPIN = sde(lambda m: -np.cross(m, np.cross(m, [0, 0, 1])), turning, "xyz", rds.StratonovichSDE)
+
+
+def test_a_spin_keeps_its_length_and_has_its_law():
+    phi = SPIN.discretize(0.05)
+    ends = phi(200, phi.base.samples(8), [0.6, 0, 0.8])
+    assert_allclose(np.linalg.norm(ends, axis=1), 1, atol=1e-11)
+    # Langevin's function at 2.
+    agrees(rds.stationary_mean(phi, [1, 0, 0], "z", time=200), 0.53731, within=0.01, errors=3)
+
+
+@pytest.mark.parametrize(
+    ("model", "scheme"),
+    [
+        (Duffing(), "rk4"),
+        (SPIN, "gauss"),
+        # An ellipse about (0, 3), in Itô's form.
+        (
+            sde(
+                lambda x: [-x[0] / 2, (3 - x[1]) / 2],
+                lambda x: [[1e3 * (x[1] - 3)], [-x[0] / 1e3]],
+                "xy",
+            ),
+            "gauss",
+        ),
+        (sde(lambda x: -x, lambda x: [[x[1]], [-x[0]]], "xy"), "rk4"),
+        # Every scheme keeps a sum, and so its square.
+        (sde(lambda x: [-x[0], x[0]], lambda x: [[x[0] * x[1]], [-x[0] * x[1]]], "xy"), "rk4"),
+        (sde(lambda x: [x[1], -x[0]], space="xy"), "rk4"),
+        (sde(lambda x: -np.sign(x), lambda x: [[1]]), "heun"),
+        (sde(lambda x: -np.abs(x) * x, lambda x: [[1]]), "rk4"),
+        (rds.models.LevyDoubleWell(), "adaptive"),
+    ],
+)
+@pytest.mark.parametrize("backend", [None, "python"])
+def test_the_default_suits_the_model(model, scheme, backend):
+    assert model.discretize(0.01, backend=backend).describe()["scheme"] == scheme
+
+
+def test_exponents_through_a_noisy_jump_are_refused_to_four_stages():
+    phi = sde(lambda x: -np.sign(x), lambda x: [[1]]).discretize(0.002, "rk4")
+    with pytest.raises(ValueError, match="Use scheme='heun'"):
+        rds.lyapunov_spectrum(phi, 0.1, time=20)
 
 
 def test_taylor_has_the_terms_for_time_dependence():
@@ -123,7 +236,7 @@ def test_jumps_count_in_the_kind_of_noise(strength, kind):
 
 
 def test_a_scheme_that_would_be_wrong_is_refused():
-    with pytest.raises(ValueError, match=r"for commutative noise.*general.*euler, heun"):
+    with pytest.raises(ValueError, match=r"for commutative noise.*general.*rk4, .*heun, euler"):
         LEVY_AREA.discretize(0.1, "milstein")
     with pytest.raises(ValueError, match="for additive noise"):
         ShearedCycle().discretize(0.1, "taylor")
@@ -131,9 +244,9 @@ def test_a_scheme_that_would_be_wrong_is_refused():
 
 def test_taming_and_implicitness_survive_where_euler_explodes():
     omega = rds.WienerShift().sample(1)
-    with pytest.raises(rds.DivergenceError, match="tamed"):
+    with pytest.raises(rds.DivergenceError, match="stiff"):
         AdditivePitchfork().discretize(0.1, "euler")(300, omega, 1e3)
-    for scheme, start in [("tamed", 1e3), ("implicit", 1e9)]:
+    for scheme, start in [("tamed", 1e3), ("implicit", 1e9), ("adaptive", 1e9)]:
         phi = AdditivePitchfork().discretize(0.1, scheme)
         assert phi(300, omega, start) == pytest.approx(phi(300, omega, 0), abs=1e-9)
 

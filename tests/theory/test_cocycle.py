@@ -71,7 +71,7 @@ def test_rounding_in_the_time_is_forgiven():
         (lambda: Duffing(sigma=1j), "real and imaginary"),
         (lambda: Duffing(sigma="1"), "real numbers"),
         (lambda: Duffing().discretize(0.1, "huen"), "Did you mean 'heun'"),
-        (lambda: rds.lyapunov_spectrum(Duffing(), [0, 0]), "discretize"),
+        (lambda: rds.strong_error(Duffing(), [0, 0], [0.1]), "discretize"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -18,6 +18,21 @@ from rds.compiler.tracing.operations import EVERYWHERE, READS
 from rds.compiler.tracing.values import Values
 
 
+def forcing_rate(outputs: Sequence[Expr], t: Expr, *others: Expr) -> float:
+    """Return the highest angular frequency in `t` of what depends on it and the `others` alone."""
+    of_time, phases = {t, *others}, []
+    for node in graph.walk(outputs):
+        if not node.known and node.args and all(a in of_time or a.known for a in node.args):
+            of_time.add(node)
+            if node.op in ("sin", "cos", "tan"):
+                phases.append(node.args[0])
+            elif node.op in ("remainder", "fmod"):
+                phases.append(2 * np.pi * node.args[0] / node.args[1])
+    rates = differentiate(phases, {t: 1.0})
+    found = graph.evaluate(rates, dict.fromkeys([t, *others], 0.0))
+    return max((float(np.nan_to_num(np.abs(each), posinf=0).max()) for each in found), default=0)
+
+
 class Readings:
     """How `outputs` read recorded data, at points that depend on the time alone.
 
@@ -125,21 +140,7 @@ class TracedStep(Generic[_Channel]):
 
     def forcing_rate(self) -> float:
         """Return the highest angular frequency of a periodic function of the time alone."""
-        if self.time is None:
-            return 0.0
-        of_time, phases = {self.time, self.dt}, []
-        for node in graph.walk(self.following):
-            if not node.known and node.args and all(a in of_time or a.known for a in node.args):
-                of_time.add(node)
-                if node.op in ("sin", "cos", "tan"):
-                    phases.append(node.args[0])
-                elif node.op in ("remainder", "fmod"):
-                    phases.append(2 * np.pi * node.args[0] / node.args[1])
-        rates = differentiate(phases, {self.time: 1.0})
-        found = graph.evaluate(rates, {self.time: 0.0, self.dt: 0.0})
-        return max(
-            (float(np.nan_to_num(np.abs(each), posinf=0).max()) for each in found), default=0
-        )
+        return 0.0 if self.time is None else forcing_rate(self.following, self.time, self.dt)
 
     def can_jump(self) -> bool:
         """Return whether the step may be discontinuous in the state."""

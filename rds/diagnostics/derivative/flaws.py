@@ -30,6 +30,7 @@ from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
 from rds.estimation.sampling import Visit, mean_and_error, significant
 from rds.estimation.series import Series
+from rds.estimation.watching import path_kinds
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 
@@ -218,6 +219,9 @@ class _Checks(NamedTuple):
         # Resets and the rule at a wall have jumps of their own.
         has_jumps = phi.step_traits.events or phi.space.walls is not None
         if phi.step is None or has_jumps or not run.exact_derivative:
+            return []
+        # Sub-steps follow any layer, unless noise kicks the state across it.
+        if phi.step_traits.substep_error and not path_kinds(phi):
             return []
         if not is_steep(phi, run, visits, allowed):
             return []

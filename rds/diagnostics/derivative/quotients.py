@@ -41,6 +41,8 @@ _FLAT = 1e-3
 _SETTLED = 0.03
 #: A guard's band is narrower than this rung, and leaving it closes at least this share of the gap.
 _WIDEST_BAND, _ABRUPT = 1e-4, 0.5
+#: Or the change grows by over this factor from one rung to the next.
+_BEYOND_A_KINK = 12
 #: Below this separation, terms of size 1 inside a formula may have swallowed the difference.
 _SWALLOWED = 1e-14
 #: States that have shrunk by this factor are decaying, and say nothing of the system's scale.
@@ -272,6 +274,8 @@ def _is_in_band(slopes: _Slopes, tolerance: float) -> bool:
     gap = slopes.gap(quotients, slopes.here)
     is_other = slopes.settled(tolerance) & slopes.is_near(slopes.there)
     # The third rung below is the first that `settled` has not looked at.
-    change = slopes.gap(quotients, np.roll(quotients, -3, axis=0))
-    ends = (change > _ABRUPT * gap) & (np.roll(slopes.blur(), -3, axis=0) < _SETTLED * gap)
-    return bool((is_other & ends)[:-3][_RUNGS[3:] < _WIDEST_BAND].any())
+    third, fourth = (slopes.gap(quotients, np.roll(quotients, -k, axis=0)) for k in (3, 4))
+    # A kink's change grows tenfold from rung to rung. Rounding may blur the last one in the band.
+    change = np.where(fourth > _BEYOND_A_KINK * third, fourth, third)
+    ends = (change > _ABRUPT * gap) & (np.roll(slopes.blur(), -4, axis=0) < _SETTLED * gap)
+    return bool((is_other & ends)[:-4][_RUNGS[3:-1] < _WIDEST_BAND].any())

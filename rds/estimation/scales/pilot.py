@@ -130,7 +130,8 @@ class _Pilot:
         by_forcing = _LARGEST_PHASE / (
             phi.step_traits.forcing_rate or _LARGEST_PHASE / _LONGEST_STEP
         )
-        self._longest = max(min(by_forcing, _longest_for_noise(phi), _LONGEST_STEP), finest)
+        self._cell = _cell_of_noise(phi)
+        self._longest = max(min(by_forcing, _MOST_IN_A_STEP * self._cell, _LONGEST_STEP), finest)
         self._steps_left = max(_MOST_WORK / cloud.operations, _FEWEST_STEPS)
         #: The cocycle's own step if it keeps that, and the pilot's is a number of those.
         self._fixed_step: float | None = None
@@ -164,7 +165,7 @@ class _Pilot:
         for _ in range(_MOST_STRETCHES):
             stride = math.ceil(2 * self._elapsed / (LOOKS * step))
             interval, length = step * max(stride, 1), LOOKS * step * max(stride, 1)
-            self._steps_left -= length / (self._fixed_step or step)
+            self._steps_left -= length / min(self._fixed_step or step, self._cell)
             if self._steps_left < 0 or (course := self._follow(step, interval)) is None:
                 break
             if course.has_diverged.any() and step > self._finest and patience:
@@ -249,10 +250,10 @@ class _Pilot:
         return max(unit * decimal_below(step / factor / unit), self._finest)
 
 
-def _longest_for_noise(phi: Cocycle) -> float:
-    """Return the step beyond which the noise would cost more than the steps that are saved."""
+def _cell_of_noise(phi: Cocycle) -> float:
+    """Return the time for which the noise makes a draw, however long the step is."""
     base = phi.base
     rates = [each.rate for each in base.noise_components()] if base.has_components() else []
     if (ticks := base.resolution_ticks()) > 1:
         rates.append(SECOND / ticks)
-    return _MOST_IN_A_STEP / max(rates) if any(rates) else math.inf
+    return 1 / max(rates) if any(rates) else math.inf

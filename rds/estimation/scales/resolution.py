@@ -44,6 +44,9 @@ def trial(
         return None
     if not (rows := coarse.goes_on & reference.goes_on).any():
         return coarse if reference.has_left.all() else None
+    # An exact flow wipes tangent vectors out by underflow, where a scheme needs a wall or a reset.
+    if cloud.phi.step is None and vectors.any() and not coarse.vectors[0].any():
+        return None
     # Paths at rest, as on an absorbing wall, would outvote the others.
     moves = (reference.features[1:] != reference.features[0]).any(axis=(0, 2))
     rows = rows & moves if (rows & moves).any() else rows

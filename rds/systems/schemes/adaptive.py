@@ -30,6 +30,8 @@ _SAFETY, _SHRINKING, _GROWTH = 0.9, 0.1, 6.0
 _DISPLACEMENT_ERROR, _LEFT_OVER = 100, 20
 #: The sub-step that meets a guard may go this share of its length beyond it.
 _OVERSHOOT = 1e-3
+#: The tolerances follow a change of the step by up to this factor.
+_FOLLOWED = 2.0
 
 
 @attrs.frozen
@@ -67,6 +69,9 @@ class Adaptive(Scheme):
     exact Jacobian. Their length also keeps a small displacement accurate, so that tangent vectors
     are right where the state is at rest. They stop at the guard of a reset, and go on from there.
 
+    In a cocycle from `with_step`, the tolerances change as the error of the step itself would, for
+    steps from half to twice the first. So a comparison of steps shows the error of the sub-steps.
+
     A step that needs over 100,000 sub-steps ends the run with a `DivergenceError`. That happens if
     the solution blows up, or slides along a jump of the drift.
 
@@ -91,6 +96,8 @@ class Adaptive(Scheme):
 
     rtol: float = 1e-6
     atol: float = 1e-9
+    #: The step for which the tolerances are meant, once the scheme is applied.
+    _own_step: float | None = attrs.field(default=None, repr=False, kw_only=True)
 
     name = "adaptive"
     damps_fast_modes = True
@@ -103,6 +110,10 @@ class Adaptive(Scheme):
         if not _LEAST_RTOL <= checks.real("rtol", self.rtol) <= 0.1:
             raise ValueError(f"rtol={self.rtol} must be between {_LEAST_RTOL} and 0.1. Try 1e-6.")
 
+    def applied_at(self, step: float) -> Self:
+        """Return the scheme whose tolerances are meant for this `step`."""
+        return attrs.evolve(self, own_step=step)
+
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         """Return the state one step after `x`."""
         if not sde.terms.can_iterate:
@@ -110,7 +121,10 @@ class Adaptive(Scheme):
                 "The scheme 'adaptive' needs the whole Jacobian, so it is for small models alone. "
                 "For a stiff field or network, use the scheme rds.LinearlyImplicit(linear_part)."
             )
-        flow = _Flow(Split(sde, h), self)
+        change = 1.0 if self._own_step is None else held(h.dt) / self._own_step
+        slack = np.minimum(np.maximum(change, 1 / _FOLLOWED), _FOLLOWED)
+        slack = slack**2 if sde.terms.processes else slack**4
+        flow = _Flow(Split(sde, h), slack * self.rtol, slack * self.atol)
         displacement = held(self.atol + self.rtol * abs(x)) * generic_direction(len(x))
         before_kick = 1.0 if sde.terms.processes else 0.0
         first = _Progress(x, displacement, 0.0, math.inf, before_kick, 0.0, 0.0)
@@ -159,7 +173,8 @@ class _Flow(NamedTuple):
     """The motion within one step. Derivatives take the lengths of its sub-steps as given."""
 
     split: Split
-    scheme: Adaptive
+    rtol: Values
+    atol: Values
 
     def attempt(self, now: _Progress, first_displacement: Array) -> _Progress:
         """Try the next sub-step."""
@@ -212,14 +227,14 @@ class _Flow(NamedTuple):
         slow = method.solve(method.solve(slip))
         slip = slow + np.where(is_final, _LEFT_OVER * (slip - slow), 0)
         sizes = np.maximum(first_displacement, np.maximum(abs(now.displacement), abs(displaced)))
-        of_displacement = np.max(abs(slip) / sizes) / (_DISPLACEMENT_ERROR * self.scheme.rtol)
+        of_displacement = np.max(abs(slip) / sizes) / (_DISPLACEMENT_ERROR * self.rtol)
         excess = self._excess(error, y, moved) + of_displacement
         return moved, displaced, held(np.where(method.outruns_growth, math.inf, excess))
 
     def _excess(self, error: Array, before: Array, after: Array) -> Values:
         """Return an `error` in units of what is allowed between two states. NaN stays."""
-        allowed = self.scheme.rtol * np.maximum(abs(before), abs(after))
-        least = np.minimum(self.scheme.atol, np.max(allowed)) + TINY
+        allowed = self.rtol * np.maximum(abs(before), abs(after))
+        least = np.minimum(self.atol, np.max(allowed)) + TINY
         return np.sqrt(np.sum((error / (allowed + least)) ** 2))
 
     def through_guard(self, x: Array, last: _Progress) -> Array:

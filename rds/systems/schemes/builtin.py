@@ -76,7 +76,8 @@ class RungeKutta(Scheme):
         kicked = x + split.kick(x if sde.rough else middle)
         third = split.drift(kicked + second * half, h.t + half)
         fourth = split.drift(kicked + third * h.dt, h.t + h.dt)
-        return kicked + ((first + 2 * (second + third)) * (h.dt / 6) + fourth * (h.dt / 6))
+        # Only one operation waits for the last stage.
+        return (kicked + (first + 2 * (second + third)) * (h.dt / 6)) + fourth * (h.dt / 6)
 
 
 class Gauss(Scheme):

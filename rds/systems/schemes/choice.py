@@ -1,5 +1,6 @@
 """The schemes by name, and the one that suits a model."""
 
+import contextlib
 import math
 import typing
 
@@ -9,8 +10,10 @@ from rds._support import checks
 from rds._support.checks import Array
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.tracer import Tracer
-from rds.compiler.tracing.whole.tracer import WholeTracer
+from rds.compiler.tracing.whole.tracer import WholeTracer, tracer_for
+from rds.errors import TraceError
 from rds.systems.interpreter import Interpreter, where_defined
+from rds.systems.model import base_of
 from rds.systems.schemes.adaptive import Adaptive
 from rds.systems.schemes.builtin import (
     SPLIT_ORDERS,
@@ -25,8 +28,10 @@ from rds.systems.schemes.builtin import (
 )
 from rds.systems.schemes.driven import Driven
 from rds.systems.schemes.linearly_implicit import LinearlyImplicit
+from rds.systems.schemes.saltation import jumping
 from rds.systems.schemes.scheme import Scheme
 from rds.systems.schemes.terms import NoiseKind
+from rds.theory.space import Space
 
 #: The kinds of noise, each of which includes those before it.
 KINDS = typing.get_args(NoiseKind)
@@ -56,8 +61,13 @@ _MOST_NODES, _MOST_WHOLE_NODES = 5000, 800
 _CONSERVED = 1e-8
 
 
-def default_for(tracer: Tracer, driven: Driven) -> Scheme:
+def default_for(tracer: Tracer, driven: Driven, space: Space) -> Scheme:
     """Return the scheme for a model that names none."""
+    if isinstance(tracer, Interpreter):
+        # The python back end takes the scheme that the others would.
+        with contextlib.suppress(TraceError, ValueError):
+            traced, sense = tracer_for(tracer.model, tracer.dim), driven.sde.terms.is_stratonovich
+            tracer, driven = traced, Driven.of(traced, base_of(traced.model), stratonovich=sense)
     sde, has_stable_noise = driven.sde, any(path.kind == "stable" for path in driven.paths)
     if tracer.dim <= MOST_FOR_SOLVING:
         # After a large jump, an explicit step of a superlinear drift explodes.
@@ -67,7 +77,7 @@ def default_for(tracer: Tracer, driven: Driven) -> Scheme:
         may_turn = not sde.terms.is_constant or bool(driven.kicks) or len(driven.z) > 0
         if may_turn and not sde.rough and _has_quadratic_invariant(driven, tracer.dim):
             return SCHEMES["gauss"]
-    return SCHEMES["heun" if _is_too_long(tracer, driven) else "rk4"]
+    return SCHEMES["heun" if _needs_two_stages(tracer, driven, space) else "rk4"]
 
 
 def _is_superlinear(driven: Driven, dim: int) -> bool:
@@ -79,14 +89,16 @@ def _is_superlinear(driven: Driven, dim: int) -> bool:
     return True
 
 
-def _is_too_long(tracer: Tracer, driven: Driven) -> bool:
-    """Return whether four stages might take more operations than can be compiled."""
+def _needs_two_stages(tracer: Tracer, driven: Driven, space: Space) -> bool:
+    """Return whether four might be too long to compile, or noise may cross a jump of the drift."""
     if isinstance(tracer, Interpreter):
         return False
-    sde, x, t = driven.sde, tracer.x, tracer.t
-    drift = sde.stratonovich_drift if sde.terms.is_stratonovich else sde.drift
-    nodes = graph.walk(tracer.nodes((drift(x, t), sde.diffusion(x, t))))
-    return len(nodes) > (_MOST_WHOLE_NODES if isinstance(tracer, WholeTracer) else _MOST_NODES)
+    sde, is_stratonovich = driven.sde, driven.sde.terms.is_stratonovich
+    drift = (sde.stratonovich_drift if is_stratonovich else sde.drift)(tracer.x, tracer.t)
+    nodes = graph.walk(tracer.nodes((drift, sde.diffusion(tracer.x, tracer.t))))
+    if len(nodes) > (_MOST_WHOLE_NODES if isinstance(tracer, WholeTracer) else _MOST_NODES):
+        return True
+    return bool(driven.paths) and jumping(tracer, drift, space) is not None
 
 
 def _has_quadratic_invariant(driven: Driven, dim: int) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
+from rds.compiler.kernels.backend import forcing_rate
 from rds.compiler.tracing import graph, methods
 from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Approximation, Backend, CompiledSystem, check_clock
@@ -75,6 +76,7 @@ def apply_scheme(
     }
     if isinstance(scheme, Adaptive):
         details["substeps"] = {"rtol": scheme.rtol, "atol": scheme.atol}
+        scheme = scheme.applied_at(step)
     if others := {component.kind for component in base.noise_components()} - {"brownian"}:
         _check_accepts(scheme, others, tracer.name)
         order, weak_order = min(order, *(scheme.orders_beyond_wiener[k] for k in others)), 1.0
@@ -113,6 +115,8 @@ def apply_scheme(
         ),
         jumps=jumps,
     )
+    if isinstance(scheme, Adaptive) and not isinstance(tracer, Interpreter):
+        system = _seen_through_substeps(system, tracer, sde, is_free=not (rules or others))
     check_clock(system, tracer.name)
     if not is_built_in(scheme):
         free = system
@@ -131,6 +135,19 @@ def apply_scheme(
         )
     phi = ModelCocycle(system, made.kept, step, dt)
     return phi if conjugacy is None else conjugacy.conjugate(phi)
+
+
+def _seen_through_substeps(
+    system: CompiledSystem, tracer: Tracer, sde: Equation, *, is_free: bool
+) -> CompiledSystem:
+    """Read off the equation what a loop hides. Its choices of a sub-step are no jumps."""
+    declared = sde.stratonovich_drift if sde.terms.is_stratonovich else sde.drift
+    (time,), drift = tracer.nodes(tracer.t), declared(tracer.x, tracer.t)
+    return attrs.evolve(
+        system,
+        can_jump=not (is_free and sde.terms.is_smooth),
+        forcing_rate=max(system.forcing_rate, forcing_rate(tracer.nodes(drift), time)),
+    )
 
 
 def _check_accepts(scheme: Scheme, kinds: Collection[str], name: str) -> None:
@@ -167,7 +184,14 @@ def _make_step(
         f"One step of {tracer.name} by {scheme.name!r}", tracer.nodes(outcome.following)
     )
     outcome, jumps = across_drift(
-        tracer, driven, space, outcome, dW, dt, is_own_space=stepper.is_own_space
+        tracer,
+        driven,
+        space,
+        outcome,
+        dW,
+        dt,
+        is_own_space=stepper.is_own_space,
+        has_high_order=scheme.orders.get("none", 0) > 2,
     )
     return MadeStep.traced(tracer, backend, space, outcome, noise, dt, armed=armed), jumps
 

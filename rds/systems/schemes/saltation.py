@@ -38,12 +38,18 @@ _MOVED_BY_VALUES = (
     "coordinate in the place of z, would be differentiated through the jump."
 )
 _OTHER_COORDINATES = (
-    "This scheme works in coordinates of its own. One such as 'rk4' would be differentiated "
+    "This scheme works in coordinates of its own. One such as 'heun' would be differentiated "
     "through the jump."
 )
 _TOO_LONG = (
     "The model is too long to be differentiated through its jumps number by number. Written with "
     "whole arrays, for backend='numba', it would be."
+)
+
+
+_FOUR_STAGES = (
+    "Where noise drives orbits through a jump, the bias of a scheme of high order falls too "
+    "unevenly to be measured. Use scheme='heun', which is as accurate there."
 )
 
 
@@ -63,6 +69,7 @@ def across_drift(
     dt: Expr,
     *,
     is_own_space: bool,
+    has_high_order: bool,
 ) -> CrossedStep:
     """Return the `outcome` of a step of an SDE, differentiated through the jumps of its drift."""
     sde, x, t = driven.sde, tracer.x, tracer.t
@@ -91,6 +98,8 @@ def across_drift(
     for other in driven.kicks:
         kick = kick + other.sde.diffusion(x, t) @ increments[other.columns]
     crossing = across_field(tracer, drift, space, outcome, dt, kick=kick)
+    if crossing.jumps.order == _NOISY_ORDER and has_high_order:
+        return CrossedStep(outcome, DriftJumps(obstacle=_FOUR_STAGES))
     if crossing.jumps.order == _NOISY_ORDER:
         # Over a step, a path of index H outruns the drift by the factor dt^(H − 1).
         order = 1 - max([_NOISY_ORDER, *(each.hurst for each in driven.base.noise_components())])
@@ -113,11 +122,7 @@ def across_field(
     Noise may add a `kick` to the state, or be `carried` along as an argument of the field.
     """
     nodes, state, (time,) = tracer.nodes, tracer.nodes(tracer.x), tracer.nodes(tracer.t)
-    plain = with_plain_switches([graph.as_number(node) for node in nodes(field)])
-    if not levels_of(plain, state):
-        return CrossedStep(outcome, NO_JUMPS)
-    plain = graph.substitute(plain, _wrapped(state, space))
-    if not really_jumps(plain, state, time):
+    if (plain := jumping(tracer, field, space)) is None:
         return CrossedStep(outcome, NO_JUMPS)
     end = outcome.end if len(outcome.end) else outcome.following
     ends = StepEnds(
@@ -137,6 +142,16 @@ def across_field(
         stalls=tracer.array([tracer.stand_in(node) for node in saltation.stalls()]),
     )
     return CrossedStep(crossed, DriftJumps(_NOISY_ORDER if saltation.is_noisy() else _ORDER))
+
+
+def jumping(tracer: Tracer, field: Values, space: Space) -> list[Expr] | None:
+    """Return the nodes of a `field` with its switches written out, or None if it has no jump."""
+    state, (time,) = tracer.nodes(tracer.x), tracer.nodes(tracer.t)
+    plain = with_plain_switches([graph.as_number(node) for node in tracer.nodes(field)])
+    if not levels_of(plain, state):
+        return None
+    plain = graph.substitute(plain, _wrapped(state, space))
+    return plain if really_jumps(plain, state, time) else None
 
 
 def _wrapped(state: Sequence[Expr], space: Space) -> dict[Expr, Expr]:
