@@ -41,15 +41,15 @@ VALUES = {
 }
 #: These change y.
 TERMS = ["wall", "reset", "relay", "record", *PATHS, *VALUES]
+SCHEMES = "adaptive", "gauss", "implicit", "taylor"
 OPTIONS = {
-    "implicit": {"scheme": "implicit"},
-    "taylor": {"scheme": "taylor"},
+    **{name: {"scheme": name} for name in SCHEMES},
     "numba": {"backend": "numba"},
     "python": {"backend": "python"},
     "float32": {"dtype": np.float32},
 }
 FEATURES = [*TERMS, "unit", *OPTIONS]
-EXCLUSIVE = [("implicit", "taylor"), ("numba", "python")]
+EXCLUSIVE = [*itertools.combinations(SCHEMES, 2), ("numba", "python")]
 
 
 def model_of(features):

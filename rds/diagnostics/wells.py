@@ -117,6 +117,14 @@ def _search(series: Series[object], value: Array, error: Array, goes_far: bool) 
     still_away &= _remoteness(remote.run.states, followed, space) > _REMOTE
     if not still_away.any():
         return []
+    # A step that suits the visited states may have false attractors beyond them.
+    with system_may_fail():
+        noise_then = phi.base.shift(2 * settling + measuring, omega[rows])
+        finer = _at_half_step(phi).start_run(noise_then, remote.run.states).allow_divergence()
+        move.advance(finer, settling)
+    still_away &= _remoteness(finer.states, followed, space) > _REMOTE
+    if not still_away.any():
+        return []
     there = remote.run.states[np.argmax(still_away)]
     pair = np.array([visited[np.argmin(space.distance(visited, there))], there])
     if are_out_of_reach(phi, pair) or have_fixed_boundary(phi, omega[0], omega[1:], pair, settling):
@@ -140,7 +148,7 @@ def _are_held(phi: Cocycle, omega: Samples, x: Array, home: Array, time: float) 
     space, offsets = phi.space, phi.space.difference(x, home)
     times = divide(time, phi.dt or phi.step, _EXTRA)
     with system_may_fail():
-        finer = phi if phi.step is None else phi.with_step(refined_step(phi.base, phi.step, 2))
+        finer = _at_half_step(phi)
         twins = phi.admissible_starts(omega, x + _TWIN * offsets)
         runs = (finer.start_run(omega, each).allow_divergence() for each in (x, twins))
         orbits = [run.record(times) for run in runs]
@@ -148,6 +156,10 @@ def _are_held(phi: Cocycle, omega: Samples, x: Array, home: Array, time: float) 
     start = np.linalg.norm(offsets, axis=-1)
     stays = own[len(own) // 2 :].max(axis=0) > _STAYING * start
     return np.asarray(stays & ((twin - own).min(axis=0) < _STAYING * _TWIN * start))
+
+
+def _at_half_step(phi: Cocycle) -> Cocycle:
+    return phi if phi.step is None else phi.with_step(refined_step(phi.base, phi.step, 2))
 
 
 def _followed(

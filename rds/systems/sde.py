@@ -96,10 +96,10 @@ class SDE(TracedModel):
         dt
             The step. A digit times a power of ten, such as 0.01 or 0.005, makes the noise cheapest.
         scheme
-            ``"rk4"``, ``"adaptive"``, ``"gauss"``, ``"heun"``, ``"euler"``, ``"milstein"``,
-            ``"tamed"``, ``"implicit"``, ``"taylor"``, or a `Scheme` such as `Adaptive` or
-            `LinearlyImplicit`. By default the model's `default_scheme`, or else one that suits the
-            equation, which is ``"rk4"`` as a rule.
+            ``"rk4"``, ``"rk8"``, ``"adaptive"``, ``"gauss"``, ``"heun"``, ``"euler"``,
+            ``"milstein"``, ``"tamed"``, ``"implicit"``, ``"taylor"``, or a `Scheme` such as
+            `Adaptive` or `LinearlyImplicit`. By default the model's `default_scheme`, or else one
+            that suits the equation, which is ``"rk4"`` as a rule.
         backend
             What runs the steps. ``"vector"`` and ``"numba"`` compile them, and agree to rounding.
             By default a small model gets the first and a large one the second. ``"python"`` runs

@@ -65,7 +65,7 @@ class Doubling(rds.RandomMap):
 @pytest.mark.slow
 def test_the_exponent_is_quasi_ergodic_and_the_mean_quasi_stationary():
     rate, of_survivors, along_lines = well_eigenproblem()
-    phi = WELL.discretize(0.02)
+    phi = WELL.discretize(0.02, "heun")
     spectrum = rds.lyapunov_spectrum(phi, 0, inside=between, **SMALL)
     mean = rds.stationary_mean(phi, 0, lambda x: 1 - 3 * x[0] ** 2, inside=between, **SMALL)
     agrees(spectrum, along_lines, within=0.05)

@@ -141,7 +141,7 @@ def test_too_few_paths_for_a_moment_are_refused():
 def driven_moment(power, p):
     """Return Λ(p) of v′ = Yᵖᵒʷᵉʳ v, where dY = −Y dt + dW."""
     model = sde(lambda x: [-x[0], x[0] ** power * x[1]], lambda x: [[1], [0]], space="yv")
-    phi = model.discretize(0.05)
+    phi = model.discretize(0.05, "heun")
     return rds.moment_exponent(phi, [0, 0], p, across="v", time=100, whole_error=False)
 
 

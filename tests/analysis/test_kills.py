@@ -51,7 +51,7 @@ def numbers(text):
 
 @pytest.mark.slow
 def test_kills_at_random_moments_change_no_bit(tmp_path):
-    line, generator, saved = f"{LINE} --time 6000", random.Random(0), 0
+    line, generator, saved = f"{LINE} --time 30000", random.Random(0), 0
     for _ in range(2):
         with start(line, tmp_path, saved + generator.randrange(8)) as process:
             time.sleep(generator.uniform(0, 0.03))

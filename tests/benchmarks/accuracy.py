@@ -98,22 +98,23 @@ def one_system(field, starts, time, exact):
     # Decimal steps that divide the time.
     steps = [size / 10**k for k in range(1, 6) for size in (8, 5, 4, 2.5, 2, 1.25, 1)]
     steps = [step for step in steps if abs(time / step - round(time / step)) < 1e-6]
-    cocycles = {step: model.discretize(step) for step in steps}
-    best = partial(cheapest, exact=exact, error=1e-6)
-    runs = {
-        "rds": best(lambda step: cocycles[step](time, NO_NOISE, starts), steps),
-        "numba": best(lambda step: loop(starts, round(time / step), step), steps),
-    }
-    if len(starts) > 1:
-        for name in "Tsit5", "Dopri5", "Dopri8":
-            runs[name] = best(partial(peer_diffrax.adaptive, name, field, starts, time), TOLERANCES)
+    best, ours = partial(cheapest, exact=exact, error=1e-6), ("rk4", "rk8")
+    runs = {"numba": best(lambda step: loop(starts, round(time / step), step), steps)}
+    for scheme in ours:
+        cocycles = [model.discretize(step, scheme) for step in steps]
+        runs[scheme] = best(lambda phi: phi(time, NO_NOISE, starts), cocycles)
+    solvers = ("Tsit5", "Dopri5", "Dopri8") if len(starts) > 1 else ()
+    for name in solvers:
+        runs[name] = best(partial(peer_diffrax.adaptive, name, field, starts, time), TOLERANCES)
     seconds = {name: each / len(starts) * 1e9 for name, each in race(runs)[0].items()}
-    work = f"{len(starts):,} orbit{'s' * (len(starts) > 1)} to 1e-6"
-    versus = partial(compare, work, field.__name__, ours=seconds.pop("rds"))
-    versus("RK4, numba loop", theirs=seconds.pop("numba"), target=5 if seconds else 0.8)
-    if seconds:
-        name = min(seconds, key=seconds.get)
-        versus(f"diffrax, {name}", theirs=seconds[name], target=3)
+    peers = {"RK4, numba loop": (seconds["numba"], 5 if solvers else 0.8)}
+    if solvers:
+        name = min(solvers, key=seconds.get)
+        peers[f"diffrax, {name}"] = seconds[name], 3
+    for scheme in ours:
+        work = f"{len(starts):,} orbit{'s' * bool(solvers)} to 1e-6, `{scheme}`"
+        for name, (theirs, target) in peers.items():
+            compare(work, field.__name__, name, seconds[scheme], theirs, target)
 
 
 def stiff():

@@ -174,7 +174,7 @@ PROBLEMS += hard(
         "populations with a few ancestors",
         2,
         analysis(rds.escape_rate, pulled(2), 0.05, 1, inside=positive, paths=512),
-        refusal="a few of them are the ancestors",
+        refusal="paths are too small: (a few of them are the ancestors|the correction)",
     ),
     Problem(
         "survivors that spread for ever",

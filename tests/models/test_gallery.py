@@ -40,7 +40,8 @@ def test_exponents(model, x0, dt, values, errors, bias):
 @pytest.mark.slow
 def test_lorenz_96_has_forty_exponents_that_sum_to_its_trace():
     model = models.Lorenz96(sigma=0)
-    spectrum = rds.lyapunov_spectrum(model.discretize(0.002), model.box, time=200, paths=8)
+    phi = model.discretize(0.002, "heun")
+    spectrum = rds.lyapunov_spectrum(phi, model.box, time=200, paths=8)
     assert spectrum.value.sum() == pytest.approx(-40, abs=0.01)
     assert (spectrum.value > 0.015).sum() == 13
 

@@ -75,8 +75,10 @@ def test_each_scheme_has_the_strong_order_that_it_declares(case):
         assert scheme in repr(cocycles[0])
 
 
-@pytest.mark.parametrize("scheme", ["rk4", "gauss"])
-def test_the_order_without_noise_is_4(scheme):
+@pytest.mark.parametrize(
+    ("scheme", "order", "step"), [("rk4", 4, 0.02), ("gauss", 4, 0.02), ("rk8", 8, 0.25)]
+)
+def test_the_high_orders_without_noise(scheme, order, step):
     class Forced(rds.ItoSDE):
         """The solution from 1 is 1/(1 + sin t)."""
 
@@ -85,13 +87,18 @@ def test_the_order_without_noise_is_4(scheme):
         def drift(self, x, t):
             return -np.cos(t) * x**2
 
-    steps, omega = [0.02, 0.01, 0.005], rds.WienerShift(0).sample()
+    steps, omega = [step, step / 2, step / 4], rds.WienerShift(0).sample()
     cocycles = [Forced().discretize(dt, scheme) for dt in steps]
     times = np.arange(1, 7) / 2
     exact = 1 / (1 + np.sin(times))
     errors = [np.abs(phi.orbit(times, omega, 1).values[:, 0] - exact).max() for phi in cocycles]
-    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(4, abs=0.15)
-    assert cocycles[0].describe()["order"] == cocycles[0].describe()["weak_order"] == 4
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, rel=0.0375)
+    assert cocycles[0].describe()["order"] == cocycles[0].describe()["weak_order"] == order
+
+
+def test_order_8_takes_no_noise():
+    with pytest.raises(ValueError, match=r"is for no noise.*Use one of: rk4"):
+        Duffing().discretize(0.01, "rk8")
 
 
 #: Itô equations with a drift and a diffusion that do not commute, in SymPy's functions or NumPy's.

@@ -80,6 +80,27 @@ class RungeKutta(Scheme):
         return (kicked + (first + 2 * (second + third)) * (h.dt / 6)) + fourth * (h.dt / 6)
 
 
+class Gragg(Scheme):
+    """Gragg's midpoint rule in 2, 4, 6 and 8 parts, extrapolated to order 8. It takes no noise."""
+
+    name = "rk8"
+    orders: ClassVar[_Orders] = {"none": 8.0}
+    weak_orders: ClassVar[_Orders] = orders
+
+    def step(self, sde: Equation, x: Array, h: Increment) -> Array:
+        drift, counts = Split(sde, h).drift, (2, 4, 6, 8)
+        first, total = drift(x, h.t), []
+        for count in counts:
+            # The weights are large, so they act on the small moves rather than on the states.
+            length = h.dt / count
+            before, move = np.zeros(len(x)), first * length
+            for part in range(1, count):
+                before, move = move, before + drift(x + move, h.t + part * length) * (2 * length)
+            weight = math.prod(count**2 / (count**2 - n**2) for n in counts if n != count)
+            total.append(weight * move)
+        return x + sum(total)
+
+
 class Gauss(Scheme):
     """Strang's splitting between the drift and the noise, each by Gauss and Legendre's two stages.
 

@@ -19,6 +19,7 @@ from rds.systems.schemes.builtin import (
     SPLIT_ORDERS,
     Euler,
     Gauss,
+    Gragg,
     Heun,
     ImplicitEuler,
     Milstein,
@@ -39,6 +40,7 @@ SCHEMES: dict[str, Scheme] = {
     kind.name: kind()
     for kind in (
         RungeKutta,
+        Gragg,
         Adaptive,
         Gauss,
         Heun,

@@ -60,8 +60,9 @@ def apply_scheme(
     sde, base = driven.sde, driven.base
     if (order := _order(scheme.orders, sde.noise)) is None:
         suited = [name for name, other in SCHEMES.items() if _order(other.orders, sde.noise)]
+        widest = max(scheme.orders, key=KINDS.index)
         raise ValueError(
-            f"The scheme {scheme.name!r} is for {max(scheme.orders, key=KINDS.index)} noise, and "
+            f"The scheme {scheme.name!r} is for {'no' if widest == 'none' else widest} noise, and "
             f"that of {tracer.name} is {sde.noise}. Use one of: {', '.join(suited)}."
         )
     weak_order = _order(scheme.weak_orders, sde.noise) or 1.0
