@@ -7,6 +7,7 @@ from rds.analysis.conditioned import AlongLines
 from rds.diagnostics.cascades import ambiguous_cascades
 from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.mixing import not_mixed, still_drifting
+from rds.diagnostics.rare_noise import rare_noise
 from rds.diagnostics.tails import heavy_tails
 from rds.diagnostics.wells import unvisited_well
 from rds.estimation.estimator import Conclusion, Estimator
@@ -19,7 +20,7 @@ class ErgodicAverage(TimeAverage[Conclusion]):
     With `inside`, it is taken along the ancestral lines of the paths that never leave.
     """
 
-    checks: ClassVar[Sequence[Check]] = not_mixed, still_drifting, heavy_tails
+    checks: ClassVar[Sequence[Check]] = not_mixed, still_drifting, heavy_tails, rare_noise
     last_checks: ClassVar[Sequence[Check]] = wrong_derivative, ambiguous_cascades, unvisited_well
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:

@@ -8,7 +8,7 @@ from rds.errors import warn
 
 #: The causes that the driver acts on: the last by a smaller step, and the others by more time.
 NOT_MIXED, SHORT_TRANSIENT = "the paths have not mixed", "the transient was too short"
-DRIFTING = "the system has not settled"
+DRIFTING, RARE_NOISE = "the system has not settled", "rare events of the noise"
 DIVERGED = "some paths diverged"
 
 

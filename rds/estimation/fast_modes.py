@@ -13,6 +13,8 @@ import numpy as np
 from rds._support.checks import Array
 from rds.errors import StepTooLargeError
 from rds.estimation.sampling import BiasEstimate, Sums, mean_and_error, significant
+from rds.theory.cocycle import Cocycle
+from rds.theory.noise import refined_step
 from rds.theory.space import Space
 from rds.theory.time import decimal_above, decimal_below
 
@@ -38,12 +40,17 @@ ShortRun: TypeAlias = Callable[[float, float], Halves]
 
 
 def unresolved_bias(
-    run: ShortRun, space: Space, step: float, rate: float, time: float
+    run: ShortRun, phi: Cocycle, step: float, rate: float, time: float
 ) -> BiasEstimate | None:
     """Return the bias of averages over a `time`, if the `step` skips modes of that `rate`."""
     if step * rate < _STEPPING_OVER:
         return None
-    fine_step = step / decimal_above(step * rate / _RESOLVING)
+    space, parts = phi.space, round(decimal_above(step * rate / _RESOLVING))
+    if (fine_step := refined_step(phi.base, step, parts)) * rate >= _STEPPING_OVER:
+        raise StepTooLargeError(
+            f"The system has a mode of the rate {rate:.1g}, which no step can follow that the "
+            f"noise has. Give the base a `resolution` of {decimal_below(0.01 / rate):g}."
+        )
     found: list[BiasEstimate] = []
     # The way up to the step is in rungs, since a fine run cannot afford even a few long steps.
     while fine_step < step * (1 - 1e-9):

@@ -27,7 +27,7 @@ from rds.estimation.accuracy import (
     next_stage,
     out_of_reach,
 )
-from rds.estimation.doubts import DIVERGED, DRIFTING, NOT_MIXED, SHORT_TRANSIENT, Doubt
+from rds.estimation.doubts import DIVERGED, DRIFTING, NOT_MIXED, RARE_NOISE, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average, Conclusion, Measurement
 from rds.estimation.scales import pilot
 from rds.estimation.scales.pilot import Scales
@@ -152,7 +152,7 @@ class Search(Generic[Conclusion]):
         self._goal, *self._later_goals = goals
         self._spent, self._needed = 0.0, 0.0
         self._scales = Scales(0.0, 0.0)
-        #: Why the first method to be given up failed.
+        #: Why the first method to be given up failed, unless a later one names a step.
         self._failure: _Failure | None = None
 
     def run(self, methods: Sequence[Method]) -> tuple[Measurement[Conclusion], Average]:
@@ -189,7 +189,7 @@ class Search(Generic[Conclusion]):
         explicit = self._scales
         for each in queue:
             is_slow = not explicit.settling or explicit.unit > _MAY_BE_STIFF * explicit.step
-            if each.method.for_stiff and is_slow and explicit.end is not None:
+            if each.method.for_stiff and is_slow and explicit.end and not explicit.has_layers:
                 each.step = max(decimal_below(explicit.elapsed / 100), each.step)
                 each.method = each.method._replace(cost=_OVER_FAST_MODES * each.method.cost)
                 found = self._scales_by(each, explicit)
@@ -253,7 +253,8 @@ class Search(Generic[Conclusion]):
             candidate.move_to(decimal_below(candidate.step / factor))
             return
         queue.remove(candidate)
-        self._failure = self._failure or failure
+        if self._failure is None or isinstance(failure, StepTooLargeError):
+            self._failure = failure
         if not queue or self._spent >= BUDGET:
             raise self._failure
 
@@ -326,19 +327,21 @@ class Search(Generic[Conclusion]):
             relative, rate = self._errors(found, measurement, candidate), cost * measurement.rate
             causes = {doubt.cause for doubt in found.doubts}
             is_unsettled = patience > 0 and bool(causes & {NOT_MIXED, SHORT_TRANSIENT})
-            is_unsettled |= DRIFTING in causes and self._spent * SIZE_CHANGE < _MODERATE * BUDGET
+            if self._spent * SIZE_CHANGE < _MODERATE * BUDGET:
+                is_unsettled |= bool(causes & {DRIFTING, RARE_NOISE})
             is_unsettled &= not fixed
             if relative.whole.max() <= 1 and not is_unsettled:
                 if self._take_next_goal():
                     continue
                 return found, None
             patience -= is_unsettled
-            factor = math.inf if is_unsettled else relative.size_factor(is_step_fixed=False)
+            is_finest = step is not None and step <= candidate.finest
+            factor = math.inf if is_unsettled else relative.size_factor(is_step_fixed=is_finest)
             factor = next_stage(factor) if measurement.can_extend and not fixed else 0
             work = rate * measurement.size * max(factor - 1, 0)
             longest = min(candidate.too_large / 2, _BEYOND_RESOLVING * candidate.resolving)
             better = _better_step(measurement, relative, longest if work > _CHEAP * BUDGET else 0)
-            if better is not None and (step or 0) <= candidate.finest and better < (step or 0):
+            if better is not None and is_finest and better < (step or 0):
                 better = None
             is_stuck = not factor and better is None
             if is_stuck or not self._can_afford(
@@ -388,6 +391,8 @@ class Search(Generic[Conclusion]):
             f"{self._spent / BUDGET:.0%} is spent. Ask for less, or pass a cocycle of such a step."
         )
         why = "" if is_stuck else why
+        if is_stuck and relative.step.max() > STEP_LIMIT:
+            why = "There is no finer step: give the noise a finer `resolution`, or rescale time."
         if not self._scales.settling and measurement.size_name == "time":
             why += " The system's time scale was not found either, so there may be no such average."
         return out_of_reach(found, measurement, self._goal, relative, why.strip())

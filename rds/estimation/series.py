@@ -508,9 +508,7 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
             x = np.concatenate([visit.states[:1] for visit in self.visits[-_CHECKED_STATES:]])
             rate = phi.rate_stepped_over(omega[0] if isinstance(omega, Samples) else omega, x)
             step = self.step or 0
-            self._unresolved.append(
-                unresolved_bias(self._short_run, phi.space, step, rate, self.size)
-            )
+            self._unresolved.append(unresolved_bias(self._short_run, phi, step, rate, self.size))
         return self._unresolved[0] if self._unresolved else None
 
     def _short_run(self, step: float, time: float) -> Halves:

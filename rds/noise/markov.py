@@ -102,7 +102,12 @@ class MarkovShift(Process):
         return np.asarray(omega(0.0), dtype=np.int64)
 
     def _component(self) -> Component:
-        return Component("value")
+        rates = np.array(self.generator)
+        # The chain is irreducible, so one equation of balance can give way to the total of 1.
+        balance = np.vstack([rates.T[1:], np.ones(len(rates))])
+        shares = np.abs(np.linalg.solve(balance, np.eye(len(rates))[-1]))
+        share, leaving = min(zip(shares.tolist(), (-rates.diagonal()).tolist(), strict=True))
+        return Component("value", rarest_state=(share, share * leaving))
 
     def _at(self, keys: Keys, times: Indices) -> Array:
         return _Chain(self).at(keys, times)

@@ -602,6 +602,8 @@ class EventLog(NamedTuple):
 
 def check_cocycle_type(phi: object) -> None:
     """Refuse anything but a `Cocycle`, with a pointer for those who passed the model."""
+    if isinstance(phi, type):
+        raise TypeError(f"{phi.__name__} is a class. Make an instance of it: {phi.__name__}().")
     if not isinstance(phi, Cocycle):
         raise TypeError(
             f"Expected a cocycle, not {phi!r:.80}. Pass model.discretize(dt) or model.flow() for "

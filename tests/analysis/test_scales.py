@@ -100,6 +100,87 @@ def test_no_step_takes_a_fast_forcing_for_a_constant():
     assert rds.stationary_mean(Hum(), 0, "x", time=100).provenance["step"] < 0.002
 
 
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: 20.0 if 10 < t % 100 < 10.5 else 0.0,
+        lambda t: 50 / np.pi**0.5 * np.exp(-((5 * (t % 100 - 33.3)) ** 2)),
+    ],
+)
+def test_no_step_passes_over_a_short_pulse(pulse):
+    class Membrane(rds.ItoSDE):
+        """Each period of 100 brings a charge of 10."""
+
+        space = rds.Space("v")
+
+        def drift(self, x, t):
+            return pulse(t) - x / 20
+
+        def diffusion(self, x):
+            return [[0.3]]
+
+    agrees(rds.stationary_mean(Membrane(), 0, "v", rtol=0.03), 2, within=0.06)
+
+
+def test_no_step_leaps_over_a_narrow_well():
+    def site(x):
+        return -3 * np.exp(-((x - 1) ** 2) / 8e-4)
+
+    model = sde(lambda x: site(x) * (x - 1) / 4e-4 - x, lambda x: [[2**0.5]])
+    grid = np.linspace(-8, 8, 100_001)
+    exact = np.average(grid, weights=np.exp(-(grid**2) / 2 - site(grid)))
+    agrees(rds.stationary_mean(model, 0, "x", tolerance=0.025), exact, within=0.025)
+
+
+class Switched(rds.ItoSDE):
+    space = rds.Space("x")
+    base = rds.MarkovShift([[-1e-7, 1e-7], [1e-2, -1e-2]])
+
+    def drift(self, x, z):
+        return 1e5 * z[0] - x
+
+
+class Kicked(rds.ItoSDE):
+    space, base = rds.Space("x"), rds.PoissonShift(rate=1e-7)
+
+    def drift(self, x):
+        return -x
+
+    def diffusion(self, x):
+        return [[1e7]]
+
+
+@pytest.mark.parametrize("model", [Switched(), Kicked()])
+def test_a_run_too_short_for_the_rare_events_of_its_noise_is_in_doubt(model):
+    """Either mean is 1."""
+    with pytest.warns(rds.AccuracyWarning, match=r"only about 0.00\d .* at least 2e\+06"):
+        assert rds.stationary_mean(model.discretize(0.1), 0, "x", time=200).value == 0
+
+
+def test_a_step_that_the_noise_does_not_have_is_named():
+    def mean(rate):
+        class Fast(Kicked):
+            base = rds.StableShift(1.5)
+
+            def drift(self, x):
+                return -rate * x
+
+            def diffusion(self, x):
+                return [[rate ** (2 / 3)]]
+
+        return rds.stationary_mean(Fast(), 0, lambda x: np.cos(x[0]))
+
+    with pytest.warns(rds.AccuracyWarning, match="finer `resolution`"):
+        agrees(mean(30), np.exp(-2 / 3), within=0.01)
+    with pytest.raises(ValueError, match="`resolution` of 1e-06"):
+        mean(1e4)
+
+
+def test_a_class_is_told_from_a_model():
+    with pytest.raises(TypeError, match=r"Kicked is a class.*Kicked\(\)"):
+        rds.stationary_mean(Kicked, 0, "x")
+
+
 def test_a_weakly_damped_oscillator_is_not_swamped_by_the_step():
     model = sde(lambda x: [x[1], -0.02 * x[1] - 400 * x[0]], lambda x: [[0], [1]], "qp")
     agrees(rds.stationary_mean(model.discretize(0.01), [0, 0], lambda x: x[1] ** 2), 25, within=2)

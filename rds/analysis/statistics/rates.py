@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from rds._support.checks import Indices
 from rds.analysis.averages import ErgodicAverage
 from rds.diagnostics.mixing import not_mixed, still_drifting
+from rds.diagnostics.rare_noise import rare_noise
 from rds.estimation.counting import count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
@@ -39,7 +40,7 @@ class _EventRate(ErgodicAverage[Estimate]):
     counted: int = 1
 
     name = "rate"
-    checks = not_mixed, still_drifting
+    checks = not_mixed, still_drifting, rare_noise
     # A regular train gains or loses one firing at the ends of a batch.
     bounded_part = 1.0
 

@@ -11,26 +11,11 @@ from rds._support import blas
 from rds._support.checks import Array, Indices
 from rds._support.differences import Bounds
 from rds.compiler.tracing import graph
-from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.comparison import CrossCheck as CrossCheck
+from rds.compiler.tracing.forcing import forcing_rate
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.operations import EVERYWHERE, READS
 from rds.compiler.tracing.values import Values
-
-
-def forcing_rate(outputs: Sequence[Expr], t: Expr, *others: Expr) -> float:
-    """Return the highest angular frequency in `t` of what depends on it and the `others` alone."""
-    of_time, phases = {t, *others}, []
-    for node in graph.walk(outputs):
-        if not node.known and node.args and all(a in of_time or a.known for a in node.args):
-            of_time.add(node)
-            if node.op in ("sin", "cos", "tan"):
-                phases.append(node.args[0])
-            elif node.op in ("remainder", "fmod"):
-                phases.append(2 * np.pi * node.args[0] / node.args[1])
-    rates = differentiate(phases, {t: 1.0})
-    found = graph.evaluate(rates, dict.fromkeys([t, *others], 0.0))
-    return max((float(np.nan_to_num(np.abs(each), posinf=0).max()) for each in found), default=0)
 
 
 class Readings:

@@ -32,6 +32,8 @@ class Course(NamedTuple):
         Some of the coordinates, with an angle as two, of shape (looks, paths, features).
     states
         The last states.
+    visited
+        The finite states of the last looks, which for a small system are all but the first.
     vectors
         A tangent vector of each path after the first look, and after the last.
     has_left, has_diverged
@@ -40,6 +42,7 @@ class Course(NamedTuple):
 
     features: Array
     states: Array
+    visited: Array
     vectors: tuple[Array, Array]
     has_left: Truths
     has_diverged: Truths
@@ -81,10 +84,11 @@ class Cloud:
             omega = phi.base.shift(math.ceil(clock / interval - 1e-6) * interval, self.omega)
             run = phi.start_run(omega, phi.admissible_starts(omega, x), vectors).allow_divergence()
             times, shown = interval * np.arange(1.0, looks + 1), [_features(phi.space, x[None])]
-            shown.append(_features(phi.space, run.record(times[:1])))
+            shown.append(_features(phi.space, seen := run.record(times[:1])))
             first, at_once = run.frames, max(_RECORDED_AT_ONCE // x.size, 1)
             for start in range(1, looks, at_once):
-                shown.append(_features(phi.space, run.record(times[start : start + at_once])))
+                seen = run.record(times[start : start + at_once])
+                shown.append(_features(phi.space, seen))
             states, last = run.states, run.frames
         except (ArithmeticError, ValueError, LookupError):
             # The noise may not have such a step, and the model's data not such a time.
@@ -92,7 +96,8 @@ class Cloud:
         met = run.state.parts.get(MET)
         has_left = np.zeros(len(x), dtype=bool) if met is None else met[:, 0] != 0
         is_lost = has_diverged(states) & ~has_left
-        return Course(np.concatenate(shown), states, (first, last), has_left, is_lost)
+        visited = seen[np.isfinite(seen).all(axis=2)]
+        return Course(np.concatenate(shown), states, visited, (first, last), has_left, is_lost)
 
 
 def _features(space: Space, states: Array) -> Array:

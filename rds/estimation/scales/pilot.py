@@ -14,6 +14,7 @@ import numpy as np
 from rds import errors
 from rds._support import progress
 from rds._support.checks import Array
+from rds.estimation.scales import layers
 from rds.estimation.scales.cloud import Cloud, Course
 from rds.estimation.scales.resolution import STEPS, trial
 from rds.estimation.scales.settling import LOOKS, Settling
@@ -39,6 +40,8 @@ _LARGEST_PHASE = 1.0
 _STEPS_IN_A_UNIT = 4
 #: So often the step is lowered for good because a few paths diverged.
 _PATIENCE = 3
+#: Narrow layers are looked for at the states of so many of the last stretches.
+_STRETCHES_FOR_LAYERS = 2
 #: Exits are known well enough once a stretch loses this share of its paths.
 _ENOUGH_EXITS = 1 / 4
 
@@ -68,6 +71,8 @@ class Scales(NamedTuple):
         How long the pilot ran.
     end
         Where it stopped.
+    has_layers
+        Whether a narrow feature of the drift sets the step, so that no scheme can take a longer.
     """
 
     step: float
@@ -76,6 +81,7 @@ class Scales(NamedTuple):
     lifetime: float = 0.0
     elapsed: float = 0.0
     end: _End | None = None
+    has_layers: bool = False
 
     @property
     def slow(self) -> float:
@@ -114,7 +120,9 @@ def of_model(
     pilot = _Pilot(Cloud.of(phi, at), starts, shortest_step(phi.base), has_tangents)
     if finer is not None:
         pilot.go_on_from(finer, first)
-    return pilot.run(first) or Scales(first, _STEPS_IN_A_UNIT * first)
+    found = pilot.run(first) or Scales(first, _STEPS_IN_A_UNIT * first)
+    step = pilot.step_for_layers(found.step)
+    return found._replace(step=step, has_layers=step < found.step)
 
 
 class _Pilot:
@@ -136,6 +144,7 @@ class _Pilot:
         #: The cocycle's own step if it keeps that, and the pilot's is a number of those.
         self._fixed_step: float | None = None
         self._elapsed = 0.0
+        self._visited: list[Array] = []
 
     def fix_step(self, step: float | None) -> None:
         """Keep the cocycle's own `step`, if it has one, and only look at it less often."""
@@ -159,6 +168,18 @@ class _Pilot:
             step = self._first_step(step)
             return None if self._above(step, 10) > _LONGEST_STEP else self._settle(step)
 
+    def step_for_layers(self, step: float) -> float:
+        """Return the longest step up to this one that leaps over no layer at the visited states."""
+        if not self._visited or self._x.shape[1] > layers.MOST_COORDINATES:
+            return step
+        states = np.concatenate(self._visited)
+        with errors.collected(), np.errstate(all="ignore"), progress.muted():
+            while step > self._finest and layers.is_leapt_over(
+                self._cloud.cocycle_at(step), states
+            ):
+                step = self._below(step)
+        return step
+
     def _settle(self, step: float) -> Scales:
         settled = lifetime = 0.0
         patience, first, is_watched = _PATIENCE, step, self._is_watched()
@@ -173,6 +194,7 @@ class _Pilot:
                 patience -= int(course.goes_on.any())
                 continue
             self._elapsed += length
+            self._visited = [*self._visited, course.visited][-_STRETCHES_FOR_LAYERS:]
             if (left := course.has_left.mean()) or length > 3 * lifetime:
                 lifetime = length / -math.log(max(1 - left, 0.01)) if left else 0.0
             if not course.goes_on.any():

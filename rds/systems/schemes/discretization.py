@@ -8,8 +8,8 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
-from rds.compiler.kernels.backend import forcing_rate
 from rds.compiler.tracing import graph, methods
+from rds.compiler.tracing.forcing import forcing_rate
 from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Approximation, Backend, CompiledSystem, check_clock
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes

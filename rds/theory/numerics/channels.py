@@ -30,6 +30,8 @@ class Component(NamedTuple):
     hurst: float = 0.5
     #: The rate of a Poisson process's jumps.
     rate: float = 0.0
+    #: For a Markov chain, the probability of its rarest state and the rate of visits to that.
+    rarest_state: tuple[float, float] | None = None
 
     @property
     def is_path(self) -> bool:
