@@ -76,9 +76,14 @@ def test_each_scheme_has_the_strong_order_that_it_declares(case):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "order", "step"), [("rk4", 4, 0.02), ("gauss", 4, 0.02), ("rk8", 8, 0.25)]
+    ("scheme", "order", "steps"),
+    [
+        ("rk4", 4, [0.02, 0.01, 0.005]),
+        ("gauss", 4, [0.02, 0.01, 0.005]),
+        ("rk8", 8, [0.1, 0.0625, 0.05]),
+    ],
 )
-def test_the_high_orders_without_noise(scheme, order, step):
+def test_the_high_orders_without_noise(scheme, order, steps):
     class Forced(rds.ItoSDE):
         """The solution from 1 is 1/(1 + sin t)."""
 
@@ -87,7 +92,7 @@ def test_the_high_orders_without_noise(scheme, order, step):
         def drift(self, x, t):
             return -np.cos(t) * x**2
 
-    steps, omega = [step, step / 2, step / 4], rds.WienerShift(0).sample()
+    omega = rds.WienerShift(0).sample()
     cocycles = [Forced().discretize(dt, scheme) for dt in steps]
     times = np.arange(1, 7) / 2
     exact = 1 / (1 + np.sin(times))

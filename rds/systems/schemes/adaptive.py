@@ -1,5 +1,6 @@
 """The scheme that follows the drift through each step in sub-steps of its own choosing."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self, cast
@@ -97,7 +98,7 @@ class Adaptive(Scheme):
     rtol: float = 1e-6
     atol: float = 1e-9
     #: The step for which the tolerances are meant, once the scheme is applied.
-    _own_step: float | None = attrs.field(default=None, repr=False, kw_only=True)
+    _own_step: float | None = attrs.field(default=None, repr=False, init=False)
 
     name = "adaptive"
     damps_fast_modes = True
@@ -109,10 +110,6 @@ class Adaptive(Scheme):
         checks.positive("atol", self.atol)
         if not _LEAST_RTOL <= checks.real("rtol", self.rtol) <= 0.1:
             raise ValueError(f"rtol={self.rtol} must be between {_LEAST_RTOL} and 0.1. Try 1e-6.")
-
-    def applied_at(self, step: float) -> Self:
-        """Return the scheme whose tolerances are meant for this `step`."""
-        return attrs.evolve(self, own_step=step)
 
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         """Return the state one step after `x`."""
@@ -144,6 +141,13 @@ class Adaptive(Scheme):
         if sde.guards is None:
             return end
         return np.where(last.at_guard > 0.5, flow.through_guard(x, last), end)
+
+
+def applied_at(scheme: Adaptive, step: float) -> Adaptive:
+    """Return a copy of the `scheme` whose tolerances are meant for this `step`."""
+    applied = copy.copy(scheme)
+    object.__setattr__(applied, "_own_step", step)
+    return applied
 
 
 class _Progress(NamedTuple):

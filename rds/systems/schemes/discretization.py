@@ -14,7 +14,7 @@ from rds.compiler.tracing.tracer import Tracer
 from rds.engine.system import Approximation, Backend, CompiledSystem, check_clock
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes
 from rds.systems.model import describe_model
-from rds.systems.schemes.adaptive import Adaptive
+from rds.systems.schemes.adaptive import Adaptive, applied_at
 from rds.systems.schemes.builtin import Taylor
 from rds.systems.schemes.choice import KINDS, SCHEMES, is_built_in
 from rds.systems.schemes.driven import (
@@ -77,7 +77,7 @@ def apply_scheme(
     }
     if isinstance(scheme, Adaptive):
         details["substeps"] = {"rtol": scheme.rtol, "atol": scheme.atol}
-        scheme = scheme.applied_at(step)
+        scheme = applied_at(scheme, step)
     if others := {component.kind for component in base.noise_components()} - {"brownian"}:
         _check_accepts(scheme, others, tracer.name)
         order, weak_order = min(order, *(scheme.orders_beyond_wiener[k] for k in others)), 1.0
