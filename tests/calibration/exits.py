@@ -174,7 +174,8 @@ PROBLEMS += hard(
         "populations with a few ancestors",
         2,
         analysis(rds.escape_rate, pulled(2), 0.05, 1, inside=positive, paths=512),
-        refusal="paths are too small: (a few of them are the ancestors|the correction)",
+        doubt="the populations are too small",
+        refusal="a few of them are the ancestors",
     ),
     Problem(
         "survivors that spread for ever",
