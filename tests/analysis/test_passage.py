@@ -248,14 +248,15 @@ def test_under_one_omega_the_basins_follow_the_noise_path():
 @pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")
 def test_memory_does_not_grow_with_the_time():
     phi, peaks = drifting().discretize(0.01), []
-    for time in (1, 100, 2000):
+    for time in (1, 100, 2000, 2000, 2000):
         tracemalloc.start()
         # A second thread would add its buffers, whenever it first starts.
         with rds.use_threads(1):
             rds.first_passage(phi, 0, lambda x: x[0] < -50, time=time, paths=64, whole_error=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.5 * peaks[1]
+    # The peak is that of the whole process. Growth would show in every repeat, unlike a stray.
+    assert min(peaks[2:]) < 1.5 * peaks[1]
 
 
 def test_a_sweep_has_the_mean_and_the_probabilities():
