@@ -1,5 +1,6 @@
 """An environment that switches between a few states."""
 
+import functools
 from typing import ClassVar
 
 import attrs
@@ -47,6 +48,17 @@ def _generator(values: ArrayLike) -> tuple[tuple[float, ...], ...]:
             "it is not ergodic. Add a rate that joins them, or leave out the states that it leaves."
         )
     return tuple(map(tuple, rates.tolist()))
+
+
+@functools.lru_cache
+def _rarest_state(generator: tuple[tuple[float, ...], ...]) -> tuple[float, float]:
+    """Return the stationary probability of the rarest state, and the rate of visits to it."""
+    rates = np.array(generator)
+    # The chain is irreducible, so one equation of balance can give way to the total of 1.
+    balance = np.vstack([rates.T[1:], np.ones(len(rates))])
+    shares = np.abs(np.linalg.solve(balance, np.eye(len(rates))[-1]))
+    share, leaving = min(zip(shares.tolist(), (-rates.diagonal()).tolist(), strict=True))
+    return share, share * leaving
 
 
 @attrs.frozen(repr=False)
@@ -102,12 +114,7 @@ class MarkovShift(Process):
         return np.asarray(omega(0.0), dtype=np.int64)
 
     def _component(self) -> Component:
-        rates = np.array(self.generator)
-        # The chain is irreducible, so one equation of balance can give way to the total of 1.
-        balance = np.vstack([rates.T[1:], np.ones(len(rates))])
-        shares = np.abs(np.linalg.solve(balance, np.eye(len(rates))[-1]))
-        share, leaving = min(zip(shares.tolist(), (-rates.diagonal()).tolist(), strict=True))
-        return Component("value", rarest_state=(share, share * leaving))
+        return Component("value", rarest_state=_rarest_state(self.generator))
 
     def _at(self, keys: Keys, times: Indices) -> Array:
         return _Chain(self).at(keys, times)

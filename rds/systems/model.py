@@ -43,7 +43,13 @@ from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.systems.transforms.events.functions import events_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
-from rds.theory.noise import MetricDynamicalSystem, ProductSample, ProductShift, Samples
+from rds.theory.noise import (
+    MetricDynamicalSystem,
+    ProductSample,
+    ProductShift,
+    Samples,
+    shortest_step,
+)
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space
 from rds.theory.time import SECOND
@@ -176,7 +182,7 @@ def _returns_a_base(method: object) -> bool:
 def finest_step(model: object) -> float:
     """Return the shortest step at which a model's noise can be read."""
     base = base_of(model)
-    return (1 if base is None else base.resolution_ticks()) / SECOND
+    return 1 / SECOND if base is None else shortest_step(base)
 
 
 def describe_model(model: object, details: Mapping[str, object]) -> Description:
