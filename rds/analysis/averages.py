@@ -7,7 +7,7 @@ from rds.analysis.conditioned import AlongLines
 from rds.diagnostics.cascades import ambiguous_cascades
 from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.mixing import not_mixed, still_drifting
-from rds.diagnostics.rare_noise import rare_noise
+from rds.diagnostics.rare_noise import rare_noise, refuse_rare_noise
 from rds.diagnostics.tails import heavy_tails
 from rds.diagnostics.wells import unvisited_well
 from rds.estimation.estimator import Conclusion, Estimator
@@ -21,7 +21,12 @@ class ErgodicAverage(TimeAverage[Conclusion]):
     """
 
     checks: ClassVar[Sequence[Check]] = not_mixed, still_drifting, heavy_tails, rare_noise
-    last_checks: ClassVar[Sequence[Check]] = wrong_derivative, ambiguous_cascades, unvisited_well
+    last_checks: ClassVar[Sequence[Check]] = (
+        refuse_rare_noise,
+        wrong_derivative,
+        ambiguous_cascades,
+        unvisited_well,
+    )
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
         return AlongLines(self, inside)

@@ -24,3 +24,10 @@ def rare_noise(average: Average, series: Series[object]) -> list[Doubt]:
             )
             return [Doubt(RARE_NOISE, message)]
     return []
+
+
+def refuse_rare_noise(average: Average, series: Series[object]) -> list[Doubt]:
+    """Refuse a run that ends with that doubt, since its value may be off by any amount."""
+    if doubts := rare_noise(average, series):
+        raise ValueError(doubts[0].message)
+    return []

@@ -151,10 +151,10 @@ class Kicked(rds.ItoSDE):
 
 
 @pytest.mark.parametrize("model", [Switched(), Kicked()])
-def test_a_run_too_short_for_the_rare_events_of_its_noise_is_in_doubt(model):
+def test_a_run_too_short_for_the_rare_events_of_its_noise_is_refused(model):
     """Either mean is 1."""
-    with pytest.warns(rds.AccuracyWarning, match=r"only about 0.00\d .* at least 2e\+06"):
-        assert rds.stationary_mean(model.discretize(0.1), 0, "x", time=200).value == 0
+    with pytest.raises(ValueError, match=r"only about 0.00\d .* at least 2e\+06"):
+        rds.stationary_mean(model.discretize(0.1), 0, "x", time=200)
 
 
 def test_a_step_that_the_noise_does_not_have_is_named():
