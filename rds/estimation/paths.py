@@ -11,11 +11,17 @@ from rds._support import checks, progress
 from rds._support.checks import Array, Indices
 from rds._support.parameters import Record
 from rds.theory.cocycle import Cocycle, for_measuring
+from rds.theory.derived.cocycles import WrappedCocycle
+from rds.theory.derived.conjugated import ConjugatedCocycle
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run, pair
 from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.sets import Box
 from rds.theory.space import as_states, check_start
+from rds.theory.time import SECOND, short_decimal, to_ticks
+
+#: A step that is no short decimal is one of so many in the unit of the noise that is drawn for it.
+_STEPS_IN_A_UNIT = 100
 
 
 @attrs.frozen(eq=False)
@@ -40,7 +46,7 @@ class Paths:
         """Read the arguments of an analysis. So many `paths` are drawn, or taken from `omega`."""
         phi, paths, is_given = for_measuring(phi), checks.whole("paths", paths), omega is not None
         if omega is None:
-            omega = phi.base.samples(paths, seed)
+            omega = draw(phi, paths, seed)
         elif isinstance(omega, Samples):
             # Samples that share every component are one sample.
             is_one = omega.shared and len(omega.shared) == len(phi.base.noise_components())
@@ -86,8 +92,27 @@ class Paths:
 
     def record(self, **settings: object) -> Record:
         """Return the provenance of a result on these paths."""
-        noise = describe_noise(self.omega) if self.is_given else {"seed": self.seed}
+        noise: Record = describe_noise(self.omega) if self.is_given else {"seed": self.seed}
+        if not self.is_given and (unit := self.phi.base.chosen_unit(self.omega)) != 1:
+            noise["noise_unit"] = unit
         return provenance(self.phi, **settings, paths=len(self), **noise)
+
+
+def draw(phi: Cocycle, paths: int, seed: int) -> Samples:
+    """Return independent `paths` of which only the law matters, so that any step is a cheap one."""
+    batch, step = phi.base.samples(paths, seed), phi.step
+    if step is None or short_decimal(step) or not _reads_only_at_its_steps(phi):
+        return batch
+    return phi.base.samples_in_unit(batch, _STEPS_IN_A_UNIT * to_ticks(step) / SECOND)
+
+
+def _reads_only_at_its_steps(phi: Cocycle) -> bool:
+    """Return whether `phi` is known to read its noise on no other grid, such as a decimal one."""
+    if isinstance(phi, ConjugatedCocycle) and not phi.h.deterministic:
+        return False
+    if isinstance(phi, WrappedCocycle):
+        return _reads_only_at_its_steps(phi.inner)
+    return phi.step_traits.is_of_a_model
 
 
 def rows_of(omega: Sample, rows: Indices | slice) -> Sample:

@@ -132,6 +132,9 @@ class FractionalShift(TreeProcess):
 
         return walk
 
+    def _in_unit(self, unit: float) -> tuple[Self, float]:
+        return self, unit**self.hurst
+
     def _slopes(self, keys: Keys) -> Array:
         normals = draws((Normal(),), keys[None], np.array([0])).ravel()
         return weights_of(self.hurst).line * normals

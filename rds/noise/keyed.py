@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support import checks, console
 from rds._support.checks import Array, Indices
 from rds.noise import philox
+from rds.noise.units import Unit
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples, shared_components
 from rds.theory.numerics.channels import Channel, Component, NoiseReader
 from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step
@@ -28,7 +29,8 @@ SampleIndices: TypeAlias = range | Indices
 class KeyedSample(abc.ABC):
     """One ω. Nothing is stored: the noise at any time is computed from the key.
 
-    Its `shared` components are those of the first sample of its seed.
+    Its `shared` components are those of the first sample of its seed. A noise that is built on the
+    Brownian tree reads that in the `chosen_unit` of time, which changes the path but not its law.
     """
 
     family: ClassVar[str]
@@ -37,6 +39,12 @@ class KeyedSample(abc.ABC):
     index: int
     ticks: int
     shared: tuple[int, ...] = attrs.field(default=(), kw_only=True)
+    chosen_unit: float = attrs.field(default=1.0, kw_only=True)
+
+    @property
+    def tree_unit(self) -> Unit:
+        """The unit of time in which it reads the Brownian tree."""
+        return Unit(self.chosen_unit, is_exact=True)
 
     @property
     def time(self) -> float:
@@ -56,7 +64,8 @@ class KeyedSample(abc.ABC):
 
     def _place(self) -> str:
         shared = f", shared={[*self.shared]}" if self.shared else ""
-        return f"seed={self.seed}, index={self.index}, time={self.time}{shared}"
+        unit = "" if self.chosen_unit == 1 else f", chosen_unit={self.chosen_unit}"
+        return f"seed={self.seed}, index={self.index}, time={self.time}{shared}{unit}"
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -144,6 +153,13 @@ def unpack(omega: Sample, kind: type[_Kind]) -> tuple[_Kind, SampleIndices]:
     return first, omega.indices if is_batch else range(first.index, first.index + 1)
 
 
+def with_unit(batch: Samples, unit: float) -> Samples:
+    """Return the samples of a `batch` with that chosen `unit`, if they are the library's own."""
+    if not isinstance(batch, KeyedSamples):
+        return batch
+    return KeyedSamples(attrs.evolve(batch.template, chosen_unit=unit), batch.indices)
+
+
 class KeyedShift(MetricDynamicalSystem):
     """A metric dynamical system whose shift adds to an offset, so it is exact and costs O(1)."""
 
@@ -166,8 +182,12 @@ class KeyedShift(MetricDynamicalSystem):
     def has_clock(self) -> bool:
         return True
 
+    def chosen_unit(self, omega: Sample) -> float:
+        first = omega.template if isinstance(omega, KeyedSamples) else omega
+        return first.chosen_unit if isinstance(first, KeyedSample) else 1.0
+
     def path_key(self, omega: Sample) -> Hashable:
-        return omega.seed, omega.index, omega.shared
+        return omega.seed, omega.index, omega.shared, omega.chosen_unit
 
     def _translate_batch(self, t: float, batch: Samples) -> Samples:
         if not isinstance(batch, KeyedSamples):
@@ -285,6 +305,10 @@ class Process(KeyedShift):
     def _walker(self, keys: Keys) -> Walker:
         """Return what gives the noise of consecutive steps."""
 
+    def _sample_at(self, omega: KeyedSample, keys: Keys, times: Indices) -> Array:
+        """Return `_at` for the `keys` of samples like ω."""
+        return self._at(keys, times)
+
     def _values_of(self, omega: KeyedSample, indices: SampleIndices, t: ArrayLike) -> Array:
         from rds.noise import bridge
 
@@ -297,10 +321,10 @@ class Process(KeyedShift):
         bridge.check_range(omega.time + times.min(initial=0), omega.time + times.max(initial=0))
         keys = keys_of(omega, indices, dim).T.ravel()
         if self._component().is_path:
-            path = self._at(keys, split_ticks(np.append(0, times), omega.ticks))
+            path = self._sample_at(omega, keys, split_ticks(np.append(0, times), omega.ticks))
             found = path[1:] - path[0]
         else:
-            found = self._at(keys, split_ticks(times.ravel(), omega.ticks))
+            found = self._sample_at(omega, keys, split_ticks(times.ravel(), omega.ticks))
         return np.reshape(found, (*times.shape, len(indices), dim))
 
 
@@ -311,6 +335,44 @@ class TreeProcess(Process):
         from rds.noise import bridge
 
         return bridge.cheaper_step(start, step)
+
+    def samples_in_unit(self, batch: Samples, unit: float) -> Samples:
+        try:
+            self._in_unit(unit)
+        except ValueError:
+            # A rate at the end of its range would leave that.
+            return batch
+        return with_unit(batch, unit)
+
+    def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
+        sample = unpack(omega, ProcessSample)[0]
+        if (unit := sample.tree_unit).length == 1:
+            return super().noise_reader(omega, lanes)
+        from rds.noise import bridge
+
+        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
+        process, scale = self._in_unit(unit.length)
+        walker = process._walker(keys)  # noqa: SLF001, a process like this one
+
+        def walk(start: int, step: int, out: Array) -> None:
+            if (even := unit.steps(start, step, len(out))) is None:
+                path = self._sample_at(sample, keys, bridge.grid(start, step, len(out) + 1))
+                out[:] = np.diff(path, axis=0) if self._component().is_path else path[:-1]
+            else:
+                walker(*even, out)
+                out *= scale
+
+        return WalkingReader(walk)
+
+    @abc.abstractmethod
+    def _in_unit(self, unit: float) -> tuple[Self, float]:
+        """Return the process y and the number c for which c y(t / `unit`) has this one's law."""
+
+    def _sample_at(self, omega: KeyedSample, keys: Keys, times: Indices) -> Array:
+        if (unit := omega.tree_unit).length == 1:
+            return self._at(keys, times)
+        process, scale = self._in_unit(unit.length)
+        return scale * process._at(keys, unit.times(times))  # noqa: SLF001, as above
 
 
 @attrs.frozen(repr=False)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.compiler.tracing.values import Values, each_node, holds_traced
 from rds.noise.keyed import Keys, TreeProcess, Walker, keys_of, unpack
+from rds.noise.units import Unit
 from rds.noise.wiener import Brownian, WienerPath
 from rds.theory.noise import Sample, Samples
 from rds.theory.numerics.channels import Component
@@ -93,6 +94,9 @@ class OUShift(TreeProcess):
         from rds.noise import bridge
 
         return functools.partial(bridge.fill_values, keys, tree=self._tree())
+
+    def _in_unit(self, unit: float) -> tuple[Self, float]:
+        return attrs.evolve(self, alpha=self.alpha * unit), math.sqrt(unit)
 
     def _tree(self) -> "Tree":
         from rds.noise import splits
@@ -192,14 +196,14 @@ class StationaryOU:
             Of shape (dim,) for one sample, or (n, dim) for a batch.
         """
         first, indices = unpack(omega, WienerPath)
-        keys, unit = keys_of(first, indices, self.dim).T.ravel(), first.unit
+        keys, unit = keys_of(first, indices, self.dim).T.ravel(), first.tree_unit
         tiles = (keys[start : start + _LANES].tobytes() for start in range(0, len(keys), _LANES))
         z = np.concatenate([[], *(_value(self, tile, unit, first.ticks) for tile in tiles)])
         return z.reshape(len(indices), self.dim) if isinstance(omega, Samples) else z
 
 
 @functools.lru_cache(maxsize=1024)
-def _value(variable: StationaryOU, keys: bytes, unit: float, ticks: int) -> Array:
+def _value(variable: StationaryOU, keys: bytes, unit: Unit, ticks: int) -> Array:
     """Sum the past in blocks that are fixed to the key, so that nearby times share the work."""
     alpha, step = variable.alpha, to_ticks(variable.step)
     length = math.ceil(_BLOCK / (alpha * variable.step))
@@ -217,7 +221,7 @@ def _value(variable: StationaryOU, keys: bytes, unit: float, ticks: int) -> Arra
 
 
 @functools.lru_cache(maxsize=16_384)
-def _response(alpha: float, keys: bytes, unit: float, start: int, step: int, count: int) -> Array:
+def _response(alpha: float, keys: bytes, unit: Unit, start: int, step: int, count: int) -> Array:
     """Return z after `count` steps from z = 0."""
     from rds.noise import loops
 

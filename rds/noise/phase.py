@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds.noise.bernoulli import Uniform, draws
 from rds.noise.keyed import Keys, TreeProcess, Walker, in_seconds
+from rds.theory.noise import Samples
 from rds.theory.numerics.channels import Component
 from rds.theory.time import SECOND
 
@@ -101,6 +102,13 @@ class PhaseShift(TreeProcess):
 
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
         return super().cheaper_step(start, step, steps) if self.sigma else None
+
+    def samples_in_unit(self, batch: Samples, unit: float) -> Samples:
+        return super().samples_in_unit(batch, unit) if self.sigma else batch
+
+    def _in_unit(self, unit: float) -> tuple[Self, float]:
+        frequency, sigma = self.frequency * unit, self.sigma * math.sqrt(unit)
+        return attrs.evolve(self, frequency=frequency, sigma=sigma), 1.0
 
     def _walk(self, keys: Keys, initial: Array, start: int, step: int, out: Array) -> None:
         from rds.noise import bridge

@@ -1,9 +1,4 @@
-"""The two-sided Wiener shift.
-
-In another unit of time u its paths are W(t) = √u B(t/u), for the tree's B. A step such as 2π/1000
-is a decimal fraction of its unit only up to rounding. So t/u is rounded to a fine grid, on which
-the multiples of that step are exact decimals, and thus cheap.
-"""
+"""The two-sided Wiener shift. In a unit of time u its paths are √u B(t/u), for the tree's B."""
 
 import math
 from typing import TYPE_CHECKING, ClassVar
@@ -23,14 +18,13 @@ from rds.noise.keyed import (
     keys_in_lanes,
     keys_of,
     unpack,
+    with_unit,
 )
-from rds.theory.noise import Sample
+from rds.noise.units import Unit
+from rds.theory.noise import Sample, Samples
 from rds.theory.numerics.channels import Channel, Component, NoiseReader
-from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step, to_ticks
+from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step
 
-#: A unit has so many cells of the grid, and each is so many of the tree's ticks.
-_CELLS = 10**8
-_CELL = SECOND // _CELLS
 #: The shortest step, in units. The grid then moves no time by more than 0.5% of a step.
 SHORTEST_STEP = 1e-6
 
@@ -40,61 +34,40 @@ class Brownian:
     """The Brownian paths of some `keys`, in a `unit`. Its methods take times in ticks."""
 
     keys: Keys
-    unit: float
+    unit: Unit
 
     def values(self, times: Indices) -> Array:
         """Return W at a row of seconds and a row of ticks: shape (times, keys)."""
         from rds.noise import bridge
 
-        if self.unit == 1:
-            return np.asarray(bridge.values(self.keys, times))
-        return self._at([seconds * SECOND + ticks for seconds, ticks in times.T.tolist()])
+        return self.rescaled(bridge.values(self.keys, self.unit.times(times)))
 
-    def increments(self, start: int, step: int, out: Array) -> Array:
-        """Write and return the increments over consecutive steps, a row for each."""
+    def increments(self, start: int, step: int, out: Array) -> None:
+        """Write the increments over consecutive steps, a row for each."""
         from rds.noise import bridge
 
-        if self.unit == 1:
-            return np.asarray(bridge.increments(self.keys, start, step, len(out), out))
-        if (even := in_tree(self.unit, start, step, len(out))) is None:
-            path = self._at([start + index * step for index in range(len(out) + 1)])
-            return np.subtract(path[1:], path[:-1], out=out)
-        bridge.increments(self.keys, *even, len(out), out)
-        return np.multiply(out, math.sqrt(self.unit), out=out)
+        if (even := self.unit.steps(start, step, len(out))) is None:
+            path = self.values(bridge.grid(start, step, len(out) + 1))
+            np.subtract(path[1:], path[:-1], out=out)
+        else:
+            self.rescaled(bridge.increments(self.keys, *even, len(out), out))
 
     def areas(self, start: int, step: int, count: int) -> Array:
         """Return ∫ (W(s) − W(t)) ds over each of `count` steps."""
         from rds.noise import bridge
 
-        if (even := in_tree(self.unit, start, step, count)) is not None:
-            return np.asarray(self.unit**1.5 * bridge.areas(self.keys, *even, count))
+        if (even := self.unit.steps(start, step, count)) is not None:
+            return np.asarray(self.unit.length**1.5 * bridge.areas(self.keys, *even, count))
         if count == 1:
             # This is a flow's partial step, so short that it lies within one cell of the grid.
             return np.zeros((1, len(self.keys)))
         return np.concatenate([self.areas(start + i * step, step, 1) for i in range(count)])
 
-    def _at(self, ticks: list[int]) -> Array:
-        from rds.noise import bridge
-
-        own = [_tick_in_tree(self.unit, tick) for tick in ticks]
-        bridge.check_range(min(own) // SECOND, max(own) // SECOND)
-        times = np.array([divmod(tick, SECOND) for tick in own], dtype=np.int64).T
-        return np.asarray(math.sqrt(self.unit) * bridge.values(self.keys, times))
-
-
-def in_tree(unit: float, start: int, step: int, count: int) -> tuple[int, int] | None:
-    """Return the start and the length of `count` steps in the tree, if they are all equal there."""
-    if unit == 1:
-        return start, step
-    first, last = _tick_in_tree(unit, start), _tick_in_tree(unit, start + count * step)
-    # What rounding moves a time by is linear along the steps, so it is enough to test the ends.
-    length, rest = divmod(last - first, count)
-    return (first, length) if length and rest == 0 and length % _CELL == 0 else None
-
-
-def _tick_in_tree(unit: float, tick: int) -> int:
-    whole = to_ticks(unit)
-    return (2 * tick * _CELLS + whole) // (2 * whole) * _CELL
+    def rescaled(self, path: Array) -> Array:
+        """Turn values or increments of the tree's path into those of W, in place."""
+        if self.unit.length != 1:
+            path *= math.sqrt(self.unit.length)
+        return path
 
 
 if TYPE_CHECKING:
@@ -114,6 +87,10 @@ class WienerPath(KeyedSample):
     #: The unit of time in which it is built.
     unit: float = 1.0
 
+    @property
+    def tree_unit(self) -> Unit:
+        return super().tree_unit if self.unit == 1 else Unit(self.unit)
+
     def values_of(self, indices: SampleIndices, t: ArrayLike) -> Array:
         from rds.noise import bridge
 
@@ -125,7 +102,7 @@ class WienerPath(KeyedSample):
         )
         earliest, latest = self.time + times.min(initial=0), self.time + times.max(initial=0)
         bridge.check_range(earliest, latest)
-        paths = Brownian(keys_of(self, indices, self.dim).T.ravel(), self.unit)
+        paths = Brownian(keys_of(self, indices, self.dim).T.ravel(), self.tree_unit)
         path = paths.values(split_ticks(np.append(0, times), self.ticks))
         return np.reshape(path[1:] - path[0], (*times.shape, len(indices), self.dim))
 
@@ -164,7 +141,7 @@ class WienerShift(KeyedShift):
         The time whose decimal fractions are the cheap steps. With ``unit=2 * np.pi``, independent
         paths cost as little at the step 2π/1000 as they otherwise do at 0.001. The law is the same
         for every unit, but the path of a seed is not. Other units than 1 resolve times to 10⁻⁸ of
-        the unit, and take steps from 10⁻⁶ of it.
+        the unit, and take steps from 10⁻⁶ of it. An analysis that draws its own paths needs none.
 
     See Also
     --------
@@ -209,14 +186,17 @@ class WienerShift(KeyedShift):
             )
         return attrs.evolve(self, dt=dt)
 
+    def samples_in_unit(self, batch: Samples, unit: float) -> Samples:
+        return with_unit(batch, unit) if self.unit == 1 else batch
+
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
         from rds.noise import bridge
 
         unit = self.unit
-        even = in_tree(unit, start, step, steps)
+        even = Unit(unit).steps(start, step, steps)
         if even is not None and bridge.is_cheap(*even):
             return None
-        if (from_zero := in_tree(unit, 0, step, steps)) and bridge.is_cheap(*from_zero):
+        if (from_zero := Unit(unit).steps(0, step, steps)) and bridge.is_cheap(*from_zero):
             return bridge.SHIFT_BY_STEPS
         length = step / SECOND
         suitable = float(f"{length / 10 ** math.floor(math.log10(length)):.15g}")
@@ -236,7 +216,7 @@ class WienerShift(KeyedShift):
 
     def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
         keys = keys_in_lanes(omega, self.dim, lanes).ravel()
-        return _WienerReader(Brownian(keys, self.unit))
+        return _WienerReader(Brownian(keys, unpack(omega, WienerPath)[0].tree_unit))
 
     def __repr__(self) -> str:
         unit = "" if self.unit == 1 else f", unit={self.unit}"
@@ -263,12 +243,11 @@ class _WienerReader(NoiseReader):
 
     def _increments(self, start: int, step: int, out: Array) -> None:
         keys, unit = self.paths.keys, self.paths.unit
-        if len(keys) < _MANY_KEYS or (even := in_tree(unit, start, step, len(out))) is None:
+        if len(keys) < _MANY_KEYS or (even := unit.steps(start, step, len(out))) is None:
             self.paths.increments(start, step, out)
             return
         from rds.noise import bridge
 
         self._cursor = self._cursor or bridge.Cursor(keys)
         self._cursor.increments(*even, out)
-        if unit != 1:
-            out *= math.sqrt(unit)
+        self.paths.rescaled(out)

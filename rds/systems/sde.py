@@ -94,7 +94,7 @@ class SDE(TracedModel):
         Parameters
         ----------
         dt
-            The step. A digit times a power of ten, such as 0.01 or 0.005, makes the noise cheapest.
+            The step. At a digit times a power of ten, such as 0.005, a seed's path is cheapest.
         scheme
             ``"rk4"``, ``"rk8"``, ``"adaptive"``, ``"gauss"``, ``"heun"``, ``"euler"``,
             ``"milstein"``, ``"tamed"``, ``"implicit"``, ``"taylor"``, or a `Scheme` such as

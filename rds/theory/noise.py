@@ -355,6 +355,20 @@ class MetricDynamicalSystem(abc.ABC):
         """
         return None
 
+    def samples_in_unit(self, batch: Samples, unit: float) -> Samples:
+        """Return a batch of the same law that is cheap at the decimal fractions of a `unit`.
+
+        :meta private:
+        """
+        return batch
+
+    def chosen_unit(self, omega: Sample) -> float:
+        """Return the unit that `samples_in_unit` gave to a sample or a batch, or 1.
+
+        :meta private:
+        """
+        return 1.0
+
     def path_key(self, omega: Sample) -> Hashable | None:
         """Return what all the shifts of one ω share, and no other ω does, if that is known.
 
@@ -509,6 +523,17 @@ class ProductShift(MetricDynamicalSystem):
     def cheaper_step(self, start: int, step: int, steps: int) -> str | None:
         advice = (factor.cheaper_step(start, step, steps) for factor in self.factors)
         return " ".join(dict.fromkeys(filter(None, advice))) or None
+
+    def samples_in_unit(self, batch: Samples, unit: float) -> Samples:
+        assert isinstance(batch, ProductSamples)
+        pairs = zip(self.factors, batch.parts, strict=True)
+        parts = tuple(factor.samples_in_unit(part, unit) for factor, part in pairs)
+        return attrs.evolve(batch, parts=parts)
+
+    def chosen_unit(self, omega: Sample) -> float:
+        pairs = zip(self.factors, self.parts_of(omega), strict=True)
+        units = (factor.chosen_unit(part) for factor, part in pairs)
+        return next((unit for unit in units if unit != 1), 1.0)
 
     def markov_state(self, omega: Samples) -> Indices | None:
         pairs = zip(self.factors, self.parts_of(omega), strict=True)

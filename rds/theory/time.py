@@ -87,11 +87,17 @@ def _multiples(step: int, count: int) -> tuple[Array, Indices]:
 
 
 def check_step(dt: object, name: str = "dt") -> float:
-    """Return `dt` as a valid step size."""
+    """Return `dt` as a valid step size. Within rounding of a short decimal, it is that."""
     step = checks.positive(name, dt)
     if not SMALLEST_STEP <= step <= LARGEST_STEP:
         raise ValueError(f"{name}={step} is outside [1e-12, 1e12]. Choose another unit of time.")
-    return step
+    return short_decimal(step) or step
+
+
+def short_decimal(step: float) -> float | None:
+    """Return the decimal of at most three digits that `step` is up to rounding, if there is one."""
+    decimal = float(f"{step:.3g}")
+    return decimal if abs(step - decimal) <= _DRIFT / 2 * step else None
 
 
 def _is_off_grid(ratio: _Numbers, nearest: _Numbers) -> bool | NDArray[np.bool_]:

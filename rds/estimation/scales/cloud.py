@@ -9,6 +9,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds._support.sizes import fewer
+from rds.estimation.paths import draw
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import MET, Truths
 from rds.theory.noise import Samples
@@ -69,7 +70,7 @@ class Cloud:
         operations = phi.step_traits.operations or _PLAIN_OPERATIONS
         count = fewer(_PATHS, phi.space.dim, _FEWEST_PATHS)
         count = _FEWEST_PATHS if operations >= _PLAIN_OPERATIONS else count
-        omega = phi.base.samples(count, 0)
+        omega = draw(phi, count, 0)
         return cls(phi, cocycle_at, omega, count * (operations + _NOISE_OPERATIONS))
 
     def follow(
