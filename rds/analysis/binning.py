@@ -74,13 +74,12 @@ class Bins:
 
     def cells(self, values: Array) -> Indices:
         """Return the flat index of each row's cell, or `size` for a row outside the grid."""
-        index, inside = np.zeros(len(values), dtype=np.int64), np.ones(len(values), dtype=bool)
-        for axis, count in enumerate(self.shape):
-            offset, period = values[:, axis] - self.low[axis], self.space.periods[axis]
-            share = (offset % period if period else offset) / (self.high[axis] - self.low[axis])
-            inside &= (share >= 0) & (share <= 1)
-            index = index * count + np.clip(share * count, 0, count - 1).astype(np.int64)
-        cells = np.where(inside, index, self.size)
+        from rds.analysis import loops
+
+        cells = np.zeros(len(values), dtype=np.int64)
+        for axis in zip(values.T, self.low, self.high, self.space.periods, self.shape, strict=True):
+            loops.add_axis(*axis, cells)
+        cells[cells < 0] = self.size
         if (walls := self.space.walls) is None or not self._absorbs:
             return cells
         fates = walls.absorbed(values) @ [1, 2]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
 from rds.analysis.state_function import StateFunction
+from rds.systems.transforms.state_functions import RecordedFunction, recorded_coordinates
 from rds.theory.noise import Sample
 from rds.theory.run import Run, Setting
 from rds.theory.space import Space, axes, subspace
@@ -78,37 +79,52 @@ class Observables:
         return results if self.is_list or len(results) > 1 else results[0]
 
 
+def recorded(observable: Observable, space: Space) -> RecordedFunction | None:
+    """Return the graph of a `prepared` observable, if it has one."""
+    if isinstance(observable, StateFunction):
+        return observable.record
+    return recorded_coordinates(space, axes(space, cast("Sequence[str]", observable)))
+
+
 def observe(
-    observable: Observable, space: Space, states: Array, t: Array | float
+    observable: Observable, space: Space, states: Array, t: Array | float, *, traced: bool = False
 ) -> tuple[Array, Space]:
     """Return one row of values for each of `states`, and the space of those values.
 
-    `t` is the time on ω's clock: one for all the states, or one for each.
+    `t` is the time on ω's clock: one for all the states, or one for each. A function that is
+    `traced` is faster for many states, and may round otherwise. The values may be a view.
     """
     function = prepared(observable, space)
     if not isinstance(function, StateFunction):
         chosen = axes(space, cast("Sequence[str]", function))
         shown = subspace(space, chosen)
-        return shown.wrap(states[:, chosen]), shown
-    values = function(states, np.broadcast_to(t, len(states)))
+        is_a_run = chosen == [*range(chosen[0], chosen[-1] + 1)]
+        values = states[:, chosen[0] : chosen[-1] + 1] if is_a_run else states[:, chosen]
+        return shown.wrap(values) if any(shown.periods) else values, shown
+    values = (function.by_record if traced else function)(states, np.broadcast_to(t, len(states)))
     name, count = function.name, values.shape[1]
     return values, Space(*([name] if count == 1 else [f"{name}{i + 1}" for i in range(count)]))
 
 
-def observe_run(observable: Observable, run: Run, rows: slice = _ALL) -> tuple[Array, Space]:
+def observe_run(
+    observable: Observable, run: Run, rows: slice = _ALL, *, traced: bool = False
+) -> tuple[Array, Space]:
     """Return `observe` of some `rows` of the states at which `run` stands."""
     phi = run.cocycle
     now = clock_for(observable, phi, run.omega) + run.time
-    return observe(observable, phi.space, run.states[rows], now)
+    return observe(observable, phi.space, run.states[rows], now, traced=traced)
 
 
-def observe_orbit(observables: Sequence[Observable], run: Run, times: Array) -> list[Array]:
+def observe_orbit(
+    observables: Sequence[Observable], run: Run, times: Array, *, traced: bool = False
+) -> list[Array]:
     """Move `run` through `times`, and return each observable there: (times, states, values)."""
     phi, orbit, found = run.cocycle, run.record(times), []
     for observable in observables:
         clock, is_timed = clock_for(observable, phi, run.omega), _takes_time(observable, phi.space)
         t = np.repeat(clock + times, orbit.shape[1]) if is_timed else 0.0
-        values = observe(observable, phi.space, orbit.reshape(-1, phi.space.dim), t)[0]
+        states = orbit.reshape(-1, phi.space.dim)
+        values = observe(observable, phi.space, states, t, traced=traced)[0]
         found.append(values.reshape(*orbit.shape[:2], -1))
     return found
 

@@ -1,18 +1,21 @@
 """Compute a user's function of the state for many states, in the fastest way that is right.
 
 The truth is its value for each state alone. Most functions give that for all the states at once, if
-they get the coordinates as rows. The others are traced, or else called state by state.
+they get the coordinates as rows. The others are traced, or else called state by state. A trace
+takes some milliseconds, and so the caller says when there are states enough to pay for it.
 """
 
 import contextlib
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.introspection import takes_time
-from rds.systems.transforms.state_functions import OnRows, recorded_function
+from rds._support.threads import cached_property
+from rds.systems.transforms.state_functions import RecordedFunction, recorded_function
 from rds.theory.space import Space
 
 #: A function is tried on states of these sizes side by side, in units of the orbit's.
@@ -22,6 +25,9 @@ _ROUNDING = 1e-9
 #: One in so many of the states is computed twice, and of few states up to so many.
 _CHECKED_PART, _CHECKED_ROWS = 32, 1024
 
+#: Gives a row of values for each of the states of shape (n, d), each at its own time.
+_OnRows: TypeAlias = Callable[[Array, Array], Array]
+
 
 class StateFunction:
     """A `function` of a state of `space`, and perhaps of the time, for rows of states."""
@@ -30,7 +36,7 @@ class StateFunction:
         self._function, self._space = function, space
         self.name = getattr(function, "__name__", "").replace("<lambda>", "") or "f"
         self.takes_time = takes_time(function, "The observable", "x[0] * np.cos(t)")
-        self._way: OnRows | None = None
+        self._way: _OnRows | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         # A deep graph does not pickle.
@@ -48,16 +54,29 @@ class StateFunction:
         self._way = way
         return values
 
-    def _for_one(self) -> OnRows:
-        traced = recorded_function(self._space, self._function, takes_time=self.takes_time)
-        return traced or self._one_by_one
+    @cached_property
+    def record(self) -> RecordedFunction | None:
+        """The trace of the function, unless it has none or that has proved wrong."""
+        return recorded_function(self._space, self._function, takes_time=self.takes_time)
 
-    def _is_confirmed(self, way: OnRows, values: Array, x: Array, t: Array) -> bool:
+    def by_record(self, x: Array, t: Array) -> Array:
+        """Return the same as a call does, from the `record` if that is right at these states."""
+        if self.record is not None:
+            values = self.record.on_rows(x, t)
+            rows = _telling_rows(values)
+            if _agree(values[rows], self(x[rows], t[rows])):
+                return checks.reals("The observable's value", values)
+            self.record = None
+        return self(x, t)
+
+    def _for_one(self) -> _OnRows:
+        return self._one_by_one if self.record is None else self.record.on_rows
+
+    def _is_confirmed(self, way: _OnRows, values: Array, x: Array, t: Array) -> bool:
         """Return whether the last and the extreme `values` are those of their states alone."""
         if way == self._one_by_one:
             return True
-        # A NaN counts as an extreme.
-        rows = sorted({len(x) - 1, int(values[:, 0].argmin()), int(values[:, 0].argmax())})
+        rows = _telling_rows(values)
         if way != self._together:
             return _agree(values[rows], self._one_by_one(x[rows], t[rows]))
         # A function that mixes states only in a rare branch gives other values in another group.
@@ -136,6 +155,11 @@ class StateFunction:
         return found.reshape(len(x), -1)
 
 
+def _telling_rows(values: Array) -> list[int]:
+    """Return the last row and the extreme ones. A NaN counts as an extreme."""
+    return sorted({len(values) - 1, int(values[:, 0].argmin()), int(values[:, 0].argmax())})
+
+
 def _numbers(result: object) -> Array:
     """Return a result as floats, which need not be finite."""
     array = np.asarray(result)
@@ -147,7 +171,8 @@ def _numbers(result: object) -> Array:
 def _agree(first: Array, second: Array) -> bool:
     if first.shape != second.shape:
         return False
-    if (first == second).all():
-        return True
+    with np.errstate(invalid="ignore"):
+        if (np.abs(first - second) <= _ROUNDING * np.minimum(abs(first), abs(second))).all():
+            return True
     typical = np.median(np.abs(np.nan_to_num(first)))
     return bool(np.allclose(first, second, _ROUNDING, _ROUNDING * typical, equal_nan=True))

@@ -25,7 +25,6 @@ from rds.diagnostics.mixing import not_mixed
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.options import Keywords, Options, with_options
-from rds.estimation.paths import Paths
 from rds.estimation.population import weighted_means
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Series, Stream
@@ -61,9 +60,8 @@ class _Densities(Looking[_Histograms]):
 
     bins: int | Sequence[int] | None
     limits: ArrayLike | None
-    #: The cells of each observable, once they are placed, and the number of all the paths.
+    #: The cells of each observable, once they are placed.
     grids: Sequence[Binning] = ()
-    paths: int = 0
 
     checks = (not_mixed,)
     sums_by_path = False
@@ -74,9 +72,6 @@ class _Densities(Looking[_Histograms]):
     def batches(self, paths: int) -> int:
         return 8 if paths > 1 else 32
 
-    def on(self, paths: Paths) -> Self:
-        return attrs.evolve(self, paths=len(paths))
-
     def burn_in(self, stream: Stream, spans: Sequence[Span]) -> Iterator[None]:
         return stream.skip(spans)
 
@@ -86,7 +81,7 @@ class _Densities(Looking[_Histograms]):
         length = nearest_time(max(_PILOT_SHARE * time, cheap), phi.dt or phi.step)
         # Only the values are kept, so a large system needs no fewer looks to place the cells.
         most = max(LOOKED_AT_ONCE // (self.paths * min(phi.space.dim, LARGE)), 1)
-        times = self.times(phi, Span(run.time, run.time + length), self.paths)[:most]
+        times = self.times(phi, Span(run.time, run.time + length))[:most]
         keep = functools.partial(_all_values, self.observables.each)
         seen = [
             move.move(pilot, [some], keep, "first values") for some in pieces.grouped(run, times)
@@ -111,11 +106,12 @@ class _Densities(Looking[_Histograms]):
         rows, size = len(run.state.states), sum(grid.cells.size + 1 for grid in self.grids)
         groups = min(self.paths, _GROUPS if size <= _MANY_CELLS + 1 else _FEWER_GROUPS)
         group = (first + np.arange(rows)) % groups
-        total, counts, looks = np.zeros((rows, 1)), np.zeros((groups, size)), 0
-        for values in self.look(run, piece, self.paths):
-            total, looks = added(total, np.concatenate(values, axis=2)), looks + len(values[0])
+        totals = [np.zeros((rows, grid.space.dim)) for grid, _ in self.grids]
+        counts, looks = np.zeros((groups, size)), 0
+        for values in self.look(run, piece):
+            totals, looks = [*map(added, totals, values)], looks + len(values[0])
             counts += self._counts(values, group, groups)
-        return Output({"values": total, "looks": np.full((rows, 1), looks)}, counts)
+        return Output({"values": np.hstack(totals), "looks": np.full((rows, 1), looks)}, counts)
 
     def _counts(
         self, values: list[Array], group: Indices, groups: int, weights: Array | None = None
@@ -124,7 +120,8 @@ class _Densities(Looking[_Histograms]):
         found = []
         for (grid, _), own in zip(self.grids, values, strict=True):
             size, cells = grid.size + 1, grid.cells(own.reshape(-1, own.shape[-1]))
-            places = cells.reshape(-1, len(group)) + size * group
+            places = cells.reshape(-1, len(group))
+            places += size * group
             found.append(np.bincount(places.ravel(), weights, groups * size).reshape(groups, size))
         return np.hstack(found)
 

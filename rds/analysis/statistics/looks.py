@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Generic, cast
+from typing import Generic, Self, cast
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from rds.analysis.averages import ErgodicAverage
 from rds.analysis.conditioned import Conditioned
 from rds.analysis.observables import Observables, observe_orbit
 from rds.estimation.estimator import Conclusion, Estimator
+from rds.estimation.paths import Paths
 from rds.estimation.series import Series
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
@@ -22,6 +23,8 @@ from rds.work.moves.blocks import Piece, Span
 
 #: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
 _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
+#: So many looks in one batch, at all the paths together, pay for tracing and for compiling.
+MANY_LOOKS = 2**14
 #: How many numbers are looked at in one go.
 LOOKED_AT_ONCE = 2**21
 #: A large system gets so many looks in one go, within so many numbers. To start its noise again
@@ -37,6 +40,8 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
     """An average of `observables`. With `inside`, it is over the paths that have not yet left."""
 
     observables: Observables
+    #: The number of all the paths, of which a run may have only a block.
+    paths: int = attrs.field(default=0, kw_only=True)
 
     name = "mean"
 
@@ -47,25 +52,33 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
         return OfSurvivors(self, inside)
 
-    def times(self, phi: Cocycle, span: Span, paths: int) -> Array:
-        """Return the times of the looks in a `span`, in a run of so many `paths`."""
-        length, unit = elapsed(span.start, span.end, phi.dt), phi.dt or phi.step
-        most = (_LOOKS if unit else _LOOKS_WITHOUT_STEP) // self.batches(paths)
-        unit = unit or 10.0 ** np.floor(np.log10(length / most / 100))
+    def on(self, paths: Paths) -> Self:
+        return attrs.evolve(self, paths=len(paths))
+
+    def most_looks(self, phi: Cocycle, span: Span) -> int:
+        """Return how often a path is looked at in a `span`, if that has as many steps."""
+        return (_LOOKS if phi.dt or phi.step else _LOOKS_WITHOUT_STEP) // self.batches(self.paths)
+
+    def times(self, phi: Cocycle, span: Span) -> Array:
+        """Return the times of the looks in a `span`."""
+        length, most = elapsed(span.start, span.end, phi.dt), self.most_looks(phi, span)
+        unit = phi.dt or phi.step or 10.0 ** np.floor(np.log10(length / most / 100))
         steps = max(round(length / unit), 1)
         looks = np.arange(count := min(most, steps))
         # Each look has its own place in its interval, so that no forcing can keep time with them.
         places = (looks + (span.number * count + looks) * _GOLDEN % 1) * (steps / count)
         return np.asarray(np.minimum(span.start + (np.floor(places) + 1) * unit, span.end))
 
-    def look(self, run: Run, piece: Piece, paths: int) -> Iterator[list[Array]]:
+    def look(self, run: Run, piece: Piece) -> Iterator[list[Array]]:
         """Move through a `piece`, and yield `observe_orbit` at a few of its looks at a time."""
         phi = cast("Cocycle", run.cocycle)
-        times, at_once = self.times(phi, piece.span, paths), _looks_at_once(run)
+        times, at_once = self.times(phi, piece.span), _looks_at_once(run)
+        traced = self.paths * len(times) >= MANY_LOOKS
         slack = 1e-6 * (piece.span.end - piece.span.start) / len(times)
         times = times[(times > run.time + slack) & (times <= piece.end + slack)]
         for first in range(0, len(times), at_once):
-            yield observe_orbit(self.observables.each, run, times[first : first + at_once])
+            some = times[first : first + at_once]
+            yield observe_orbit(self.observables.each, run, some, traced=traced)
         if run.time < piece.end - slack:
             run.advance(piece.end)
 

@@ -1,7 +1,7 @@
 """Means under the stationary measure."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Unpack, cast, overload
+from typing import Self, Unpack, cast, overload
 
 import attrs
 import numpy as np
@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
 from rds.analysis.observables import Observable, Observables, OneOrSeveral, observe, observe_run
-from rds.analysis.statistics.looks import Looking, added, longest_visit
+from rds.analysis.statistics.looks import MANY_LOOKS, Looking, added, longest_visit
+from rds.analysis.statistics.summing import Summing
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Measurement
 from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.paths import Paths
 from rds.estimation.population import weighted_means
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Series, Stream
@@ -28,10 +30,30 @@ from rds.work.moves.blocks import Output, Piece, Span
 _FEWEST_VISITS, _MANY_VISITS = 4, 100
 #: The states at so many times show an observable's size, which is at least this share of its first.
 _VISITS_FOR_SIZE, _TRACE = 8, 1e-6
+#: With more steps than this from one look to the next, the looks cost less than sums in the kernel.
+_SPARSE = 64
 
 
+@attrs.frozen(eq=False)
 class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
-    """The integrals of the observables' values."""
+    """The integrals of the observables' values.
+
+    Where the kernel can add those up, every step counts. For little work they are then looked at
+    after every step instead, so that the number of paths changes only the rounding.
+    """
+
+    summing: Summing | None = None
+
+    def on(self, paths: Paths) -> Self:
+        return attrs.evolve(self, paths=len(paths), summing=Summing(self.observables, paths.phi))
+
+    def most_looks(self, phi: Cocycle, span: Span) -> int:
+        most, steps = super().most_looks(phi, span), _steps(phi, span)
+        return steps if most < steps and self._can_sum(phi, span) else most
+
+    def _can_sum(self, phi: Cocycle, span: Span) -> bool:
+        is_dense = _steps(phi, span) <= _SPARSE * super().most_looks(phi, span)
+        return is_dense and self.summing is not None and self.summing.is_possible
 
     def burn_in(self, stream: Stream, spans: Sequence[Span]) -> Iterator[Sums | None]:
         for span in spans:
@@ -46,8 +68,13 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
                 yield sums
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        phi = cast("Cocycle", run.cocycle)
+        if self.paths * _steps(phi, piece.span) >= MANY_LOOKS and self._can_sum(phi, piece.span):
+            assert self.summing is not None
+            if (found := self.summing.until(run, piece.end)) is not None:
+                return Output({"value": found.sums, "looks": found.terms})
         total, looks = np.zeros((len(run.state.states), 1)), 0
-        for values in self.look(run, piece, len(total)):
+        for values in self.look(run, piece):
             total, looks = added(total, self._side_by_side(values)), looks + len(values[0])
         return Output({"value": total, "looks": np.full((len(total), 1), looks)})
 
@@ -106,6 +133,11 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
         record, names = found.announced(), self.observables.names(series.run)
         means = [found.estimate(f"mean of {name}", record, i) for i, name in enumerate(names)]
         return self.observables.arranged(means)
+
+
+def _steps(phi: Cocycle, span: Span) -> int:
+    """Return the steps in a `span`, or 0 if the cocycle has none."""
+    return round((span.end - span.start) / (phi.dt or phi.step or np.inf))
 
 
 @overload

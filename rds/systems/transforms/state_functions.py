@@ -1,17 +1,18 @@
 """Trace a user's function of one state, a condition or an observable, to compute it for many.
 
-Such a function belongs to no model, so this is the one file of the systems that analyses import.
+Such a function belongs to no model, so analyses import this file of the systems.
 """
 
 import functools
 import types
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from rds._support.checks import Array
 from rds.compiler.tracing import graph
+from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.memory import KeepsStateError
 from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
@@ -29,17 +30,37 @@ _MOST_COORDINATES = 32
 #: So many states are computed at once. Each operation keeps an array of them.
 _ROWS_AT_ONCE = 2**14
 
-#: Gives a row of values for each of the states of shape (n, d), each at its own time.
-OnRows: TypeAlias = Callable[[Array, Array], Array]
 #: ``search(starts, ends, t0, t1)`` returns the number of the first condition that each chord meets,
 #: or 0, and the share of the chord at which it does.
 ChordSearch: TypeAlias = Callable[[Array, Array, float, float], tuple[Array, Array]]
 
 
+class RecordedFunction(NamedTuple):
+    """The graph of an observable. Its `inputs` are the coordinates, and then the time."""
+
+    inputs: Sequence[Expr]
+    outputs: Sequence[Expr]
+
+    def on_rows(self, x: Array, t: Array) -> Array:
+        """Return a row of values for each of the states `x`, each at its time in `t`."""
+        values = np.empty((len(self.outputs), len(x)))
+        for first in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            given = dict(zip(self.inputs, [*x[rows].T, t[rows]], strict=True))
+            for row, found in zip(values, graph.evaluate(self.outputs, given), strict=True):
+                row[rows] = found
+        return values.T
+
+    def on_stand_ins(self, x: Values, t: Values) -> Values:
+        """Return the vector of its values for the stand-ins of a state and a time."""
+        given = dict(zip(self.inputs, [*x, t], strict=True))
+        return traced(graph.substitute(self.outputs, given))
+
+
 def recorded_function(
     space: Space, function: Callable[..., object], *, takes_time: bool
-) -> OnRows | None:
-    """Return an observable `function` as arithmetic on many states, if it can be traced."""
+) -> RecordedFunction | None:
+    """Return the graph of an observable `function`, if it can be traced."""
     if space.dim > _MOST_COORDINATES:
         return None
     owner = types.SimpleNamespace(observable=function)
@@ -48,17 +69,15 @@ def recorded_function(
         record = tracer.call("observable", optional=[tracer.t] if takes_time else [])
     except TraceError:
         return None
-    return functools.partial(_evaluate, [*tracer.x, tracer.t], tracer.nodes(record))
+    return RecordedFunction([*tracer.x, tracer.t], tracer.nodes(record))
 
 
-def _evaluate(inputs: Sequence[Expr], outputs: Sequence[Expr], x: Array, t: Array) -> Array:
-    values = np.empty((len(outputs), len(x)))
-    for first in range(0, len(x), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        given = dict(zip(inputs, [*x[rows].T, t[rows]], strict=True))
-        for row, found in zip(values, graph.evaluate(outputs, given), strict=True):
-            row[rows] = found
-    return values.T
+def recorded_coordinates(space: Space, axes: Sequence[int]) -> RecordedFunction | None:
+    """Return the graph of the observable that picks some `axes`."""
+    if space.dim > _MOST_COORDINATES:
+        return None
+    inputs = graph.inputs("x", space.dim + 1)
+    return RecordedFunction(inputs, [inputs[axis] for axis in axes])
 
 
 def check_condition(condition: Condition, dim: int) -> None:

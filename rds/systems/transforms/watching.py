@@ -210,7 +210,7 @@ def with_watch(phi: CompiledCocycle, kept: KeptStep, request: WatchRequest) -> C
         ]
         tests = conditions if kind is Interpreter else [*map(_test_of, conditions, records)]
         searches = [] if is_map else [*map(search_for, conditions, records)]
-        maps = [_traced_formula(kind, each, dim) for each in request.formulas]
+        maps = [traced_formula(kind, each, dim) for each in request.formulas]
     except KeepsStateError:
         raise
     except TraceError as error:
@@ -373,9 +373,8 @@ def _test_of(condition: Condition, recorded: tuple[Tracer, Values]) -> _Function
     return test
 
 
-def _traced_formula(
-    kind: type[Tracer], formula: MapFormula, dim: int
-) -> Callable[[Values], Values]:
+def traced_formula(kind: type[Tracer], formula: MapFormula, dim: int) -> Callable[[Values], Values]:
+    """Return a map between states, for the stand-ins of a `kind` of tracer."""
     if kind is Interpreter:
         return functools.partial(_formula_on_numbers, formula)
     tracer = kind(formula.owner, dim)
