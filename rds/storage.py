@@ -17,8 +17,9 @@ import numpy as np
 from rds._support.files import PathLike, atomic
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
+from rds.results.pairing import Pairing
 from rds.results.tables import unused, write_csv
-from rds.theory.runs.provenance import recorded_space
+from rds.theory.runs.provenance import recorded_space, to_json
 from rds.version import VERSION
 
 if TYPE_CHECKING:
@@ -124,7 +125,10 @@ def _as_dataset(result: Savable) -> tuple[str, "xarray.Dataset"]:
     import xarray
 
     if isinstance(result, Result):
-        return type(result).__name__, result.to_xarray()
+        dataset = result.to_xarray()
+        if (pairing := getattr(result, "_pairing", None)) is not None:
+            dataset.attrs["rds_pairing"] = to_json(pairing._asdict())
+        return type(result).__name__, dataset
     if isinstance(result, xarray.DataArray):
         dataset = result.to_dataset(name=result.name or "value")
         return "DataArray", dataset.assign_attrs(result.attrs)
@@ -270,4 +274,7 @@ def _rebuild(kind: type[Result], dataset: "xarray.Dataset", file_format: int) ->
             values[field.name] = dataset[name].values
     if "space" in values:
         values["space"] = recorded_space(values["space"])
-    return kind(**values, provenance=json.loads(dataset.attrs["provenance"]))
+    result = kind(**values, provenance=json.loads(dataset.attrs["provenance"]))
+    if pairing := dataset.attrs.get("rds_pairing"):
+        object.__setattr__(result, "_pairing", Pairing.of_record(json.loads(pairing)))
+    return result

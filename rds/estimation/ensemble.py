@@ -12,6 +12,7 @@ import numpy as np
 
 from rds import errors
 from rds._support.checks import Array
+from rds.estimation import pairing
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
@@ -247,7 +248,18 @@ class Replicates(Measurement[Conclusion], Generic[Conclusion]):
         return found
 
     def conclude(self, found: Average) -> Conclusion:
-        return self.estimator.conclude(found, self)
+        return pairing.paired(
+            self.estimator.conclude(found, self),
+            found,
+            lambda: pairing.of_samples(found, self.paths, self._deviations()),
+        )
+
+    def _deviations(self) -> Array:
+        """Return what each path adds to the standard error."""
+        values, count = self._values(1, self.size), self.size
+        if not self._is_random:
+            return np.zeros_like(values)
+        return np.asarray((values - values.mean(axis=0)) / np.sqrt(count * (count - 1)))
 
 
 def mean_of_known(samples: Array) -> tuple[Array, Array]:

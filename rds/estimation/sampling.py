@@ -166,7 +166,8 @@ class Totals:
         """
         mean, error = mean_and_error(self.sums[-1] / self.weights[-1])
         if self.one_orbit or self.sums.shape[1] < ENOUGH_PATHS:
-            error = self._error_from_batches(self._batches(), one_orbit=self.one_orbit)
+            with np.errstate(all="ignore"):
+                error = np.linalg.norm(self.deviations()[0], axis=0)
         return mean, np.where(np.isinf(mean), 0.0, error)
 
     @functools.cached_property
@@ -186,15 +187,19 @@ class Totals:
             from_time = means.mean(axis=1).var(axis=0, ddof=1)
         return bool((from_spread < _BELIEVABLE_SPREAD**2 * from_time).any())
 
-    def _error_from_batches(self, count: int, *, one_orbit: bool) -> Array:
-        cuts, (means, _) = self._cuts(count), self.batch_means(count)
-        if one_orbit:
+    def deviations(self) -> tuple[Array, Array]:
+        """Return what each independent sample adds to the error, and where their batches end.
+
+        The shape is (samples, quantities), and the norm of a column is its standard error.
+        """
+        cuts, (means, ends) = self._cuts(count := self._batches()), self.batch_means(count)
+        if self.one_orbit:
             means = means.mean(axis=1, keepdims=True)
         lengths, paths = np.diff(self.weights[cuts], prepend=0) / self.weights[-1], means.shape[1]
         with np.errstate(all="ignore"):
             mean = np.einsum("b,bpq->q", lengths, means) / paths
-            squares = np.einsum("b,bpq->q", lengths, (means - mean) ** 2)
-            return np.asarray(np.sqrt(squares / (paths * (len(cuts) * paths - 1))))
+            shares = np.sqrt(lengths / (paths * (len(cuts) * paths - 1)))
+            return (shares[:, None, None] * (means - mean)).reshape(-1, len(mean)), ends
 
     def student_factor(self) -> float:
         """Return the factor for the number of its independent samples."""

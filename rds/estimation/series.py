@@ -14,6 +14,7 @@ from rds import errors
 from rds._support import checks, progress
 from rds._support.checks import Array, Indices
 from rds._support.sizes import fewer
+from rds.estimation import pairing
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion, Estimator, Measurement
 from rds.estimation.fast_modes import Halves, unresolved_bias
@@ -538,7 +539,13 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
         return found
 
     def conclude(self, found: Average) -> Conclusion:
-        return self.estimator.conclude(found, self)
+        return pairing.paired(
+            self.estimator.conclude(found, self),
+            found,
+            lambda: pairing.of_series(
+                found, self.paths, self.totals(), self.batches, self.transient
+            ),
+        )
 
 
 class _Companion:

@@ -154,8 +154,9 @@ class Result:
         """
         import xarray
 
-        numeric = {*dimensions(type(self)), "provenance"}
-        others = {name: value for name, value in fields(self).items() if name not in numeric}
+        arguments = {field.name for field in attrs.fields(type(self)) if field.init}
+        plain = arguments - {*dimensions(type(self)), "provenance"}
+        others = {name: value for name, value in fields(self).items() if name in plain}
         if space := others.get("space"):
             others["space"] = space_record(space)
         described = attributes(self.provenance) | {"rds_fields": to_json(others)}

@@ -18,6 +18,7 @@ from rds.results.base import (
     measurements,
     with_error,
 )
+from rds.results.pairing import Pairing
 from rds.theory.space import Space
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ class Estimate(Result):
     error: Annotated[float, ""] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
     time_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
+    _pairing: Pairing | None = attrs.field(default=None, init=False)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -159,6 +161,7 @@ class Spectrum(Result):
     error: Annotated[Array, "exponent"] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
     time_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
+    _pairing: Pairing | None = attrs.field(default=None, init=False)
 
     def _text(self) -> str:
         pairs = zip(exponent_names(len(self.value)), measurements(self), strict=True)
