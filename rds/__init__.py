@@ -64,6 +64,7 @@ from rds.theory.sets import Box
 from rds.theory.space import Space
 from rds.theory.state import RunState
 from rds.version import VERSION as __version__
+from rds.work.families.family import Family
 from rds.work.loading import load
 from rds.work.sweeps.sweep import sweep
 from rds.work.sweeps.thresholds import threshold
@@ -84,6 +85,7 @@ __all__ = [
     "DivergenceError",
     "Equation",
     "Estimate",
+    "Family",
     "FractionalShift",
     "Increment",
     "Interval",

@@ -109,6 +109,12 @@ class CompiledCocycle(DerivedCocycle):
         rows = (np.concatenate([state, *system.parts.values()]) for state in x)
         return float(np.median([fastest_mode(system, row, noise, self._step).rate for row in rows]))
 
+    def common_step(self) -> object | None:
+        system = self._system
+        if (code := system.kernel.code_and_constants()) is None:
+            return None
+        return code, system.approximation, system.events, system.jumps, system.stops
+
     def in_float32(self) -> Cocycle:
         check_suits_float32(self)
         kernel = self._system.kernel.in_float32()
@@ -195,7 +201,7 @@ _latest: weakref.WeakKeyDictionary[CompiledSystem, _NoiseAhead] = weakref.WeakKe
 
 def most_steps(system: CompiledSystem) -> int:
     """Return how many steps a short call of `system` may take. That may be none."""
-    is_plain = system.carried_noise is None and system.readings is None and not system.parts
+    is_plain = system.moves_states_alone and system.readings is None
     if not is_plain or system.space.walls or system.inputs > _MOST_INPUTS:
         return 0
     kernel = system.kernel

@@ -20,6 +20,7 @@ from rds.theory.run import Run
 from rds.theory.space import FEW_ANGLES, Space, check_start, within
 from rds.theory.state import NamedParts, RunState
 from rds.theory.time import SECOND, Intervals, check_later, check_times, to_ticks
+from rds.theory.traits import PARAMETERS
 
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
 _SEAM_SLACK = 1e-9
@@ -150,19 +151,21 @@ class CompiledRun(Run):
 
     def _coordinates(self) -> Array:
         """Return the coordinates that the kernel moves."""
-        state = self.state
-        if self._system.carried_noise is None and not self._system.parts:
+        state, varied = self.state, self._system.kernel.varied
+        if self._system.moves_states_alone:
             return state.states
         parts = [state.parts[name] for name in self._system.parts]
+        if varied:
+            parts.append(state.parts[PARAMETERS][:, :varied])
         return np.hstack([state.states, state.carried_noise, *parts])
 
     def _split(self, x: Array) -> tuple[Array, Array, dict[str, Array]]:
         """Return the states, the carried noise and the parts in the kernel's coordinates `x`."""
-        if self._system.carried_noise is None and not self._system.parts:
+        if self._system.moves_states_alone:
             return x, self.state.carried_noise, {}
         names, noises = self._system.parts, self.state.carried_noise.shape[1]
         sizes = [self._system.space.dim, noises, *map(len, names.values())]
-        states, carried, *parts = np.split(x, np.cumsum(sizes)[:-1], axis=-1)
+        states, carried, *parts, _ = np.split(x, np.cumsum(sizes), axis=-1)
         return states, carried, dict(zip(names, parts, strict=True))
 
     def _check_records(self, time: float) -> None:
@@ -225,6 +228,8 @@ class CompiledRun(Run):
         """Return a run from the kernel's coordinates `x`, whose time 0 starts the `segment`."""
         omega = self._base.shift((segment.start - self._origin) / SECOND, omega)
         states, _, parts = self._split(x)
+        if varied := self._system.kernel.varied:
+            parts[PARAMETERS] = x[:, -varied:]
         run = self.cocycle.start_run(omega, states, frames)
         run.state = run.state.with_parts(**parts)
         return run

@@ -121,6 +121,11 @@ class CompiledSystem:
         """How many numbers of the noise one step reads."""
         return sum(place.stop - place.start for place in self.channels.values())
 
+    @cached_property
+    def moves_states_alone(self) -> bool:
+        """Whether the kernel's coordinates are those of the space, and no more."""
+        return self.carried_noise is None and not self.parts and not self.kernel.varied
+
 
 def check_clock(system: CompiledSystem, name: str) -> None:
     """Refuse a step that reads the time, if its base has no clock."""

@@ -1,6 +1,7 @@
 """Feed a kernel: cut the states into tiles for threads, and a time segment into short slices."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self, TypeAlias
 
@@ -64,6 +65,12 @@ def fill_noise(
         reader.fill(channel, start, ticks, noise[:, place])
 
 
+def _long_repeats(omega: Sample) -> Indices | None:
+    """Return the rows at which a batch has another sample, if those are far apart."""
+    rows = omega.changes() if isinstance(omega, Samples) else None
+    return rows if rows is not None and len(rows) * _NOISE_LANES <= len(omega) else None
+
+
 class TiledMove:
     """The motion of states `x` and their `frames` through one time segment.
 
@@ -87,7 +94,11 @@ class TiledMove:
         self._first_states, self._first_frames = x, frames
         self.states, self.frames = np.empty(x.shape), np.empty(frames.shape)
         count, vectors, _ = frames.shape
-        self._shared = not isinstance(omega, Samples)
+        is_wide = count >= _NOISE_LANES and system.kernel.groups_share_work
+        #: The first row under each path, if many rows in turn have the same, as in a family.
+        self._paths = _long_repeats(omega) if is_wide else None
+        #: Whether all the rows of a tile have one path.
+        self._shared = self._paths is not None or not isinstance(omega, Samples)
         self._width = system.kernel.width(count, vectors)
         self._cost = system.kernel.cost * (1 + vectors)
         self._common_noise: Array | None = None
@@ -131,10 +142,9 @@ class TiledMove:
             for _ in self._run_tile(act, cost, block, slice(0, 1)):
                 pass
             return
-        size = self._tile_size()
-        tiles = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-        steps, inputs = self._segment.steps, self._system.inputs
-        if self._shared and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
+        tiles, steps, inputs = self._tiles(), self._segment.steps, self._system.inputs
+        has_one_path = not isinstance(self._omega, Samples)
+        if has_one_path and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
             self._common_noise = memory.aligned(steps * inputs).reshape(steps, inputs, 1)
             self._fill(self._base.noise_reader(self._omega, 1), 0, self._common_noise)
         work = functools.partial(self._run_tile, act, cost, block)
@@ -144,6 +154,16 @@ class TiledMove:
     def _is_worth_threads(self) -> bool:
         cost = self._cost + (0 if self._shared else _NOISE_COST)
         return bool(cost * len(self.states) * self._segment.steps > _OPERATIONS_FOR_THREADS)
+
+    def _tiles(self) -> list[slice]:
+        firsts, size = [0], self._tile_size()
+        if self._paths is not None:
+            firsts, size = self._paths.tolist(), _LARGEST_SHARED_TILE
+        return [
+            slice(first, min(first + size, end))
+            for start, end in itertools.pairwise([*firsts, len(self.states)])
+            for first in range(start, end, size)
+        ]
 
     def _tile_size(self) -> int:
         """Return the rows in a tile. Nothing depends on the threads, not even an error's text."""
@@ -165,7 +185,9 @@ class TiledMove:
         system, segment, before = self._system, self._segment, self._first_states[rows]
         ensemble = system.kernel.load(before, self._first_frames[rows], self._width)
         lanes, inputs = 1 if self._shared else ensemble.lanes, system.inputs
-        reader = self._base.noise_reader(self._omega if self._shared else self._omega[rows], lanes)
+        if isinstance(omega := self._omega, Samples):
+            omega = omega[rows.start if self._shared else rows]
+        reader = self._base.noise_reader(omega, lanes)
         by_work = _OPERATIONS_IN_A_SLICE / (cost * max(ensemble.lanes, _FULL_SPEED_LANES))
         by_noise = max(_NOISE_IN_A_SLICE / (max(inputs, 1) * lanes), _SHORTEST_SLICE)
         length = block * max(int(min(by_work, by_noise)) // block, 1)
@@ -209,8 +231,9 @@ class TiledMove:
 
         if (explain := self._system.explain) is not None:
             channels = self._system.channels.items()
+            own = past.shape[1] - self._system.kernel.varied
             read = {channel: noise[finite_steps, place, 0] for channel, place in channels}
-            if (reason := explain(past[-1], read, self._segment.dt)) is not None:
+            if (reason := explain(past[-1, :own], read, self._segment.dt)) is not None:
                 point = first_row + row
                 shown = np.array2string(past[-1, : len(names)], precision=4, threshold=8)
                 message = f"Point {point} cannot go on from {shown} at t={time:.6g}. {reason}"

@@ -12,6 +12,7 @@ from rds._support import checks
 from rds._support.files import PathLike
 from rds.theory.conditions import as_condition
 from rds.theory.noise import Sample
+from rds.work.families.analyses import for_each_member
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor
@@ -133,6 +134,7 @@ def with_options(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments
     shared = inspect.signature(Options).parameters.values()
     signature = written.replace(parameters=[*own, *shared])
 
+    @for_each_member
     @functools.wraps(analysis)
     def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if unknown := kwargs.keys() - signature.parameters.keys():

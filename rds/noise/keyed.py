@@ -88,6 +88,10 @@ class KeyedSamples(Samples):
         indices = self.indices[key] if isinstance(key, slice) else _listed(self.indices)[key]
         return KeyedSamples(self.template, indices)
 
+    def changes(self) -> Indices | None:
+        indices = self.indices
+        return None if isinstance(indices, range) else np.flatnonzero(np.diff(indices, prepend=-1))
+
     def __call__(self, t: ArrayLike) -> Array:
         """Return the noise of each sample: shape (n, m), after the shape of `t`."""
         return self.template.values_of(self.indices, t)

@@ -33,6 +33,7 @@ from rds._support.parameters import (
     stored,
     without_addresses,
 )
+from rds._support.varied import Unread
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.methods import place_of_function
 from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
@@ -202,6 +203,8 @@ def _blank(pickled_class: bytes, token: str) -> object:
 def _check_parameters(model: object) -> None:
     declared = declared_types(model)
     for name, value in fields(model).items():
+        if isinstance(value, Unread):
+            continue
         is_numeric = isinstance(value, float | complex | np.number | np.ndarray)
         if (is_numeric and np.asarray(value).dtype.kind in "fc") or (
             declared.get(name) in (float, "float") and value is not None

@@ -228,7 +228,7 @@ class Cocycle(abc.ABC):
             states = self._moved(t, omega, states, None).states if t else states.copy()
         elif t:
             with progress.Task("Running", len(states) * t):
-                states = orbit_or_nan(self.start_run, np.array([t]), omega, states, were_nan)[0]
+                states = orbit_or_nan(self.for_rows, np.array([t]), omega, states, were_nan)[0]
         else:
             states = np.where(were_nan[:, None], np.nan, states)
         return states[0] if single else states
@@ -312,7 +312,7 @@ class Cocycle(abc.ABC):
             if were_nan is None:
                 values = self.start_run(omega, states).record(times)
             else:
-                values = orbit_or_nan(self.start_run, times, omega, states, were_nan)
+                values = orbit_or_nan(self.for_rows, times, omega, states, were_nan)
         orbit = labelled_orbit(self, times, omega, values[:, 0] if single else values)
         if were_nan is not None:
             orbit.attrs["diverged"] = int(has_diverged(values[-1]).sum())
@@ -496,6 +496,22 @@ class Cocycle(abc.ABC):
         run = self.start_run(omega, state.states)
         run.state = attrs.evolve(state, parts={**run.state.parts, **state.parts})
         return run
+
+    def common_step(self) -> object | None:
+        """Return what the members of a family must have in common to move in one run of this.
+
+        They then differ only in the part `PARAMETERS`. It is None if the step cannot read that.
+
+        :meta private:
+        """
+        return None
+
+    def for_rows(self, rows: Indices) -> "Cocycle":
+        """Return the cocycle for some of the `rows` of a call. Only that of a family differs.
+
+        :meta private:
+        """
+        return self
 
     def in_float64(self) -> "Cocycle":
         """Return this cocycle with its steps in float64.

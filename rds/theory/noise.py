@@ -76,6 +76,13 @@ class Samples(Sequence[Sample]):
         """
         return ()
 
+    def changes(self) -> Indices | None:
+        """Return the rows at which the sample is not that of the row before, or None for all.
+
+        :meta private:
+        """
+        return None
+
 
 @attrs.frozen(eq=False)
 class _Listed(Samples):
@@ -616,6 +623,10 @@ class ProductSamples(Samples):
         if isinstance(key, int | np.integer):
             return ProductSample(self.base, self.seed, parts)
         return ProductSamples(self.base, self.seed, parts, self.shared)
+
+    def changes(self) -> Indices | None:
+        known = [rows for part in self.parts if (rows := part.changes()) is not None]
+        return np.unique(np.concatenate(known)) if len(known) == len(self.parts) else None
 
     __call__ = ProductSample.__call__
     __repr__ = ProductSample.__repr__

@@ -19,6 +19,8 @@ EVENT_COUNTS = "firings", "unresolved_firings", "late_firings"
 FIRING_SHARES = "firing_shares"
 #: The part in which a lift adds up the turns of an angle.
 TURNS = "lifted_turns"
+#: The part in which each path has its own values of the parameters that a family varies.
+PARAMETERS = "varied_parameters"
 
 
 class KnownEvent(NamedTuple):

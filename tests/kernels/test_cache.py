@@ -166,7 +166,7 @@ def test_code_is_emitted_for_other_machines(triple, cpu, flush, monkeypatch):
     program = Program.of(inputs, {"x": [following], "v": [v[0] * x[0]]})
     monkeypatch.setattr(cache, "processor", lambda: cache.Processor(triple, cpu, ""))
     module = binding.parse_assembly(
-        iterated._module(program, 1, None, 2, shared=False, kind="double")
+        iterated._module(program, 1, None, 0, 2, shared=False, kind="double")
     )
     module.triple = triple
     module.verify()

@@ -230,6 +230,13 @@ class Kernel(abc.ABC):
     cost: int
     #: Whether states that carry no tangent vectors move in float32. They come and go as float64.
     is_float32: bool = False
+    #: So many parameters of a family may follow the coordinates of each state that is loaded. They
+    #: come back with it. A state without them has those of the member that was traced.
+    varied: int = 0
+
+    def code_and_constants(self) -> object | None:
+        """Return all but its `varied` parameters, or None if it cannot give each lane its own."""
+        return None
 
     def in_float32(self) -> "Kernel":
         """Return this kernel, with `is_float32`."""

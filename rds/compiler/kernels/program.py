@@ -11,6 +11,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds._support.threads import cached_property
+from rds._support.varied import Varied
 from rds.compiler.tracing.graph import MAX_OPERATIONS, RESTATED, ZERO, Expr, make, rewrite, walk
 from rds.compiler.tracing.operations import OPERATIONS, PREDICATES, READS, Record
 from rds.compiler.tracing.whole.operators import data
@@ -30,7 +31,8 @@ class Program:
     """Straight-line code from named groups of inputs to named groups of outputs.
 
     Parameters are the input group ``"p"``. Their values are no part of a program's identity,
-    which is why changing one compiles nothing.
+    which is why changing one compiles nothing. If there is a group ``"q"``, those that a family
+    varies are in that, each at its column.
     """
 
     instructions: tuple[Instruction, ...]
@@ -62,7 +64,9 @@ class Program:
         numbers: dict[Expr, int] = {}
         for node in walk(root for nodes in roots.values() for root in nodes):
             op, value, args = node.op, node.value, tuple(numbers[arg] for arg in node.args)
-            if op == "parameter":
+            if op == "parameter" and "q" in inputs and isinstance(value[1], Varied):
+                op, value = "input", ("q", value[1].column)
+            elif op == "parameter":
                 op, value = "input", ("p", len(parameters))
                 parameters.append(node.value)
             elif op in READS:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 import numbers
 import operator
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support.checks import SPLIT_COMPLEX, Array
+from rds._support.varied import Varied, readings_so_far
 from rds.compiler.tracing.operations import OPERATIONS, PREDICATES, READS, SHORTHANDS
 from rds.compiler.tracing.rules import Smoothness
 from rds.errors import TraceError
@@ -173,7 +175,7 @@ class Expr:
     def __bool__(self) -> bool:
         if not self.known and (decide := _decide.get()) is not None:
             return decide(_as_truth(self))
-        return bool(self._number(IF_REMEDY))
+        return bool(_as_truth(self)._number(IF_REMEDY))  # noqa: SLF001, a node like this one
 
     def __round__(self, digits: int | None = None) -> "Expr | int":
         if digits is None:
@@ -213,8 +215,7 @@ class Expr:
         # Every model is traced anew, so its code may branch on the values of its parameters.
         if not self.known:
             raise TraceError(remedy)
-        no_inputs: dict[Expr, float] = {}
-        return evaluate([self], no_inputs)[0]
+        return value_of(self)
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
@@ -509,6 +510,25 @@ def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Val
     return [cast("_Value", values[node]) for node in outputs]
 
 
+def value_of(node: Expr) -> float:
+    """Return the number of a `known` node, for a choice that is then compiled in."""
+    if (readings := readings_so_far()) is not None and varied_in([node]):
+        readings.append(functools.partial(_for_each_member, node))
+    no_inputs: dict[Expr, float] = {}
+    return evaluate([node], no_inputs)[0]
+
+
+def varied_in(outputs: Iterable[Expr]) -> list[Expr]:
+    """Return the parameters behind `outputs` of which each lane has its own value."""
+    parameters = (node for node in walk(outputs) if node.op == "parameter")
+    return [node for node in parameters if isinstance(node.value[1], Varied)]
+
+
+def _for_each_member(node: Expr, table: Array) -> Array:
+    given = {leaf: table[:, leaf.value[1].column] for leaf in varied_in([node])}
+    return evaluate([node], given)[0]
+
+
 def substitute(outputs: Sequence[Expr], given: Mapping[Expr, Operand]) -> list[Expr]:
     """Return `outputs` with the `given` leaves replaced."""
 
@@ -529,7 +549,7 @@ def folded(node: Expr, args: Sequence[Expr]) -> Expr:
     if node.op == "where" and args[0].op == "constant":
         return args[1] if args[0].value else args[2]
     if node.op in PREDICATES and all(arg.op in ("constant", "parameter") for arg in args):
-        return as_expr(OPERATIONS[node.op].value(*evaluate(args, {})))
+        return as_expr(value_of(node.with_args(args)))
     if node.op == "logical_and" and ZERO in set(args):
         return ZERO
     return make(node.op, *args)
@@ -538,7 +558,7 @@ def folded(node: Expr, args: Sequence[Expr]) -> Expr:
 class FlatGraph(NamedTuple):
     """A graph whose nodes name each other by position, so that it can be pickled and compared."""
 
-    nodes: list[tuple[str, tuple[int, ...], object, int]]
+    nodes: list[tuple[str, tuple[int, ...], Any, int]]
     outputs: list[int]
 
 

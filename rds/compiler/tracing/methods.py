@@ -16,6 +16,7 @@ import numpy as np
 from rds._support import threads
 from rds._support.introspection import declared_types
 from rds._support.parameters import fields, is_sparse, shallow_copy
+from rds._support.varied import Varied
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import TracedArray, traced
 from rds.compiler.tracing.graph import Expr
@@ -65,6 +66,8 @@ def _with_parameters(owner: _Owner, clones: dict[int, Values]) -> _Owner:
 def _stand_in(name: str, value: Values, is_real: bool, clones: dict[int, Values]) -> object:
     """Return `value` with a parameter for each float in it, and each integer if `is_real`."""
     kinds = "fiu" if is_real else "f"
+    if isinstance(value, Varied):
+        return Expr("parameter", value=(name, value))
     if isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in kinds:
         return Expr("parameter", value=(name, float(value)))
     if isinstance(value, np.ndarray | list | tuple) and _is_a_record(value):

@@ -12,6 +12,7 @@ from rds._support.checks import Array
 from rds._support.introspection import TIME_NAMES, signature
 from rds._support.parameters import detached_copy, fields, shallow_copy
 from rds._support.threads import cached_property
+from rds._support.varied import readings_so_far
 from rds.compiler.tracing import branches, comparison, dtypes, graph, memory, methods
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.adapted.code import Adapter
@@ -105,11 +106,16 @@ class Tracer:
         failures = {}
         for version in self._versions(method):
             try:
-                return self._checked_record(label, plain, dtypes.followed(version()), args)
+                record = self._checked_record(label, plain, dtypes.followed(version()), args)
             except methods.TooLargeError:
                 raise
             except TraceError as error:
                 failures[version] = error
+                continue
+            if version.args[0] is self.model and (readings := readings_so_far()) is not None:
+                # All the parameters have been compiled in.
+                readings.append(np.asarray)
+            return record
         # The last of the adapted versions tells best why none can be traced.
         raise [error for version, error in failures.items() if version.func == self._adapted][-1]
 
@@ -120,8 +126,10 @@ class Tracer:
         """
         owners = [self.symbolic, self.model] if fields(self.model) else [self.symbolic]
         makers: list[Callable[..., Values]] = [self._as_it_stands, self._adapted]
-        if any(map(bytecode.minds_types, self._reach(method).codes)):
+        is_of_a_family = readings_so_far() is not None
+        if is_of_a_family or any(map(bytecode.minds_types, self._reach(method).codes)):
             # Only in adapted code does a stand-in pass for a number, and np.array keep its type.
+            # There `math` leaves a parameter a stand-in too, which a family's lanes need.
             makers.reverse()
         return [functools.partial(make, owner, method) for owner in owners for make in makers]
 

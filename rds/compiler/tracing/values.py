@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rds.compiler.tracing.graph import Expr, as_expr, evaluate
+from rds.compiler.tracing.graph import Expr, as_expr, value_of
 
 #: A node, a number, or an array or nested list of them: all that a model may pass to NumPy.
 #: NumPy's own annotations have no type for that.
@@ -43,7 +43,7 @@ def holds_traced(value: object, kind: type = object) -> bool:
 def numbers_of(value: object) -> Values:
     """Return `value` with numbers for its stand-ins, or None if some depend on an input."""
     if isinstance(value, Expr):
-        return float(evaluate([value], {})[0]) if value.known else None
+        return float(value_of(value)) if value.known else None
     if not holds_traced(value):
         return value
     assert isinstance(value, np.ndarray | list | tuple)

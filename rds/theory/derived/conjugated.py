@@ -86,6 +86,9 @@ class ConjugatedCocycle(WrappedCocycle):
     def in_float32(self) -> Cocycle:
         return self.around(self.inner.in_float32())
 
+    def common_step(self) -> object | None:
+        return None if (inner := self.inner.common_step()) is None else (inner, self.h)
+
     def without_saltation(self) -> Cocycle:
         return self.around(self.inner.without_saltation())
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from rds._support.checks import Array, Indices
 from rds.errors import DivergenceError
 from rds.theory.noise import Sample, Samples
-from rds.theory.run import Run
+from rds.theory.run import Run, Setting
 
 #: What to do about a state that becomes infinite or NaN.
 Diverged: TypeAlias = Literal["raise", "nan"]
@@ -36,7 +36,7 @@ def without_nan(x: ArrayLike) -> tuple[ArrayLike, NDArray[np.bool_]]:
 
 
 def orbit_or_nan(
-    start_run: Callable[[Sample, Array], Run],
+    cocycle_for: Callable[[Indices], Setting],
     times: Array,
     omega: Sample,
     x: Array,
@@ -49,7 +49,8 @@ def orbit_or_nan(
     """
 
     def run_of(rows: Indices) -> Run:
-        run = start_run(omega[rows] if isinstance(omega, Samples) else omega, x[rows])
+        own = omega[rows] if isinstance(omega, Samples) else omega
+        run = cocycle_for(rows).start_run(own, x[rows])
         return run.allow_divergence() if run.exact_derivative else run
 
     orbit = np.full((len(times), *x.shape), np.nan)

@@ -13,8 +13,8 @@ from rds.results.base import ERROR_FIELDS, DatasetLayout, Result
 from rds.results.tables import unused
 from rds.theory.runs.provenance import attributes
 from rds.version import VERSION
+from rds.work.copies import Additions, with_values
 from rds.work.fingerprint.describe import fingerprint
-from rds.work.sweeps.copies import Additions, with_values
 
 if TYPE_CHECKING:
     import xarray

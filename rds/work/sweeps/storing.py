@@ -12,12 +12,12 @@ import numpy as np
 
 from rds._support.files import numbered
 from rds._support.parameters import Record, fields, is_sparse, recorded, stored
+from rds.work.copies import Additions, with_values
 from rds.work.fingerprint.data import as_parameter
 from rds.work.fingerprint.describe import Fingerprint, fingerprint
 from rds.work.fingerprint.parts import is_cache
 from rds.work.store import FILE, Store, StoreEntry
 from rds.work.sweeps.cells import CellOutcome, Job
-from rds.work.sweeps.copies import Additions, with_values
 
 #: A parameter of one of these types is written in full in the key of each cell.
 _IN_KEYS = (type(None), bool, int, float, str, np.float64, np.int64)

@@ -16,6 +16,7 @@ from rds._support.files import PathLike
 from rds._support.introspection import signature
 from rds._support.parameters import Record, parameters
 from rds.errors import warn
+from rds.work.copies import additions, with_values
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.cells import (
     FLOATS_PER_CELL,
@@ -27,7 +28,6 @@ from rds.work.sweeps.cells import (
     check_size,
     fatal,
 )
-from rds.work.sweeps.copies import additions, with_values
 
 if TYPE_CHECKING:
     import xarray

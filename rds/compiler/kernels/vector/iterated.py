@@ -16,6 +16,7 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.threads import cached_property
+from rds._support.varied import Varied
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import LEAST_REMAINDER, SAFE_RANGE, Ensemble, Kernel, TracedStep
 from rds.compiler.kernels.program import Program, for_iteration
@@ -24,6 +25,7 @@ from rds.compiler.kernels.vector.emitter import Emission, Function, Value
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.calculus import differentiate
 from rds.compiler.tracing.graph import ZERO, Expr, make
+from rds.compiler.tracing.operations import OPERATIONS, READS
 from rds.compiler.tracing.whole.unroll import spread, unroll, unrolled_size
 from rds.errors import TraceError
 
@@ -62,6 +64,9 @@ class VectorKernel(Kernel):
         self._program = Program.of(inputs, {"x": following}, is_step=True)
         self.cost = len(self._program.instructions)
         self._size, self._dim = len(step.x), len(step.periods)
+        traced = {leaf.value[1].column: leaf.value for leaf in graph.varied_in(following)}
+        self.varied = max(traced, default=-1) + 1
+        self._own = [traced.get(column, ("unused", 0.0)) for column in range(self.varied)]
         self._noise_names = [str(leaf.value) for leaf in noise]
         # The graph is kept flat, since deep chains of nodes do not pickle.
         self._graph = graph.flatten([*step.x, *following, step.dt, *noise])
@@ -74,6 +79,12 @@ class VectorKernel(Kernel):
         kernel = copy.copy(self)
         kernel.is_float32 = True
         return kernel
+
+    def code_and_constants(self) -> object | None:
+        # A jump of the drift has parameters that only the derivative reads.
+        fixed = (node for node in self._graph.nodes if node[0] in ("parameter", *READS))
+        values = [value[1] if op == "parameter" else value for op, _, value, _ in fixed]
+        return self._program.digest, [repr(v) for v in values if not isinstance(v, Varied)]
 
     def width(self, count: int, vectors: int) -> int:
         if count == 1:
@@ -93,11 +104,16 @@ class VectorKernel(Kernel):
         return 2 if self._size <= _FEW_COORDINATES or self._waits_for_a_function else 1
 
     def load(self, states: Array, frames: Array, width: int) -> Ensemble:
-        return _Lanes(self, states, frames, width)
+        columns = states.shape[1]
+        if columns < self._size + self.varied:
+            own = np.tile([value for _, value in self._own], (len(states), 1))
+            states = np.hstack([states, own])
+        return _Lanes(self, states, frames, width, columns)
 
     def source(self, names: Sequence[str], *, tangent: bool) -> str:
         carried = [f"z{index}" for index in range(self._size - self._dim)]
         inputs = {"x": [*names, *carried], "w": self._noise_names, "t": ["t0"], "dt": ["dt"]}
+        inputs["q"] = [name for name, _ in self._own]
         program = self._tangent_program if tangent else self._program
         return program.listing(inputs | {"v": [f"d_{name}" for name in names]})
 
@@ -108,7 +124,7 @@ class VectorKernel(Kernel):
             program, kind = self._tangent_program if tangent else self._program, "double"
             if self.is_float32 and not tangent:
                 program, kind = self._float32_program(), "float"
-            form = len(self._noise_names), self._time, width, shared_noise, kind
+            form = len(self._noise_names), self._time, self.varied, width, shared_noise, kind
             code = native.load(("iterated", program.digest, *form), lambda: _module(program, *form))
             self._variants[key] = functools.partial(code.function(SIGNATURE), program.values())
         return self._variants[key]
@@ -118,7 +134,7 @@ class VectorKernel(Kernel):
     ) -> dict[str, Sequence[Expr]]:
         """Return the groups of inputs. The time keeps its place in the noise, but counts as "t"."""
         time = [] if self._time is None else [noise[self._time]]
-        return {"x": x, "w": noise, "t": time, "dt": [dt]}
+        return {"x": x, "w": noise, "t": time, "dt": [dt], "q": []}
 
     def _nodes(self) -> tuple[list[Expr], list[Expr], dict[str, Sequence[Expr]]]:
         """Return the coordinates before the step and after it, and the groups of inputs."""
@@ -152,10 +168,15 @@ class VectorKernel(Kernel):
 
 
 class _Lanes(Ensemble):
-    """Arrays of shape (groups, ..., width), which the machine code changes in place."""
+    """Arrays of shape (groups, ..., width), which the machine code changes in place.
 
-    def __init__(self, kernel: VectorKernel, states: Array, frames: Array, width: int) -> None:
-        self._kernel, self._count, self._width = kernel, len(states), width
+    So many `columns` of the states were given, and come back.
+    """
+
+    def __init__(
+        self, kernel: VectorKernel, states: Array, frames: Array, width: int, columns: int
+    ) -> None:
+        self._kernel, self._count, self._width, self._columns = kernel, len(states), width, columns
         if kernel.is_float32 and not frames.size:
             with np.errstate(over="ignore"):
                 states = states.astype(np.float32)
@@ -172,7 +193,7 @@ class _Lanes(Ensemble):
     def record(self, noise: Array, dt: float, counts: Indices) -> Array:
         record = np.empty((len(counts), *self._states.shape), self._states.dtype)
         self._call(noise, dt, counts, record=memory.address(record))
-        return record.mT.reshape(len(counts), self.lanes, -1)[:, : self._count]
+        return record.mT.reshape(len(counts), self.lanes, -1)[:, : self._count, : self._columns]
 
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
         if self._growth is None:
@@ -183,7 +204,8 @@ class _Lanes(Ensemble):
         return checks.all_finite(self._states)
 
     def states(self) -> Array:
-        return memory.unpack(self._states, self._count).astype(np.float64, copy=False)
+        states = memory.unpack(self._states[:, : self._columns], self._count)
+        return states.astype(np.float64, copy=False)
 
     def frames(self) -> Array:
         return memory.unpack(self._frames, self._count) if self._vectors else self._frames
@@ -230,14 +252,20 @@ def unrolled(step: TracedStep[_Channel]) -> TracedStep[_Channel]:
 
 
 def _module(
-    program: Program, channels: int, time: int | None, width: int, shared: bool, kind: str
+    program: Program,
+    channels: int,
+    time: int | None,
+    varied: int,
+    width: int,
+    shared: bool,
+    kind: str,
 ) -> str:
     """Return the LLVM module that iterates `program`, on states whose numbers are of a `kind`.
 
-    One of its `channels` may be the `time`.
+    One of its `channels` may be the `time`. So many `varied` parameters follow each state.
     """
     f = Function(width)
-    _Writer(f, program, channels, time, shared, kind).write()
+    _Writer(f, program, channels, time, varied, shared, kind).write()
     return f.module("body", _ARGUMENTS) + native.entry(_ARGUMENTS, flush=True)
 
 
@@ -253,6 +281,16 @@ def _functions_of_coordinates(program: Program) -> list[int]:
         index
         for index, (op, args, _) in enumerate(instructions)
         if op in maths.ELEMENTARY | single.DEFINITIONS and args[0] in coordinates
+    ]
+
+
+def _slow_functions_of_varied(program: Program) -> list[int]:
+    """Return the slow instructions that differ from lane to lane, but not from step to step."""
+    return [
+        index
+        for index, (op, _, _) in enumerate(program.instructions)
+        if index in program.usual and op in OPERATIONS and OPERATIONS[op].is_slow
+        if program.sources[index] - {"p", "dt"} == {"q"}
     ]
 
 
@@ -275,6 +313,7 @@ class _Writer:
         program: Program,
         channels: int,
         time: int | None,
+        varied: int,
         shared: bool,
         kind: str,
     ) -> None:
@@ -285,13 +324,18 @@ class _Writer:
         self.time = time
         self.shared = shared
         self.size = len(program.outputs["x"])
+        self.varied = varied
         self.active = len(program.outputs.get("v", ()))
-        lanes = min(_MAX_BUNDLE_LANES, _MAX_BUNDLE_NUMBERS // (self.size + self.active**2))
+        lanes = min(_MAX_BUNDLE_LANES, _MAX_BUNDLE_NUMBERS // (self.size + varied + self.active**2))
         lanes *= 2 if kind == "float" else 1
         self.bundle = 1 if f.width == 1 else max(lanes // f.width, 1)
         self.early = _functions_of_coordinates(program)[:_MAX_EARLY] if self.bundle > 1 else []
         self.scratch = f.line(
             f"alloca [{self.bundle * len(self.early) * f.width} x double], align 64"
+        )
+        self.derived = _slow_functions_of_varied(program) if self.bundle > 1 else []
+        self.derived_values = f.line(
+            f"alloca [{self.bundle * len(self.derived) * f.width} x double], align 64"
         )
         self.lanes = "1" if shared else f.line(f"mul i64 %groups, {f.width}")
 
@@ -306,6 +350,9 @@ class _Writer:
             left = f.line(f"sub i64 %groups, {self.first}")
             few = f.line(f"icmp slt i64 {left}, {self.bundle}")
             self.count = f.line(f"select i1 {few}, i64 {left}, i64 {self.bundle}")
+            with f.loop(self.count if self.derived else 0) as member:
+                stage = outside.given(q=self._varied_of(self._group(member.index)))
+                f.store_rows(self._derived_of(member.index), stage.computed(self.derived))
             with f.loop("%blocks", [Value("%noise", "ptr", uniform=True)]) as block:
                 steps = f.load(f.offset("%counts", block.index), "i64", uniform=True).name
                 run = self._alone if self.bundle == 1 else self._together
@@ -317,7 +364,15 @@ class _Writer:
         return self.f.line(f"add i64 {self.first}, {member}")
 
     def _states(self, group: str) -> str:
-        return self.f.offset("%states", group, self.size * self.f.width, kind=self.kind)
+        length = (self.size + self.varied) * self.f.width
+        return self.f.offset("%states", group, length, kind=self.kind)
+
+    def _varied_of(self, group: str) -> list[Value]:
+        place = self.f.offset(self._states(group), self.size * self.f.width)
+        return self.f.load_rows(place, self.varied)
+
+    def _derived_of(self, member: str) -> str:
+        return self.f.offset(self.derived_values, member, len(self.derived) * self.f.width)
 
     def _early_of(self, member: str) -> str:
         return self.f.offset(self.scratch, member, len(self.early) * self.f.width, kind=self.kind)
@@ -354,7 +409,7 @@ class _Writer:
     def _alone(self, outside: Emission, steps: str, cursor: Value) -> Value:
         """Run one group with its state in registers, since nothing can hide a trip to memory."""
         f = self.f
-        states = self._states(self.first)
+        states, outside = self._states(self.first), outside.given(q=self._varied_of(self.first))
         with f.loop(steps, [cursor, *f.load_rows(states, self.size, self.kind)]) as step:
             cursor, *x = step.values
             stage = self._with_noise(self._with_time(outside, cursor), cursor, self.first)
@@ -378,7 +433,9 @@ class _Writer:
                 group = self._group(member.index)
                 early = f.load_rows(self._early_of(member.index), kept, self.kind)
                 stage = stage if self.shared else self._with_noise(stage, cursor, group)
-                stage = stage.knowing(dict(zip(self.early, early, strict=True)))
+                derived = f.load_rows(self._derived_of(member.index), len(self.derived))
+                known = zip([*self.early, *self.derived], [*early, *derived], strict=True)
+                stage = stage.knowing(dict(known)).given(q=self._varied_of(group))
                 states = self._states(group)
                 x = f.load_rows(states, self.size, self.kind)
                 f.store_rows(states, self._step(stage, x, group))
@@ -405,11 +462,11 @@ class _Writer:
     def _after_block(self, block: str, group: str) -> None:
         """Record the states and orthonormalize the frames, if the caller gave room for that."""
         f = self.f
-        length, kind = self.size * f.width, self.kind
+        length, kind = (self.size + self.varied) * f.width, self.kind
         with f.given("%record"):
             place = f.offset("%record", block, "%groups", length, kind=kind)
             place = f.offset(place, group, length, kind=kind)
-            with f.loop(self.size) as row:
+            with f.loop(self.size + self.varied) as row:
                 state = f.load(f.offset(self._states(group), row.index, f.width, kind=kind), kind)
                 f.store(f.offset(place, row.index, f.width, kind=kind), state)
         if self.active:

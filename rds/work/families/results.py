@@ -1,0 +1,228 @@
+"""What comes of an analysis for each member of a family: a result and warnings, or an error."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from rds import errors
+from rds._support import progress
+from rds._support.checks import Indices
+from rds.results.stacks import Stack, Stacked, row_of
+from rds.work.families.members import Members, is_same
+
+#: A longer family prints only so many members at each end.
+_SHOWN = 4
+
+
+@attrs.frozen(eq=False)
+class Outcomes:
+    """What is known so far of some `members`. Each is in one of the next three, by its row.
+
+    Attributes
+    ----------
+    stacks
+        The results of many members at once, after their rows. The other two overrule them.
+    warnings
+        The messages for each member that has any.
+    """
+
+    members: Members
+    stacks: list[tuple[Indices, Stacked]] = attrs.field(factory=list)
+    alone: dict[int, Any] = attrs.field(factory=dict)
+    failures: dict[int, Exception] = attrs.field(factory=dict)
+    warnings: dict[int, list[str]] = attrs.field(factory=dict)
+
+    def compute(self, rows: Sequence[int], analysis: Callable[[int], object]) -> None:
+        """Do an `analysis` for each of some `rows` in turn."""
+        with progress.Task("Family", len(rows), manual=True) as task:
+            for row in rows:
+                self.warnings.pop(row, None)
+                try:
+                    with errors.collected() as messages, progress.muted():
+                        self.alone[row] = analysis(row)
+                except Exception as error:
+                    # As in a sweep, one member's failure must not cost the results of the others.
+                    self.failures[row] = error
+                else:
+                    self.warnings.update({row: messages} if messages else {})
+                task.add(1)
+
+    def announced(self) -> "FamilyResults":
+        """Warn of the members that failed or warned. If all failed, raise the first one's error."""
+        if len(self.failures) == len(self.members):
+            with self.members.blaming(np.arange(len(self.members))):
+                raise self.failures[0]
+        if self.failures or self.warnings:
+            errors.warn(Summary.of(self))
+        return FamilyResults(self)
+
+
+class Summary(str):
+    """The one warning for a whole family. A sweep gives each cell its part of the `outcomes`."""
+
+    outcomes: Outcomes
+
+    @classmethod
+    def of(cls, outcomes: Outcomes) -> Self:
+        """Return the warning for some `outcomes`."""
+        members, failures, warnings = outcomes.members, outcomes.failures, outcomes.warnings
+
+        def sentence(rows: Collection[int], what: str, note: object) -> str:
+            first = members.label(min(rows))
+            return f"{len(rows):,} of {len(members):,} members {what}. The first is {first}: {note}"
+
+        sentences = []
+        if failures:
+            sentences.append(sentence(failures, "have no result", failures[min(failures)]))
+        if warnings:
+            first = " ".join(warnings[min(warnings)])
+            sentences.append(sentence(warnings, "may be inaccurate", first))
+        summary = cls(" ".join(sentences))
+        summary.outcomes = outcomes
+        return summary
+
+
+class FamilyResults(Sequence[Any]):
+    """What an analysis returns for a `Family`: a sequence with the result for each member.
+
+    ``results[i]`` is what the analysis gives for member i alone, with its own errors and doubts.
+    Any attribute of the results is an attribute of the sequence too. Numbers and arrays, such as
+    ``value`` and ``error``, come as one array with a first axis for the members. Anything else, and
+    a call of a method, gives such a sequence again, as does a key if the results are dicts.
+
+    A member that fails does not stop the others. There is a warning, its numbers are NaN, and
+    ``results[i]`` raises its error.
+
+    See Also
+    --------
+    rds.Family : Many values of some parameters.
+    rds.sweep : Gathers results in a dataset, which can be saved and drawn.
+
+    Examples
+    --------
+    The stationary variance of dX = −X dt + σ dW is σ²/2:
+
+    >>> import rds
+    >>> family = rds.Family(rds.models.OrnsteinUhlenbeck(), sigma=[1, 2])
+    >>> found = rds.stationary_mean(family.discretize(0.05), 0, lambda x: x[0] ** 2, time=500)
+    >>> found.value.round(1)
+    array([0.5, 2. ])
+    >>> found[1].provenance["parameters"]["sigma"]
+    2
+    """
+
+    def __init__(self, outcomes: Outcomes) -> None:
+        self._outcomes = outcomes
+        #: The number of each member's stack, and its position there.
+        self._numbers, self._places = np.zeros((2, len(outcomes.members)), dtype=np.int64)
+        for number, (rows, _) in enumerate(outcomes.stacks):
+            self._numbers[rows], self._places[rows] = number, np.arange(len(rows))
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if isinstance(key, str):
+            return self._by_key(key)
+        if isinstance(key, slice):
+            return [self[row] for row in range(len(self))[key]]
+        row, outcomes = range(len(self))[key], self._outcomes
+        if row in outcomes.failures:
+            raise outcomes.failures[row]
+        if row in outcomes.alone:
+            return outcomes.alone[row]
+        stacked = outcomes.stacks[self._numbers[row]][1]
+        return row_of(stacked, int(self._places[row]), outcomes.members.cell(row))
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def _by_key(self, key: str) -> "FamilyResults":
+        old = self._outcomes
+        stacks = [(rows, _entry(stacked, key)) for rows, stacked in old.stacks]
+        alone = {row: _entry(result, key) for row, result in old.alone.items()}
+        return FamilyResults(attrs.evolve(old, stacks=stacks, alone=alone))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        outcomes = self._outcomes
+        columns = [
+            (rows, stacked.rows[name])
+            for rows, stacked in outcomes.stacks
+            if isinstance(stacked, Stack) and name in stacked.rows
+        ]
+        if len(columns) < len(outcomes.stacks) or not columns:
+            return gathered(self._mapped(lambda result: getattr(result, name)))
+        found = np.full((len(self), *columns[0][1].shape[1:]), np.nan)
+        for rows, values in columns:
+            found[rows] = values
+        for row, result in outcomes.alone.items():
+            found[row] = getattr(result, name)
+        found[[*outcomes.failures]] = np.nan
+        return found
+
+    def __call__(self, *args: object, **options: object) -> Any:
+        return gathered(self._mapped(lambda result: result(*args, **options)))
+
+    def _mapped(self, function: Callable[[Any], object]) -> "FamilyResults":
+        members, failures = self._outcomes.members, self._outcomes.failures
+        own = Outcomes(members)
+        own.compute([r for r in range(len(self)) if r not in failures], lambda r: function(self[r]))
+        if not own.alone:
+            raise own.failures[min(own.failures)]
+        own.announced()
+        return FamilyResults(attrs.evolve(own, failures=own.failures | failures))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(_as_array(outcomes_of(self._mapped(np.asarray))), dtype=dtype)
+
+    def __repr__(self) -> str:
+        rows, outcomes = range(len(self)), self._outcomes
+        shown = [*rows[:_SHOWN], *rows[-_SHOWN:]] if len(rows) > 2 * _SHOWN + 1 else rows
+        lines = []
+        for row in shown:
+            text = f"{outcomes.failures[row]!r}" if row in outcomes.failures else repr(self[row])
+            lines.append(f"{outcomes.members.label(row)}: {text}".replace("\n", "\n    "))
+        if len(shown) < len(rows):
+            lines.insert(_SHOWN, "...")
+        return "\n".join(lines)
+
+
+def _entry(result: object, key: str) -> Any:
+    if not isinstance(result, Mapping):
+        raise TypeError(f"The members' results are no dicts, so they have no key {key!r}.")
+    return result[key]
+
+
+def outcomes_of(results: FamilyResults) -> Outcomes:
+    """Return all that some `results` hold."""
+    return results._outcomes  # noqa: SLF001, as any public name would hide one of a result's
+
+
+def one_by_one(members: Members, analysis: Callable[[int], object]) -> FamilyResults:
+    """Return what an `analysis` gives for each member's row."""
+    outcomes = Outcomes(members)
+    outcomes.compute(range(len(members)), analysis)
+    return outcomes.announced()
+
+
+def gathered(results: FamilyResults) -> Any:
+    """Return numbers or arrays of one shape as one array, and what all members share as it is."""
+    outcomes = outcomes_of(results)
+    first, *others = values = [*outcomes.alone.values()]
+    if all(isinstance(each, int | float | np.number | np.ndarray) for each in values):
+        is_regular = all(np.shape(each) == np.shape(first) for each in others)
+        return _as_array(outcomes) if is_regular else results
+    is_plain = not callable(first) and not isinstance(first, Mapping)
+    return (
+        first if others and is_plain and all(is_same(first, each) for each in others) else results
+    )
+
+
+def _as_array(outcomes: Outcomes) -> NDArray[Any]:
+    missing = np.full(np.shape(next(iter(outcomes.alone.values()))), np.nan)
+    return np.array([outcomes.alone.get(row, missing) for row in range(len(outcomes.members))])
