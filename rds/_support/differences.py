@@ -1,5 +1,6 @@
 """Derivatives by finite differences, of functions that take rows of states."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -40,48 +41,40 @@ def directional_differences(
     subtract: Subtraction = np.subtract,
     bounds: Bounds | None = None,
 ) -> Array:
-    """Return Df(x) v for the `vectors` (n, k, d) at the rows of `x`, from 2k values of f each.
+    """Return Df(x) v for the `vectors` (n, k, d) at the rows of `x`, from 2k values of f each."""
+
+    def changes(ahead: Array, behind: Array) -> Array:
+        points = np.stack([ahead.T, behind.T])
+        values = np.asarray(function(points.reshape(-1, x.shape[1]))).reshape(points.shape)
+        return subtract(*values).T
+
+    return np.ascontiguousarray(differences_in_columns(changes, x.T, vectors.T, bounds).T)
+
+
+def differences_in_columns(
+    changes: Subtraction, x: Array, vectors: Array, bounds: Bounds | None
+) -> Array:
+    """Return Df(x) v for the `vectors` (d, k, n) at the columns of `x`.
+
+    ``changes(ahead, behind)`` is the difference of f between points in the shape of the vectors.
 
     An offset that suits the small coordinates would be lost in the rounding of far larger ones.
     So each further scale among the coordinates takes its own part of v, and 2k values more.
     """
-    sizes = _sizes(x, bounds)[:, None]
-    scales = np.floor(np.log(sizes) / np.log(_ONE_SCALE))
-    moved = np.zeros(vectors.shape)
-    for scale in np.unique(scales):
-        part = np.where(scales == scale, vectors, 0)
-        lengths = np.abs(part / sizes).max(axis=2, keepdims=True)
-        usable = np.isfinite(lengths) & (lengths > 0)
-        offsets = DIFFERENCE_STEP * np.divide(part, lengths, out=np.zeros_like(part), where=usable)
-        change = subtract(*_either_side(function, x, offsets, bounds))
-        moved += change / (2 * DIFFERENCE_STEP) * lengths
-    return moved
+    x = x[:, None]
+    bounds = bounds and (bounds[0][:, None, None], bounds[1][:, None, None])
+    sizes, parts = _sizes(x, bounds), [vectors]
+    if bounds is not None or not sizes.max(initial=1) < _ONE_SCALE / 2:
+        scales = np.floor(np.log(sizes) / np.log(_ONE_SCALE))
+        parts = [np.where(scales == scale, vectors, 0) for scale in np.unique(scales)] or parts
 
+    def along(part: Array) -> Array:
+        lengths = np.abs(part / sizes).max(axis=0) / DIFFERENCE_STEP
+        offsets = np.zeros(part.shape)
+        np.divide(part, lengths, out=offsets, where=(lengths > 0) & (lengths < np.inf))
+        return np.asarray(changes(*_ends(x, offsets, bounds)) * (lengths / 2))
 
-def differences_at(
-    function: Callable[[Array], Array],
-    x: Array,
-    vectors: Array,
-    subtract: Subtraction,
-    bounds: Bounds | None,
-) -> Array:
-    """Return `directional_differences` at one state, of a `function` that takes one.
-
-    A step of a small model takes less time than arranging the general case does.
-    """
-    sizes = _sizes(x, bounds)
-    if max(listed := sizes.tolist()) >= _ONE_SCALE * min(listed):
-        general = directional_differences(
-            lambda rows: [*map(function, rows)], x[None], vectors[None], subtract, bounds
-        )
-        return general.reshape(vectors.shape)
-    moved = vectors.copy()
-    for vector in moved:
-        if 0 < (length := np.abs(vector / sizes).max()) < np.inf:
-            ahead, behind = _ends(x, vector * (DIFFERENCE_STEP / length), bounds)
-            change = subtract(function(ahead), function(behind))
-            np.multiply(change, length / (2 * DIFFERENCE_STEP), out=vector)
-    return moved
+    return functools.reduce(np.add, map(along, parts))
 
 
 def one_sided_along(

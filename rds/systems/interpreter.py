@@ -14,6 +14,7 @@ from rds.compiler.tracing import methods
 from rds.compiler.tracing.adapted import bytecode
 from rds.compiler.tracing.comparison import agree
 from rds.compiler.tracing.graph import Category
+from rds.compiler.tracing.memory import Reach
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values
 from rds.errors import TraceError
@@ -108,6 +109,10 @@ class Interpreter(Tracer):
     def method(self, name: str, shape: tuple[int, ...]) -> PlainMethod:
         """Return a method that has been checked, with its results in a `shape`."""
         return PlainMethod(self._as_it_stands(self.model, name), self._takes_time[name], shape)
+
+    def reach(self, name: str) -> Reach:
+        """Return all the code and the numbers that a method can reach."""
+        return self._reach(name)
 
     def _trace(self, method: str, args: Sequence[object]) -> Values:
         label, function = f"{self.name}.{method}", self._as_it_stands(self.model, method)

@@ -1,6 +1,7 @@
 """Random maps, as users write them."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 from rds._support.checks import Array
 from rds._support.introspection import TIME_NAMES, arguments_of, is_required
 from rds._support.parameters import without_addresses
+from rds.compiler.kernels.python import ColumnStep, can_take_columns, with_columns
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
@@ -18,6 +20,7 @@ from rds.compiler.tracing.values import Values
 from rds.engine.system import Backend, CompiledSystem, check_clock
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends
+from rds.systems.broadcasting import ColumnMethod, trial_values
 from rds.systems.interpreter import Interpreter, PlainMethod
 from rds.systems.model import (
     SHOWN,
@@ -131,6 +134,8 @@ class RandomMap(TracedModel):
                 function = _MapOnNumbers(method, rules, self.noise, len(draws))
                 sizes = {Channel.VALUES: len(base.noise_components()), Channel.TIME: 1}
                 step, kept = MadeStep.on_numbers(function, backend, space, sizes, rules.armed)
+                if not rules and can_take_columns(space.dim):
+                    step = with_columns(step, function.in_columns(tracer, len(values)))
             else:
                 noise = {Channel.VALUES: (*draws, *z), Channel.TIME: tracer.t}
                 outcome = rules.after_map(tracer.x, following, tracer.t, values)
@@ -205,17 +210,34 @@ class _MapOnNumbers:
     def __call__(
         self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
     ) -> StepOutcome:
-        laws, t = _laws(self.laws), noise[Channel.TIME][0]
-        values, z = np.split(noise[Channel.VALUES], [len(laws)])
+        values, t = noise[Channel.VALUES], noise[Channel.TIME][0]
+        image = self.method(x, *self._given(values), t)
+        return self.rules.with_armed(armed).after_map(x, image, t, values[len(_laws(self.laws)) :])
+
+    def in_columns(self, tracer: Interpreter, values: int) -> ColumnStep[Channel] | None:
+        """Return the step for many states, if there is one, under a base of so many `values`."""
+        extras = self._given(trial_values(len(_laws(self.laws)) + values))
+        method = ColumnMethod.of(tracer, "step", self.method.shape, extras)
+        return None if method is None else functools.partial(self._on_columns, method)
+
+    def _on_columns(
+        self, method: ColumnMethod, x: Array, noise: Mapping[Channel, Array], dt: float
+    ) -> Array:
+        return method(x, *self._given(noise[Channel.VALUES]), noise[Channel.TIME][0, 0])
+
+    def _given(self, noise: Array) -> list[Values]:
+        """Return the arguments for the draws and the values, of one state or of columns."""
+        laws = _laws(self.laws)
+        values, z = noise[: len(laws)], noise[len(laws) :]
+        whole = int if noise.ndim == 1 else np.int64
         pairs = zip(laws, values, strict=True)
-        each = [int(value) if isinstance(law, Categorical) else value for law, value in pairs]
-        has_category = any(isinstance(value, int) for value in each)
+        each = [whole(value) if isinstance(law, Categorical) else value for law, value in pairs]
+        has_category = any(isinstance(law, Categorical) for law in laws)
         draws: object = tuple(each) if has_category else values.copy()
         if not isinstance(self.laws, Sequence):
             draws = each[0]
         given = each if self.arguments > 1 else [draws] * self.arguments
-        image = self.method(x, *given, *([z.copy()] if len(z) else []), t)
-        return self.rules.with_armed(armed).after_map(x, image, t, z)
+        return [*given, *([z.copy()] if len(z) else [])]
 
 
 def _laws(noise: Law | Sequence[Law]) -> Sequence[Law]:

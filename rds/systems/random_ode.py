@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rds._support.checks import Array
+from rds.compiler.kernels.python import can_take_columns, with_columns
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer
@@ -17,6 +18,7 @@ from rds.engine.system import Approximation, Backend, CompiledSystem
 from rds.noise.ornstein_uhlenbeck import StationaryOU, transition
 from rds.noise.wiener import WienerShift, with_dim
 from rds.systems import backends
+from rds.systems.broadcasting import ColumnMethod, trial_values
 from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod
 from rds.systems.model import (
     SHOWN,
@@ -192,7 +194,13 @@ def _heun_step(
         method = tracer.method("field", (space.dim,))
         function = functools.partial(_step_on_numbers, method, rules, variable.alpha)
         sizes = {Channel.INCREMENTS: variable.dim, Channel.TIME: 1}
-        return MadeStep.on_numbers(function, backend, space, sizes, rules.armed), NO_JUMPS
+        made = MadeStep.on_numbers(function, backend, space, sizes, rules.armed)
+        if rules or not can_take_columns(space.dim):
+            return made, NO_JUMPS
+        if many := ColumnMethod.of(tracer, "field", (space.dim,), [trial_values(variable.dim)]):
+            on_columns = functools.partial(_step_on_columns, many, rules, variable.alpha)
+            made = made._replace(step=with_columns(made.step, on_columns))
+        return made, NO_JUMPS
     x, t = tracer.x, tracer.t
     dW, (length,) = tracer.inputs("dW", variable.dim), graph.inputs("dt", 1)
     dt = tracer.stand_in(length)
@@ -246,6 +254,19 @@ def _step_on_numbers(
     x, z = np.split(both, field.shape)
     t, dW = noise[Channel.TIME][0], noise[Channel.INCREMENTS]
     return _heun(field, rules.with_armed(armed), alpha, x, z, t, dW, dt)
+
+
+def _step_on_columns(
+    field: ColumnMethod,
+    rules: Rules,
+    alpha: float,
+    both: Array,
+    noise: Mapping[Channel, Array],
+    dt: float,
+) -> Array:
+    (dim,), t, dW = field.plain.shape, noise[Channel.TIME][0, 0], noise[Channel.INCREMENTS]
+    outcome = _heun(field, rules, alpha, both[:dim], both[dim:], t, dW, dt)
+    return np.concatenate([outcome.following, outcome.carried])
 
 
 def _field_at_probe(tracer: Tracer, z: Values, field: Values, x: Array, t: float) -> Values:

@@ -58,7 +58,8 @@ class Relaxation(rds.ItoSDE):
 
     def drift(self, x):
         spend(0.005)
-        return np.sin(x) - 2 * x
+        # With `ravel` it is called for each state.
+        return np.sin(x.ravel()) - 2 * x
 
     def diffusion(self, x):
         return [[1]]

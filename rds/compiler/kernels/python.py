@@ -1,79 +1,124 @@
 """The back end that compiles nothing: it calls a step on numbers, and takes differences of it."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeAlias, TypeVar
 
+import attrs
 import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array, Indices
-from rds._support.differences import DIFFERENCE_STEP, Bounds, differences_at
-from rds.compiler.kernels.backend import Ensemble, Kernel, PlainStep, orthonormalized
+from rds._support.differences import DIFFERENCE_STEP, Bounds, differences_in_columns
+from rds.compiler.kernels.backend import Ensemble, Kernel, PlainStep, TracedStep, orthonormalized
 
 _Channel = TypeVar("_Channel", bound=Hashable)
 
-#: A step takes about as long as so many compiled operations.
-_COST = 100_000
+#: A state's step takes about as long as so many compiled operations, alone and among many columns.
+_COST, _COST_IN_COLUMNS = 100_000, 5000
+#: The columns of one call hold at most so many numbers.
+_NUMBERS_AT_ONCE = 2**13
+#: With more numbers than this for each state, NumPy has enough to do in a call for one.
+_MOST_NUMBERS_OF_A_COLUMN = 1024
+
+
+#: The function of a `PlainStep`, for states and noise that have a last axis of columns.
+ColumnStep: TypeAlias = Callable[[Array, Mapping[_Channel, Array], float], Array]
+
+
+@attrs.frozen(eq=False)
+class _StepWithColumns(PlainStep[_Channel]):
+    columns: ColumnStep[_Channel] | None = None
+
+
+def with_columns(
+    step: TracedStep[_Channel] | PlainStep[_Channel], columns: ColumnStep[_Channel] | None
+) -> PlainStep[_Channel]:
+    """Return a plain `step` that takes many states at once, by `columns`."""
+    assert isinstance(step, PlainStep)
+    return _StepWithColumns(step.function, step.periods, step.sizes, step.walls, columns)
+
+
+def can_take_columns(numbers: int) -> bool:
+    """Return whether it pays to move states together, if a step has so many `numbers` for each."""
+    return numbers <= _MOST_NUMBERS_OF_A_COLUMN
+
+
+def or_nan(shape: tuple[int, ...], function: Callable[..., Array], *args: object) -> Array:
+    """Return ``function(*args)``, or NaN where Python raises for what a kernel would make NaN."""
+    try:
+        return function(*args)
+    except ArithmeticError:
+        return np.full(shape, math.nan)
+    except ValueError as error:
+        # These are the two ways in which `math` says so.
+        if "domain error" in str(error) or str(error).startswith("expected a "):
+            return np.full(shape, math.nan)
+        raise
 
 
 class PythonKernel(Kernel):
-    """Calls a `PlainStep` for one state at a time, and twice more for each tangent vector."""
+    """Calls a `PlainStep` for each state, and for two more beside it for each tangent vector."""
 
     name = "python"
     groups_share_work = is_compiled = False
-    cost = _COST
 
     def __init__(self, step: PlainStep[_Channel]) -> None:
         self._function = step.function
+        self._columns = step.columns if isinstance(step, _StepWithColumns) else None
+        self.cost = _COST if self._columns is None else _COST_IN_COLUMNS
         self._bounds = None if step.walls is None else _just_inside(*step.walls)
         self._places = {channel: slice(0) for channel in step.sizes} | step.places()
-        self._periods = np.array(step.periods)
-        self._circles = np.flatnonzero(self._periods)
+        self._dim = len(step.periods)
+        self._circles = np.flatnonzero(step.periods)
+        self._periods = np.array(step.periods)[self._circles]
 
     def width(self, count: int, vectors: int) -> int:
-        return 1
+        return 1 if self._columns is None else max(min(count, _NUMBERS_AT_ONCE // self._dim), 1)
 
     def load(self, states: Array, frames: Array, width: int) -> Ensemble:
-        return _Rows(self, states, frames)
+        return _Columns(self, states, frames)
 
     def source(self, names: Sequence[str], *, tangent: bool) -> str:
         raise TypeError("With backend='python' the model's own methods run, and no other code.")
 
-    def step(self, x: Array, frame: Array, noise: Array, dt: float) -> None:
-        """Move a state `x` and the vectors of its `frame`, in place."""
-        if not checks.all_finite(x):
-            return
-        channels = {channel: noise[place] for channel, place in self._places.items()}
-        dim = len(self._periods)
+    def step(self, x: Array, frames: Array, noise: Array, dt: float) -> tuple[Array, Array]:
+        """Return the next states and frames. Each array has a last axis of states."""
+        if not frames.size:
+            return self._next(x, noise, dt), frames
+        dim, vectors, following = self._dim, frames.shape[1], []
+        noises = np.concatenate([noise] * (2 * vectors + 1), axis=1)
 
-        def image(state: Array) -> Array:
-            whole = np.concatenate([state, x[dim:]]) if len(x) > dim else state
-            return self._image(whole, channels, dt)[:dim]
+        def changes(ahead: Array, behind: Array) -> Array:
+            # The states themselves go along with their neighbours.
+            points = np.concatenate([ahead, behind, x[:dim, None]], axis=1).reshape(dim, -1)
+            if len(x) > dim:
+                points = np.concatenate([points, np.tile(x[dim:], 2 * vectors + 1)])
+            found = self._next(points, noises, dt).reshape(len(x), -1, x.shape[1])
+            following.append(found[:, -1])
+            return self._wrapped(found[:dim, :vectors] - found[:dim, vectors:-1])
 
-        if len(frame):
-            frame[:] = differences_at(image, x[:dim], frame, self._difference, self._bounds)
-        x[:] = self._wrapped(self._image(x.copy(), channels, dt))
+        frames = differences_in_columns(changes, x[:dim], frames, self._bounds)
+        return following[0], frames
 
-    def _difference(self, a: Array, b: Array) -> Array:
-        return self._wrapped(a - b)
-
-    def _image(self, x: Array, channels: Mapping[_Channel, Array], dt: float) -> Array:
-        """Return the next state, or NaN where Python raises for what a kernel would make NaN."""
-        try:
-            return self._function(x, channels, dt)  # type: ignore[arg-type]
-        except ArithmeticError:
-            return np.full(len(x), math.nan)
-        except ValueError as error:
-            # These are the two ways in which `math` says so.
-            if "domain error" in str(error) or str(error).startswith("expected a "):
-                return np.full(len(x), math.nan)
-            raise
+    def _next(self, x: Array, noise: Array, dt: float) -> Array:
+        if self._columns is None:
+            found = np.empty(x.shape)
+            for column in range(x.shape[1]):
+                own = {channel: noise[at, column].copy() for channel, at in self._places.items()}
+                state = x[:, column].copy()
+                found[:, column] = or_nan(state.shape, self._function, state, own, dt)
+        elif x.shape[1] == 1:
+            # NumPy adds up a single column in its own way.
+            return self._next(x.repeat(2, axis=1), noise.repeat(2, axis=1), dt)[:, :1]
+        else:
+            own = {channel: noise[at] for channel, at in self._places.items()}
+            found = or_nan(x.shape, self._columns, x, own, dt)
+        return self._wrapped(found)
 
     def _wrapped(self, x: Array) -> Array:
         if len(circles := self._circles):
-            periods = self._periods[circles]
-            x[..., circles] -= periods * np.rint(x[..., circles] / periods)
+            x.T[..., circles] -= self._periods * np.rint(x.T[..., circles] / self._periods)
         return x
 
 
@@ -87,41 +132,45 @@ def _just_inside(low: Array, high: Array) -> Bounds:
     return low + room(low), high - room(high)
 
 
-class _Rows(Ensemble):
+class _Columns(Ensemble):
     def __init__(self, kernel: PythonKernel, states: Array, frames: Array) -> None:
-        self._kernel, self._states, self._frames = kernel, states.copy(), frames.copy()
+        self._kernel, self._states = kernel, states.T.copy()
+        self._frames = frames.T.copy()
         self._growth = np.zeros(frames.shape[:2])
         self.lanes = len(states)
 
     def advance(self, noise: Array, dt: float) -> None:
-        # The engine reuses its buffer, and a model might keep or change what it is given.
-        lanes = np.array(np.broadcast_to(noise, (*noise.shape[:2], self.lanes)).transpose(2, 0, 1))
+        x, frames, step = self._states, self._frames, self._kernel.step
         with np.errstate(all="ignore"):
-            for x, frame, own in zip(self._states, self._frames, lanes, strict=True):
-                for numbers in own:
-                    self._kernel.step(x, frame, numbers, dt)
+            for numbers in np.broadcast_to(noise, (*noise.shape[:2], self.lanes)):
+                if checks.all_finite(x):
+                    x, frames = step(x, frames, numbers, dt)
+                elif (on := np.isfinite(x).all(axis=0)).any():
+                    x[:, on], frames[..., on] = step(x[:, on], frames[..., on], numbers[:, on], dt)
+        self._states, self._frames = x, frames
 
     def record(self, noise: Array, dt: float, counts: Indices) -> Array:
-        record = np.empty((len(counts), *self._states.shape))
+        record = np.empty((len(counts), *self._states.T.shape))
         for row, block in zip(record, np.split(noise, np.cumsum(counts)[:-1]), strict=True):
             self.advance(block, dt)
-            row[:] = self._states
+            row[:] = self._states.T
         return record
 
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
         for block in np.split(noise, np.cumsum(counts)[:-1]):
             self.advance(block, dt)
-            self._frames, growth = orthonormalized(self._frames)
+            frames, growth = orthonormalized(self.frames())
+            self._frames = frames.T.copy()
             self._growth += growth
 
     def is_finite(self) -> bool:
         return checks.all_finite(self._states)
 
     def states(self) -> Array:
-        return self._states.copy()
+        return self._states.T.copy()
 
     def frames(self) -> Array:
-        return self._frames.copy()
+        return self._frames.T.copy()
 
     def growth(self) -> Array:
         return self._growth.copy()

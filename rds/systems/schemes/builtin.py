@@ -93,7 +93,7 @@ class Gragg(Scheme):
         for count in counts:
             # The weights are large, so they act on the small moves rather than on the states.
             length = h.dt / count
-            before, move = np.zeros(len(x)), first * length
+            before, move = np.zeros(x.shape), first * length
             for part in range(1, count):
                 before, move = move, before + drift(x + move, h.t + part * length) * (2 * length)
             weight = math.prod(count**2 / (count**2 - n**2) for n in counts if n != count)
@@ -197,7 +197,7 @@ class TamedEuler(Scheme):
     def step(self, sde: Equation, x: Array, h: Increment) -> Array:
         drift, kick = _drift_and_kick(sde, x, h)
         f = drift(x, h.t)
-        size = cast("float", np.linalg.norm(f))
+        size = cast("float", np.linalg.norm(f, axis=0))
         return x + f * (h.dt / (1 + h.dt * size)) + kick
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds._support.parameters import without_addresses
+from rds.compiler.kernels.python import with_columns
 from rds.compiler.tracing import graph, methods
 from rds.compiler.tracing.forcing import forcing_rate
 from rds.compiler.tracing.tracer import Tracer
@@ -17,6 +18,7 @@ from rds.systems.model import describe_model
 from rds.systems.schemes.adaptive import Adaptive, applied_at
 from rds.systems.schemes.builtin import Taylor
 from rds.systems.schemes.choice import KINDS, SCHEMES, is_built_in
+from rds.systems.schemes.columns import in_columns
 from rds.systems.schemes.driven import (
     Driven,
     check_room,
@@ -171,7 +173,9 @@ def _make_step(
     if isinstance(tracer, Interpreter):
         if is_built_in(scheme) and not isinstance(scheme, Taylor):
             sizes[Channel.AREAS] = 0
-        return MadeStep.on_numbers(stepper.on_numbers, backend, space, sizes, armed), NO_JUMPS
+        made = MadeStep.on_numbers(stepper.on_numbers, backend, space, sizes, armed)
+        columns = None if stepper.rules else in_columns(tracer, driven, scheme)
+        return made._replace(step=with_columns(made.step, columns)), NO_JUMPS
     dW, (dt,) = tracer.inputs("dW", sizes[Channel.INCREMENTS]), graph.inputs("dt", 1)
     noise = {
         Channel.INCREMENTS: dW,

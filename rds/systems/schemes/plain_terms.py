@@ -18,7 +18,7 @@ from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.operators import Sparse
 from rds.compiler.tracing.whole.tracer import tracer_for
 from rds.errors import TraceError
-from rds.systems.interpreter import PROBED_VALUE, Interpreter, PlainMethod, probes, where_defined
+from rds.systems.interpreter import PROBED_VALUE, Interpreter, probes, where_defined
 from rds.systems.schemes.terms import (
     Confine,
     Field,
@@ -32,24 +32,26 @@ from rds.systems.schemes.terms import (
 )
 
 #: The offset of a difference, relative to the state. It is large, since differences are nested.
-_OFFSET = 1e-5
+OFFSET = 1e-5
 #: Near a wall it is at most this share of the distance.
 _SHARE_AT_A_WALL = 2.0**-8
 
 
 @attrs.frozen(eq=False)
-class _Coefficient:
+class Coefficient:
     """One of the two methods of a model. `are_values` says which further arguments get z."""
 
-    plain: PlainMethod
+    method: Callable[..., Array]
+    shape: tuple[int, ...]
     are_values: tuple[bool, ...]
 
     def __call__(self, x: Array, t: Time, z: Array) -> Array:
-        if not self.are_values:
-            return self.plain(x, t)
+        return self.method(x, *self.arguments(t, z)) if self.are_values else self.method(x, t)
+
+    def arguments(self, t: Time, z: Array) -> list[Values]:
+        """Return what follows the state, which ends with the time."""
         given = [z.copy() if is_values else t for is_values in self.are_values]
-        ends_with_time = self.are_values[-1:] == (False,)
-        return self.plain(x, *given, *([] if ends_with_time else [t]))
+        return given if self.are_values[-1:] == (False,) else [*given, t]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -66,8 +68,8 @@ class PlainTerms(Terms):
     is_constant: bool = False
     is_smooth: bool = False
     dim: int
-    f: _Coefficient
-    g: _Coefficient
+    f: Coefficient
+    g: Coefficient
     z: Array
     columns: Indices | None
 
@@ -86,9 +88,9 @@ class PlainTerms(Terms):
         Otherwise the noise is judged at a few states, and may have kinks.
         """
 
-        def method(name: str, shape: tuple[int, ...]) -> _Coefficient:
+        def method(name: str, shape: tuple[int, ...]) -> Coefficient:
             are_values = tuple(extra is z for extra in extras_of(tracer, name, z))
-            return _Coefficient(tracer.method(name, shape), are_values)
+            return Coefficient(tracer.method(name, shape), shape, are_values)
 
         traced = _traced_diffusion(tracer, stratonovich, z, columns)
         f, g = call_methods(tracer, z)
@@ -132,7 +134,7 @@ class PlainTerms(Terms):
         self, function: Callable[[Values], Array], x: Values, v: Values, confine: Confine
     ) -> Array:
         length = (np.abs(v) / np.maximum(np.abs(x), 1)).max()
-        step = _OFFSET / length if length else 1.0
+        step = OFFSET / length if length else 1.0
         if confine is not None and np.ndim(x):
             # Beyond a wall the model is constant, so a difference must stay short of it.
             for end in x + step * v, x - step * v:
@@ -199,7 +201,7 @@ class PlainTerms(Terms):
         def column(unit: Array, y: Array) -> Array:
             return self.diffusion(y, t, confine) @ unit
 
-        g, total = self.diffusion(x, t, confine), np.zeros(len(x))
+        g, total = self.diffusion(x, t, confine), np.zeros(x.shape)
         for process in range(self.processes):
             unit = np.eye(1, self.processes, process)[0]
             total += self.derivative(functools.partial(column, unit), x, g @ unit, confine)
