@@ -1,5 +1,6 @@
 """The cocycle of a compiled random map. Every traced model runs through it."""
 
+import copy
 import weakref
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -106,7 +107,8 @@ class CompiledCocycle(DerivedCocycle):
             return 0.0
         start, ticks = self._base.clock_ticks(omega), to_ticks(self._step)
         noise = _noise(system, self._base, omega, start, ticks, 1)[0, :, 0]
-        rows = (np.concatenate([state, *system.parts.values()]) for state in x)
+        own = () if system.parameters is None else system.parameters[0, : system.kernel.varied]
+        rows = (np.concatenate([state, *system.parts.values(), own]) for state in x)
         return float(np.median([fastest_mode(system, row, noise, self._step).rate for row in rows]))
 
     def common_step(self) -> object | None:
@@ -114,6 +116,10 @@ class CompiledCocycle(DerivedCocycle):
         if (code := system.kernel.code_and_constants()) is None:
             return None
         return code, system.approximation, system.events, system.jumps, system.stops
+
+    def with_parameters(self, table: Array) -> Cocycle:
+        vars(phi := copy.copy(self))["_system"] = attrs.evolve(self._system, parameters=table)
+        return phi
 
     def in_float32(self) -> Cocycle:
         check_suits_float32(self)

@@ -99,6 +99,10 @@ class CompiledRun(Run):
         if system.parts:
             parts = {name: np.tile(row, (len(x), 1)) for name, row in system.parts.items()}
             self.state = attrs.evolve(self.state, parts=parts)
+        # A run of any other rows is given its state, and cannot move before that.
+        if (table := system.parameters) is not None and not len(x) % len(table):
+            rows = np.tile(table, (len(x) // len(table), 1))
+            self.state = self.state.with_parts(**{PARAMETERS: rows})
 
     @property
     def stops_freely(self) -> bool:

@@ -79,6 +79,8 @@ class CompiledSystem:
         The highest angular frequency with which the step reads the time.
     check_step
         Refuses a step for which the kernel was not made.
+    parameters
+        A table of the kernel's varied parameters. The rows of a run take its rows in turn.
     """
 
     space: Space
@@ -98,6 +100,7 @@ class CompiledSystem:
     stops: Sequence[Barrier] = ()
     forcing_rate: float = 0.0
     check_step: Callable[[float], None] | None = None
+    parameters: Array | None = None
 
     @classmethod
     def of(

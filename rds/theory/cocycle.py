@@ -506,6 +506,15 @@ class Cocycle(abc.ABC):
         """
         return None
 
+    def with_parameters(self, table: Array) -> "Cocycle":
+        """Return a cocycle with a `common_step` for members with these rows of `PARAMETERS`.
+
+        The rows of its runs belong to the members in turn, again and again.
+
+        :meta private:
+        """
+        return self
+
     def for_rows(self, rows: Indices) -> "Cocycle":
         """Return the cocycle for some of the `rows` of a call. Only that of a family differs.
 

@@ -89,6 +89,9 @@ class ConjugatedCocycle(WrappedCocycle):
     def common_step(self) -> object | None:
         return None if (inner := self.inner.common_step()) is None else (inner, self.h)
 
+    def with_parameters(self, table: Array) -> Cocycle:
+        return self.around(self.inner.with_parameters(table))
+
     def without_saltation(self) -> Cocycle:
         return self.around(self.inner.without_saltation())
 

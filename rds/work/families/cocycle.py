@@ -126,9 +126,8 @@ class FamilyCocycle(Cocycle):
             own = self.noise_of(rows[0], omega)
             own = own[rows] if isinstance(own, Samples) else own
             with self.members.blaming(rows):
-                run = phi.start_run(own, states[rows], None if vectors is None else vectors[rows])
-            run.state = run.state.with_parts(**{PARAMETERS: table})
-            runs.append(run)
+                start = phi.with_parameters(table).start_run
+                runs.append(start(own, states[rows], None if vectors is None else vectors[rows]))
         return _FamilyRun(self, omega, runs)
 
     def _for_each(self, omega: Sample, x: ArrayLike) -> ArrayLike:
