@@ -10,6 +10,7 @@ import accuracy
 import boundaries
 import costs
 import exits
+import gaps
 import large
 import limits
 import races
@@ -38,6 +39,8 @@ COSTS = {
         costs.latency,
         costs.errors,
         accuracy.release,
+        accuracy.paper,
+        gaps.gaps,
         costs.sweeps,
         costs.long_runs,
         costs.noises,

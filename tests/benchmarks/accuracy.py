@@ -158,11 +158,7 @@ print(json.dumps([[timed(*each, seed) for seed in range(6)][1:] for each in prob
 
 def release():
     """Top exponents from the model alone, beside the last release. Medians of five seeds."""
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["git", "clone", "--quiet", root, folder], check=True)
-        subprocess.run(["git", "checkout", "--quiet", RELEASE], cwd=folder, check=True)
-        ours, theirs = exponents_in(root), exponents_in(folder)
+    ours, theirs = (np.median(each, axis=1) for each in now_and_in_the_release(EXPONENTS))
     header("top exponent", "rds, s", "release, s", "ratio", "target")
     names = "`ShearedHopf(b=8)` to 0.003", "a weakly damped oscillator to 5%"
     for name, new, old in zip(names, ours, theirs, strict=True):
@@ -172,12 +168,41 @@ def release():
         row(name, figure(new[0]), figure(old[0]), f"{figure(old[0] / new[0])} ×", goal)
 
 
-def exponents_in(folder):
-    """Return the seconds, the value and the error for each problem, by the code in a `folder`."""
+PAPER = """
+import contextlib, io, time
+from rds import cli
+
+def timed(folder):
+    start = time.process_time()
+    with contextlib.redirect_stdout(io.StringIO()):
+        cli.main(["paper", "--output", folder], standalone_mode=False)
+    return time.process_time() - start
+
+print([timed("first"), timed("second")][1])
+"""
+
+
+def paper():
+    """All the figures of `rds paper`, beside the last release. A first run compiles."""
+    ours, theirs = now_and_in_the_release(PAPER)
+    header("command", "rds, s", "release, s", "ratio", "target")
+    goal = "3 ×" + " **missed**" * (theirs < 3 * ours)
+    row("`rds paper`", figure(ours), figure(theirs), f"{figure(theirs / ours)} ×", goal)
+
+
+def now_and_in_the_release(program):
+    """Return what a `program` prints, as JSON, under this code and under the last release."""
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "clone", "--quiet", root, folder], check=True)
+        subprocess.run(["git", "checkout", "--quiet", RELEASE], cwd=folder, check=True)
+        return printed_by(program, root), printed_by(program, folder)
+
+
+def printed_by(program, folder):
     with tempfile.TemporaryDirectory() as packages:
         install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", packages]
         subprocess.run([*install, folder], check=True)
         environment = os.environ | {"PYTHONPATH": packages, "RDS_NUM_THREADS": "1"}
-        command = [sys.executable, "-c", EXPONENTS]
-        printed = subprocess.check_output(command, env=environment, cwd=packages)
-    return np.median(json.loads(printed), axis=1)
+        command = [sys.executable, "-c", program]
+        return json.loads(subprocess.check_output(command, env=environment, cwd=packages))
