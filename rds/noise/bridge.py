@@ -199,6 +199,30 @@ def _cover(
         level, at = level + 1, to
 
 
+@helper
+def _find_parts(parts: Indices, left: Indices, child: int, count: int) -> int:
+    """Take whole children off the times that are `left`, write how many, and return the most."""
+    most = 0
+    for i in range(count):
+        # Comparisons fill the vectors, which a division would not.
+        rest = left[i]
+        part = (rest >= child) + (rest >= 2 * child) + (rest >= 3 * child) + (rest >= 4 * child)
+        parts[i], left[i], most = part, rest - part * child, max(most, part)
+    return most
+
+
+@helper
+def _enter_parts(rows: Array, parts: Indices, final: int, count: int) -> None:
+    """Make each column's ends those of its part, of which the `final` one ends with the cell."""
+    for point in range(final):
+        for i in range(count):
+            inner, part = rows[np.uint64((INNER + point) * ROW + i)], parts[i]
+            left, right = np.uint64(LEFT * ROW + i), np.uint64(RIGHT * ROW + i)
+            before, after = rows[left], rows[right]
+            rows[left] = inner if part == point + 1 else before
+            rows[right] = inner if part == point else after
+
+
 @jit(f"void({WORKSPACE}, UniTuple(i8, 4), i8, i8[:, ::1], f8[:, :])")
 def _descend(
     table: Indices,
@@ -215,32 +239,38 @@ def _descend(
     share = len(values) // order
     top, origin, origin_ticks, at = cover
     batch = BATCH // lanes
+    # How far each column's time lies beyond the left end of its cell.
+    seconds_left, ticks_left = np.empty(BATCH, dtype=np.int64), np.empty(BATCH, dtype=np.int64)
     for first in range(0, len(out), batch):
         count = min(batch, len(out) - first)
         for i in range(count):
-            cell = _between(top, times[0, first + i], times[1, first + i], origin, origin_ticks)
+            wanted_seconds, wanted_ticks = times[0, first + i], times[1, first + i]
+            seconds, ticks = _floor(top, wanted_seconds, wanted_ticks)
+            fill_words(words, TAG * ROW + i * lanes, lanes, tag_of(top, seconds))
+            fill_words(words, TICK * ROW + i * lanes, lanes, ticks)
+            fill_words(seconds_left, i * lanes, lanes, wanted_seconds - seconds)
+            fill_words(ticks_left, i * lanes, lanes, wanted_ticks - ticks)
+            cell = _between(top, seconds, ticks, origin, origin_ticks)
             for c in range(order):
                 left = c * share + at + cell * lanes
                 copy(rows, _row(LEFT, c) + i * lanes, values, left, lanes)
                 copy(rows, _row(RIGHT, c) + i * lanes, values, left + lanes, lanes)
+        columns, tags, cell_ticks = count * lanes, words[TAG * ROW :], words[TICK * ROW :]
+        parts = words[PART * ROW :]
         for level in range(top, depth):
-            last = 0
-            for i in range(count):
-                seconds, ticks = _floor(level, times[0, first + i], times[1, first + i])
-                fill_words(words, TAG * ROW + i * lanes, lanes, tag_of(level, seconds))
-                fill_words(words, TICK * ROW + i * lanes, lanes, ticks)
-                part = _between(level + 1, times[0, first + i], times[1, first + i], seconds, ticks)
-                words[PART * ROW + i] = part
-                last = max(last, part)
-            split_columns(table, rows, level, count * lanes, last)
-            for i in range(count):
-                part = words[PART * ROW + i]
-                for c in range(order):
-                    inner = _row(INNER + part, c) + i * lanes
-                    if part > 0:
-                        copy(rows, _row(LEFT, c) + i * lanes, rows, inner - ROW, lanes)
-                    if part < parts_of(level) - 1:
-                        copy(rows, _row(RIGHT, c) + i * lanes, rows, inner, lanes)
+            child_seconds, child_ticks = SECONDS[level + 1], TICKS[level + 1]
+            if child_seconds:
+                last = _find_parts(parts, seconds_left, child_seconds, columns)
+            else:
+                last = _find_parts(parts, ticks_left, child_ticks, columns)
+            split_columns(table, rows, level, columns, last)
+            for i in range(columns):
+                # A tag is linear in the level and the seconds.
+                tags[i] += tag_of(1, parts[i] * child_seconds)
+            for i in range(columns):
+                cell_ticks[i] += parts[i] * child_ticks
+            for c in range(order):
+                _enter_parts(rows[_row(0, c) :], parts, parts_of(level) - 1, columns)
         for i in range(count):
             for lane in range(lanes):
                 out[first + i, lane] = rows[LEFT * ROW + i * lanes + lane]

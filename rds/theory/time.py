@@ -24,6 +24,9 @@ LONGEST_TIME, SMALLEST_STEP, LARGEST_STEP = 1e15, 1e-12, 1e12
 _MOST_STEPS = 2**62
 #: So few times are quicker to compute with Python's integers than with arrays.
 _FEW_TIMES = 16
+#: A time from each of these decades on has 15 digits before the point, once it is scaled so.
+_DECADES, _SCALES = 10.0 ** np.arange(-4, 15), 10 ** np.arange(18, -1, -1)
+_SPLITTER = 2.0**27 + 1
 #: How far a sum of many steps may drift from a whole number of them: for each step, at the
 #: least, and at the most.
 _DRIFT, _DRIFT_AT_ZERO, _MOST_DRIFT = 1e-11, 1e-14, 1e-3
@@ -48,15 +51,33 @@ def to_ticks(t: float) -> int:
 
 def split_ticks(times: Array, offset: int) -> Indices:
     """Return `offset` plus each of `times` in ticks, as a row of seconds and a row of the rest."""
-    # Most times are whole nanoseconds, and for those the decimal reading needs no text.
-    nanoseconds = np.rint(times * 1e9)
-    easy = (np.abs(times * 1e9 - nanoseconds) <= 3.3e-16 * np.abs(nanoseconds)) & (abs(times) < 1e6)
-    pairs = np.array(np.divmod(np.where(easy, nanoseconds, 0).astype(np.int64), 10**9))
-    pairs[1] *= 10**9
-    for index in np.flatnonzero(~easy):
-        pairs[:, index] = divmod(to_ticks(times[index]), SECOND)
+    if len(times) <= _FEW_TIMES:
+        few = [divmod(offset + to_ticks(time), SECOND) for time in times.tolist()]
+        return np.array(few, dtype=np.int64).reshape(-1, 2).T.copy()
+    # The 15 digits of most times need no text.
+    places = np.searchsorted(_DECADES, np.abs(times), side="right").clip(1, len(_SCALES)) - 1
+    scales = _SCALES[places]
+    product = times * scales
+    digits = np.rint(product)
+    # Only a product that was rounded to a half can be nearer to another whole number.
+    ties = np.flatnonzero(np.abs(product - digits) == 0.5)
+    lost = _rounding_of_product(times[ties], scales[ties].astype(np.float64))
+    digits[ties] = np.rint(product[ties] + np.sign(lost) / 2)
+    is_clear = (np.abs(product) >= 1e14) & (np.abs(product) < 1e15)
+    pairs = np.array(np.divmod(np.where(is_clear, digits, 0).astype(np.int64), scales))
+    pairs[1] *= _SCALES[::-1][places]
+    doubtful = np.flatnonzero(~is_clear & (times != 0))
+    found = [divmod(to_ticks(time), SECOND) for time in times[doubtful].tolist()]
+    pairs[:, doubtful] = np.array(found, dtype=np.int64).reshape(-1, 2).T
     carry, rest = np.divmod(pairs[1] + offset % SECOND, SECOND)
     return np.stack([pairs[0] + carry + offset // SECOND, rest])
+
+
+def _rounding_of_product(a: Array, b: Array) -> Array:
+    """Return the exact product less ``a * b``, by Dekker's splitting into halves."""
+    high_a, high_b = (each * _SPLITTER - (each * _SPLITTER - each) for each in (a, b))
+    low_a, low_b = a - high_a, b - high_b
+    return np.asarray(high_a * high_b - a * b + high_a * low_b + low_a * high_b + low_a * low_b)
 
 
 def evenly_spaced(start: int, step: int, count: int) -> Array:
