@@ -91,6 +91,7 @@ class CompiledCocycle(DerivedCocycle):
             operations=system.kernel.cost,
             forcing_rate=system.forcing_rate,
             substep_error=system.approximation.substep_error if system.approximation else 0.0,
+            damps_fast_modes=bool(system.approximation and system.approximation.damps_fast_modes),
             lanes=1 if system.kernel.width(lanes, 0) == 1 else lanes,
         )
 
@@ -118,7 +119,8 @@ class CompiledCocycle(DerivedCocycle):
         return code, system.approximation, system.events, system.jumps, system.stops
 
     def with_parameters(self, table: Array) -> Cocycle:
-        vars(phi := copy.copy(self))["_system"] = attrs.evolve(self._system, parameters=table)
+        phi = copy.copy(self)
+        phi._system = attrs.evolve(self._system, parameters=table)  # noqa: SLF001, a copy of itself
         return phi
 
     def in_float32(self) -> Cocycle:

@@ -99,6 +99,8 @@ class StepTraits:
     forcing_rate: float = 0.0
     #: The relative error of its sub-steps, which a smaller step does not lower.
     substep_error: float = 0.0
+    #: Whether its scheme can step over the fastest modes.
+    damps_fast_modes: bool = False
     #: So many states cost no more than one.
     lanes: int = 16
 
