@@ -36,8 +36,10 @@ from rds.estimation.population import (
 )
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Check, Series, TimeAverage
+from rds.estimation.watching import GridWatch
 from rds.results.base import UNSEEN
 from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import DOUBTS
 from rds.theory.run import Run
 from rds.theory.time import nearest_time
 from rds.work.moves.blocks import Output, Piece
@@ -46,6 +48,8 @@ from rds.work.moves.blocks import Output, Piece
 POPULATIONS = 16
 #: The default number of paths in all the populations together, and the fewest.
 PATHS, _FEWEST_PATHS = 4096, 4 * POPULATIONS
+#: Into how many generations the measured time is cut at least, however few paths leave.
+_FEWEST_GENERATIONS = 64
 #: Covariances reach back over this share of the time.
 _MEMORY_SHARE = 1 / 32
 #: A step is coarse if more than this share of the paths leave in it.
@@ -74,8 +78,6 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
     default_units, least_settlings = 100, 2
     #: The measure that the averages are under, for the provenance.
     measure: ClassVar[str] = "quasi-stationary"
-    #: Into how many generations the measured time is cut at least, however few paths leave.
-    fewest_generations: ClassVar[int] = 64
 
     @property
     def name(self) -> str:
@@ -168,23 +170,26 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
 
     def with_interval(self, run: Run, time: float) -> Self:
         """Return the estimator with generations that suit `run` as it is."""
-        population = self.population.tuned(run, self, time / self.fewest_generations)
+        population = self.population.tuned(run, self, time / _FEWEST_GENERATIONS)
         return attrs.evolve(self, population=population)
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         return Output(self.population.advance(run, piece, first, self))
 
     def weigh(self, run: Run, piece: Piece, paths: Indices) -> Generation:
-        before = run.state
-        stayed, _, reached = self.watched(run, piece.end, paths)
-        living = np.flatnonzero(stayed)
-        run.state = with_rows(
-            before, living, attrs.evolve(reached, frames=before.frames).take(living)
-        )
-        return Generation(np.where(stayed, 0.0, -np.inf), np.zeros((len(paths), 0)), {})
+        return self.survive(run, np.array([piece.end]), paths)[0]
 
-    def watched(self, run: Run, end: float, paths: Indices) -> Survival:
-        """Return which paths of `run` stay until `end`, where all are then, and that as a state."""
+    def survive(self, run: Run, times: Array, paths: Indices) -> tuple[Generation, Survival]:
+        """Move the paths that stay inside through `times`. The others keep their states."""
+        before, found = run.state, self.watched(run, times, paths)
+        reached, dead = attrs.evolve(found.state, frames=before.frames), ~found.alive[-1]
+        left = np.flatnonzero(dead)
+        run.state = with_rows(reached, left, attrs.evolve(before.take(left), time=reached.time))
+        logs, gains = np.where(dead, -np.inf, 0.0), np.zeros((len(paths), 0))
+        return Generation(logs, gains, {DOUBTS: found.doubts}), found
+
+    def watched(self, run: Run, times: Array, paths: Indices) -> Survival:
+        """Return what becomes of the paths of `run` at the `times`, without moving it."""
         assert self.paths is not None
         phi, state = self.confined, run.state
         if state.frames.size and not run.carries_noise:
@@ -194,7 +199,7 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
                 free.state, time=run.time, parts={**free.state.parts, **state.parts}
             )
         watch = phi.start_watch(run.omega, self.paths.starts[paths])
-        return phi.survival(watch, state, run.states, end)
+        return phi.survival(watch, state, run.states, times)
 
     def died_out(self, size: int, time: float) -> str:
         return (
@@ -257,6 +262,8 @@ class Conditioned(TimeAverage[Conclusion], Potential, Generic[Conclusion]):
     def _check_resolved(self, found: Average, series: Series[object]) -> None:
         """Refuse a region that has a hole which is too small for the step."""
         phi, some = self.confined, series.paths.take(slice(_PILOT_PATHS))
+        if not isinstance(phi.watch, GridWatch) and not series.notes(DOUBTS).any():
+            return
         lifetime = series.size / max(float(found.value[-1]) * series.size, 1)
         time = nearest_time(series.transient + lifetime, phi.dt)
         exits = Watch(phi.inner, [phi.exit]).follow(some.omega, some.starts, time)
@@ -285,20 +292,24 @@ class AlongLines(Conditioned[Conclusion]):
 
     def weigh(self, run: Run, piece: Piece, paths: Indices) -> Generation:
         """Move the survivors in a second pass, so that their integrals never meet an exit."""
-        before, (stayed, ends, _) = run.state, self.watched(run, piece.end, paths)
+        before, survival = run.state, self.watched(run, np.array([piece.end]), paths)
+        stayed, ends = survival.alive[-1], survival.orbit[-1]
         # The inner estimator needs a path, if only to show the shapes of its sums.
         moved = np.flatnonzero(stayed) if stayed.any() else np.arange(1)
         part = part_of(run, before, moved)
-        rows = {}
+        rows = {DOUBTS: survival.doubts}
         for name, found in self.inner.advance(part, piece, 0).rows.items():
             rows[name] = np.zeros((len(paths), found.shape[1]))
             rows[name][moved] = found
         run.state = with_rows(before, moved, part.state)
         # Chaos may raise the rounding between the two passes to any size.
-        gaps = np.zeros(len(paths))
-        gaps[moved] = np.abs(run.cocycle.space.difference(part.states, ends[moved])).max(axis=1)
-        sizes = np.where(stayed, np.abs(ends).max(axis=1), 0).reshape(-1, self.together).max(axis=1)
-        has_parted = stayed & (gaps > _PARTED * np.repeat(sizes, self.together))
+        gaps, pairs = np.zeros(ends.shape), len(paths) // self.together
+        gaps[moved] = np.abs(run.cocycle.space.difference(part.states, ends.take(moved, axis=0)))
+        gap, size = (
+            np.where(stayed[:, None], each, 0).reshape(pairs, -1).max(axis=1)
+            for each in (gaps, np.abs(ends))
+        )
+        has_parted = np.repeat(gap > _PARTED * size, self.together)
         return Generation(np.where(stayed, 0.0, -np.inf), rows.pop("value"), rows, has_parted)
 
     def own_sums(self, notes: dict[str, Array]) -> tuple[Array, Array]:

@@ -119,7 +119,14 @@ def observe_orbit(
     observables: Sequence[Observable], run: Run, times: Array, *, traced: bool = False
 ) -> list[Array]:
     """Move `run` through `times`, and return each observable there: (times, states, values)."""
-    phi, orbit, found = run.cocycle, run.record(times), []
+    return observe_recorded(observables, run, times, run.record(times), traced=traced)
+
+
+def observe_recorded(
+    observables: Sequence[Observable], run: Run, times: Array, orbit: Array, *, traced: bool = False
+) -> list[Array]:
+    """Return the same for an `orbit` at `times` on the clock of `run`."""
+    phi, found = run.cocycle, []
     for observable in observables:
         clock, is_timed = clock_for(observable, phi, run.omega), _takes_time(observable, phi.space)
         t = np.repeat(clock + times, orbit.shape[1]) if is_timed else 0.0

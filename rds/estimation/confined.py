@@ -10,7 +10,7 @@ from rds._support.checks import Array
 from rds.estimation.watching import UNWATCHED, GridWatch, clock_of, watched
 from rds.systems.transforms.state_functions import vectorized
 from rds.theory.cocycle import Cocycle
-from rds.theory.conditions import MET, Condition, Truths, blank_record, leaving
+from rds.theory.conditions import DOUBTS, MET, Condition, Truths, blank_record, leaving
 from rds.theory.derived.cocycles import WrappedCocycle
 from rds.theory.noise import Sample
 from rds.theory.run import Run
@@ -22,11 +22,22 @@ Inside: TypeAlias = Callable[..., object]
 
 
 class Survival(NamedTuple):
-    """Which paths stayed inside, and where all are: as `states`, and as a free run's `state`."""
+    """What has become of some paths at each of some times.
 
-    stayed: Truths
-    states: Array
+    Attributes
+    ----------
+    alive, orbit
+        Which have stayed inside so far, and where all are. The first axis is that of the times.
+    state
+        The state of a free run at the last time.
+    doubts
+        A column with each path's doubts that the step resolves the region.
+    """
+
+    alive: Truths
+    orbit: Array
     state: RunState
+    doubts: Array
 
 
 class Confined(WrappedCocycle):
@@ -82,21 +93,25 @@ class Confined(WrappedCocycle):
         """Return a run of the watch, for `survival`."""
         return self.watch.start_run(omega, x)
 
-    def survival(self, watch: Run, state: RunState, shown: Array, end: float) -> Survival:
-        """Return what becomes by `end` of a free run's `state`, in which it has `shown` states."""
+    def survival(self, watch: Run, state: RunState, shown: Array, times: Array) -> Survival:
+        """Return what becomes of a free run's `state`, in which it has `shown` states."""
         start = attrs.evolve(state, frames=state.frames[:, :0], qr_interval=None)
         start = start.with_parts(**blank_record(shown, keeps_before=False))
         if is_on_grid := isinstance(self.watch, GridWatch):
             start = attrs.evolve(start, states=shown).with_parts(**{UNWATCHED: state.states})
         watch.state = start
-        watch.advance(end)
+        if len(times) > 1:
+            orbit, record = watch.record_parts(times, [MET])
+        else:
+            watch.advance(float(times[0]))
+            orbit, record = watch.states[None], {MET: watch.state.parts[MET][None]}
         parts = watch.state.parts
         reached = attrs.evolve(
             watch.state,
             states=parts[UNWATCHED] if is_on_grid else watch.state.states,
             parts={name: parts[name] for name in state.parts},
         )
-        return Survival(parts[MET][:, 0] == 0, watch.states, reached)
+        return Survival(record[MET][:, :, 0] == 0, orbit, reached, parts[DOUBTS])
 
 
 class _ConfinedRun(Run):

@@ -12,7 +12,7 @@ compared on the way. So pairs can go to separate workers, and no bit depends on 
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import attrs
@@ -45,6 +45,25 @@ _MOST_VARIANCE = 0.2
 _MARGIN = 1e-6
 
 
+class Looks(NamedTuple):
+    """What some paths show within a generation. Each array has a first axis for the looks.
+
+    Attributes
+    ----------
+    lengths
+        The time that each look stands for. The last is at the end of the generation.
+    log_weights
+        The logarithms of the weights that the generation has given so far.
+    means
+        Returns the quantities under weights of shape (looks, populations, size), as an array of
+        shape (looks, populations, quantities).
+    """
+
+    lengths: Array
+    log_weights: Array
+    means: Callable[[Array], Array]
+
+
 class Generation(NamedTuple):
     """What a potential has made of some paths in one interval of time.
 
@@ -58,12 +77,15 @@ class Generation(NamedTuple):
         Further arrays with a row for each path, or for each population, which are added up.
     is_too_long
         The paths for which the interval should be tried again in halves.
+    looks
+        What is to be averaged over time under the weights of the moment, if anything is.
     """
 
     log_weights: Array
     gains: Array
     notes: Mapping[str, Array]
     is_too_long: NDArray[np.bool_] | bool = False
+    looks: Looks | None = None
 
 
 class Potential(abc.ABC):
@@ -72,10 +94,6 @@ class Potential(abc.ABC):
     @abc.abstractmethod
     def weigh(self, run: Run, piece: Piece, paths: Indices) -> Generation:
         """Move `run`, whose `paths` have these numbers, to the end of a `piece`."""
-
-    def observe(self, run: Run, weights: Array) -> Array | None:
-        """Return each population's means now, if any are wanted. `weights` has a row for each."""
-        return None
 
     def died_out(self, size: int, time: float) -> str:
         """Return the message for a population of that `size` that has died in one step."""
@@ -167,9 +185,7 @@ class Population:
                 raise StepTooLargeError(potential.died_out(size, end))
             fails[:] = False
         again = np.flatnonzero(np.repeat(fails, 2 * size))
-        logs = old + found.log_weights
-        logs[again] = 0
-        sums = self._resample(run, before, logs, found, paths, potential)
+        sums = self._resample(run, before, old, again, found, paths)
         if middle is not None and len(again):
             part = part_of(run, before, again)
             halves = [
@@ -190,33 +206,34 @@ class Population:
         self,
         run: Run,
         before: RunState,
-        logs: Array,
+        old: Array,
+        again: Indices,
         found: Generation,
         paths: Indices,
-        potential: Potential,
     ) -> dict[str, Array]:
-        """Take the sums of a generation that has left these `logs` of weights, and make copies."""
-        logs, length = logs.reshape(-1, self.size), elapsed(before.time, run.time, run.cocycle.dt)
-        top = logs.max(axis=1, keepdims=True)
-        weights = np.exp(logs - top)
-        mean = weights.mean(axis=1, keepdims=True)
-        gain, weights = top + np.log(mean), weights / mean
+        """Take the sums of a generation that began with `old` log weights, and make copies.
+
+        The rows that will go through it `again` get any weights that do no harm.
+        """
+        logs, gain, weights = self._normalized(old + found.log_weights, again)
         lines, gains = _grown(before.parts.get("line", 0.0), found.gains, weights)
         sums = {"ln Z": gain, "lines": gains, "generations": np.ones_like(gain)}
         for name, note in found.notes.items():
             sums[name] = note.reshape(len(weights), -1, note.shape[1]).sum(axis=1)
-        parts = {"line": lines, "log weight": (logs - gain).ravel()}
-        if (means := potential.observe(run, weights)) is not None:
+        parts = {"line": lines, "log weight": logs.ravel()}
+        if (looks := found.looks) is not None:
+            _, so_far, shares = self._normalized(old + looks.log_weights, again)
+            means, lengths = looks.means(shares), looks.lengths[:, None, None]
             # How far ln Z of the first of each pair has lately been above that of the second.
             lead = before.parts.get("lead", np.zeros(logs.size))[:: 2 * self.size, None]
-            lead = lead + gain[::2] - gain[1::2]
+            lead = lead + so_far[:, ::2] - so_far[:, 1::2]
             # Within these bounds, the correction cannot make a density negative.
-            covariance = np.clip(lead, -1, 1) * (means[::2] - means[1::2]) / 2
-            sums["observed"] = length * means
-            sums["correction"] = length * np.repeat(covariance, 2, axis=0)
+            covariance = np.clip(lead, -1, 1) * (means[:, ::2] - means[:, 1::2]) / 2
+            sums["observed"] = (lengths * means).sum(axis=0)
+            sums["correction"] = np.repeat((lengths * covariance).sum(axis=0), 2, axis=0)
             variance = np.abs(gain[::2] + gain[1::2]) / (2 * self.size)
-            kept = np.exp(-length / self.memory - variance / _MOST_VARIANCE)
-            parts["lead"] = np.repeat(kept * lead, 2 * self.size)
+            kept = np.exp(-lengths.sum() / self.memory - variance / _MOST_VARIANCE)
+            parts["lead"] = np.repeat(kept * lead[-1], 2 * self.size)
         run.state = run.state.with_parts(**parts)
         if can_clone(run):
             draws = self._generator(run.time).uniform(_MARGIN, 1 - _MARGIN, self.count)
@@ -226,6 +243,19 @@ class Population:
             with np.errstate(divide="ignore"):
                 run.state = run.state.with_parts(**{"log weight": np.log(shared)})
         return sums
+
+    def _normalized(self, logs: Array, ignored: Indices) -> tuple[Array, Array, Array]:
+        """Scale each population's weights, whose `logs` are along the last axis, to the mean 1.
+
+        Return their logarithms, those of the means that they had, and the weights.
+        """
+        logs[..., ignored] = 0
+        logs = logs.reshape(*logs.shape[:-1], -1, self.size)
+        top = logs.max(axis=-1, keepdims=True)
+        weights = np.exp(logs - top)
+        mean = weights.mean(axis=-1, keepdims=True)
+        gain = top + np.log(mean)
+        return logs - gain, gain, weights / mean
 
 
 def covariances(first: Array, second: Array) -> Array:

@@ -161,7 +161,9 @@ def stationary_density(s):
     def baseline(paths, steps):
         return plain(s.loops.histogram, paths, steps, 100)
 
-    return s.average(rds.stationary_density, ["q", "p"], large=(256, 200), baseline=baseline)
+    return s.average(
+        rds.stationary_density, ["q", "p"], bins=s(4, 100), large=(256, 200), baseline=baseline
+    )
 
 
 @case()
@@ -174,11 +176,11 @@ def moment_exponent(s):
     return s.average(rds.moment_exponent, 1, large=(2048, 50), vectors=1)
 
 
-def _inside(s, analysis, *args, large=(4096, 100)):
+def _inside(s, analysis, *args, large=(4096, 100), loop="survivors", **options):
     def baseline(paths, steps):
-        return plain(s.loops.survivors, paths, steps, FAST)
+        return plain(getattr(s.loops, loop), paths, steps, FAST)
 
-    return s.average(analysis, *args, large=large, baseline=baseline, inside=is_slow)
+    return s.average(analysis, *args, large=large, baseline=baseline, inside=is_slow, **options)
 
 
 @case()
@@ -203,7 +205,7 @@ def density_inside(s):
 
 @case("lyapunov_spectrum")
 def exponents_inside(s):
-    return s.average(rds.lyapunov_spectrum, large=(4096, 20), vectors=2, inside=is_slow)
+    return _inside(s, rds.lyapunov_spectrum, loop="growth_of_survivors", count=1)
 
 
 @case()

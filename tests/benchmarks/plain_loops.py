@@ -97,6 +97,27 @@ def loops_of(model, dt, start):
         return total / (paths * steps)
 
     @loop
+    def growth_of_survivors(rng, paths, steps, level):
+        """The same particles with a tangent vector each. Return the mean growth of those."""
+        x = np.zeros((paths, 5))
+        x[:, 0], x[:, 1], x[:, 2] = start[0], start[1], 1
+        for index in range(steps):
+            for i in range(paths):
+                kick = size * rng.standard_normal()
+                x[i, 0], x[i, 1], at = stages(x[i, 0], x[i, 1], kick, damping)
+                x[i, 2], x[i, 3] = tangent(at, x[i, 2], x[i, 3], damping)
+                while abs(x[i, 1]) >= level:
+                    x[i] = x[rng.integers(0, paths)]
+            if (index + 1) % _RESCALED_EVERY == 0:
+                length = np.hypot(x[:, 2], x[:, 3])
+                x[:, 2], x[:, 3], x[:, 4] = (
+                    x[:, 2] / length,
+                    x[:, 3] / length,
+                    x[:, 4] + np.log(length),
+                )
+        return x[:, 4].mean() / (steps * dt)
+
+    @loop
     def crossings(rng, paths, steps, level):
         found = [(0, 0.0, 0.0)]
         for path in range(paths):
@@ -176,7 +197,8 @@ def loops_of(model, dt, start):
                             growth[first + i] += math.log(length)
         return growth / (paths * steps * dt)
 
-    random = orbits, histogram, exits, survivors, crossings, windings, covariant_vectors, exponents
+    random = [orbits, histogram, exits, survivors, growth_of_survivors, crossings, windings]
+    random += [covariant_vectors, exponents]
     return types.SimpleNamespace(
         in_numpy=functools.partial(_in_numpy, model, dt, start),
         **{each.__name__: functools.partial(each, rng) for each in random},

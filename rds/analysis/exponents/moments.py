@@ -178,7 +178,8 @@ class _ConditionedMoment(AlongLines[Estimate]):
         logs = np.where(paths // size % 2, 0, found.gains[:, 0])
         tail = np.repeat(tail_and_spread(logs.reshape(-1, size)[::2]), 2, axis=0)
         gains = np.zeros((len(paths), 0))
-        return Generation(found.log_weights + logs, gains, {"tail": tail}, found.is_too_long)
+        notes = {**found.notes, "tail": tail}
+        return Generation(found.log_weights + logs, gains, notes, found.is_too_long)
 
     def sums(self, output: Output, length: float) -> Sums:
         gains = output.rows["ln Z"].reshape(-1, 2)

@@ -133,10 +133,9 @@ class _Densities(Looking[_Histograms]):
         sums = np.hstack([output.counts / self._volumes(), by_group]) / np.bincount(group)[:, None]
         return Sums(sums * (length / looks[0]), length, {"looks": looks.sum(axis=0)})
 
-    def of_populations(self, run: Run, weights: Array) -> Array:
+    def of_populations(self, values: list[Array], weights: Array) -> Array:
         if not self.grids:
             return np.zeros((len(weights), 0))
-        values = [observe_run(each, run)[0] for each in self.observables.each]
         count, size = weights.shape
         counts = self._counts(values, np.arange(weights.size) // size, count, weights.ravel())
         return np.hstack(
@@ -228,8 +227,7 @@ class _DensitiesOfSurvivors(OfSurvivors[_Histograms]):
             # The paths may all be at one start still.
             list(pilot.through([Span(run.time, end)]))
         values = np.hstack([observe_run(each, pilot.run)[0] for each in inner.observables.each])
-        population = super().tuned(run, time).population
-        return type(self)(inner.around(values, pilot.run), self.inside, population, self.paths)
+        return attrs.evolve(super().tuned(run, time), inner=inner.around(values, pilot.run))
 
 
 @overload

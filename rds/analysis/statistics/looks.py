@@ -1,6 +1,7 @@
 """Averages that look at their paths from time to time: means and densities."""
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import Generic, Self, cast
 
@@ -8,13 +9,14 @@ import attrs
 import numpy as np
 
 from rds._support import progress
-from rds._support.checks import Array
+from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
 from rds.analysis.averages import ErgodicAverage
 from rds.analysis.conditioned import Conditioned
-from rds.analysis.observables import Observables, observe_orbit
+from rds.analysis.observables import Observables, observe_orbit, observe_recorded
 from rds.estimation.estimator import Conclusion, Estimator
 from rds.estimation.paths import Paths
+from rds.estimation.population import Generation, Looks
 from rds.estimation.series import Series
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
@@ -23,6 +25,8 @@ from rds.work.moves.blocks import Piece, Span
 
 #: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
 _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
+#: Paths that are conditioned to survive are looked at so often at least.
+_FEWEST_LOOKS_AT_SURVIVORS = 256
 #: So many looks in one batch, at all the paths together, pay for tracing and for compiling.
 MANY_LOOKS = 2**14
 #: How many numbers are looked at in one go.
@@ -46,8 +50,11 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
     name = "mean"
 
     @abc.abstractmethod
-    def of_populations(self, run: Run, weights: Array) -> Array:
-        """Return the quantities now, as means under each row of `weights`."""
+    def of_populations(self, values: list[Array], weights: Array) -> Array:
+        """Return the quantities under each row of `weights`, for each observable's `values`.
+
+        Those have a row for each of the weights, in their order.
+        """
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
         return OfSurvivors(self, inside)
@@ -104,8 +111,7 @@ def longest_visit(series: Series[object]) -> float:
     By then each coordinate has moved by its standard deviation over the paths.
     """
     if series.options.inside is not None:
-        # The paths are looked at once in each generation.
-        return float(1 / series.notes("generations").sum(axis=0).mean() / len(series.paths))
+        return float(1 / series.notes("looks").sum(axis=0).mean() / len(series.paths))
     run, time = series.run.fork(), series.size
     phi, start, x = run.cocycle, run.time, run.states
     spread = np.var(phi.space.difference(x, x[0]), axis=0)
@@ -121,14 +127,51 @@ def longest_visit(series: Series[object]) -> float:
     return float(min(lag / time, 1) / len(x))
 
 
+@attrs.frozen(eq=False)
 class OfSurvivors(Conditioned[Conclusion]):
     """The integrals over t of E[f(Xₜ) | no exit yet], whose rates are quasi-stationary means."""
 
-    # Each generation is one look at the paths.
-    fewest_generations = 256
+    #: The longest time from one look to the next. Each generation ends with one.
+    spacing: float = attrs.field(default=np.inf, kw_only=True)
 
-    def observe(self, run: Run, weights: Array) -> Array:
-        return cast("Looking[Conclusion]", self.inner).of_populations(run, weights)
+    @property
+    def _looking(self) -> Looking[Conclusion]:
+        return cast("Looking[Conclusion]", self.inner)
+
+    def with_interval(self, run: Run, time: float) -> Self:
+        # The pilot of the interval needs no looks on its way.
+        tuned = Conditioned.with_interval(attrs.evolve(self, spacing=np.inf), run, time)
+        return attrs.evolve(tuned, spacing=time / _FEWEST_LOOKS_AT_SURVIVORS)
+
+    def weigh(self, run: Run, piece: Piece, paths: Indices) -> Generation:
+        start, before, times = run.time, run.states, self._times(run.time, piece.end)
+        found, (alive, orbit, _, _) = self.survive(run, times, paths)
+        # An observable need not be defined outside the region.
+        look, path = np.nonzero(~alive)
+        orbit = orbit.copy()
+        orbit[look, path] = before[path]
+        means = functools.partial(self._means, run, times, orbit)
+        looks = Looks(np.diff(times, prepend=start), np.where(alive, 0.0, -np.inf), means)
+        notes = {
+            **found.notes,
+            "looks": np.full((len(paths) // self.population.size, 1), len(times)),
+        }
+        return found._replace(notes=notes, looks=looks)
+
+    def _times(self, start: float, end: float) -> Array:
+        """Return the times of the looks in a generation, evenly spread over its steps."""
+        unit = self.population.unit or end - start
+        steps = round((end - start) / unit)
+        count = max(min(round((end - start) / self.spacing), steps), 1)
+        return np.append(start + unit * np.rint(np.arange(1, count) * steps / count), end)
+
+    def _means(self, run: Run, times: Array, orbit: Array, weights: Array) -> Array:
+        assert self.paths is not None
+        traced = len(self.paths) * len(times) >= MANY_LOOKS
+        seen = observe_recorded(self._looking.observables.each, run, times, orbit, traced=traced)
+        values = [each.reshape(weights.size, -1) for each in seen]
+        means = self._looking.of_populations(values, weights.reshape(-1, weights.shape[2]))
+        return means.reshape(*weights.shape[:2], -1)
 
     def own_sums(self, notes: dict[str, Array]) -> tuple[Array, Array]:
         return notes.pop("observed"), notes.pop("correction")

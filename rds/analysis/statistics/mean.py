@@ -81,8 +81,8 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
     def sums(self, output: Output, length: float) -> Sums:
         return Sums(output.rows["value"] * (length / output.rows["looks"]), length)
 
-    def of_populations(self, run: Run, weights: Array) -> Array:
-        return weighted_means(weights, self._now(run))
+    def of_populations(self, values: list[Array], weights: Array) -> Array:
+        return weighted_means(weights, self._side_by_side(values))
 
     def _now(self, run: Run) -> Array:
         return self._side_by_side([observe_run(each, run)[0] for each in self.observables.each])
