@@ -86,6 +86,7 @@ class CompiledCocycle(DerivedCocycle):
         return StepTraits(
             events=system.events,
             can_jump=system.can_jump,
+            is_polynomial=system.is_polynomial,
             jumps=system.jumps,
             is_of_a_model=True,
             operations=system.kernel.cost,

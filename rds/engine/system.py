@@ -81,6 +81,8 @@ class CompiledSystem:
         Refuses a step for which the kernel was not made.
     parameters
         A table of the kernel's varied parameters. The rows of a run take its rows in turn.
+    is_polynomial
+        Whether the step is known to be a polynomial in the state.
     """
 
     space: Space
@@ -101,6 +103,7 @@ class CompiledSystem:
     forcing_rate: float = 0.0
     check_step: Callable[[float], None] | None = None
     parameters: Array | None = None
+    is_polynomial: bool = False
 
     @classmethod
     def of(
@@ -117,7 +120,9 @@ class CompiledSystem:
         """Return the system of a `step` that a `backend` runs."""
         details = description, approximation, carried_noise, step.can_jump(), step.readings()
         made = cls(space, backend(step), base, step.places(), *details, check=backend.check)
-        return attrs.evolve(made, jumps=jumps, forcing_rate=step.forcing_rate())
+        return attrs.evolve(
+            made, jumps=jumps, forcing_rate=step.forcing_rate(), is_polynomial=step.is_polynomial()
+        )
 
     @cached_property
     def inputs(self) -> int:

@@ -89,6 +89,8 @@ class StepTraits:
     events: Mapping[str, KnownEvent] = attrs.field(factory=dict)
     #: False if the step is known to be continuous in the state.
     can_jump: bool = True
+    #: Whether it is known to be a polynomial in the state.
+    is_polynomial: bool = False
     #: What the tangent map makes of the jumps of a drift.
     jumps: DriftJumps = NO_JUMPS
     #: Whether the library made the step, from a model.

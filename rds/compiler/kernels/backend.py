@@ -131,6 +131,10 @@ class TracedStep(Generic[_Channel]):
         """Return whether the step may be discontinuous in the state."""
         return graph.can_jump(self.following, self.state)
 
+    def is_polynomial(self) -> bool:
+        """Return whether the step is a polynomial in the state."""
+        return graph.is_polynomial(self.following, self.state)
+
 
 @attrs.frozen(eq=False)
 class PlainStep(Generic[_Channel]):
@@ -162,6 +166,10 @@ class PlainStep(Generic[_Channel]):
     def can_jump(self) -> bool:
         """Return True, since they do not show that it is continuous either."""
         return True
+
+    def is_polynomial(self) -> bool:
+        """Return False, for the same reason."""
+        return False
 
 
 class Ensemble(abc.ABC):

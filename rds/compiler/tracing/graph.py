@@ -28,6 +28,7 @@ _MAX_UNROLLED_POWER = 16
 BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 #: Nodes whose value is that of their first argument, but whose derivative is not.
 RESTATED = "held", "impulse"
+_POLYNOMIAL = "add", "subtract", "multiply", "negative", "fma", "linear"
 
 Operand: TypeAlias = "Expr | float"
 _Value = TypeVar("_Value", float, Array)
@@ -488,6 +489,18 @@ def can_jump(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:
     jumps = [node for node, kind in nonsmooth(outputs).items() if kind is Smoothness.JUMP]
     # A selection jumps only where its condition does, and that is listed itself.
     return depends([node for node in jumps if node.op not in ("where", "rarely")], leaves)
+
+
+def is_polynomial(outputs: Iterable[Expr], leaves: Iterable[Expr]) -> bool:
+    """Return whether `outputs` are polynomials in `leaves`, whatever their coefficients are."""
+    moving = set(leaves)
+    for node in walk(outputs):
+        if not moving.isdisjoint(node.args):
+            is_scaled = node.op == "divide" and node.args[1] not in moving
+            if not (is_scaled or node.op in _POLYNOMIAL):
+                return False
+            moving.add(node)
+    return True
 
 
 def evaluate(outputs: Sequence[Expr], given: Mapping[Expr, _Value]) -> list[_Value]:

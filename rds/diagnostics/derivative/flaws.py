@@ -131,6 +131,9 @@ def _verdict(flaws: Sequence[Flaw]) -> list[Doubt]:
 
 def _find_flaws(run: Run, visits: Sequence[Visit], error: Array | float) -> list[Flaw]:
     """Return what may put growth rates from the tangent map of `run` off by over `error`."""
+    # A polynomial has no guard, no 0/0, and no layer that a step could leap over.
+    if run.cocycle.step_traits.is_polynomial:
+        return []
     known = np.asarray(error)[np.isfinite(error)]
     allowed = float(known.min()) if known.size else 0.0
     checks, flaws = _Checks(cast("Cocycle", run.cocycle), run, visits, allowed), []

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, Self, cast
 
+import attrs
 import numpy as np
 
 from rds._support import checks
@@ -22,7 +23,7 @@ from rds.theory.space import (
     first_beyond,
 )
 from rds.theory.state import NamedParts, RunState
-from rds.theory.traits import SwitchCounts
+from rds.theory.traits import StepTraits, SwitchCounts
 
 #: The most that rounding moves a state on its way through h and back, as a share of its size.
 _ROUND_TRIP = 1e-13
@@ -69,6 +70,10 @@ class ConjugatedCocycle(WrappedCocycle):
     @property
     def space(self) -> Space:
         return self._space
+
+    @property
+    def step_traits(self) -> StepTraits:
+        return attrs.evolve(self.inner.step_traits, is_polynomial=False)
 
     def around(self, inner: Cocycle) -> Cocycle:
         """Return the same change of coordinates of another `inner` cocycle."""
