@@ -22,6 +22,8 @@ OneOrSeveral: TypeAlias = Observable | Sequence[Observable] | Mapping[str, Obser
 _Result = TypeVar("_Result")
 
 _ALL = slice(None)
+#: How many numbers of an orbit are held at once.
+RECORDED_AT_ONCE = 2**21
 
 
 def prepared(observable: Observable, space: Space) -> Observable:
@@ -113,6 +115,12 @@ def observe_run(
     phi = run.cocycle
     now = clock_for(observable, phi, run.omega) + run.time
     return observe(observable, phi.space, run.states[rows], now, traced=traced)
+
+
+def in_groups(run: Run, times: Array, fewest: int = 1) -> list[Array]:
+    """Split `times` into groups whose states take little memory, or else have the `fewest`."""
+    at_once = max(RECORDED_AT_ONCE // run.state.states.size, fewest, 1)
+    return [times[first : first + at_once] for first in range(0, len(times), at_once)]
 
 
 def observe_orbit(

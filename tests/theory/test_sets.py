@@ -81,9 +81,22 @@ def test_the_work_for_the_diameter_of_a_sphere_grows_like_its_points(monkeypatch
 def test_the_bound_for_spheres_loses_no_pair(scale, monkeypatch):
     monkeypatch.setattr("rds.theory.numerics.neighbours._EXACT_DIAMETER_POINTS", 0)
     monkeypatch.setattr("rds.theory.numerics.neighbours._DIAMETER_TOLERANCE", 1e-15)
+    monkeypatch.setattr("rds.theory.numerics.neighbours._FEW_POINTS", 0)
     x, space = sphere(300) * scale, rds.Space("x", "y", "z")
     exact = space.distance(x[:, None], x).max()
     assert rds.diameter(x) == pytest.approx(exact, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e-3, 0.5, 1, 30])
+@pytest.mark.parametrize("count", [2, 60, 700])
+@pytest.mark.parametrize("angles", [0, 1, 2])
+def test_the_outermost_points_hold_the_diameter(scale, count, angles):
+    space = rds.Space(*map(rds.Angle, "ab"[:angles]), *"xyz"[angles:])
+    generator = np.random.default_rng(count)
+    # Where rounding allows, the angles lie across their seam.
+    x = scale * generator.normal(size=(count, 3)) + (np.pi if scale > 1e-9 else 0)
+    exact = space.distance(x[:, None], x).max()
+    assert rds.diameter(x, space) == pytest.approx(exact, rel=1e-12, abs=0)
 
 
 def test_a_collapsed_set_against_a_curve():

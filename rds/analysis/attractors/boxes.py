@@ -34,6 +34,8 @@ _REFINED_BY = 0.75
 _WIDEST_IMAGE = 1.5
 #: What is within this share of a box from one of its faces lies on that face.
 _ON_A_FACE = 1e-9
+#: Cells are sorted by flags on their whole bounding box if it has at most so many for each.
+_FLAGS_FOR_A_CELL = 16
 _TOO_MANY = "Lower the resolution, unless the system expands and so has no attractor to cover."
 
 
@@ -219,20 +221,20 @@ class BoxAttractor(RandomAttractor):
             if (spent := spent + len(pieces)) > budget and not insist:
                 return cells, math.inf
             _check_size(len(pieces), sum(map(len, found)), dim)
-            probes = pieces[:, None] + half * np.vstack([np.zeros(dim), signs])
+            probes = np.stack([pieces, *(pieces + half * corner for corner in signs)])
             starts = self._phi.admissible_starts(omega, probes.reshape(-1, dim))
             images = self._phi(t, omega, starts).reshape(probes.shape)
-            spread = space.difference(images, images[:, :1])
-            low, high = images[:, 0] + spread.min(axis=1), images[:, 0] + spread.max(axis=1)
-            small = (high - low <= _WIDEST_IMAGE * grid.sides).all(axis=1)
-            found.append(grid.covering(low[small], high[small]))
+            spread = space.difference(images, images[0])
+            low, high = images[0] + spread.min(axis=0), images[0] + spread.max(axis=0)
+            small = functools.reduce(np.logical_and, (high - low <= _WIDEST_IMAGE * grid.sides).T)
+            found.append(grid.covering(*(np.compress(small, each, axis=0) for each in (low, high))))
             if small.all():
                 break
             if depth == _DEPTH:
                 if not insist:
                     return cells, math.inf
                 # What is still spread out lies across a jump of the map.
-                found.append(grid.covering(*[images[~small].reshape(-1, dim)] * 2))
+                found.append(grid.covering(*[images[:, ~small].reshape(-1, dim)] * 2))
             half = half / 2
             pieces = (pieces[~small, None] + half * signs).reshape(-1, dim)
         _check_size(0, sum(map(len, found)), dim)
@@ -254,9 +256,18 @@ def _floats_to_sort(dim: int) -> int:
 
 
 def _distinct(cells: Indices) -> Indices:
+    """Return each of the `cells` once, in the order of the last axis, and then of the others."""
+    if not len(cells):
+        return cells
+    columns = cells.T[::-1]
+    first = np.array([column.min() for column in columns])
+    shape = [int(column.max() - low) + 1 for column, low in zip(columns, first, strict=True)]
+    if math.prod(shape) <= _FLAGS_FOR_A_CELL * len(cells):
+        is_met = np.zeros(shape, dtype=bool)
+        is_met[tuple(columns - first[:, None])] = True
+        return np.asarray((np.argwhere(is_met) + first)[:, ::-1])
     cells = cells[np.lexsort(cells.T)]
-    new = np.append(True, (cells[1:] != cells[:-1]).any(axis=1))
-    return np.asarray(cells[new[: len(cells)]])
+    return np.asarray(cells[np.append(True, (cells[1:] != cells[:-1]).any(axis=1))])
 
 
 @attrs.frozen(eq=False)

@@ -15,15 +15,16 @@ from rds.analysis.attractors.pullback import (
     pullback_time,
     starting_points,
 )
+from rds.analysis.observables import in_groups
 from rds.analysis.statistics.steps import at_steps
-from rds.estimation.paths import noise_record, visit
+from rds.estimation.paths import noise_record
 from rds.estimation.sampling import mean_and_error
 from rds.results.curves import Absorption, Distances, Synchronization
 from rds.theory.attractor import RandomAttractor, cocycle_of, points_at
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
-from rds.theory.distances import diameter, semidistance
+from rds.theory.distances import semidistance
 from rds.theory.noise import Sample, reference_step
-from rds.theory.numerics.neighbours import nearest_distances
+from rds.theory.numerics.neighbours import greatest_distance, nearest_distances
 from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space, as_states
@@ -457,16 +458,18 @@ def synchronization(
     if len(x) < 2:
         raise ValueError("Synchronisation needs at least two points. Give more, or a Box.")
     checks.fits_in_memory(f"{len(x):,} points", 7 * (x.size + len(x)), "Use fewer.")
-    tolerance, rows = checks.positive("tolerance", tolerance), []
+    tolerance, columns = checks.positive("tolerance", tolerance), []
     # Disjoint random pairs are independent, which gives the mean its error.
     pairs = np.random.default_rng(seed).permutation(len(x))[: len(x) // 2 * 2].reshape(2, -1)
-    with visit(phi.start_run(omega, x), times, "Synchronisation") as orbit:
-        for states in orbit:
-            gaps = space.distance(*states[pairs])
-            rows.append(
-                (*mean_and_error(gaps), diameter(states, space), np.mean(gaps <= tolerance))
-            )
-    value, stderr, largest, together = np.array(rows).T
+    run = phi.start_run(omega, x)
+    with progress.Task("Synchronisation", len(x) * times[-1]):
+        for some in in_groups(run, times):
+            orbit = run.record(some)
+            gaps = space.distance(*(orbit.take(each, axis=1) for each in pairs))
+            sizes = [greatest_distance(states, space) for states in orbit]
+            met = np.mean(gaps <= tolerance, axis=1)
+            columns.append(np.array([*mean_and_error(gaps.T), sizes, met]))
+    value, stderr, largest, together = np.hstack(columns)
     record = provenance(phi, points=len(x), tolerance=tolerance, **record)
     return Synchronization(
         times, value, stderr, "time", "mean distance", largest, together, provenance=record

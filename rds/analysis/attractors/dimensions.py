@@ -121,9 +121,9 @@ def correlation_dimension(
         grid = np.union1d(grid[(grid < low) | (grid > high)], np.geomspace(low, high, 9))
     whole = Neighbours(points, space).tree
     groups = np.array_split(points[:4000], _GROUPS)
-    pairs = np.array(
-        [Neighbours(g, space).tree.count_neighbors(whole, grid) - len(g) for g in groups]
-    )
+    trees = (Neighbours(group, space).tree for group in groups)
+    between = [tree.count_neighbors(whole, grid, cumulative=False) for tree in trees]
+    pairs = np.cumsum(between, axis=1) - [[len(group)] for group in groups]
     share = pairs.sum(axis=0) / (sum(map(len, groups)) * (len(points) - 1))
     if radii is None:
         usable = _usable(share, pairs)

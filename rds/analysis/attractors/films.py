@@ -12,7 +12,14 @@ from rds._support.checks import Array
 from rds._support.files import PathLike
 from rds._support.sizes import LARGE, fewer
 from rds.analysis.attractors.pullback import PullbackAttractor, call_of, pulled_back
-from rds.analysis.observables import Observable, clock_for, observe, observe_run, prepared
+from rds.analysis.observables import (
+    Observable,
+    clock_for,
+    in_groups,
+    observe,
+    observe_orbit,
+    prepared,
+)
 from rds.estimation.paths import noise_record
 from rds.plot.components import MANY_COORDINATES, Components, principal_components, usual_axes
 from rds.results.sets import Film
@@ -171,8 +178,5 @@ def _shoot(run: Run, times: Array, observable: Observable, frames: NDArray[np.fl
 
 
 def _frames(observable: Observable, run: Run, times: Array) -> Array:
-    frames = []
-    for time in times.tolist():
-        run.advance(time)
-        frames.append(observe_run(observable, run)[0].astype(np.float32))
-    return np.stack(frames, axis=1)
+    groups = (observe_orbit([observable], run, some)[0] for some in in_groups(run, times))
+    return np.concatenate([each.astype(np.float32) for each in groups]).swapaxes(0, 1)

@@ -14,13 +14,15 @@ from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
 from rds.analysis.binning import Binning, Bins, binning
 from rds.analysis.observables import (
+    RECORDED_AT_ONCE,
     Observable,
     Observables,
     OneOrSeveral,
+    in_groups,
     observe_orbit,
     observe_run,
 )
-from rds.analysis.statistics.looks import LOOKED_AT_ONCE, Looking, OfSurvivors, added, longest_visit
+from rds.analysis.statistics.looks import Looking, OfSurvivors, added, longest_visit
 from rds.diagnostics.mixing import not_mixed
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
@@ -80,7 +82,7 @@ class _Densities(Looking[_Histograms]):
         cheap = min(_CHEAP_PILOT_SHARE * time, _CHEAP_STEPS * (phi.dt or phi.step or math.inf))
         length = nearest_time(max(_PILOT_SHARE * time, cheap), phi.dt or phi.step)
         # Only the values are kept, so a large system needs no fewer looks to place the cells.
-        most = max(LOOKED_AT_ONCE // (self.paths * min(phi.space.dim, LARGE)), 1)
+        most = max(RECORDED_AT_ONCE // (self.paths * min(phi.space.dim, LARGE)), 1)
         times = self.times(phi, Span(run.time, run.time + length))[:most]
         keep = functools.partial(_all_values, self.observables.each)
         seen = [
@@ -208,8 +210,7 @@ class _Densities(Looking[_Histograms]):
 
 def _all_values(observables: Sequence[Observable], run: Run, times: Array) -> Array:
     """Move through `times`, and return the values side by side: (paths, times, values)."""
-    groups = np.array_split(times, math.ceil(len(times) * run.state.states.size / LOOKED_AT_ONCE))
-    found = [np.concatenate(observe_orbit(observables, run, g), axis=2) for g in groups if len(g)]
+    found = [np.dstack(observe_orbit(observables, run, some)) for some in in_groups(run, times)]
     return np.concatenate(found).swapaxes(0, 1)
 
 
@@ -227,7 +228,10 @@ class _DensitiesOfSurvivors(OfSurvivors[_Histograms]):
             # The paths may all be at one start still.
             list(pilot.through([Span(run.time, end)]))
         values = np.hstack([observe_run(each, pilot.run)[0] for each in inner.observables.each])
-        return attrs.evolve(super().tuned(run, time), inner=inner.around(values, pilot.run))
+        placed = type(self)(
+            inner.around(values, pilot.run), self.inside, self.population, self.paths
+        )
+        return placed.with_interval(run, time)
 
 
 @overload

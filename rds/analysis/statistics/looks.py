@@ -13,7 +13,7 @@ from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
 from rds.analysis.averages import ErgodicAverage
 from rds.analysis.conditioned import Conditioned
-from rds.analysis.observables import Observables, observe_orbit, observe_recorded
+from rds.analysis.observables import Observables, in_groups, observe_orbit, observe_recorded
 from rds.estimation.estimator import Conclusion, Estimator
 from rds.estimation.paths import Paths
 from rds.estimation.population import Generation, Looks
@@ -29,8 +29,6 @@ _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
 _FEWEST_LOOKS_AT_SURVIVORS = 256
 #: So many looks in one batch, at all the paths together, pay for tracing and for compiling.
 MANY_LOOKS = 2**14
-#: How many numbers are looked at in one go.
-LOOKED_AT_ONCE = 2**21
 #: A large system gets so many looks in one go, within so many numbers. To start its noise again
 #: costs as much as some twenty steps.
 _LOOKS_AT_A_LARGE_SYSTEM, _MOST_LOOKED_AT_ONCE = 32, 2**25
@@ -79,23 +77,21 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
     def look(self, run: Run, piece: Piece) -> Iterator[list[Array]]:
         """Move through a `piece`, and yield `observe_orbit` at a few of its looks at a time."""
         phi = cast("Cocycle", run.cocycle)
-        times, at_once = self.times(phi, piece.span), _looks_at_once(run)
+        times = self.times(phi, piece.span)
         traced = self.paths * len(times) >= MANY_LOOKS
         slack = 1e-6 * (piece.span.end - piece.span.start) / len(times)
         times = times[(times > run.time + slack) & (times <= piece.end + slack)]
-        for first in range(0, len(times), at_once):
-            some = times[first : first + at_once]
+        for some in in_groups(run, times, _fewest_at_once(run)):
             yield observe_orbit(self.observables.each, run, some, traced=traced)
         if run.time < piece.end - slack:
             run.advance(piece.end)
 
 
-def _looks_at_once(run: Run) -> int:
+def _fewest_at_once(run: Run) -> int:
     states = run.state.states
-    least = 1
     if states.shape[1] > LARGE and run.exact_derivative:
-        least = min(_LOOKS_AT_A_LARGE_SYSTEM, _MOST_LOOKED_AT_ONCE // states.size)
-    return max(LOOKED_AT_ONCE // states.size, least, 1)
+        return min(_LOOKS_AT_A_LARGE_SYSTEM, _MOST_LOOKED_AT_ONCE // states.size)
+    return 1
 
 
 def added(total: Array | float, values: Array) -> Array:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array
-from rds.analysis.observables import Observable, observe_orbit, observe_run
+from rds.analysis.observables import Observable, in_groups, observe_orbit, observe_run
 from rds.estimation.paths import Paths
 from rds.theory.run import Run
 from rds.theory.space import Space
@@ -30,8 +30,6 @@ _HARDLY = 0.02
 _RISE = 10
 #: Below this share of its largest value, a spectrum may be rounding.
 _ROUNDING = 1e-20
-#: How many numbers of the states are held at once.
-_RECORDED_AT_ONCE = 2**21
 #: An angle that comes this far from its mean, in periods, is taken to go round.
 _NEAR_THE_SEAM = 0.48
 
@@ -73,12 +71,11 @@ class Signal:
 def looks_at(observables: Sequence[Observable], run: Run, times: Array) -> Array:
     """Move through `times`, and return the one value of each: shape (observables, paths, times)."""
     found = np.empty((len(observables), len(run.state.states), len(times)))
-    at_once = max(_RECORDED_AT_ONCE // run.state.states.size, 1)
-    for first in range(0, len(times), at_once):
-        for own, values in zip(
-            found, observe_orbit(observables, run, times[first : first + at_once]), strict=True
-        ):
-            own[:, first : first + at_once] = values[:, :, 0].T
+    first = 0
+    for some in in_groups(run, times):
+        for own, values in zip(found, observe_orbit(observables, run, some), strict=True):
+            own[:, first : first + len(some)] = values[:, :, 0].T
+        first += len(some)
     return found
 
 

@@ -28,11 +28,15 @@ _DIAMETER_TOLERANCE = 1e-4
 _BRANCHING = 4
 #: So many pairs are measured at once, or fewer if they would hold over so many numbers.
 _PAIRS_AT_ONCE, _NUMBERS_AT_ONCE = 2**17, 2**22
+#: All the pairs are simply measured if they hold at most so many numbers.
+_ALL_PAIRS = 2**15
 #: Beyond so many dimensions balls rule out few pairs, and matrix products measure all sooner.
-_MOST_DIMENSIONS_FOR_BALLS = 64
-#: A sphere is fitted to about so many points, and its bound is widened by this share.
+#: They also do so for so few points.
+_MOST_DIMENSIONS_FOR_BALLS, _FEW_POINTS = 64, 500
+#: A sphere is fitted to about so many points.
 _FITTED_POINTS = 1000
-_SHELL_ROUNDING = 1e-12
+#: A bound on distances is widened by this share.
+_BOUND_ROUNDING = 1e-12
 
 
 class Neighbours:
@@ -92,7 +96,10 @@ def farthest_reach(x: Array, y: Array, space: Space) -> float:
 
 def greatest_distance(x: Array, space: Space) -> float:
     """Return the `diameter` of the rows of `x`."""
-    if space.dim > _MOST_DIMENSIONS_FOR_BALLS:
+    slack = 1 + _DIAMETER_TOLERANCE if len(x) > _EXACT_DIAMETER_POINTS else 1
+    if space.dim <= _MOST_DIMENSIONS_FOR_BALLS:
+        x = _outermost(x, space)
+    if space.dim > _MOST_DIMENSIONS_FOR_BALLS or len(x) <= _FEW_POINTS:
         offsets, layout = space.difference(x, x[0]), space.layout
         # Angles within one half of their circle are as far apart as on a line.
         if (
@@ -100,7 +107,8 @@ def greatest_distance(x: Array, space: Space) -> float:
         ).all():
             return float(space.distance(*x[_farthest_pair(offsets)]))
     at_once = min(_PAIRS_AT_ONCE, _NUMBERS_AT_ONCE // space.dim + 1)
-    slack = 1 + _DIAMETER_TOLERANCE if len(x) > _EXACT_DIAMETER_POINTS else 1
+    if len(x) * x.size <= _ALL_PAIRS:
+        return float(space.distance(x[:, None], x).max())
     # In the tree's order, consecutive points are close together, so small balls bound them.
     x = x[Neighbours(x, space).tree.indices]
     top = math.ceil(math.log(len(x), _BRANCHING))
@@ -126,6 +134,33 @@ def greatest_distance(x: Array, space: Space) -> float:
             parts = np.array_split(pairs, len(pairs) // at_once + 1)
             stack += [(level - 1, part) for part in parts]
     return best
+
+
+def _outermost(x: Array, space: Space) -> Array:
+    """Return the rows of `x` that may be an end of its diameter. As a rule they are few.
+
+    No point is farther from another than from the far corner of a box around them all, or than
+    from the far side of a ball.
+    """
+    offsets = np.ascontiguousarray(space.difference(x, x[0]).T)
+    if not 0 < (unit := np.abs(offsets).max()) < np.inf:
+        return x if unit else x[:1]
+    offsets /= unit
+    halves = np.where(space.periods, np.divide(space.periods, 2 * unit), np.inf)[:, None]
+
+    def lengths(gaps: Array) -> Array:
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", gaps, gaps)))
+
+    low, high = offsets.min(axis=1, keepdims=True), offsets.max(axis=1, keepdims=True)
+    to_corner = lengths(np.minimum(np.maximum(offsets - low, high - offsets), halves))
+    ends = [int(to_corner.argmax())]
+    for _ in range(2):
+        gaps = np.abs(offsets - offsets[:, ends[-1], None])
+        from_end = lengths(np.minimum(gaps, 2 * halves - gaps))
+        ends.append(int(from_end.argmax()))
+    radii = lengths(offsets - offsets[:, ends[1:]].mean(axis=1, keepdims=True))
+    bounds = np.minimum(to_corner, radii + radii.max())
+    return np.asarray(x[bounds >= from_end[ends[-1]] * (1 - _BOUND_ROUNDING)])
 
 
 def _farthest_pair(offsets: Array) -> list[int]:
@@ -170,7 +205,7 @@ class _Shell:
         centres, radii = self._balls[level]
         a, b = (centres[pairs.T] - self._first) / self._unit - self._origin
         least_sum = np.linalg.norm(a + b, axis=1) - radii[pairs].sum(axis=1) / self._unit
-        squares = 2 * self._squares[level][pairs].sum(axis=1) * (1 + _SHELL_ROUNDING)
+        squares = 2 * self._squares[level][pairs].sum(axis=1) * (1 + _BOUND_ROUNDING)
         return np.asarray(squares - np.maximum(least_sum, 0) ** 2 > (distance / self._unit) ** 2)
 
 
