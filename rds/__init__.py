@@ -66,6 +66,7 @@ from rds.theory.state import RunState
 from rds.version import VERSION as __version__
 from rds.work.families.family import Family
 from rds.work.loading import load
+from rds.work.sweeps.sensitivities import sensitivity
 from rds.work.sweeps.sweep import sweep
 from rds.work.sweeps.thresholds import threshold
 
@@ -145,6 +146,7 @@ __all__ = [
     "save",
     "second_moments",
     "semidistance",
+    "sensitivity",
     "stationary_density",
     "stationary_mean",
     "step_convergence",

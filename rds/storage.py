@@ -9,14 +9,16 @@ import sys
 import unicodedata
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import attrs
 import numpy as np
 
 from rds._support.files import PathLike, atomic
+from rds._support.parameters import Record
 from rds.results import curves, estimates, events, grids, passages, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
+from rds.results.combinations import Term
 from rds.results.pairing import Pairing
 from rds.results.tables import unused, write_csv
 from rds.theory.runs.provenance import recorded_space, to_json
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 #: A result, a sweep or an orbit.
 Savable: TypeAlias = "Result | xarray.Dataset | xarray.DataArray"
+
+_Result = TypeVar("_Result", bound=Result)
 
 #: Raise this when the layout changes, and teach `read` to read the older ones.
 FORMAT = 2
@@ -50,6 +54,7 @@ _KINDS = {
     for module in (curves, estimates, events, grids, passages, sets)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and issubclass(kind, Result) and kind.__module__ == module.__name__
+    if not name.startswith("_")
 }
 
 
@@ -126,8 +131,8 @@ def _as_dataset(result: Savable) -> tuple[str, "xarray.Dataset"]:
 
     if isinstance(result, Result):
         dataset = result.to_xarray()
-        if (pairing := getattr(result, "_pairing", None)) is not None:
-            dataset.attrs["rds_pairing"] = to_json(pairing._asdict())
+        if record := _pairing_record(result):
+            dataset.attrs["rds_pairing"] = to_json(record)
         return type(result).__name__, dataset
     if isinstance(result, xarray.DataArray):
         dataset = result.to_dataset(name=result.name or "value")
@@ -275,6 +280,29 @@ def _rebuild(kind: type[Result], dataset: "xarray.Dataset", file_format: int) ->
     if "space" in values:
         values["space"] = recorded_space(values["space"])
     result = kind(**values, provenance=json.loads(dataset.attrs["provenance"]))
-    if pairing := dataset.attrs.get("rds_pairing"):
-        object.__setattr__(result, "_pairing", Pairing.of_record(json.loads(pairing)))
+    return _with_pairing(result, json.loads(dataset.attrs.get("rds_pairing", "{}")))
+
+
+def _pairing_record(result: object) -> Record:
+    """Return what a `result` needs beside its arguments, to be combined with others."""
+    if pairing := getattr(result, "_pairing", None):
+        return {"pairing": pairing._asdict()}
+    names = [field.name for field in attrs.fields(estimates.Estimate) if field.init]
+    terms = [
+        (weight, {name: getattr(estimate, name) for name in names}, _pairing_record(estimate))
+        for weight, estimate in getattr(result, "_terms", ())
+    ]
+    return {"terms": terms} if terms else {}
+
+
+def _with_pairing(result: _Result, record: Record) -> _Result:
+    """Return a new `result`, with that of which this is the `_pairing_record`."""
+    if "pairing" in record:
+        object.__setattr__(result, "_pairing", Pairing.of_record(record["pairing"]))
+    if "terms" in record:
+        terms = (
+            Term(weight, _with_pairing(estimates.Estimate(**arguments), inner))
+            for weight, arguments, inner in record["terms"]
+        )
+        object.__setattr__(result, "_terms", tuple(terms))
     return result

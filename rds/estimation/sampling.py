@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Array, Indices
+from rds.results.base import beyond_noise as beyond_noise
 
 #: So many paths give an error by their spread alone. Fewer are cut into batches of time.
 ENOUGH_PATHS = 16
@@ -78,12 +79,6 @@ def significant(stderr: Array | float, among: int = 1) -> Array:
     Of so many differences `among` which it is sought, one is more easily large by chance.
     """
     return np.asarray(-statistics.NormalDist().inv_cdf(_FALSE_ALARM / 2 / among) * stderr)
-
-
-def beyond_noise(difference: Array, noise: Array) -> Array:
-    """Return the size of the true `difference`: what is left once its `noise` is taken out."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.asarray(np.sqrt(np.maximum(difference**2 - noise**2, 0)))
 
 
 class BiasEstimate(NamedTuple):

@@ -305,6 +305,14 @@ def footnotes(result: Result) -> str:
     return "".join(f"\n{line}" for line in lines)
 
 
+def beyond_noise(difference: Array | float, noise: Array | float) -> Array:
+    """Return the size of the true `difference`: what is left once its `noise` is taken out."""
+    size = np.abs(difference)
+    # The squares themselves might overflow.
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(size <= noise, 0.0, np.sqrt(size - noise) * np.sqrt(size + noise))
+
+
 def share_error(share: Array, count: Array | int) -> Array:
     """Return the error of a `share` of so many independent trials.
 

@@ -1,16 +1,20 @@
 """Numbers with their errors."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+import numbers
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, cast
 
 import attrs
 import numpy as np
 
+from rds._support import checks
 from rds._support.bins import lattice_of
 from rds._support.checks import Array
 from rds.plot.labels import drawable, named_legend, symbol
 from rds.plot.values import BINS, MOST_BARS, band, space_time, zero_line
 from rds.results.base import (
+    ERROR_FIELDS,
     SAME_AS_STDERR,
     Result,
     footnotes,
@@ -18,6 +22,7 @@ from rds.results.base import (
     measurements,
     with_error,
 )
+from rds.results.combinations import Term, collected, common_record, errors_of
 from rds.results.pairing import Pairing
 from rds.theory.space import Space
 
@@ -29,10 +34,70 @@ _MAX_LEGEND_ENTRIES = 10
 #: Samples that agree to this many decimals differ by rounding alone, and share a bin.
 _DECIMALS = 12
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+#: A sum whose formula is longer than this is not named by it.
+_LONGEST_NAME = 80
+#: What a result does when one of NumPy's numbers stands on its left.
+_REFLECTED = {np.add: "__radd__", np.subtract: "__rsub__", np.multiply: "__rmul__"}
+
+
+class _Arithmetic(Result):
+    """Sums and multiples of a result that stands for one number."""
+
+    __slots__ = ()
+
+    def as_estimate(self) -> "Estimate":
+        """Return that number with its errors.
+
+        :meta private:
+        """
+        raise NotImplementedError
+
+    def __add__(self, other: "Operand") -> "Estimate":
+        return _sum(self, other, "+")
+
+    def __radd__(self, other: float) -> "Estimate":
+        return _sum(other, self, "+")
+
+    def __sub__(self, other: "Operand") -> "Estimate":
+        return _sum(self, other, "−")
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return _sum(other, self, "−")
+
+    def __neg__(self) -> "Estimate":
+        return self._scaled(-1, "−{}")
+
+    def __mul__(self, factor: float) -> "Estimate":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return self._scaled(factor, f"{float(factor):g} × {{}}")
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Estimate":
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        return self._scaled(1 / float(divisor), f"{{}} / {float(divisor):g}")
+
+    def _scaled(self, factor: float, name: str) -> "Estimate":
+        estimate, factor = self.as_estimate(), checks.real("The factor", float(factor))
+        return weighted_sum([(factor, estimate)], name.format(_bracketed(estimate.name)))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """Keep the error beside one of NumPy's numbers. All else acts on the bare values."""
+        if method == "__call__" and ufunc in _REFLECTED and not options:
+            number, result = inputs
+            if isinstance(number, numbers.Real) and np.size(result.value) == 1:
+                return getattr(result, _REFLECTED[ufunc])(number)
+        bare = [np.asarray(each) if isinstance(each, Result) else each for each in inputs]
+        return getattr(ufunc, method)(*bare, **options)
+
+
+Operand: TypeAlias = _Arithmetic | float
 
 
 @attrs.frozen(eq=False, repr=False)
-class Estimate(Result):
+class Estimate(_Arithmetic):
     """A number with its error.
 
     `rds.stationary_mean`, `rds.rotation_number`, `rds.event_rate`, `rds.escape_rate`,
@@ -42,6 +107,11 @@ class Estimate(Result):
     ``float(estimate)`` is its value. It prints as ``0.1234 ± 0.0006``, with the whole error and the
     digits that this justifies. ``plot()`` draws it with a bar of two whole errors. Each parameter
     is also an attribute.
+
+    Estimates can be added and subtracted, and multiplied and divided by numbers. That gives an
+    estimate, whose error allows for the noise and the biases that the two have in common. So the
+    difference of two runs with the same seed is often far more accurate than either. Estimates
+    that you make yourself are taken to be independent.
 
     Parameters
     ----------
@@ -79,6 +149,13 @@ class Estimate(Result):
     >>> found = rds.stationary_mean(phi, [0], lambda x: x[0] ** 2, time=100)
     >>> abs(found.value - 0.5) < 3 * found.error
     True
+
+    On the same noise, a change of σ by 1% stands out clearly:
+
+    >>> phi = rds.models.OrnsteinUhlenbeck(sigma=1.01).discretize(0.01)
+    >>> change = rds.stationary_mean(phi, [0], lambda x: x[0] ** 2, time=100) - found
+    >>> round(change.value, 3), change.error < found.error / 20
+    (0.01, True)
     """
 
     value: Annotated[float, ""]
@@ -88,9 +165,29 @@ class Estimate(Result):
     time_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[float | None, ""] = attrs.field(default=None, kw_only=True)
     _pairing: Pairing | None = attrs.field(default=None, init=False)
+    #: The estimates that this is a sum of, if it is one.
+    _terms: tuple[Term, ...] = attrs.field(default=(), init=False)
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def as_estimate(self) -> "Estimate":
+        return self
+
+    @property
+    def pairing(self) -> Pairing | None:
+        """What its run has left for comparisons, if anything.
+
+        :meta private:
+        """
+        return self._pairing
+
+    def terms(self, weight: float) -> list[Term]:
+        """Return a multiple of this as a sum of estimates that are no sums.
+
+        :meta private:
+        """
+        return [Term(weight * own, each) for own, each in self._terms or [Term(1.0, self)]]
 
     def _text(self) -> str:
         return self._headline() + footnotes(self)
@@ -106,13 +203,51 @@ class Estimate(Result):
         ax.set(xticks=[], ylabel=name, title=title)
 
 
+def weighted_sum(
+    parts: Iterable[tuple[float, Estimate]], name: str, record: Mapping[str, object] | None = None
+) -> Estimate:
+    """Return a sum of estimates with weights. Without a `record` it has their provenance."""
+    value, terms = 0.0, list[Term]()
+    for weight, part in parts:
+        value += weight * part.value
+        terms = collected(terms, part.terms(weight))
+    errors = errors_of(terms)._asdict()
+    record = common_record([term.estimate for term in terms]) if record is None else record
+    result = Estimate(value, name=name, provenance=record, **errors)
+    object.__setattr__(result, "_terms", tuple(terms))
+    return result
+
+
+def _sum(first: Operand, second: Operand, sign: str) -> Estimate:
+    if not all(isinstance(each, _Arithmetic | numbers.Real) for each in (first, second)):
+        return cast("Estimate", NotImplemented)
+    left, right = (
+        each.as_estimate() if isinstance(each, _Arithmetic) else _exact(each)
+        for each in (first, second)
+    )
+    name = f"{left.name} {sign} {_bracketed(right.name)}"
+    name = "sum" if left.name == "sum" or len(name) > _LONGEST_NAME else name
+    return weighted_sum([(1, left), (1 if sign == "+" else -1, right)], name)
+
+
+def _exact(number: float) -> Estimate:
+    return Estimate(checks.real("The term", float(number)), 0.0, f"{float(number):g}")
+
+
+def _bracketed(name: str) -> str:
+    return f"({name})" if " + " in name or " − " in name else name
+
+
 @attrs.frozen(eq=False, repr=False)
-class Spectrum(Result):
+class Spectrum(_Arithmetic):
     """The top k Lyapunov exponents, largest first, with their errors.
 
     `rds.lyapunov_spectrum` returns it. The exponents are the mean rates at which small
     perturbations grow. If the first is negative, nearby orbits come together under the same noise,
     and if it is positive the system is chaotic. ``plot()`` shows how the estimates settle in time.
+
+    ``spectrum[i]`` is one exponent as an `Estimate`, counted from 0, for sums and differences with
+    their errors. A spectrum of one exponent can stand in those itself.
 
     Attributes
     ----------
@@ -149,6 +284,8 @@ class Spectrum(Result):
     >>> spectrum = rds.lyapunov_spectrum(phi, [0], time=20, paths=8)
     >>> spectrum.value.round(3), spectrum.samples.shape
     (array([-1.]), (8, 1))
+    >>> round((2 * spectrum[0]).value, 3)
+    -2.0
     """
 
     value: Annotated[Array, "exponent"]
@@ -162,6 +299,32 @@ class Spectrum(Result):
     time_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[Array | None, "exponent"] = attrs.field(default=None, kw_only=True)
     _pairing: Pairing | None = attrs.field(default=None, init=False)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Estimate:
+        if not -len(self) <= (index := operator.index(index)) < len(self):
+            raise IndexError(f"There is no exponent {index} among {len(self)}, counted from 0.")
+        parts = {name: getattr(self, name) for name in ("value", "stderr", *ERROR_FIELDS)}
+        found = Estimate(
+            name=exponent_names(len(self))[index],
+            provenance=self.provenance,
+            **{name: part[index] for name, part in parts.items() if part is not None},
+        )
+        object.__setattr__(found, "_pairing", self._pairing and self._pairing.of_quantities(index))
+        return found
+
+    def as_estimate(self) -> Estimate:
+        if len(self) > 1:
+            raise TypeError(
+                f"This spectrum has {len(self)} exponents. Take one, as in spectrum[0], or use "
+                "spectrum.value for the bare numbers."
+            )
+        return self[0]
 
     def _text(self) -> str:
         pairs = zip(exponent_names(len(self.value)), measurements(self), strict=True)
