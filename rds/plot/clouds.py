@@ -1,8 +1,9 @@
 """Pictures and films of clouds of points."""
 
 import functools
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +18,13 @@ from rds.theory.coordinates import NO_WALL, Wall
 from rds.theory.space import Space, axes, is_absorbed, subspace
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
     from mpl_toolkits.mplot3d import Axes3D
+    from PIL.Image import Image
 
 
 #: A set that fills no more bins than this has collapsed, and is drawn with markers.
@@ -257,30 +261,70 @@ def draw_frame(ax: "Axes", time: float, frame: Frames, space: Space, edges: list
         image = show_counts(ax, counts, edges, None)
         image.set_clim(1, max(len(frame) / 100, 10))
     label_axes(ax, space)
-    ax.set_title(f"t = {time:.2f}", fontfamily="monospace")
+    # Matplotlib would misplace the title while a film's background is drawn without it.
+    ax.set_title(f"t = {time:.2f}", fontfamily="monospace", y=1)
 
 
 def write_film(
     path: Path, times: Array, frames: Frames, space: Space, fps: int, bins: int | None
 ) -> None:
     """Write a film in the format of its name."""
-    from matplotlib import animation
+    from matplotlib.animation import FFMpegWriter
     from matplotlib.figure import Figure
 
-    writers: dict[str, type[animation.PillowWriter | animation.FFMpegWriter]]
-    writers = {".gif": animation.PillowWriter, ".mp4": animation.FFMpegWriter}
-    if (kind := writers.get(path.suffix.lower())) is None:
+    if (suffix := path.suffix.lower()) not in (".gif", ".mp4"):
         raise ValueError(f"Cannot write {path}: a film's name must end in .gif or .mp4.")
-    if not kind.isAvailable():
+    if suffix == ".mp4" and not FFMpegWriter.isAvailable():
         raise ValueError(f"Cannot write {path} without ffmpeg. Install it, or write a .gif.")
-    writer = kind(fps=checks.whole("fps", fps))
-    edges = common_edges(frames, space, bins)
-    figure = Figure(figsize=(6.4, 5.6))
+    fps, edges = checks.whole("fps", fps), common_edges(frames, space, bins)
+    figure = Figure(figsize=(6.4, 5.6), dpi=100)
     ax = figure.add_axes((0.12, 0.1, 0.84, 0.83))
-    task = progress.Task("Writing", len(times), manual=True)
-    with task, atomic(path) as temporary, writer.saving(figure, temporary, dpi=100):
+
+    def drawn() -> Iterator[None]:
         for time, frame in zip(times, frames, strict=True):
-            ax.clear()
+            # New ticks would take longer than all the rest, so the axes are not cleared.
+            for artist in _of_the_frame(ax):
+                artist.remove()
             draw_frame(ax, time, frame, space, edges)
-            writer.grab_frame()
+            yield
             task.add(1)
+
+    with progress.Task("Writing", len(times), manual=True) as task, atomic(path) as temporary:
+        if suffix == ".gif":
+            first, *others = _pictures(ax, drawn())
+            first.save(temporary, save_all=True, append_images=others, duration=1000 // fps, loop=0)
+            return
+        with (writer := FFMpegWriter(fps=fps)).saving(figure, temporary, dpi=figure.dpi):
+            for _ in drawn():
+                writer.grab_frame()
+
+
+def _of_the_frame(ax: "Axes") -> list["Artist"]:
+    """Return what `draw_frame` has added to the axes, from the bottom up."""
+    legend = ax.get_legend()
+    return [*ax.images, *ax.patches, *ax.collections, *ax.lines, *([legend] if legend else [])]
+
+
+def _pictures(ax: "Axes", drawn: Iterator[None]) -> Iterator["Image"]:
+    """Yield a picture in 256 colours for each frame. The ticks are drawn only if they move."""
+    from matplotlib.artist import Artist
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    # Matplotlib has no annotations for most of this canvas.
+    canvas: Any = FigureCanvasAgg(cast("Figure", ax.figure))
+    backgrounds: dict[tuple[float, ...], object] = {}
+    for _ in drawn:
+        moving = sorted([*_of_the_frame(ax), *ax.spines.values(), ax.title], key=Artist.get_zorder)
+        if (view := tuple(ax.viewLim.bounds)) not in backgrounds:
+            for artist in moving:
+                artist.set_visible(False)
+            canvas.draw()
+            for artist in moving:
+                artist.set_visible(True)
+            backgrounds = {view: canvas.copy_from_bbox(ax.figure.bbox)}
+        canvas.restore_region(backgrounds[view])
+        for artist in moving:
+            ax.draw_artist(artist)
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        yield picture.quantize(method=Image.Quantize.FASTOCTREE)

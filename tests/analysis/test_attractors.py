@@ -3,8 +3,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageSequence
 from scipy import stats
 
 import rds
@@ -152,6 +153,20 @@ def test_a_film_follows_one_forward_run(tmp_path, ax, monkeypatch):
     monkeypatch.setenv("PATH", "")
     with pytest.raises(ValueError, match="without ffmpeg"):
         film.write(tmp_path / "other.mp4")
+
+
+def test_each_picture_of_a_film_is_the_plot_of_its_frame(tmp_path):
+    film = rds.film(rds.PullbackAttractor(PAPER, ROOMY, points=500, time=1), OMEGA, [0, 5])
+    film.write(tmp_path / "film.gif")
+    with Image.open(tmp_path / "film.gif") as written:
+        for frame, picture in enumerate(ImageSequence.Iterator(written)):
+            figure = Figure(figsize=(6.4, 5.6), dpi=100)
+            film.plot(figure.add_axes((0.12, 0.1, 0.84, 0.83)), frame=frame)
+            figure.savefig(tmp_path / "frame.png")
+            with Image.open(tmp_path / "frame.png") as plotted:
+                pair = [np.asarray(each.convert("RGB"), int) for each in (picture, plotted)]
+            # A GIF has 256 colours.
+            assert np.abs(pair[0] - pair[1]).max() <= 32
 
 
 def test_synchronisation_of_a_linear_flow(ax):
