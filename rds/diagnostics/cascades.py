@@ -11,12 +11,13 @@ from rds.diagnostics.derivative.jumps import count_firings
 from rds.diagnostics.trials import trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.series import Series
+from rds.estimation.series import Series, screened
 
 #: The echoes of a cascade may move a cell by this share of the way from its reset to its threshold.
 _HARMLESS = 0.01
 
 
+@screened(lambda found, series: any(e.echo for e in series.paths.phi.step_traits.events.values()))
 def ambiguous_cascades(found: Average, series: Series[object]) -> list[Doubt]:
     """Refuse an average that depends on whether cells that set each other off fire in turn."""
     phi = series.paths.phi

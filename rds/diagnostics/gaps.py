@@ -37,31 +37,34 @@ _SETTLED = 0.01
 def repulsion(rates: Array, time: float) -> Array:
     """Return the bias of each exponent from its neighbours, given each path's `rates`."""
     gaps, unresolved = _gaps(rates, time)
-    halves = np.pad(np.where(unresolved, gaps / 2, 0), 1)
-    from_above, from_below = halves[:-1], halves[1:]
+    halves = np.zeros((*gaps.shape[:-1], gaps.shape[-1] + 2))
+    halves[..., 1:-1] = np.where(unresolved, gaps / 2, 0)
+    from_above, from_below = halves[..., :-1], halves[..., 1:]
     return np.where(from_above > from_below, -from_above, from_below)
 
 
-def repulsion_from_the_next(run: Run, time: float, unit: float | None) -> float:
-    """Return the bias of the last exponent wanted, from a new `run` with one vector more.
+def repulsion_from_the_next(run: Run, time: float, unit: float | None, members: int) -> Array:
+    """Return each member's bias of the last exponent wanted, from a `run` with one vector more.
 
     That runs only until the gap is clear, which as a rule takes a small part of `time`. It
     stops at multiples of `unit`.
     """
     growth = np.zeros(run.state.frames.shape[:2])
-    # Nobody asked for the next exponent, so it need not exist.
-    with errors.collected(), contextlib.suppress(UndefinedError):
+    bias, is_open = np.zeros(members), np.ones(members, dtype=bool)
+    # Nobody asked for the next exponent, so it need not exist. But only a member alone shows that.
+    with errors.collected(), contextlib.suppress(*[UndefinedError] if members == 1 else []):
         start = nearest_time(_BURN_IN * time, unit)
         _stretch(run, start)
         for share in _SHARES:
             growth += _stretch(run, end := start + nearest_time(share * time, unit))
-            (gap,), (unresolved,) = _gaps(growth[:, -2:] / (end - start), end)
-            if not unresolved:
-                return 0.0
-            if share >= _PATIENCE and gap * end < _RESOLVED_GAP:
+            rates = growth[:, -2:].reshape(-1, members, 2) / (end - start)
+            gap, unresolved = (each[:, 0] for each in _gaps(rates, end))
+            bias = np.where(is_open, np.where(unresolved, gap / 2 * math.sqrt(share), 0), bias)
+            is_open &= unresolved & ~((share >= _PATIENCE) & (gap * end < _RESOLVED_GAP))
+            if not is_open.any():
                 break
-        return float(gap / 2 * math.sqrt(share))
-    return 0.0
+        return bias
+    return np.zeros(members)
 
 
 def _stretch(run: Run, end: float) -> Array:
@@ -75,7 +78,7 @@ def _stretch(run: Run, end: float) -> Array:
 def _gaps(rates: Array, time: float) -> tuple[Array, NDArray[np.bool_]]:
     """Return the gaps between neighbouring exponents, and which are not told from zero."""
     with np.errstate(invalid="ignore"):
-        differences = np.diff(rates, axis=1)
+        differences = np.diff(rates)
         gaps, scatter = np.abs(differences.mean(axis=0)), differences.std(axis=0)
     return gaps, gaps < np.maximum(_RESOLVED_GAP / time, _RESOLVED_SCATTER * scatter)
 

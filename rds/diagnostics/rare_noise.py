@@ -2,12 +2,17 @@
 
 from rds.estimation.doubts import RARE_NOISE, Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.series import Series
+from rds.estimation.series import Series, screened
 
 #: The spread of the paths shows the effect of something that happens so often in all of them.
 _ENOUGH = 10
 
 
+def _has_rare_noise(average: Average, series: Series[object]) -> bool:
+    return bool(rare_noise(average, series.member(0)))
+
+
+@screened(_has_rare_noise)
 def rare_noise(average: Average, series: Series[object]) -> list[Doubt]:
     """Return a doubt if the paths together expect only a few jumps, or visits to some state."""
     paths, base = series.paths, series.paths.phi.base
@@ -26,6 +31,7 @@ def rare_noise(average: Average, series: Series[object]) -> list[Doubt]:
     return []
 
 
+@screened(_has_rare_noise)
 def refuse_rare_noise(average: Average, series: Series[object]) -> list[Doubt]:
     """Refuse a run that ends with that doubt, since its value may be off by any amount."""
     if doubts := rare_noise(average, series):

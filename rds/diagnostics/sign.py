@@ -8,6 +8,7 @@ from rds._support.checks import Array
 from rds.errors import SIGN_IN_DOUBT
 from rds.estimation.doubts import Doubt
 from rds.results.base import Measured, measurements
+from rds.theory.conditions import Truths
 
 #: An error bar, which is so many errors long, shows a sign if it does not reach 0.
 _BAR = 2
@@ -15,13 +16,18 @@ _BAR = 2
 _MARGIN = 1.5
 
 
-def sign_doubts(result: Measured, bias: Array | float, names: Sequence[str]) -> list[Doubt]:
-    """Return a doubt for the first value of `result` whose sign its `bias` may have made."""
-    value, stderr, error = (np.ravel(each) for each in (result.value, result.stderr, result.error))
+def unsure_signs(value: Array, stderr: Array, error: Array, bias: Array | float) -> Truths:
+    """Return for each `value` whether its `bias` may have made its sign."""
     size, towards = np.abs(value), np.sign(value) * bias
     with np.errstate(invalid="ignore"):
         unsure = (size > _BAR * stderr) & (size < _BAR * error) & (towards > stderr)
-        unsure &= size - _MARGIN * towards < _BAR * stderr
+        return np.asarray(unsure & (size - _MARGIN * towards < _BAR * stderr))
+
+
+def sign_doubts(result: Measured, bias: Array | float, names: Sequence[str]) -> list[Doubt]:
+    """Return a doubt for the first value of `result` whose sign its `bias` may have made."""
+    value, stderr, error = (np.ravel(each) for each in (result.value, result.stderr, result.error))
+    unsure = unsure_signs(value, stderr, error, bias)
     if not unsure.any():
         return []
     index = int(np.argmax(unsure))

@@ -8,8 +8,9 @@ from rds._support.checks import Array
 from rds.diagnostics.trials import is_noisy, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import ROUNDING, significant
-from rds.estimation.series import Series
+from rds.estimation.sampling import ROUNDING, by_member, significant
+from rds.estimation.series import Series, screened
+from rds.theory.conditions import Truths
 from rds.theory.time import nearest_time
 
 HEAVY_TAILS = "heavy tails"
@@ -32,24 +33,34 @@ def tail_shape(samples: Array) -> float:
     The chance of a deviation beyond x falls like x^(−1/k). This is the estimator of Zhang and
     Stephens for the generalised Pareto distribution, on the largest 3√n deviations.
     """
-    if len(samples) < _FEWEST_SAMPLES or not np.isfinite(samples).all():
-        return 0.0
-    deviations = np.sort(np.abs(samples - np.median(samples)))
-    if not deviations[-1] or np.sum((deviations / deviations[-1]) ** 2) * _LARGEST_SHARE > 1:
-        return 0.0
-    count = int(min(3 * math.sqrt(len(samples)), len(samples) / 5))
-    tail = (deviations[-count:] - deviations[-count - 1]) / deviations[-1]
-    if not (quartile := tail[(count + 2) // 4 - 1]) > 0:
-        return 0.0
+    return float(_tail_shapes(samples[None])[0])
+
+
+def _tail_shapes(samples: Array) -> Array:
+    """Return the same for each row of `samples`."""
+    found, size = np.zeros(len(samples)), samples.shape[1]
+    if size < _FEWEST_SAMPLES:
+        return found
+    count = int(min(3 * math.sqrt(size), size / 5))
     points = 30 + int(math.sqrt(count))
-    rates = 1 / tail[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     with np.errstate(all="ignore"):
-        shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
+        ordered = np.sort(samples)
+        medians = ordered[:, (size - 1) // 2 : size // 2 + 1].mean(axis=1, keepdims=True)
+        deviations = np.sort(np.abs(ordered - medians))
+        deviations /= deviations[:, -1:]
+        tails = deviations[:, -count:] - deviations[:, -count - 1, None]
+        quartiles = tails[:, (count + 2) // 4 - 1]
+        matters = (np.sum(deviations**2, axis=1) * _LARGEST_SHARE <= 1) & (quartiles > 0)
+        tails, quartiles = tails[matters].T, quartiles[matters]
+        offsets = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+        rates = 1 / tails[-1] + offsets[:, None] / (3 * quartiles)
+        shapes = sum(np.log1p(-rates * each) for each in tails) / count
         likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
-        weights = np.nan_to_num(np.exp(likelihoods - np.nanmax(likelihoods)))
-        shape = float(np.log1p(-np.average(rates, weights=weights) * tail).mean())
+        weights = np.nan_to_num(np.exp(likelihoods - np.fmax.reduce(likelihoods)))
+        rate = np.sum(rates * weights, axis=0) / weights.sum(axis=0)
+        found[matters] = np.log1p(-rate * tails).mean(axis=0)
     # A light tail has the shape 0, which this estimates to 1/√count.
-    return shape if shape > significant(count**-0.5) else 0.0
+    return np.where(found > significant(count**-0.5), found, 0.0)
 
 
 def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) -> list[Doubt]:
@@ -66,16 +77,29 @@ def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) ->
     return [Doubt(HEAVY_TAILS, message)]
 
 
+def _heavy(found: Average, series: Series[object]) -> Truths:
+    """Return for each of the diagnosed quantities whether its batch means have a heavy tail."""
+    chosen = series.estimator.diagnosed(len(found.value))
+    totals, is_heavy = series.totals().of_quantities(chosen), np.zeros(len(chosen), dtype=bool)
+    base = series.paths.phi.base
+    has_none = base.has_components() and not base.noise_components()
+    if totals.one_orbit and (totals.sums.shape[1] > 1 or has_none):
+        # With no noise the batches are no random sample, and a spiky cycle would pass for a tail.
+        return is_heavy
+    value, stderr = totals.mean_and_error()
+    matters = stderr > np.maximum(_MATTERS * found.error[chosen], ROUNDING * np.abs(value))
+    samples = totals.batch_means(len(totals.times))[0].reshape(-1, len(chosen)).T[matters]
+    is_heavy[matters] = _tail_shapes(samples) > _INFINITE_VARIANCE
+    return is_heavy
+
+
+@screened(lambda found, series: by_member(_heavy(found, series), series.paths.members).any(axis=1))
 def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
     """Return a doubt if the batch means of the paths have a heavy tail."""
     chosen, name = series.estimator.diagnosed(len(found.value)), series.estimator.name
-    totals, error = series.totals().of_quantities(chosen), found.error[chosen]
-    if totals.one_orbit and totals.sums.shape[1] > 1:
-        # With no noise the batches are no random sample, and a spiky cycle would pass for a tail.
-        return []
-    value, stderr = totals.mean_and_error()
-    means, times = totals.batch_means(len(totals.times))
-    for index in np.flatnonzero(stderr > np.maximum(_MATTERS * error, ROUNDING * np.abs(value))):
+    for index in chosen[_heavy(found, series)]:
+        totals = series.totals()
+        means, times = totals.batch_means(len(totals.times))
         samples = means[:, :, index]
         largest = np.argsort(np.abs(samples - np.median(samples)), axis=None)[-_LARGEST:]
         is_the_start = np.median(times[largest // samples.shape[1]]) <= _EARLY * times[-1]

@@ -76,6 +76,11 @@ def spaced(total: int, most: int) -> Indices:
     return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
 
 
+def spaced_paths(rows: int, most: int, members: int) -> Indices:
+    """Return the rows of at most so many paths, each of which has one for so many `members`."""
+    return (spaced(rows // members, most)[:, None] * members + np.arange(members)).ravel()
+
+
 def noise_of(omega: Sample, rows: Indices) -> Sample:
     """Return the noise of some rows of a run."""
     return omega[rows] if isinstance(omega, Samples) else omega

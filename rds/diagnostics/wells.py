@@ -20,8 +20,8 @@ from rds.diagnostics.reach import are_out_of_reach
 from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import Totals, Visit, significant
-from rds.estimation.series import Series, Stream
+from rds.estimation.sampling import Totals, Visit, by_member, significant
+from rds.estimation.series import Series, Stream, screened
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Samples, refined_step
@@ -50,11 +50,47 @@ _STAYING = 0.7
 _UNSETTLED = 5
 
 
+def _are_worth_a_search(found: Average, series: Series[object]) -> Truths:
+    """Return this for each member. While its paths settle, others that stay away show nothing."""
+    is_settling = by_member(found.time_error > _UNSETTLED * found.stderr, series.paths.members)
+    return ~is_settling.any(axis=1) & (series.options.whole_error and not series.totals().one_state)
+
+
+def _may_have_well(found: Average, series: Series[object]) -> Truths:
+    """Return for each member of a cohort whether any start of `_search` stays remote."""
+    paths, suspects = series.paths, _are_worth_a_search(found, series)
+    phi, members, generator = paths.phi, paths.members, np.random.default_rng(paths.seed)
+    if not suspects.any():
+        return suspects
+    with trial():
+        visited = _some_visited(series.visits, generator, members)
+        state, each = generator.bit_generator.state, []
+        for own in visited.swapaxes(0, 1):
+            generator.bit_generator.state = state
+            each.append(_dispersed(own, phi.space, generator))
+        count, (settling, measuring) = max(map(len, each)), _times(series)
+        starts = np.stack([own.take(range(count), axis=0, mode="clip") for own in each], axis=1)
+        omega = phi.base.samples(count, paths.seed)[np.repeat(np.arange(count), members)]
+        with system_may_fail():
+            run = phi.start_run(omega, phi.admissible_starts(omega, np.concatenate(starts)))
+            orbit = run.allow_divergence().record(np.cumsum([settling, settling, measuring]))
+        first, *later = _remoteness(orbit.reshape(-1, *starts.shape), visited, phi.space)
+        stays = (first > _REMOTE) & (np.min(later, axis=0) > np.maximum(_REMOTE, _STAYING * first))
+        return np.asarray(suspects & (stays & np.isfinite(later[0])).any(axis=0))
+    return suspects
+
+
+def _times(series: Series[object]) -> tuple[float, float]:
+    """Return how long the extra paths settle, and how long remote ones are measured."""
+    unit = series.paths.phi.dt or series.step
+    settling = nearest_time(_SETTLING_SHARE * series.size, unit)
+    return settling, nearest_time(_MEASURING_SHARE * series.size, unit)
+
+
+@screened(_may_have_well)
 def unvisited_well(found: Average, series: Series[object]) -> list[Doubt]:
     """Return a doubt if other starts stay elsewhere, where the averages are not those `found`."""
-    # While the paths themselves are still settling, others that stay away show nothing.
-    is_settled = not (found.time_error > _UNSETTLED * found.stderr).any()
-    if found.doubts or series.totals().one_state or not (series.options.whole_error and is_settled):
+    if found.doubts or not _are_worth_a_search(found, series).any():
         return []
     # A system that refuses the far starts may still take the near ones.
     for goes_far in (True, False):
@@ -67,8 +103,7 @@ def _search(series: Series[object], value: Array, error: Array, goes_far: bool) 
     paths, estimator = series.paths, series.estimator
     phi, space = paths.phi, paths.phi.space
     generator = np.random.default_rng(paths.seed)
-    visited = _some_visited(series.visits, generator)
-    settling = nearest_time(_SETTLING_SHARE * series.size, phi.dt or phi.step)
+    visited, (settling, measuring) = _some_visited(series.visits, generator, 1)[:, 0], _times(series)
     starts, near = _dispersed(visited, space, generator), 2 * _pairs(space)
     starts = starts if goes_far else starts[:near]
     omega = phi.base.samples(len(starts), paths.seed)
@@ -93,7 +128,6 @@ def _search(series: Series[object], value: Array, error: Array, goes_far: bool) 
             return []
         rows, starts, least = rows[stays], starts[stays], least[stays]
     stayed = attrs.evolve(paths, omega=phi.base.shift(2 * settling, omega[rows]), starts=starts)
-    measuring = nearest_time(_MEASURING_SHARE * series.size, phi.dt or phi.step)
     ends = divide(measuring, phi.dt or phi.step, estimator.batches(len(paths))).tolist()
     spans = list(map(Span, [0.0, *ends], ends, range(len(ends))))
     with system_may_fail():
@@ -177,11 +211,12 @@ def _pairs(space: Space) -> int:
     return fewer(_EXTRA, space.dim, _FEWEST_EXTRA) // 2
 
 
-def _some_visited(visits: Sequence[Visit], generator: np.random.Generator) -> Array:
-    """Return a random choice of the visited states."""
-    paths, dim = visits[0].states.shape
+def _some_visited(visits: Sequence[Visit], generator: np.random.Generator, members: int) -> Array:
+    """Return a random choice of the visited states, of shape (states, `members`, d)."""
+    states = [visit.states.reshape(-1, members, visit.states.shape[1]) for visit in visits]
+    paths, _, dim = states[0].shape
     chosen = generator.permutation(len(visits) * paths)[: fewer(_COMPARED, dim, _FEWEST_COMPARED)]
-    return np.array([visits[index // paths].states[index % paths] for index in chosen])
+    return np.array([states[index // paths][index % paths] for index in chosen.tolist()])
 
 
 def _dispersed(visited: Array, space: Space, generator: np.random.Generator) -> Array:
@@ -227,9 +262,10 @@ def _as_far_as_walls(centre: Array, ends: Array, space: Space) -> Array:
 
 
 def _remoteness(states: Array, visited: Array, space: Space) -> Array:
-    """Return how far each state is from the `visited` values, in its most remote coordinate."""
-    ranges = np.ptp(space.difference(visited, visited[0]), axis=0)
-    ranges = np.maximum(ranges, 1e-6 * np.abs(visited).max(axis=0))
-    varying = ranges > 0
-    gaps = [np.abs(space.difference(visited, state)).min(axis=0)[varying] for state in states]
-    return np.asarray((gaps / ranges[varying]).max(axis=1))
+    """Return how far each state is beyond the `visited` values, in its most remote coordinate."""
+    seen, offsets = space.difference(visited, visited[0]), space.difference(states, visited[0])
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    ranges = np.maximum(high - low, 1e-6 * np.abs(visited).max(axis=0))
+    gaps = np.minimum(*(np.abs(space.difference(offsets, end)) for end in (low, high)))
+    gaps[(low <= offsets) & (offsets <= high)] = 0
+    return np.asarray((gaps / np.where(ranges > 0, ranges, np.inf)).max(axis=-1))

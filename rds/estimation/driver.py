@@ -1,9 +1,10 @@
 """The driver: it takes any estimator and the options of a call, and returns the result."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rds import errors
 from rds.estimation.accuracy import Goal, reach
+from rds.estimation.cohorts import in_cohorts
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import USUAL_PATHS, Conclusion, Estimator, Measurement
 from rds.estimation.options import Options
@@ -19,12 +21,15 @@ from rds.estimation.sampling import ENOUGH_PATHS
 from rds.estimation.scales import pilot
 from rds.estimation.scales.pilot import Scales
 from rds.estimation.search import Search
+from rds.estimation.series import TimeAverage
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
 from rds.theory.models import Model, methods_of
 from rds.theory.noise import Samples
 from rds.theory.sets import Box
 from rds.theory.space import as_states
 from rds.work import resources
+from rds.work.families.cocycle import FamilyCocycle
+from rds.work.families.groups import Group
 
 if TYPE_CHECKING:
     from rds.work.checkpoints import Results
@@ -57,7 +62,28 @@ class Call:
 
     def estimate(self, estimator: Estimator[_Whole], **arguments: object) -> _Whole:
         """Return the result of `estimator`. A store is held to the analysis's own `arguments`."""
+        if isinstance(family := self.system, FamilyCocycle):
+            assert isinstance(estimator, TimeAverage)
+            paths = functools.partial(self._paths_of, family)
+            alone = functools.partial(self._for_member, family, estimator, arguments)
+            return cast("_Whole", in_cohorts(estimator, family, self.options, paths, alone))
         return self.estimate_each([estimator], lambda results: results[0], **arguments)
+
+    def _paths_of(self, family: FamilyCocycle, group: Group) -> Paths:
+        count, seed = _given_paths(self), self.options.seed
+        omega = family.noise_of(group.rows[0], self.options.omega)
+        return Paths.of(group.phi, self.x0, USUAL_PATHS if count is None else count, seed, omega)
+
+    def _for_member(
+        self,
+        family: FamilyCocycle,
+        estimator: Estimator[_Whole],
+        arguments: Mapping[str, object],
+        row: int,
+    ) -> _Whole:
+        options = attrs.evolve(self.options, omega=family.noise_of(row, self.options.omega))
+        call = attrs.evolve(self, system=family.member(row), options=options)
+        return call.estimate(estimator, **arguments)
 
     def estimate_each(
         self,
@@ -116,10 +142,7 @@ class _Estimation(Generic[Conclusion]):
 
     def finish(self) -> Conclusion:
         """Measure, with all that a store was asked before, as it did then. Return the result."""
-        history, options = (
-            _History(self._request, self._estimator.longest_extension),
-            self._call.options,
-        )
+        history = _History(self._request, self._estimator.longest_extension)
         with self._interruptible():
             if (measurement := self._measurement) is not None:
                 for size, is_given, goal in history.requests:
@@ -132,8 +155,6 @@ class _Estimation(Generic[Conclusion]):
                 measurement, found = search.run(methods_of(self._call.system))
             found = measurement.scrutinized(found)
         history.finish(measurement.size)
-        if options.extrapolate:
-            found = attrs.evolve(found, record=found.record | {"extrapolated": True})
         return measurement.conclude(found)
 
     def _measure(

@@ -1,6 +1,7 @@
 """What the driver needs of an analysis that averages, and what it hands back."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -15,9 +16,9 @@ from rds._support.parameters import Record
 from rds.estimation.doubts import Doubt, announce
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import BiasEstimate
+from rds.estimation.sampling import BiasEstimate, of_members
 from rds.estimation.scales.pilot import Scales
-from rds.estimation.step_bias import Comparison, step_bias
+from rds.estimation.step_bias import Compare, Comparison, step_bias
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 
@@ -91,6 +92,14 @@ class Average:
     def with_doubts(self, doubts: Sequence[Doubt]) -> Self:
         """Return the same with more doubts."""
         return attrs.evolve(self, doubts=(*self.doubts, *doubts))
+
+    def of_members(self, chosen: Indices, members: int) -> Self:
+        """Return the averages of the `chosen` ones, if these are of so many `members` in turn."""
+        own = functools.partial(of_members, chosen=chosen, members=members)
+        fields = attrs.asdict(self, recurse=False)
+        arrays = {name: own(each) for name, each in fields.items() if isinstance(each, np.ndarray)}
+        bias = self.step_bias and BiasEstimate(*map(own, self.step_bias))
+        return attrs.evolve(self, step_bias=bias, **arrays)
 
     def error_fields(self, chosen: slice | Indices) -> ErrorFields:
         """Return the errors of the `chosen` quantities, as arguments for a result."""
@@ -311,17 +320,20 @@ class Measurement(abc.ABC, Generic[Conclusion]):
             found = self.amended(self.sampled())
             if self.options.whole_error and self.step is not None:
                 found = self._with_step_error(found)
+        if self.options.extrapolate:
+            found = attrs.evolve(found, record=found.record | {"extrapolated": True})
         return self.checked(found)
 
+    def bias_of_step(self, found: Average) -> BiasEstimate:
+        """Return the bias that companions at other steps show."""
+        return self._climb(self.compare, found.error, finer=self.needs_finer_step(found))
+
+    def _climb(self, compare: Compare, errors: Array, *, finer: bool = False) -> BiasEstimate:
+        others = np.nan_to_num(errors)
+        return step_bias(compare, self.order, others, finer=finer, share=self.companion_share)
+
     def _with_step_error(self, found: Average) -> Average:
-        finer = self.needs_finer_step(found)
-        bias = step_bias(
-            self.compare,
-            self.order,
-            np.nan_to_num(found.error),
-            finer=finer,
-            share=self.companion_share,
-        )
+        bias = self.bias_of_step(found)
         if (unresolved := self.unresolved_bias()) is not None:
             bias = BiasEstimate(*np.where(unresolved.size() > bias.size(), unresolved, bias))
         # An exponent of −∞ is exact.

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ParamSpec, TypedDict, TypeVar
 
 import attrs
@@ -127,14 +127,31 @@ executor : concurrent.futures.Executor or dask.distributed.Client, optional
 def with_options(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Spell out the ``**options`` of an `analysis` in its signature and in its docstring.
 
-    The docstring's section "Parameters" gets the usual entry for each argument that it lacks.
+    The docstring's section "Parameters" gets the usual entry for each argument that it lacks. For
+    a family, the analysis is called for each member.
     """
+    return for_each_member(_spelled_out(analysis))
+
+
+def with_options_for_cohorts(
+    analysis: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """Do the same for an estimator with `columns`. If it can, it gets a family's cocycle whole."""
+    return for_each_member(_spelled_out(analysis), _suit_a_cohort)
+
+
+def _suit_a_cohort(options: Mapping[str, object]) -> bool:
+    """Return whether all members run for the same time, with no choices and no checkpoints."""
+    own_ways = "tolerance", "rtol", "inside", "store", "executor"
+    return options.get("time") is not None and all(options.get(name) is None for name in own_ways)
+
+
+def _spelled_out(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     written = inspect.signature(analysis)
     *own, _ = written.parameters.values()
     shared = inspect.signature(Options).parameters.values()
     signature = written.replace(parameters=[*own, *shared])
 
-    @for_each_member
     @functools.wraps(analysis)
     def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if unknown := kwargs.keys() - signature.parameters.keys():

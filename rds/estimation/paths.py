@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Self
 
 import attrs
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
@@ -38,6 +39,8 @@ class Paths:
     x0: ArrayLike | Box | None = None
     #: Whether the starts are drawn at random.
     is_from_box: bool = False
+    #: For a family, a row for each member. Each path then has a row for each of those in turn.
+    parameters: Array | None = None
 
     @classmethod
     def of(
@@ -63,6 +66,17 @@ class Paths:
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    @property
+    def members(self) -> int:
+        """The number of members of a family that follow each path."""
+        return 1 if self.parameters is None else len(self.parameters)
+
+    def for_members(self, parameters: Array) -> Self:
+        """Return the same paths for the members of a family that have these `parameters`."""
+        rows = np.repeat(np.arange(0, len(self), self.members), len(parameters))
+        phi = self.phi.with_parameters(parameters)
+        return attrs.evolve(self.take(rows), phi=phi, parameters=parameters)
 
     @property
     def is_frozen(self) -> bool:

@@ -2,15 +2,19 @@
 
 import functools
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from rds._support.checks import Array, Indices
 from rds.results.base import beyond_noise as beyond_noise
+from rds.theory.conditions import Truths
+
+_Entry = TypeVar("_Entry", bound=np.generic)
 
 #: So many paths give an error by their spread alone. Fewer are cut into batches of time.
 ENOUGH_PATHS = 16
@@ -40,6 +44,11 @@ class Sums(NamedTuple):
     weight: float
     notes: Mapping[str, Array] = MappingProxyType({})
 
+    def map(self, change: Callable[[Array], Array]) -> "Sums":
+        """Return the same with a `change` to the values and to each note."""
+        notes = {name: change(note) for name, note in self.notes.items()}
+        return Sums(change(self.values), self.weight, notes)
+
 
 class Batch(NamedTuple):
     """A stretch of a run, with its sums unless the estimator kept none."""
@@ -54,6 +63,16 @@ class Visit(NamedTuple):
 
     time: float
     states: Array
+
+
+def by_member(columns: NDArray[_Entry], members: int) -> NDArray[_Entry]:
+    """Return quantities that lie side by side for so many `members`, with an axis for those."""
+    return columns.reshape(*columns.shape[:-1], members, -1)
+
+
+def of_members(columns: NDArray[_Entry], chosen: Indices, members: int) -> NDArray[_Entry]:
+    """Return the quantities of the `chosen` ones among so many `members`."""
+    return by_member(columns, members).take(chosen, axis=-2).reshape(*columns.shape[:-1], -1)
 
 
 def mean_and_error(samples: Array) -> tuple[Array, Array]:
@@ -111,6 +130,9 @@ class Totals:
         Whether all the paths end at the same state, as they do on a fixed point or without noise.
     is_frozen
         Whether the paths have noise in common.
+    members
+        The quantities are those of so many members of a family, one after another. Except in
+        `mean_and_error`, they must all be of one of the `kinds`.
     """
 
     times: Array
@@ -118,6 +140,7 @@ class Totals:
     sums: Array
     one_state: bool
     is_frozen: bool = False
+    members: int = 1
 
     @classmethod
     def of(
@@ -127,6 +150,7 @@ class Totals:
         *,
         one_state: bool,
         is_frozen: bool = False,
+        members: int = 1,
     ) -> Self:
         """Add up the integrals over `batches` of time, which have the given `ends`."""
         kept = [index for index, batch in enumerate(batches) if batch.weight]
@@ -134,13 +158,25 @@ class Totals:
         sums = np.array([batches[index].values for index in kept])
         with np.errstate(invalid="ignore"):
             np.cumsum(sums, axis=0, out=sums)
-        return cls(np.array(ends)[kept], weights, sums, one_state, is_frozen)
+        return cls(np.array(ends)[kept], weights, sums, one_state, is_frozen, members)
 
     def of_quantities(self, chosen: Indices) -> Self:
         """Return the totals of some of the quantities."""
         if len(chosen) == self.sums.shape[2]:
             return self
         return attrs.evolve(self, sums=self.sums[:, :, chosen])
+
+    def of_members(self, chosen: Indices) -> Self:
+        """Return the totals of some of the members."""
+        sums = of_members(self.sums, chosen, self.members)
+        return attrs.evolve(self, sums=sums, members=len(chosen))
+
+    def kinds(self) -> list[Indices]:
+        """Return the members in two groups if their errors come about in different ways."""
+        groups = in_groups(self._one_orbit)
+        if len(groups) == 1 and self.members > 1 and self._independent_paths < ENOUGH_PATHS:
+            return in_groups(self._remembers)
+        return groups
 
     def rates(self) -> Array:
         """Return the time averages as they stood at each time: (times, paths, quantities)."""
@@ -160,27 +196,38 @@ class Totals:
         that are one orbit say nothing, so they borrow from batch means in time.
         """
         mean, error = mean_and_error(self.sums[-1] / self.weights[-1])
-        if self.one_orbit or self.sums.shape[1] < ENOUGH_PATHS:
+        if len(kinds := self.kinds()) > 1:
+            for chosen in kinds:
+                own = self.of_members(chosen).mean_and_error()[1]
+                by_member(error, self.members)[chosen] = by_member(own, len(chosen))
+        elif self._independent_paths < ENOUGH_PATHS:
             with np.errstate(all="ignore"):
                 error = np.linalg.norm(self.deviations()[0], axis=0)
         return mean, np.where(np.isinf(mean), 0.0, error)
 
-    @functools.cached_property
+    @property
     def one_orbit(self) -> bool:
         """Whether the paths count as one orbit, so that their spread is no sampling error.
 
         On a fixed point, noise that multiplies the tangent vectors still makes them independent.
         """
+        return bool(self._one_orbit[0])
+
+    @property
+    def _independent_paths(self) -> int:
+        return 1 if self.one_orbit else self.sums.shape[1]
+
+    @functools.cached_property
+    def _one_orbit(self) -> Truths:
         paths = self.sums.shape[1]
-        if paths == 1 or self.is_frozen:
-            return True
-        if not self.one_state or len(self.times) == 1:
-            return False
+        if paths == 1 or self.is_frozen or not self.one_state or len(self.times) == 1:
+            return np.full(self.members, paths == 1 or self.is_frozen)
         means = self.batch_means(_MOST_BATCHES)[0]
         with np.errstate(invalid="ignore"):
             from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths
             from_time = means.mean(axis=1).var(axis=0, ddof=1)
-        return bool((from_spread < _BELIEVABLE_SPREAD**2 * from_time).any())
+        is_slight = from_spread < _BELIEVABLE_SPREAD**2 * from_time
+        return by_member(is_slight, self.members).any(axis=1)
 
     def deviations(self) -> tuple[Array, Array]:
         """Return what each independent sample adds to the error, and where their batches end.
@@ -198,18 +245,16 @@ class Totals:
 
     def student_factor(self) -> float:
         """Return the factor for the number of its independent samples."""
-        paths = 1 if self.one_orbit else self.sums.shape[1]
-        return float(student_factor(paths * len(self._cuts(self._batches()))))
+        return float(student_factor(self._independent_paths * len(self._cuts(self._batches()))))
 
     def _batches(self) -> int:
-        paths = 1 if self.one_orbit else self.sums.shape[1]
-        if paths >= ENOUGH_PATHS:
+        if (paths := self._independent_paths) >= ENOUGH_PATHS:
             return 1
-        wanted = _FEWEST_BATCH_MEANS if self._remembers else _BATCH_MEANS
+        wanted = _FEWEST_BATCH_MEANS if self._remembers[0] else _BATCH_MEANS
         return min(-(-wanted // paths), _MOST_BATCHES)
 
     @functools.cached_property
-    def _remembers(self) -> bool:
+    def _remembers(self) -> Truths:
         """Whether the mean of a short batch is much like that of the one before, as a rule."""
         means = self.batch_means(_BATCH_MEANS)[0]
         if self.one_orbit:
@@ -217,10 +262,23 @@ class Totals:
         with np.errstate(all="ignore"):
             means = means - means.mean(axis=(0, 1))
             correlations = (means[1:] * means[:-1]).sum(axis=(0, 1)) / (means**2).sum(axis=(0, 1))
-        known = correlations[np.isfinite(correlations)]
-        return bool(known.size and np.quantile(known, 3 / 4) > _CORRELATED)
+        return _upper_quartiles(by_member(correlations, self.members)) > _CORRELATED
 
     def _cuts(self, count: int) -> Indices:
         """Return where at most `count` longer batches of about equal length end."""
         wanted = self.weights[-1] * np.arange(1, count + 1) / count
         return np.unique(np.abs(self.weights - wanted[:, None]).argmin(axis=1))
+
+
+def in_groups(truths: Truths) -> list[Indices]:
+    """Return the places at which something holds and the others, unless either are none."""
+    return [places for places in map(np.flatnonzero, (truths, ~truths)) if len(places)]
+
+
+def _upper_quartiles(rows: Array) -> Array:
+    """Return that of the finite entries in each row, or NaN. NumPy's own takes a row at a time."""
+    is_known = np.isfinite(rows)
+    ordered, last = np.sort(np.where(is_known, rows, np.nan)), is_known.sum(axis=1) - 1
+    place, each = 3 / 4 * np.maximum(last, 0), np.arange(len(rows))
+    low, high = (ordered[each, end(place).astype(np.int64)] for end in (np.floor, np.ceil))
+    return np.asarray(low + place % 1 * (high - low))

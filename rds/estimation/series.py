@@ -4,8 +4,8 @@ import abc
 import bisect
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Generic, Self, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import ClassVar, Generic, NamedTuple, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -23,6 +23,7 @@ from rds.estimation.paths import Paths
 from rds.estimation.sampling import Batch, BiasEstimate, Sums, Totals, Visit
 from rds.estimation.step_bias import Comparison, extrapolated, extrapolated_order
 from rds.estimation.time_bias import time_error
+from rds.theory.conditions import Truths
 from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.noise import Samples
 from rds.theory.run import Run
@@ -66,6 +67,31 @@ _HUGE = 1e30
 Check: TypeAlias = Callable[[Average, "Series[object]"], list[Doubt]]
 
 
+class Screened(NamedTuple):
+    """A `check`, with a quick look at many members of a family for those that it may concern."""
+
+    suspects: Callable[[Average, "Series[object]"], Truths | bool]
+    check: Check
+
+    def __call__(self, found: Average, series: "Series[object]") -> list[Doubt]:
+        return self.check(found, series)
+
+
+def screened(by: Callable[[Average, "Series[object]"], Truths | bool]) -> Callable[[Check], Check]:
+    """Return the decorator that makes a check `Screened`. Any other is made for every member."""
+    return functools.partial(Screened, by)
+
+
+class Columns(NamedTuple):
+    """The numbers of each result that `conclude` returns, with a first axis for the members.
+
+    A member that `may_warn` is concluded by itself too.
+    """
+
+    fields: Sequence[Mapping[str, Array]]
+    may_warn: Truths | bool = False
+
+
 class TimeAverage(Estimator[Conclusion]):
     """An estimator of long-run averages along paths.
 
@@ -99,6 +125,13 @@ class TimeAverage(Estimator[Conclusion]):
     @abc.abstractmethod
     def conclude(self, found: Average, series: "Series[object]") -> Conclusion:
         """Return the result, and warn of the doubts."""
+
+    def columns(self, found: Average, series: "Series[object]") -> Columns:
+        """Return the same for all the members of a cohort, if the analysis takes those.
+
+        Such an estimator plans and tunes nothing, and has no `doubts` of its own.
+        """
+        raise NotImplementedError
 
     def measurement(self, paths: Paths, options: Options) -> "Series[Conclusion]":
         return Series(self, paths, options)
@@ -186,7 +219,7 @@ class Stream:
 
     def through(self, spans: Sequence[Span]) -> Iterator[Sums]:
         """Move through `spans`, and yield the sums over each while the run is at its end."""
-        run, estimator = self.run, self.estimator
+        run, estimator, members = self.run, self.estimator, self.paths.members
         outputs = move.through(
             run,
             [
@@ -196,10 +229,15 @@ class Stream:
             functools.partial(_advance, estimator),
             f"{self.name} at {self.paths.phi.step}",
             coupled=estimator.couples(run),
-            together=estimator.together,
+            together=estimator.together if members == 1 else len(self.paths),
         )
         for span, output in zip(spans, outputs, strict=True):
-            yield estimator.sums(output, elapsed(span.start, span.end, run.cocycle.dt))
+            sums = estimator.sums(output, elapsed(span.start, span.end, run.cocycle.dt))
+            yield sums if members == 1 else sums.map(self._side_by_side)
+
+    def _side_by_side(self, rows: Array) -> Array:
+        """Return a row for each path, with the quantities of each member in turn."""
+        return rows.reshape(len(rows) // self.paths.members, -1)
 
     def skip(self, spans: Sequence[Span]) -> Iterator[None]:
         """Move through `spans` without any sums."""
@@ -464,9 +502,19 @@ class Series(Measurement[Conclusion], Generic[Conclusion]):
 
     def totals_of(self, ends: Sequence[float], sums: Sequence[Sums]) -> Totals:
         """Return the running integrals of other `sums` along the same paths."""
-        states = self.run.state.states
-        one_state = bool((states == states[0]).all())
-        return Totals.of(ends, sums, one_state=one_state, is_frozen=self.paths.is_frozen)
+        paths, one_state = self.paths, bool(self.ends_at_one_state().all())
+        return Totals.of(
+            ends, sums, one_state=one_state, is_frozen=paths.is_frozen, members=paths.members
+        )
+
+    def ends_at_one_state(self) -> Truths:
+        """Return for each member whether all its paths do."""
+        states = self.run.state.states.reshape(-1, self.paths.members, self.paths.phi.space.dim)
+        return np.asarray((states == states[0]).all(axis=(0, 2)))
+
+    def member(self, number: int) -> "Series[Conclusion]":
+        """Return the series of one member of a cohort. Any other series is its own only member."""
+        return self
 
     def sampled(self) -> Average:
         time, transient = (float(f"{each:.15g}") for each in (self.size, self.transient))

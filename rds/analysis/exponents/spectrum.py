@@ -1,6 +1,6 @@
 """Lyapunov exponents, by repeated QR factorisation of the tangent cocycle."""
 
-from typing import Unpack, cast
+from typing import Any, Unpack, cast
 
 import attrs
 import numpy as np
@@ -13,13 +13,13 @@ from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.derivative.flaws import check_annihilation
 from rds.diagnostics.gaps import gathering_bias, repulsion, repulsion_from_the_next, widths
-from rds.diagnostics.sign import sign_doubts
+from rds.diagnostics.sign import sign_doubts, unsure_signs
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator, Measurement
-from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.options import Keywords, Options, with_options_for_cohorts
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import mean_and_error
-from rds.estimation.series import REMOVED_BIAS, Series
+from rds.estimation.sampling import by_member, mean_and_error
+from rds.estimation.series import REMOVED_BIAS, Columns, Series
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
@@ -45,15 +45,14 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
         return AlongLines(_ConditionedGrowth(self.directions, self.count), inside)
 
     def start(self, paths: Paths) -> Run:
-        return self.directions.start(paths.phi, paths.omega, paths.starts, self.count, paths.seed)
+        return self.directions.start(
+            paths.phi, paths.omega, paths.starts, self.count, paths.seed, paths.members
+        )
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         before = widths(run.state.frames)
         growth = run.stretch(piece.end)
         return Output({"value": growth, "narrowing": before - widths(run.state.frames)})
-
-    def wanted(self, count: int) -> Indices:
-        return np.arange(self.count)
 
     def scales(self, found: Average) -> Array:
         # An exponent that may be 0, as that along a flow is, takes the size of the nearest other.
@@ -70,15 +69,18 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
 
     def time_bias(self, series: Series[object]) -> Array:
         totals, paths, size = series.totals(), series.paths, self.directions.plane.measured
-        bias = repulsion(totals.sums[-1] / totals.weights[-1], series.end)
+        bias = repulsion(by_member(totals.sums[-1] / totals.weights[-1], paths.members), series.end)
         if self.count < size:
-            run = attrs.evolve(self, count=self.count + 1).start(paths)
-            from_below = repulsion_from_the_next(run, series.end, paths.phi.dt or paths.phi.step)
-            bias[-1] = max(bias[-1], from_below, key=abs)
+            run, unit = attrs.evolve(self, count=self.count + 1).start(paths), paths.phi.dt
+            from_below = repulsion_from_the_next(
+                run, series.end, unit or series.step, paths.members
+            )
+            bias[:, -1] = np.where(abs(from_below) > abs(bias[:, -1]), from_below, bias[:, -1])
         # Exponents in the upper half of the spectrum seem too large, and the others too small.
         signs = np.where(2 * np.arange(self.count) < size, 1, -1)
-        gathering = signs * gathering_bias(series.notes("narrowing"), series.size)
-        return np.where(np.abs(gathering) > np.abs(bias), gathering, bias)
+        gathering = gathering_bias(series.notes("narrowing"), series.size)
+        gathering = signs * by_member(gathering, paths.members)
+        return np.where(np.abs(gathering) > np.abs(bias), gathering, bias).ravel()
 
     def amended(self, found: Average, series: Series[object]) -> Average:
         if np.isneginf(found.value).any():
@@ -86,26 +88,50 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
         return found
 
     def conclude(self, found: Average, series: Series[object]) -> Spectrum:
-        totals, order = series.totals(), np.argsort(-found.value[: self.count], kind="stable")
-        rates, removed = totals.rates()[:, :, order], None
-        if series.options.extrapolate:
-            removed = series.notes(REMOVED_BIAS).mean(axis=1).sum(axis=0)[order] / series.size
-        spectrum = Spectrum(
-            found.value[order],
-            found.stderr[order],
-            rates[-1],
-            totals.times,
-            *mean_and_error(rates.swapaxes(0, 1)),
-            removed,
-            **found.error_fields(order),
-        )
-        doubts = sign_doubts(spectrum, found.clear_bias[order], exponent_names(self.count))
+        order = self._order(found, members=1)
+        fields: dict[str, Any] = {
+            name: rows[0] for name, rows in self._fields(found, series, order).items()
+        }
+        spectrum = Spectrum(times=series.totals().times, **fields)
+        doubts = sign_doubts(spectrum, found.clear_bias[order[0]], exponent_names(self.count))
         record = found.announced(*doubts) | self.directions.plane.record()
         return attrs.evolve(spectrum, provenance=record)
+
+    def columns(self, found: Average, series: Series[object]) -> Columns:
+        order = self._order(found, series.paths.members)
+        is_unsure = unsure_signs(found.value, found.stderr, found.error, found.clear_bias)
+        return Columns([self._fields(found, series, order)], is_unsure[order].any(axis=1))
+
+    def _order(self, found: Average, members: int) -> Indices:
+        """Return the places of the exponents, with a row for each member and its largest first."""
+        places = by_member(np.arange(len(found.value)), members)[:, : self.count]
+        return places[:, :1] + np.argsort(-found.value[places], kind="stable")
+
+    def _fields(self, found: Average, series: Series[object], order: Indices) -> dict[str, Array]:
+        """Return the numbers of the spectra, with a first axis for the members."""
+        rates = series.totals().rates()
+        running, running_stderr = mean_and_error(rates.swapaxes(0, 1))
+        fields = {
+            "value": found.value,
+            "stderr": found.stderr,
+            "samples": rates[-1],
+            "running": running,
+            "running_stderr": running_stderr,
+            "error": found.error,
+            "time_error": found.time_error,
+        }
+        if found.step_error is not None:
+            fields["step_error"] = found.step_error
+        if series.options.extrapolate:
+            fields["bias"] = series.notes(REMOVED_BIAS).mean(axis=1).sum(axis=0) / series.size
+        return {name: np.moveaxis(each.take(order, -1), -2, 0) for name, each in fields.items()}
 
 
 class _ConditionedGrowth(_TangentGrowth):
     """The same with one vector more, which shows whether the last is told apart from the next."""
+
+    def wanted(self, count: int) -> Indices:
+        return np.arange(self.count)
 
     def start(self, paths: Paths) -> Run:
         vectors = min(self.count + 1, self.directions.plane.measured)
@@ -118,7 +144,7 @@ class _ConditionedGrowth(_TangentGrowth):
         return np.append(repulsion(series.totals().rates()[-1, :, :-1], series.end), 0.0)
 
 
-@with_options
+@with_options_for_cohorts
 def lyapunov_spectrum(
     phi: Cocycle | Model,
     x0: ArrayLike | Box,

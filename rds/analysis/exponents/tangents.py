@@ -17,6 +17,7 @@ from rds.theory.numerics import qr
 from rds.theory.run import Run, Starter
 from rds.theory.space import Space
 from rds.theory.time import Intervals, check_later
+from rds.theory.traits import PARAMETERS
 
 #: How far orbits may leave a plane within one interval, and the shortest if there is no step.
 _MOST_LEAK, _SHORTEST_INTERVAL = 1e-9, 0.01
@@ -50,18 +51,20 @@ class Directions:
             raise ValueError(f"count={count} is more than the {size} exponents that there are.")
         return count
 
-    def start(self, phi: Cocycle, omega: Sample, x: Array, count: int | None, seed: int) -> Run:
+    def start(
+        self, phi: Cocycle, omega: Sample, x: Array, count: int | None, seed: int, members: int = 1
+    ) -> Run:
         """Return a run with `count` orthonormal vectors in general position for each state.
 
         They have a component for each measured direction. More paths or vectors leave the first
-        ones as they are.
+        ones as they are. So many `members` of a family in turn get the same.
         """
         size, count = self.plane.measured, self.vectors(count)
         what = f"{count} tangent vectors on {len(x):,} paths"
         checks.fits_in_memory(what, 6 * count * x.size, "Use fewer paths, or a smaller `count`.")
         generators = [np.random.default_rng([checks.seed(seed), vector]) for vector in range(count)]
-        drawn = np.stack([each.standard_normal((len(x), size)) for each in generators], axis=1)
-        frames = factorize(drawn)[0]
+        drawn = [each.standard_normal((len(x) // members, size)) for each in generators]
+        frames = np.repeat(factorize(np.stack(drawn, axis=1))[0], members, axis=0)
         if self.plane.is_across or size < phi.space.dim:
             return _PlaneRun(phi, omega, x, frames, self.plane)
         return phi.start_run(omega, x, frames)
@@ -85,6 +88,8 @@ class _PlaneRun(Run):
         self._basis = plane.vectors_within() if plane.is_across else np.empty((0, phi.space.dim))
         self._projects = plane.is_across and len(self._basis) + plane.measured < phi.space.dim
         free = self._free_run() if frames is not None else phi.start_run(omega, x)
+        if PARAMETERS in free.state.parts:
+            self.state = self.state.with_parts(**{PARAMETERS: free.state.parts[PARAMETERS]})
         self.exact_derivative, self.weak_order = free.exact_derivative, free.weak_order
         self._carries_noise = free.carries_noise
 
@@ -156,7 +161,10 @@ class _PlaneRun(Run):
         frames = np.zeros((count, basis_size + vectors, phi.space.dim))
         frames[:, :basis_size] = self._basis
         frames[:, basis_size:] = self.plane.embedded(self.frames)
-        return phi.start_run(phi.base.shift(self.time, self.omega), self.states, frames)
+        run = phi.start_run(phi.base.shift(self.time, self.omega), self.states, frames)
+        if PARAMETERS in self.state.parts:
+            run.state = run.state.with_parts(**{PARAMETERS: self.state.parts[PARAMETERS]})
+        return run
 
     def _leak(self, x: Array, frames: Array) -> float:
         """Return how far the states `x`, and the vectors that lay in the plane, have left it."""

@@ -20,19 +20,23 @@ from rds.diagnostics.derivative.jumps import (
     held_at_switches,
     irregular_resets,
     is_steep,
+    may_be_steep,
+    may_slide,
     points_at_jump,
     rates_at_a_finer_step,
     sliding_state,
 )
-from rds.diagnostics.derivative.quotients import Fault, find_fault
+from rds.diagnostics.derivative.quotients import Fault, find_fault, may_have_fault
 from rds.diagnostics.trials import trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import Visit, mean_and_error, significant
-from rds.estimation.series import Series
+from rds.estimation.sampling import Visit, by_member, mean_and_error, significant
+from rds.estimation.series import Series, screened
 from rds.estimation.watching import path_kinds
 from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Truths
 from rds.theory.run import Run
+from rds.theory.traits import NO_JUMPS
 
 #: An exponent that a finer step changes by less than this share has the step's ordinary bias.
 _GROSS = 1 / 4
@@ -80,6 +84,25 @@ class Flaw(NamedTuple):
     is_wrong: bool
 
 
+def _may_be_flawed(found: Average, series: Series[object]) -> Truths | bool:
+    """Return for each member of a cohort whether the first stages of `_Checks` find anything."""
+    run, visits, members = series.run, series.visits, series.paths.members
+    phi = cast("Cocycle", run.cocycle)
+    if not run.state.frames.size:
+        return False
+    if (traits := phi.step_traits).can_jump or traits.events or traits.jumps != NO_JUMPS:
+        return True
+    errors = by_member(np.where(np.isfinite(found.error), found.error, np.inf), members)
+    with trial():
+        suspects = may_have_fault(phi, run, visits, np.nan_to_num(errors.min(axis=1), posinf=0))
+        if phi.step is not None:
+            suspects |= may_slide(phi, run, visits, members)
+            suspects |= may_be_steep(phi, run, visits, members)
+        return suspects
+    return True
+
+
+@screened(_may_be_flawed)
 def wrong_derivative(found: Average, series: Series[object]) -> list[Doubt]:
     """Refuse an average over tangent vectors whose derivative is wrong, or say why it may be."""
     if not series.run.state.frames.size:

@@ -16,7 +16,7 @@ layer in which it turns, so the tangent map never meets its slope. What gives it
 that is steady at a state, and yet reversed one step ahead. That finds the jumps of a black box too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from rds.diagnostics.trials import (
     replay,
     shortest_move,
     spaced,
+    spaced_paths,
     system_may_fail,
 )
 from rds.estimation.counting import count_until
@@ -199,12 +200,25 @@ def is_steep(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) ->
 
     That is far cheaper to know than whether it does harm.
     """
-    rows = spaced(len(run.states), fewer(_PATHS, phi.space.dim, 1))
-    states = np.array([visits[index].states[rows] for index in spaced(len(visits), _SCREENED)])
-    step, units = shortest_move(phi, run), _ranges(phi, states)
+    states, step = _screened(phi, visits, 1), shortest_move(phi, run)
     least = max(allowed * step, _LEAST_SLOPE)
-    zoom = _zoom(phi, run.omega, step, states, units, least, _LAYER_ZOOMS)
+    zoom = _zoom(phi, run.omega, step, states, _ranges(phi, states), least, _LAYER_ZOOMS)
     return zoom is not None and bool((zoom.steepness > _STEEP).any())
+
+
+def may_be_steep(phi: Cocycle, run: Run, visits: Sequence[Visit], members: int) -> Truths:
+    """Return the same for each of so many `members`, or True. It follows every chord to the end."""
+    states, dim = _screened(phi, visits, members), phi.space.dim
+    units = _ranges(phi, states.reshape(len(states), -1, members, dim))
+    units = np.resize(units, (states[1:].size // dim, dim))
+    zoom = _zoom(phi, run.omega, shortest_move(phi, run), states, units, None, _LAYER_ZOOMS)
+    assert zoom is not None
+    return np.asarray((zoom.steepness > _STEEP).reshape(-1, members, _LAYER_ZOOMS).any(axis=(0, 2)))
+
+
+def _screened(phi: Cocycle, visits: Sequence[Visit], members: int) -> Array:
+    rows = spaced_paths(len(visits[0].states), fewer(_PATHS, phi.space.dim, 1), members)
+    return np.array([visits[index].states[rows] for index in spaced(len(visits), _SCREENED)])
 
 
 def rates_at_a_finer_step(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> tuple[Array, Array]:
@@ -295,28 +309,38 @@ def _jumps(
 
 
 def _zoom(
-    phi: Cocycle, omega: Sample, step: float, orbit: Array, units: Array, least: float, zooms: int
+    phi: Cocycle,
+    omega: Sample,
+    step: float,
+    orbit: Array,
+    units: Array,
+    least: float | None,
+    zooms: int,
 ) -> _Zoom | None:
     """Zoom in on one step, along the chords of an `orbit` of shape (looks, paths, d).
 
-    Return None as soon as the slopes that the tangent map may miss add up to `least` or less.
+    Return None as soon as the slopes that the tangent map may miss add up to `least` or less. If
+    that is None, all the chords stay in their places.
     """
     space, dim = phi.space, phi.space.dim
     sample = omega[0] if isinstance(omega, Samples) else omega
     starts = orbit[:-1].reshape(-1, dim)
     spans = space.difference(orbit[1:], orbit[:-1]).reshape(-1, dim)
     lengths = np.abs(spans / units).max(axis=1)
-    chords = np.flatnonzero(lengths > 0)
+    chords = np.flatnonzero((lengths > 0) | (least is None))
     starts, spans = starts[chords], spans[chords]
     sizes = bends = np.empty((len(chords), 0))
     for _ in range(zooms):
-        if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
+        slopes = np.sum(sizes[:, -1] / lengths[chords]) if sizes.size else np.inf
+        if least is not None and (not len(chords) or slopes <= least):
             return None
         roughness, bend = _roughness(phi, sample, step, starts, spans, units)
         parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
         size = roughness[parts, np.arange(len(chords))]
-        kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
-        kept = kept[size[kept] > 0]
+        kept = chords
+        if least is not None:
+            kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
+            kept = kept[size[kept] > 0]
         chords, sizes = chords[kept], np.column_stack([sizes, size])[kept]
         bends = np.column_stack([bends, bend])[kept]
         starts = clipped(space, starts[kept] + _SHARES[parts[kept], None] * spans[kept])
@@ -410,12 +434,28 @@ def held_at_switches(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Contact
 
 def sliding_state(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Array | None:
     """Return a state at which the orbits of `run` slide along a hidden layer, if they often do."""
+    for states, found, slides in _reversals(phi, run, visits, 1):
+        if slides.any():
+            return np.asarray(states[found[:, :, slides[0]].any(axis=2)][-1])
+    return None
+
+
+def may_slide(phi: Cocycle, run: Run, visits: Sequence[Visit], members: int) -> Truths:
+    """Return for each of so many `members` whether there is such a state."""
+    each_time = [slides for _, _, slides in _reversals(phi, run, visits, members)]
+    return np.asarray(np.any(each_time, axis=(0, 2)))
+
+
+def _reversals(
+    phi: Cocycle, run: Run, visits: Sequence[Visit], members: int
+) -> Iterator[tuple[Array, Truths, Truths]]:
+    """Yield some states, which coordinates turn round there, and which slide in each member."""
     assert phi.step is not None
     step = refined_step(phi.base, phi.step, _FINEST)
     with system_may_fail():
         fine = phi.with_step(step)
     paths = fewer(_PATHS, phi.space.dim, 1) if run.exact_derivative else _SLIDING_PLAIN_PATHS
-    rows = spaced(len(run.states), paths)
+    rows = spaced_paths(len(visits[0].states), paths, members)
     states = np.array([visits[index].states[rows] for index in spaced(len(visits), _VISITS)])
     x = states.reshape(-1, phi.space.dim)
     # One noise path will do for all, but a forcing may hold the orbits at some times only.
@@ -423,11 +463,9 @@ def sliding_state(phi: Cocycle, run: Run, visits: Sequence[Visit]) -> Array | No
     for index in spaced(len(visits), _TIMES):
         later = phi.base.shift(visits[index].time, omega)
         found = _is_reversed(fine, later, x, phi.step, run.exact_derivative).reshape(states.shape)
-        slides = found.mean(axis=(0, 1)) >= _OFTEN
-        slides &= found.any(axis=1).sum(axis=0) >= _FEWEST_VISITS
-        if slides.any():
-            return np.asarray(states[found[:, :, slides].any(axis=2)][-1])
-    return None
+        each = found.reshape(len(states), -1, members, phi.space.dim)
+        slides = each.mean(axis=(0, 1)) >= _OFTEN
+        yield states, found, slides & (each.any(axis=1).sum(axis=0) >= _FEWEST_VISITS)
 
 
 def _is_reversed(fine: Cocycle, omega: Sample, x: Array, step: float, is_exact: bool) -> Truths:

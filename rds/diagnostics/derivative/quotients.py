@@ -6,7 +6,7 @@ tangent map only if the quotients settle on another slope.
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rds._support.checks import Array, Indices
-from rds.diagnostics.trials import noise_of, shortest_move, spaced, system_may_fail
+from rds.diagnostics.trials import noise_of, shortest_move, spaced, spaced_paths, system_may_fail
 from rds.estimation.sampling import EPSILON, Visit
 from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
 from rds.theory.space import is_absorbed
@@ -88,7 +89,7 @@ class _Slopes:
         """Return the gap that rounding explains."""
         return self.gap(self.rounding, np.zeros(1))
 
-    def agree(self, tolerance: float) -> _Mask:
+    def agree(self, tolerance: Array | float) -> _Mask:
         """Return where the quotient is the mean of the tangent map at its two ends."""
         return self.gap(self.quotients, (self.here + self.there) / 2) + self.blur() < tolerance
 
@@ -168,40 +169,58 @@ class _Neighbourhood:
         return np.where(is_inside, images.reshape(points.shape), np.nan), moved
 
 
-def find_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> Finding | None:
-    """Return why the tangent map changes growth rates by more than `allowed`, if it does."""
+def _probes(
+    phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: Array
+) -> Iterator[tuple[_Neighbourhood, Array]]:
+    """Yield the states of some visits, with the gap in slope that each member is `allowed`."""
     is_exact, time = run.exact_derivative, shortest_move(phi, run)
     if not is_exact:
         # A formula may be right for one step only, so it is asked what the run asked it.
         time = nearest_time(run.state.qr_interval or time, phi.dt)
     least, most = (_LEAST_GAP, _MOST_GAP) if is_exact else (_LEAST_PLAIN_GAP, _MOST_PLAIN_GAP)
-    tolerance = min(max(allowed * time, least), most)
-    rows = spaced(len(visits[0].states), _PATHS if is_exact else _PLAIN_PATHS)
+    rows = spaced_paths(len(visits[0].states), _PATHS if is_exact else _PLAIN_PATHS, len(allowed))
+    tolerances = np.resize(np.clip(allowed * time, least, most), len(rows))
     # A start is often a special point, which matters only if the orbit stays there.
     later = [visit for visit in visits if visit.time > 0]
     for index in spaced(len(later), _VISITS)[::-1].tolist():
         visit = later[index]
         omega = phi.base.shift(visit.time, run.omega)
-        probe = _Neighbourhood(phi, is_exact, time, omega, rows, visit.states[rows])
-        if not len(suspects := _suspects(probe, tolerance)):
+        yield _Neighbourhood(phi, is_exact, time, omega, rows, visit.states[rows]), tolerances
+
+
+def may_have_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: Array) -> Truths:
+    """Return for each member of a cohort whether a first look leaves `find_fault` more to do."""
+    found = np.zeros(len(allowed), dtype=bool)
+    for probe, tolerances in _probes(phi, run, visits, allowed):
+        found[_suspects(probe, tolerances) % len(allowed)] = True
+    return found
+
+
+def find_fault(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) -> Finding | None:
+    """Return why the tangent map changes growth rates by more than `allowed`, if it does."""
+    for probe, tolerances in _probes(phi, run, visits, np.array([allowed])):
+        if not len(suspects := _suspects(probe, tolerances)):
             continue
+        rows, tolerance = probe.rows, float(tolerances[0])
         row = rows[suspects[:1]]
-        probe = attrs.evolve(probe, rows=row, x=visit.states[row])
+        alone = attrs.evolve(probe, rows=row, x=probe.x[suspects[:1]])
         history = np.array([each.states[row[0]] for each in visits])
         # A fault on a few of the paths has that much less weight in the mean.
-        fault = _diagnose(probe, history, tolerance * len(rows) / len(suspects))
+        fault = _diagnose(alone, history, tolerance * len(rows) / len(suspects))
         if fault is not None:
-            return Finding(fault, probe.x[0])
+            return Finding(fault, alone.x[0])
     return None
 
 
-def _suspects(probe: _Neighbourhood, tolerance: float) -> Indices:
+def _suspects(probe: _Neighbourhood, tolerance: Array) -> Indices:
     """Return the states that fail a first look, the worst first."""
     wide, own = probe.directions()
     # An exact derivative does not depend on any scale, where differences do.
     directions = [wide] if probe.is_exact else [wide, own]
     looks = [probe.slopes(each, np.array([_FIRST_LOOK])) for each in directions]
     fails = np.any([~look.agree(tolerance)[0] for look in looks], axis=0)
+    if not fails.any():
+        return np.flatnonzero(fails)
     gaps = np.max([look.gap(look.quotients, look.here)[0] for look in looks], axis=0)
     order = np.argsort(-gaps, kind="stable")
     return np.asarray(order[fails[order]])

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -24,8 +24,14 @@ def members_in(value: object) -> Members | None:
     return value.members if isinstance(value, FamilyCocycle) else None
 
 
-def for_each_member(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Return an `analysis` that returns `FamilyResults` if its first argument is of a family."""
+def for_each_member(
+    analysis: Callable[_Arguments, _Result],
+    takes_all: Callable[[Mapping[str, object]], bool] | None = None,
+) -> Callable[_Arguments, _Result]:
+    """Return an `analysis` that returns `FamilyResults` if its first argument is of a family.
+
+    With the keywords for which it `takes_all`, the analysis sees to a family's cocycle itself.
+    """
     first = next(iter(inspect.signature(analysis).parameters))
 
     @functools.wraps(analysis)
@@ -33,13 +39,21 @@ def for_each_member(analysis: Callable[_Arguments, _Result]) -> Callable[_Argume
         system = args[0] if args else options.get(first)
         if (members := members_in(system)) is None:
             return analysis(*args, **options)
-        call = functools.partial(call_for_member, analysis, system, args, options)
+        if takes_all and takes_all(options) and _is_one_system(system, [*args, *options.values()]):
+            return analysis(*args, **options)
+        call = functools.partial(_call_for_member, analysis, system, args, options)
         return cast("_Result", one_by_one(members, call))
 
     return for_any
 
 
-def call_for_member(
+def _is_one_system(system: object, arguments: list[object]) -> bool:
+    """Return whether the members share their coordinates, and all the other `arguments`."""
+    families = [each for each in arguments if members_in(each) is not None]
+    return isinstance(system, FamilyCocycle) and len(families) == 1 and system.has_one_space
+
+
+def _call_for_member(
     analysis: Callable[..., object],
     system: object,
     args: tuple[object, ...],

@@ -19,7 +19,7 @@ from rds.theory.space import Space, as_states, in_order
 from rds.theory.state import RunState
 from rds.theory.traits import PARAMETERS, StepTraits
 from rds.work.families.groups import Group, Maker
-from rds.work.families.members import Members, is_same
+from rds.work.families.members import FAILURES, Members, is_same, places_in
 
 if TYPE_CHECKING:
     import xarray
@@ -52,14 +52,19 @@ class FamilyCocycle(Cocycle):
         return first if all(is_same(each, first) for each in others) else _EachOwn(bases)
 
     @functools.cached_property
+    def has_one_space(self) -> bool:
+        """Whether the members have the same coordinates, if not the same walls."""
+        spaces = (group.phi.space for group in self.groups)
+        return len({(space.names, space.periods) for space in spaces}) == 1
+
+    @property
     def space(self) -> Space:
-        first, *others = (group.phi.space for group in self.groups)
-        if any((each.names, each.periods) != (first.names, first.periods) for each in others):
+        if not self.has_one_space:
             raise ValueError(
                 "The members of this family have different coordinates, so their states are no "
                 "rows of one array. Call each alone, as family[i], or pass it to an analysis."
             )
-        return first
+        return self.groups[0].phi.space
 
     @property
     def step(self) -> float | None:
@@ -90,10 +95,7 @@ class FamilyCocycle(Cocycle):
     @functools.cached_property
     def _places(self) -> tuple[Indices, Indices]:
         """The number of each member's group, and its position there."""
-        numbers, places = np.empty((2, len(self)), dtype=np.int64)
-        for number, group in enumerate(self.groups):
-            numbers[group.rows], places[group.rows] = number, np.arange(len(group.rows))
-        return numbers, places
+        return places_in([group.rows for group in self.groups], len(self))
 
     def noise_of(self, row: int, omega: Sample) -> Sample:
         """Return a sample or a batch of this cocycle's base as one of a member's own."""
@@ -267,7 +269,8 @@ class _FamilyRun(Run):
                 row = int(rows[error.point])
                 text = str(error).replace(f"Point {error.point}", "Its state", 1)
                 message = f"In {self.cocycle.members.label(row)}: {text}"
-                raise DivergenceError(message, error.time, row) from None
+                setattr(named := DivergenceError(message, error.time, row), FAILURES, {row: error})
+                raise named from None
         return results
 
 

@@ -18,8 +18,8 @@ from rds.work.fingerprint.describe import fingerprint
 
 #: Beside its equations, a cocycle takes these from a model. Each may be a property.
 _SETTINGS = "space", "base", "noise", "variable", "default_scheme"
-#: The attribute in which an error lists the members that it is about.
-FAILED_MEMBERS = "rds_failed_members"
+#: The attribute in which an error has that of each member that it is about, by its row.
+FAILURES = "rds_failures_of_members"
 
 
 @attrs.frozen(eq=False)
@@ -76,9 +76,15 @@ class Members:
         try:
             yield
         except Exception as error:
-            error.add_note(f"That is for {self.label(int(rows[0]))} of the family.")
-            setattr(error, FAILED_MEMBERS, rows)
+            self.blamed(dict.fromkeys(rows.tolist(), error))
             raise
+
+    def blamed(self, failures: Mapping[int, Exception]) -> Exception:
+        """Return the error of the first of some members, with all their `failures` attached."""
+        error = failures[first := min(failures)]
+        error.add_note(f"That is for {self.label(first)} of the family.")
+        setattr(error, FAILURES, failures)
+        return error
 
     def leaves_alone(self, names: list[str], read: Callable[[object], object]) -> bool:
         """Return whether the constructor, and then `read`, make no use of some parameters."""
@@ -132,7 +138,15 @@ def kinships(members: Members) -> list[Kin]:
     if others := [column for name, column in members.values.items() if name not in passed]:
         # The constructor may check these, or derive anything from them. So it gets each of them.
         combinations = labels_of(others)
-        built = [_built(members, rows, floats) for rows in rows_by_label(combinations)]
+        built, failures = [], dict[int, Exception]()
+        for rows in rows_by_label(combinations):
+            try:
+                built.append(_built(members, int(rows[0]), floats))
+            except Exception as error:
+                # The user's constructor may raise anything.
+                failures |= dict.fromkeys(rows.tolist(), error)
+        if failures:
+            raise members.blamed(failures)
         numbers: dict[Hashable, int] = {}
         kinds = np.array([numbers.setdefault(kind, len(numbers)) for kind, _ in built])
         kinds = kinds[combinations]
@@ -151,16 +165,15 @@ def _is_float(members: Members, name: str, column: NDArray[Any]) -> bool:
     return column.ndim == 1 and column.dtype.kind in ("fiu" if is_real else "f")
 
 
-def _built(members: Members, rows: Indices, floats: list[str]) -> tuple[Hashable, dict[str, float]]:
-    """Return what tells the first of some `rows` from other kinds of member, and its floats."""
-    with members.blaming(rows):
-        model = members.build(int(rows[0]))
-        own = {
-            name: float(value)
-            for name, value in fields(model).items()
-            if name in floats or isinstance(value, float)
-        }
-        rest, usual = _all_but(model, [*own]), _all_but(members.model, [*own])
+def _built(members: Members, row: int, floats: list[str]) -> tuple[Hashable, dict[str, float]]:
+    """Return what tells a member from other kinds of member, and its floats."""
+    model = members.build(row)
+    own = {
+        name: float(value)
+        for name, value in fields(model).items()
+        if name in floats or isinstance(value, float)
+    }
+    rest, usual = _all_but(model, [*own]), _all_but(members.model, [*own])
     changed = {
         name: value for name, value in rest.items() if not same_instance(value, usual.get(name))
     }
@@ -197,3 +210,11 @@ def rows_by_label(labels: Indices) -> list[Indices]:
     """Return the rows that have each label in turn."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def places_in(groups: list[Indices], count: int) -> tuple[Indices, Indices]:
+    """Return for each of so many rows the number of its group, or −1, and its position there."""
+    numbers, places = np.full((2, count), -1)
+    for number, rows in enumerate(groups):
+        numbers[rows], places[rows] = number, np.arange(len(rows))
+    return numbers, places

@@ -1,5 +1,6 @@
 """What comes of an analysis for each member of a family: a result and warnings, or an error."""
 
+import functools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -11,13 +12,13 @@ from rds import errors
 from rds._support import progress
 from rds._support.checks import Indices
 from rds.results.stacks import Stack, Stacked, row_of
-from rds.work.families.members import Members, is_same
+from rds.work.families.members import Members, is_same, places_in
 
 #: A longer family prints only so many members at each end.
 _SHOWN = 4
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Outcomes:
     """What is known so far of some `members`. Each is in one of the next three, by its row.
 
@@ -34,6 +35,11 @@ class Outcomes:
     alone: dict[int, Any] = attrs.field(factory=dict)
     failures: dict[int, Exception] = attrs.field(factory=dict)
     warnings: dict[int, list[str]] = attrs.field(factory=dict)
+
+    @functools.cached_property
+    def places(self) -> tuple[Indices, Indices]:
+        """The number of each member's stack, and its position there, once all are known."""
+        return places_in([rows for rows, _ in self.stacks], len(self.members))
 
     def compute(self, rows: Sequence[int], analysis: Callable[[int], object]) -> None:
         """Do an `analysis` for each of some `rows` in turn."""
@@ -53,8 +59,7 @@ class Outcomes:
     def announced(self) -> "FamilyResults":
         """Warn of the members that failed or warned. If all failed, raise the first one's error."""
         if len(self.failures) == len(self.members):
-            with self.members.blaming(np.arange(len(self.members))):
-                raise self.failures[0]
+            raise self.members.blamed(self.failures)
         if self.failures or self.warnings:
             errors.warn(Summary.of(self))
         return FamilyResults(self)
@@ -116,13 +121,9 @@ class FamilyResults(Sequence[Any]):
 
     def __init__(self, outcomes: Outcomes) -> None:
         self._outcomes = outcomes
-        #: The number of each member's stack, and its position there.
-        self._numbers, self._places = np.zeros((2, len(outcomes.members)), dtype=np.int64)
-        for number, (rows, _) in enumerate(outcomes.stacks):
-            self._numbers[rows], self._places[rows] = number, np.arange(len(rows))
 
     def __len__(self) -> int:
-        return len(self._numbers)
+        return len(self._outcomes.members)
 
     def __getitem__(self, key: int | slice | str) -> Any:
         if isinstance(key, str):
@@ -134,8 +135,8 @@ class FamilyResults(Sequence[Any]):
             raise outcomes.failures[row]
         if row in outcomes.alone:
             return outcomes.alone[row]
-        stacked = outcomes.stacks[self._numbers[row]][1]
-        return row_of(stacked, int(self._places[row]), outcomes.members.cell(row))
+        numbers, places = outcomes.places
+        return row_of(outcomes.stacks[numbers[row]][1], int(places[row]))
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
