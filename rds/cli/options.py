@@ -16,7 +16,7 @@ import rds
 from rds._support import checks
 from rds.cli.output import DATA, PICTURES
 from rds.systems.backends import BACKENDS
-from rds.work.sweeps.cells import FLOATS_PER_CELL
+from rds.work.sweeps.grid import FLOATS_PER_CELL
 
 if TYPE_CHECKING:
     from rds.work.dispatch import Executor

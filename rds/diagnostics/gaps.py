@@ -58,7 +58,8 @@ def repulsion_from_the_next(run: Run, time: float, unit: float | None, members: 
         for share in _SHARES:
             growth += _stretch(run, end := start + nearest_time(share * time, unit))
             rates = growth[:, -2:].reshape(-1, members, 2) / (end - start)
-            gap, unresolved = (each[:, 0] for each in _gaps(rates, end))
+            gaps, are_unresolved = _gaps(rates, end)
+            gap, unresolved = gaps[:, 0], are_unresolved[:, 0]
             bias = np.where(is_open, np.where(unresolved, gap / 2 * math.sqrt(share), 0), bias)
             is_open &= unresolved & ~((share >= _PATIENCE) & (gap * end < _RESOLVED_GAP))
             if not is_open.any():

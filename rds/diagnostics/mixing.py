@@ -8,7 +8,7 @@ import numpy as np
 from rds._support.checks import Array
 from rds.estimation.doubts import DRIFTING, NOT_MIXED, SHORT_TRANSIENT, Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import ROUNDING, by_member, mean_and_error
+from rds.estimation.sampling import ROUNDING, any_by_member, by_member, mean_and_error
 from rds.estimation.series import Series, screened
 from rds.estimation.time_bias import cycle_error
 from rds.theory.conditions import Truths
@@ -76,7 +76,7 @@ def _discord(average: Average, series: Series[object]) -> _Discord | None:
 def _in_discord(average: Average, series: Series[object]) -> Truths | bool:
     if (found := _discord(average, series)) is None:
         return False
-    return by_member(found.apart | found.is_shifted, series.paths.members).any(axis=1)
+    return any_by_member(found.apart | found.is_shifted, series.paths.members)
 
 
 @screened(_in_discord)

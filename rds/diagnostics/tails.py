@@ -8,7 +8,7 @@ from rds._support.checks import Array
 from rds.diagnostics.trials import is_noisy, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import ROUNDING, by_member, significant
+from rds.estimation.sampling import ROUNDING, any_by_member, significant
 from rds.estimation.series import Series, screened
 from rds.theory.conditions import Truths
 from rds.theory.time import nearest_time
@@ -93,7 +93,7 @@ def _heavy(found: Average, series: Series[object]) -> Truths:
     return is_heavy
 
 
-@screened(lambda found, series: by_member(_heavy(found, series), series.paths.members).any(axis=1))
+@screened(lambda found, series: any_by_member(_heavy(found, series), series.paths.members))
 def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
     """Return a doubt if the batch means of the paths have a heavy tail."""
     chosen, name = series.estimator.diagnosed(len(found.value)), series.estimator.name

@@ -20,7 +20,7 @@ from rds.diagnostics.reach import are_out_of_reach
 from rds.diagnostics.trials import system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import Totals, Visit, by_member, significant
+from rds.estimation.sampling import Totals, Visit, any_by_member, significant
 from rds.estimation.series import Series, Stream, screened
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
@@ -52,8 +52,8 @@ _UNSETTLED = 5
 
 def _are_worth_a_search(found: Average, series: Series[object]) -> Truths:
     """Return this for each member. While its paths settle, others that stay away show nothing."""
-    is_settling = by_member(found.time_error > _UNSETTLED * found.stderr, series.paths.members)
-    return ~is_settling.any(axis=1) & (series.options.whole_error and not series.totals().one_state)
+    is_settling = any_by_member(found.time_error > _UNSETTLED * found.stderr, series.paths.members)
+    return ~is_settling & (series.options.whole_error and not series.totals().one_state)
 
 
 def _may_have_well(found: Average, series: Series[object]) -> Truths:
@@ -103,7 +103,10 @@ def _search(series: Series[object], value: Array, error: Array, goes_far: bool) 
     paths, estimator = series.paths, series.estimator
     phi, space = paths.phi, paths.phi.space
     generator = np.random.default_rng(paths.seed)
-    visited, (settling, measuring) = _some_visited(series.visits, generator, 1)[:, 0], _times(series)
+    visited, (settling, measuring) = (
+        _some_visited(series.visits, generator, 1)[:, 0],
+        _times(series),
+    )
     starts, near = _dispersed(visited, space, generator), 2 * _pairs(space)
     starts = starts if goes_far else starts[:near]
     omega = phi.base.samples(len(starts), paths.seed)

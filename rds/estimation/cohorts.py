@@ -21,7 +21,14 @@ from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average, Conclusion
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import BiasEstimate, Visit, by_member, in_groups, of_members
+from rds.estimation.sampling import (
+    BiasEstimate,
+    Visit,
+    any_by_member,
+    by_member,
+    in_groups,
+    of_members,
+)
 from rds.estimation.series import Screened, Series, TimeAverage
 from rds.estimation.step_bias import Comparison
 from rds.results.stacks import stacked
@@ -115,12 +122,12 @@ class Cohort(Series[Conclusion]):
                 if (compared := some.compare(factor, share)) is None:
                     return found | self._compare_apart(factor, _without(shares, found))
                 assert compared.stderrs is not None
-                reached = max(share, compared.share)
+                reached, followed = max(share, compared.share), compared.share
                 columns = compared.difference, compared.noise, *compared.stderrs()
                 parts = [by_member(each, len(numbers)) for each in columns]
             difference, noise, main, own = (each[place] for each in parts)
             stderrs = functools.partial(tuple, (main, own))
-            found[number] = Comparison(difference, noise, compared.share, stderrs)
+            found[number] = Comparison(difference, noise, followed, stderrs)
         return found
 
     def _compare_apart(
@@ -151,7 +158,7 @@ class Cohort(Series[Conclusion]):
         members, member = self.paths.members, functools.cache(self.member)
         doubts, refusals = dict[int, list[Doubt]](), dict[int, Exception]()
         if found.step_bias is not None:
-            is_unknown = by_member(np.isnan(found.step_bias.value), members).any(axis=1)
+            is_unknown = any_by_member(np.isnan(found.step_bias.value), members)
             doubts = {number: [*found.doubts] for number in np.flatnonzero(is_unknown).tolist()}
         for check in *self.estimator.checks, *self.estimator.last_checks:
             suspects = check.suspects(found, self) if isinstance(check, Screened) else True
@@ -253,7 +260,7 @@ class _Work:
         refusals: dict[int, Exception],
     ) -> None:
         """Keep the results of a cohort as arrays, but those of members with doubts one by one."""
-        outcomes, columns = self.outcomes, cohort.estimator.columns(found, cohort)
+        outcomes, columns = self.outcomes, cohort.estimator.conclude_all(found, cohort)
         conclude = _Concluder(cohort, found, outcomes.members.take(rows))
         is_doubted = np.broadcast_to(columns.may_warn, len(rows)).copy()
         is_doubted[[*doubts, *refusals]] = True

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import ClassVar, Generic, Self, TypedDict, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 
 import attrs
 import numpy as np
@@ -97,7 +97,9 @@ class Average:
         """Return the averages of the `chosen` ones, if these are of so many `members` in turn."""
         own = functools.partial(of_members, chosen=chosen, members=members)
         fields = attrs.asdict(self, recurse=False)
-        arrays = {name: own(each) for name, each in fields.items() if isinstance(each, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: own(each) for name, each in fields.items() if isinstance(each, np.ndarray)
+        }
         bias = self.step_bias and BiasEstimate(*map(own, self.step_bias))
         return attrs.evolve(self, step_bias=bias, **arrays)
 
@@ -107,6 +109,12 @@ class Average:
         return ErrorFields(
             error=self.error[chosen], time_error=self.time_error[chosen], step_error=step_error
         )
+
+    def numbers(self, chosen: Indices) -> dict[str, Array]:
+        """Return the values of the `chosen` quantities and their errors, as a result has them."""
+        fields = {"value": self.value[chosen], "stderr": self.stderr[chosen]}
+        errors = self.error_fields(chosen).items()
+        return fields | {name: each for name, each in errors if isinstance(each, np.ndarray)}
 
     def announced(self, *more: Doubt) -> Record:
         """Warn of the doubts, and of `more`, and return the provenance of the result."""

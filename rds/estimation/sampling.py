@@ -70,6 +70,11 @@ def by_member(columns: NDArray[_Entry], members: int) -> NDArray[_Entry]:
     return columns.reshape(*columns.shape[:-1], members, -1)
 
 
+def any_by_member(truths: Truths, members: int) -> Truths:
+    """Return for each of so many `members` whether any of its `truths` holds."""
+    return np.asarray(by_member(truths, members).any(axis=1))
+
+
 def of_members(columns: NDArray[_Entry], chosen: Indices, members: int) -> NDArray[_Entry]:
     """Return the quantities of the `chosen` ones among so many `members`."""
     return by_member(columns, members).take(chosen, axis=-2).reshape(*columns.shape[:-1], -1)
@@ -227,7 +232,7 @@ class Totals:
             from_spread = means.var(axis=1, ddof=1).mean(axis=0) / paths
             from_time = means.mean(axis=1).var(axis=0, ddof=1)
         is_slight = from_spread < _BELIEVABLE_SPREAD**2 * from_time
-        return by_member(is_slight, self.members).any(axis=1)
+        return any_by_member(is_slight, self.members)
 
     def deviations(self) -> tuple[Array, Array]:
         """Return what each independent sample adds to the error, and where their batches end.

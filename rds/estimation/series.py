@@ -67,7 +67,8 @@ _HUGE = 1e30
 Check: TypeAlias = Callable[[Average, "Series[object]"], list[Doubt]]
 
 
-class Screened(NamedTuple):
+@attrs.frozen
+class Screened:
     """A `check`, with a quick look at many members of a family for those that it may concern."""
 
     suspects: Callable[[Average, "Series[object]"], Truths | bool]
@@ -126,7 +127,7 @@ class TimeAverage(Estimator[Conclusion]):
     def conclude(self, found: Average, series: "Series[object]") -> Conclusion:
         """Return the result, and warn of the doubts."""
 
-    def columns(self, found: Average, series: "Series[object]") -> Columns:
+    def conclude_all(self, found: Average, series: "Series[object]") -> Columns:
         """Return the same for all the members of a cohort, if the analysis takes those.
 
         Such an estimator plans and tunes nothing, and has no `doubts` of its own.

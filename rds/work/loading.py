@@ -6,8 +6,9 @@ from typing import Any
 
 from rds import storage
 from rds._support.files import PathLike
-from rds.work.sweeps.cells import CellOutcome, assemble
-from rds.work.sweeps.sweep import cells_of
+from rds.work.sweeps.cells import Block, CellOutcome
+from rds.work.sweeps.dataset import assemble
+from rds.work.sweeps.grid import Grid
 
 
 def load(path: PathLike) -> Any:
@@ -56,7 +57,7 @@ def load(path: PathLike) -> Any:
     if not (folder := Path(path).expanduser()).is_dir():
         return storage.read(path)
     from rds.work import checkpoints, store
-    from rds.work.sweeps.storing import key, outcome_of
+    from rds.work.sweeps.storing import missing_from, stored_blocks
 
     store.refuse_old_checkpoints(folder)
     if not (folder / store.FILE).is_file():
@@ -66,7 +67,7 @@ def load(path: PathLike) -> Any:
             raise ValueError(f"The store {folder} is empty.")
         if "analysis" in header:
             return checkpoints.kept_result(disk)
-        found = disk.get(key({**header["fixed"], **cell}) for cell in cells_of(header["grid"]))
-    return assemble(
-        header, [outcome_of(each) if each else CellOutcome("missing") for each in found]
-    )
+        blocks = stored_blocks(disk, header["fixed"], grid := Grid(header["grid"]))
+    if len(missing := missing_from(blocks, grid)):
+        blocks.append(Block(missing, CellOutcome("missing")))
+    return assemble(header, blocks)

@@ -18,7 +18,7 @@ from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Keywords, Options, with_options_for_cohorts
 from rds.estimation.paths import Paths
-from rds.estimation.sampling import by_member, mean_and_error
+from rds.estimation.sampling import any_by_member, by_member, mean_and_error
 from rds.estimation.series import REMOVED_BIAS, Columns, Series
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
@@ -97,10 +97,13 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
         record = found.announced(*doubts) | self.directions.plane.record()
         return attrs.evolve(spectrum, provenance=record)
 
-    def columns(self, found: Average, series: Series[object]) -> Columns:
+    def conclude_all(self, found: Average, series: Series[object]) -> Columns:
         order = self._order(found, series.paths.members)
         is_unsure = unsure_signs(found.value, found.stderr, found.error, found.clear_bias)
-        return Columns([self._fields(found, series, order)], is_unsure[order].any(axis=1))
+        return Columns(
+            [self._fields(found, series, order)],
+            any_by_member(is_unsure[order].ravel(), len(order)),
+        )
 
     def _order(self, found: Average, members: int) -> Indices:
         """Return the places of the exponents, with a row for each member and its largest first."""
@@ -111,20 +114,11 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
         """Return the numbers of the spectra, with a first axis for the members."""
         rates = series.totals().rates()
         running, running_stderr = mean_and_error(rates.swapaxes(0, 1))
-        fields = {
-            "value": found.value,
-            "stderr": found.stderr,
-            "samples": rates[-1],
-            "running": running,
-            "running_stderr": running_stderr,
-            "error": found.error,
-            "time_error": found.time_error,
-        }
-        if found.step_error is not None:
-            fields["step_error"] = found.step_error
+        more = {"samples": rates[-1], "running": running, "running_stderr": running_stderr}
         if series.options.extrapolate:
-            fields["bias"] = series.notes(REMOVED_BIAS).mean(axis=1).sum(axis=0) / series.size
-        return {name: np.moveaxis(each.take(order, -1), -2, 0) for name, each in fields.items()}
+            more["bias"] = series.notes(REMOVED_BIAS).mean(axis=1).sum(axis=0) / series.size
+        ordered = {name: np.moveaxis(each.take(order, -1), -2, 0) for name, each in more.items()}
+        return found.numbers(order) | ordered
 
 
 class _ConditionedGrowth(_TangentGrowth):

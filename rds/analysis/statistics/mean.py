@@ -13,11 +13,11 @@ from rds.analysis.statistics.looks import MANY_LOOKS, Looking, added, longest_vi
 from rds.analysis.statistics.summing import Summing
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Measurement
-from rds.estimation.options import Keywords, Options, with_options
+from rds.estimation.options import Keywords, Options, with_options_for_cohorts
 from rds.estimation.paths import Paths
 from rds.estimation.population import weighted_means
-from rds.estimation.sampling import Sums
-from rds.estimation.series import Series, Stream
+from rds.estimation.sampling import Sums, by_member
+from rds.estimation.series import Columns, Series, Stream
 from rds.results.base import UNSEEN
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
@@ -99,17 +99,20 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
         """
         walls, sampling_error = series.paths.phi.space.walls, found.sampling_error.copy()
         can_absorb = walls is not None and (walls.absorbs_low | walls.absorbs_high).any()
-        for index in np.flatnonzero(np.isin(self._now(series.run), (0, 1)).all(axis=0)):
+        now, members = self._now(series.run).reshape(-1, len(found.value)), series.paths.members
+        for index in np.flatnonzero(np.isin(now, (0, 1)).all(axis=0)).tolist():
             share, stderr = found.value[index], found.stderr[index]
-            rarer = min(share, 1 - share)
-            if not self._is_function(index) or rarer < 0:
+            rarer, (member, place) = min(share, 1 - share), divmod(index, now.shape[1] // members)
+            if not self._is_function(place) or rarer < 0:
                 continue
             if (visits := (rarer / stderr) ** 2 if stderr > 0 else 0) > _MANY_VISITS:
                 continue
             if can_absorb and series.options.inside is None:
-                visit = 1 / len(series.paths)
+                visit = members / len(series.paths)
+            elif visits >= _FEWEST_VISITS:
+                visit = rarer / visits
             else:
-                visit = rarer / visits if visits >= _FEWEST_VISITS else longest_visit(series)
+                visit = longest_visit(series.member(member))
             sampling_error[index] = np.hypot(sampling_error[index], UNSEEN * visit)
         return attrs.evolve(found, sampling_error=sampling_error)
 
@@ -124,8 +127,8 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
         first = np.abs(sums.values[:, : len(sizes[0])]).mean(axis=0) / sums.weight
         return np.asarray(np.maximum(np.mean(sizes, axis=0), _TRACE * first))
 
-    def _is_function(self, index: np.intp) -> bool:
-        return callable(self.observables.each[min(int(index), len(self.observables.each) - 1)])
+    def _is_function(self, index: int) -> bool:
+        return callable(self.observables.each[min(index, len(self.observables.each) - 1)])
 
     def conclude(
         self, found: Average, series: Series[object]
@@ -133,6 +136,10 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
         record, names = found.announced(), self.observables.names(series.run)
         means = [found.estimate(f"mean of {name}", record, i) for i, name in enumerate(names)]
         return self.observables.arranged(means)
+
+    def conclude_all(self, found: Average, series: Series[object]) -> Columns:
+        numbers = by_member(np.arange(len(found.value)), series.paths.members)
+        return Columns([found.numbers(places) for places in numbers.T])
 
 
 def _steps(phi: Cocycle, span: Span) -> int:
@@ -167,7 +174,7 @@ def stationary_mean(
 ) -> list[Estimate]: ...
 
 
-@with_options
+@with_options_for_cohorts
 def stationary_mean(
     phi: Cocycle | Model,
     x0: ArrayLike | Box,

@@ -88,16 +88,17 @@ def _may_be_flawed(found: Average, series: Series[object]) -> Truths | bool:
     """Return for each member of a cohort whether the first stages of `_Checks` find anything."""
     run, visits, members = series.run, series.visits, series.paths.members
     phi = cast("Cocycle", run.cocycle)
-    if not run.state.frames.size:
+    if not run.state.frames.size or (traits := phi.step_traits).is_polynomial:
         return False
-    if (traits := phi.step_traits).can_jump or traits.events or traits.jumps != NO_JUMPS:
+    if traits.can_jump or traits.events or traits.jumps != NO_JUMPS:
         return True
     errors = by_member(np.where(np.isfinite(found.error), found.error, np.inf), members)
+    allowed = np.nan_to_num(errors.min(axis=1), posinf=0)
     with trial():
-        suspects = may_have_fault(phi, run, visits, np.nan_to_num(errors.min(axis=1), posinf=0))
+        suspects = may_have_fault(phi, run, visits, allowed)
         if phi.step is not None:
             suspects |= may_slide(phi, run, visits, members)
-            suspects |= may_be_steep(phi, run, visits, members)
+            suspects |= may_be_steep(phi, run, visits, allowed)
         return suspects
     return True
 

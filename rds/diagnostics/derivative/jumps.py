@@ -38,7 +38,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, Samples, refined_step
 from rds.theory.run import Run
-from rds.theory.space import clipped
+from rds.theory.space import Space, clipped
 from rds.theory.time import nearest_time
 
 #: How many paths are replayed, and how many chords they give in all: fewer for Python code.
@@ -53,6 +53,8 @@ _PARTS, _ZOOMS, _ROUGHEST = 16, 7, 64
 #: A smooth layer counts as a jump if in one of so many zooms it keeps this share of its size, which
 #: a root or a kink does not, and the slope of a step changes by at least so much within it.
 _LAYER_ZOOMS, _KEPT_BY_LAYER, _STEEP = 3, 0.9, 2.0
+#: A zoom may understate the size of a layer by up to this factor.
+_MARGIN = 4
 #: A jump keeps its size within this factor over the last two zooms, where a kink loses 256.
 _KEPT = 2.0
 #: A mean slope below this is not worth a warning, even if the estimate has no error at all.
@@ -206,14 +208,25 @@ def is_steep(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: float) ->
     return zoom is not None and bool((zoom.steepness > _STEEP).any())
 
 
-def may_be_steep(phi: Cocycle, run: Run, visits: Sequence[Visit], members: int) -> Truths:
-    """Return the same for each of so many `members`, or True. It follows every chord to the end."""
-    states, dim = _screened(phi, visits, members), phi.space.dim
-    units = _ranges(phi, states.reshape(len(states), -1, members, dim))
-    units = np.resize(units, (states[1:].size // dim, dim))
-    zoom = _zoom(phi, run.omega, shortest_move(phi, run), states, units, None, _LAYER_ZOOMS)
-    assert zoom is not None
-    return np.asarray((zoom.steepness > _STEEP).reshape(-1, members, _LAYER_ZOOMS).any(axis=(0, 2)))
+def may_be_steep(phi: Cocycle, run: Run, visits: Sequence[Visit], allowed: Array) -> Truths:
+    """Return for each member of a cohort whether `is_steep` may hold. No chord is dropped."""
+    members, step, dim = len(allowed), shortest_move(phi, run), phi.space.dim
+    states = _screened(phi, visits, members)
+    starts, spans = _chords(phi.space, states)
+    units = np.resize(_ranges(phi, states.reshape(len(states), -1, members, dim)), starts.shape)
+    lengths = np.abs(spans / units).max(axis=1).reshape(-1, members)
+    lengths[lengths == 0] = np.inf
+    is_open, found = np.ones(members, dtype=bool), np.zeros(members, dtype=bool)
+    for zoom in range(1, _LAYER_ZOOMS + 1):
+        starts, spans, size, bend = _roughest_parts(phi, run.omega, step, starts, spans, units)
+        found |= (bend.reshape(lengths.shape) * _PARTS**zoom > _STEEP * lengths).any(axis=0)
+        slopes = np.sum(size.reshape(lengths.shape) / lengths, axis=0)
+        is_open &= zoom == _LAYER_ZOOMS or slopes > np.maximum(allowed * step, _LEAST_SLOPE)
+        # A layer that is steep within the last part would show as a roughness of this much.
+        may_hide = slopes * _PARTS**_LAYER_ZOOMS > _STEEP / _MARGIN
+        if not (is_open & may_hide).any():
+            break
+    return found & is_open
 
 
 def _screened(phi: Cocycle, visits: Sequence[Visit], members: int) -> Array:
@@ -309,44 +322,44 @@ def _jumps(
 
 
 def _zoom(
-    phi: Cocycle,
-    omega: Sample,
-    step: float,
-    orbit: Array,
-    units: Array,
-    least: float | None,
-    zooms: int,
+    phi: Cocycle, omega: Sample, step: float, orbit: Array, units: Array, least: float, zooms: int
 ) -> _Zoom | None:
     """Zoom in on one step, along the chords of an `orbit` of shape (looks, paths, d).
 
-    Return None as soon as the slopes that the tangent map may miss add up to `least` or less. If
-    that is None, all the chords stay in their places.
+    Return None as soon as the slopes that the tangent map may miss add up to `least` or less.
     """
-    space, dim = phi.space, phi.space.dim
-    sample = omega[0] if isinstance(omega, Samples) else omega
-    starts = orbit[:-1].reshape(-1, dim)
-    spans = space.difference(orbit[1:], orbit[:-1]).reshape(-1, dim)
+    starts, spans = _chords(phi.space, orbit)
     lengths = np.abs(spans / units).max(axis=1)
-    chords = np.flatnonzero((lengths > 0) | (least is None))
+    chords = np.flatnonzero(lengths > 0)
     starts, spans = starts[chords], spans[chords]
     sizes = bends = np.empty((len(chords), 0))
     for _ in range(zooms):
-        slopes = np.sum(sizes[:, -1] / lengths[chords]) if sizes.size else np.inf
-        if least is not None and (not len(chords) or slopes <= least):
+        if not len(chords) or (sizes.size and np.sum(sizes[:, -1] / lengths[chords]) <= least):
             return None
-        roughness, bend = _roughness(phi, sample, step, starts, spans, units)
-        parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
-        size = roughness[parts, np.arange(len(chords))]
-        kept = chords
-        if least is not None:
-            kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
-            kept = kept[size[kept] > 0]
+        starts, spans, size, bend = _roughest_parts(phi, omega, step, starts, spans, units)
+        kept = np.argsort(-size, kind="stable")[:_ROUGHEST]
+        kept = kept[size[kept] > 0]
         chords, sizes = chords[kept], np.column_stack([sizes, size])[kept]
-        bends = np.column_stack([bends, bend])[kept]
-        starts = clipped(space, starts[kept] + _SHARES[parts[kept], None] * spans[kept])
-        spans = spans[kept] / _PARTS
+        starts, spans, bends = starts[kept], spans[kept], np.column_stack([bends, bend])[kept]
     steepness = bends * _PARTS ** np.arange(1.0, zooms + 1) / lengths[chords, None]
-    return _Zoom(chords, lengths[chords], space.wrap(starts), sizes, steepness)
+    return _Zoom(chords, lengths[chords], phi.space.wrap(starts), sizes, steepness)
+
+
+def _chords(space: Space, orbit: Array) -> tuple[Array, Array]:
+    """Return the start and the span of each chord from one look at a path to the next."""
+    spans = space.difference(orbit[1:], orbit[:-1])
+    return orbit[:-1].reshape(-1, space.dim), spans.reshape(-1, space.dim)
+
+
+def _roughest_parts(
+    phi: Cocycle, omega: Sample, step: float, starts: Array, spans: Array, units: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the start, the span and the roughness of each chord's roughest part, and its bend."""
+    sample = omega[0] if isinstance(omega, Samples) else omega
+    roughness, bends = _roughness(phi, sample, step, starts, spans, units)
+    parts = np.argmax(roughness * np.sqrt(_KEPT_OF_SPIKE), axis=0)
+    starts = clipped(phi.space, starts + _SHARES[parts, None] * spans)
+    return starts, spans / _PARTS, roughness[parts, np.arange(len(parts))], bends
 
 
 def _roughness(

@@ -3,13 +3,14 @@
 import contextlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
+from rds._support.checks import Indices
 from rds._support.files import numbered
 from rds._support.parameters import Record, fields, is_sparse, recorded, stored
 from rds.work.copies import Additions, with_values
@@ -17,7 +18,8 @@ from rds.work.fingerprint.data import as_parameter
 from rds.work.fingerprint.describe import Fingerprint, fingerprint
 from rds.work.fingerprint.parts import is_cache
 from rds.work.store import FILE, Store, StoreEntry
-from rds.work.sweeps.cells import CellOutcome, Job
+from rds.work.sweeps.cells import Block, CellOutcome, Job
+from rds.work.sweeps.grid import Grid
 
 #: A parameter of one of these types is written in full in the key of each cell.
 _IN_KEYS = (type(None), bool, int, float, str, np.float64, np.int64)
@@ -72,15 +74,38 @@ def key(cell: Mapping[str, object]) -> str:
     return json.dumps(whole, sort_keys=True)
 
 
-def entry_of(outcome: CellOutcome) -> StoreEntry:
-    """Return an outcome as a store holds it."""
+def keep(blocks: Sequence[Block], disk: Store, fixed: Record, grid: Grid) -> None:
+    """Write each cell of some `blocks` under its own key, unless its failure may pass."""
+    disk.put(
+        (key({**fixed, **cell}), _entry_of(outcome.of_one(place)))
+        for numbers, outcome in blocks
+        if outcome.lasting
+        for place, cell in enumerate(grid.cells(numbers))
+    )
+
+
+def stored_blocks(disk: Store, fixed: Record, grid: Grid) -> list[Block]:
+    """Return each cell of a `grid` that a store has."""
+    numbers = np.arange(len(grid))
+    entries = disk.get(key({**fixed, **cell}) for cell in grid.cells(numbers))
+    pairs = zip(numbers[:, None], entries, strict=True)
+    return [Block(number, _outcome_of(entry)) for number, entry in pairs if entry]
+
+
+def missing_from(stored: Sequence[Block], grid: Grid) -> Indices:
+    """Return the numbers of the cells that are not among the `stored_blocks`."""
+    return np.delete(np.arange(len(grid)), [block.numbers[0] for block in stored])
+
+
+def _entry_of(outcome: CellOutcome) -> StoreEntry:
     facts = {name: getattr(outcome, name) for name in _FACTS}
-    return StoreEntry(outcome.status, facts, outcome.variables)
+    variables = {name: (dims, array[0, ...]) for name, (dims, array) in outcome.variables.items()}
+    return StoreEntry(outcome.status, facts, variables)
 
 
-def outcome_of(entry: StoreEntry) -> CellOutcome:
-    """Return the outcome that `entry_of` was given."""
-    return CellOutcome(entry.status, variables=entry.variables, **entry.facts)
+def _outcome_of(entry: StoreEntry) -> CellOutcome:
+    variables = {name: (dims, array[None]) for name, (dims, array) in entry.variables.items()}
+    return CellOutcome(entry.status, variables=variables, **entry.facts)
 
 
 @attrs.frozen

@@ -1,15 +1,12 @@
 """The sweep itself."""
 
 import contextlib
-import itertools
-import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
-import numpy as np
 
 from rds._support import checks, progress
 from rds._support.files import PathLike
@@ -18,16 +15,9 @@ from rds._support.parameters import Record, parameters
 from rds.errors import warn
 from rds.work.copies import additions, with_values
 from rds.work.fingerprint.describe import fingerprint
-from rds.work.sweeps.cells import (
-    FLOATS_PER_CELL,
-    Cell,
-    CellOutcome,
-    Job,
-    Runner,
-    assemble,
-    check_size,
-    fatal,
-)
+from rds.work.sweeps.cells import Block, Job
+from rds.work.sweeps.dataset import assemble, check_size
+from rds.work.sweeps.grid import Grid, grid_of
 
 if TYPE_CHECKING:
     import xarray
@@ -43,6 +33,7 @@ def sweep(
     store: PathLike | None = None,
     *,
     trust_store: bool = False,
+    vectorized: bool = False,
 ) -> "xarray.Dataset":
     """Run an analysis for every combination of some parameter values, in parallel.
 
@@ -71,6 +62,12 @@ def sweep(
     trust_store : bool, optional
         Whether to keep the store's cells in spite of such a difference, which you know not to
         affect them.
+    vectorized : bool, optional
+        Whether `analysis` is handed a `Family` of many cells at once, in the place of the model.
+        The dataset is the same, to rounding, but many short runs of `lyapunov_spectrum` or
+        `stationary_mean` take far less time. The analysis must return a result for each member, or
+        an array with a first axis for them, or a dict of those. One cell is also run alone, and if
+        that disagrees, all of them are.
 
     Returns
     -------
@@ -90,7 +87,7 @@ def sweep(
     Warns
     -----
     UserWarning
-        If some cells have no result.
+        If some cells have no result, or the analysis cannot be `vectorized`.
     AccuracyWarning
         If some cells warned that they may be inaccurate.
 
@@ -124,45 +121,41 @@ def sweep(
     """
     from rds.work import dispatch
     from rds.work.store import Store
-    from rds.work.sweeps.storing import Temporary, as_in_store, entry_of, key, outcome_of, settings
+    from rds.work.sweeps import storing
+    from rds.work.sweeps.running import cell_by_cell
+    from rds.work.sweeps.vectorized import by_families
 
+    if vectorized not in (True, False):
+        raise TypeError(f"vectorized must be True or False, not {vectorized!r:.80}.")
     job = make_job(analysis, model, grid)
-    values = _values(grid)
-    fixed = {name: value for name, value in _parameters(job).items() if name not in values}
-    header = {"model": type(model).__name__, "fixed": fixed, "grid": values}
-    cells = cells_of(values)
-    done: dict[int, CellOutcome] = {}
+    cells = grid_of(grid, vectorized=vectorized)
+    fixed = {name: value for name, value in _parameters(job).items() if name not in cells.values}
+    header = {"model": type(model).__name__, "fixed": fixed, "grid": cells.values}
+    done: list[Block] = []
     job = attrs.evolve(job, is_stored=store is not None)
-    described = settings(job) if job.is_stored else fingerprint(job.code)
+    described = storing.settings(job) if job.is_stored else fingerprint(job.code)
     job = attrs.evolve(job, expected=described.portable)
     with contextlib.ExitStack() as stack:
         pool, disk = stack.enter_context(dispatch.opened(executor)), None
         if store is not None:
             disk = stack.enter_context(contextlib.closing(Store(Path(store).expanduser())))
-            fixed = as_in_store(fixed, job, disk.header(), described.texts)
+            fixed = storing.as_in_store(fixed, job, disk.header(), described.texts)
             claim: Record = {**header, "fixed": fixed, "settings": described.texts}
-            if isinstance(store, Temporary):
+            if isinstance(store, storing.Temporary):
                 claim["temporary"] = True
             disk.claim(claim, trust=trust_store)
-            kept = disk.get(key({**fixed, **cell}) for cell in cells)
-            done = {number: outcome_of(entry) for number, entry in enumerate(kept) if entry}
-        missing = {number: cell for number, cell in enumerate(cells) if number not in done}
+            done = storing.stored_blocks(disk, fixed, cells)
+        missing = storing.missing_from(done, cells)
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
-        finishing = dispatch.dispatch(Runner(job), missing, pool, fatal)
-        for batch in stack.enter_context(contextlib.closing(finishing)):
+        finishing = (by_families if vectorized else cell_by_cell)(job, cells, missing, pool)
+        for blocks in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
-                disk.put(
-                    (key({**fixed, **cells[number]}), entry_of(outcome))
-                    for number, outcome in batch
-                    if outcome.lasting
-                )
-            _, first = batch[0]
-            check_size(first, len(cells))
-            done.update(batch)
-            task.add(len(batch))
-    outcomes = [done[number] for number in range(len(cells))]
-    _report(cells, outcomes)
-    return assemble(header, outcomes)
+                storing.keep(blocks, disk, fixed, cells)
+            check_size(max(blocks, key=lambda block: len(block.numbers)), len(cells))
+            done += blocks
+            task.add(sum(len(numbers) for numbers, _ in blocks))
+    _report(cells, done)
+    return assemble(header, done)
 
 
 def make_job(analysis: Callable[..., object], model: object, names: Mapping[str, object]) -> Job:
@@ -203,51 +196,20 @@ def _parameters(job: Job) -> Record:
     return parameters(with_values(job.model, {}, job.added))
 
 
-def _values(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[float | str]]:
-    """Return the grid as lists of Python's own numbers or strings, or refuse it."""
-    sizes = [
-        len(values) if isinstance(values, Sized) and np.iterable(values) else 1
-        for values in grid.values()
-    ]
-    count = math.prod(sizes)
-    checks.fits_in_memory(
-        f"A grid of {count:,} cells", FLOATS_PER_CELL * count, "Use a coarser one."
-    )
-    cleaned = {}
-    for name, given in grid.items():
-        if isinstance(given, str) or not np.iterable(given):
-            raise TypeError(f"The values of {name} must be a list, as in [{given!r}].")
-        values = [v.item() if hasattr(v, "item") and np.ndim(v) == 0 else v for v in given]
-        if not all(isinstance(value, str) for value in values):
-            for value in values:
-                checks.real(name, int(value) if isinstance(value, bool) else value)
-        if not values or len(set(values)) < len(values):
-            raise ValueError(f"{name} needs at least one value, and none twice.")
-        cleaned[name] = [
-            value if isinstance(value, int | str) else float(value) for value in values
-        ]
-    return cleaned
-
-
-def cells_of(grid: Mapping[str, list[float | str]]) -> list[Cell]:
-    """Return every combination of the values, with the last name varying fastest."""
-    return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
-
-
-def _report(cells: list[Cell], outcomes: list[CellOutcome]) -> None:
+def _report(grid: Grid, blocks: list[Block]) -> None:
     """Warn of the cells that failed, and of those that warned."""
-    reasons = [outcome.reason for outcome in outcomes]
-    if any(reasons):
-        warnings.warn(_summary(cells, reasons, "have no result", "reason"), stacklevel=3)
-    doubts = [outcome.warning for outcome in outcomes]
-    if any(doubts):
-        warn(_summary(cells, doubts, "may be inaccurate", "warning"))
+    if summary := _summary(grid, blocks, "have no result", "reason"):
+        warnings.warn(summary, stacklevel=3)
+    if summary := _summary(grid, blocks, "may be inaccurate", "warning"):
+        warn(summary)
 
 
-def _summary(cells: list[Cell], notes: list[str], what: str, variable: str) -> str:
-    noted = [(cell, note) for cell, note in zip(cells, notes, strict=True) if note]
-    cell, note = noted[0]
+def _summary(grid: Grid, blocks: list[Block], what: str, variable: str) -> str:
+    if not (noted := [block for block in blocks if getattr(block.outcome, variable)]):
+        return ""
+    numbers, outcome = min(noted, key=lambda block: block.numbers[0])
+    count = sum(len(block.numbers) for block in noted)
     return (
-        f"{len(noted):,} of {len(cells):,} cells {what}. "
-        f"See the variable `{variable}`. The first, at {cell}: {note}"
+        f"{count:,} of {len(grid):,} cells {what}. See the variable `{variable}`. The first, at "
+        f"{grid.cell(numbers[0])}: {getattr(outcome, variable)}"
     )
