@@ -157,6 +157,8 @@ class FamilyResults(Sequence[Any]):
             if isinstance(stacked, Stack) and name in stacked.rows
         ]
         if len(columns) < len(outcomes.stacks) or not columns:
+            # Libraries ask for all sorts of attributes, whose absence one result shows.
+            getattr(self[next(r for r in range(len(self)) if r not in outcomes.failures)], name)
             return gathered(self._mapped(lambda result: getattr(result, name)))
         found = np.full((len(self), *columns[0][1].shape[1:]), np.nan)
         for rows, values in columns:

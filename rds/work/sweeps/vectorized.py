@@ -252,7 +252,9 @@ class _Split:
 
     def _part(self, value: Any, rows: Indices | int) -> object:
         """Return what `value` has for one member, or for several that are in the same stacks."""
-        if isinstance(value, FamilyResults) and not isinstance(rows, int):
+        if isinstance(value, FamilyResults):
+            if isinstance(rows, int):
+                return value[rows]
             numbers, places = (outcomes := outcomes_of(value)).places
             return _rows_of(outcomes.stacks[numbers[rows[0]]][1], places[rows])
         if (parts := _parts(value)) is not None:
@@ -260,8 +262,7 @@ class _Split:
             return own if isinstance(value, Mapping) else [*own.values()]
         if isinstance(value, np.ndarray) and value.ndim and not isinstance(rows, int):
             return Rows(value[rows[0]], {"value": value[rows]})
-        has_axes = getattr(value, "ndim", 0) > 0
-        is_for_each = has_axes or isinstance(value, FamilyResults | list | tuple)
+        is_for_each = getattr(value, "ndim", 0) > 0 or isinstance(value, list | tuple)
         return _by_rows(value)[rows] if is_for_each else value
 
 
