@@ -17,6 +17,7 @@ from rds.analysis.attractors.dimensions import correlation_dimension
 from rds.analysis.attractors.films import film
 from rds.analysis.attractors.measure import sample_measure
 from rds.analysis.attractors.pullback import PullbackAttractor
+from rds.analysis.ensembles.ensemble import ensemble
 from rds.analysis.exits.passage import first_passage
 from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
 from rds.analysis.exponents.kaplan_yorke import kaplan_yorke_dimension
@@ -122,6 +123,7 @@ __all__ = [
     "correlation_dimension",
     "diagonal",
     "diameter",
+    "ensemble",
     "escape_rate",
     "event",
     "event_rate",

@@ -1,7 +1,7 @@
 """When, where and how likely paths reach their targets."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
 import numpy as np
@@ -11,12 +11,15 @@ from rds._support import checks
 from rds._support.bins import lattice_of
 from rds._support.checks import Array, Indices
 from rds.plot.components import usual_axes
-from rds.plot.labels import Coordinates, drawable, label_axes
+from rds.plot.fans import fan
+from rds.plot.labels import Coordinates, drawable, label_axes, named_legend, symbol
 from rds.plot.values import BINS, MOST_BARS, band
 from rds.results.base import DatasetLayout, footnotes, measurements, share_error, with_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
+from rds.results.tables import table
+from rds.theory.calendar import check_not_before
 from rds.theory.space import Space, axes
 
 if TYPE_CHECKING:
@@ -30,6 +33,10 @@ UNFINISHED, DIVERGED = -1, -2
 SURVIVAL_STEP_ERROR = "survival_step_error"
 #: The points of a survival curve, by default.
 _SURVIVAL_POINTS = 201
+#: A survival curve that falls below this gets a logarithmic axis.
+_LOGARITHMIC_BELOW = 0.1
+#: The room beyond the ends of a linear one, as a share of the fall.
+_MARGIN = 0.03
 _GREYS = {UNFINISHED: "0.85", DIVERGED: "0.1"}
 
 
@@ -51,10 +58,12 @@ class Passage(Estimate):
     """When and where paths first reached a target, and which of several they reached.
 
     `rds.first_passage` returns it. It is an `Estimate` of the mean time. A path is *unfinished* if
-    it had reached no target when the run ended.
+    it had reached no target when the run ended. If the paths had a `start`, all times are dates.
 
-    ``plot()`` draws the histogram of the times, ``plot(show="survival")`` the survival curve, and
-    ``plot(show="places", coordinates=...)`` the states at which the targets were met.
+    ``plot()`` draws the histogram of the times, and ``plot(show="places", coordinates=...)`` the
+    states at which the targets were met. ``plot(show="survival")`` draws the survival curve, and
+    ``plot(show="risk")`` one minus that on a logarithmic axis. These two take Matplotlib's options
+    of style, such as `label` and `color`.
 
     Attributes
     ----------
@@ -160,7 +169,8 @@ class Passage(Estimate):
         Parameters
         ----------
         times
-            By default, 201 times from 0 to the last exit, or to the end if some paths are left.
+            Dates, if the paths had a `start`. By default, 201 times from the start to the last
+            exit, or to the end if some paths are left.
 
         Returns
         -------
@@ -170,16 +180,19 @@ class Passage(Estimate):
         Raises
         ------
         ValueError
-            If some paths are unfinished and a time lies beyond the end of the run.
+            If some paths are unfinished and a time lies beyond the end of the run, or if a date
+            lies before the `start`.
         """
-        samples, end = np.sort(self.samples[self.reached != DIVERGED]), self.provenance["time"]
+        samples, start, end = np.sort(self.samples[self.reached != DIVERGED]), *self._span()
         if times is None:
-            times = np.linspace(0, min(samples.max(initial=0), end), _SURVIVAL_POINTS)
+            times = np.linspace(start, min(samples.max(initial=start), end), _SURVIVAL_POINTS)
         at = np.ravel(checks.reals("times", times))
-        if self.unfinished and at.max(initial=0) > end:
+        if "start" in self.provenance:
+            check_not_before(start, at)
+        if self.unfinished and at.max(initial=end) > end + np.spacing(abs(end)):
             raise ValueError(
-                f"The paths ran until time={end:g}, so nothing is known of t={at.max():g}. Run "
-                "first_passage for longer."
+                f"The paths ran until time={end:.10g}, so nothing is known of t={at.max():.10g}. "
+                "Run first_passage for longer."
             )
         with np.errstate(invalid="ignore"):
             share = 1 - np.searchsorted(samples, at, side="right") / len(samples)
@@ -187,8 +200,13 @@ class Passage(Estimate):
         curve = Curve(at, share, stderr, "time", "survival", provenance=self.provenance)
         if (measured := self.provenance.get(SURVIVAL_STEP_ERROR)) is None:
             return curve
-        step_error = np.interp(at, measured[0], measured[1], left=0, right=0)
+        step_error = np.interp(at - start, measured[0], measured[1], left=0, right=0)
         return attrs.evolve(curve, error=np.hypot(stderr, step_error), step_error=step_error)
+
+    def _span(self) -> tuple[float, float]:
+        """Return the times or the dates at which the run began and ended."""
+        start = self.provenance.get("start", 0)
+        return start, start + self.provenance["time"]
 
     def _headline(self) -> str:
         lines = [f"{self.name} {self._mean_time_text()}"]
@@ -197,7 +215,7 @@ class Passage(Estimate):
             lines += [f"P({name}) = {with_error(value, error)}" for name, value, error in rows]
         counts = {
             "reached a target": len(self.samples) - self.unfinished - self.diverged,
-            f"had not by time {self.provenance['time']:g}": self.unfinished,
+            f"had not by time {self._span()[1]:.10g}": self.unfinished,
             "diverged": self.diverged,
         }
         ends = ", ".join(f"{count:,} {end}" for end, count in counts.items() if count)
@@ -207,9 +225,9 @@ class Passage(Estimate):
 
     def _mean_time_text(self) -> str:
         """Return the mean time as it follows its name, as in ``= 18.4 ± 0.4 (mostly sampling)``."""
-        if self.unfinished and self.error > self.value:
+        if self.unfinished and self.error > self.value - (start := self._span()[0]):
             # Rounded to the digits of such an error, the bound would read as 0.
-            return f"≥ {self.value:.4g}, and may be far more"
+            return f"≥ {start + float(f'{self.value - start:.4g}'):.10g}, and may be far more"
         return f"{'≥' if self.unfinished else '='} {measurements(self)[0]}"
 
     def layout(self) -> DatasetLayout:
@@ -221,25 +239,48 @@ class Passage(Estimate):
         ax: "Axes",
         show: str = "times",
         coordinates: Coordinates | None = None,
+        **style: Any,
     ) -> None:
-        """Draw the histogram of the times, the survival curve, or the places."""
-        _check_show(show, "times", "survival", "places")
-        if show == "survival":
-            curve = self.survival()
-            band(ax, curve.x, curve.value, curve.error)
-            ax.set(xlabel="time", ylabel="share that has reached no target")
-            if (curve.value > 0).any():
-                ax.set(yscale="log", ylim=(curve.value[curve.value > 0].min() / 2, 1.2))
-        elif show == "places":
+        """Draw the histogram of the times, the survival curve, the risk, or the places."""
+        _check_show(show, "times", "survival", "risk", "places")
+        if show in ("survival", "risk"):
+            self._draw_share(ax, style, has_left=show == "risk")
+            return
+        if style:
+            raise TypeError(f"{min(style)}= is for a curve: add show='survival' or show='risk'.")
+        if show == "places":
             self._draw_places(ax, coordinates)
         else:
             self._stacked(ax, self.samples)
             ax.set_xlabel("first-passage time")
+        ax.set_title(self._title(), fontsize="medium")
+        if len(self.targets) > 1 and ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
+
+    def _title(self) -> str:
         counts = {"unfinished": self.unfinished, "diverged": self.diverged}
         others = "".join(f"; {count:,} {name}" for name, count in counts.items() if count)
-        ax.set_title(f"mean time {self._mean_time_text()}{others}", fontsize="medium")
-        if len(self.targets) > 1 and show != "survival" and ax.get_legend_handles_labels()[0]:
-            ax.legend(frameon=False)
+        return f"mean time {self._mean_time_text()}{others}"
+
+    def _draw_share(self, ax: "Axes", style: dict[str, Any], *, has_left: bool) -> None:
+        """Draw the share of the paths that has reached a target, or that has not."""
+        curve, is_alone = self.survival(), not ax.lines
+        share = 1 - curve.value if has_left else curve.value
+        band(ax, curve.x, share, curve.error, **_with_plain_label(style))
+        ax.set(xlabel="time", ylabel=f"share that has reached {'a' if has_left else 'no'} target")
+        ax.locator_params(axis="x", nbins=6)  # Dates make long labels.
+        # The scale suits all the curves on the axes. A logarithm would flatten a small fall.
+        shares = np.concatenate([line.get_ydata() for line in ax.lines])
+        least = shares.min(where=shares > 0, initial=1)
+        if least < 1 and (has_left or least < _LOGARITHMIC_BELOW):
+            ax.set(yscale="log", ylim=(least / 2, min(2 * np.nanmax(shares), 1.2)))
+        elif not has_left and ax.get_yscale() == "linear":
+            fall = min(1 - least + 2 * np.nanmax(curve.error, initial=_ONE_VALUE), 1)
+            ax.set_ylim(1 - (1 + _MARGIN) * fall, 1 + _MARGIN * fall)
+            ax.ticklabel_format(axis="y", useOffset=False)
+        ax.set_title(self._title() if is_alone else "", fontsize="medium")
+        if "label" in style:
+            named_legend(ax, frameon=False)
 
     def _stacked(self, ax: "Axes", values: Array) -> None:
         """Draw the density of the finished paths' `values`, with a layer for each target."""
@@ -454,6 +495,10 @@ def _outcome_names(targets: tuple[str, ...]) -> dict[int, str]:
     return dict(enumerate(targets)) | {UNFINISHED: "unfinished", DIVERGED: "diverged"}
 
 
+def _with_plain_label(style: dict[str, Any]) -> dict[str, Any]:
+    return style | {"label": drawable(str(style["label"]))} if "label" in style else style
+
+
 def _check_show(show: str, *known: str) -> None:
     if show not in known:
         raise checks.unknown("picture", show, known)
@@ -461,3 +506,101 @@ def _check_show(show: str, *known: str) -> None:
 
 def _colour(index: int) -> str:
     return _GREYS.get(index, f"C{index}")
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Ensemble(Curve):
+    """The mean, the spread and the quantiles of an observable over many paths, at m times.
+
+    `rds.ensemble` returns it. ``plot()`` draws a fan: the mean with two whole errors, in a shaded
+    range for each pair of quantiles, or else for one standard deviation. It takes Matplotlib's
+    options of style, such as `label` and `color`.
+
+    Attributes
+    ----------
+    times, x : ndarray
+        The times, or the dates, of shape (m,).
+    value, stderr, error : ndarray
+        The mean at each, its standard error from sampling, and its whole error, of shape (m,).
+    time_error, step_error : ndarray or None
+        The first does not apply. The second is the step's part of `error`: NaN if it was not
+        measured, and None if there is no step.
+    std, std_error : ndarray
+        The standard deviation among the paths, and its whole error, of shape (m,).
+    levels : ndarray
+        The levels of the k quantiles, as they were asked for.
+    quantiles, quantiles_error : ndarray
+        The quantiles and their whole errors, of shape (k, m). An error is infinite if under four
+        paths are expected beyond its quantile.
+    period : float
+        The period if the observable is an angle, and otherwise 0.
+    x_name, name : str
+        What `x` and the observable are, for the headings of tables and the labels of axes.
+    provenance : mapping
+        How the result was made: the model, its parameters, the step, the seed and the settings.
+
+    See Also
+    --------
+    rds.ensemble : Returns this.
+
+    Examples
+    --------
+    The median of a geometric Brownian motion lies below its mean:
+
+    >>> import rds
+    >>> model = rds.models.GeometricBrownianMotion(0, 1)
+    >>> found = rds.ensemble(model, 1, [0, 0.5], "x", quantiles=[0.5])
+    >>> found.times.tolist(), found.value.round(1).tolist(), found.quantiles.round(1).tolist()
+    ([0.0, 0.5], [1.0, 1.3], [[1.0, 1.0]])
+    """
+
+    std: Annotated[Array, "x"]
+    std_error: Annotated[Array, "x"]
+    levels: Annotated[Array, "quantile"]
+    quantiles: Annotated[Array, "quantile", "x"]
+    quantiles_error: Annotated[Array, "quantile", "x"]
+    period: float
+
+    @property
+    def times(self) -> Array:
+        """The times, or the dates."""
+        return self.x
+
+    def _text(self) -> str:
+        spreads = [
+            (heading, [*map(with_error, values, errors)])
+            for heading, values, errors in [
+                ("std", self.std, self.std_error),
+                *zip(self._percents(), self.quantiles, self.quantiles_error, strict=True),
+            ]
+        ]
+        times = self.x_name, [f"{time:.10g}" for time in self.x]
+        return table(times, (self.long_name(), measurements(self)), *spreads) + footnotes(self)
+
+    def _percents(self) -> list[str]:
+        return [f"{100 * level:g}%" for level in self.levels]
+
+    def long_name(self) -> str:
+        return f"mean of {self.name}"
+
+    def layout(self) -> DatasetLayout:
+        variables, labels = super().layout()
+        # A table has no room for the second dimension.
+        for level, row in zip(self.levels, self.quantiles, strict=True):
+            variables[f"quantile_{level:g}"] = (self.x_name,), row
+        return DatasetLayout(variables, labels | {"quantile": self.levels})
+
+    def _draw(self, ax: "Axes", **style: Any) -> None:
+        """Draw the fan."""
+        order = np.argsort(self.levels)
+        edges, shown = (
+            self.quantiles[order],
+            "quantiles " + ", ".join(np.take(self._percents(), order)),
+        )
+        if not len(order):
+            edges, shown = self.value + np.outer([-1, 1], self.std), "one standard deviation"
+        fan(ax, self.x, self.value, self.error, edges, self.period, **_with_plain_label(style))
+        ax.set(xlabel=symbol(self.x_name), ylabel=symbol(self.name))
+        ax.set_title(f"mean and {shown}", fontsize="medium")
+        if "label" in style:
+            named_legend(ax, frameon=False)

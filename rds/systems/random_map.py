@@ -37,7 +37,7 @@ from rds.systems.transforms.events.placement import Rules
 from rds.systems.transforms.outcome import MadeStep, StepOutcome
 from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
-from rds.theory.models import Method
+from rds.theory.models import Method, made_by
 from rds.theory.noise import MetricDynamicalSystem
 from rds.theory.numerics.channels import Channel
 
@@ -148,7 +148,8 @@ class RandomMap(TracedModel):
             system = with_events(system, kept, tracer, rules.events, len(values))
             return ModelCocycle(system, kept, 1.0, 1.0, traced)
 
-        return with_dtype(backends.build(self, space, backend, make), dtype)
+        phi = with_dtype(backends.build(self, space, backend, make), dtype)
+        return made_by(phi, self, "cocycle", backend=backend)
 
     def cocycle_methods(self) -> list[Method]:
         return [Method(lambda step: self.cocycle())]

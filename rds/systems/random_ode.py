@@ -37,7 +37,7 @@ from rds.systems.transforms.events.resets import FreeStep
 from rds.systems.transforms.outcome import MadeStep, StepOutcome
 from rds.systems.transforms.walls import Enclosure
 from rds.theory.cocycle import Cocycle
-from rds.theory.models import Method
+from rds.theory.models import Method, made_by
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
@@ -152,7 +152,8 @@ class RandomODE(TracedModel):
             system = with_events(system, made.kept, tracer, rules.events, len(z), drift)
             return ModelCocycle(system, made.kept, step, None)
 
-        return with_dtype(backends.build(self, space, backend, make), dtype)
+        phi = with_dtype(backends.build(self, space, backend, make), dtype)
+        return made_by(phi, self, "flow", step, backend=backend)
 
     def cocycle_methods(self) -> list[Method]:
         return [Method(self.flow)]

@@ -44,7 +44,7 @@ from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.systems.transforms.events.functions import events_of
 from rds.theory.cocycle import Cocycle
 from rds.theory.conjugacy import Conjugacy
-from rds.theory.models import Method
+from rds.theory.models import Method, made_by
 from rds.theory.noise import MetricDynamicalSystem
 from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
@@ -122,7 +122,8 @@ class SDE(TracedModel):
             If the scheme is unknown, or does not accept the model's kind of noise.
         """
         dt, scheme = check_step(dt), self.default_scheme if scheme is None else scheme
-        return with_dtype(self._cocycle_of_scheme(scheme, dt, dt, backend), dtype)
+        phi = with_dtype(self._cocycle_of_scheme(scheme, dt, dt, backend), dtype)
+        return made_by(phi, self, "discretize", dt, scheme, backend=backend)
 
     def flow(
         self,
@@ -159,7 +160,7 @@ class SDE(TracedModel):
             step = max(FINE_STEP, finest_step(self))
         scheme = self.default_scheme if scheme is None else scheme
         phi = self._cocycle_of_scheme(scheme, check_step(step, "step"), None, backend)
-        return with_dtype(phi, dtype)
+        return made_by(with_dtype(phi, dtype), self, "flow", step, scheme, backend=backend)
 
     def ou_conjugacy(self, alpha: float = 1.0) -> Conjugacy:
         """Return the change of coordinates y = x − g z(ω), which takes additive noise out.

@@ -13,6 +13,7 @@ from rds._support import checks, progress
 from rds._support.checks import Array, Indices
 from rds._support.differences import central_differences, check_jacobians_fit
 from rds._support.parameters import Record, parameters
+from rds.theory.calendar import at_date, check_date, times_since
 from rds.theory.conditions import WatchRequest
 from rds.theory.noise import MetricDynamicalSystem, Sample, step_to_compare
 from rds.theory.run import Run, as_frames, pair
@@ -21,7 +22,7 @@ from rds.theory.runs.plain import PlainRun
 from rds.theory.runs.provenance import labelled_orbit
 from rds.theory.space import Space, as_states, clipped, in_order
 from rds.theory.state import NamedParts, RunState
-from rds.theory.time import check_time, check_times
+from rds.theory.time import check_time
 from rds.theory.traits import StepTraits, SwitchCounts
 
 if TYPE_CHECKING:
@@ -263,7 +264,13 @@ class Cocycle(abc.ABC):
         return self(t, self.base.shift(-check_time(t, self.dt), omega), x, diverged=diverged)
 
     def orbit(
-        self, times: ArrayLike, omega: Sample, x: ArrayLike, *, diverged: Diverged = "raise"
+        self,
+        times: ArrayLike,
+        omega: Sample,
+        x: ArrayLike,
+        *,
+        start: float | None = None,
+        diverged: Diverged = "raise",
     ) -> "xarray.DataArray":
         """Return φ(t, ω, x) for each of `times`, as a labelled array.
 
@@ -277,6 +284,9 @@ class Cocycle(abc.ABC):
             ``base.samples``, with a sample for each row of `x`.
         x
             One state, of shape (d,), or n states, of shape (n, d).
+        start
+            The date of `x`. The `times` are then dates, a whole number of steps later, and so is
+            the time `t` that the model reads: ω is shifted until its clock shows `start`.
         diverged
             What to do if a state becomes infinite or NaN: ``"raise"`` a `DivergenceError`, or
             return ``"nan"`` for that state and go on with the others.
@@ -307,13 +317,16 @@ class Cocycle(abc.ABC):
             size * (1.5 * states.size + 4),
             "Save fewer times (the step is unaffected), or call the cocycle for one at a time.",
         )
-        times = check_times(times, self.dt)
+        start = check_date(start)
+        dates, times = times, times_since(start, times, self.dt)
+        omega = at_date(self.base, omega, start)
         with progress.Task("Running", len(states) * times[-1]):
             if were_nan is None:
                 values = self.start_run(omega, states).record(times)
             else:
                 values = orbit_or_nan(self.for_rows, times, omega, states, were_nan)
-        orbit = labelled_orbit(self, times, omega, values[:, 0] if single else values)
+        labels = times if start is None else checks.reals("times", dates).copy()
+        orbit = labelled_orbit(self, labels, omega, values[:, 0] if single else values)
         if were_nan is not None:
             orbit.attrs["diverged"] = int(has_diverged(values[-1]).sum())
         return orbit

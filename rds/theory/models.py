@@ -1,9 +1,12 @@
 """A model as an analysis sees it: a system whose cocycle is yet to be chosen."""
 
 import abc
+import operator
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
+from rds._support.parameters import shallow_copy
 from rds.theory.cocycle import Cocycle
 from rds.theory.space import Space
 
@@ -42,3 +45,26 @@ class Model(abc.ABC):
 def methods_of(system: object) -> list[Method]:
     """Return the methods for a `system`, or none if it is no model."""
     return system.cocycle_methods() if isinstance(system, Model) else []
+
+
+class Origin(NamedTuple):
+    """A `model` as it was, and the call that made a cocycle of it, in float64."""
+
+    model: Model
+    make: Callable[[Model], Cocycle]
+
+
+#: These are kept apart from the cocycles, whose pickles and fingerprints have no need of them.
+_origins: weakref.WeakKeyDictionary[Cocycle, Origin] = weakref.WeakKeyDictionary()
+
+
+def made_by(phi: Cocycle, model: Model, method: str, *args: object, backend: str | None) -> Cocycle:
+    """Return `phi`, and note that a `method` of a `model` made it from these arguments."""
+    options = {} if backend is None else {"backend": backend}
+    _origins[phi] = Origin(shallow_copy(model), operator.methodcaller(method, *args, **options))
+    return phi
+
+
+def origin_of(phi: Cocycle) -> Origin | None:
+    """Return how `phi` was made, if it comes straight from a model."""
+    return _origins.get(phi)

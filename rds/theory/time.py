@@ -136,6 +136,11 @@ def whole_steps(t: float, dt: float) -> int | None:
     return round(ratio)
 
 
+def are_whole_steps(times: Array, dt: float) -> NDArray[np.bool_]:
+    """Return which of `times` are whole multiples of `dt`, up to rounding."""
+    return ~np.asarray(_is_off_grid(times / dt, np.rint(times / dt)))
+
+
 def ticks_at_step(t: float, dt: float | None) -> int:
     """Return `t` in ticks. Within rounding of n steps of `dt`, it is exactly n of them."""
     if dt is not None and (steps := whole_steps(t, dt)) is not None:
@@ -189,7 +194,7 @@ def check_times(times: ArrayLike, dt: float | None, name: str = "times") -> Arra
         raise ValueError(f"{name} must not decrease. Sort them.")
     suspects = [array[0], array[-1]]
     if dt is not None:
-        suspects += [*array[_is_off_grid(array / dt, np.rint(array / dt))][:1]]
+        suspects += [*array[~are_whole_steps(array, dt)][:1]]
     for time in suspects:
         check_time(time, dt)
     return np.maximum(array, 0)

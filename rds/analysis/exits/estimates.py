@@ -18,10 +18,12 @@ from rds.estimation.ensemble import EnsembleAverage, Outcomes, Replicates, mean_
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.paths import Paths, rows_of
 from rds.estimation.sampling import beyond_noise
+from rds.estimation.scales.period import Period
 from rds.estimation.scales.pilot import Scales
 from rds.estimation.watching import path_kinds
 from rds.results.base import share_error
 from rds.results.passages import DIVERGED, SURVIVAL_STEP_ERROR, UNFINISHED, Passage, PassageMap
+from rds.theory.calendar import at_date
 from rds.theory.conditions import Condition, Truths, leaving
 from rds.theory.noise import Samples
 from rds.theory.space import Space
@@ -62,6 +64,8 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
     time: float
     transient: float
     grid: Cells | None
+    #: The date of the starts, if times are to be dates.
+    start: float | None
     watch: Watch | None = None
     #: About how long a path will take.
     lifetime: float = 0.0
@@ -97,15 +101,21 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         floats = paths * (each + _FLOATS_FOR_A_PATH)
         checks.fits_in_memory(f"{paths:,} paths", floats, "Use fewer, or a lower resolution.")
 
+    def dated(self, paths: Paths) -> Paths:
+        """Return `paths` with their noise at the date of the start."""
+        return attrs.evolve(paths, omega=at_date(paths.phi.base, paths.omega, self.start))
+
     def on(self, paths: Paths) -> Self:
         # The cocycle itself refuses starts that it cannot have, as beyond a stop.
+        paths = self.dated(paths)
         omega = paths.omega[0] if isinstance(paths.omega, Samples) else paths.omega
         paths.phi.start_run(omega, paths.starts if self.grid is None else self.grid.centres())
         return attrs.evolve(self, watch=Watch(paths.phi, self.conditions))
 
     def piloted(self, paths: Paths) -> Paths:
         starts = paths.starts if self.grid is None else self.grid.centres()
-        return attrs.evolve(paths, phi=self._watch.cocycle, starts=starts)
+        paths = attrs.evolve(self.dated(paths), phi=self._watch.cocycle, starts=starts)
+        return paths if self.start is None else attrs.evolve(paths, phi=Period.of(paths))
 
     def timed(self, scales: Scales, paths: Paths) -> Self:
         if self.time:
@@ -121,7 +131,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
 
     def exits(self, paths: Paths, step: float | None) -> Exits:
         """Return the exits of each path from each start, at its own step or at another."""
-        phi, omega, starts, time = paths.phi, paths.omega, paths.starts, self.time
+        phi, omega, starts, time = paths.phi, self.dated(paths).omega, paths.starts, self.time
         if self.grid is not None:
             omega = rows_of(omega, np.repeat(np.arange(len(paths)), self._starts))
             starts = np.tile(self.grid.centres(), (len(paths), 1))
@@ -167,7 +177,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         return float(self._starts * self.space.dim * steps)
 
     def order(self, paths: Paths, outcomes: Outcomes) -> float:
-        first = paths.take(slice(1))
+        first = self.dated(paths.take(slice(1)))
         start = first.starts if self.grid is None else self.grid.centres()[:1]
         orders = [1.0, self._watch.weak_order(first.omega, start)]
         if (path_kinds(paths.phi) or set()) & {"stable", "fractional", "own"}:
@@ -208,9 +218,10 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
         reached, found = outcomes["reached"], []
         if count := np.count_nonzero(reached == UNFINISHED):
             remedy = _remedy(outcomes["states"][reached == UNFINISHED], self.space)
+            date = "" if self.start is None else f", at the date {self.start + self.time:.10g}"
             message = (
                 f"{count:,} of {reached.size:,} paths had not reached a target by "
-                f"time={self.time:g}. They count with that time, so the mean is only a lower "
+                f"time={self.time:g}{date}. They count with that time, so the mean is only a lower "
                 f"bound, and its error allows for the rest. {remedy}"
             )
             found.append(Doubt("some paths have not left", message))
@@ -236,6 +247,8 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             found.announced() | {"time": self.time},
         )
         counts = self._counts(outcomes)
+        if self.start is not None:
+            record["start"] = self.start
         if self.transient:
             record["transient"] = self.transient
         if len(self.conditions) > len(self.targets):
@@ -262,7 +275,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             targets=self.targets,
             probabilities=value[1:],
             probabilities_error=error[1:],
-            mean_time=value[0],
+            mean_time=value[0] + (self.start or 0),
             mean_time_error=error[0],
             unfinished=unfinished,
             diverged=diverged,
@@ -275,15 +288,16 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
             record = record | {SURVIVAL_STEP_ERROR: curve}
         counts = self._counts(outcomes)
         reached = outcomes["reached"][counts].astype(np.int64)
+        start = self.start or 0
         of_a_map = 0.0 if ensemble.options.whole_error else math.nan
         return Passage(
-            found.value[0],
+            found.value[0] + start,
             found.stderr[0],
-            self.name,
+            self.name if self.start is None else "mean first-passage date",
             error=found.error[0],
             time_error=found.method_error[0],
             step_error=of_a_map if found.step_error is None else found.step_error[0],
-            samples=outcomes["times"][counts],
+            samples=outcomes["times"][counts] + start,
             states=outcomes["states"][counts],
             reached=reached,
             unfinished=int(np.count_nonzero(reached == UNFINISHED)),

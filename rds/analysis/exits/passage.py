@@ -16,6 +16,7 @@ from rds.estimation.driver import Call, scales_of
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
 from rds.results.passages import Basins, Passage, PassageMap
+from rds.theory.calendar import check_date
 from rds.theory.cocycle import Cocycle
 from rds.theory.conditions import Condition, as_condition
 from rds.theory.models import Model
@@ -35,6 +36,7 @@ def first_passage(
     until: Until,
     *,
     resolution: None = None,
+    start: float | None = None,
     **options: Unpack[Keywords],
 ) -> Passage: ...
 
@@ -46,6 +48,7 @@ def first_passage(
     until: Until,
     *,
     resolution: int,
+    start: float | None = None,
     **options: Unpack[Keywords],
 ) -> PassageMap | Basins: ...
 
@@ -57,6 +60,7 @@ def first_passage(
     until: Until,
     *,
     resolution: int | None = None,
+    start: float | None = None,
     **options: Unpack[Keywords],
 ) -> Passage | PassageMap | Basins:
     """Find when and where paths first reach a target, and which of several they reach first.
@@ -86,6 +90,9 @@ def first_passage(
         Start from the centres of a grid with so many cells along each side. `x0` must then be a box
         with width in one or two coordinates, which the grid spans. Every cell gets the same noise
         paths. By default there is no grid.
+    start : float, optional
+        The date of `x0`. The time `t` of the model and of the targets is then the date, and so are
+        the times in the result. `time` is still a duration, and `rtol` a share of one.
     whole_error : bool, optional
         Whether to measure the error from the step, by running some paths again at other steps.
         Leaving that out saves up to a quarter of the time, as a rule.
@@ -174,10 +181,11 @@ def first_passage(
             "A grid maps the starts themselves, which a transient would move. Drop it."
         )
     transient = check_time(given.transient or 0, dt, "transient")
-    estimator = FirstPassage(phi.space, *_targets(until), time, transient, grid)
+    estimator = FirstPassage(phi.space, *_targets(until), time, transient, grid, check_date(start))
+    arguments = {"until": until, "resolution": resolution, "start": start}
     if given.omega is None or isinstance(given.omega, Samples) or not isinstance(x0, Box):
-        return call.estimate(estimator, until=until, resolution=resolution)
-    with call.using(1, until=until, resolution=resolution) as place:
+        return call.estimate(estimator, **arguments)
+    with call.using(1, **arguments) as place:
         return place.keep(_basins(call, estimator))
 
 
@@ -220,14 +228,15 @@ def _basins(call: Call, estimator: FirstPassage) -> Basins:
     if step is not None and options.whole_error:
         with contextlib.suppress(ArithmeticError, ValueError), errors.collected():
             changed = float(np.mean(estimator.exits(paths, 2 * step).reached != exits.reached))
-    record = provenance(paths.phi, time=estimator.time, **describe_noise(options.omega))
+    date = {} if estimator.start is None else {"start": estimator.start}
+    record = provenance(paths.phi, time=estimator.time, **date, **describe_noise(options.omega))
     return Basins(
         exits.reached.reshape(grid.shape).astype(np.float64),
         grid.low,
         grid.high,
         grid.space,
         targets=estimator.targets,
-        samples=exits.times.reshape(grid.shape),
+        samples=exits.times.reshape(grid.shape) + (estimator.start or 0),
         step_error=changed,
         provenance=record | announce(divergence_doubts(exits.reached)),
     )

@@ -16,6 +16,7 @@ from rds._support import progress
 from rds._support.checks import Array
 from rds.estimation.scales import layers
 from rds.estimation.scales.cloud import Cloud, Course
+from rds.estimation.scales.period import Period
 from rds.estimation.scales.resolution import STEPS, trial
 from rds.estimation.scales.settling import LOOKS, Settling
 from rds.theory.cocycle import Cocycle
@@ -139,7 +140,9 @@ class _Pilot:
             phi.step_traits.forcing_rate or _LARGEST_PHASE / _LONGEST_STEP
         )
         self._cell = _cell_of_noise(phi)
-        self._longest = max(min(by_forcing, _MOST_IN_A_STEP * self._cell, _LONGEST_STEP), finest)
+        self._horizon = phi.length if isinstance(phi, Period) else math.inf
+        limits = by_forcing, _MOST_IN_A_STEP * self._cell, self._horizon / LOOKS, _LONGEST_STEP
+        self._longest = max(min(limits), finest)
         self._steps_left = max(_MOST_WORK / cloud.operations, _FEWEST_STEPS)
         #: The cocycle's own step if it keeps that, and the pilot's is a number of those.
         self._fixed_step: float | None = None
@@ -204,6 +207,9 @@ class _Pilot:
             if self._settling.has_settled(course.features[:, course.goes_on], length):
                 settled = settled or length
             self._x = course.states[np.resize(np.flatnonzero(course.goes_on), len(self._x))]
+            # The next stretch would be twice as long as all the time so far.
+            if 3 * self._elapsed > self._horizon:
+                break
             step = self._next_step(step)
             if settled and (left >= _ENOUGH_EXITS or not is_watched):
                 break

@@ -1,0 +1,1 @@
+"""The law of an observable over time, from many paths that pass through in blocks."""
