@@ -2,6 +2,7 @@
 
 ``python tests/benchmarks/gaps.py [--model pendulum] [WORD ...]`` runs the cases whose names hold
 one of the words, or else all. Times are of the processor, on one thread, with all code compiled.
+The sorted table comes at the end, and meanwhile each row goes to the standard error.
 """
 
 import argparse
@@ -100,11 +101,12 @@ def gaps(model="duffing", words=(), sizes=("small", "large")):
                 if size in case.sizes:
                     setting = Setting(OSCILLATORS[model], size == "large", Path(folder))
                     found.append(measure(name, setting))
+                    print(*found[-1].cells, sep="; ", file=sys.stderr)
     header("case", "input", "rds, ms", "baseline", "its ms", "ratio", "target")
     for _, cells in sorted(found, reverse=True):
         row(*cells)
     if missing := without_a_case():
-        sys.exit(f"There is no case for {', '.join(missing)}. Add one to gap_cases.py.")
+        sys.exit(f"There is no case for {', '.join(missing)}. Add one to gap_cases/.")
 
 
 _COMING = "Family", "ensemble", "sensitivity"
