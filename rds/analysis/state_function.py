@@ -64,7 +64,11 @@ class StateFunction:
         if self.record is not None:
             values = self.record.on_rows(x, t)
             rows = _telling_rows(values)
-            if _agree(values[rows], self(x[rows], t[rows])):
+            # A first call refuses a function that is not one of a single state.
+            truth = self if self._way is None else self._one_by_one
+            with np.errstate(all="ignore"):
+                expected = truth(x[rows], t[rows])
+            if _agree(values[rows], expected):
                 return checks.reals("The observable's value", values)
             self.record = None
         return self(x, t)

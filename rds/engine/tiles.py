@@ -172,7 +172,8 @@ class TiledMove:
             groups = np.clip(count // (_FEWEST_TILES * self._width), 1, _GROUPS_ON_ONE_NOISE)
             return self._width * (int(groups) if self._shared else 1)
         if self._shared:
-            size = min(count // _TILES_SHARED, _LARGEST_SHARED_TILE)
+            tiles = _TILES_SHARED if self._is_worth_threads() else 1
+            size = min(count // tiles, _LARGEST_SHARED_TILE)
         else:
             in_one_slice = _NOISE_IN_A_SLICE // self._segment.steps
             tiles = _TILES_INDEPENDENT if self._is_worth_threads() else 1

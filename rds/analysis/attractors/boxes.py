@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -213,17 +214,18 @@ class BoxAttractor(RandomAttractor):
         If a shorter time would do better, give up with an infinite share, unless told to `insist`.
         """
         space, dim = self._phi.space, self._phi.space.dim
-        signs = np.array(list(itertools.product((-1, 1), repeat=dim)))
-        pieces, half = grid.centres(cells), grid.sides / 2
+        probes, pieces, half = _Probes.of(dim), grid.centres(cells), grid.sides / 2
+
+        def moved(centres: Array, offsets: Array) -> Array:
+            points = np.stack([centres + offset for offset in offsets])
+            starts = self._phi.admissible_starts(omega, points.reshape(-1, dim))
+            return np.asarray(self._phi(t, omega, starts).reshape(points.shape))
+
+        _check_size(len(pieces), 0, dim)
+        images = moved(pieces, half * probes.own)
         found: list[Indices] = []
-        budget, spent = _PIECES * max(len(cells), _FEW), 0
+        budget, spent = _PIECES * max(len(cells), _FEW), len(pieces)
         for depth in range(_DEPTH + 1):
-            if (spent := spent + len(pieces)) > budget and not insist:
-                return cells, math.inf
-            _check_size(len(pieces), sum(map(len, found)), dim)
-            probes = np.stack([pieces, *(pieces + half * corner for corner in signs)])
-            starts = self._phi.admissible_starts(omega, probes.reshape(-1, dim))
-            images = self._phi(t, omega, starts).reshape(probes.shape)
             spread = space.difference(images, images[0])
             low, high = images[0] + spread.min(axis=0), images[0] + spread.max(axis=0)
             small = functools.reduce(np.logical_and, (high - low <= _WIDEST_IMAGE * grid.sides).T)
@@ -235,14 +237,42 @@ class BoxAttractor(RandomAttractor):
                     return cells, math.inf
                 # What is still spread out lies across a jump of the map.
                 found.append(grid.covering(*[images[:, ~small].reshape(-1, dim)] * 2))
-            half = half / 2
-            pieces = (pieces[~small, None] + half * signs).reshape(-1, dim)
+                break
+            pieces, images = (
+                np.compress(~small, pieces, axis=0),
+                np.compress(~small, images, axis=1),
+            )
+            if (spent := spent + (count := len(pieces) * 2**dim)) > budget and not insist:
+                return cells, math.inf
+            _check_size(count, sum(map(len, found)), dim)
+            images = np.concatenate([images, moved(pieces, half * probes.further)])
+            images, half = images[probes.of_parts].reshape(-1, count, dim), half / 2
+            pieces = np.concatenate([pieces + half * corner for corner in probes.own[1:]])
         _check_size(0, sum(map(len, found)), dim)
         return _distinct(np.vstack(found)), spent / budget
 
     def __repr__(self) -> str:
         settings = f"resolution={self.resolution}, time={self.time}"
         return f"BoxAttractor({self._phi!r}, {self.initial!r}, {settings})"
+
+
+class _Probes(NamedTuple):
+    """The points at which a box from −1 to 1 is moved. Its parts share most of theirs."""
+
+    #: The centre, and then the corners.
+    own: Array
+    #: The other points that its parts need, once each side is halved.
+    further: Array
+    #: Where in those two each part's own points are, with a column for each part.
+    of_parts: Indices
+
+    @classmethod
+    def of(cls, dim: int) -> "_Probes":
+        own = np.array([(0,) * dim, *itertools.product((-1.0, 1.0), repeat=dim)])
+        needed = [*map(tuple, (own[:, None] + own[1:]).reshape(-1, dim) / 2)]
+        points = [*dict.fromkeys([*map(tuple, own), *needed])]
+        places = np.reshape([*map(points.index, needed)], (len(own), -1))
+        return cls(own, np.array(points[len(own) :]), places)
 
 
 def _check_size(moving: int, found: int, dim: int) -> None:
@@ -264,7 +294,7 @@ def _distinct(cells: Indices) -> Indices:
     shape = [int(column.max() - low) + 1 for column, low in zip(columns, first, strict=True)]
     if math.prod(shape) <= _FLAGS_FOR_A_CELL * len(cells):
         is_met = np.zeros(shape, dtype=bool)
-        is_met[tuple(columns - first[:, None])] = True
+        is_met.put(np.ravel_multi_index(tuple(columns - first[:, None]), shape), True)
         return np.asarray((np.argwhere(is_met) + first)[:, ::-1])
     cells = cells[np.lexsort(cells.T)]
     return np.asarray(cells[np.append(True, (cells[1:] != cells[:-1]).any(axis=1))])
@@ -305,16 +335,19 @@ class _BoxGrid:
 
     def covering(self, low: Array, high: Array) -> Indices:
         """Return the cells that meet any of the boxes between rows of `low` and `high`."""
-        ends = (np.stack([low, high]) - self.origin) / self.sides
+        # NumPy is slow along short rows, so here each axis has a row.
+        ends = (np.array([low.T, high.T]) - self.origin[:, None]) / self.sides[:, None]
         if np.abs(ends).max(initial=0) > 1e15:
             raise ValueError("The cover runs off to infinity: the system has no attractor there.")
-        cells = np.floor(ends[0] + _ON_A_FACE).astype(np.int64)
-        lengths = np.maximum(np.ceil(ends[1] - _ON_A_FACE).astype(np.int64) - cells, 1)
+        first = np.floor(ends[0] + _ON_A_FACE).astype(np.int64)
+        lengths = np.maximum(np.ceil(ends[1] - _ON_A_FACE).astype(np.int64) - first, 1)
         # The moved boxes that these are the images of are still in memory too.
-        _check_size(len(cells), int(lengths.prod(axis=1, dtype=float).sum()), cells.shape[1])
-        for axis in range(cells.shape[1]):
-            copies = lengths[:, axis]
-            cells, lengths = np.repeat(cells, copies, axis=0), np.repeat(lengths, copies, axis=0)
-            cells[:, axis] += np.arange(len(cells)) - np.repeat(np.cumsum(copies) - copies, copies)
-        cells = np.clip(cells, self.first, self.last).astype(np.int64)
+        _check_size(len(low), int(lengths.prod(axis=0, dtype=float).sum()), len(first))
+        boxes, columns = np.arange(len(low)), list[Indices]()
+        for starts, counts in zip(first, lengths, strict=True):
+            copies = counts[boxes]
+            rows = np.repeat(np.arange(len(boxes)), copies)
+            column = np.arange(len(rows)) + (starts[boxes] + copies - np.cumsum(copies))[rows]
+            boxes, columns = boxes[rows], [*(each[rows] for each in columns), column]
+        cells = np.clip(_distinct(np.array(columns).T), self.first, self.last).astype(np.int64)
         return _distinct(np.where(self.periodic, cells % self.count, cells))

@@ -16,7 +16,7 @@ from rds.theory.time import duration
 from rds.theory.traits import FIRING_SHARES
 
 #: About so many numbers are recorded at once.
-_NUMBERS_AT_ONCE = 2**20
+_NUMBERS_AT_ONCE = 2**17
 #: A time within this share of a step from the grid is on it.
 _ON_GRID = 1e-6
 
