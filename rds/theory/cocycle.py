@@ -627,10 +627,10 @@ class Cocycle(abc.ABC):
 
 
 class EventLog(NamedTuple):
-    """A cocycle with `parts` that tell of its last step, of which one is `FIRING_SHARES`.
+    """A cocycle with `parts` that tell of its latest step with a firing.
 
-    Given a row of those and the position of a guard for each of some firings, `places` returns the
-    states just before them.
+    Among them are `FIRING_SHARES`, `FIRING_STEPS` and `QUIET_STEPS`. Given a row of each and the
+    position of a guard for each of some firings, `places` returns the states just before those.
     """
 
     cocycle: Cocycle

@@ -15,8 +15,11 @@ REPEATS = (
 #: The parts of a run's state that count how often some guards fired, how often too soon before the
 #: next firing for the step to resolve, and how often late.
 EVENT_COUNTS = "firings", "unresolved_firings", "late_firings"
-#: The part that has for each logged guard the share of the last step at which it fired, or −1.
+#: A log tells of the latest step with a firing. This part has the share of it at which each guard
+#: fired, or −1.
 FIRING_SHARES = "firing_shares"
+#: The parts that count the steps with a firing, and the steps since the latest.
+FIRING_STEPS, QUIET_STEPS = "firing_steps", "quiet_steps"
 #: The part in which a lift adds up the turns of an angle.
 TURNS = "lifted_turns"
 #: The part in which each path has its own values of the parameters that a family varies.

@@ -129,6 +129,15 @@ def test_each_cell_has_its_own_times(backend):
     assert_allclose(found.intervals(), np.log([6, 2, 2, 2, 2]), 1e-4)
 
 
+@pytest.mark.parametrize("drive", [1.2, 8, 70])
+def test_every_firing_is_listed_however_soon_it_follows_another(drive):
+    phi = rds.models.IntegrateAndFire(drive=drive, sigma=0).discretize(0.01)
+    found = rds.event_times(phi, phi.base.sample(), [[0], [0.5]], "spike", time=4)
+    for path, start in enumerate([0, 0.5]):
+        first, period = np.log(np.array([drive - start, drive]) / (drive - 1))
+        assert_allclose(found.times[found.paths == path], np.arange(first, 4, period), 2e-3)
+
+
 def test_a_section_lists_upward_crossings_of_each_start():
     phi = Circle().flow(0.001)
     found = rds.event_times(phi, phi.base.sample(), [[1, 0], [0.1, 0], [2, 0]], "section", time=6.6)

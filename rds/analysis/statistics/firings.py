@@ -1,22 +1,28 @@
 """The times and the states of an event."""
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
+from rds._support.checks import Array, Indices
 from rds.analysis.statistics.rates import chosen_guards
 from rds.estimation.counting import find_event
 from rds.results.events import Events
 from rds.theory.cocycle import Cocycle, for_measuring
 from rds.theory.noise import Sample
+from rds.theory.run import Run
 from rds.theory.runs.provenance import describe_noise, provenance
+from rds.theory.state import NamedParts
 from rds.theory.time import duration
-from rds.theory.traits import FIRING_SHARES
+from rds.theory.traits import FIRING_SHARES, FIRING_STEPS, QUIET_STEPS
 
 #: About so many numbers are recorded at once.
-_NUMBERS_AT_ONCE = 2**17
+_NUMBERS_AT_ONCE = 2**18
+#: The log is looked at after every so many steps at first.
+_FIRST_SPACING = 32
 #: A time within this share of a step from the grid is on it.
 _ON_GRID = 1e-6
 
@@ -101,18 +107,14 @@ def event_times(
         )
     logged = phi.with_event_log(chosen, places=states)
     run = logged.cocycle.resume_run(omega, plain.state)
-    numbers = run.states.size + sum(part.size for part in run.state.parts.values())
-    steps, at_once = math.ceil(time / step - _ON_GRID), _NUMBERS_AT_ONCE // numbers + 1
-    parts, count = [], 0
-    with progress.Task("Events", len(run.states) * time):
-        for first in range(0, steps, at_once):
-            stops = step * np.arange(first + 1, min(first + at_once, steps) + 1, dtype=np.float64)
-            log = run.record_parts(stops, logged.parts)[1]
-            at, path, guard = np.nonzero(log[FIRING_SHARES] >= 0)
-            shares = log[FIRING_SHARES][at, path, guard]
-            places = logged.places({name: part[at, path] for name, part in log.items()}, guard)
-            parts.append(((first + at + shares) * step, path, chosen[guard], places))
-            count += len(at)
+    steps, parts, count = math.ceil(time / step - _ON_GRID), [], 0
+    with progress.Task("Events", len(run.states) * time, manual=True) as task:
+        for numbers, path, log in _firing_steps(run, logged.parts, step, steps, task):
+            row, guard = np.nonzero(log[FIRING_SHARES] >= 0)
+            shares = log[FIRING_SHARES][row, guard]
+            places = logged.places({name: part[row] for name, part in log.items()}, guard)
+            parts.append(((numbers[row] + shares) * step, path[row], chosen[guard], places))
+            count += len(row)
             checks.fits_in_memory(
                 f"A list of over {count:,} events",
                 5 * count * (3 + places.shape[1]),
@@ -130,3 +132,28 @@ def event_times(
         phi.space.wrap(places[order]) if states else None,
         provenance=provenance(phi, time=time, paths=len(run.states), **describe_noise(omega)),
     )
+
+
+def _firing_steps(
+    run: Run, names: Sequence[str], step: float, steps: int, task: progress.Task
+) -> Iterator[tuple[Array, Indices, NamedParts]]:
+    """Take so many `steps`, and yield those with a firing: their numbers, paths and logs.
+
+    A log holds only the latest, so the looks at it come closer if a path fires twice between two.
+    """
+    size = run.states.size + sum(part.size for part in run.state.parts.values())
+    looks, spacing, done = _NUMBERS_AT_ONCE // size + 1, _FIRST_SPACING, 0
+    while done < steps:
+        before, end = run.state, min(done + looks * spacing, steps)
+        stops = np.append(np.arange(done + spacing, end, spacing), end)
+        with progress.muted():
+            log = run.record_parts(step * stops.astype(np.float64), names)[1]
+        fired = np.diff(log[FIRING_STEPS], axis=0, prepend=before.parts[FIRING_STEPS][None])[..., 0]
+        if fired.max() > 1:
+            run.state, spacing = before, spacing // 2
+            continue
+        look, path = np.nonzero(fired)
+        log = {name: part[look, path] for name, part in log.items()}
+        yield stops[look] - 1 - log[QUIET_STEPS][:, 0], path, log
+        task.add(len(run.states) * (end - done) * step)
+        done = end

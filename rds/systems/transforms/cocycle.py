@@ -29,7 +29,15 @@ from rds.theory.conditions import WatchRequest
 from rds.theory.noise import Sample
 from rds.theory.space import clipped
 from rds.theory.state import NamedParts
-from rds.theory.traits import EVENT_COUNTS, FIRING_SHARES, NO_JUMPS, TURNS, SwitchCounts
+from rds.theory.traits import (
+    EVENT_COUNTS,
+    FIRING_SHARES,
+    FIRING_STEPS,
+    NO_JUMPS,
+    QUIET_STEPS,
+    TURNS,
+    SwitchCounts,
+)
 
 _SWITCHES = "switch_counts"
 
@@ -118,7 +126,7 @@ def _count(
 
 
 def with_log(phi: CompiledCocycle, kept: KeptStep, guards: Indices, *, places: bool) -> EventLog:
-    """Return `phi` with a log of when in its last step some `guards` fired, and at what places."""
+    """Return `phi` with a log of when some `guards` last fired, and at what places."""
     event = next(each for each in phi.system.events.values() if guards[0] in each.guards)
     log = _Logger(guards, phi.space.dim, event.chords * places, event.is_noisy and places)
     return EventLog(with_parts(phi, kept, log.sizes, log.rule), [*log.sizes], log.places)
@@ -137,6 +145,8 @@ class _Logger(NamedTuple):
         count, trials = len(self.guards), 2 * self.is_noisy
         sizes = {
             FIRING_SHARES: count,
+            FIRING_STEPS: 1,
+            QUIET_STEPS: 1,
             "chords": 2 * self.chords * self.dim,
             "chord_numbers": count * (self.chords > 1),
             "trial_kicks": trials * self.dim,
@@ -157,7 +167,10 @@ class _Logger(NamedTuple):
         if self.is_noisy and len(weights := outcome.trial_weights):
             log["trial_kicks"] = np.concatenate(outcome.trials())
             log["trial_weights"] = weights[np.concatenate([guards, len(outcome.fired) + guards])]
-        return outcome.following, {**parts, **log}
+        fires = np.sum(outcome.fired[guards]) > 0
+        quiet = {**parts, QUIET_STEPS: parts[QUIET_STEPS] + 1}
+        log = {**parts, **log, FIRING_STEPS: parts[FIRING_STEPS] + 1, QUIET_STEPS: np.zeros(1)}
+        return outcome.following, {name: np.where(fires, log[name], quiet[name]) for name in parts}
 
     def places(self, log: NamedParts, guards: Indices) -> Array:
         count, rows = len(guards), np.arange(len(guards))
