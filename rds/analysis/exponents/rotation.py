@@ -275,18 +275,36 @@ def _moves(
     if is_lifted:
         start, first = run.states, run.state.parts[TURNS]
         orbit, parts = run.record_parts(stops, [TURNS])
-        points = np.concatenate([start[None, :, chosen], orbit[:, :, chosen]])
         turns = np.concatenate([first[None], parts[TURNS]])[:, :, 0]
     elif chosen:
-        points = np.concatenate([run.states[None, :, chosen], run.record(stops)[:, :, chosen]])
+        start, orbit = run.states, run.record(stops)
     else:
-        before = run.frames[:, 0]
+        start = run.frames[:, 0]
         run.stretch(float(stops[0]))
-        points = np.stack([before, run.frames[:, 0]])
-    if len(chosen) != 1 and not points.any(axis=2).all():
+        orbit = run.frames[None, :, 0]
+    points = [
+        np.concatenate([start[None, :, axis], orbit[:, :, axis]]) for axis in chosen or (0, 1)
+    ]
+    angles = points[0] / period if len(points) == 1 else _rough_turns(*points)
+    moves = np.diff(angles - turns if is_lifted else angles, axis=0)
+    moves -= np.rint(moves)
+    if len(points) == 2:
+        # The roughness cancels in a sum of moves, but for that at the two ends.
+        x, y = (each[[0, -1]] for each in points)
+        first, last = np.arctan2(y, x) / period - angles[[0, -1]]
+        moves[-1] += last - first
+    return turns[-1] - turns[0], moves
+
+
+def _rough_turns(x: Array, y: Array) -> Array:
+    """Return the angle of (x, y) to within 0.012 turns, several times faster than `np.arctan2`.
+
+    It rises with the true angle, and opposite points are half a turn apart. So the short way round
+    is the same in both.
+    """
+    if not (size := np.abs(x) + np.abs(y)).all():
         raise ValueError("An orbit sits at the origin, where it has no angle. Pass angle=None.")
-    moves = np.diff(_angle_of(points) / period - turns, axis=0)
-    return turns[-1] - turns[0], moves - np.rint(moves)
+    return np.asarray(np.copysign(0.25 - 0.25 * (x / size), y))
 
 
 def _angle_of(points: Array) -> Array:
