@@ -119,6 +119,7 @@ def show_counts(ax: "Axes", counts: Array, edges: list[Array], label: str | None
         extent=extent,
         aspect="auto",
         interpolation="nearest",
+        interpolation_stage="data",
     )
     ax.autoscale_view()
     if filled.size <= _FEW:
