@@ -95,8 +95,6 @@ def gaps(model="duffing", words=(), sizes=("small", "large")):
         for name, case in CASES.items():
             if words and not any(word in name for word in words):
                 continue
-            if any(each in _COMING and not hasattr(rds, each) for each in case.names):
-                continue
             for size in sizes:
                 if size in case.sizes:
                     setting = Setting(OSCILLATORS[model], size == "large", Path(folder))
@@ -108,8 +106,6 @@ def gaps(model="duffing", words=(), sizes=("small", "large")):
     if missing := without_a_case():
         sys.exit(f"There is no case for {', '.join(missing)}. Add one to gap_cases/.")
 
-
-_COMING = "Family", "ensemble", "sensitivity"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

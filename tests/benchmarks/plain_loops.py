@@ -13,7 +13,7 @@ vectorised = numba.njit(error_model="numpy", fastmath=True)
 
 #: The steps between two rescalings of a tangent vector.
 _RESCALED_EVERY = 100
-_CELLS_AT_ONCE = 64
+_CELLS_AT_ONCE, _POINTS_AT_ONCE = 64, 256
 
 
 @functools.cache
@@ -197,7 +197,24 @@ def loops_of(model, dt, start):
                             growth[first + i] += math.log(length)
         return growth / (paths * steps * dt)
 
-    random = [orbits, histogram, exits, survivors, growth_of_survivors, crossings, windings]
+    @vectorised
+    def frames(rng, points, first, count, every):
+        """Film `points` under one noise, after the `first` steps. They fill the vectors."""
+        film, n = np.empty((count, len(points), 2), np.float32), _POINTS_AT_ONCE
+        kicks, x = size * rng.standard_normal(first + (count - 1) * every), np.zeros(2 * n)
+        for low in range(0, len(points), n):
+            some = points[low : low + n]
+            x[: len(some)], x[n : n + len(some)] = some[:, 0], some[:, 1]
+            for index, kick in enumerate(kicks):
+                for i in range(n):
+                    x[i], x[n + i] = step(x[i], x[n + i], kick)
+                frame, rest = divmod(index + 1 - first, every)
+                if frame >= 0 and rest == 0:
+                    for i in range(len(some)):
+                        film[frame, low + i, 0], film[frame, low + i, 1] = x[i], x[n + i]
+        return film
+
+    random = [frames, orbits, histogram, exits, survivors, growth_of_survivors, crossings, windings]
     random += [covariant_vectors, exponents]
     return types.SimpleNamespace(
         in_numpy=functools.partial(_in_numpy, model, dt, start),

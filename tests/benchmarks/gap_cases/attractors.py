@@ -7,7 +7,7 @@ import scipy.spatial
 from PIL import Image
 
 import rds
-from gap_cases.setting import LARGE, Baseline, Race, case, in_turn
+from gap_cases.setting import DT, LARGE, Baseline, Race, case, in_turn
 
 
 @case("PullbackAttractor", "Box", "Cloud")
@@ -119,21 +119,24 @@ def _film(s, points, frames):
 @case()
 def film(s):
     points, frames = s((10, 2), (20_000, 100))
-    bare = s.cloud(points, round(10 + 0.1 * frames))
-    return Race(f"{points:,} points, {frames} frames", partial(_film, s, points, frames), bare)
+    by_hand = partial(s.loops.frames, s.points(points), round(10 / DT), frames, round(0.1 / DT))
+    loop = Baseline("vectorised loop", by_hand)
+    return Race(f"{points:,} points, {frames} frames", partial(_film, s, points, frames), loop)
 
 
 @case("film", is_analysis=False, sizes=LARGE)
 def film_write(s):
-    frames = _film(s, 10_000, 8)
+    frames = _film(s, 10_000, 40)
 
     def by_hand():
         counts = (np.histogram2d(*frame.T, 300, [(-4, 4)] * 2)[0] for frame in frames.points)
-        first, *rest = (Image.fromarray(np.uint8(np.log1p(each) * 40)) for each in counts)
+        greys = (Image.fromarray(np.uint8(np.log1p(each) * 40)) for each in counts)
+        # These have as many pixels as ours, but no colours, axes or title.
+        first, *rest = (each.resize((640, 560), Image.Resampling.NEAREST) for each in greys)
         first.save(s.folder / "plain.gif", save_all=True, append_images=rest)
 
     run = partial(frames.write, s.folder / "film.gif")
-    return Race("10,000 points, 8 frames", run, Baseline("NumPy, Pillow", by_hand))
+    return Race("10,000 points, 40 frames", run, Baseline("NumPy, Pillow", by_hand))
 
 
 def _two_clouds(s):

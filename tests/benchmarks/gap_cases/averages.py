@@ -42,6 +42,11 @@ def mean_of_a_long_run(s):
     return s.average(rds.stationary_mean, energy, large=(64, 2000))
 
 
+@case("stationary_mean", sizes=LARGE)
+def mean_of_a_short_run(s):
+    return s.average(rds.stationary_mean, energy, large=(64, 200))
+
+
 @case()
 def stationary_density(s):
     def baseline(paths, steps):

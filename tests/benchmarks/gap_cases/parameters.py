@@ -30,7 +30,7 @@ def _map_of_exponents(s, cells, paths, time, whole_error=False, **options):
 
 @case()
 def sweep(s):
-    cells, paths, time = s((1, 8, 1), (2, 64, 500))
+    cells, paths, time = s((1, 8, 1), (2, 64, 2000))
     bare = s.paths(paths, time, 1).run
     race = _map_of_exponents(s, cells, paths, time)
     return race._replace(baseline=in_turn("bare kernel", *[bare] * cells**2))
@@ -72,7 +72,7 @@ def family(s):
 
 def _of_an_analysis(s, function, *args):
     """Return the race of a `function` that calls an analysis, against the steps of those calls."""
-    (paths, time), calls = s((8, 1), (64, 200)), []
+    (paths, time), calls = s((8, 1), (256, 400)), []
 
     def analysis(model):
         calls.append(model)
