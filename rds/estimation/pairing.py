@@ -12,7 +12,7 @@ from rds._support.parameters import pickled
 from rds.estimation.estimator import Average
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Batch, BiasEstimate, Totals, beyond_noise, student_factor
-from rds.estimation.time_bias import _EARLY_SHARE, _fit, _law
+from rds.estimation.time_bias import signed_fits
 from rds.results.estimates import Estimate, Spectrum
 from rds.results.pairing import Pairing
 
@@ -95,12 +95,8 @@ def of_series(
     pairing = of_samples(found, paths, deviations, layout, has_noise=has_noise)
     if np.isnan(found.time_error).all():
         return pairing
-    end, unit = batches[-1].end, np.ones_like(found.value)
-    measured = [batch for batch in batches if batch.start >= transient]
-    bias, noise = late_bias, late_noise = _fit(measured, transient, unit, True)
-    if all(batch.sums for batch in batches):
-        margin = _law(0.0, end) / _law(transient, end)
-        bias, noise = margin * np.array(_fit([*batches], transient, unit, True, _EARLY_SHARE * end))
+    whole, late = signed_fits(batches, transient, np.ones_like(found.value))
+    (bias, noise), (late_bias, late_noise) = whole, late
     is_unexplained = found.time_error > np.abs(bias)
     return pairing._replace(
         batch_means=totals.batch_means(_STRETCHES)[0].mean(axis=1),

@@ -73,6 +73,25 @@ def cycle_error(totals: Totals) -> Array:
         return np.where(shared > _ZIGZAG**2 * by_chance, error, 0.0)
 
 
+def signed_fits(batches: Sequence[Batch], transient: float, unit: Array) -> tuple[Array, Array]:
+    """Return the bias and its noise, as fitted to the whole run and to the measured time alone.
+
+    The noise is that of averages whose standard errors are `unit`.
+    """
+    end = batches[-1].end
+    measured = [batch for batch in batches if batch.start >= transient]
+    late = np.array(_fit(measured, transient, unit, True))
+    if not all(batch.sums for batch in batches):
+        return late, late
+    whole = np.array(_fit([*batches], transient, unit, True, _EARLY_SHARE * end))
+    return _margin(transient, end) * whole, late
+
+
+def _margin(transient: float, end: float) -> Array:
+    """Return by what factor the bias of the run as a whole exceeds that of the measured time."""
+    return _law(0.0, end) / _law(transient, end)
+
+
 def _slow_bias(
     batches: Sequence[Batch], transient: float, totals: Totals, stderr: Array
 ) -> tuple[Array, Array]:
@@ -89,8 +108,6 @@ def _slow_bias(
     bias, noise = fit(0.0, split=_EARLY_SHARE * end)
     direction = np.sign(BiasEstimate(bias, noise).clear())
     from_the_start = beyond_noise(bias, _strictness(totals) * noise)
-    # The bias of the run as a whole exceeds that of the measured time, which leaves a margin.
-    margin = _law(0.0, end) / _law(transient, end)
     (bias, noise), *later_fits = (fit(share * transient) for share in _LATE_STARTS)
     decays_fast = from_the_start > np.abs(bias) + _CLEAR * noise
     for later_bias, later_noise in later_fits:
@@ -101,7 +118,7 @@ def _slow_bias(
         bias, noise = np.where(falls, (later_bias, later_noise), (bias, noise))
         decays_fast |= falls
     limit = np.where(decays_fast, beyond_noise(bias, noise), np.abs(bias))
-    size = np.fmin(margin * from_the_start, limit)
+    size = np.fmin(_margin(transient, end) * from_the_start, limit)
     return size, direction * size
 
 
