@@ -67,6 +67,7 @@ from rds.theory.state import RunState
 from rds.version import VERSION as __version__
 from rds.work.families.family import Family
 from rds.work.loading import load
+from rds.work.sweeps.boundaries import stability_boundary
 from rds.work.sweeps.sensitivities import sensitivity
 from rds.work.sweeps.sweep import sweep
 from rds.work.sweeps.thresholds import threshold
@@ -149,6 +150,7 @@ __all__ = [
     "second_moments",
     "semidistance",
     "sensitivity",
+    "stability_boundary",
     "stationary_density",
     "stationary_mean",
     "step_convergence",

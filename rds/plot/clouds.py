@@ -102,13 +102,17 @@ def set_absorbed_apart(ax: "Axes", points: Array, space: Space) -> Array:
     return points[~absorbed.any(axis=(1, 2))] if space.dim == 1 else points
 
 
-def show_counts(ax: "Axes", counts: Array, edges: list[Array], label: str | None) -> "AxesImage":
-    """Show a 2-D histogram on a logarithmic scale, with a colour bar if it has a `label`."""
-    from matplotlib.colors import LogNorm
+def show_counts(
+    ax: "Axes", counts: Array, edges: list[Array], label: str | None, *, is_linear: bool = False
+) -> "AxesImage":
+    """Show a 2-D histogram on a logarithmic or a linear scale, and a bar if it has a `label`."""
+    from matplotlib.colors import LogNorm, Normalize
 
     filled = counts[counts > 0]
     least = filled.min() if filled.size else 1
-    norm = LogNorm(least, filled.max(initial=10 * least))
+    norm = Normalize(0, filled.max(initial=least))
+    if not is_linear:
+        norm = LogNorm(least, filled.max(initial=10 * least))
     extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
     shown = np.ma.masked_equal(counts.T, 0)
     image = ax.imshow(
@@ -122,7 +126,7 @@ def show_counts(ax: "Axes", counts: Array, edges: list[Array], label: str | None
         interpolation_stage="data",
     )
     ax.autoscale_view()
-    if filled.size <= _FEW:
+    if filled.size <= min(_FEW, counts.size / _FEW if is_linear else _FEW):
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         across, up = np.nonzero(counts)
         ax.scatter(centres[0][across], centres[1][up], s=20, c=filled, cmap=colours(), norm=norm)

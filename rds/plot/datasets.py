@@ -1,26 +1,32 @@
 """Pictures of labelled arrays: an orbit, and a sweep, whose dimensions are parameters."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rds._support import checks
 from rds._support.checks import Array
+from rds._support.crossings import crossings, is_geometric
 from rds.plot import clouds, labels
-from rds.plot.values import band, snapshots, space_time, zero_line
+from rds.plot.studies import cloud_columns, density_columns, with_errors
+from rds.plot.styles import restyle
+from rds.plot.values import band, cell_edges, snapshots, space_time, zero_line
 from rds.theory.runs.provenance import recorded_periods, with_walls
 from rds.theory.space import Space, axes, outer_walls, subspace
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
 
 
 #: Curves show no more coordinates and paths than these.
 _MAX_CURVES, _MAX_PATHS = 10, 20
 
-#: The bins of a bifurcation diagram, by default.
-_DIAGRAM_BINS = 250
+#: The colours of densities end at so many times their usual peak, or one spike would pale the rest.
+_ABOVE_USUAL_PEAK = 2
+#: With more rows than this, the error bars of a boundary would run together.
+_MOST_BARS = 100
 
 
 def orbit(
@@ -131,34 +137,28 @@ def _cut_at_seam(times: Array, values: Array, period: float) -> tuple[Array, Arr
     return np.insert(times, rows + 1, times[rows]), np.insert(values, rows + 1, between, axis=0)
 
 
-def _variable(
-    study: "xarray.Dataset", name: str, dims: int
-) -> tuple["xarray.DataArray", "xarray.DataArray"]:
-    """Return a variable and its error: of the top exponent, and averaged over spare seeds."""
-    if name not in study.data_vars:
-        raise checks.unknown("variable", name, map(str, study.data_vars))
-    prefix = "" if name == "value" else f"{name}_"
-    has_error = f"{prefix}stderr" in study
-    value = study[name]
-    stderr = study[f"{prefix}stderr"] if has_error else 0 * value
-    # Cells of format 1 have no whole error, and a key of the user's may have its name.
-    named = [key for key in (f"{prefix}error_", f"{prefix}error") if has_error and key in study]
-    error = study[named[0]].fillna(stderr) if named else stderr
-    top = {dim: 0 for dim in value.dims if str(dim).endswith("exponent")}
-    value, stderr, error = (each.isel(top).squeeze() for each in (value, stderr, error))
-    if value.ndim > dims and "seed" in value.dims:
-        variance = (stderr**2).mean("seed") if has_error else value.var("seed", ddof=1)
-        # More seeds lower the sampling error, but not the bias that they share.
-        shared = (error**2 - stderr**2).mean("seed").clip(min=0)
-        error = (variance / value.count("seed") + shared) ** 0.5
-        value = value.mean("seed")
-    if value.ndim != dims:
-        raise ValueError(
-            f"This picture needs {dims} varied parameter(s), but {name} has the dimensions "
-            f"{value.dims}. Select with .sel(...) first."
-        )
-    value.attrs = study[name].attrs
-    return value.sortby(list(value.dims)), error.sortby(list(error.dims))
+def _parameter_axis(ax: "Axes", letter: str, parameter: "xarray.DataArray") -> None:
+    """Name an axis after a parameter, and make it logarithmic if the values are geometric."""
+    ax.set(**{f"{letter}label": labels.symbol(str(parameter.name))})
+    if is_geometric(parameter.values):
+        ax.set(**{f"{letter}scale": "log"})
+
+
+def _cell_edges(grid: Array) -> Array:
+    """Return the edges of the cells about the values of a parameter, on its own scale."""
+    if grid.dtype.kind in "OU":
+        return cell_edges(np.arange(float(len(grid))))
+    return np.exp(cell_edges(np.log(grid))) if is_geometric(grid) else cell_edges(grid * 1.0)
+
+
+def _mesh(
+    ax: "Axes", grids: Sequence[Array], edges: Sequence[Array], values: Array, **colours: Any
+) -> "QuadMesh":
+    """Draw `values` between `edges`, and mark the axes of any `grids` that are text."""
+    for axis, grid in zip((ax.xaxis, ax.yaxis), grids, strict=False):
+        if grid.dtype.kind in "OU":
+            axis.set_ticks(range(len(grid)), [labels.drawable(str(each)) for each in grid])
+    return ax.pcolormesh(*edges, values.T, rasterized=True, **colours)
 
 
 def curve(
@@ -167,7 +167,8 @@ def curve(
     """Draw a result of a sweep against its one parameter, within a band of two whole errors.
 
     Of a Lyapunov spectrum, the top exponent is drawn. A line marks zero if the curve crosses it. If
-    the sweep also varies ``seed``, the curve is the mean over the seeds.
+    the sweep also varies ``seed``, the curve is the mean over the seeds. A geometric grid gets a
+    logarithmic axis.
 
     Parameters
     ----------
@@ -211,21 +212,26 @@ def curve(
     array([-1., -2., -3.])
     >>> plt.close(ax.figure)
     """
-    value, error = _variable(study, name, 1)
+    value, error = with_errors(study, name, 1)
     ax = labels.axes_or_new(ax)
     band(ax, value[value.dims[0]].values, value.values, error.values, **style)
     if value.min() < 0 < value.max():
         zero_line(ax)
-    ax.set(xlabel=labels.symbol(str(value.dims[0])), ylabel=labels.quantity(value))
+    _parameter_axis(ax, "x", value[value.dims[0]])
+    ax.set_ylabel(labels.quantity(value))
     return ax
 
 
-def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None" = None) -> "Axes":
+def stability_map(
+    study: "xarray.Dataset", name: str = "value", ax: "Axes | None" = None, **colours: Any
+) -> "Axes":
     """Draw a result of a sweep over its two parameters, with the line on which it is zero.
 
     Positive values are red and negative ones blue, so for an exponent the solid line is the
     boundary of stability. Dotted lines bound the region in which the value is within two whole
-    errors of zero. Cells that failed are grey.
+    errors of zero. Bars of two errors mark the points that `rds.stability_boundary` gives along
+    the first parameter, unless the grid is very fine. Cells that failed are grey, and a geometric
+    grid gets a logarithmic axis.
 
     Of a Lyapunov spectrum, the top exponent is drawn. If the sweep also varies ``seed``, the map is
     the mean over the seeds.
@@ -239,6 +245,8 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
         The variable to draw. If the analysis returned a dict, give one of its keys.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, those of a new figure.
+    **colours
+        The colour bar's `label`, and its scale: `cmap`, `vmin`, `vmax` and `norm`.
 
     Returns
     -------
@@ -254,6 +262,7 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
     --------
     rds.sweep : Computes the study.
     rds.plot.curve : The picture for one parameter.
+    rds.stability_boundary : The zero line as numbers, with errors.
     rds.threshold : One point of the zero line, with a confidence interval.
 
     Examples
@@ -276,55 +285,76 @@ def stability_map(study: "xarray.Dataset", name: str = "value", ax: "Axes | None
     """
     import matplotlib as mpl
 
-    value, error = _variable(study, name, 2)
+    value, error = with_errors(study, name, 2)
     ax = labels.axes_or_new(ax)
-    x, y = (value[dim].values for dim in value.dims)
-    values, errors = np.ma.masked_invalid(value.values.T), error.values.T
-    colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
-    mesh = ax.pcolormesh(
-        x, y, values, cmap=colours, norm=mpl.colors.CenteredNorm(), rasterized=True
-    )
+    x, y = grids = [value[dim].values for dim in value.dims]
+    cmap = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
+    values, edges = np.ma.masked_invalid(value.values), [*map(_cell_edges, grids)]
+    mesh = _mesh(ax, grids, edges, values, cmap=cmap, norm=mpl.colors.CenteredNorm())
     ax.figure.colorbar(mesh, ax=ax, label=labels.quantity(value))
-    contours = [
-        (values, 1.5, "solid"),
-        (values - 2 * errors, 0.7, "dotted"),
-        (values + 2 * errors, 0.7, "dotted"),
-    ]
-    for heights, width, line in contours:
-        if heights.min() < 0 < heights.max():
-            ax.contour(x, y, heights, [0], colors="k", linewidths=width, linestyles=line)
-    ax.set(xlabel=labels.symbol(str(value.dims[0])), ylabel=labels.symbol(str(value.dims[1])))
+    restyle(ax, [mesh], colours)
+    for letter, dim in zip("xy", value.dims, strict=True):
+        _parameter_axis(ax, letter, value[dim])
+    if x.dtype.kind in "fiu" and y.dtype.kind in "fiu":
+        _zero_line(ax, x, y, values, linewidths=1.5, linestyles="solid")
+        for heights in (values - 2 * error.values, values + 2 * error.values):
+            _zero_line(ax, x, y, heights, linewidths=0.7, linestyles="dotted")
+    if x.dtype.kind in "fiu" and len(y) <= _MOST_BARS:
+        rows = range(len(y)) if y.dtype.kind in "OU" else y
+        lines = zip(rows, value.values.T, error.values.T, strict=True)
+        found = [
+            (at.value, row, 2 * at.error) for row, *line in lines for at in crossings(x, *line)
+        ]
+        across, up, reach = np.reshape(found, (-1, 3)).T
+        reach = np.minimum(reach, np.ptp(edges[0]))
+        ax.errorbar(across, up, xerr=reach, fmt="k.", markersize=3, elinewidth=0.8)
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     return ax
+
+
+def _zero_line(ax: "Axes", x: Array, y: Array, heights: Array, **style: Any) -> None:
+    """Draw where `heights` cross zero, if they are straight between cells on the axes' scales."""
+    if not heights.min() < 0 < heights.max():
+        return
+    for path in ax.contour(x, y, heights.T, [0], colors="k", **style).get_paths():
+        for places, grid in zip(np.asarray(path.vertices).T, (x, y), strict=True):
+            if is_geometric(grid):
+                places[:] = np.exp(np.interp(places, grid, np.log(grid)))
 
 
 def bifurcation_diagram(
     study: "xarray.Dataset",
-    coordinate: str,
-    name: str = "points",
+    coordinate: str | None = None,
+    name: str | None = None,
     ax: "Axes | None" = None,
     bins: int | None = None,
+    **colours: Any,
 ) -> "Axes":
-    """Draw how an attractor spreads over one coordinate, against the one parameter of a sweep.
+    """Draw how clouds or densities spread over one coordinate, against the parameter of a sweep.
 
-    Each value of the parameter gets a column, which is a histogram of its cloud. The colour is the
-    share of the points in each bin, on a logarithmic scale, and empty bins are blank.
+    Each value of the parameter gets a column, and a geometric grid gets a logarithmic axis. For a
+    cloud, the colour is the share of the points in each bin, on a logarithmic scale. For a density
+    it is linear, and a second coordinate is integrated out. Empty bins are blank. If the sweep
+    also varies ``seed``, the seeds are pooled.
 
     Parameters
     ----------
     study : xarray.Dataset
         What `rds.sweep` returned, with one varied parameter, for an analysis that returns a
-        `Cloud`.
-    coordinate : str
-        The name of the coordinate on the vertical axis. The name of a block pools all its
-        coordinates.
+        `Cloud` or a `Histogram`.
+    coordinate : str, optional
+        The name of the coordinate on the vertical axis, which is the first by default. The name of
+        a block pools all its coordinates.
     name : str, optional
-        The variable that holds the clouds' points. If the analysis returned a dict with a cloud
-        under ``key``, it is ``"key_points"``.
+        The variable to draw, if the analysis returned a dict. It is ``"key_points"`` for a cloud
+        under ``key``, and ``"key"`` for a density.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, those of a new figure.
     bins : int, optional
         The number of bins along the vertical axis. By default 250, or one for each site if the
-        points lie on a lattice.
+        points lie on a lattice. Densities that all have the same cells keep those.
+    **colours
+        The colour bar's `label`, and its scale: `cmap`, `vmin`, `vmax` and `norm`.
 
     Returns
     -------
@@ -334,13 +364,13 @@ def bifurcation_diagram(
     Raises
     ------
     ValueError
-        If there is no such coordinate or variable, or the clouds do not depend on exactly one
-        parameter.
+        If there is no such coordinate or variable, or it does not depend on exactly one parameter.
 
     See Also
     --------
     rds.sweep : Computes the study.
     rds.PullbackAttractor : Makes the clouds.
+    rds.stationary_density : Makes the densities.
 
     Examples
     --------
@@ -360,28 +390,35 @@ def bifurcation_diagram(
     ('$a$', '$x$')
     >>> plt.close(ax.figure)
     """
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, Normalize
 
-    dim = name.removesuffix("points") + "coordinate"
-    names = [str(each) for each in study.coords.get(dim, np.array([])).data]
+    if name is None:
+        name = "value" if "low" in study and "points" not in study else "points"
+    is_cloud = name.endswith("points") and f"{name}_low" not in study
+    prefix = name.removesuffix("points") if is_cloud else "" if name == "value" else f"{name}_"
+    names = [str(each) for each in study.coords.get(f"{prefix}coordinate", np.array([])).data]
     if not names:
-        raise checks.unknown("coordinate", coordinate, names)
+        raise ValueError(
+            f"The sweep has no clouds or densities under {name!r}. Let the analysis return one, "
+            "or pass the `name` of its variable."
+        )
     space = with_walls(Space(*names), study.attrs)
-    chosen = axes(space, coordinate)
-    sets, _ = _variable(study.isel({dim: chosen}), name, 2 if len(chosen) == 1 else 3)
-    ax = labels.axes_or_new(ax)
-    finite = sets.values[np.isfinite(sets.values)]
-    wall = outer_walls(subspace(space, chosen))
-    edges = clouds.bin_edges(finite, clouds.limits(finite, 0, wall), bins, _DIAGRAM_BINS)
-    shares = np.array([np.histogram(cloud, edges)[0] / cloud.size for cloud in sets.values])
-    mesh = ax.pcolormesh(
-        sets[sets.dims[0]].values,
-        (edges[1:] + edges[:-1]) / 2,
-        np.ma.masked_equal(shares.T, 0),
-        cmap=clouds.colours(),
-        norm=LogNorm(1 / sets[0].size, 1),
-        rasterized=True,
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="share of the points")
-    ax.set(xlabel=labels.symbol(str(sets.dims[0])), ylabel=labels.symbol(coordinate))
+    coordinate = names[0] if coordinate is None else coordinate
+    norm: Normalize
+    if is_cloud:
+        parameter, edges, shown, least = cloud_columns(study, name, space, coordinate, bins)
+        norm, label = LogNorm(least, 1), "share of the points"
+    else:
+        parameter, edges, shown = density_columns(study, name, space, coordinate, bins)
+        peaks = shown.max(axis=1)
+        brightest = min(peaks.max(), _ABOVE_USUAL_PEAK * np.median(peaks[peaks > 0]))
+        norm, label = Normalize(0, brightest), "density"
+    ax, grid = labels.axes_or_new(ax), parameter.values
+    values = np.ma.masked_equal(shown, 0)
+    mesh = _mesh(ax, [grid], [_cell_edges(grid), edges], values, cmap=clouds.colours(), norm=norm)
+    extend = "max" if shown.max() > norm.vmax else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend)
+    restyle(ax, [mesh], colours)
+    _parameter_axis(ax, "x", parameter)
+    ax.set_ylabel(labels.symbol(coordinate))
     return ax

@@ -136,9 +136,9 @@ def mark_absorbed(ax: "Axes", held: Sequence[tuple[int, float, str]]) -> None:
     # The first colour is that of a curve.
     bars = [
         (ax.axhline if axis else ax.axvline)(
-            place, color=f"C{index + 1}", linewidth=4, clip_on=False, zorder=3
+            place, color=f"C{index + 1}", linewidth=4, clip_on=False, zorder=3, label=drawable(text)
         )
-        for index, (axis, place, _) in enumerate(held)
+        for index, (axis, place, text) in enumerate(held)
     ]
     if bars:
-        ax.legend(bars, [drawable(text) for *_, text in held], fontsize="small")
+        ax.legend(handles=bars, fontsize="small")

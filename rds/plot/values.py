@@ -9,6 +9,7 @@ from rds._support.checks import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
     from matplotlib.colors import Normalize
 
 
@@ -72,7 +73,7 @@ def _colours(values: Array) -> tuple[str, "Normalize"]:
     return "viridis", Normalize(low, high)
 
 
-def space_time(ax: "Axes", times: Array, values: Array, label: str) -> None:
+def space_time(ax: "Axes", times: Array, values: Array, label: str) -> "QuadMesh":
     """Draw `values` of shape (times, coordinates) in colour, with time across."""
     from matplotlib.ticker import MaxNLocator
 
@@ -80,14 +81,20 @@ def space_time(ax: "Axes", times: Array, values: Array, label: str) -> None:
     shown, places = values[::in_time, ::in_space], np.arange(0.0, values.shape[1])[::in_space]
     colours, norm = _colours(shown)
     mesh = ax.pcolormesh(
-        _edges(times[::in_time]), _edges(places), shown.T, cmap=colours, norm=norm, rasterized=True
+        cell_edges(times[::in_time]),
+        cell_edges(places),
+        shown.T,
+        cmap=colours,
+        norm=norm,
+        rasterized=True,
     )
     ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="time", ylabel="index")
+    return mesh
 
 
-def _edges(centres: Array) -> Array:
+def cell_edges(centres: Array) -> Array:
     """Return the edges of cells about `centres`, which need not be evenly spaced."""
     halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
     return np.append(

@@ -1,5 +1,6 @@
 """What all results share: provenance, read-only arrays, a picture, and how an error prints."""
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
@@ -12,7 +13,8 @@ from rds._support.checks import Array
 from rds._support.console import readable
 from rds._support.files import PathLike
 from rds._support.parameters import fields
-from rds.plot.labels import axes_or_new
+from rds.plot.labels import axes_or_new, drawable
+from rds.plot.styles import COLOUR_SCALE, restyle
 from rds.results.tables import write_csv
 from rds.theory.runs.provenance import attributes, space_record, to_json
 
@@ -114,7 +116,9 @@ class Result:
             The axes to draw on. By default a new figure is made.
         **options
             What to show. Each class of result describes its own picture and its options, such as
-            `coordinates` and `bins` for a `Cloud`.
+            `coordinates` and `bins` for a `Cloud`. A curve also takes a `label` and Matplotlib's
+            other properties, such as `color` and `linestyle`. An image takes a `label` for its
+            colour bar, and `cmap`, `vmin`, `vmax` and `norm`, which may be "linear" or "log".
 
         Returns
         -------
@@ -123,11 +127,25 @@ class Result:
         """
         chosen = options.get("coordinates")
         ax = axes_or_new(ax, three_d=isinstance(chosen, list | tuple) and len(chosen) == 3)
+        if isinstance(label := options.get("label"), str):
+            options["label"] = drawable(label)
+        own = inspect.signature(self._draw).parameters
+        takes_style = any(each.kind is each.VAR_KEYWORD for each in own.values())
+        style = {
+            name: options.pop(name)
+            for name in [*options]
+            if name in COLOUR_SCALE or not (takes_style or name in own)
+        }
+        before = set(ax.get_children())
         self._draw(ax, **options)
+        restyle(ax, [each for each in ax.get_children() if each not in before], style)
         return ax
 
     def _draw(self, ax: "Axes", *args: Any, **options: Any) -> None:
-        """Draw the picture of this kind of result. Each kind names its own options."""
+        """Draw the picture of this kind of result. Each kind names its own options.
+
+        Unless it takes a ``**style`` too, that is applied afterwards to what it has drawn first.
+        """
         raise NotImplementedError
 
     def to_numpy(self) -> Array:

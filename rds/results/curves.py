@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rds._support.checks import Array
 from rds.plot.labels import drawable, symbol
+from rds.plot.styles import labelled, with_defaults
 from rds.plot.values import band, zero_line
 from rds.results.base import (
     SAME_AS_STDERR,
@@ -93,7 +94,7 @@ class Curve(Result):
         """Draw a curve within a band of two whole errors."""
         shown = np.isfinite(self.value)
         if len(self.x) <= _MAX_MARKERS:
-            style = {"marker": "o", "markersize": 3} | style
+            style = with_defaults(style, marker="o", markersize=3)
         band(ax, self.x[shown], self.value[shown], known_error(self)[shown], **style)
         ax.set(xlabel=symbol(self.x_name), ylabel=symbol(self.name))
 
@@ -149,7 +150,8 @@ class Convergence(Curve):
     def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw errors on logarithmic axes, with the fitted power."""
         size = np.abs(self.value)
-        bars = ax.errorbar(self.x, size, 2 * self.stderr, fmt="o", capsize=3, **style)
+        style = with_defaults(style, marker="o", linestyle="none", capsize=3)
+        bars = ax.errorbar(self.x, size, 2 * self.stderr, **style)
         if np.isfinite(self.order):
             line = self.x**self.order
             label = f"order {with_error(self.order, self.order_stderr)}"
@@ -338,10 +340,11 @@ class Distances(Curve):
 
     def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw both distances, each with its sampling floor dashed."""
+        style = with_defaults(style, color="C0", label="mean distance")
         ax.plot(self.x, self.semidistance, "s-", color="C1", markersize=4, label="semi-distance")
         ax.plot(self.x, self.semidistance_floor, "--", color="C1", label="its floor")
-        super()._draw(ax, **{"color": "C0", "label": "mean distance"} | style)
-        ax.plot(self.x, self.floor, "--", color="C0", label="its floor")
+        super()._draw(ax, **style)
+        ax.plot(self.x, self.floor, "--", color=style["color"], label="its floor")
         ax.set(yscale="log" if self.value.any() else "linear", ylabel="distance")
         ax.set_xscale("log" if self.x_name == "step" else "linear")
         ax.legend(frameon=False, ncols=2)
@@ -407,10 +410,11 @@ class Absorption(Result):
         within = f"within {self.ball:.3g} from time"
         return table(("box", self.radii), (within, self.absorbed_by), ("reach", self.reach[:, -1]))
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw the reach of each box against the time of the pullback."""
+        style = with_defaults(style, marker="o", markersize=3)
         for radius, reach in zip(self.radii, self.reach, strict=True):
-            ax.semilogy(self.times, reach, "o-", markersize=3, label=f"±{radius:g}")
+            ax.semilogy(self.times, reach, **labelled(style, f"±{radius:g}", len(self.radii)))
         ax.axhline(self.ball, color="0.5", linestyle="--", linewidth=0.8, label="absorbing ball")
         ax.set(xlabel="time of the pullback", ylabel="largest norm")
         ax.legend(frameon=False)

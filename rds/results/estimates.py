@@ -12,6 +12,7 @@ from rds._support import checks
 from rds._support.bins import lattice_of
 from rds._support.checks import Array
 from rds.plot.labels import drawable, named_legend, symbol
+from rds.plot.styles import labelled, restyle, with_defaults
 from rds.plot.values import BINS, MOST_BARS, band, space_time, zero_line
 from rds.results.base import (
     ERROR_FIELDS,
@@ -334,11 +335,12 @@ class Spectrum(_Arithmetic):
     def long_name(self) -> str:
         return "Lyapunov exponent"
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw the running estimate of each exponent, and at the end a bar of two whole errors."""
         pairs = zip(self.running.T, self.running_stderr.T, strict=True)
         for index, (value, stderr) in enumerate(pairs):
-            band(ax, self.times, value, stderr, label=rf"$\lambda_{{{index + 1}}}$")
+            name = rf"$\lambda_{{{index + 1}}}$"
+            band(ax, self.times, value, stderr, **labelled(style, name, len(self)))
         ends = np.full_like(self.value, self.times[-1])
         ax.errorbar(ends, self.value, 2 * known_error(self), fmt="none", color="k", capsize=3)
         if len(self.value) > 1:
@@ -600,16 +602,19 @@ class OseledetsVectors(Result):
         times, count, _ = self.vectors.shape
         return f"<{count} Oseledets vectors at {times} times, within {self.error.max():.1g} rad>"
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw the angle between each vector and the next, or a lone vector's components."""
         if self.vectors.shape[1] == 1 and self.space.dim > _MAX_LEGEND_ENTRIES:
-            space_time(ax, self.times, self.vectors[:, 0], "component")
+            restyle(ax, [space_time(ax, self.times, self.vectors[:, 0], "component")], style)
             return
         cosines = np.abs(np.sum(self.vectors[:, 1:] * self.vectors[:, :-1], axis=2))
-        for index, angles in enumerate(np.degrees(np.arccos(np.minimum(cosines, 1))).T):
-            ax.plot(self.times, angles, ".-", markersize=2, label=f"{index + 1} and {index + 2}")
-        if not cosines.size:
-            for name, part in zip(self.space.names, self.vectors[:, 0].T, strict=True):
-                ax.plot(self.times, part, ".-", markersize=2, label=symbol(name))
+        if cosines.size:
+            curves = np.degrees(np.arccos(np.minimum(cosines, 1))).T
+            names = [f"{number} and {number + 1}" for number in range(1, len(curves) + 1)]
+        else:
+            curves, names = self.vectors[:, 0].T, [*map(symbol, self.space.names)]
+        style = with_defaults(style, marker=".", markersize=2)
+        for name, curve in zip(names, curves, strict=True):
+            ax.plot(self.times, curve, **labelled(style, name, len(names)))
         ax.set(xlabel="time", ylabel="angle, degrees" if cosines.size else "component")
         named_legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

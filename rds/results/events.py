@@ -7,6 +7,7 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 from rds.plot.labels import Coordinates, drawable, label_axes, symbol
+from rds.plot.styles import with_defaults
 from rds.results.base import DatasetLayout, Result
 from rds.theory.space import Space, axes
 
@@ -114,7 +115,7 @@ class Events(Result):
         if len(chosen) > 3:
             raise ValueError(f"A section shows at most three coordinates, not {len(chosen)}.")
         columns = [*self.states[:, chosen].T]
-        style = {"marker": ".", "markersize": 2, "linestyle": "none", **style}
+        style = with_defaults(style, marker=".", markersize=2, linestyle="none")
         if len(chosen) == 1:
             ax.plot(self.times, *columns, **style)
             ax.set(xlabel="time", ylabel=symbol(self.space.names[chosen[0]]))
@@ -130,7 +131,7 @@ class Events(Result):
         # Where several rows share the height of one tick, full ink would run together into a block.
         alpha = np.clip(_OPAQUE_ROWS / (guards * paths), _FAINTEST, 1)
         ticks = {"marker": "|", "markersize": size, "color": "0.15", "alpha": alpha}
-        style = ticks | {"linestyle": "none"} | style
+        style = with_defaults(style, linestyle="none", **ticks)
         ax.plot(self.times, self.paths * guards + self.guards, **style)
         rows = "path" if guards == 1 else "guard" if paths == 1 else "guard, path after path"
         ax.set(xlabel="time", ylabel=rows, ylim=(-0.7, guards * paths - 0.3))

@@ -126,7 +126,8 @@ class Histogram(Grid):
     """A probability density over one or two coordinates, averaged over each cell of a grid.
 
     `rds.stationary_density` and `rds.sample_measure` return it. ``plot()`` draws a curve within a
-    band of two errors, or for two coordinates an image on a logarithmic scale.
+    band of two errors, or for two coordinates an image. Its colours are linear for a stationary
+    density and logarithmic for a sample measure, unless you pass ``norm="log"`` or ``"linear"``.
 
     Values on a lattice, such as counts, get a cell and a bar for each site by default. The density
     times the size of the cell is then the site's probability, and ``provenance["lattice"]`` has the
@@ -207,7 +208,7 @@ class Histogram(Grid):
         return found
 
     def _draw(self, ax: "Axes") -> None:
-        """Draw a density: a curve or bars with two errors, or an image on a logarithmic scale."""
+        """Draw a density: a curve or bars with two errors, or an image."""
         if self.space.dim == 1:
             draw = bars if LATTICE in self.provenance else band
             draw(ax, self.centres[0], self.value, known_error(self))
@@ -215,7 +216,8 @@ class Histogram(Grid):
             if self.space.walls is not None:
                 ax.set_xlim(self.low[0], self.high[0])
         else:
-            show_counts(ax, self.value, self.edges, "density")
+            # A measure under one sample of the noise is singular as a rule, and has no scale.
+            show_counts(ax, self.value, self.edges, "density", is_linear="paths" in self.provenance)
         mark_absorbed(ax, self._absorbed_shares())
         label_axes(ax, self.space)
         # The cell of a site on a wall reaches beyond the wall.
