@@ -13,6 +13,7 @@ from rds._support.checks import Array, Indices
 from rds.plot.components import usual_axes
 from rds.plot.fans import fan
 from rds.plot.labels import Coordinates, drawable, label_axes, named_legend, symbol
+from rds.plot.styles import labelled, with_defaults
 from rds.plot.values import BINS, MOST_BARS, band
 from rds.results.base import DatasetLayout, footnotes, measurements, share_error, with_error
 from rds.results.curves import Curve
@@ -62,7 +63,7 @@ class Passage(Estimate):
 
     ``plot()`` draws the histogram of the times, and ``plot(show="places", coordinates=...)`` the
     states at which the targets were met. ``plot(show="survival")`` draws the survival curve, and
-    ``plot(show="risk")`` one minus that on a logarithmic axis. These two take Matplotlib's options
+    ``plot(show="risk")`` one minus that on a logarithmic axis. All take Matplotlib's options
     of style, such as `label` and `color`.
 
     Attributes
@@ -246,12 +247,10 @@ class Passage(Estimate):
         if show in ("survival", "risk"):
             self._draw_share(ax, style, has_left=show == "risk")
             return
-        if style:
-            raise TypeError(f"{min(style)}= is for a curve: add show='survival' or show='risk'.")
         if show == "places":
-            self._draw_places(ax, coordinates)
+            self._draw_places(ax, coordinates, style)
         else:
-            self._stacked(ax, self.samples)
+            self._stacked(ax, self.samples, style)
             ax.set_xlabel("first-passage time")
         ax.set_title(self._title(), fontsize="medium")
         if len(self.targets) > 1 and ax.get_legend_handles_labels()[0]:
@@ -266,7 +265,7 @@ class Passage(Estimate):
         """Draw the share of the paths that has reached a target, or that has not."""
         curve, is_alone = self.survival(), not ax.lines
         share = 1 - curve.value if has_left else curve.value
-        band(ax, curve.x, share, curve.error, **_with_plain_label(style))
+        band(ax, curve.x, share, curve.error, **style)
         ax.set(xlabel="time", ylabel=f"share that has reached {'a' if has_left else 'no'} target")
         ax.locator_params(axis="x", nbins=6)  # Dates make long labels.
         # The scale suits all the curves on the axes. A logarithm would flatten a small fall.
@@ -282,7 +281,7 @@ class Passage(Estimate):
         if "label" in style:
             named_legend(ax, frameon=False)
 
-    def _stacked(self, ax: "Axes", values: Array) -> None:
+    def _stacked(self, ax: "Axes", values: Array, style: dict[str, Any]) -> None:
         """Draw the density of the finished paths' `values`, with a layer for each target."""
         ax.set_ylabel("density")
         if not len(finished := values[self.reached >= 0]):
@@ -295,24 +294,30 @@ class Passage(Estimate):
         elif (finished == np.rint(finished[0])).all():
             edges = finished[0] + np.array([-0.5, 0.5])
         below = np.zeros(len(edges) - 1)
-        for index, name in enumerate(self.targets):
+        for index in range(len(self.targets)):
             density = np.histogram(values[self.reached == index], edges)[0] / np.diff(edges)
             above = below + density / len(values)
-            ax.stairs(
-                above, edges, baseline=below, fill=True, color=_colour(index), label=drawable(name)
-            )
+            own = self._style(index, style)
+            ax.stairs(above, edges, baseline=below, fill=own.pop("fill", True), **own)
             below = above
 
-    def _draw_places(self, ax: "Axes", coordinates: Coordinates | None) -> None:
+    def _draw_places(
+        self, ax: "Axes", coordinates: Coordinates | None, style: dict[str, Any]
+    ) -> None:
         chosen = usual_axes(self.space) if coordinates is None else axes(self.space, coordinates)
         if len(chosen) == 1:
-            self._stacked(ax, self.states[:, chosen[0]])
+            self._stacked(ax, self.states[:, chosen[0]], style)
         else:
-            for index, name in enumerate(self.targets):
+            style = with_defaults(style, marker=".", markersize=2, linestyle="none")
+            for index in range(len(self.targets)):
                 places = self.states[self.reached == index][:, chosen[:3]]
-                colour, label = _colour(index), drawable(name)
-                ax.plot(*places.T, ".", markersize=2, color=colour, label=label, rasterized=True)
+                ax.plot(*places.T, rasterized=True, **self._style(index, style))
         label_axes(ax, self.space, chosen)
+
+    def _style(self, target: int, style: dict[str, Any]) -> dict[str, Any]:
+        """Return the style of a target's paths. A lone one takes the axes' next colour."""
+        colour = {"color": _colour(target)} if len(self.targets) > 1 else {}
+        return colour | labelled(style, drawable(self.targets[target]), len(self.targets))
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -495,10 +500,6 @@ def _outcome_names(targets: tuple[str, ...]) -> dict[int, str]:
     return dict(enumerate(targets)) | {UNFINISHED: "unfinished", DIVERGED: "diverged"}
 
 
-def _with_plain_label(style: dict[str, Any]) -> dict[str, Any]:
-    return style | {"label": drawable(str(style["label"]))} if "label" in style else style
-
-
 def _check_show(show: str, *known: str) -> None:
     if show not in known:
         raise checks.unknown("picture", show, known)
@@ -599,7 +600,7 @@ class Ensemble(Curve):
         )
         if not len(order):
             edges, shown = self.value + np.outer([-1, 1], self.std), "one standard deviation"
-        fan(ax, self.x, self.value, self.error, edges, self.period, **_with_plain_label(style))
+        fan(ax, self.x, self.value, self.error, edges, self.period, **style)
         ax.set(xlabel=symbol(self.x_name), ylabel=symbol(self.name))
         ax.set_title(f"mean and {shown}", fontsize="medium")
         if "label" in style:
