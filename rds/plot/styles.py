@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -13,7 +15,8 @@ COLOUR_SCALE = ("cmap", "norm", "vmin", "vmax")
 
 def restyle(ax: "Axes", drawn: Sequence["Artist"], style: Mapping[str, Any]) -> None:
     """Apply a `style` to what was `drawn` for a picture, whose main part comes first."""
-    images = [each for each in drawn if getattr(each, "get_array", lambda: None)() is not None]
+    # With a third axis, an image holds the colours themselves.
+    images = [each for each in drawn if np.ndim(_values(each)) in (1, 2)]
     scale = {name: style[name] for name in COLOUR_SCALE if name in style}
     others = {name: entry for name, entry in style.items() if name not in scale}
     if scale and not images:
@@ -28,6 +31,11 @@ def restyle(ax: "Axes", drawn: Sequence["Artist"], style: Mapping[str, Any]) -> 
             _restyle_curve(ax, drawn, others)
     except AttributeError as error:
         raise TypeError(f"This picture has no such option: {error}") from None
+
+
+def _values(artist: "Artist") -> Any:
+    """Return the numbers that an `artist` shows by colours, or None."""
+    return artist.get_array() if hasattr(artist, "get_array") else None
 
 
 def _recolour(
@@ -55,7 +63,7 @@ def _recolour(
 
 def _restyle_curve(ax: "Axes", drawn: Sequence[Any], style: Mapping[str, Any]) -> None:
     """Style the first curve, or all the bars. Their bands and error bars follow the colour."""
-    from matplotlib.collections import Collection
+    from matplotlib.collections import Collection, QuadMesh
     from matplotlib.patches import Rectangle
 
     main, *rest = drawn
@@ -68,8 +76,12 @@ def _restyle_curve(ax: "Axes", drawn: Sequence[Any], style: Mapping[str, Any]) -
             other.set_color(colour)
         elif colour is not None and getattr(other, "get_marker", str)() == "_":
             other.set_markeredgecolor(colour)
-    if "label" in style and ax.get_legend():
-        ax.legend(frameon=False)
+    if "label" in style and (legend := ax.get_legend()):
+        if isinstance(main, QuadMesh):
+            # The legend explains the colours of the cells.
+            legend.set_title(style["label"])
+        else:
+            ax.legend(frameon=False)
 
 
 def labelled(style: Mapping[str, Any], own: str, curves: int) -> dict[str, Any]:

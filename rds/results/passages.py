@@ -474,7 +474,7 @@ class Basins(Grid):
 
     def _draw(self, ax: "Axes", show: str = "basins") -> None:
         """Draw each target's basin in its own colour, or the times."""
-        from matplotlib.colors import ListedColormap, Normalize
+        from matplotlib.colors import to_rgba_array
         from matplotlib.patches import Patch
 
         _check_show(show, "basins", "times")
@@ -482,13 +482,13 @@ class Basins(Grid):
             self._draw_cells(ax, self.samples, None, "first-passage time")
             return
         names = _outcome_names(self.targets)
-        colours = ListedColormap([_colour(index) for index in sorted(names)])
-        norm = Normalize(min(names) - 0.5, max(names) + 0.5)
+        palette = to_rgba_array([_colour(index) for index in sorted(names)])
+        colours = palette[self.value.T.astype(int) - min(names)]
         if self.space.dim == 1:
-            ax.pcolormesh(self.edges[0], [0, 1], self.value[None], cmap=colours, norm=norm)
+            ax.pcolormesh(self.edges[0], [0, 1], colours[None])
             ax.set(yticks=[], ylim=(-2, 3))
         else:
-            ax.pcolormesh(*self.edges, self.value.T, cmap=colours, norm=norm, rasterized=True)
+            ax.pcolormesh(*self.edges, colours, rasterized=True)
         present = [index for index in names if (self.value == index).any()]
         handles = [Patch(color=_colour(index), label=drawable(names[index])) for index in present]
         ax.legend(handles=handles, loc="upper right")

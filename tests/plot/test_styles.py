@@ -11,7 +11,7 @@ from test_storage import FORMATS
 import rds
 from rds.models import OrnsteinUhlenbeck, ShearedCycle
 
-IMAGES = {"Basins", "Cloud", "Field", "Film"}
+IMAGES = {"Cloud", "Field", "Film"}
 KINDS = sorted({path.stem for path in FORMATS.glob("2/*.nc")} - {"DataArray", "Dataset"})
 
 
@@ -25,7 +25,7 @@ def loaded(kind):
     return rds.load(FORMATS / "2" / f"{kind}.nc")
 
 
-@pytest.mark.parametrize("kind", sorted(set(KINDS) - IMAGES))
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - IMAGES - {"Basins"}))
 def test_every_curve_takes_a_label_and_a_line_style(kind, ax):
     loaded(kind).plot(ax, label="mine $", color="lime", lw=3)
     handles, labels = ax.get_legend_handles_labels()
@@ -48,9 +48,17 @@ def test_every_image_takes_a_colour_scale(kind, ax):
     assert ax.images or ax.collections
 
 
+def test_the_label_of_basins_heads_their_legend(ax):
+    legend = loaded("Basins").plot(ax, label="mine").get_legend()
+    assert [text.get_text() for text in (legend.get_title(), *legend.texts)] == ["mine", "right"]
+
+
 def test_options_that_do_not_apply_are_refused(ax):
     with pytest.raises(TypeError, match="no scale of colours"):
         loaded("Curve").plot(ax, vmax=1)
+    # The colours of basins are those of their legend.
+    with pytest.raises(TypeError, match="no scale of colours"):
+        loaded("Basins").plot(ax, cmap="gray")
     with pytest.raises(TypeError, match="'bin'"):
         loaded("Cloud").plot(ax, bin=3)
 
