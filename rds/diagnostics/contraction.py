@@ -13,7 +13,7 @@ import numpy as np
 from rds._support.blas import factorize
 from rds._support.checks import Array
 from rds._support.sizes import LARGE
-from rds.diagnostics.trials import OTHER_SEED, is_noisy, system_may_fail, trial
+from rds.diagnostics.trials import OTHER_SEED, are_noisy, system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.sampling import mean_and_error
 from rds.theory.cocycle import Cocycle
@@ -160,7 +160,7 @@ def _measure(
     phi: Cocycle, omega: Sample, x: Array, time: float, vectors: int
 ) -> _Stretching | None:
     frames = _random_frames(x, vectors)
-    noisy = is_noisy(phi, x[:1], nearest_time(time / _BATCHES, phi.dt))
+    noisy = bool(are_noisy(phi, x[:1], nearest_time(time / _BATCHES, phi.dt))[0])
     ends = divide(time, phi.dt, _BATCHES)
     with system_may_fail():
         run = phi.start_run(omega, x, frames)

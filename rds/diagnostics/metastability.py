@@ -13,7 +13,7 @@ import numpy as np
 from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
 from rds.diagnostics.reach import are_out_of_reach
-from rds.diagnostics.trials import OTHER_SEED, is_noisy, system_may_fail, trial
+from rds.diagnostics.trials import OTHER_SEED, are_noisy, system_may_fail, trial
 from rds.estimation.doubts import Doubt
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import Sample, Samples
@@ -84,7 +84,7 @@ def stay_apart(phi: Cocycle, omega: Sample, centres: Array, time: float) -> bool
     """Return whether there is a cause for each two `centres`, which settled in `time`, to do so."""
     with trial():
         others = phi.base.samples(_OTHER_PATHS, OTHER_SEED)
-        if not is_noisy(phi, centres, time) or are_out_of_reach(phi, centres):
+        if not are_noisy(phi, centres, time).any() or are_out_of_reach(phi, centres):
             return True
         return all(
             _are_mirror_images(phi, pair, time)

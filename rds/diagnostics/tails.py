@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from rds._support.checks import Array
-from rds.diagnostics.trials import is_noisy, trial
+from rds.diagnostics.trials import are_noisy, trial
 from rds.estimation.doubts import Doubt
 from rds.estimation.estimator import Average
-from rds.estimation.sampling import ROUNDING, any_by_member, significant
-from rds.estimation.series import Series, screened
+from rds.estimation.sampling import ROUNDING, significant
+from rds.estimation.series import ForMembers, Series
 from rds.theory.conditions import Truths
 from rds.theory.time import nearest_time
 
@@ -65,53 +65,51 @@ def _tail_shapes(samples: Array) -> Array:
 
 def tail_doubts(samples: Array, what: str, shape: float = _INFINITE_VARIANCE) -> list[Doubt]:
     """Return a doubt if the tail of independent `samples` of `what` is heavier than `shape`."""
-    if not (found := tail_shape(samples)) > shape:
-        return []
+    return [_doubt(what, found)] if (found := tail_shape(samples)) > shape else []
+
+
+def _doubt(what: str, shape: float) -> Doubt:
     message = (
         f"The error may be far too small for {what}: its tail is heavy. The chance of a value "
-        f"beyond x falls only like x^−{1 / found:.2g}, so rare values that were not seen may "
+        f"beyond x falls only like x^−{1 / shape:.2g}, so rare values that were not seen may "
         "make most of the mean, which may even be infinite. More paths help little. Use a quantity "
         "with lighter tails, such as a logarithm or a probability, or a shorter time for one that "
         "grows."
     )
-    return [Doubt(HEAVY_TAILS, message)]
+    return Doubt(HEAVY_TAILS, message)
 
 
-def _heavy(found: Average, series: Series[object]) -> Truths:
-    """Return for each of the diagnosed quantities whether its batch means have a heavy tail."""
-    chosen = series.estimator.diagnosed(len(found.value))
-    totals, is_heavy = series.totals().of_quantities(chosen), np.zeros(len(chosen), dtype=bool)
-    base = series.paths.phi.base
+@ForMembers
+def heavy_tails(found: Average, series: Series[object]) -> dict[int, list[Doubt]]:
+    """Return a doubt if the batch means of the paths have a heavy tail."""
+    chosen, base = series.estimator.diagnosed(len(found.value)), series.paths.phi.base
+    totals = series.totals().of_quantities(chosen)
     has_none = base.has_components() and not base.noise_components()
     if totals.one_orbit and (totals.sums.shape[1] > 1 or has_none):
         # With no noise the batches are no random sample, and a spiky cycle would pass for a tail.
-        return is_heavy
+        return {}
     value, stderr = totals.mean_and_error()
     matters = stderr > np.maximum(_MATTERS * found.error[chosen], ROUNDING * np.abs(value))
-    samples = totals.batch_means(len(totals.times))[0].reshape(-1, len(chosen)).T[matters]
-    is_heavy[matters] = _tail_shapes(samples) > _INFINITE_VARIANCE
-    return is_heavy
+    means, times = totals.batch_means(len(totals.times))
+    samples, shapes = means.reshape(-1, len(chosen)).T, np.zeros(len(chosen))
+    shapes[matters] = _tail_shapes(samples[matters])
+    if not len(heavy := np.flatnonzero(shapes > _INFINITE_VARIANCE)):
+        return {}
+    deviations = np.abs(samples[heavy] - np.median(samples[heavy], axis=1, keepdims=True))
+    largest = np.argsort(deviations)[:, -_LARGEST:]
+    heavy = heavy[np.median(times[largest // means.shape[1]], axis=1) > _EARLY * times[-1]]
+    each = len(chosen) // series.paths.members
+    if len(heavy) and totals.one_orbit:
+        heavy = heavy[_feel_noise(series)[heavy // each]]
+    what = f"the {series.estimator.name}"
+    return {place // each: [_doubt(what, shapes[place])] for place in reversed(heavy.tolist())}
 
 
-@screened(lambda found, series: any_by_member(_heavy(found, series), series.paths.members))
-def heavy_tails(found: Average, series: Series[object]) -> list[Doubt]:
-    """Return a doubt if the batch means of the paths have a heavy tail."""
-    chosen, name = series.estimator.diagnosed(len(found.value)), series.estimator.name
-    for index in chosen[_heavy(found, series)]:
-        totals = series.totals()
-        means, times = totals.batch_means(len(totals.times))
-        samples = means[:, :, index]
-        largest = np.argsort(np.abs(samples - np.median(samples)), axis=None)[-_LARGEST:]
-        is_the_start = np.median(times[largest // samples.shape[1]]) <= _EARLY * times[-1]
-        if not is_the_start and (doubts := tail_doubts(samples.ravel(), f"the {name}")):
-            return [] if totals.one_orbit and _has_no_noise(series) else doubts
-    return []
-
-
-def _has_no_noise(series: Series[object]) -> bool:
-    """Return whether the orbit ignores the noise. Its batches are then no random sample."""
-    phi = series.paths.phi
+def _feel_noise(series: Series[object]) -> Truths:
+    """Return for each member whether its orbit does. Else its batches are no random sample."""
+    phi, members = series.paths.phi, series.paths.members
     with trial():
         time = nearest_time(_EARLY * series.size, phi.dt or phi.step)
-        return not is_noisy(phi, series.run.states, time)
-    return False
+        are_moved = are_noisy(phi, series.run.states, time, diverged="nan")
+        return np.asarray(are_moved.reshape(-1, members).any(axis=0))
+    return np.ones(members, dtype=bool)

@@ -15,8 +15,10 @@ from rds import errors
 from rds._support import progress
 from rds._support.checks import Array, Indices
 from rds.theory.cocycle import Cocycle
+from rds.theory.conditions import Truths
 from rds.theory.noise import Sample, Samples
 from rds.theory.run import Run
+from rds.theory.runs.diverged import Diverged
 from rds.work import resources
 
 #: The seed of the noise paths that are compared with the user's own.
@@ -50,11 +52,12 @@ def trial() -> Iterator[None]:
         yield
 
 
-def is_noisy(phi: Cocycle, x: Array, time: float) -> bool:
-    """Return whether two samples of the noise take the states `x` to different places."""
+def are_noisy(phi: Cocycle, x: Array, time: float, diverged: Diverged = "raise") -> Truths:
+    """Return for each of the states `x` whether two samples of the noise take it to two places."""
     with system_may_fail():
-        first, second = (phi(time, omega, x) for omega in phi.base.samples(2, OTHER_SEED))
-    return not np.array_equal(first, second)
+        samples = phi.base.samples(2, OTHER_SEED)
+        first, second = (phi(time, omega, x, diverged=diverged) for omega in samples)
+    return np.asarray((first != second).any(axis=1))
 
 
 def replay(phi: Cocycle, omega: Sample, x: Array, times: Array, is_exact: bool) -> Array:

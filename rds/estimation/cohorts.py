@@ -8,7 +8,7 @@ cohort is split, and where a check suspects a member, it is given the series of 
 import collections
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -17,7 +17,7 @@ import numpy as np
 from rds import errors
 from rds._support.checks import Array, Indices
 from rds._support.parameters import parameters
-from rds.estimation.doubts import Doubt
+from rds.estimation.doubts import Doubt, by_cause
 from rds.estimation.estimator import Average, Conclusion
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths
@@ -29,7 +29,7 @@ from rds.estimation.sampling import (
     in_groups,
     of_members,
 )
-from rds.estimation.series import Screened, Series, TimeAverage
+from rds.estimation.series import ForMembers, Screened, Series, TimeAverage
 from rds.estimation.step_bias import Comparison
 from rds.results.stacks import stacked
 from rds.theory.runs.diverged import has_diverged
@@ -43,6 +43,8 @@ _ROWS = 2**14
 #: Up to so many members of a cohort that diverge are run again alone, which tells the cause.
 _EXPLAINED = 32
 _DIVERGED = "A path became infinite or NaN. Run this member alone to see where, and why."
+#: The labels of the members that are in no stack.
+_ALONE, _REFUSED = -1, -2
 
 #: What one member's ladder has been told of each companion, by its factor and its share.
 _Answers: TypeAlias = dict[tuple[float, float], Comparison | None]
@@ -161,6 +163,10 @@ class Cohort(Series[Conclusion]):
             is_unknown = any_by_member(np.isnan(found.step_bias.value), members)
             doubts = {number: [*found.doubts] for number in np.flatnonzero(is_unknown).tolist()}
         for check in *self.estimator.checks, *self.estimator.last_checks:
+            if isinstance(check, ForMembers):
+                for number, more in check.doubts(found, self).items():
+                    doubts.setdefault(number, []).extend(more)
+                continue
             suspects = check.suspects(found, self) if isinstance(check, Screened) else True
             for number in np.flatnonzero(np.broadcast_to(suspects, members)).tolist():
                 own = _of_member(found, number, members, doubts.get(number, []))
@@ -193,17 +199,18 @@ class _Concluder:
     cohort: Cohort[object]
     found: Average
     members: Members
+    doubts: Mapping[int, list[Doubt]]
 
-    def __call__(self, number: int, doubts: list[Doubt] | None = None) -> Any:
+    def __call__(self, number: int) -> Any:
         series = self.cohort.member(number)
-        found = _of_member(self.found, number, len(self.members), doubts or [])
+        found = _of_member(self.found, number, len(self.members), self.doubts.get(number, []))
         own = {"parameters": parameters(self.members.build(number)), "paths": len(series.paths)}
         return series.conclude(attrs.evolve(found, record=found.record | own))
 
-    def quietly(self, number: int) -> Any:
-        """Return the result of a member whose warnings, if any, have been given."""
+    def quietly(self, numbers: Indices, place: int) -> Any:
+        """Return the result of one among some members, whose warnings have been given."""
         with errors.collected():
-            return self(number)
+            return self(int(numbers[place]))
 
 
 @attrs.frozen(eq=False)
@@ -259,19 +266,29 @@ class _Work:
         doubts: dict[int, list[Doubt]],
         refusals: dict[int, Exception],
     ) -> None:
-        """Keep the results of a cohort as arrays, but those of members with doubts one by one."""
+        """Keep the results of a cohort as arrays, with a stack for each set of causes of doubt."""
         outcomes, columns = self.outcomes, cohort.estimator.conclude_all(found, cohort)
-        conclude = _Concluder(cohort, found, outcomes.members.take(rows))
-        is_doubted = np.broadcast_to(columns.may_warn, len(rows)).copy()
-        is_doubted[[*doubts, *refusals]] = True
-        if not is_doubted.all():
-            first = conclude.quietly(int(np.argmin(is_doubted)))
-            outcomes.stacks.append((rows, stacked(first, columns.fields, conclude.quietly)))
-        outcomes.failures.update({int(rows[number]): each for number, each in refusals.items()})
-        numbers = {
-            int(rows[n]): n for n in np.flatnonzero(is_doubted).tolist() if n not in refusals
-        }
-        outcomes.compute([*numbers], lambda row: conclude(numbers[row], doubts.get(numbers[row])))
+        conclude = _Concluder(cohort, found, outcomes.members.take(rows), doubts)
+        kinds: dict[tuple[str, ...], int] = {(): 0}
+        labels = np.zeros(len(rows), dtype=np.int64)
+        for number, own in doubts.items():
+            messages = by_cause(own)
+            labels[number] = kinds.setdefault(tuple(messages), len(kinds))
+            outcomes.warnings[int(rows[number])] = [*messages.values()]
+        labels[np.broadcast_to(columns.may_warn, len(rows))] = _ALONE
+        labels[[*refusals]] = _REFUSED
+        for label in kinds.values():
+            if len(numbers := np.flatnonzero(labels == label)):
+                fields = [
+                    {name: each[numbers] for name, each in own.items()} for own in columns.fields
+                ]
+                result = functools.partial(conclude.quietly, numbers)
+                outcomes.stacks.append((rows[numbers], stacked(result(0), fields, result)))
+        for number, refusal in refusals.items():
+            outcomes.failures[int(rows[number])] = refusal
+            outcomes.warnings.pop(int(rows[number]), None)
+        alone = {int(rows[number]): number for number in np.flatnonzero(labels == _ALONE).tolist()}
+        outcomes.compute([*alone], lambda row: conclude(alone[row]))
 
 
 def in_cohorts(

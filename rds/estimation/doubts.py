@@ -19,11 +19,16 @@ class Doubt(NamedTuple):
     message: str
 
 
-def announce(doubts: Iterable[Doubt]) -> Record:
-    """Warn of each cause once, and return the entry for the result's provenance, if any."""
+def by_cause(doubts: Iterable[Doubt]) -> dict[str, str]:
+    """Return the first message for each cause."""
     messages: dict[str, str] = {}
     for cause, message in doubts:
         messages.setdefault(cause, message)
-    for message in messages.values():
+    return messages
+
+
+def announce(doubts: Iterable[Doubt]) -> Record:
+    """Warn of each cause once, and return the entry for the result's provenance, if any."""
+    for message in (messages := by_cause(doubts)).values():
         warn(message)
     return {"doubts": list(messages)} if messages else {}

@@ -83,6 +83,16 @@ def screened(by: Callable[[Average, "Series[object]"], Truths | bool]) -> Callab
     return functools.partial(Screened, by)
 
 
+@attrs.frozen
+class ForMembers:
+    """A check that finds the `doubts` of all the members of a family at once, by their numbers."""
+
+    doubts: Callable[[Average, "Series[object]"], Mapping[int, list[Doubt]]]
+
+    def __call__(self, found: Average, series: "Series[object]") -> list[Doubt]:
+        return self.doubts(found, series).get(0, [])
+
+
 class Columns(NamedTuple):
     """The numbers of each result that `conclude` returns, with a first axis for the members.
 

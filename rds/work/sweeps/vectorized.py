@@ -213,15 +213,18 @@ class _Split:
     def blocks(self, numbers: Indices) -> Iterator[Block]:
         """Yield the outcomes, for the members as cells of these `numbers`."""
         yield from _failed(numbers, self._failures)
-        stacks = np.column_stack([np.zeros(self._count), *self._stack_numbers(self._result)])
-        stacks[[*self._warnings]] = -1
+        texts, kinds = dict[str, int](), np.zeros(self._count)
+        for row, own in self._warnings.items():
+            kinds[row] = texts.setdefault(" ".join(own), len(texts) + 1)
+        stacks = np.column_stack([kinds, *self._stack_numbers(self._result)])
         left = np.delete(np.arange(self._count), [*self._failures])
         is_alone = (stacks[left] < 0).any(axis=1)
         for row in left[is_alone].tolist():
             yield Block(numbers[[row]], self._outcome(row, self._warnings.get(row, [])))
         if len(left := left[~is_alone]):
             for some in rows_by_label(labels_of([stacks[left]])):
-                yield Block(numbers[left[some]], self._outcome(left[some], []))
+                warnings = self._warnings.get(int(left[some[0]]), [])
+                yield Block(numbers[left[some]], self._outcome(left[some], warnings))
 
     def _outcome(self, rows: Indices | int, warnings: list[str]) -> CellOutcome:
         outcome = outcome_of_call(functools.partial(self._part, self._result, rows))
