@@ -25,6 +25,8 @@ _LARGEST_SHARE = 0.1
 _LARGEST, _EARLY = 10, 1 / 8
 #: Sampling must make this share of the whole error for its tail to matter.
 _MATTERS = 0.1
+#: One logarithm serves a product of so many factors, which the least quartile keeps in range.
+_FACTORS, _LEAST_QUARTILE = 8, 1e-30
 
 
 def tail_shape(samples: Array) -> float:
@@ -53,8 +55,9 @@ def _tail_shapes(samples: Array) -> Array:
         matters = (np.sum(deviations**2, axis=1) * _LARGEST_SHARE <= 1) & (quartiles > 0)
         tails, quartiles = tails[matters].T, quartiles[matters]
         offsets = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-        rates = 1 / tails[-1] + offsets[:, None] / (3 * quartiles)
-        shapes = sum(np.log1p(-rates * each) for each in tails) / count
+        rates = 1 / tails[-1] + offsets[:, None] / (3 * np.maximum(quartiles, _LEAST_QUARTILE))
+        groups = np.split(tails, range(_FACTORS, count, _FACTORS))
+        shapes = sum(np.log(math.prod(1 - rates * each for each in own)) for own in groups) / count
         likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
         weights = np.nan_to_num(np.exp(likelihoods - np.fmax.reduce(likelihoods)))
         rate = np.sum(rates * weights, axis=0) / weights.sum(axis=0)

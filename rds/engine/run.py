@@ -275,7 +275,8 @@ class KernelStretch:
         The kernel factorises at fixed intervals, and only the states that lost accuracy move
         again, with shorter ones. So a state's result does not depend on the others.
         """
-        steps_between_qr = 1
+        # One step of a map may align several vectors, but a single one can only leave the range.
+        steps_between_qr = _MIN_STEPS_BETWEEN_QR if frames.shape[1] == 1 else 1
         if self.system.approximation is not None:
             steps_between_qr = int(
                 np.clip(_QR_INTERVAL / segment.dt, _MIN_STEPS_BETWEEN_QR, _MAX_STEPS_BETWEEN_QR)

@@ -158,7 +158,11 @@ class TiledMove:
     def _tiles(self) -> list[slice]:
         firsts, size = [0], self._tile_size()
         if self._paths is not None:
-            firsts, size = self._paths.tolist(), _LARGEST_SHARED_TILE
+            # Each tile makes its own noise, which a short segment repays only over many rows.
+            tiles = _OPERATIONS_FOR_THREADS / (
+                self._cost * self._segment.steps * _LARGEST_SHARED_TILE
+            )
+            firsts, size = self._paths.tolist(), _LARGEST_SHARED_TILE * max(int(tiles), 1)
         return [
             slice(first, min(first + size, end))
             for start, end in itertools.pairwise([*firsts, len(self.states)])

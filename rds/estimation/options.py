@@ -136,7 +136,7 @@ def with_options(analysis: Callable[_Arguments, _Result]) -> Callable[_Arguments
 def with_options_for_cohorts(
     analysis: Callable[_Arguments, _Result],
 ) -> Callable[_Arguments, _Result]:
-    """Do the same for an estimator with `conclude_all`. If it can, it gets a family's cocycle whole."""
+    """Do the same for an estimator with `conclude_all`, which gets a family whole if it can."""
     return for_each_member(_spelled_out(analysis), _suit_a_cohort)
 
 

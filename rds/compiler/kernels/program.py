@@ -95,6 +95,12 @@ class Program:
         results = {group: tuple(numbers[node] for node in nodes) for group, nodes in roots.items()}
         return cls(tuple(table), results, tuple(parameters))
 
+    def with_parameters(self, parameters: tuple[tuple[str, SupportsFloat], ...]) -> "Program":
+        """Return the same code with other values, and with all that is known of the code."""
+        other = attrs.evolve(self, parameters=parameters)
+        vars(other).update(digest=self.digest, sources=self.sources, usual=self.usual)
+        return other
+
     @cached_property
     def digest(self) -> str:
         """A hash of the code, without the parameters' values."""

@@ -20,6 +20,7 @@ from rds._support.varied import Varied
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import LEAST_REMAINDER, SAFE_RANGE, Ensemble, Kernel, TracedStep
 from rds.compiler.kernels.program import Program, for_iteration
+from rds.compiler.kernels.shapes import program_of
 from rds.compiler.kernels.vector import maths, native, single
 from rds.compiler.kernels.vector.emitter import Emission, Function, Value
 from rds.compiler.tracing import graph
@@ -60,16 +61,15 @@ class VectorKernel(Kernel):
         following = for_iteration(step.x, step.following, step.periods)
         noise = [leaf for leaves in step.channels().values() for leaf in leaves]
         self._time = next((i for i, leaf in enumerate(noise) if leaf is step.time), None)
-        inputs = self._inputs(step.x, noise, step.dt)
-        self._program = Program.of(inputs, {"x": following}, is_step=True)
-        self.cost = len(self._program.instructions)
         self._size, self._dim = len(step.x), len(step.periods)
+        # The graph is kept flat, since deep chains of nodes do not pickle.
+        self._graph = graph.flatten([*step.x, *following, step.dt, *noise])
+        self._program = program_of(_step, self._graph, self._size, self._time)
+        self.cost = len(self._program.instructions)
         traced = {leaf.value[1].column: leaf.value for leaf in graph.varied_in(following)}
         self.varied = max(traced, default=-1) + 1
         self._own = [traced.get(column, ("unused", 0.0)) for column in range(self.varied)]
         self._noise_names = [str(leaf.value) for leaf in noise]
-        # The graph is kept flat, since deep chains of nodes do not pickle.
-        self._graph = graph.flatten([*step.x, *following, step.dt, *noise])
         self._variants: dict[tuple[int, bool, bool], Callable[..., None]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -129,30 +129,13 @@ class VectorKernel(Kernel):
             self._variants[key] = functools.partial(code.function(SIGNATURE), program.values())
         return self._variants[key]
 
-    def _inputs(
-        self, x: Sequence[Expr], noise: Sequence[Expr], dt: Expr
-    ) -> dict[str, Sequence[Expr]]:
-        """Return the groups of inputs. The time keeps its place in the noise, but counts as "t"."""
-        time = [] if self._time is None else [noise[self._time]]
-        return {"x": x, "w": noise, "t": time, "dt": [dt], "q": []}
-
-    def _nodes(self) -> tuple[list[Expr], list[Expr], dict[str, Sequence[Expr]]]:
-        """Return the coordinates before the step and after it, and the groups of inputs."""
-        nodes, size = graph.unflatten(self._graph), self._size
-        dt, *noise = nodes[2 * size :]
-        return nodes[:size], nodes[size : 2 * size], self._inputs(nodes[:size], noise, dt)
-
     def _float32_program(self) -> Program:
-        x, following, inputs = self._nodes()
+        x, following, inputs = _nodes(self._graph, self._size, self._time)
         return Program.of(inputs, {"x": single.in_float32(x, following)}, is_step=True)
 
     @cached_property
     def _tangent_program(self) -> Program:
-        """The step together with its derivative in the direction ``"v"``."""
-        x, following, inputs = self._nodes()
-        v = graph.inputs("v", self._dim)
-        moved = differentiate(following[: self._dim], dict(zip(x[: self._dim], v, strict=True)))
-        return Program.of({**inputs, "v": v}, {"x": following, "v": moved}, is_step=True)
+        return program_of(_with_derivative, self._graph, self._size, self._time, self._dim)
 
     @cached_property
     def _waits_for_a_function(self) -> bool:
@@ -165,6 +148,32 @@ class VectorKernel(Kernel):
     @property
     def _is_short(self) -> bool:
         return len(self._program.usual) < _SHORT_PROGRAM
+
+
+def _nodes(
+    flat: graph.FlatGraph, size: int, time: int | None
+) -> tuple[list[Expr], list[Expr], dict[str, Sequence[Expr]]]:
+    """Return the `size` coordinates before a step and after it, and the groups of its inputs.
+
+    The `time` keeps its place in the noise, but counts as "t".
+    """
+    nodes = graph.unflatten(flat)
+    x, following, (dt, *noise) = nodes[:size], nodes[size : 2 * size], nodes[2 * size :]
+    clock = [] if time is None else [noise[time]]
+    return x, following, {"x": x, "w": noise, "t": clock, "dt": [dt], "q": []}
+
+
+def _step(flat: graph.FlatGraph, size: int, time: int | None) -> Program:
+    _, following, inputs = _nodes(flat, size, time)
+    return Program.of(inputs, {"x": following}, is_step=True)
+
+
+def _with_derivative(flat: graph.FlatGraph, size: int, time: int | None, dim: int) -> Program:
+    """Return the step, with the derivative of its first `dim` coordinates along ``"v"``."""
+    x, following, inputs = _nodes(flat, size, time)
+    v = graph.inputs("v", dim)
+    moved = differentiate(following[:dim], dict(zip(x[:dim], v, strict=True)))
+    return Program.of({**inputs, "v": v}, {"x": following, "v": moved}, is_step=True)
 
 
 class _Lanes(Ensemble):
