@@ -7,7 +7,7 @@ from typing import Any
 from rds import storage
 from rds._support.files import PathLike
 from rds.work.sweeps.cells import Block, CellOutcome
-from rds.work.sweeps.dataset import assemble
+from rds.work.sweeps.dataset import Assembly
 from rds.work.sweeps.grid import Grid
 
 
@@ -70,4 +70,6 @@ def load(path: PathLike) -> Any:
         blocks = stored_blocks(disk, header["fixed"], grid := Grid(header["grid"]))
     if len(missing := missing_from(blocks, grid)):
         blocks.append(Block(missing, CellOutcome("missing")))
-    return assemble(header, blocks)
+    cells = Assembly(header)
+    cells.add(blocks)
+    return cells.dataset()

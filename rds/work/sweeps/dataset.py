@@ -1,69 +1,124 @@
 """The dataset that the outcomes of a sweep's cells make."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import math
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from rds._support import checks
-from rds._support.checks import Indices
+from rds._support.checks import Array, Indices
 from rds.results.tables import unused
 from rds.theory.runs.provenance import attributes
 from rds.version import VERSION
-from rds.work.sweeps.cells import Block, CellOutcome, Variables
+from rds.work.sweeps.cells import Block, CellOutcome
 from rds.work.sweeps.grid import FLOATS_PER_CELL
 
 if TYPE_CHECKING:
     import xarray
 
 _NOTES = ("status", "reason", "warning")
+#: A name, with the names of its dimensions.
+_Variable: TypeAlias = tuple[str, tuple[str, ...]]
 
 
-def check_size(block: Block, cells: int) -> None:
-    """Refuse a grid whose results, if all like those of this `block`, would not fit in memory."""
-    size = sum(array[0].size for _, array in block.outcome.variables.values())
-    # Each array may be held twice: in its outcome, and in the dataset.
-    floats = cells * (2 * size + FLOATS_PER_CELL / len(block.numbers))
-    checks.fits_in_memory(
-        f"The results of {cells:,} cells", floats, "Return less from each, or split the grid."
-    )
+class Assembly:
+    """Takes the cells of a sweep with some `header` as they come, and makes the dataset of them.
 
-
-def assemble(header: Mapping[str, Any], blocks: Sequence[Block]) -> "xarray.Dataset":
-    """Return the dataset. What is missing, or shorter in one cell than in another, is NaN.
-
-    The outcomes lose their variables on the way, so that a large grid is not held twice.
+    Their numbers go straight to their places, so that a large grid is not held twice.
     """
-    import xarray
 
-    grid, blocks = header["grid"], sorted(blocks, key=lambda block: block.numbers[0])
-    good = [outcome for _, outcome in blocks if outcome.status == "ok"]
-    shape = tuple(map(len, grid.values()))
-    coords, count = dict(grid), int(np.prod(shape))
-    for dim in dict.fromkeys(dim for each in good for dim in each.labels):
-        labelled = [each for each in good if dim in each.labels]
-        if all(each.labels[dim] == labelled[0].labels[dim] for each in labelled):
-            coords[unused(dim, grid)] = labelled[0].labels[dim]
-        elif np.asarray(labelled[0].labels[dim]).dtype.kind in "fiu":
-            for each in labelled:
-                each.variables[f"{dim}_values"] = (dim,), np.array([each.labels[dim]])
-    data: dict[str, tuple[object, ...]] = {}
-    for name, (dims, values) in _stacked(blocks, count).items():
-        long_name = next((each.names[name] for each in good if name in each.names), None)
-        data[unused(name, [*coords, *_NOTES])] = (
-            (*grid, *(unused(dim, grid) for dim in dims)),
-            values.reshape(shape + values.shape[1:]),
-            {"long_name": long_name} if long_name else {},
-        )
-    if not data:
-        data["value"] = list(grid), np.full(shape, np.nan)
-    for note in _NOTES:
-        texts = np.empty(count, dtype=object)
+    def __init__(self, header: Mapping[str, Any]) -> None:
+        self._header, self._shape = header, tuple(map(len, header["grid"].values()))
+        self._count = math.prod(self._shape)
+        #: The cells so far, without their variables.
+        self.blocks: list[Block] = []
+        self._arrays: dict[_Variable, Array] = {}
+        #: The first cell that has each variable and its position there, which give their order.
+        self._ranks: dict[_Variable, tuple[int, float]] = {}
+        #: The longest that each dimension has been.
+        self._sizes: dict[str, int] = {}
+
+    def add(self, blocks: Iterable[Block]) -> None:
+        """Take in some finished cells."""
         for numbers, outcome in blocks:
-            texts[numbers] = getattr(outcome, note)
-        data[unused(note, grid)] = list(grid), texts.reshape(shape)
-    return xarray.Dataset(data, coords, attributes(_provenance(header, good)))
+            for position, (name, (dims, array)) in enumerate(outcome.variables.items()):
+                self._put((name, dims), numbers, array, position)
+            self.blocks.append(Block(numbers, attrs.evolve(outcome, variables={})))
+
+    def _put(self, key: _Variable, numbers: Indices, array: NDArray[Any], position: float) -> None:
+        shape, rank = array.shape[1:], (int(numbers[0]), position)
+        if (held := self._arrays.get(key)) is None:
+            self._arrays[key] = held = np.full((self._count, *shape), np.nan)
+        if any(map(operator.gt, shape, held.shape[1:])):
+            # Results that keep getting longer are not copied each time.
+            pairs = zip(shape, held.shape[1:], strict=True)
+            room = [max(new, 2 * old) if new > old else old for new, old in pairs]
+            self._arrays[key] = held = self._resized(held, room)
+        place: tuple[Indices | slice, ...] = (numbers, *map(slice, shape))
+        held[place] = array
+        self._ranks[key] = min(self._ranks.get(key, rank), rank)
+        for dim, size in zip(key[1], shape, strict=True):
+            self._sizes[dim] = max(self._sizes.get(dim, 0), size)
+
+    def _resized(self, held: Array, sizes: list[int]) -> Array:
+        """Return an array with those `sizes` for each cell, and NaN beyond what was `held`."""
+        if [*held.shape[1:]] == sizes:
+            return held
+        resized = np.full((self._count, *sizes), np.nan)
+        common = tuple(map(slice, map(min, held.shape, resized.shape)))
+        resized[common] = held[common]
+        return resized
+
+    def check_size(self, block: Block) -> None:
+        """Refuse a grid whose results, if all like those of this `block`, would not fit."""
+        size = sum(array[0].size for _, array in block.outcome.variables.values())
+        # A file that is written of the dataset may hold it a second time.
+        floats = self._count * (2 * size + FLOATS_PER_CELL / len(block.numbers))
+        remedy = "Return less from each, or split the grid."
+        checks.fits_in_memory(f"The results of {self._count:,} cells", floats, remedy)
+
+    def dataset(self) -> "xarray.Dataset":
+        """Return the dataset. What is missing, or shorter in one cell than in another, is NaN."""
+        import xarray
+
+        grid, blocks = self._header["grid"], sorted(self.blocks, key=lambda each: each.numbers[0])
+        good = [block for block in blocks if block.outcome.status == "ok"]
+        coords = grid | {unused(dim, grid): own for dim, own in self._labels(good).items()}
+        names = {name: text for _, each in reversed(good) for name, text in each.names.items()}
+        data: dict[str, tuple[object, ...]] = {}
+        for name, dims in sorted(self._arrays, key=self._ranks.__getitem__):
+            values = self._resized(self._arrays.pop((name, dims)), [self._sizes[d] for d in dims])
+            data[unused(name, [*coords, *_NOTES, *data])] = (
+                (*grid, *(unused(dim, grid) for dim in dims)),
+                values.reshape(self._shape + values.shape[1:]),
+                {"long_name": names[name]} if name in names else {},
+            )
+        if not data:
+            data["value"] = list(grid), np.full(self._shape, np.nan)
+        for note in _NOTES:
+            texts = np.empty(self._count, dtype=object)
+            for numbers, outcome in blocks:
+                texts[numbers] = getattr(outcome, note)
+            data[unused(note, grid)] = list(grid), texts.reshape(self._shape)
+        record = _provenance(self._header, [outcome for _, outcome in good])
+        return xarray.Dataset(data, coords, attributes(record))
+
+    def _labels(self, blocks: Sequence[Block]) -> dict[str, list[float | str]]:
+        """Return the labels that all the cells share. Other numbers become variables."""
+        shared = {}
+        for dim in dict.fromkeys(dim for _, each in blocks for dim in each.labels):
+            labelled = [(numbers, each.labels[dim]) for numbers, each in blocks if dim in each.labels]
+            _, first = labelled[0]
+            if all(own == first for _, own in labelled):
+                shared[dim] = first
+            elif np.asarray(first).dtype.kind in "fiu":
+                for numbers, own in labelled:
+                    self._put((f"{dim}_values", (dim,)), numbers, np.array([own]), math.inf)
+        return shared
 
 
 def _provenance(header: Mapping[str, Any], outcomes: Sequence[CellOutcome]) -> dict[str, object]:
@@ -82,28 +137,3 @@ def _provenance(header: Mapping[str, Any], outcomes: Sequence[CellOutcome]) -> d
     }
     record.setdefault("version", VERSION)
     return record
-
-
-def _stacked(blocks: Sequence[Block], count: int) -> Variables:
-    """Stack each variable over the cells, padded to the longest that each dimension has been."""
-    layouts: dict[tuple[str, tuple[str, ...]], list[Block]] = {}
-    sizes: dict[str, int] = {}
-    for block in blocks:
-        for name, (dims, array) in block.outcome.variables.items():
-            layouts.setdefault((name, dims), []).append(block)
-            for dim, size in zip(dims, array.shape[1:], strict=True):
-                sizes[dim] = max(sizes.get(dim, 0), size)
-    stacked: Variables = {}
-    for (name, dims), holders in layouts.items():
-        values: NDArray[np.float64] = np.empty((count, *(sizes[dim] for dim in dims)))
-        is_missing = np.ones(count, dtype=bool)
-        for numbers, outcome in holders:
-            _, array = outcome.variables.pop(name)
-            if array.shape[1:] != values.shape[1:]:
-                values[numbers] = np.nan
-            place: tuple[Indices | slice, ...] = (numbers, *map(slice, array.shape[1:]))
-            values[place] = array
-            is_missing[numbers] = False
-        values[is_missing] = np.nan
-        stacked[unused(name, stacked)] = dims, values
-    return stacked

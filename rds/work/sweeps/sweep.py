@@ -16,7 +16,7 @@ from rds.errors import warn
 from rds.work.copies import additions, with_values
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.cells import Block, Job
-from rds.work.sweeps.dataset import assemble, check_size
+from rds.work.sweeps.dataset import Assembly
 from rds.work.sweeps.grid import Grid, grid_of
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def sweep(
     cells = grid_of(grid, vectorized=vectorized)
     fixed = {name: value for name, value in _parameters(job).items() if name not in cells.values}
     header = {"model": type(model).__name__, "fixed": fixed, "grid": cells.values}
-    done: list[Block] = []
+    done = Assembly(header)
     job = attrs.evolve(job, is_stored=store is not None)
     described = storing.settings(job) if job.is_stored else fingerprint(job.code)
     job = attrs.evolve(job, expected=described.portable)
@@ -144,18 +144,18 @@ def sweep(
             if isinstance(store, storing.Temporary):
                 claim["temporary"] = True
             disk.claim(claim, trust=trust_store)
-            done = storing.stored_blocks(disk, fixed, cells)
-        missing = storing.missing_from(done, cells)
+            done.add(storing.stored_blocks(disk, fixed, cells))
+        missing = storing.missing_from(done.blocks, cells)
         task = stack.enter_context(progress.Task("Sweep", len(missing), manual=True))
         finishing = (by_families if vectorized else cell_by_cell)(job, cells, missing, pool)
         for blocks in stack.enter_context(contextlib.closing(finishing)):
             if disk is not None:
                 storing.keep(blocks, disk, fixed, cells)
-            check_size(max(blocks, key=lambda block: len(block.numbers)), len(cells))
-            done += blocks
+            done.check_size(max(blocks, key=lambda block: len(block.numbers)))
+            done.add(blocks)
             task.add(sum(len(numbers) for numbers, _ in blocks))
-    _report(cells, done)
-    return assemble(header, done)
+    _report(cells, done.blocks)
+    return done.dataset()
 
 
 def make_job(analysis: Callable[..., object], model: object, names: Mapping[str, object]) -> Job:
