@@ -344,7 +344,14 @@ def sweep(
     temporary = _temporary_store(files[0]) if files and not store else None
     with options.connected(scheduler) as executor:
         study = rds.sweep(
-            request, model, grid, executor, store or temporary, trust_store=trust_store
+            request,
+            model,
+            grid,
+            executor,
+            store or temporary,
+            trust_store=trust_store,
+            vectorized=isinstance(request, requests.Exponents)
+            and request.moves_in_families(model, grid),
         )
     if (study["status"] == "failed").all():
         _discard(temporary)

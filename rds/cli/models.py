@@ -18,6 +18,7 @@ from rds._support.introspection import signature
 from rds.cli.options import number
 from rds.systems.model import TracedModel, finest_step
 from rds.theory.sets import box_about_zero
+from rds.work.families.family import cocycle_of_each
 
 _MODULE = "rds_model_file"
 #: The half-width of the starting box of a model that has none.
@@ -135,7 +136,7 @@ def own_step(model: System) -> float | None:
 
 
 def cocycle(
-    model: System,
+    model: System | rds.Family,
     dt: float | None,
     scheme: str | None,
     backend: str | None,
@@ -143,6 +144,10 @@ def cocycle(
     dtype: str | None = None,
 ) -> rds.Cocycle:
     """Return the cocycle of a model. An SDE's step is `dt`, or else its own, or `usual`."""
+    if isinstance(model, rds.Family):
+        return cocycle_of_each(
+            model, lambda each: cocycle(cast("System", each), dt, scheme, backend, usual, dtype)
+        )
     options = as_option(backend, dtype)
     if isinstance(model, rds.ItoSDE | rds.StratonovichSDE):
         default = own_step(model) or max(usual, finest_step(model))

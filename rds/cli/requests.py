@@ -1,5 +1,6 @@
 """The two analyses that the command offers, as functions of a model that a sweep can send."""
 
+from collections.abc import Collection
 from typing import Any
 
 import attrs
@@ -108,6 +109,12 @@ class Exponents:
             raise ValueError("--auto chooses the step and the scheme. Leave out --dt and --scheme.")
         if self.backend is not None:
             raise ValueError("--auto chooses the back end. Leave out --backend, or use --dt.")
+
+    def moves_in_families(self, model: models.System, varied: Collection[str]) -> bool:
+        """Return whether many cells can share a run, since it makes no choices for each."""
+        is_a_map = isinstance(model, rds.RandomMap) and self.sampling_only
+        has_size = self.time is not None and self.tolerance is None and self.rtol is None
+        return has_size and (self.dt is not None or "dt" in varied or is_a_map)
 
     def __call__(self, model: models.System, **varied: Any) -> rds.Spectrum:
         return attrs.evolve(self, **varied).run(model)

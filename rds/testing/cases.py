@@ -8,6 +8,7 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.sizes import fewer
+from rds.work.families.analyses import members_in
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.sets import Box, box_about_zero, corners
@@ -168,6 +169,8 @@ def seeded_cases(
     phi: Cocycle, box: Box | None, time: float, examples: int, seed: int, points: int
 ) -> Iterator[tuple[float, float, Sample, Array, str]]:
     check_cocycle_type(phi)
+    if members_in(phi) is not None:
+        raise TypeError("The laws are those of one system. Check a member, such as family[0].")
     unit, generator = _unit(phi), np.random.default_rng(seed)
     most = max(round(checks.positive("time", time) / unit), 5)
     points = fewer(points, phi.space.dim, POINTS)

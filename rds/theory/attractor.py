@@ -1,6 +1,8 @@
 """Random attractors: compact random sets that are invariant and attract from the past."""
 
 import abc
+import copy
+from typing import Self
 
 from numpy.typing import ArrayLike
 
@@ -71,6 +73,20 @@ class RandomAttractor(abc.ABC):
         Cloud or array
             Points that stand for the set, of shape (n, d).
         """
+
+    def of_cocycle(self, phi: Cocycle) -> Self:
+        """Return the same for the cocycle of one member, if its own is that of a family.
+
+        :meta private:
+        """
+        member = copy.copy(self)
+        vars(member).update({name: phi for name, own in vars(self).items() if own is self.cocycle})
+        if member.cocycle is not phi:
+            raise TypeError(
+                f"{type(self).__name__} does not keep the cocycle of its family as an attribute. "
+                "Make an attractor for each member, family[i]."
+            )
+        return member
 
 
 def cocycle_of(attractor: object) -> Cocycle:

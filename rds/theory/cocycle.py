@@ -535,6 +535,13 @@ class Cocycle(abc.ABC):
         """
         return self
 
+    def map_members(self, change: Callable[["Cocycle"], "Cocycle"]) -> "Cocycle":
+        """Return ``change(self)``. A family is changed member by member, and so stays a family.
+
+        :meta private:
+        """
+        return change(self)
+
     def in_float64(self) -> "Cocycle":
         """Return this cocycle with its steps in float64.
 

@@ -180,6 +180,9 @@ class Conjugacy(abc.ABC):
             If the coordinates of `phi` are not those of the `domain`.
         """
         check_cocycle_type(phi)
+        return phi.map_members(self._conjugated)
+
+    def _conjugated(self, phi: Cocycle) -> Cocycle:
         _check_meets(phi.space, self)
         if isinstance(phi, ConjugatedCocycle) and self.inverted().for_runs().is_same_map(phi.h):
             return phi.inner

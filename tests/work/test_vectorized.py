@@ -310,3 +310,56 @@ def test_a_family_of_models_and_its_stores(tmp_path):
     found = rds.lyapunov_spectrum(family, 0, tolerance=1e-3, store=tmp_path)
     assert np.allclose(found.value, [[-1], [-2]], atol=2e-3)
     assert rds.load(tmp_path / "member-1").value == found[1].value
+
+
+def test_estimates_of_a_family_are_subtracted_and_scaled_member_by_member():
+    family = rds.Family(models.OrnsteinUhlenbeck(), sigma=[1.0, 2.0])
+    first, second = (
+        rds.stationary_mean(family.discretize(0.05), 0, square, time=200)
+        for square in (lambda x: x[0] ** 2, lambda x: x[0] ** 2 + 1)
+    )
+    assert np.allclose((second - first).value, 1)
+    assert ((second - first).error < 1e-6 * first.error).all()
+    scaled = np.array([2, 0.5]) * first
+    assert np.allclose(scaled.value, scaled.value[0])
+    assert repr((1 - first / 2)[1]) == repr(1 - first[1] / 2)
+    with pytest.raises(ValueError, match="2 members, but there are 3"):
+        first + np.ones(3)
+
+
+
+
+class Doubling(rds.Conjugacy):
+    def forward(self, omega, x):
+        return 2 * x
+
+    def inverse(self, omega, x):
+        return x / 2
+
+
+def cloud(phi):
+    return rds.PullbackAttractor(phi, rds.Box(-2, 2), 50, 2)
+
+
+@pytest.mark.filterwarnings("ignore::rds.AccuracyWarning")
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda phi, omega: cloud(phi)(omega).points,
+        lambda phi, omega: rds.film(cloud(phi), omega, [0, 1]).points,
+        lambda phi, omega: rds.BoxAttractor(phi, rds.Box(-2, 2), 8, 1)(omega).volume,
+        lambda phi, omega: rds.oseledets_vectors(phi, omega, [1, 0], [0, 1]).vectors,
+        lambda phi, omega: rds.stationary_mean(Doubling().conjugate(phi), [1, 0], "q", time=4, paths=2).value,
+        lambda phi, omega: rds.kaplan_yorke_dimension(rds.lyapunov_spectrum(phi, [1, 0], time=10)).value,
+    ],
+)
+def test_any_analysis_gives_each_member_its_own_result(analysis):
+    family, omega = rds.Family(Duffing(), damping=[0.2, 0.6]), rds.WienerShift().sample(1)
+    found = analysis(family.discretize(0.1), omega)
+    for own, member in zip(found, family, strict=True):
+        assert np.allclose(own, analysis(member.discretize(0.1), omega), rtol=1e-9)
+
+
+def test_the_laws_are_checked_for_a_member():
+    with pytest.raises(TypeError, match=r"family\[0\]"):
+        rds.testing.check_cocycle(rds.Family(Duffing(), damping=[0.2, 0.6]).discretize(0.1))

@@ -22,6 +22,7 @@ from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, corners
 from rds.theory.space import Space
 from rds.theory.time import Intervals, duration, elapsed, nearest_time
+from rds.work.families.analyses import for_each_member
 
 #: How often a box may be halved to follow its image, and how many pieces it may cost on average.
 _DEPTH, _PIECES = 7, 40
@@ -128,6 +129,7 @@ class BoxAttractor(RandomAttractor):
         """The cocycle whose attractor this is."""
         return self._phi
 
+    @for_each_member
     def __call__(self, omega: Sample) -> BoxCover:
         """Carry the cover along one noise path, and return it at time 0.
 

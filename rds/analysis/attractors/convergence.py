@@ -29,6 +29,7 @@ from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, box_about_zero
 from rds.theory.space import Space, as_states
 from rds.theory.time import check_times, divide
+from rds.work.families.analyses import for_each_member
 
 #: A set with fewer points than this is taken as exact, with no sampling floor.
 _FEWEST_FOR_A_FLOOR = 20
@@ -62,6 +63,7 @@ def _distances(
     return Distances(x, value, stderr, *names, largest, floor, largest_floor, provenance=record)
 
 
+@for_each_member
 def step_convergence(
     attractor: PullbackAttractor, omega: Sample, steps: ArrayLike, *, reference: float | None = None
 ) -> Distances:
@@ -143,6 +145,7 @@ def step_convergence(
     return _distances(sizes, "step", rows, [floor], record)
 
 
+@for_each_member
 def pullback_convergence(
     attractor: PullbackAttractor, omega: Sample, times: ArrayLike | None = None
 ) -> Distances:
@@ -221,6 +224,7 @@ def pullback_convergence(
     return _distances(times, "time", rows, [floor], record)
 
 
+@for_each_member
 def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLike) -> Distances:
     r"""Measure how far an attractor is from being invariant.
 
@@ -291,6 +295,7 @@ def invariance_defect(attractor: RandomAttractor, omega: Sample, times: ArrayLik
     return _distances(times, "time", rows, floors, provenance(phi, **record))
 
 
+@for_each_member
 def absorption(
     phi: Cocycle,
     omega: Sample,
@@ -381,6 +386,7 @@ def absorption(
     return Absorption(sizes, times, np.transpose(reach), provenance=record)
 
 
+@for_each_member
 def synchronization(
     phi: Cocycle,
     omega: Sample,

@@ -15,6 +15,7 @@ from rds.theory.distances import common_space
 from rds.theory.numerics.neighbours import Neighbours
 from rds.theory.space import Space
 from rds.version import VERSION
+from rds.work.families.analyses import for_each_member
 
 #: Radii for each factor of ten, and how many factors below the cloud's size they reach.
 _PER_DECADE, _DECADES = 8, 7
@@ -26,6 +27,7 @@ _FEWEST_PAIRS, _LARGEST_SHARE = 300, 0.1
 _ENOUGH_PAIRS = 10_000
 
 
+@for_each_member
 def correlation_dimension(
     cloud: ArrayLike,
     space: Space | None = None,

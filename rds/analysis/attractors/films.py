@@ -32,6 +32,7 @@ from rds.theory.runs.provenance import provenance
 from rds.theory.space import Space
 from rds.theory.time import check_times
 from rds.work import resources
+from rds.work.families.analyses import for_each_member
 from rds.work.moves import move, pieces
 from rds.work.resources import using
 
@@ -44,6 +45,7 @@ _FEWEST_SCENES = 16
 _FITTED_POINTS, _FEWEST_FITTED_POINTS, _FITTED_TIMES = 128, 8, 16
 
 
+@for_each_member
 def film(
     attractor: RandomAttractor,
     omega: Sample,

@@ -43,6 +43,7 @@ from rds.theory.runs.provenance import provenance
 from rds.theory.sets import sample_box
 from rds.theory.time import nearest_time, whole_steps
 from rds.work import dispatch, resources
+from rds.work.families.analyses import for_each_member
 from rds.work.moves import move, pieces
 from rds.work.resources import using
 
@@ -63,6 +64,7 @@ _PILOT = 2**14
 _SMALLEST_PILOT = 128
 
 
+@for_each_member
 def sample_measure(
     attractor: PullbackAttractor,
     omega: Sample,

@@ -24,6 +24,7 @@ from rds.theory.runs.provenance import provenance
 from rds.theory.sets import Box, ByName, corners, sample_box
 from rds.theory.time import duration
 from rds.work import resources
+from rds.work.families.analyses import for_each_member
 from rds.work.moves import move
 from rds.work.resources import using
 
@@ -147,6 +148,7 @@ class PullbackAttractor(RandomAttractor):
         """The cocycle whose attractor this is."""
         return self._phi
 
+    @for_each_member
     def __call__(
         self,
         omega: Sample,

@@ -45,6 +45,7 @@ from rds.theory.time import (
     nearest_time,
     step_that_divides,
 )
+from rds.work.families.analyses import for_each_member
 from rds.work.moves import move, pieces
 
 _NAME = "finite-time exponent"
@@ -359,6 +360,7 @@ def finite_time_exponents(
     return call.estimate(_FiniteTime(phi.space, time, transient, count), count=count)
 
 
+@for_each_member
 def finite_time_field(
     phi: Cocycle,
     omega: Sample,

@@ -8,8 +8,10 @@ from rds._support.checks import Array
 from rds.estimation.doubts import Doubt, announce
 from rds.results.base import known_error
 from rds.results.estimates import Estimate, Spectrum
+from rds.work.families.analyses import for_each_member
 
 
+@for_each_member
 def kaplan_yorke_dimension(spectrum: Spectrum) -> Estimate:
     r"""Estimate the dimension of an attractor from its Lyapunov exponents.
 

@@ -19,6 +19,7 @@ from rds.theory.run import Run
 from rds.theory.runs.provenance import provenance
 from rds.theory.space import as_states
 from rds.theory.time import Intervals, check_times, duration, nearest_time
+from rds.work.families.analyses import for_each_member
 
 #: A frame that one step distorts by e to this power is singular to rounding.
 _SINGULAR_DISTORTION = 30
@@ -27,6 +28,7 @@ _MOST_ANGLE = 0.01
 _FIRST_INTERVAL = 0.01
 
 
+@for_each_member
 def oseledets_vectors(
     phi: Cocycle,
     omega: Sample,

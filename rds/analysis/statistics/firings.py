@@ -18,6 +18,7 @@ from rds.theory.runs.provenance import describe_noise, provenance
 from rds.theory.state import NamedParts
 from rds.theory.time import duration
 from rds.theory.traits import FIRING_SHARES, FIRING_STEPS, QUIET_STEPS
+from rds.work.families.analyses import for_each_member
 
 #: About so many numbers are recorded at once.
 _NUMBERS_AT_ONCE = 2**18
@@ -27,6 +28,7 @@ _FIRST_SPACING = 32
 _ON_GRID = 1e-6
 
 
+@for_each_member
 def event_times(
     phi: Cocycle,
     omega: Sample,

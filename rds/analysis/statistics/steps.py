@@ -18,6 +18,7 @@ from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import reference_step
 from rds.theory.sets import Box
 from rds.theory.time import check_times, duration
+from rds.work.families.analyses import for_each_member
 
 #: The shape of a tail from which on a mean over a thousand paths or so cannot be trusted.
 _HEAVY = 0.7
@@ -37,6 +38,7 @@ def at_steps(phi: Cocycle, steps: ArrayLike, time: float | None) -> tuple[Array,
     return sizes, cocycles
 
 
+@for_each_member
 def strong_error(
     phi: Cocycle,
     x0: ArrayLike | Box,
@@ -157,6 +159,7 @@ def strong_error(
     )
 
 
+@for_each_member
 def exponent_bias(
     phi: Cocycle,
     x0: ArrayLike | Box,
@@ -258,6 +261,7 @@ def exponent_bias(
     return Bias(sizes, bias, stderr, "step", "bias", order, spread, limit, provenance=record)
 
 
+@for_each_member
 def second_moments(
     phi: Cocycle, x0: ArrayLike | Box, times: ArrayLike, *, paths: int = 1000, seed: int = 0
 ) -> Moments:

@@ -1,6 +1,7 @@
 """The cocycle of a family. Row i of a call belongs to member i."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -75,12 +76,12 @@ class FamilyCocycle(Cocycle):
         return self.groups[0].phi.step_traits
 
     def with_step(self, step: float) -> "FamilyCocycle":
-        return self._changed(functools.partial(_with_step, step))
+        return self.map_members(operator.methodcaller("with_step", step))
 
     def in_float64(self) -> "FamilyCocycle":
-        return self._changed(_in_float64)
+        return self.map_members(operator.methodcaller("in_float64"))
 
-    def _changed(self, change: Callable[[Cocycle], Cocycle]) -> "FamilyCocycle":
+    def map_members(self, change: Callable[[Cocycle], Cocycle]) -> "FamilyCocycle":
         groups = [group._replace(phi=change(group.phi)) for group in self.groups]
         return FamilyCocycle(self.members, groups, functools.partial(_then, self._make, change))
 
@@ -174,14 +175,6 @@ class FamilyCocycle(Cocycle):
 
     def linearize(self, t: float, omega: Sample, x: Array) -> Array:
         return self.jacobian(t, omega, x)
-
-
-def _with_step(step: float, phi: Cocycle) -> Cocycle:
-    return phi.with_step(step)
-
-
-def _in_float64(phi: Cocycle) -> Cocycle:
-    return phi.in_float64()
 
 
 def _then(make: Maker, change: Callable[[Cocycle], Cocycle], model: object) -> Cocycle:

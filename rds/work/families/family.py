@@ -136,7 +136,7 @@ class Family(Model):
         Cocycle
             Row i of a call belongs to member i.
         """
-        return self._cocycle(operator.methodcaller("discretize", dt, *args, **options))
+        return cocycle_of_each(self, operator.methodcaller("discretize", dt, *args, **options))
 
     def flow(self, *args: Any, **options: Any) -> Cocycle:
         """Return the cocycle of a family of SDEs or random ODEs in continuous time.
@@ -151,7 +151,7 @@ class Family(Model):
         Cocycle
             Row i of a call belongs to member i.
         """
-        return self._cocycle(operator.methodcaller("flow", *args, **options))
+        return cocycle_of_each(self, operator.methodcaller("flow", *args, **options))
 
     def cocycle(self, **options: Any) -> Cocycle:
         """Return the cocycle of a family of random maps.
@@ -166,7 +166,7 @@ class Family(Model):
         Cocycle
             Row i of a call belongs to member i.
         """
-        return self._cocycle(operator.methodcaller("cocycle", **options))
+        return cocycle_of_each(self, operator.methodcaller("cocycle", **options))
 
     def cocycle_methods(self) -> list[Method]:
         """Return the methods of the first member, for all of them.
@@ -179,11 +179,14 @@ class Family(Model):
         ]
 
     def _by_method(self, number: int, step: float) -> Cocycle:
-        return self._cocycle(functools.partial(_by_method, number, step))
+        return cocycle_of_each(self, functools.partial(_by_method, number, step))
 
-    def _cocycle(self, make: Maker) -> FamilyCocycle:
-        groups = [each for kin in self._kinships for each in groups_of(self._members, kin, make)]
-        return FamilyCocycle(self._members, groups, make)
+
+def cocycle_of_each(family: Family, make: Maker) -> FamilyCocycle:
+    """Return the cocycle of a `family`, given what makes that of any one member."""
+    members, kins = members_of(family), family._kinships  # noqa: SLF001, as in `members_of`
+    groups = [group for kin in kins for group in groups_of(members, kin, make)]
+    return FamilyCocycle(members, groups, make)
 
 
 def _by_method(number: int, step: float, model: object) -> Cocycle:

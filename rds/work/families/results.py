@@ -1,6 +1,7 @@
 """What comes of an analysis for each member of a family: a result and warnings, or an error."""
 
 import functools
+import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -90,6 +91,23 @@ class Summary(str):
         return summary
 
 
+def _operator(
+    operation: Callable[[Any, Any], object], *, is_reflected: bool = False
+) -> Callable[["FamilyResults", Any], "FamilyResults"]:
+    """Return the method for an `operation`, with one operand for all members or one for each."""
+
+    def method(self: "FamilyResults", other: Any) -> "FamilyResults":
+        is_for_each = isinstance(other, Sequence) or getattr(other, "ndim", 0) > 0
+        if len(operands := other if is_for_each else [other] * len(self)) != len(self):
+            raise ValueError(
+                f"The family has {len(self):,} members, but there are {len(operands):,} operands. "
+                "Give one for all the members, or one for each."
+            )
+        return self._mapped((lambda a, b: operation(b, a)) if is_reflected else operation, operands)
+
+    return method
+
+
 class FamilyResults(Sequence[Any]):
     """What an analysis returns for a `Family`: a sequence with the result for each member.
 
@@ -97,6 +115,7 @@ class FamilyResults(Sequence[Any]):
     Any attribute of the results is an attribute of the sequence too. Numbers and arrays, such as
     ``value`` and ``error``, come as one array with a first axis for the members. Anything else, and
     a call of a method, gives such a sequence again, as does a key if the results are dicts.
+    Sums and multiples are taken member by member.
 
     A member that fails does not stop the others. There is a warning, its numbers are NaN, and
     ``results[i]`` raises its error.
@@ -171,10 +190,22 @@ class FamilyResults(Sequence[Any]):
     def __call__(self, *args: object, **options: object) -> Any:
         return gathered(self._mapped(lambda result: result(*args, **options)))
 
-    def _mapped(self, function: Callable[[Any], object]) -> "FamilyResults":
+    __add__, __radd__ = _operator(operator.add), _operator(operator.add, is_reflected=True)
+    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, is_reflected=True)
+    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, is_reflected=True)
+    __truediv__ = _operator(operator.truediv)
+    #: NumPy's numbers and arrays then leave those to the results, which keep their errors.
+    __array_priority__ = 1.0
+
+    def __neg__(self) -> "FamilyResults":
+        return self._mapped(operator.neg)
+
+    def _mapped(self, function: Callable[..., object], *others: Any) -> "FamilyResults":
+        """Return a `function` of each result, and of that member's entry in any `others`."""
         members, failures = self._outcomes.members, self._outcomes.failures
         own = Outcomes(members)
-        own.compute([r for r in range(len(self)) if r not in failures], lambda r: function(self[r]))
+        rows = [row for row in range(len(self)) if row not in failures]
+        own.compute(rows, lambda row: function(self[row], *(each[row] for each in others)))
         if not own.alone:
             raise own.failures[min(own.failures)]
         own.announced()

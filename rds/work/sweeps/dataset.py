@@ -111,7 +111,9 @@ class Assembly:
         """Return the labels that all the cells share. Other numbers become variables."""
         shared = {}
         for dim in dict.fromkeys(dim for _, each in blocks for dim in each.labels):
-            labelled = [(numbers, each.labels[dim]) for numbers, each in blocks if dim in each.labels]
+            labelled = [
+                (numbers, each.labels[dim]) for numbers, each in blocks if dim in each.labels
+            ]
             _, first = labelled[0]
             if all(own == first for _, own in labelled):
                 shared[dim] = first

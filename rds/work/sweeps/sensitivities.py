@@ -13,6 +13,7 @@ from rds.errors import SIGN_IN_DOUBT, collected, warn
 from rds.results.base import Result, beyond_noise, known_error
 from rds.results.combinations import common_record
 from rds.results.estimates import Estimate, Spectrum, weighted_sum
+from rds.work.families.analyses import for_each_member
 from rds.work.sweeps.sweep import make_job
 
 #: Each spacing is so many times the next smaller. With a rational ratio, a result that oscillates
@@ -47,6 +48,7 @@ _SIDES = {None: (1, -1), "above": (1,), "below": (-1,)}
 _Model = TypeVar("_Model")
 
 
+@for_each_member
 def sensitivity(
     analysis: Callable[[_Model], object],
     model: _Model,

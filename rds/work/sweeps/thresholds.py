@@ -12,6 +12,7 @@ from rds._support.parameters import Record
 from rds.errors import SIGN_IN_DOUBT, collected, warn
 from rds.results.base import Result
 from rds.results.estimates import Threshold
+from rds.work.families.analyses import for_each_member
 from rds.work.sweeps.sweep import make_job
 
 #: In standard errors: how far from zero the ends of the bracket must be, how far a value must be
@@ -54,6 +55,7 @@ class _Evaluation(NamedTuple):
         return cls(checks.real("The result", np.ravel(values)[0]), stderr, error, *parts, warnings)
 
 
+@for_each_member
 def threshold(
     analysis: Callable[[_Model], object],
     model: _Model,
