@@ -8,11 +8,11 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array
 from rds._support.sizes import fewer
-from rds.work.families.analyses import members_in
 from rds.theory.cocycle import Cocycle, check_cocycle_type
 from rds.theory.noise import MetricDynamicalSystem, Sample
 from rds.theory.sets import Box, box_about_zero, corners
 from rds.theory.space import Space
+from rds.work.families.analyses import members_in
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy

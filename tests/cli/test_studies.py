@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import rds
+from rds.estimation.cohorts import Cohort
 
 SWEEP = "sweep sheared-cycle --vary b=0:0.6:3 --vary sigma=0.5,1 --dt 0.05 --time 20 --paths 4"
 
@@ -25,6 +26,24 @@ def test_a_sweep_is_saved_printed_and_plotted(command):
         command("plot map.nc").exit_code == command("plot map.nc --output map.pdf").exit_code == 0
     )
     assert sorted(os.listdir()) == ["map.csv", "map.nc", "map.pdf", "map.png"]
+
+
+def test_the_cells_of_a_sweep_share_a_run_and_have_their_own_results(command, monkeypatch):
+    together = json.loads(command(f"{SWEEP} --json").stdout)
+    for row, b in enumerate(together["grid"]["b"]):
+        line = f"lyapunov sheared-cycle --set b={b} --set sigma=1 --dt 0.05 --time 20 --paths 4"
+        alone = json.loads(command(f"{line} --count 1 --json").stdout)
+        assert together["value"][row][1] == pytest.approx(alone["value"], rel=1e-9)
+        assert together["error"][row][1] == pytest.approx(alone["error"], rel=1e-6)
+    sizes, extend = [], Cohort.extend
+
+    def counting(cohort, *args, **options):
+        sizes.append(cohort.paths.members)
+        extend(cohort, *args, **options)
+
+    monkeypatch.setattr(Cohort, "extend", counting)
+    command(f"{SWEEP} --sampling-only")
+    assert sizes == [6]
 
 
 def test_a_data_file_is_replaced_only_by_force(command):

@@ -131,14 +131,18 @@ SMALL = {"damping": [0.2, 1.0], "sigma": [0.5, 1.0, 2.0]}
     ("analysis", "grid"),
     [
         (exponents(count=1), GRID),
-        (exponents(0.2, "heun", paths=20, time=100), GRID),
+        pytest.param(exponents(0.2, "heun", paths=20, time=100), GRID, marks=pytest.mark.slow),
         (exponents(paths=1, whole_error=False), SMALL),
         (exponents(0.05, "euler", extrapolate=True, x0=rds.Box(-1, 1), seed=4), SMALL),
-        (exponents(0.1, "implicit"), SMALL),
+        pytest.param(exponents(0.1, "implicit"), SMALL, marks=pytest.mark.slow),
         (exponents(1 / 30, paths=None, omega=rds.WienerShift().sample(2)), SMALL),
-        (means(lambda x: x[0] ** 2), GRID),
+        pytest.param(means(lambda x: x[0] ** 2), GRID, marks=pytest.mark.slow),
         (means({"q": "q", "far": lambda x: x[0] > 2.5}), SMALL),
-        (means(["p", lambda x, t: x[0] * np.cos(t)], time=400, paths=64), SMALL),
+        pytest.param(
+            means(["p", lambda x, t: x[0] * np.cos(t)], time=400, paths=64),
+            SMALL,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_each_cell_has_the_values_errors_and_warnings_that_it_has_alone(analysis, grid):
@@ -327,8 +331,6 @@ def test_estimates_of_a_family_are_subtracted_and_scaled_member_by_member():
         first + np.ones(3)
 
 
-
-
 class Doubling(rds.Conjugacy):
     def forward(self, omega, x):
         return 2 * x
@@ -349,8 +351,12 @@ def cloud(phi):
         lambda phi, omega: rds.film(cloud(phi), omega, [0, 1]).points,
         lambda phi, omega: rds.BoxAttractor(phi, rds.Box(-2, 2), 8, 1)(omega).volume,
         lambda phi, omega: rds.oseledets_vectors(phi, omega, [1, 0], [0, 1]).vectors,
-        lambda phi, omega: rds.stationary_mean(Doubling().conjugate(phi), [1, 0], "q", time=4, paths=2).value,
-        lambda phi, omega: rds.kaplan_yorke_dimension(rds.lyapunov_spectrum(phi, [1, 0], time=10)).value,
+        lambda phi, omega: (
+            rds.stationary_mean(Doubling().conjugate(phi), [1, 0], "q", time=4, paths=2).value
+        ),
+        lambda phi, omega: (
+            rds.kaplan_yorke_dimension(rds.lyapunov_spectrum(phi, [1, 0], time=10)).value
+        ),
     ],
 )
 def test_any_analysis_gives_each_member_its_own_result(analysis):

@@ -39,6 +39,8 @@ _FEWEST_CELLS, _MOST_CELLS, _MOST_NUMBERS = 4, 2**15, 2**22
 _TRIES = 4
 #: A cell in a family is that cell alone if their numbers differ by no more than this share.
 _ROUNDING = 1e-7
+#: A number below this share of a cell's largest may be all rounding, as an exact result's error is.
+_NOTHING = 1e-11
 
 
 def by_families(
@@ -181,8 +183,10 @@ def _agree(first: CellOutcome, second: CellOutcome) -> bool:
     if first.status != second.status or first.variables.keys() != second.variables.keys():
         return False
     pairs = [(array, second.variables[name][1]) for name, (_, array) in first.variables.items()]
+    sizes = (np.abs(a.astype(np.float64)) for a, _ in pairs)
+    least = _NOTHING * max((each[np.isfinite(each)].max(initial=0) for each in sizes), default=0)
     return all(
-        a.shape == b.shape and np.allclose(a, b, _ROUNDING, 0, equal_nan=True) for a, b in pairs
+        a.shape == b.shape and np.allclose(a, b, _ROUNDING, least, equal_nan=True) for a, b in pairs
     )
 
 
