@@ -214,8 +214,47 @@ def loops_of(model, dt, start):
                         film[frame, low + i, 0], film[frame, low + i, 1] = x[i], x[n + i]
         return film
 
+    @vectorised
+    def rates_of_a_ring(y, rates):
+        """Write the rates of y[coordinate, cell]. Its first column is the state, the rest tangents."""
+        cells = y.shape[1]
+        for cell in range(cells):
+            q, p, push = y[0, cell], y[1, cell], rates[1, cell]
+            left, right, stiffness = y[0, cell - 1], y[0, (cell + 1) % cells], slope(q[0])
+            for k in range(len(q)):
+                push[k] = left[k] + right[k] + (stiffness - 2) * q[k] - damping * p[k]
+            push[0] += force(q[0]) - stiffness * q[0]
+            for k in range(len(q)):
+                rates[0, cell, k] = p[k]
+
+    @vectorised
+    def spectrum_of_a_ring(rng, cells, steps):
+        """Return all the exponents of a ring of oscillators on one path, by LAPACK's QR."""
+        dim, growth = 2 * cells, np.zeros(2 * cells)
+        y = np.zeros((2, cells, 1 + dim))
+        y[0, :, 0], y[1, :, 0] = start
+        columns, flat = y.reshape(dim, 1 + dim), y.ravel()
+        columns[:, 1:] = np.eye(dim)
+        stage, rates = y.copy(), np.zeros((4, *y.shape))
+        trial, k = stage.ravel(), rates.reshape(4, -1)
+        for index in range(steps):
+            kicks = size * rng.standard_normal(cells)
+            rates_of_a_ring(y, rates[0])
+            for number, share in enumerate((0.5, 0.5, 1.0)):
+                if number == 1:
+                    y[1, :, 0] += kicks
+                for i in range(len(flat)):
+                    trial[i] = flat[i] + share * dt * k[number, i]
+                rates_of_a_ring(stage, rates[number + 1])
+            for i in range(len(flat)):
+                flat[i] += dt / 6 * (k[0, i] + 2 * (k[1, i] + k[2, i]) + k[3, i])
+            if (index + 1) % _RESCALED_EVERY == 0:
+                columns[:, 1:], r = np.linalg.qr(columns[:, 1:])
+                growth += np.log(np.abs(np.diag(r)))
+        return growth / (steps * dt)
+
     random = [frames, orbits, histogram, exits, survivors, growth_of_survivors, crossings, windings]
-    random += [covariant_vectors, exponents]
+    random += [covariant_vectors, exponents, spectrum_of_a_ring]
     return types.SimpleNamespace(
         in_numpy=functools.partial(_in_numpy, model, dt, start),
         **{each.__name__: functools.partial(each, rng) for each in random},

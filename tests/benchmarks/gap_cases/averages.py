@@ -62,6 +62,16 @@ def lyapunov_spectrum(s):
     return s.average(rds.lyapunov_spectrum, large=(64, 1000), vectors=2)
 
 
+@case("lyapunov_spectrum", sizes=LARGE)
+def many_exponents(s):
+    cells, paths, time = 100, 2, 16
+    phi, start = oscillators.as_a_chain(s.model, cells).discretize(DT), np.repeat(START, cells)
+    run = partial(rds.lyapunov_spectrum, phi, start, paths=paths, time=time, **SAMPLING)
+    by_hand = partial(s.loops.spectrum_of_a_ring, cells, round(time / DT))
+    work = f"{2 * cells} exponents, {paths} paths, T = {time}"
+    return Race(work, run, in_turn("numba loop, LAPACK", *[by_hand] * paths))
+
+
 @case()
 def moment_exponent(s):
     return s.average(rds.moment_exponent, 1, large=(2048, 50), vectors=1)
