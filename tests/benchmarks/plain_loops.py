@@ -216,7 +216,7 @@ def loops_of(model, dt, start):
 
     @vectorised
     def rates_of_a_ring(y, rates):
-        """Write the rates of y[coordinate, cell]. Its first column is the state, the rest tangents."""
+        """Write the rates of y[coordinate, cell], which holds the state and then the tangents."""
         cells = y.shape[1]
         for cell in range(cells):
             q, p, push = y[0, cell], y[1, cell], rates[1, cell]

@@ -1,7 +1,6 @@
 """The cases of files and pictures."""
 
 import io
-import math
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray
 from matplotlib import pyplot
 
 import rds
+from gap_cases.parameters import made_up_study
 from gap_cases.setting import (
     DT,
     START,
@@ -52,17 +52,9 @@ def _picture(work, draw, by_hand):
     return Race(work, partial(drawn, draw), Baseline("Matplotlib", partial(drawn, by_hand)))
 
 
-def _study(**sizes):
-    """Return a dataset like that of a sweep of estimates."""
-    coordinates = {name: np.linspace(0.1, 1, size) for name, size in sizes.items()}
-    value = np.sin(5 * math.prod(np.ix_(*coordinates.values())))
-    fields = {"value": value, "stderr": 0.01 + 0 * value, "error": 0.01 + 0 * value}
-    return xarray.Dataset({name: ([*sizes], each) for name, each in fields.items()}, coordinates)
-
-
 @case("plot.curve", is_analysis=False)
 def plot_curve(s):
-    study = _study(sigma=s(3, 2000))
+    study = made_up_study(sigma=s(3, 2000))
     x, y, error = study.sigma.values, study.value.values, study.error.values
     draw = partial(rds.plot.curve, study)
     return _picture(f"{len(x):,} cells", draw, lambda ax: ax.errorbar(x, y, error))
@@ -70,7 +62,7 @@ def plot_curve(s):
 
 @case("plot.stability_map", is_analysis=False)
 def plot_stability_map(s):
-    study = _study(damping=(cells := s(3, 500)), sigma=cells)
+    study = made_up_study(damping=(cells := s(3, 500)), sigma=cells)
 
     def by_hand(ax):
         ax.figure.colorbar(ax.pcolormesh(study.value.values))

@@ -1,11 +1,13 @@
 """The cases with many values of the parameters."""
 
+import math
 from functools import partial
 
 import attrs
 import numpy as np
 import oscillators
 import plain_loops
+import xarray
 
 import rds
 from gap_cases.setting import DT, LARGE, SAMPLING, START, Baseline, Race, case, in_turn
@@ -94,3 +96,26 @@ def threshold(s):
 @case()
 def sensitivity(s):
     return _of_an_analysis(s, rds.sensitivity, "sigma")
+
+
+def made_up_study(**sizes):
+    """Return a dataset like that of a sweep of estimates."""
+    coordinates = {name: np.linspace(0.1, 1, size) for name, size in sizes.items()}
+    value = np.sin(5 * math.prod(np.ix_(*coordinates.values())))
+    fields = {"value": value, "stderr": 0.01 + 0 * value, "error": 0.01 + 0 * value}
+    return xarray.Dataset({name: ([*sizes], each) for name, each in fields.items()}, coordinates)
+
+
+@case()
+def stability_boundary(s):
+    study = made_up_study(damping=(cells := s(3, 1000)), sigma=cells)
+
+    def by_hand():
+        """Interpolate each crossing, with the error that its slope gives."""
+        x, y, error = study.damping.values, study.value.values, study.error.values
+        row, column = np.nonzero(np.diff(y > 0, axis=0))
+        slope = (y[row + 1, column] - y[row, column]) / (x[row + 1] - x[row])
+        return x[row] - y[row, column] / slope, error[row, column] / np.abs(slope)
+
+    run = partial(rds.stability_boundary, study)
+    return Race(f"{cells:,}² cells", run, Baseline("NumPy", by_hand))
