@@ -3,9 +3,8 @@
 import contextlib
 import functools
 import math
-import time
-from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -30,11 +29,15 @@ from rds.work.sweeps.cells import (
 from rds.work.sweeps.grid import Grid
 from rds.work.sweeps.running import Finishing, cell_by_cell
 
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 #: The first family has the cells that would take so many seconds one by one. Later ones take about
 #: so many themselves, after which their cells are stored.
 _FIRST_SECONDS, _SECONDS = 20, 5
 #: A family has at least so many cells, and at most so many, with so many numbers in their results.
 _FEWEST_CELLS, _MOST_CELLS, _MOST_NUMBERS = 4, 2**15, 2**22
+#: Up to so many families after the first run here, each larger than the last.
+_GROWTHS = 3
 #: An error for some members stops the whole analysis. It is tried so often without those.
 _TRIES = 4
 #: A cell in a family is that cell alone if their numbers differ by no more than this share.
@@ -51,14 +54,11 @@ def by_families(
         yield from cell_by_cell(job, grid, numbers, executor)
         return
     runner, middle = _FamilyRunner(Runner(job), grid), len(numbers) // 2
-    start = time.perf_counter()
-    (alone,), _ = dispatch.run_batch(job.outcome, [grid.cell(numbers[middle])], thread_count())
-    half = _family_size(_FIRST_SECONDS / (time.perf_counter() - start), alone) // 2
-    first = numbers[max(middle - half, 0) : middle + half + 1]
-    start = time.perf_counter()
+    alone, seconds = _timed(job.outcome, grid.cell(numbers[middle]))
+    half = _family_size(_FIRST_SECONDS / seconds, alone) // 2
+    some = numbers[max(middle - half, 0) : middle + half + 1]
     try:
-        (blocks,), _ = dispatch.run_batch(runner.together, [first], thread_count())
-        seconds = (time.perf_counter() - start) / len(first)
+        blocks, seconds = _timed(runner.together, some)
         runner.check(blocks, int(numbers[middle]), alone)
     except _NoFamiliesError as error:
         errors.warn_caller(
@@ -70,9 +70,25 @@ def by_families(
         yield from cell_by_cell(job, grid, numbers, executor)
         return
     yield blocks
-    if len(rest := np.setdiff1d(numbers, first, assume_unique=True)):
-        size = _family_size(_SECONDS / seconds, alone)
-        yield from _dispatched(runner, rest, size, executor, seconds * len(rest) > _SECONDS)
+    rest = np.setdiff1d(numbers, some, assume_unique=True)
+    # A small family spends its time on compiling and setting up. So they grow while that shows.
+    for _ in range(_GROWTHS):
+        size = _family_size(_SECONDS * len(some) / seconds, alone)
+        if len(rest) and size > 2 * len(some):
+            some, rest = np.split(rest, [size])
+            blocks, seconds = _timed(runner, some)
+            yield blocks
+    if len(rest):
+        size = _family_size(_SECONDS * len(some) / seconds, alone)
+        yield from _dispatched(
+            runner, rest, size, executor, seconds * len(rest) / len(some) > _SECONDS
+        )
+
+
+def _timed(work: Callable[[_Task], _Result], task: _Task) -> tuple[_Result, float]:
+    """Do a `task` here as a worker would, and return its result and the seconds that it took."""
+    (result,), seconds = dispatch.run_batch(work, [task], thread_count())
+    return result, seconds
 
 
 def _family_size(cells: float, outcome: CellOutcome) -> int:
@@ -91,7 +107,7 @@ def _dispatched(
     """Run families of up to that `size`. Work that is not long is not worth starting processes."""
     if executor is None and not is_long:
         for some in np.array_split(numbers, math.ceil(len(numbers) / size)):
-            yield dispatch.run_batch(runner, [some], thread_count())[0][0]
+            yield _timed(runner, some)[0]
         return
     workers = thread_count() if executor is None else dispatch.worker_count(executor)
     count = min(workers * math.ceil(len(numbers) / size / workers), len(numbers))
