@@ -353,8 +353,13 @@ class Autoparametric(Parameters):
         linearised = single_mode.Linearised(**self._papers_parameters())
         return single_mode.sampled_exponent(linearised, dt, method, time, paths, seed, whole_error)
 
-    def critical_sigma(self) -> float:
+    def critical_sigma(self, tolerance: float = 1e-5) -> float:
         """Return the strength of noise above which the single mode is unstable.
+
+        Parameters
+        ----------
+        tolerance
+            The error that is allowed in λ₀ there, as in `single_mode_exponent`.
 
         Returns
         -------
@@ -366,7 +371,7 @@ class Autoparametric(Parameters):
         ValueError
             If the single mode is still stable at σ = 10⁴.
         """
-        return single_mode.critical_sigma(self._papers_parameters())
+        return single_mode.critical_sigma(self._papers_parameters(), tolerance)
 
     def small_noise_exponent(self, *, small_damping: bool = False) -> float:
         """Return λ₀ ≈ −ζ₂ + 2σ²d / ((κ₁ − 4d)² + 16ζ₁²d), which is right up to O(σ⁴).

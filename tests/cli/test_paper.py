@@ -1,7 +1,10 @@
 import os
 
+import attrs
+import numpy as np
 import pytest
 
+import rds
 from rds.models.autoparametric import figures
 
 TINY = figures._Sizes(
@@ -29,6 +32,18 @@ def test_each_figure_says_its_sizes_and_marks_the_thresholds(monkeypatch, number
             pytest.approx(0.398, abs=1e-3),
             pytest.approx(0.71, abs=0.04),
         ]
+
+
+@pytest.mark.slow
+def test_each_column_of_a_family_is_that_members_own_cloud():
+    sizes = attrs.evolve(TINY, time=4, short_time=2)
+    family = rds.Family(rds.models.Autoparametric(), sigma=[0, 0.4, 0.7, 2])
+    for model, cloud, time in zip(
+        family, figures._columns(family, sizes), [2, 4, 4, 2], strict=True
+    ):
+        phi = model.discretize(sizes.column_dt)
+        alone = rds.PullbackAttractor(phi, model.box, sizes.column_points, time)(phi.base.sample(0))
+        assert np.max(model.space.distance(cloud.points, alone.points)) < 1e-3
 
 
 def test_one_figure_is_written(command):

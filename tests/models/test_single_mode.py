@@ -5,7 +5,7 @@ import pytest
 import rds
 from examples import agrees, increments
 from rds.models import Autoparametric
-from rds.models.autoparametric.single_mode import Linearised
+from rds.models.autoparametric.single_mode import Linearised, Swing, swing_exponents
 
 # An independent spectral computation, with the change between its basis sizes.
 REFERENCE = [
@@ -49,6 +49,7 @@ def test_critical_sigma(zeta2, sigma):
     found = Autoparametric(zeta2=zeta2).critical_sigma()
     assert type(found) is float
     assert found == pytest.approx(sigma, abs=3e-5)
+    assert Autoparametric(zeta2=zeta2).critical_sigma(1e-3) == pytest.approx(sigma, abs=1e-3)
 
 
 def test_the_small_noise_formulas_are_right_to_fourth_order():
@@ -81,6 +82,21 @@ def test_the_linearised_scheme_is_the_papers():
     assert result[:4] == pytest.approx(
         [eta, speed, np.arctan(state[3] / state[2]), np.log(np.hypot(*state[2:]))]
     )
+
+
+def test_a_family_of_swings_grows_as_each_does_in_polar_form():
+    values = {"sigma": [0, 0.5, 2], "zeta2": [0.1, 0.5, 0.02]}
+    found = swing_exponents(rds.Family(Swing(), **values), 0.02, 50, 3)
+    for row, model in enumerate(rds.Family(Autoparametric(), **values)):
+        alone = model.discrete_exponent(0.02, time=50, paths=3)
+        for name, column in found.items():
+            assert column[row] == pytest.approx(getattr(alone, name), abs=1e-9)
+
+
+def test_the_swings_equation_has_the_exact_exponent():
+    phi, across = Swing(sigma=0.5).discretize(0.05, "heun"), ["beta", "beta_dot"]
+    found = rds.lyapunov_spectrum(phi, [0, 0, 0, 0], across=across, count=1, time=2000)
+    agrees(found, 0.0361730, within=0.002)
 
 
 @pytest.mark.slow
