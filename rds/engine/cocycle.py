@@ -11,9 +11,9 @@ import numpy as np
 from rds._support.checks import Array
 from rds._support.parameters import Record
 from rds.engine.run import CompiledRun, within_periods
+from rds.engine.segments import EqualSteps
 from rds.engine.stiffness import fastest_mode
 from rds.engine.system import CompiledSystem
-from rds.engine.tiles import fill_noise
 from rds.errors import warn
 from rds.theory.cocycle import Cocycle
 from rds.theory.derived.cocycles import DerivedCocycle, WrappedCocycle
@@ -256,7 +256,9 @@ def _noise(
                 return latest.rows[first : first + steps]
             count = max(steps, _STEPS_AHEAD)
     rows = np.empty((count, system.inputs, 1))
-    fill_noise(system, base.noise_reader(omega, 1), start, ticks, rows)
+    EqualSteps(start, ticks, ticks / SECOND, count).fill(
+        system, base.noise_reader(omega, 1), 0, rows
+    )
     _latest[system] = _NoiseAhead(path, ticks, start, rows)
     return rows[:steps]
 

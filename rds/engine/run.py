@@ -1,4 +1,4 @@
-"""The run of a compiled cocycle: from times to time segments of equal steps."""
+"""The run of a compiled cocycle: from times to the time segments of a kernel."""
 
 import weakref
 from collections import Counter
@@ -10,8 +10,9 @@ import numpy as np
 from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
 from rds.compiler.kernels.backend import Readings
+from rds.engine.segments import CutSteps, EqualSteps, Segment
 from rds.engine.system import CompiledSystem
-from rds.engine.tiles import EqualSteps, TiledMove
+from rds.engine.tiles import TiledMove
 from rds.errors import warn, warn_caller
 from rds.theory.cocycle import Cocycle
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -19,7 +20,7 @@ from rds.theory.numerics import qr
 from rds.theory.run import Run
 from rds.theory.space import FEW_ANGLES, Space, check_start, within
 from rds.theory.state import NamedParts, RunState
-from rds.theory.time import SECOND, Intervals, check_later, check_times, to_ticks
+from rds.theory.time import SECOND, Intervals, check_later, check_times, split_ticks, to_ticks
 from rds.theory.traits import PARAMETERS
 
 #: An angle that a kernel left this little beyond the seam, in periods, must keep its bits.
@@ -34,6 +35,9 @@ _QR_REFINEMENT = 8
 _PARTS = 8
 #: Rounding leaves at most this share of a frame's size of a vector that a wall annihilates.
 _ANNIHILATED = 10.0**-qr.EXACT_DIGITS
+
+#: One move records at most so many times, so that planning it takes little memory.
+_TIMES_IN_A_MOVE = 2**15
 
 #: So many numbers of costly noise take a second or more.
 _LONG_RUN = 2e7
@@ -117,14 +121,21 @@ class CompiledRun(Run):
         self._arrive(time, x, frames)
 
     def record(self, times: Array) -> Array:
-        orbit = self._record(times, self._system.space.dim)
-        return super().record(times) if orbit is None else orbit
+        return self._record(times, self._system.space.dim)
 
     def record_parts(self, times: Array, names: Sequence[str]) -> tuple[Array, NamedParts]:
-        if (orbit := self._record(times, self._coordinates().shape[1])) is None:
-            return super().record_parts(times, names)
-        states, _, parts = self._split(orbit)
+        states, _, parts = self._split(self._record(times, self._coordinates().shape[1]))
         return states, {name: parts[name] for name in names}
+
+    def record_factors(self, times: Array) -> tuple[Array, Array, Array]:
+        (segment, stops), end = self._segment_through(times), times.item(-1)
+        if not isinstance(segment, EqualSteps) or not segment.steps:
+            return super().record_factors(times)
+        move = self._move(self.omega, segment, self._coordinates(), self.frames)
+        orbit, frames, triangles = move.record_factors(stops)
+        self._cross_check(orbit.reshape(-1, orbit.shape[2]), end)
+        self._arrive(end, move.states, move.frames)
+        return self._split(orbit)[0], frames, triangles
 
     def stretch(self, time: float) -> Array:
         x, frames = self._coordinates(), self.frames
@@ -136,22 +147,25 @@ class CompiledRun(Run):
         self._arrive(time, x, frames)
         return total
 
-    def _record(self, times: Array, width: int) -> Array | None:
-        """Return so many of the kernel's coordinates at `times`, unless some are off the grid."""
+    def _record(self, times: Array, width: int) -> Array:
+        """Return so many of the kernel's coordinates at `times`."""
         times = check_times(times, self.cocycle.dt)
-        check_later(times[0], self.time, self.cocycle.dt)
-        if (stops := self._steps_until(times)) is None:
-            return None
-        x, frames, end = self._coordinates(), self.frames, float(times[-1])
-        orbit, at_once = np.empty((len(times), len(x), width)), np.searchsorted(stops, 1)
-        orbit[:at_once] = x[:, :width]
-        for segment in self._segments(end):
+        orbit = np.empty((len(times), len(self.states), width))
+        for first in range(0, len(times), _TIMES_IN_A_MOVE):
+            some = slice(first, first + _TIMES_IN_A_MOVE)
+            self._record_in_one_move(times[some], orbit[some])
+        return orbit
+
+    def _record_in_one_move(self, times: Array, orbit: Array) -> None:
+        (segment, stops), end = self._segment_through(times), times.item(-1)
+        x, frames, at_once = self._coordinates(), self.frames, stops.searchsorted(1)
+        orbit[:at_once] = x[:, : orbit.shape[2]]
+        if segment.steps:
             move = self._move(self.omega, segment, x, frames)
             move.record(stops[at_once:], orbit[at_once:])
             x, frames = move.states, move.frames
-        self._cross_check(orbit.reshape(-1, width), end)
+        self._cross_check(orbit.reshape(-1, orbit.shape[2]), end)
         self._arrive(end, x, frames)
-        return orbit
 
     def _coordinates(self) -> Array:
         """Return the coordinates that the kernel moves."""
@@ -211,18 +225,22 @@ class CompiledRun(Run):
         ]
         return [segment for segment in segments if segment.ticks > 0 and segment.steps > 0]
 
-    def _steps_until(self, times: Array) -> Indices | None:
-        """Return the steps from now to each of `times`, or None if some are off a flow's grid."""
-        if (dt := self.cocycle.dt) is not None:
-            return np.rint(times / dt).astype(np.int64) - round(self.time / dt)
-        now, step = self._tick(self.time), to_ticks(self._step)
-        ends = [self._tick(time) for time in times.tolist()]
-        if any(tick % step for tick in (now, *ends)):
-            return None
-        return np.array([(end - now) // step for end in ends])
+    def _segment_through(self, times: Array) -> tuple[Segment, Indices]:
+        """Return the segment from now through `times`, and the steps up to each."""
+        dt, step = self.cocycle.dt, to_ticks(self._step)
+        check_later(times.item(0), self.time, dt)
+        if dt is None:
+            ticks = split_ticks(times, self._origin)
+            cut, stops = CutSteps.through(self._tick(self.time), ticks, step, self._step)
+            return cut if len(cut.cuts) else cut.grid, stops
+        first, ratios = round(self.time / dt), times / dt
+        stops = np.rint(ratios, out=ratios).astype(np.int64)
+        stops -= first
+        segment = EqualSteps(self._origin + first * step, step, dt, stops.item(-1))
+        return segment, stops
 
-    def _move(self, omega: Sample, segment: EqualSteps, x: Array, frames: Array) -> TiledMove:
-        if isinstance(omega, Samples):
+    def _move(self, omega: Sample, segment: Segment, x: Array, frames: Array) -> TiledMove:
+        if isinstance(omega, Samples) and isinstance(segment, EqualSteps):
             announce_costly_noise(self._system, self._base, segment, len(x))
         return TiledMove(
             self._system, self._base, omega, self._origin, self.may_diverge, segment, x, frames

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from rds._support.checks import Array, Indices
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble
 from rds.engine.divergence import explain_divergence
+from rds.engine.segments import Segment
 from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
-from rds.theory.numerics.channels import NoiseReader
 from rds.theory.time import SECOND
 
 #: Operations in one call of a kernel: some 20 ms, so that Ctrl-C and the progress bar are prompt.
@@ -44,25 +44,8 @@ _SMALLEST_TILE, _FEW_VECTORS = 32, 4
 _noise_buffers = memory.Pool(lambda: memory.aligned(_NOISE_IN_A_SLICE))
 
 
-class EqualSteps(NamedTuple):
-    """A time segment: `steps` steps of so many `ticks`, or `dt` as a float, from `start` on."""
-
-    start: int
-    ticks: int
-    dt: float
-    steps: int
-
-
 #: Takes a tile through one slice, given its ensemble, its rows, the steps before, and the noise.
 _SliceAction: TypeAlias = Callable[[Ensemble, slice, int, Array], None]
-
-
-def fill_noise(
-    system: CompiledSystem, reader: NoiseReader, start: int, ticks: int, noise: Array
-) -> None:
-    """Write all that `system` reads in steps of so many `ticks`, a row of `noise` for each."""
-    for channel, place in system.channels.items():
-        reader.fill(channel, start, ticks, noise[:, place])
 
 
 def _long_repeats(omega: Sample) -> Indices | None:
@@ -74,8 +57,8 @@ def _long_repeats(omega: Sample) -> Indices | None:
 class TiledMove:
     """The motion of states `x` and their `frames` through one time segment.
 
-    Call one of `advance`, `record` and `stretch`. The attributes `states` and `frames` then hold
-    the result. Each tile of rows goes through the whole segment on its own.
+    Call one method, which must be `record` unless the steps are equal. The attributes `states` and
+    `frames` then hold the result. Each tile of rows goes through the whole segment on its own.
     """
 
     def __init__(
@@ -85,7 +68,7 @@ class TiledMove:
         omega: Sample,
         origin: int,
         may_diverge: bool,
-        segment: EqualSteps,
+        segment: Segment,
         x: Array,
         frames: Array,
     ) -> None:
@@ -114,19 +97,40 @@ class TiledMove:
 
         def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
             end = done + len(noise)
-            low, high = np.searchsorted(stops, [done + 1, end + 1])
-            counts = np.diff(stops[low:high], prepend=done, append=end)
-            states = ensemble.record(noise, self._segment.dt, counts)
-            orbit[low:high, rows] = states[:-1, :, : orbit.shape[2]]
+            low, high = stops.searchsorted([done + 1, end + 1])
+            blocks = self._segment.blocks(done, stops[low:high], end)
+            states = ensemble.record(noise, blocks.dt, blocks.counts)
+            orbit[low:high, rows] = states[blocks.stops, :, : orbit.shape[2]]
 
         self._run(act, _RECORDING_FACTOR * self._cost)
+
+    def record_factors(self, stops: Indices) -> tuple[Array, Array, Array]:
+        """Move, and return the states, and Q and R of the frames, after each of `stops` steps."""
+        count, vectors, _ = self._first_frames.shape
+        shapes = self.states.shape, self.frames.shape, (count, vectors, vectors)
+        orbit, frames, triangles = (np.empty((len(stops), *shape)) for shape in shapes)
+
+        def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
+            end, dt = done + len(noise), self._segment.dt
+            some = slice(*stops.searchsorted([done + 1 if done else 0, end + 1]))
+            counts = self._segment.blocks(done, stops[some], end).counts
+            if len(counts) > 1:
+                found = ensemble.record_factors(noise, dt, counts[:-1])
+                orbit[some, rows], frames[some, rows], triangles[some, rows] = found
+            if rest := counts[-1]:
+                ensemble.advance(noise[-rest:], dt)
+
+        self._run(act, _RECORDING_FACTOR * self._cost)
+        return orbit, frames, triangles
 
     def stretch(self, steps_between_qr: int) -> Array:
         """Move, with a QR factorisation at that interval and at the end, and return the growth."""
         growth = np.empty(self.frames.shape[:2])
 
         def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
-            counts = np.diff(np.arange(0, len(noise), steps_between_qr), append=len(noise))
+            whole, rest = divmod(len(noise) - 1, steps_between_qr)
+            counts = np.full(whole + 1, steps_between_qr)
+            counts[-1] = rest + 1
             ensemble.stretch(noise, self._segment.dt, counts)
             if done + len(noise) == self._segment.steps:
                 growth[rows] = ensemble.growth()
@@ -146,7 +150,8 @@ class TiledMove:
         has_one_path = not isinstance(self._omega, Samples)
         if has_one_path and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
             self._common_noise = memory.aligned(steps * inputs).reshape(steps, inputs, 1)
-            self._fill(self._base.noise_reader(self._omega, 1), 0, self._common_noise)
+            reader = self._base.noise_reader(self._omega, 1)
+            self._segment.fill(self._system, reader, 0, self._common_noise)
         work = functools.partial(self._run_tile, act, cost, block)
         parallel = self._system.kernel.is_compiled and self._is_worth_threads()
         threads.spread(work, tiles, parallel=parallel)
@@ -200,45 +205,43 @@ class TiledMove:
         if len(buffer) < (needed := min(length, segment.steps) * inputs * lanes):
             buffer = memory.aligned(needed)
         for done in range(0, segment.steps, length):
-            steps, start = min(length, segment.steps - done), segment.start + done * segment.ticks
+            steps = min(length, segment.steps - done)
             if self._common_noise is None:
                 noise = buffer[: steps * inputs * lanes].reshape(steps, inputs, lanes)
-                self._fill(reader, done, noise)
+                segment.fill(system, reader, done, noise)
             else:
                 noise = self._common_noise[done : done + steps]
             act(ensemble, rows, done, noise)
             if not (self._may_diverge or ensemble.is_finite()):
-                raise self._divergence(rows.start, start, before, ensemble.states(), noise)
+                raise self._divergence(rows.start, done, before, ensemble.states(), noise)
             before = ensemble.states()
             progress.report(len(before) * steps * segment.dt)
             yield
         _noise_buffers.give(buffer)
         self.states[rows], self.frames[rows] = before, ensemble.frames()
 
-    def _fill(self, reader: NoiseReader, done: int, noise: Array) -> None:
-        """Write the noise of the steps that follow the first `done` of the segment."""
-        start, ticks, _, _ = self._segment
-        fill_noise(self._system, reader, start + done * ticks, ticks, noise)
-
     def _divergence(
-        self, first_row: int, start: int, before: Array, after: Array, noise: Array
+        self, first_row: int, done: int, before: Array, after: Array, noise: Array
     ) -> DivergenceError:
         """Replay a slice for the first state that failed in it, to find the step where it did."""
         row, dim = int(np.argmin(np.isfinite(after).all(axis=1))), self._system.space.dim
         alone = self._system.kernel.load(before[row : row + 1], np.empty((1, 0, dim)), self._width)
         if not self._shared:
             noise = np.repeat(noise[:, :, row : row + 1], alone.lanes, axis=2)
-        orbit = alone.record(noise, self._segment.dt, np.ones(len(noise), dtype=np.int64))[:, 0]
+        end = done + len(noise)
+        blocks = self._segment.blocks(done, np.arange(done + 1, end + 1), end)
+        orbit = alone.record(noise, blocks.dt, blocks.counts)[blocks.stops, 0]
         finite_steps = int(np.argmin(np.isfinite(orbit).all(axis=1)))
         past = np.vstack([self._first_states[first_row + row], before[row], orbit[:finite_steps]])
-        time = (start + (finite_steps + 1) * self._segment.ticks - self._origin) / SECOND
+        time = (self._segment.tick_after(done + finite_steps + 1) - self._origin) / SECOND
         names = self._system.space.names
 
         if (explain := self._system.explain) is not None:
             channels = self._system.channels.items()
             own = past.shape[1] - self._system.kernel.varied
             read = {channel: noise[finite_steps, place, 0] for channel, place in channels}
-            if (reason := explain(past[-1, :own], read, self._segment.dt)) is not None:
+            dt = np.broadcast_to(blocks.dt, len(blocks.counts)).item(finite_steps)
+            if (reason := explain(past[-1, :own], read, dt)) is not None:
                 point = first_row + row
                 shown = np.array2string(past[-1, : len(names)], precision=4, threshold=8)
                 message = f"Point {point} cannot go on from {shown} at t={time:.6g}. {reason}"

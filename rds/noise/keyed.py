@@ -23,6 +23,8 @@ from rds.theory.time import SECOND, check_step, split_ticks, ticks_at_step
 Keys: TypeAlias = NDArray[np.uint64]
 #: The indices of some of the samples of one seed.
 SampleIndices: TypeAlias = range | Indices
+#: The keys of up to so many samples are kept, since each short move of a run needs them again.
+_REMEMBERED_SAMPLES = 64
 
 
 @attrs.frozen(repr=False)
@@ -120,19 +122,21 @@ def _listed(indices: SampleIndices) -> Indices:
 def keys_of(omega: KeyedSample, indices: SampleIndices, components: int) -> Keys:
     """Return the keys of the samples `indices` of ω's seed, shape (components, samples)."""
     if len(indices) == 1:
-        keys = _keys_of_one(omega.family, omega.seed, components, int(indices[0]))
+        indices = range(indices[0], indices[0] + 1)
+    if isinstance(indices, range) and len(indices) <= _REMEMBERED_SAMPLES:
+        keys = _remembered_keys(omega.family, omega.seed, components, indices)
     else:
         keys = philox.keys(omega.family, omega.seed, components, _listed(indices))
     # A component that all the samples share is that of the first.
     if shared := [each for each in omega.shared if each < components]:
         keys = keys.copy()
-        keys[shared] = _keys_of_one(omega.family, omega.seed, components, 0)[shared]
+        keys[shared] = _remembered_keys(omega.family, omega.seed, components, range(1))[shared]
     return keys
 
 
 @functools.lru_cache(maxsize=64)
-def _keys_of_one(family: str, seed: int, components: int, index: int) -> Keys:
-    return philox.keys(family, seed, components, np.array([index]))
+def _remembered_keys(family: str, seed: int, components: int, indices: range) -> Keys:
+    return philox.keys(family, seed, components, _listed(indices))
 
 
 def keys_in_lanes(omega: Sample, components: int, lanes: int) -> Keys:
@@ -261,7 +265,10 @@ class Process(KeyedShift):
         return [self._component()] * self.dim
 
     def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
-        return WalkingReader(self._walker(keys_in_lanes(omega, self.dim, lanes).ravel()))
+        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
+        # A path that is not on the tree adds up all its past.
+        at = None if self._component().is_path else functools.partial(self._at, keys)
+        return WalkingReader(self._walker(keys), at=at)
 
     def clock_ticks(self, omega: Sample) -> int:
         sample = unpack(omega, ProcessSample)[0]
@@ -350,23 +357,24 @@ class TreeProcess(Process):
 
     def noise_reader(self, omega: Sample, lanes: int) -> NoiseReader:
         sample = unpack(omega, ProcessSample)[0]
+        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
+        at = functools.partial(self._sample_at, sample, keys)
         if (unit := sample.tree_unit).length == 1:
-            return super().noise_reader(omega, lanes)
+            return WalkingReader(self._walker(keys), at=at)
         from rds.noise import bridge
 
-        keys = keys_in_lanes(omega, self.dim, lanes).ravel()
         process, scale = self._in_unit(unit.length)
         walker = process._walker(keys)  # noqa: SLF001, a process like this one
 
         def walk(start: int, step: int, out: Array) -> None:
             if (even := unit.steps(start, step, len(out))) is None:
-                path = self._sample_at(sample, keys, bridge.grid(start, step, len(out) + 1))
+                path = at(bridge.grid(start, step, len(out) + 1))
                 out[:] = np.diff(path, axis=0) if self._component().is_path else path[:-1]
             else:
                 walker(*even, out)
                 out *= scale
 
-        return WalkingReader(walk)
+        return WalkingReader(walk, at=at)
 
     @abc.abstractmethod
     def _in_unit(self, unit: float) -> tuple[Self, float]:
@@ -398,12 +406,23 @@ class ProcessSample(KeyedSample):
 
 @attrs.frozen(eq=False)
 class WalkingReader(NoiseReader):
-    """Reads a process by its `walker`."""
+    """Reads a process by its `walker`, and by what gives it `at` any times if that is cheap."""
 
     walker: Walker
+    at: Callable[[Indices], Array] | None = attrs.field(default=None, kw_only=True)
 
     def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
         if channel is Channel.TIME:
             fill_time(start, step, out)
         else:
             self.walker(start, step, out.reshape(len(out), -1))
+
+    def fill_between(self, channel: Channel, starts: Indices, ends: Indices, out: Array) -> None:
+        if channel is Channel.TIME:
+            out[:] = in_seconds(starts)[:, None, None]
+        elif self.at is None or channel not in (Channel.VALUES, Channel.INCREMENTS):
+            super().fill_between(channel, starts, ends, out)
+        elif channel is Channel.VALUES:
+            out[:] = self.at(starts).reshape(out.shape)
+        else:
+            out[:] = (self.at(ends) - self.at(starts)).reshape(out.shape)

@@ -17,7 +17,7 @@ from rds.compiler.tracing.graph import Expr, make
 from rds.noise import philox
 from rds.noise.keyed import Keys, Process, Walker
 from rds.theory.numerics.channels import Component
-from rds.theory.time import SECOND, check_step, to_ticks
+from rds.theory.time import SECOND, check_step, joined_ticks, to_ticks
 
 #: So many cells are drawn at a time, over all keys.
 _DRAWS_AT_ONCE = 2**14
@@ -108,8 +108,7 @@ class StableShift(Process):
         return Component("stable")
 
     def _at(self, keys: Keys, times: Indices) -> Array:
-        ticks = (seconds * SECOND + rest for seconds, rest in times.T.tolist())
-        edges, order = np.unique([self._cell_of(tick) for tick in ticks], return_inverse=True)
+        edges, order = np.unique([*map(self._cell_of, joined_ticks(times))], return_inverse=True)
         path = np.zeros((len(edges), len(keys)))
         for row, (first, end) in enumerate(itertools.pairwise(edges), start=1):
             path[row] = path[row - 1] + self._rises(keys, first, 1, end - first)[0]

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from rds._support.checks import Indices
-from rds.theory.time import SECOND, to_ticks
+from rds.theory.time import SECOND, joined_ticks, to_ticks
 
 #: A cell of the grid, in the tree's ticks. An exact unit can afford longer ones, on which the
 #: multiples of a step stay for longer.
@@ -43,7 +43,7 @@ class Unit:
 
         if self.length == 1:
             return times
-        own = [self.tick(seconds * SECOND + ticks) for seconds, ticks in times.T.tolist()]
+        own = [*map(self.tick, joined_ticks(times))]
         bridge.check_range(min(own, default=0) // SECOND, max(own, default=0) // SECOND)
         return np.array([divmod(tick, SECOND) for tick in own], dtype=np.int64).reshape(-1, 2).T
 

@@ -14,6 +14,7 @@ from rds.noise.keyed import (
     KeyedShift,
     Keys,
     SampleIndices,
+    WalkingReader,
     fill_time,
     keys_in_lanes,
     keys_of,
@@ -240,6 +241,13 @@ class _WienerReader(NoiseReader):
             out[:] = self.paths.areas(start, step, len(out)).reshape(out.shape)
         else:
             fill_time(start, step, out)
+
+    def fill_between(self, channel: Channel, starts: Indices, ends: Indices, out: Array) -> None:
+        if channel is Channel.AREAS:
+            super().fill_between(channel, starts, ends, out)
+        else:
+            reader = WalkingReader(self._increments, at=self.paths.values)
+            reader.fill_between(channel, starts, ends, out)
 
     def _increments(self, start: int, step: int, out: Array) -> None:
         keys, unit = self.paths.keys, self.paths.unit

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks
+from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
 from rds.theory.numerics import qr
@@ -276,6 +277,23 @@ class Run(abc.ABC):
             for name in names:
                 parts[name][index] = self.state.parts[name]
         return orbit, parts
+
+    def record_factors(self, times: Array) -> tuple[Array, Array, Array]:
+        """Make the frames orthonormal at each of `times`. Return the states, the frames and each R.
+
+        The derivative takes the frames at one time to ``R.mT @ frames`` at the next. As in
+        `stretch`, they are orthonormal in the coordinates of `state`.
+
+        :meta private:
+        """
+        found = []
+        for time in times.tolist():
+            self.advance(time)
+            frames, triangles = factorize(self.state.frames)
+            self.state = attrs.evolve(self.state, frames=frames)
+            found.append((self.states, self.frames, triangles))
+        states, frames, triangles = map(np.array, zip(*found, strict=True))
+        return states, frames, triangles
 
     def run_starter(self) -> Starter:
         """Return what makes runs like this one, in a form that can be sent to a worker.

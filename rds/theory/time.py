@@ -24,6 +24,8 @@ LONGEST_TIME, SMALLEST_STEP, LARGEST_STEP = 1e15, 1e-12, 1e12
 _MOST_STEPS = 2**62
 #: So few times are quicker to compute with Python's integers than with arrays.
 _FEW_TIMES = 16
+#: So many times are checked together. Longer arrays would need fresh memory, which costs more.
+_TIMES_AT_ONCE = 2**13
 #: A time from each of these decades on has 15 digits before the point, once it is scaled so.
 _DECADES, _SCALES = 10.0 ** np.arange(-4, 15), 10 ** np.arange(18, -1, -1)
 _SPLITTER = 2.0**27 + 1
@@ -69,8 +71,34 @@ def split_ticks(times: Array, offset: int) -> Indices:
     doubtful = np.flatnonzero(~is_clear & (times != 0))
     found = [divmod(to_ticks(time), SECOND) for time in times[doubtful].tolist()]
     pairs[:, doubtful] = np.array(found, dtype=np.int64).reshape(-1, 2).T
-    carry, rest = np.divmod(pairs[1] + offset % SECOND, SECOND)
-    return np.stack([pairs[0] + carry + offset // SECOND, rest])
+    return later_by(pairs, offset)
+
+
+def later_by(times: Indices, ticks: int | Indices) -> Indices:
+    """Return a row of seconds and a row of ticks, with so many `ticks` added."""
+    carry, rest = np.divmod(times[1] + ticks % SECOND, SECOND)
+    return np.stack([times[0] + carry + ticks // SECOND, rest])
+
+
+def on_grid(times: Indices, origin: int, step: int) -> tuple[Indices, Indices]:
+    """Return the whole steps from the tick `origin` to each of `times`, and where those end.
+
+    The times and the ends are a row of seconds and a row of ticks.
+    """
+    if step > SECOND:
+        steps = [(tick - origin) // step for tick in joined_ticks(times)]
+        ends = [divmod(origin + count * step, SECOND) for count in steps]
+        return np.array(steps, dtype=np.int64), np.array(ends, dtype=np.int64).T
+    seconds, ticks = later_by(times, -origin)
+    guess = (seconds * (SECOND / step) + ticks / step).astype(np.int64)
+    # The products may wrap round, but what is left after about the right steps is exact.
+    more, rests = np.divmod(seconds * SECOND + ticks - guess * step, step)
+    return guess + more, later_by(times, -rests)
+
+
+def joined_ticks(times: Indices) -> list[int]:
+    """Return a row of seconds and a row of ticks as whole ticks."""
+    return [seconds * SECOND + ticks for seconds, ticks in times.T.tolist()]
 
 
 def _rounding_of_product(a: Array, b: Array) -> Array:
@@ -190,13 +218,15 @@ def check_times(times: ArrayLike, dt: float | None, name: str = "times") -> Arra
     array = checks.reals(name, times)
     if array.ndim != 1 or not array.size:
         raise ValueError(f"{name} must be a list of at least one time, not shape {array.shape}.")
-    if (np.diff(array) < 0).any():
+    if (array[1:] < array[:-1]).any():
         raise ValueError(f"{name} must not decrease. Sort them.")
-    suspects = [array[0], array[-1]]
+    check_time(array.item(0), dt)
+    check_time(array.item(-1), dt)
     if dt is not None:
-        suspects += [*array[~are_whole_steps(array, dt)][:1]]
-    for time in suspects:
-        check_time(time, dt)
+        for first in range(0, len(array), _TIMES_AT_ONCE):
+            some = array[first : first + _TIMES_AT_ONCE]
+            if len(off := some[~are_whole_steps(some, dt)]):
+                check_time(off[0], dt)
     return np.maximum(array, 0)
 
 

@@ -1,13 +1,17 @@
 """Oseledets vectors, by the method of Ginelli and others."""
 
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support import checks, progress
-from rds._support.blas import factorize
-from rds._support.checks import Array
+from rds._support.checks import Array, Indices
 from rds.analysis.exponents.tangents import Directions
 from rds.diagnostics.derivative.flaws import derivative_doubts
+from rds.diagnostics.trials import spaced
 from rds.estimation.doubts import Doubt, announce
 from rds.estimation.paths import noise_record
 from rds.estimation.sampling import Visit
@@ -18,14 +22,21 @@ from rds.theory.numerics import qr
 from rds.theory.run import Run
 from rds.theory.runs.provenance import provenance
 from rds.theory.space import as_states
-from rds.theory.time import Intervals, check_times, duration, nearest_time
+from rds.theory.time import Intervals, check_times, duration, nearest_time, whole_steps
 from rds.work.families.analyses import for_each_member
 
 #: A frame that one step distorts by e to this power is singular to rounding.
 _SINGULAR_DISTORTION = 30
 #: The angle between two computations of a vector that earns a warning.
 _MOST_ANGLE = 0.01
-_FIRST_INTERVAL = 0.01
+#: The first time between two factorisations, and the shortest if the cocycle has no step.
+_FIRST_INTERVAL, _SHORTEST_INTERVAL = 0.01, 1e-6
+#: One move of the run has so many such intervals, and more if a small kernel takes them all.
+_INTERVALS_OF_A_LEG, _INTERVALS_OF_A_QUICK_LEG, _FEW_COORDINATES = 2, 1024, 12
+#: The peak of memory, as a multiple of the frames and the states at all the times.
+_COPIES = 8
+#: The derivative is checked at so many of the times.
+_VISITS = 256
 
 
 @for_each_member
@@ -124,30 +135,24 @@ def oseledets_vectors(
         raise ValueError(f"x0 must be one state, not {len(x)}. Call this for each orbit.")
     whole = Directions.of(phi.space)
     run = whole.start(phi, phi.base.shift(-transient, omega), np.vstack([x, x]), count, seed=0)
-    # Each time keeps several small arrays, whose headers outweigh a small frame.
-    size = 5 * run.frames.size + 100
+    size = _COPIES * (run.frames.size + run.states.size)
     checks.fits_in_memory(f"Vectors at {len(times):,} times", len(times) * size, "Ask for fewer.")
-    intervals = Intervals(nearest_time(_FIRST_INTERVAL, phi.dt), phi.dt)
-    states, bases, factors, visits = [], [], [], []
-    with progress.Task("Oseledets vectors", 2 * (2 * transient + times[-1])):
-        for end in [*(transient + times).tolist(), 2 * transient + float(times[-1])]:
-            factors.append(_factors(run, end, intervals))
-            states.append(run.states[0])
-            bases.append(run.frames)
-            visits.append(Visit(run.time, run.states))
+    end = 2 * transient + float(times[-1])
+    with progress.Task("Oseledets vectors", 2 * end):
+        legs = [*_forward(phi, run, transient + times, end)]
+    from rds.analysis.exponents.backward import go_back
+
     # Backwards in time, any triangular start turns towards the covariant directions.
-    count = bases[0].shape[1]
-    weights: Array = np.triu(np.random.default_rng(0).normal(size=(2, count, count)))
-    vectors = np.empty((len(times), *bases[0].shape))
-    for index in reversed(range(len(times))):
-        for upper in reversed(factors[index + 1]):
-            weights = np.asarray(np.linalg.solve(upper, weights))
-            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        vectors[index] = weights.mT @ bases[index]
-    first, second = np.moveaxis(vectors / np.linalg.norm(vectors, axis=3, keepdims=True), 1, 0)
-    error = np.linalg.norm(first - np.sum(first * second, axis=2, keepdims=True) * second, axis=2)
+    weights = np.triu(np.random.default_rng(0).normal(size=legs[0].triangles.shape[1:]))
+    for leg in reversed(legs):
+        go_back(leg.triangles, leg.outputs, leg.frames, weights)
+    states = np.concatenate([leg.states for leg in legs])
+    first, second = (np.concatenate([leg.frames[:, row] for leg in legs]) for row in range(2))
+    across = first - np.einsum("tkd,tkd->tk", first, second)[..., None] * second
+    error = np.sqrt(np.einsum("tkd,tkd->tk", across, across))
+    visits = [Visit(transient + times[i], states[i]) for i in spaced(len(times), _VISITS)]
     # An error in the rates turns the vectors for as long as they take to settle.
-    doubts = derivative_doubts(run, visits, _MOST_ANGLE / transient)
+    doubts = derivative_doubts(run, [*visits, Visit(end, run.states)], _MOST_ANGLE / transient)
     if error.max() > _MOST_ANGLE:
         message = (
             f"Oseledets vector {np.argmax(error.max(axis=0)) + 1} is uncertain by "
@@ -156,30 +161,50 @@ def oseledets_vectors(
         )
         doubts.append(Doubt("the vectors have not converged", message))
     record = provenance(phi, transient=transient, **record) | announce(doubts)
-    return OseledetsVectors(
-        times, first, np.array(states[:-1]), error, phi.space, provenance=record
-    )
+    return OseledetsVectors(times, first, states[:, 0].copy(), error, phi.space, provenance=record)
 
 
-def _factors(run: Run, end: float, intervals: Intervals) -> list[Array]:
-    """Move on to `end` with orthonormal frames, and return each R on the way.
+class _Leg(NamedTuple):
+    """The R of some consecutive intervals, and the ends of those that are `outputs`."""
 
-    The factorisation is in the cocycle's own coordinates, since the vectors depend on them.
-    """
-    factors = []
-    for trial in intervals.between(run.time, end):
-        before = run.state
-        run.advance(trial.end)
-        r = factorize(run.frames)[1]
-        distortion = qr.distortion(r)
+    triangles: Array
+    outputs: Indices
+    states: Array
+    frames: Array
+
+
+def _forward(phi: Cocycle, run: Run, times: Array, end: float) -> Iterator[_Leg]:
+    """Move on to `end` with QR at `times` and between them. Yield the legs from the first on."""
+    unit, done = phi.dt or phi.step or _SHORTEST_INTERVAL, 0
+    # A leg that distorts a frame too much is taken again, which must not waste much.
+    is_quick = run.exact_derivative and phi.space.dim <= _FEW_COORDINATES
+    parts = _INTERVALS_OF_A_QUICK_LEG if is_quick else _INTERVALS_OF_A_LEG
+    legs = Intervals(parts * max(round(_FIRST_INTERVAL / unit), 1), dt=1, shortest=parts)
+    # These count in units, so that a flow stops on its grid.
+    for trial in legs.between(0, whole_steps(end, unit) or math.ceil(end / unit)):
+        spacing = max(trial.length // parts, 1)
+        grid = np.append(np.arange(trial.start + spacing, trial.end, spacing), trial.end) * unit
+        grid = np.minimum(grid, end)
+        wanted = times[done : np.searchsorted(times, grid[-1], side="right")]
+        outputs = np.searchsorted(grid, wanted) + np.arange(len(wanted))
+        stops, before = np.sort(np.concatenate([wanted, grid]), kind="stable"), run.state
+        states, frames, triangles = run.record_factors(stops)
+        distortion = qr.distortion(triangles.reshape(-1, *triangles.shape[2:]))
         if trial.fails(distortion / qr.MAX_DISTORTION):
             run.state = before
             continue
+        if len(wanted) > parts:
+            # The intervals were shorter than the spacing, and say nothing for a longer one.
+            trial.factor = min(trial.factor, 1)
         if not distortion < _SINGULAR_DISTORTION:
-            raise ValueError(
-                "A step is singular to rounding, so there are no such vectors. Lower `count`, to "
-                "leave out the directions that it annihilates, as a wall does."
-            )
-        run.combine(np.asarray(np.linalg.inv(r)).mT)
-        factors.append(r)
-    return factors
+            _check_is_regular(triangles)
+        if done := done + len(wanted):
+            yield _Leg(triangles, outputs, states[outputs], frames[outputs])
+
+
+def _check_is_regular(triangles: Array) -> None:
+    if not all(qr.distortion(each) < _SINGULAR_DISTORTION for each in triangles):
+        raise ValueError(
+            "A step is singular to rounding, so there are no such vectors. Lower `count`, to "
+            "leave out the directions that it annihilates, as a wall does."
+        )

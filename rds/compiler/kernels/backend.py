@@ -1,7 +1,7 @@
 """What a back end is given, and what it must make of it."""
 
 import abc
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import attrs
@@ -187,13 +187,35 @@ class Ensemble(abc.ABC):
     def advance(self, noise: Array, dt: float) -> None:
         """Take a step for each row of `noise`."""
 
-    @abc.abstractmethod
-    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
-        """Take blocks of ``counts[b]`` steps, and return the `states` after each block."""
+    def record(self, noise: Array, dt: float | Array, counts: Indices) -> Array:
+        """Take blocks of ``counts[b]`` steps, and return the `states` after each block.
+
+        Each block may have a `dt` of its own.
+        """
+        found, lengths = [], np.broadcast_to(dt, len(counts)).tolist()
+        for block, length in zip(in_blocks(noise, counts), lengths, strict=True):
+            self.advance(block, length)
+            found.append(self.states())
+        return np.array(found)
 
     @abc.abstractmethod
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
         """Take blocks of ``counts[b]`` steps, and make the frames orthonormal after each block."""
+
+    def record_factors(
+        self, noise: Array, dt: float, counts: Indices
+    ) -> tuple[Array, Array, Array]:
+        """Do as `stretch` does, and return the `states`, the `frames` and R after each block."""
+        found = []
+        for block in in_blocks(noise, counts):
+            self.advance(block, dt)
+            before = self.frames()
+            self.stretch(block[:0], dt, np.zeros(1, dtype=np.int64))
+            frames = self.frames()
+            with np.errstate(all="ignore"):
+                found.append((self.states(), frames, np.triu(frames @ before.mT)))
+        states, frames, triangles = map(np.array, zip(*found, strict=True))
+        return states, frames, triangles
 
     @abc.abstractmethod
     def is_finite(self) -> bool:
@@ -213,6 +235,14 @@ class Ensemble(abc.ABC):
 
         A row is NaN if its vectors grew too parallel, too large or too small within one block.
         """
+
+
+def in_blocks(noise: Array, counts: Indices) -> Iterator[Array]:
+    """Yield the `noise` of each block of so many steps."""
+    done = 0
+    for count in counts.tolist():
+        yield noise[done : done + count]
+        done += count
 
 
 def orthonormalized(frames: Array) -> tuple[Array, Array]:

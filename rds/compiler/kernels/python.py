@@ -10,7 +10,14 @@ import numpy as np
 from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.differences import DIFFERENCE_STEP, Bounds, differences_in_columns
-from rds.compiler.kernels.backend import Ensemble, Kernel, PlainStep, TracedStep, orthonormalized
+from rds.compiler.kernels.backend import (
+    Ensemble,
+    Kernel,
+    PlainStep,
+    TracedStep,
+    in_blocks,
+    orthonormalized,
+)
 
 _Channel = TypeVar("_Channel", bound=Hashable)
 
@@ -149,15 +156,8 @@ class _Columns(Ensemble):
                     x[:, on], frames[..., on] = step(x[:, on], frames[..., on], numbers[:, on], dt)
         self._states, self._frames = x, frames
 
-    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
-        record = np.empty((len(counts), *self._states.T.shape))
-        for row, block in zip(record, np.split(noise, np.cumsum(counts)[:-1]), strict=True):
-            self.advance(block, dt)
-            row[:] = self._states.T
-        return record
-
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
-        for block in np.split(noise, np.cumsum(counts)[:-1]):
+        for block in in_blocks(noise, counts):
             self.advance(block, dt)
             frames, growth = orthonormalized(self.frames())
             self._frames = frames.T.copy()

@@ -207,13 +207,7 @@ class _ConjugatedRun(Run):
 
     @property
     def frames(self) -> Array:
-        if self.cocycle.space.dim > FEW_COORDINATES:
-            frames, h = self.inner.frames, self.cocycle.h
-            with np.errstate(all="ignore"):
-                return h.push_frames(self._omega_at(self.time), self.inner.states, frames)
-        jacobians = self._apply(self.cocycle.h.jacobian_rows, self.time, self.inner.states)
-        with np.errstate(all="ignore"):
-            return self.inner.frames @ jacobians.mT
+        return self._pushed(self.time, self.inner.states, self.inner.frames)
 
     @property
     def carries_noise(self) -> bool:
@@ -237,6 +231,15 @@ class _ConjugatedRun(Run):
         orbit, parts = self.inner.record_parts(times, names)
         return self._forward_orbit(times, orbit), parts
 
+    def record_factors(self, times: Array) -> tuple[Array, Array, Array]:
+        orbit, frames, triangles = self.inner.record_factors(times)
+        if self.cocycle.h.deterministic:
+            rows = orbit.reshape(-1, orbit.shape[2]), frames.reshape(-1, *frames.shape[2:])
+            frames = self._pushed(0, *rows).reshape(frames.shape)
+        else:
+            frames = np.stack([*map(self._pushed, times, orbit, frames)])
+        return self._forward_orbit(times, orbit), frames, triangles
+
     def stretch(self, time: float) -> Array:
         return self.inner.stretch(time)
 
@@ -252,6 +255,16 @@ class _ConjugatedRun(Run):
     def run_starter(self) -> Starter:
         # Its states need not be in the conjugacy's domain at the time of the start.
         return functools.partial(_start_conjugated, self.cocycle, self.inner.run_starter())
+
+    def _pushed(self, time: float, x: Array, frames: Array) -> Array:
+        """Return the inner run's `frames` at its states `x`, in the outer coordinates."""
+        h = self.cocycle.h
+        if self.cocycle.space.dim > FEW_COORDINATES:
+            with np.errstate(all="ignore"):
+                return h.push_frames(self._omega_at(time), x, frames)
+        jacobians = self._apply(h.jacobian_rows, time, x)
+        with np.errstate(all="ignore"):
+            return frames @ jacobians.mT
 
     def _forward_orbit(self, times: Array, orbit: Array) -> Array:
         if self.cocycle.h.deterministic:

@@ -3,15 +3,15 @@
 import abc
 import enum
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import attrs
 import numpy as np
 
 from rds._support import checks
-from rds._support.checks import Array
-from rds.theory.time import evenly_spaced
+from rds._support.checks import Array, Indices
+from rds.theory.time import evenly_spaced, joined_ticks, later_by
 
 #: A user's signal is asked for so many steps at a time. Longer arrays would need fresh memory.
 _STEPS_AT_ONCE = 2**15
@@ -75,6 +75,11 @@ class NoiseReader(abc.ABC):
 
         `out` has shape (steps, components, lanes), and is contiguous in its last two axes.
         """
+
+    def fill_between(self, channel: Channel, starts: Indices, ends: Indices, out: Array) -> None:
+        """Write `channel` for single steps between times, each a row of seconds and of ticks."""
+        for row, start, end in zip(out, joined_ticks(starts), joined_ticks(ends), strict=True):
+            self.fill(channel, start, end - start, row[None])
 
 
 def signal_names(base: object) -> list[str]:
@@ -149,12 +154,21 @@ class ProductReader(NoiseReader):
     timekeeper: int
 
     def fill(self, channel: Channel, start: int, step: int, out: Array) -> None:
+        for reader, offset, part in self._parts(channel, out):
+            reader.fill(channel, start + offset, step, part)
+
+    def fill_between(self, channel: Channel, starts: Indices, ends: Indices, out: Array) -> None:
+        for reader, offset, part in self._parts(channel, out):
+            reader.fill_between(channel, later_by(starts, offset), later_by(ends, offset), part)
+
+    def _parts(self, channel: Channel, out: Array) -> Iterator[tuple[NoiseReader, int, Array]]:
+        """Yield each reader that has some of `channel`, with its offset and its part of `out`."""
         if channel is Channel.TIME:
-            self.readers[self.timekeeper].fill(channel, start, step, out)
+            yield self.readers[self.timekeeper], 0, out
             return
         counts, first = self.sizes[channel], 0
         for count, reader, offset in zip(counts, self.readers, self.offsets, strict=True):
             # A component may have several numbers, as it has of its jumps.
             if count := count * (out.shape[1] // sum(counts)):
-                reader.fill(channel, start + offset, step, out[:, first : first + count])
+                yield reader, offset, out[:, first : first + count]
                 first += count

@@ -16,7 +16,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.threads import cached_property
 from rds.compiler.kernels import memory
-from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep, orthonormalized
+from rds.compiler.kernels.backend import Ensemble, Kernel, TracedStep, in_blocks, orthonormalized
 from rds.compiler.kernels.memory import PACK, pack, rounded_up, unpack
 from rds.compiler.kernels.numba import machine_code
 from rds.compiler.kernels.numba.machine_code import ArrayLoop, NativeCall, Source, routine
@@ -445,14 +445,16 @@ class _Columns(Ensemble):
     def advance(self, noise: Array, dt: float) -> None:
         self._run(noise, dt, np.array([len(noise)]), np.empty((len(self._states), 0)))
 
-    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+    def record(self, noise: Array, dt: float | Array, counts: Indices) -> Array:
+        if isinstance(dt, np.ndarray):
+            return super().record(noise, dt, counts)
         groups, size, width = self._states.shape
         record = np.empty((groups, len(counts), size, width))
         self._run(noise, dt, counts, record)
         return record.transpose(1, 0, 3, 2).reshape(len(counts), -1, size)[:, : self._count]
 
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
-        for block in np.split(noise, np.cumsum(counts)[:-1]):
+        for block in in_blocks(noise, counts):
             self.advance(block, dt)
             q, growth = orthonormalized(self.frames())
             self._frames = pack(q, self._width)

@@ -36,13 +36,22 @@ _SHORT_PROGRAM = 400
 #: A processor with registers of so many float64 has room for two each of so many coordinates.
 _WIDE_REGISTER, _FEW_COORDINATES = 8, 3
 
-_POINTERS = ("parameters", "states", "noise", "counts", "record", "frames", "growth")
-_INTEGERS = ("groups", "blocks", "vectors")
-_ARGUMENTS = ", ".join(
-    [f"ptr %{p}" for p in _POINTERS] + [f"i64 %{i}" for i in _INTEGERS] + ["double %dt"]
+#: Time is cut into legs, each with its "dt" and with so many blocks of "counts" steps.
+_POINTERS = (
+    "parameters",
+    "states",
+    "noise",
+    "dt",
+    "counts",
+    "record",
+    "frames",
+    "growth",
+    "factors",
 )
+_INTEGERS = ("groups", "legs", "blocks", "vectors")
+_ARGUMENTS = ", ".join([f"ptr %{p}" for p in _POINTERS] + [f"i64 %{i}" for i in _INTEGERS])
 SIGNATURE = ctypes.CFUNCTYPE(
-    None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS), ctypes.c_double
+    None, *[ctypes.c_void_p] * len(_POINTERS), *[ctypes.c_int64] * len(_INTEGERS)
 )
 #: A bundle has at most this many lanes, and this many numbers in its states and frames.
 _MAX_BUNDLE_LANES = 128
@@ -199,15 +208,24 @@ class _Lanes(Ensemble):
     def advance(self, noise: Array, dt: float) -> None:
         self._call(noise, dt, _one_block(len(noise)))
 
-    def record(self, noise: Array, dt: float, counts: Indices) -> Array:
+    def record(self, noise: Array, dt: float | Array, counts: Indices) -> Array:
         record = np.empty((len(counts), *self._states.shape), self._states.dtype)
         self._call(noise, dt, counts, record=memory.address(record))
-        return record.mT.reshape(len(counts), self.lanes, -1)[:, : self._count, : self._columns]
+        return self._by_rows(record)[..., : self._columns]
 
     def stretch(self, noise: Array, dt: float, counts: Indices) -> None:
-        if self._growth is None:
-            self._growth = memory.aligned(len(self._states), self._vectors + 1, self._width)
-        self._call(noise, dt, counts, growth=memory.address(self._growth))
+        self._call(noise, dt, counts, growth=self._room_for_growth())
+
+    def record_factors(
+        self, noise: Array, dt: float, counts: Indices
+    ) -> tuple[Array, Array, Array]:
+        groups, vectors, dim, width = self._frames.shape
+        record = np.empty((len(counts), *self._states.shape))
+        factors = np.zeros((len(counts), groups, vectors, dim + vectors, width))
+        address = memory.address
+        self._call(noise, dt, counts, address(record), self._room_for_growth(), address(factors))
+        rows = self._by_rows(factors)
+        return self._by_rows(record)[..., : self._columns], rows[..., :dim], rows[..., dim:].mT
 
     def is_finite(self) -> bool:
         return checks.all_finite(self._states)
@@ -225,14 +243,36 @@ class _Lanes(Ensemble):
         rows = memory.unpack(self._growth, self._count)
         return np.where(rows[:, -1:], np.nan, rows[:, :-1])
 
+    def _room_for_growth(self) -> int:
+        if self._growth is None:
+            self._growth = memory.aligned(len(self._states), self._vectors + 1, self._width)
+        return memory.address(self._growth)
+
+    def _by_rows(self, record: Array) -> Array:
+        """Return a `record` of shape (blocks, groups, ..., width) as (blocks, states, ...)."""
+        blocks, groups, *shape, width = record.shape
+        lanes = record.reshape(blocks, groups, -1, width).mT
+        return lanes.reshape(blocks, self.lanes, *shape)[:, : self._count]
+
     def _call(
-        self, noise: Array, dt: float, counts: Indices, record: int = 0, growth: int = 0
+        self,
+        noise: Array,
+        dt: float | Array,
+        counts: Indices,
+        record: int = 0,
+        growth: int = 0,
+        factors: int = 0,
     ) -> None:
         code = self._kernel.variant(self._width, noise.shape[2] == 1, self._vectors > 0)
         address, groups, vectors = memory.address, len(self._states), self._vectors
         states, frames = address(self._states), address(self._frames) if vectors else 0
-        arrays = states, address(noise), address(counts), record, frames, growth
-        code(*arrays, groups, len(counts), vectors, dt)
+        lengths: object
+        if isinstance(dt, np.ndarray):
+            lengths, legs, blocks = address(dt), len(counts), 1
+        else:
+            lengths, legs, blocks = ctypes.byref(ctypes.c_double(dt)), 1, len(counts)
+        arrays = states, address(noise), lengths, address(counts), record, frames, growth, factors
+        code(*arrays, groups, legs, blocks, vectors)
 
 
 @functools.lru_cache(maxsize=16)
@@ -314,7 +354,7 @@ def has_late_function(program: Program) -> bool:
 
 
 class _Writer:
-    """Writes the loops over bundles, blocks of time, steps, and the groups of a bundle."""
+    """Writes the loops over legs, bundles, blocks of time, steps, and the groups of a bundle."""
 
     def __init__(
         self,
@@ -352,9 +392,18 @@ class _Writer:
         f = self.f
         places = range(len(self.program.parameters))
         p = [f.load(f.offset("%parameters", place), uniform=True) for place in places]
-        outside = f.stage(self.program, p=p, dt=[Value("%dt", uniform=True)])
+        with f.loop("%legs", [Value("%noise", "ptr", uniform=True)]) as leg:
+            dt = f.load(f.offset("%dt", leg.index), uniform=True)
+            outside = f.stage(self.program, p=p, dt=[dt])
+            leg.following = [
+                self._leg(outside, f.line(f"mul i64 {leg.index}, %blocks"), *leg.values)
+            ]
+
+    def _leg(self, outside: Emission, first_block: str, cursor: Value) -> Value:
+        """Take each bundle through the blocks of a leg, and return the end of their noise."""
+        f = self.f
         bundles = f.line(f"udiv i64 {f.line(f'add i64 %groups, {self.bundle - 1}')}, {self.bundle}")
-        with f.loop(bundles) as bundle:
+        with f.loop(bundles, [cursor]) as bundle:
             self.first = f.line(f"mul i64 {bundle.index}, {self.bundle}")
             left = f.line(f"sub i64 %groups, {self.first}")
             few = f.line(f"icmp slt i64 {left}, {self.bundle}")
@@ -362,12 +411,15 @@ class _Writer:
             with f.loop(self.count if self.derived else 0) as member:
                 stage = outside.given(q=self._varied_of(self._group(member.index)))
                 f.store_rows(self._derived_of(member.index), stage.computed(self.derived))
-            with f.loop("%blocks", [Value("%noise", "ptr", uniform=True)]) as block:
-                steps = f.load(f.offset("%counts", block.index), "i64", uniform=True).name
+            with f.loop("%blocks", [cursor]) as block:
+                index = f.line(f"add i64 {first_block}, {block.index}")
+                steps = f.load(f.offset("%counts", index), "i64", uniform=True).name
                 run = self._alone if self.bundle == 1 else self._together
                 block.following = [run(outside, steps, block.values[0])]
                 with f.loop(self.count) as member:
-                    self._after_block(block.index, self._group(member.index))
+                    self._after_block(index, self._group(member.index))
+            bundle.following = block.values
+        return bundle.values[0]
 
     def _group(self, member: str) -> str:
         return self.f.line(f"add i64 {self.first}, {member}")
@@ -481,7 +533,8 @@ class _Writer:
         if self.active:
             with f.given("%growth"):
                 growth = f.offset("%growth", group, f.line("add i64 %vectors, 1"), f.width)
-                orthonormalize(f, self._frames(group), growth, self.active)
+                entry = f.line(f"add i64 {f.line(f'mul i64 {block}, %groups')}, {group}")
+                orthonormalize(f, self._frames(group), growth, entry, self.active)
 
 
 # QR factorisation inside a kernel: modified Gram–Schmidt, one frame in each lane.
@@ -510,33 +563,46 @@ def _programs(size: int) -> tuple[Program, Program, Program]:
         & (square > SAFE_RANGE**-2)
         & (square < SAFE_RANGE**2)
     )
-    scale = 1 / make("sqrt", square)
+    length = make("sqrt", square)
+    scale = 1 / length
     rest = [make("fma", -along, b, a) for a, b in zip(v, q, strict=True)]
     counted = [total + 0.5 * make("log", square), make("where", sound, lost, 1)]
     return (
         Program.of({"v": v}, {"square": [square]}),
-        Program.of({"v": v, "q": q}, {"v": rest}),
-        Program.of({"v": v, "sums": sums}, {"v": [a * scale for a in v], "sums": counted}),
+        Program.of({"v": v, "q": q}, {"v": rest, "r": [along]}),
+        Program.of(
+            {"v": v, "sums": sums}, {"v": [a * scale for a in v], "sums": counted, "r": [length]}
+        ),
     )
 
 
-def orthonormalize(f: Function, frames: str, growth: str, size: int) -> None:
+def orthonormalize(f: Function, frames: str, growth: str, entry: str, size: int) -> None:
     """Emit code that replaces `frames` by Q, and adds ln Rⱼⱼ to row j of `growth`.
 
     The last row of `growth` is set to 1 in a lane that lost accuracy: there the vectors had grown
-    too parallel, too large or too small since the last time.
+    too parallel, too large or too small since the last time. If there is room for the factors, this
+    `entry` of them gets a row for each vector: that of Q, and then its column of R.
     """
     measure, project, normalize = _programs(size)
     flag = f.offset(growth, "%vectors", f.width)
     with f.loop("%vectors") as column:
         place = f.offset(frames, column.index, size * f.width)
         v = f.load_rows(place, size)
+        row = f.line(f"add i64 {f.line(f'mul i64 {entry}, %vectors')}, {column.index}")
+        kept = f.offset("%factors", row, f.line(f"add i64 %vectors, {size}"), f.width)
+        triangle = f.offset(kept, size * f.width)
         (before,) = f.run(measure, v=v)["square"]
         with f.loop(column.index, v) as earlier:
             q = f.load_rows(f.offset(frames, earlier.index, size * f.width), size)
-            earlier.following = f.run(project, v=earlier.values, q=q)["v"]
+            projected = f.run(project, v=earlier.values, q=q)
+            earlier.following = projected["v"]
+            with f.given("%factors"):
+                f.store_rows(f.offset(triangle, earlier.index, f.width), projected["r"])
         total = f.offset(growth, column.index, f.width)
         done = f.run(normalize, v=earlier.values, sums=[before, f.load(total), f.load(flag)])
         f.store_rows(place, done["v"])
         f.store(total, done["sums"][0])
         f.store(flag, done["sums"][1])
+        with f.given("%factors"):
+            f.store_rows(kept, done["v"])
+            f.store_rows(f.offset(triangle, column.index, f.width), done["r"])

@@ -1,0 +1,128 @@
+"""Outputs that a kernel makes in one move agree with stopping the run for each."""
+
+import numpy as np
+import pytest
+
+import rds
+from rds.engine import run as engine
+from rds.engine import tiles
+from rds.theory.run import Run
+
+
+class Forced(rds.StratonovichSDE):
+    space = rds.Space(rds.Angle("q"), "p")
+
+    def drift(self, x, t):
+        return [x[1], np.cos(t) - np.sin(x[0]) - 0.3 * x[1]]
+
+    def diffusion(self, x):
+        return [[0], [0.5]]
+
+
+def under(noise):
+    class Kicked(rds.ItoSDE):
+        space, base = rds.Space("x"), noise
+
+        def drift(self, x):
+            return -x
+
+        def diffusion(self, x):
+            return [[0.5]]
+
+    class Modulated(rds.ItoSDE):
+        space, base = Kicked.space, noise
+
+        def drift(self, x, z):
+            return z[0] - x
+
+    return (Kicked if noise.noise_components()[0].is_path else Modulated)()
+
+
+#: Times at the start, on the grid, repeated, several in one step, and many steps apart.
+TIMES = np.array([0, 0.003, 0.003, 0.007, 0.01, 0.02, 0.02, 0.025, 0.035, 0.5, 0.6789, 0.68, 1.111])
+
+
+def assert_records_as_it_stops(phi, omega, x, times=TIMES, frames=None):
+    at_once, stopping = (phi.start_run(omega, x, frames) for _ in range(2))
+    ours, theirs = at_once.record(times), Run.record(stopping, times)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(at_once.frames, stopping.frames, rtol=0, atol=1e-8)
+    assert at_once.time == times[-1]
+    assert np.ptp(ours) > 0
+
+
+@pytest.mark.parametrize(
+    "backend", ["vector", "python", pytest.param("numba", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("shift", [0, 0.004, -7.0123])
+def test_a_flow_stops_between_its_steps(backend, shift):
+    phi = Forced().flow(0.01, "heun", backend=backend)
+    omega, x = phi.base.shift(shift, phi.base.sample(1)), [[1, 0], [0, 1], [2, 2]]
+    assert_records_as_it_stops(phi, omega, x[0])
+    assert_records_as_it_stops(phi, omega, x, frames=np.eye(2))
+    assert_records_as_it_stops(phi, phi.base.shift(shift, phi.base.samples(3)), x, TIMES[:-2])
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        rds.WienerShift(unit=2 * np.pi),
+        rds.OUShift(2),
+        rds.PoissonShift(20, rds.Normal()),
+        rds.MarkovShift([[-30, 30], [30, -30]]),
+        rds.PhaseShift(1, 0.1),
+        rds.StableShift(1.5),
+        rds.FractionalShift(0.7),
+    ],
+    ids=lambda noise: type(noise).__name__,
+)
+def test_each_noise_is_read_between_steps(noise):
+    phi = under(noise).flow(0.01)
+    assert_records_as_it_stops(phi, phi.base.shift(0.004, phi.base.samples(2)), [1])
+
+
+def test_outputs_cross_slices_tiles_and_moves(monkeypatch):
+    monkeypatch.setattr(tiles, "_NOISE_IN_A_SLICE", 14)
+    monkeypatch.setattr(engine, "_TIMES_IN_A_MOVE", 23)
+    phi, times = Forced().flow(0.01, "heun"), np.linspace(0, 0.5, 60)
+    x = rds.Box(-1, 1).sample(phi.space, 70)
+    for omega in phi.base.sample(), phi.base.samples(70):
+        assert_records_as_it_stops(phi, omega, x, times)
+
+
+def test_a_long_step_is_cut():
+    phi = rds.models.OrnsteinUhlenbeck().flow(20, "heun")
+    times = np.array([0.5, 13.25, 20, 20.5])
+    assert_records_as_it_stops(phi, phi.base.shift(19, phi.base.sample()), [1], times)
+
+
+def test_a_divergence_between_steps_has_its_time():
+    class Explosive(rds.ItoSDE):
+        space = rds.Space("x")
+
+        def drift(self, x):
+            return x**2
+
+    phi, found = Explosive().flow(0.01, "heun"), []
+    for record in Run.record, engine.CompiledRun.record:
+        with pytest.raises(rds.DivergenceError) as caught:
+            record(phi.start_run(phi.base.sample(), [1]), np.linspace(0, 2, 278))
+        found.append(caught.value.time)
+    assert 1 < found[0] == found[1] < 1.1
+
+
+@pytest.mark.parametrize(
+    "backend", ["vector", "python", pytest.param("numba", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize(("points", "vectors"), [(1, 2), (2, 1), (37, 2)])
+def test_a_kernel_factorises_as_lapack_does(backend, points, vectors, monkeypatch):
+    monkeypatch.setattr(tiles, "_NOISE_IN_A_SLICE", 14)
+    phi, times = (
+        Forced().discretize(0.01, "heun", backend=backend),
+        np.array([0, 0.07, 0.07, 0.1, 0.5]),
+    )
+    start = phi.base.sample(), rds.Box(-1, 1).sample(phi.space, points), [[1, 2], [3, 1]][:vectors]
+    at_once, stopping = phi.start_run(*start), phi.start_run(*start)
+    ours, theirs = at_once.record_factors(times), Run.record_factors(stopping, times)
+    for own, other in zip([*ours, at_once.frames], [*theirs, stopping.frames], strict=True):
+        np.testing.assert_allclose(own, other, rtol=0, atol=1e-8 if backend == "python" else 1e-13)
