@@ -1,15 +1,13 @@
 """The cocycle of a compiled random map. Every traced model runs through it."""
 
 import copy
-import weakref
-from collections.abc import Hashable
-from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
 from rds._support.parameters import Record
+from rds.engine.ahead import noise_of
 from rds.engine.run import CompiledRun, within_periods
 from rds.engine.segments import EqualSteps
 from rds.engine.stiffness import fastest_mode
@@ -25,8 +23,6 @@ from rds.theory.traits import StepTraits
 
 #: A call is short if it takes at most so many operations, and reads so many numbers a step.
 _MOST_OPERATIONS, _MOST_INPUTS = 100_000, 64
-#: A caller who follows one path step by step has the noise of so many steps made at once.
-_STEPS_AHEAD = 256
 
 #: So many states are moved by so many steps in both precisions.
 _STATES, _STEPS = 32, 16
@@ -108,7 +104,9 @@ class CompiledCocycle(DerivedCocycle):
         if scheme is None or not scheme.damps_fast_modes:
             return 0.0
         start, ticks = self._base.clock_ticks(omega), to_ticks(self._step)
-        noise = _noise(system, self._base, omega, start, ticks, 1)[0, :, 0]
+        noise = noise_of(system, self._base, omega, EqualSteps(start, ticks, self._step, 1))[
+            0, :, 0
+        ]
         own = () if system.parameters is None else system.parameters[0, : system.kernel.varied]
         rows = (np.concatenate([state, *system.parts.values(), own]) for state in x)
         return float(np.median([fastest_mode(system, row, noise, self._step).rate for row in rows]))
@@ -195,19 +193,6 @@ class Float32Cocycle(WrappedCocycle):
         return run
 
 
-class _NoiseAhead(NamedTuple):
-    """The noise of some steps of so many `ticks`, along a `path` from the tick `start` on."""
-
-    path: Hashable
-    ticks: int
-    start: int
-    rows: Array
-
-
-#: The latest noise of each system. Threads share it without a lock, since no entry is changed.
-_latest: weakref.WeakKeyDictionary[CompiledSystem, _NoiseAhead] = weakref.WeakKeyDictionary()
-
-
 def most_steps(system: CompiledSystem) -> int:
     """Return how many steps a short call of `system` may take. That may be none."""
     is_plain = system.moves_states_alone and system.readings is None
@@ -233,34 +218,10 @@ def _after_few_steps(
     """
     ensemble = system.kernel.load(x, np.empty((1, 0, x.shape[1])), 1)
     start = base.clock_ticks(omega)
-    ensemble.advance(_noise(system, base, omega, start, ticks, steps), dt)
+    ensemble.advance(noise_of(system, base, omega, EqualSteps(start, ticks, dt, steps)), dt)
     states = ensemble.states()
     time = start / SECOND
     return states if system.check.visit_ends(x, states, time, time + steps * dt) else None
-
-
-def _noise(
-    system: CompiledSystem,
-    base: MetricDynamicalSystem,
-    omega: Sample,
-    start: int,
-    ticks: int,
-    steps: int,
-) -> Array:
-    path, count = base.path_key(omega), steps
-    latest = _latest.get(system)
-    if path is not None and latest is not None and latest.path == path and latest.ticks == ticks:
-        first, rest = divmod(start - latest.start, ticks)
-        if rest == 0 and 0 <= first <= len(latest.rows):
-            if first + steps <= len(latest.rows):
-                return latest.rows[first : first + steps]
-            count = max(steps, _STEPS_AHEAD)
-    rows = np.empty((count, system.inputs, 1))
-    EqualSteps(start, ticks, ticks / SECOND, count).fill(
-        system, base.noise_reader(omega, 1), 0, rows
-    )
-    _latest[system] = _NoiseAhead(path, ticks, start, rows)
-    return rows[:steps]
 
 
 def check_suits_float32(phi: Cocycle) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from rds._support import checks
 from rds._support.blas import factorize
 from rds._support.checks import Array, Indices
 from rds.compiler.kernels.backend import Readings
@@ -36,11 +37,12 @@ _PARTS = 8
 #: Rounding leaves at most this share of a frame's size of a vector that a wall annihilates.
 _ANNIHILATED = 10.0**-qr.EXACT_DIGITS
 
+_NO_ROWS = np.empty(0, dtype=np.int64)
 #: One move records at most so many times, so that planning it takes little memory.
 _TIMES_IN_A_MOVE = 2**15
 
-#: So many numbers of costly noise take a second or more.
-_LONG_RUN = 2e7
+#: So many numbers of costly noise take a second or more, and so few less than the move itself.
+_LONG_RUN, _SLIGHT = 2e7, 256
 #: How many each system has drawn, by the step's ticks and the advice on it, if it is costly.
 _drawn: weakref.WeakKeyDictionary[CompiledSystem, Counter[tuple[int, str | None]]]
 _drawn = weakref.WeakKeyDictionary()
@@ -101,8 +103,8 @@ class CompiledRun(Run):
             carried = np.broadcast_to(values, (len(x), values.shape[-1]))
             self.state = attrs.evolve(self.state, carried_noise=carried)
         if system.parts:
-            parts = {name: np.tile(row, (len(x), 1)) for name, row in system.parts.items()}
-            self.state = attrs.evolve(self.state, parts=parts)
+            parts = {name: row[None].repeat(len(x), axis=0) for name, row in system.parts.items()}
+            self.state = self.state.with_parts(**parts)
         # A run of any other rows is given its state, and cannot move before that.
         if (table := system.parameters) is not None and not len(x) % len(table):
             rows = np.tile(table, (len(x) // len(table), 1))
@@ -175,16 +177,18 @@ class CompiledRun(Run):
         parts = [state.parts[name] for name in self._system.parts]
         if varied:
             parts.append(state.parts[PARAMETERS][:, :varied])
-        return np.hstack([state.states, state.carried_noise, *parts])
+        return np.concatenate([state.states, state.carried_noise, *parts], axis=1)
 
     def _split(self, x: Array) -> tuple[Array, Array, dict[str, Array]]:
         """Return the states, the carried noise and the parts in the kernel's coordinates `x`."""
         if self._system.moves_states_alone:
             return x, self.state.carried_noise, {}
-        names, noises = self._system.parts, self.state.carried_noise.shape[1]
-        sizes = [self._system.space.dim, noises, *map(len, names.values())]
-        states, carried, *parts, _ = np.split(x, np.cumsum(sizes), axis=-1)
-        return states, carried, dict(zip(names, parts, strict=True))
+        dim = self._system.space.dim
+        first, parts = dim + self.state.carried_noise.shape[1], {}
+        carried = x[..., dim:first]
+        for name, row in self._system.parts.items():
+            parts[name], first = x[..., first : first + len(row)], first + len(row)
+        return x[..., :dim], carried, parts
 
     def _check_records(self, time: float) -> None:
         """Warn once if the run is outside the model's recorded data at this `time`."""
@@ -296,9 +300,8 @@ class KernelStretch:
         # One step of a map may align several vectors, but a single one can only leave the range.
         steps_between_qr = _MIN_STEPS_BETWEEN_QR if frames.shape[1] == 1 else 1
         if self.system.approximation is not None:
-            steps_between_qr = int(
-                np.clip(_QR_INTERVAL / segment.dt, _MIN_STEPS_BETWEEN_QR, _MAX_STEPS_BETWEEN_QR)
-            )
+            steps = max(_QR_INTERVAL / segment.dt, _MIN_STEPS_BETWEEN_QR)
+            steps_between_qr = int(min(steps, _MAX_STEPS_BETWEEN_QR))
         move = self.move(omega, segment, x, frames)
         growth = move.stretch(steps_between_qr)
         while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:
@@ -315,6 +318,8 @@ class KernelStretch:
     @staticmethod
     def _lost_accuracy(growth: Array, states: Array) -> Indices:
         """Return the rows whose growth is unknown although their states have not diverged."""
+        if checks.all_finite(growth):
+            return _NO_ROWS
         return np.flatnonzero(np.isnan(growth).any(axis=1) & np.isfinite(states).all(axis=1))
 
     def _stretch_singular(
@@ -390,11 +395,12 @@ def announce_costly_noise(
     caller's own step, so only the step that has drawn the most is named.
     """
     # A single step is the end of a flow's move, off its grid.
-    if system in _announced or segment.steps == 1:
+    numbers = paths * segment.steps * system.inputs
+    if numbers < _SLIGHT or segment.steps == 1 or system in _announced:
         return
     advice = base.cheaper_step(segment.start, segment.ticks, segment.steps)
     drawn, step = _drawn.setdefault(system, Counter()), (segment.ticks, advice)
-    drawn[step] += paths * segment.steps * system.inputs
+    drawn[step] += numbers
     if advice is not None and drawn[step] >= max(_LONG_RUN, *drawn.values()):
         _announced.add(system)
         warn_caller(

@@ -7,12 +7,13 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from rds._support import progress, threads
+from rds._support import checks, progress, threads
 from rds._support.checks import Array, Indices
 from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble
+from rds.engine import ahead
 from rds.engine.divergence import explain_divergence
-from rds.engine.segments import Segment
+from rds.engine.segments import EqualSteps, Segment
 from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -28,6 +29,8 @@ _SHORTEST_SLICE = 5
 _NOISE_IN_COMMON = 2**19
 #: Fewer operations than this are not worth starting threads for.
 _OPERATIONS_FOR_THREADS = 3e7
+#: A move of fewer than this is not cut at all.
+_OPERATIONS_OF_A_SHORT_MOVE = 1e6
 #: A path's noise costs about so many operations a step, and recording slows a step so many times.
 _NOISE_COST, _RECORDING_FACTOR = 100, 4
 #: Fewer lanes than this take as long as this many.
@@ -140,27 +143,58 @@ class TiledMove:
 
     def _run(self, act: _SliceAction, cost: int, block: int = 1) -> None:
         """Apply `act` to each slice of each tile. A slice is a multiple of `block` steps."""
-        count = len(self.states)
-        if count == 1:
-            # The usual short call, of which planning tiles would be a good part.
-            for _ in self._run_tile(act, cost, block, slice(0, 1)):
-                pass
-            return
-        tiles, steps, inputs = self._tiles(), self._segment.steps, self._system.inputs
+        count, segment, system = len(self.states), self._segment, self._system
+        work = cost * max(count, _FULL_SPEED_LANES) * segment.steps
+        if work <= _OPERATIONS_OF_A_SHORT_MOVE and self._paths is None and count:
+            lanes = 1 if self._shared else memory.rounded_up(count, self._width)
+            is_short = segment.steps <= ahead.steps_ahead(system, lanes)
+            if is_short and system.kernel.groups_share_work and isinstance(segment, EqualSteps):
+                self._run_at_once(
+                    act, ahead.noise_of(system, self._base, self._omega, segment, lanes)
+                )
+                return
+        tiles, steps, inputs = self._tiles(), segment.steps, system.inputs
         has_one_path = not isinstance(self._omega, Samples)
         if has_one_path and len(tiles) > 1 and steps * max(inputs, 1) <= _NOISE_IN_COMMON:
             self._common_noise = memory.aligned(steps * inputs).reshape(steps, inputs, 1)
             reader = self._base.noise_reader(self._omega, 1)
-            self._segment.fill(self._system, reader, 0, self._common_noise)
-        work = functools.partial(self._run_tile, act, cost, block)
-        parallel = self._system.kernel.is_compiled and self._is_worth_threads()
-        threads.spread(work, tiles, parallel=parallel)
+            segment.fill(system, reader, 0, self._common_noise)
+        parallel = system.kernel.is_compiled and self._is_worth_threads()
+        threads.spread(
+            functools.partial(self._run_tile, act, cost, block), tiles, parallel=parallel
+        )
+
+    def _run_at_once(self, act: _SliceAction, noise: Array) -> None:
+        """Make a short move as one slice of one tile, since planning would be most of its cost."""
+        before = self._first_states
+        ensemble = self._system.kernel.load(before, self._first_frames, self._width)
+        self.states = self._slice(act, ensemble, slice(0, len(before)), 0, before, noise)
+        self.frames = ensemble.frames()
+
+    def _slice(
+        self,
+        act: _SliceAction,
+        ensemble: Ensemble,
+        rows: slice,
+        done: int,
+        before: Array,
+        noise: Array,
+    ) -> Array:
+        """Take the `ensemble` of some `rows` through a slice, and return its states."""
+        act(ensemble, rows, done, noise)
+        after = ensemble.states()
+        if not (self._may_diverge or checks.all_finite(after)):
+            raise self._divergence(rows.start, done, before, after, noise)
+        progress.report(len(after) * len(noise) * self._segment.dt)
+        return after
 
     def _is_worth_threads(self) -> bool:
         cost = self._cost + (0 if self._shared else _NOISE_COST)
         return bool(cost * len(self.states) * self._segment.steps > _OPERATIONS_FOR_THREADS)
 
     def _tiles(self) -> list[slice]:
+        if len(self.states) == 1:
+            return [slice(0, 1)]
         firsts, size = [0], self._tile_size()
         if self._paths is not None:
             # Each tile makes its own noise, which a short segment repays only over many rows.
@@ -211,11 +245,7 @@ class TiledMove:
                 segment.fill(system, reader, done, noise)
             else:
                 noise = self._common_noise[done : done + steps]
-            act(ensemble, rows, done, noise)
-            if not (self._may_diverge or ensemble.is_finite()):
-                raise self._divergence(rows.start, done, before, ensemble.states(), noise)
-            before = ensemble.states()
-            progress.report(len(before) * steps * segment.dt)
+            before = self._slice(act, ensemble, rows, done, before, noise)
             yield
         _noise_buffers.give(buffer)
         self.states[rows], self.frames[rows] = before, ensemble.frames()

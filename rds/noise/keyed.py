@@ -194,8 +194,15 @@ class KeyedShift(MetricDynamicalSystem):
         first = omega.template if isinstance(omega, KeyedSamples) else omega
         return first.chosen_unit if isinstance(first, KeyedSample) else 1.0
 
-    def path_key(self, omega: Sample) -> Hashable:
-        return omega.seed, omega.index, omega.shared, omega.chosen_unit
+    def path_key(self, omega: Sample) -> Hashable | None:
+        if isinstance(omega, KeyedSamples):
+            first, indices = omega.template, omega.indices
+        elif isinstance(omega, KeyedSample):
+            first, indices = omega, range(omega.index, omega.index + 1)
+        else:
+            return None
+        own = indices if isinstance(indices, range) else indices.tobytes()
+        return first.seed, own, first.shared, first.chosen_unit
 
     def _translate_batch(self, t: float, batch: Samples) -> Samples:
         if not isinstance(batch, KeyedSamples):

@@ -377,7 +377,7 @@ class MetricDynamicalSystem(abc.ABC):
         return 1.0
 
     def path_key(self, omega: Sample) -> Hashable | None:
-        """Return what all the shifts of one ω share, and no other ω does, if that is known.
+        """Return what all the shifts of one ω or batch share, and no other does, if that is known.
 
         :meta private:
         """

@@ -218,10 +218,6 @@ class Ensemble(abc.ABC):
         return states, frames, triangles
 
     @abc.abstractmethod
-    def is_finite(self) -> bool:
-        """Return whether all the states are finite."""
-
-    @abc.abstractmethod
     def states(self) -> Array:
         """Return a copy of the states with their carried noise, a row for each."""
 

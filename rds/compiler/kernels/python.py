@@ -163,9 +163,6 @@ class _Columns(Ensemble):
             self._frames = frames.T.copy()
             self._growth += growth
 
-    def is_finite(self) -> bool:
-        return checks.all_finite(self._states)
-
     def states(self) -> Array:
         return self._states.T.copy()
 

@@ -12,7 +12,6 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.threads import cached_property
 from rds.compiler.kernels import memory
@@ -459,9 +458,6 @@ class _Columns(Ensemble):
             q, growth = orthonormalized(self.frames())
             self._frames = pack(q, self._width)
             self._growth += growth
-
-    def is_finite(self) -> bool:
-        return checks.all_finite(self._states)
 
     def states(self) -> Array:
         return unpack(self._states, self._count)

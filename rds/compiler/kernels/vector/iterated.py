@@ -13,7 +13,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.threads import cached_property
 from rds._support.varied import Varied
@@ -226,9 +225,6 @@ class _Lanes(Ensemble):
         self._call(noise, dt, counts, address(record), self._room_for_growth(), address(factors))
         rows = self._by_rows(factors)
         return self._by_rows(record)[..., : self._columns], rows[..., :dim], rows[..., dim:].mT
-
-    def is_finite(self) -> bool:
-        return checks.all_finite(self._states)
 
     def states(self) -> Array:
         states = memory.unpack(self._states[:, : self._columns], self._count)
