@@ -2,6 +2,7 @@
 
 import abc
 import bisect
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,6 +39,7 @@ from rds.theory.time import (
     nearest_time,
     power_of_ten_above,
 )
+from rds.work import resources
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output, Piece, Span
 
@@ -103,6 +105,13 @@ class Columns(NamedTuple):
     may_warn: Truths | bool = False
 
 
+class Moved(NamedTuple):
+    """The `output` of a span, and the `state` at its end."""
+
+    output: Output
+    state: RunState
+
+
 class TimeAverage(Estimator[Conclusion]):
     """An estimator of long-run averages along paths.
 
@@ -132,6 +141,13 @@ class TimeAverage(Estimator[Conclusion]):
         The rows ``"value"`` of the output hold the integrals, with a column for each quantity. Any
         other rows are kept as notes.
         """
+
+    def in_one_move(self, run: Run, spans: Sequence[Span]) -> Iterator[Moved] | None:
+        """Return what `advance` would give for each of `spans`, or None to leave them to that.
+
+        This spares short spans the cost of a move each. The `run` is a copy, and has all the paths.
+        """
+        return None
 
     @abc.abstractmethod
     def conclude(self, found: Average, series: "Series[object]") -> Conclusion:
@@ -231,7 +247,22 @@ class Stream:
     def through(self, spans: Sequence[Span]) -> Iterator[Sums]:
         """Move through `spans`, and yield the sums over each while the run is at its end."""
         run, estimator, members = self.run, self.estimator, self.paths.members
-        outputs = move.through(
+        for span, output in zip(spans, self._outputs(spans), strict=True):
+            sums = estimator.sums(output, elapsed(span.start, span.end, run.cocycle.dt))
+            yield sums if members == 1 else sums.map(self._side_by_side)
+
+    def _outputs(self, spans: Sequence[Span]) -> Iterator[Output]:
+        run, estimator, found = self.run, self.estimator, None
+        if len(spans) > 1 and resources.current().is_plain:
+            # What fails does so again below, after the spans that come before it.
+            with contextlib.suppress(ArithmeticError, ValueError):
+                found = estimator.in_one_move(run.fork(), spans)
+        if found is not None:
+            for output, state in found:
+                run.state = state
+                yield output
+            return
+        yield from move.through(
             run,
             [
                 [Piece(span, stop) for stop in pieces.stops_between(run, span.start, span.end)]
@@ -240,11 +271,8 @@ class Stream:
             functools.partial(_advance, estimator),
             f"{self.name} at {self.paths.phi.step}",
             coupled=estimator.couples(run),
-            together=estimator.together if members == 1 else len(self.paths),
+            together=estimator.together if self.paths.members == 1 else len(self.paths),
         )
-        for span, output in zip(spans, outputs, strict=True):
-            sums = estimator.sums(output, elapsed(span.start, span.end, run.cocycle.dt))
-            yield sums if members == 1 else sums.map(self._side_by_side)
 
     def _side_by_side(self, rows: Array) -> Array:
         """Return a row for each path, with the quantities of each member in turn."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, TypeAlias, Unpack, cast, overload
 
 import attrs
@@ -38,7 +38,7 @@ from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.time import nearest_time
 from rds.work.moves import move, pieces
-from rds.work.moves.blocks import Output, Piece, Span
+from rds.work.moves.blocks import Output, Span
 
 #: A density counts the paths in so many groups, or in fewer if it has more than so many cells.
 _GROUPS, _FEWER_GROUPS, _MANY_CELLS = 32, 4, 10_000
@@ -104,16 +104,18 @@ class _Densities(Looking[_Histograms]):
         checks.fits_in_memory(f"A density on {grids[0].cells.shape} cells", size, "Use fewer bins.")
         return attrs.evolve(self, grids=grids)
 
-    def advance(self, run: Run, piece: Piece, first: int) -> Output:
-        rows, size = len(run.state.states), sum(grid.cells.size + 1 for grid in self.grids)
+    def output(self, looks: Iterable[list[Array]], rows: range) -> Output:
+        size = sum(grid.cells.size + 1 for grid in self.grids)
         groups = min(self.paths, _GROUPS if size <= _MANY_CELLS + 1 else _FEWER_GROUPS)
-        group = (first + np.arange(rows)) % groups
-        totals = [np.zeros((rows, grid.space.dim)) for grid, _ in self.grids]
-        counts, looks = np.zeros((groups, size)), 0
-        for values in self.look(run, piece):
-            totals, looks = [*map(added, totals, values)], looks + len(values[0])
+        group = np.arange(rows.start, rows.stop) % groups
+        totals = [np.zeros((len(rows), grid.space.dim)) for grid, _ in self.grids]
+        counts, count = np.zeros((groups, size)), 0
+        for values in looks:
+            totals, count = [*map(added, totals, values)], count + len(values[0])
             counts += self._counts(values, group, groups)
-        return Output({"values": np.hstack(totals), "looks": np.full((rows, 1), looks)}, counts)
+        return Output(
+            {"values": np.hstack(totals), "looks": np.full((len(rows), 1), count)}, counts
+        )
 
     def _counts(
         self, values: list[Array], group: Indices, groups: int, weights: Array | None = None

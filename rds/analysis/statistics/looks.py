@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Generic, Self, cast
 
 import attrs
@@ -17,11 +18,12 @@ from rds.analysis.observables import Observables, in_groups, observe_orbit, obse
 from rds.estimation.estimator import Conclusion, Estimator
 from rds.estimation.paths import Paths
 from rds.estimation.population import Generation, Looks
-from rds.estimation.series import Series
+from rds.estimation.series import Moved, Series
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 from rds.theory.time import elapsed, nearest_time
-from rds.work.moves.blocks import Piece, Span
+from rds.work.moves import pieces
+from rds.work.moves.blocks import Output, Piece, Span
 
 #: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
 _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
@@ -29,6 +31,8 @@ _LOOKS, _LOOKS_WITHOUT_STEP = 20_000, 2000
 _FEWEST_LOOKS_AT_SURVIVORS = 256
 #: So many looks in one batch, at all the paths together, pay for tracing and for compiling.
 MANY_LOOKS = 2**14
+#: Batches whose states are at most so many numbers in all are recorded in one move.
+_NUMBERS_OF_A_SHORT_RUN = 2**17
 #: A large system gets so many looks in one go, within so many numbers. To start its noise again
 #: costs as much as some twenty steps.
 _LOOKS_AT_A_LARGE_SYSTEM, _MOST_LOOKED_AT_ONCE = 32, 2**25
@@ -53,6 +57,43 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
 
         Those have a row for each of the weights, in their order.
         """
+
+    @abc.abstractmethod
+    def output(self, looks: Iterable[list[Array]], rows: range) -> Output:
+        """Return the sums over some groups of `looks` at the paths of these `rows`."""
+
+    def advance(self, run: Run, piece: Piece, first: int) -> Output:
+        return self.output(self.look(run, piece), range(first, first + len(run.state.states)))
+
+    def in_one_move(self, run: Run, spans: Sequence[Span]) -> Iterator[Moved] | None:
+        phi, state = cast("Cocycle", run.cocycle), run.state
+        is_all_shown = run.states is state.states and not (run.carries_noise or state.parts)
+        if not (phi.dt and run.exact_derivative and is_all_shown):
+            return None
+        # Each span must be one piece, with an untraced look at every step.
+        steps = [round((span.end - span.start) / phi.dt) for span in spans]
+        longest = spans[steps.index(most := max(steps))]
+        if (
+            sum(steps) * state.states.size > _NUMBERS_OF_A_SHORT_RUN
+            or self.paths * most >= MANY_LOOKS
+            or most > self.most_looks(phi, longest)
+            or len(pieces.stops_between(run, longest.start, longest.end)) > 1
+        ):
+            return None
+        ends = np.cumsum(steps)
+        starts, limits = np.repeat([span[:2] for span in spans], steps, axis=0).T
+        taken = np.arange(1, ends[-1] + 1) - np.repeat(ends - steps, steps)
+        orbit = run.record(times := np.minimum(starts + taken * phi.dt, limits))
+        seen = observe_recorded(self.observables.each, run, times, orbit)
+        return (
+            Moved(
+                self.output([[each[first:end] for each in seen]], range(len(state.states))),
+                attrs.evolve(state, time=span.end, states=orbit[end - 1].copy()),
+            )
+            for span, (first, end) in zip(
+                spans, itertools.pairwise([0, *ends.tolist()]), strict=True
+            )
+        )
 
     def conditioned(self, inside: object) -> Estimator[Conclusion]:
         return OfSurvivors(self, inside)
@@ -96,7 +137,8 @@ def _fewest_at_once(run: Run) -> int:
 
 def added(total: Array | float, values: Array) -> Array:
     """Add the `values` to `total` strictly one look after another, however they were grouped."""
-    terms = np.concatenate([np.broadcast_to(total, (1, *values.shape[1:])), values])
+    terms = np.empty((len(values) + 1, *values.shape[1:]))
+    terms[0], terms[1:] = total, values
     # NumPy sums a single column in pairs, and several columns row by row.
     return np.asarray(terms.sum(axis=0) if terms[0].size > 1 else terms.cumsum(axis=0)[-1])
 

@@ -1,6 +1,6 @@
 """Means under the stationary measure."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Self, Unpack, cast, overload
 
 import attrs
@@ -73,10 +73,13 @@ class _Means(Looking[Estimate | list[Estimate] | dict[str, Estimate]]):
             assert self.summing is not None
             if (found := self.summing.until(run, piece.end)) is not None:
                 return Output({"value": found.sums, "looks": found.terms})
-        total, looks = np.zeros((len(run.state.states), 1)), 0
-        for values in self.look(run, piece):
-            total, looks = added(total, self._side_by_side(values)), looks + len(values[0])
-        return Output({"value": total, "looks": np.full((len(total), 1), looks)})
+        return Looking.advance(self, run, piece, first)
+
+    def output(self, looks: Iterable[list[Array]], rows: range) -> Output:
+        total, count = np.zeros((len(rows), 1)), 0
+        for values in looks:
+            total, count = added(total, self._side_by_side(values)), count + len(values[0])
+        return Output({"value": total, "looks": np.full((len(rows), 1), count)})
 
     def sums(self, output: Output, length: float) -> Sums:
         return Sums(output.rows["value"] * (length / output.rows["looks"]), length)
