@@ -432,4 +432,8 @@ class WalkingReader(NoiseReader):
         elif channel is Channel.VALUES:
             out[:] = self.at(starts).reshape(out.shape)
         else:
-            out[:] = (self.at(ends) - self.at(starts)).reshape(out.shape)
+            # A step that starts where the last one ended shares that value.
+            times = np.stack([starts, ends], axis=2).reshape(2, -1)
+            is_new = np.append(True, (times[:, 1:] != times[:, :-1]).any(axis=0))
+            path = self.at(times[:, is_new])[np.cumsum(is_new) - 1]
+            out[:] = (path[1::2] - path[::2]).reshape(out.shape)

@@ -1,9 +1,12 @@
 """Outputs that a kernel makes in one move agree with stopping the run for each."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import rds
+from rds.analysis.statistics.looks import Looking
 from rds.engine import run as engine
 from rds.engine import tiles
 from rds.theory.run import Run
@@ -126,3 +129,35 @@ def test_a_kernel_factorises_as_lapack_does(backend, points, vectors, monkeypatc
     ours, theirs = at_once.record_factors(times), Run.record_factors(stopping, times)
     for own, other in zip([*ours, at_once.frames], [*theirs, stopping.frames], strict=True):
         np.testing.assert_allclose(own, other, rtol=0, atol=1e-8 if backend == "python" else 1e-13)
+
+
+@pytest.mark.parametrize("paths", [slice(0, 5), [4, 4, 1, 0, 2]])
+def test_short_moves_read_the_noise_of_their_own_paths(paths):
+    phi = Forced().discretize(0.01, "heun")
+    batches = [phi.base.samples(9, seed)[paths] for seed in range(2)]
+    batches += [phi.base.samples(9)[4:], phi.base.shift(0.004, batches[0])]
+    # So many steps are too many to be made ahead.
+    orbits = [phi.start_run(omega, [1, 0]).record(0.03 * np.arange(1, 101)) for omega in batches]
+    runs = [phi.start_run(omega, [1, 0]) for omega in batches]
+    for first in range(0, 100, 25):
+        for run, orbit in zip(runs, orbits, strict=True):
+            for index in range(first, first + 25):
+                run.advance(0.03 * (index + 1))
+                assert np.array_equal(run.states, orbit[index])
+
+
+@pytest.mark.parametrize("step", [0.01, 1 / 252])
+def test_a_short_average_is_the_same_batch_by_batch(step, monkeypatch):
+    def averages():
+        phi, options = Forced().discretize(step, "heun"), {"time": 300 * step, "paths": 5}
+        with warnings.catch_warnings(action="ignore", category=rds.AccuracyWarning):
+            mean = rds.stationary_mean(phi, [1, 0], lambda x, t: x[1] ** 2 * t, **options)
+            density = rds.stationary_density(phi, [1, 0], "p", bins=4, **options)
+        return np.hstack([mean.value, mean.error, mean.stderr, density.value, density.stderr])
+
+    in_one_move, moves = Looking.in_one_move, []
+    monkeypatch.setattr(Looking, "in_one_move", lambda *args: moves.append(in_one_move(*args)))
+    apart = averages()
+    assert any(moves)
+    monkeypatch.undo()
+    assert np.array_equal(averages(), apart)

@@ -186,6 +186,10 @@ def _forward(phi: Cocycle, run: Run, times: Array, end: float) -> Iterator[_Leg]
         grid = np.append(np.arange(trial.start + spacing, trial.end, spacing), trial.end) * unit
         grid = np.minimum(grid, end)
         wanted = times[done : np.searchsorted(times, grid[-1], side="right")]
+        # Outputs that are as close together need no stop between them.
+        gaps = np.diff(wanted, prepend=trial.start * unit, append=grid[-1])
+        is_needed = gaps[np.searchsorted(wanted, grid[:-1])] > (spacing + 0.5) * unit
+        grid = grid[np.append(is_needed, True)]
         outputs = np.searchsorted(grid, wanted) + np.arange(len(wanted))
         stops, before = np.sort(np.concatenate([wanted, grid]), kind="stable"), run.state
         states, frames, triangles = run.record_factors(stops)

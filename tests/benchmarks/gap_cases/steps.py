@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import oscillators
+import systems
 
 import rds
 from gap_cases.setting import DT, LARGE, SAMPLING, START, Baseline, Race, case, plain
@@ -37,6 +38,15 @@ def orbit_at_a_linspace_spacing(s):
     return Race("300,000 times", run(np.linspace(0, 3000, 300_000)), decimal, 1.3)
 
 
+@case("WienerShift", sizes=LARGE)
+def orbit_at_a_linspace_spacing_in_its_unit(s):
+    times = np.linspace(0, 3000, 300_000)
+    kind = type("InUnit", (type(s.model),), {"base": rds.WienerShift(unit=100 * times[1])})
+    phi = kind().discretize(times[1])
+    run = partial(phi.orbit, times, phi.base.sample(), START)
+    return orbit_at_a_linspace_spacing(s)._replace(run=run)
+
+
 @case("Cocycle")
 def dense_orbit(s):
     steps = s(10, 10**6)
@@ -56,6 +66,37 @@ def python_backend(s):
     phi, paths, time = s.model.discretize(DT, backend="python"), 100, 2
     baseline = Baseline("NumPy", partial(s.loops.in_numpy, paths, round(time / DT)))
     return Race(f"{paths} paths, T = {time}", s.paths(paths, time, phi=phi).run, baseline, 3)
+
+
+@case("StratonovichSDE", sizes=LARGE)
+def python_backend_with_multiplicative_noise(s):
+    model, paths, steps = systems.Lorenz(), 1000, 200
+
+    def by_hand():
+        x, generator = np.ones((3, paths)), np.random.default_rng(0)
+        for _ in range(steps):
+            kick = model.sigma * np.sqrt(DT) * generator.standard_normal(paths)
+            first = np.array(model.drift(x)) * DT + kick * x
+            guess = x + first
+            x = x + (first + np.array(model.drift(guess)) * DT + kick * guess) / 2
+
+    phi = model.discretize(DT, backend="python")
+    run = partial(phi, steps * DT, phi.base.samples(paths), np.ones(3))
+    return Race(f"Lorenz 63, {paths:,} paths, {steps} steps", run, Baseline("NumPy", by_hand), 3)
+
+
+@case("RandomMap", sizes=LARGE)
+def python_backend_of_a_map(s):
+    model, paths, steps = oscillators.Logistic(), 1000, 200
+
+    def by_hand():
+        x, generator = np.full(paths, 0.3), np.random.default_rng(0)
+        for _ in range(steps):
+            x = model.step(x, generator.uniform(-1, 1, paths))
+
+    phi = model.cocycle(backend="python")
+    run = partial(phi, steps, phi.base.samples(paths), 0.3)
+    return Race(f"{paths:,} paths, {steps} steps", run, Baseline("NumPy", by_hand), 3)
 
 
 @case("RandomMap", "Uniform")
