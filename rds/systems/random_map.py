@@ -208,6 +208,14 @@ class _MapOnNumbers:
     laws: Law | Sequence[Law]
     arguments: int
 
+    @functools.cached_property
+    def _is_single(self) -> bool:
+        return not isinstance(self.laws, Sequence)
+
+    @functools.cached_property
+    def _are_categorical(self) -> list[bool]:
+        return [isinstance(law, Categorical) for law in _laws(self.laws)]
+
     def __call__(
         self, x: Array, noise: Mapping[Channel, Array], dt: float, armed: Array
     ) -> StepOutcome:
@@ -224,19 +232,17 @@ class _MapOnNumbers:
     def _on_columns(
         self, method: ColumnMethod, x: Array, noise: Mapping[Channel, Array], dt: float
     ) -> Array:
-        return method(x, *self._given(noise[Channel.VALUES]), noise[Channel.TIME][0, 0])
+        return method(x, *self._given(noise[Channel.VALUES]), noise[Channel.TIME].item(0))
 
     def _given(self, noise: Array) -> list[Values]:
         """Return the arguments for the draws and the values, of one state or of columns."""
-        laws = _laws(self.laws)
-        values, z = noise[: len(laws)], noise[len(laws) :]
+        kinds = self._are_categorical
+        values, z = noise[: len(kinds)], noise[len(kinds) :]
         whole = int if noise.ndim == 1 else np.int64
-        pairs = zip(laws, values, strict=True)
-        each = [whole(value) if isinstance(law, Categorical) else value for law, value in pairs]
-        has_category = any(isinstance(law, Categorical) for law in laws)
-        draws: object = tuple(each) if has_category else values.copy()
-        if not isinstance(self.laws, Sequence):
-            draws = each[0]
+        each = [whole(values[i]) if kind else values[i] for i, kind in enumerate(kinds)]
+        draws: object = each[0] if self._is_single else tuple(each)
+        if not (self._is_single or any(kinds)):
+            draws = values.copy()
         given = each if self.arguments > 1 else [draws] * self.arguments
         return [*given, *([z.copy()] if len(z) else [])]
 

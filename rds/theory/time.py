@@ -166,7 +166,8 @@ def whole_steps(t: float, dt: float) -> int | None:
 
 def are_whole_steps(times: Array, dt: float) -> NDArray[np.bool_]:
     """Return which of `times` are whole multiples of `dt`, up to rounding."""
-    return ~np.asarray(_is_off_grid(times / dt, np.rint(times / dt)))
+    ratios = times / dt
+    return ~np.asarray(_is_off_grid(ratios, np.rint(ratios)))
 
 
 def ticks_at_step(t: float, dt: float | None) -> int:
@@ -225,6 +226,12 @@ def check_times(times: ArrayLike, dt: float | None, name: str = "times") -> Arra
     if dt is not None:
         for first in range(0, len(array), _TIMES_AT_ONCE):
             some = array[first : first + _TIMES_AT_ONCE]
+            ratios = some / dt
+            ratios -= np.rint(ratios)
+            # The first of these times may drift least.
+            allowed = min(_DRIFT_AT_ZERO + _DRIFT * round(some.item(0) / dt), _MOST_DRIFT)
+            if np.abs(ratios, out=ratios).max() <= allowed:
+                continue
             if len(off := some[~are_whole_steps(some, dt)]):
                 check_time(off[0], dt)
     return np.maximum(array, 0)

@@ -7,7 +7,6 @@ from typing import TypeAlias, TypeVar
 import attrs
 import numpy as np
 
-from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.differences import DIFFERENCE_STEP, Bounds, differences_in_columns
 from rds.compiler.kernels.backend import (
@@ -150,7 +149,8 @@ class _Columns(Ensemble):
         x, frames, step = self._states, self._frames, self._kernel.step
         with np.errstate(all="ignore"):
             for numbers in np.broadcast_to(noise, (*noise.shape[:2], self.lanes)):
-                if checks.all_finite(x):
+                # One sum is the quickest way to see that all the states are finite.
+                if math.isfinite(np.vdot(x, x)):
                     x, frames = step(x, frames, numbers, dt)
                 elif (on := np.isfinite(x).all(axis=0)).any():
                     x[:, on], frames[..., on] = step(x[:, on], frames[..., on], numbers[:, on], dt)

@@ -54,6 +54,9 @@ class Channel(enum.Enum):
     #: ω's clock at the start of the step.
     TIME = enum.auto()
 
+    # An enumeration's own hash is Python code, which a step on numbers would call several times.
+    __hash__ = object.__hash__
+
     def size(self, components: Sequence[Component]) -> int:
         """Return how many numbers a step gets from this channel of a base with `components`."""
         kinds = [component.kind for component in components]
