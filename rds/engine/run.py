@@ -131,10 +131,15 @@ class CompiledRun(Run):
 
     def record_factors(self, times: Array) -> tuple[Array, Array, Array]:
         (segment, stops), end = self._segment_through(times), times.item(-1)
-        if not isinstance(segment, EqualSteps) or not segment.steps:
+        if not segment.steps:
             return super().record_factors(times)
         move = self._move(self.omega, segment, self._coordinates(), self.frames)
-        orbit, frames, triangles = move.record_factors(stops)
+        if isinstance(segment, EqualSteps):
+            orbit, frames, triangles = move.record_factors(stops)
+        else:
+            ends = segment.block_ends(0, stops, segment.steps)
+            (orbit, frames, triangles), at = move.record_factors(ends), ends.searchsorted(stops)
+            orbit, frames, triangles = orbit[at], frames[at], _products(triangles, at)
         self._cross_check(orbit.reshape(-1, orbit.shape[2]), end)
         self._arrive(end, move.states, move.frames)
         return self._split(orbit)[0], frames, triangles
@@ -259,6 +264,17 @@ class CompiledRun(Run):
         run = self.cocycle.start_run(omega, states, frames)
         run.state = run.state.with_parts(**parts)
         return run
+
+
+def _products(triangles: Array, lasts: Indices) -> Array:
+    """Return the R of some intervals in turn, given those of their parts and each one's last."""
+    firsts = np.append(0, lasts[:-1] + 1)
+    products = np.tile(np.eye(triangles.shape[2]), (len(lasts), triangles.shape[1], 1, 1))
+    with np.errstate(all="ignore"):
+        for part in range((lasts - firsts).max() + 1):
+            has = firsts + part <= lasts
+            products[has] = triangles[firsts[has] + part] @ products[has]
+    return products
 
 
 def within_periods(x: Array, space: Space) -> Array:

@@ -18,7 +18,8 @@ class Blocks(NamedTuple):
     stops: Indices | slice
 
 
-def _counts(done: int, stops: Indices, end: int) -> Indices:
+def counts_of(done: int, stops: Indices, end: int) -> Indices:
+    """Return the steps from `done` to the first of `stops`, from each to the next, and to `end`."""
     counts = np.concatenate([stops, [end]])
     counts[1:] -= stops
     counts[0] -= done
@@ -37,9 +38,13 @@ class EqualSteps(NamedTuple):
         """Return the time after so many `steps`."""
         return self.start + steps * self.ticks
 
+    def dt_before(self, stops: Indices) -> float | Array:
+        """Return the length of the last step before each of `stops`."""
+        return self.dt
+
     def blocks(self, done: int, stops: Indices, end: int) -> Blocks:
         """Return the blocks that lead from `done` steps through `stops` to `end`."""
-        return Blocks(_counts(done, stops, end), self.dt, slice(-1))
+        return Blocks(counts_of(done, stops, end), self.dt, slice(-1))
 
     def fill(self, system: CompiledSystem, reader: NoiseReader, done: int, noise: Array) -> None:
         """Write all that `system` reads in the steps after the first `done`, a row for each."""
@@ -54,10 +59,11 @@ class CutSteps(NamedTuple):
     steps: int
     #: 1 if the segment starts within the grid's first step, and otherwise 0.
     skipped: int
-    #: The indices of the partial steps, with their ends as a row of seconds and a row of ticks.
+    #: The indices of the partial steps, their ends as rows of seconds and ticks, and their `dt`.
     partial: Indices
     starts: Indices
     ends: Indices
+    lengths: Array
     #: So many steps lead to each cut.
     cuts: Indices
 
@@ -82,8 +88,12 @@ class CutSteps(NamedTuple):
         order = np.argsort(partial, kind="stable")
         order = order[(partial[order] >= 0) & (partial[order] < stops[-1])]
         grid = EqualSteps(first, ticks, dt, int(cells[-1]))
-        pieces = partial[order], starts[:, order], ends[:, order]
-        return cls(grid, int(stops[-1]), skipped, *pieces, cuts), stops[1:]
+        starts, ends = starts[:, order], ends[:, order]
+        seconds, rests = ends - starts
+        # Whole numbers are exact, but a long step's ticks do not fit in one.
+        lengths = (seconds * (SECOND if ticks <= SECOND else float(SECOND)) + rests) / SECOND
+        cut = cls(grid, int(stops[-1]), skipped, partial[order], starts, ends, lengths, cuts)
+        return cut, stops[1:]
 
     @property
     def dt(self) -> float:
@@ -96,16 +106,25 @@ class CutSteps(NamedTuple):
             return joined_ticks(ends)[0]
         return self.grid.tick_after(int(self._cells(np.array(steps))))
 
+    def dt_before(self, stops: Indices) -> float | Array:
+        """Return the length of the last step before each of `stops`."""
+        if not len(self.partial):
+            return self.dt
+        at = np.minimum(self.partial.searchsorted(stops - 1), len(self.partial) - 1)
+        return np.where(self.partial[at] == stops - 1, self.lengths[at], self.dt)
+
+    def block_ends(self, done: int, stops: Indices, end: int) -> Indices:
+        """Return `stops` and `end`, and the ends of the partial steps from `done` to `end`."""
+        partial = self.partial[self._partial_among(done, end)]
+        ends = np.sort(np.concatenate([partial, partial + 1, stops, [end]]), kind="stable")
+        return np.asarray(ends[np.append(True, ends[1:] > ends[:-1])])
+
     def blocks(self, done: int, stops: Indices, end: int) -> Blocks:
         """Return the blocks that lead from `done` steps through `stops` to `end`."""
-        some = self._partial_among(done, end)
-        partial, (seconds, ticks) = self.partial[some], self.ends[:, some] - self.starts[:, some]
-        ends = np.sort(np.concatenate([partial, partial + 1, stops, [end]]), kind="stable")
-        ends = ends[np.diff(ends, prepend=done) > 0]
-        lengths = np.full(len(ends), self.dt)
-        second = SECOND if self.grid.ticks <= SECOND else float(SECOND)
-        lengths[np.searchsorted(ends, partial + 1)] = (seconds * second + ticks) / SECOND
-        return Blocks(_counts(done, ends[:-1], end), lengths, np.searchsorted(ends, stops))
+        ends = self.block_ends(done, stops, end)
+        return Blocks(
+            counts_of(done, ends[:-1], end), self.dt_before(ends), ends.searchsorted(stops)
+        )
 
     def fill(self, system: CompiledSystem, reader: NoiseReader, done: int, noise: Array) -> None:
         """Write all that `system` reads in the steps after the first `done`, a row for each."""

@@ -13,7 +13,7 @@ from rds.compiler.kernels import memory
 from rds.compiler.kernels.backend import Ensemble
 from rds.engine import ahead
 from rds.engine.divergence import explain_divergence
-from rds.engine.segments import EqualSteps, Segment
+from rds.engine.segments import EqualSteps, Segment, counts_of
 from rds.engine.system import CompiledSystem
 from rds.errors import DivergenceError
 from rds.theory.noise import MetricDynamicalSystem, Sample, Samples
@@ -60,7 +60,7 @@ def _long_repeats(omega: Sample) -> Indices | None:
 class TiledMove:
     """The motion of states `x` and their `frames` through one time segment.
 
-    Call one method, which must be `record` unless the steps are equal. The attributes `states` and
+    Call one method. Only those that record can take steps that are cut. The attributes `states` and
     `frames` then hold the result. Each tile of rows goes through the whole segment on its own.
     """
 
@@ -108,20 +108,23 @@ class TiledMove:
         self._run(act, _RECORDING_FACTOR * self._cost)
 
     def record_factors(self, stops: Indices) -> tuple[Array, Array, Array]:
-        """Move, and return the states, and Q and R of the frames, after each of `stops` steps."""
+        """Move, and return the states, and Q and R of the frames, after each of `stops` steps.
+
+        Each partial step must have a stop at either end.
+        """
         count, vectors, _ = self._first_frames.shape
         shapes = self.states.shape, self.frames.shape, (count, vectors, vectors)
         orbit, frames, triangles = (np.empty((len(stops), *shape)) for shape in shapes)
 
         def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
-            end, dt = done + len(noise), self._segment.dt
+            end, segment = done + len(noise), self._segment
             some = slice(*stops.searchsorted([done + 1 if done else 0, end + 1]))
-            counts = self._segment.blocks(done, stops[some], end).counts
+            counts = counts_of(done, stops[some], end)
             if len(counts) > 1:
-                found = ensemble.record_factors(noise, dt, counts[:-1])
+                found = ensemble.record_factors(noise, segment.dt_before(stops[some]), counts[:-1])
                 orbit[some, rows], frames[some, rows], triangles[some, rows] = found
             if rest := counts[-1]:
-                ensemble.advance(noise[-rest:], dt)
+                ensemble.advance(noise[-rest:], segment.dt)
 
         self._run(act, _RECORDING_FACTOR * self._cost)
         return orbit, frames, triangles
@@ -270,7 +273,7 @@ class TiledMove:
             channels = self._system.channels.items()
             own = past.shape[1] - self._system.kernel.varied
             read = {channel: noise[finite_steps, place, 0] for channel, place in channels}
-            dt = np.broadcast_to(blocks.dt, len(blocks.counts)).item(finite_steps)
+            dt = np.asarray(self._segment.dt_before(np.array(done + finite_steps + 1))).item()
             if (reason := explain(past[-1, :own], read, dt)) is not None:
                 point = first_row + row
                 shown = np.array2string(past[-1, : len(names)], precision=4, threshold=8)

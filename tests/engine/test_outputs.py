@@ -118,13 +118,14 @@ def test_a_divergence_between_steps_has_its_time():
     "backend", ["vector", "python", pytest.param("numba", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize(("points", "vectors"), [(1, 2), (2, 1), (37, 2)])
-def test_a_kernel_factorises_as_lapack_does(backend, points, vectors, monkeypatch):
+@pytest.mark.parametrize("is_flow", [False, True])
+def test_a_kernel_factorises_as_lapack_does(backend, points, vectors, is_flow, monkeypatch):
     monkeypatch.setattr(tiles, "_NOISE_IN_A_SLICE", 14)
-    phi, times = (
-        Forced().discretize(0.01, "heun", backend=backend),
-        np.array([0, 0.07, 0.07, 0.1, 0.5]),
-    )
-    start = phi.base.sample(), rds.Box(-1, 1).sample(phi.space, points), [[1, 2], [3, 1]][:vectors]
+    monkeypatch.setattr(tiles, "_OPERATIONS_OF_A_SHORT_MOVE", 0)
+    phi = (Forced().flow if is_flow else Forced().discretize)(0.01, "heun", backend=backend)
+    times = TIMES[:-2] if is_flow else np.array([0, 0.07, 0.07, 0.1, 0.5])
+    omega = phi.base.shift(0.004 * vectors * is_flow, phi.base.sample())
+    start = omega, rds.Box(-1, 1).sample(phi.space, points), [[1, 2], [3, 1]][:vectors]
     at_once, stopping = phi.start_run(*start), phi.start_run(*start)
     ours, theirs = at_once.record_factors(times), Run.record_factors(stopping, times)
     for own, other in zip([*ours, at_once.frames], [*theirs, stopping.frames], strict=True):
@@ -161,3 +162,16 @@ def test_a_short_average_is_the_same_batch_by_batch(step, monkeypatch):
     assert any(moves)
     monkeypatch.undo()
     assert np.array_equal(averages(), apart)
+
+
+@pytest.mark.parametrize("every", [1, 7, 300])
+def test_the_derivative_carries_oseledets_vectors_through_many_legs(every):
+    phi = Forced().discretize(0.01, "heun")
+    omega, times = phi.base.sample(2), 0.01 * np.arange(0, 6000, every)
+    found = rds.oseledets_vectors(phi, omega, [1, 0], times, transient=150)
+    assert found.error.max() < 1e-6
+    for index in range(0, len(times) - 1, len(times) // 19):
+        later = phi.base.shift(times[index], omega)
+        moved = found.vectors[index] @ phi.jacobian(0.01 * every, later, found.states[index]).T
+        cosines = np.sum(moved * found.vectors[index + 1], axis=1) / np.linalg.norm(moved, axis=1)
+        np.testing.assert_allclose(abs(cosines), 1, rtol=0, atol=1e-12)

@@ -203,14 +203,14 @@ class Ensemble(abc.ABC):
         """Take blocks of ``counts[b]`` steps, and make the frames orthonormal after each block."""
 
     def record_factors(
-        self, noise: Array, dt: float, counts: Indices
+        self, noise: Array, dt: float | Array, counts: Indices
     ) -> tuple[Array, Array, Array]:
-        """Do as `stretch` does, and return the `states`, the `frames` and R after each block."""
-        found = []
-        for block in in_blocks(noise, counts):
-            self.advance(block, dt)
+        """Do as `record` and `stretch` do, and return the `states`, Q and R after each block."""
+        found, lengths = [], np.broadcast_to(dt, len(counts)).tolist()
+        for block, length in zip(in_blocks(noise, counts), lengths, strict=True):
+            self.advance(block, length)
             before = self.frames()
-            self.stretch(block[:0], dt, np.zeros(1, dtype=np.int64))
+            self.stretch(block[:0], length, np.zeros(1, dtype=np.int64))
             frames = self.frames()
             with np.errstate(all="ignore"):
                 found.append((self.states(), frames, np.triu(frames @ before.mT)))

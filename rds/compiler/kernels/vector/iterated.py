@@ -216,7 +216,7 @@ class _Lanes(Ensemble):
         self._call(noise, dt, counts, growth=self._room_for_growth())
 
     def record_factors(
-        self, noise: Array, dt: float, counts: Indices
+        self, noise: Array, dt: float | Array, counts: Indices
     ) -> tuple[Array, Array, Array]:
         groups, vectors, dim, width = self._frames.shape
         record = np.empty((len(counts), *self._states.shape))
