@@ -158,3 +158,17 @@ def test_a_point_that_laps_the_origin_in_a_step_is_refused():
     spring = model(rds.ItoSDE, rds.Space("x", "y"), drift=lambda self, x: [-50 * x[1], 50 * x[0]])
     with pytest.raises(ValueError, match="turns cannot be counted"):
         rate(spring.discretize(0.1, "implicit"), [1, 0], ["x", "y"], time=1)
+
+
+@pytest.mark.parametrize("size", [1e-80, 1e80])
+def test_a_tangent_is_followed_although_its_length_would_leave_the_floats(size):
+    class Spiral(rds.RandomMap):
+        space, noise = rds.Space("x", "y"), rds.Uniform(-1, 1)
+
+        def step(self, x, u):
+            cos, sin = size * np.cos(0.01), size * np.sin(0.01)
+            return [cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]
+
+    options = {"time": 3200, "paths": 2, "whole_error": False}
+    found = rds.rotation_number(Spiral().cocycle(), [0, 0], **options)
+    assert found.value == pytest.approx(0.01, abs=1e-12)

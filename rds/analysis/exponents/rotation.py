@@ -38,6 +38,8 @@ _AMBIGUOUS_MOVE = 0.4
 _LOOKED_AT_ONCE, _FEWEST_LOOKS = 2**16, 200
 #: An interval holds fewer if each look is a call, so that they soon draw apart.
 _UNCOMPILED_LOOKS = 16
+#: So it does for a tangent vector, which the kernel must normalise at each.
+_LOOKS_AT_A_TANGENT = 32
 #: The closest that looks come in a cocycle with no step, as a share of the measured time.
 _CLOSEST_LOOKS = 1e-7
 
@@ -100,8 +102,10 @@ class _Rotation(ErgodicAverage[Estimate]):
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         phi, count = cast("Cocycle", run.cocycle), len(run.state.states)
         unit = phi.dt or phi.step or self.time * _CLOSEST_LOOKS
-        looks = max(_LOOKED_AT_ONCE // run.state.states.size, 1) if self.chosen else 1
-        if not run.exact_derivative:
+        looks = max(_LOOKED_AT_ONCE // run.state.states.size, 1)
+        if not self.chosen:
+            looks = min(looks, _LOOKS_AT_A_TANGENT if run.exact_derivative else 1)
+        elif not run.exact_derivative:
             looks = min(looks, _UNCOMPILED_LOOKS)
         # The looks draw apart gradually, so a whole turn cannot slip between two of them.
         spacing = max(run.state.parts.get("spacing", np.zeros(1)).min(), unit)
@@ -279,9 +283,7 @@ def _moves(
     elif chosen:
         start, orbit = run.states, run.record(stops)
     else:
-        start = run.frames[:, 0]
-        run.stretch(float(stops[0]))
-        orbit = run.frames[None, :, 0]
+        start, orbit = run.frames[:, 0], _directions(run, stops)
     points = [
         np.concatenate([start[None, :, axis], orbit[:, :, axis]]) for axis in chosen or (0, 1)
     ]
@@ -294,6 +296,21 @@ def _moves(
         first, last = np.arctan2(y, x) / period - angles[[0, -1]]
         moves[-1] += last - first
     return turns[-1] - turns[0], moves
+
+
+def _directions(run: Run, stops: Array) -> Array:
+    """Move through `stops`, and return the tangent vector of each path at each."""
+    before, found = run.state, []
+    if len(stops) > 1:
+        _, frames, lengths = run.record_factors(stops)
+        if (lengths > 0).all() and np.isfinite(lengths).all():
+            return frames[:, :, 0]
+        # A vector has left the range of the floats, or a wall has annihilated it.
+        run.state = before
+    for stop in stops.tolist():
+        run.stretch(stop)
+        found.append(run.frames[:, 0])
+    return np.array(found)
 
 
 def _rough_turns(x: Array, y: Array) -> Array:
