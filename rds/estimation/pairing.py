@@ -13,11 +13,10 @@ from rds.estimation.estimator import Average
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import Batch, BiasEstimate, Totals, beyond_noise, student_factor
 from rds.estimation.time_bias import signed_fits
+from rds.results.curves import Curve
 from rds.results.estimates import Estimate, Spectrum
-from rds.results.pairing import Pairing
+from rds.results.pairing import MOST_POINTS, MOST_SAMPLES, Pairing
 
-#: More samples than this are added up in so many groups, which give an error to within 5%.
-_MOST_SAMPLES = 256
 #: The measured time is kept in at most so many stretches.
 _STRETCHES = 32
 
@@ -25,29 +24,36 @@ _Conclusion = TypeVar("_Conclusion")
 
 
 def paired(conclusion: _Conclusion, found: Average, make: Callable[[], Pairing]) -> _Conclusion:
-    """Give each estimate or spectrum in a new `conclusion` the pairing of its quantities.
+    """Give each estimate, spectrum or curve in a new `conclusion` the pairing of its quantities.
 
-    Those are known by their values and errors, since an estimator may choose and sort them.
+    Those are known by their values and errors, since an estimator may choose and sort them. A
+    curve's are known by their two errors, since the square of a mean may have been taken off.
     """
     if not (results := _estimates_in(conclusion)):
         return conclusion
     with np.errstate(all="ignore"):
         pairing = make()
-    quantities = zip(found.value.tolist(), found.error.tolist(), strict=True)
-    columns = {quantity: column for column, quantity in enumerate(quantities)}
+    field = "stderr" if isinstance(results[0], Curve) else "value"
+    columns = {quantity: column for column, quantity in enumerate(_marks(found, field))}
     for result in results:
-        own = list(zip(np.ravel(result.value), np.ravel(result.error), strict=True))
+        own = _marks(result, field)
         if all(quantity in columns for quantity in own):
             chosen = np.reshape([columns[quantity] for quantity in own], np.shape(result.value))
             object.__setattr__(result, "_pairing", pairing.of_quantities(chosen))
     return conclusion
 
 
-def _estimates_in(conclusion: object) -> list[Estimate | Spectrum]:
+def _marks(found: Average | Estimate | Spectrum | Curve, field: str) -> list[tuple[float, float]]:
+    first, errors = (np.ravel(getattr(found, name)).tolist() for name in (field, "error"))
+    return list(zip(first, errors, strict=True))
+
+
+def _estimates_in(conclusion: object) -> list[Estimate | Spectrum | Curve]:
     if isinstance(conclusion, Mapping):
         conclusion = list(conclusion.values())
     parts = conclusion if isinstance(conclusion, list) else [conclusion]
-    return [each for each in parts if isinstance(each, Estimate | Spectrum)]
+    curves = [each for each in parts if isinstance(each, Curve) and len(each.x) <= MOST_POINTS]
+    return [*(each for each in parts if isinstance(each, Estimate | Spectrum)), *curves]
 
 
 def of_samples(
@@ -79,6 +85,13 @@ def of_samples(
         other_time_error=found.time_error,
         other_step_error=beyond_noise(step_error, bias.size()),
     )
+
+
+def of_groups(found: Average, paths: Paths, offsets: Array, layout: str) -> Pairing:
+    """Return the same from the `offsets` of groups of paths, scaled to the standard errors."""
+    with np.errstate(all="ignore"):
+        deviations = np.nan_to_num(offsets * found.stderr / np.linalg.norm(offsets, axis=0))
+        return of_samples(found, paths, deviations, layout)
 
 
 def of_series(
@@ -129,7 +142,7 @@ def _digest(value: object) -> str:
 
 def _in_groups(deviations: Array) -> Array:
     """Add up rows so that a path is in the same group however many there are."""
-    if len(deviations) <= _MOST_SAMPLES:
+    if len(deviations) <= MOST_SAMPLES:
         return deviations
-    padded = np.pad(deviations, [(0, -len(deviations) % _MOST_SAMPLES), (0, 0)])
-    return np.asarray(padded.reshape(-1, _MOST_SAMPLES, deviations.shape[1]).sum(axis=0))
+    padded = np.pad(deviations, [(0, -len(deviations) % MOST_SAMPLES), (0, 0)])
+    return np.asarray(padded.reshape(-1, MOST_SAMPLES, deviations.shape[1]).sum(axis=0))

@@ -80,6 +80,11 @@ def _is_same(first: Summand, second: Summand) -> bool:
     may_be_chance = "version" not in first.provenance or ours[:2] in ((0, 0), (1, 0))
     if ours != theirs or may_be_chance:
         return False
+    # The shares of two sets may be equal by chance too, but then other paths are in them.
+    if first.pairing and second.pairing:
+        samples = first.pairing.deviations, second.pairing.deviations
+        if not np.array_equal(*samples, equal_nan=True):
+            return False
     return to_json(dict(first.provenance)) == to_json(dict(second.provenance))
 
 

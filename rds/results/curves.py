@@ -1,6 +1,7 @@
 """Quantities that depend on a step, a time or a parameter, each with its error."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+import operator
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import attrs
 import numpy as np
@@ -18,6 +19,8 @@ from rds.results.base import (
     measurements,
     with_error,
 )
+from rds.results.estimates import Estimate, entry_of
+from rds.results.pairing import Pairing
 from rds.results.tables import Column, table
 
 if TYPE_CHECKING:
@@ -36,6 +39,8 @@ class Curve(Result):
     `rds.moment_exponent` returns one for several powers, and so does `Passage.survival`. It is also
     the base class of the other results that are curves. It prints as a table. ``plot()`` draws it
     within a band of two whole errors, and passes its options on to Matplotlib as the line's style.
+
+    ``curve[i]`` is one value as an `Estimate`, for sums, differences and `rds.sensitivity`.
 
     Attributes
     ----------
@@ -69,6 +74,8 @@ class Curve(Result):
     ('time', 'survival')
     >>> curve.value.round(1).tolist()
     [1.0, 0.5, 0.3]
+    >>> curve[1].name
+    'survival at time 1'
     """
 
     x: Annotated[Array, "x"]
@@ -79,6 +86,21 @@ class Curve(Result):
     error: Annotated[Array, "x"] = attrs.field(default=SAME_AS_STDERR, kw_only=True)
     time_error: Annotated[Array | None, "x"] = attrs.field(default=None, kw_only=True)
     step_error: Annotated[Array | None, "x"] = attrs.field(default=None, kw_only=True)
+    _pairing: Pairing | None = attrs.field(default=None, init=False)
+
+    def __getitem__(self, index: int) -> Estimate:
+        if not -len(self.x) <= (index := operator.index(index)) < len(self.x):
+            raise IndexError(f"There is no point {index} among {len(self.x)}, counted from 0.")
+        name = f"{self.long_name()} at {self.x_name} {self.x[index]:.10g}"
+        return entry_of(self, index, name, self._pairing)
+
+    def paired_by(self, pairing: Pairing) -> Self:
+        """Hand a new curve the `pairing` of its values.
+
+        :meta private:
+        """
+        object.__setattr__(self, "_pairing", pairing)
+        return self
 
     def _table(self, *more: Column) -> str:
         values = self.name, measurements(self)

@@ -219,6 +219,15 @@ def weighted_sum(
     return result
 
 
+def entry_of(result: Result, index: int, name: str, pairing: Pairing | None) -> Estimate:
+    """Return one of the numbers of a `result`, with its errors and its part of the `pairing`."""
+    parts = {field: getattr(result, field) for field in ("value", "stderr", *ERROR_FIELDS)}
+    own = {field: part[index] for field, part in parts.items() if part is not None}
+    found = Estimate(name=name, provenance=result.provenance, **own)
+    object.__setattr__(found, "_pairing", pairing and pairing.of_quantities(index))
+    return found
+
+
 def _sum(first: Operand, second: Operand, sign: str) -> Estimate:
     if not all(isinstance(each, _Arithmetic | numbers.Real) for each in (first, second)):
         return cast("Estimate", NotImplemented)
@@ -310,14 +319,7 @@ class Spectrum(_Arithmetic):
     def __getitem__(self, index: int) -> Estimate:
         if not -len(self) <= (index := operator.index(index)) < len(self):
             raise IndexError(f"There is no exponent {index} among {len(self)}, counted from 0.")
-        parts = {name: getattr(self, name) for name in ("value", "stderr", *ERROR_FIELDS)}
-        found = Estimate(
-            name=exponent_names(len(self))[index],
-            provenance=self.provenance,
-            **{name: part[index] for name, part in parts.items() if part is not None},
-        )
-        object.__setattr__(found, "_pairing", self._pairing and self._pairing.of_quantities(index))
-        return found
+        return entry_of(self, index, exponent_names(len(self))[index], self._pairing)
 
     def as_estimate(self) -> Estimate:
         if len(self) > 1:

@@ -7,6 +7,11 @@ import numpy as np
 
 from rds._support.checks import Array, Indices
 
+#: More samples than this are added up in so many groups, which give an error to within 5%.
+MOST_SAMPLES = 256
+#: A longer curve is not paired, since that takes up to hundreds of numbers for each point.
+MOST_POINTS = 512
+
 
 class Pairing(NamedTuple):
     """The parts of the errors of some averages that cancel between runs on the same noise.
@@ -56,8 +61,24 @@ class Pairing(NamedTuple):
         """Return the pairing of some quantities, or of one without its axis."""
         return type(self)(self.seed, self.layout, *(np.take(a, chosen, -1) for a in self[2:]))
 
+    def of_shares(self, counts: Array, sizes: Array, step_error: Array) -> Self:
+        """Return the pairing of shares of the same paths, from `counts` in groups of `sizes`."""
+        total, zeros = sizes.sum(), np.zeros(counts.shape[1])
+        shares = counts.sum(axis=0) / total
+        blank = type(self)(self.seed, f"{self.layout}; shares", *[zeros] * len(self[2:]))
+        return blank._replace(
+            deviations=(counts - np.outer(sizes, shares)) / total,
+            student_factor=zeros + self.student_factor,
+            sampling_error=np.sqrt(shares * (1 - shares) / total),
+            batch_means=np.zeros((0, len(zeros))),
+            other_step_error=step_error,
+        )
+
     @classmethod
     def of_record(cls, record: Mapping[str, Any]) -> Self:
         """Return the pairing whose ``_asdict()`` has been through JSON."""
         arrays = (np.array(record[name], dtype=float) for name in cls._fields[2:])
-        return cls(record["seed"], record["layout"], *arrays)
+        found = cls(record["seed"], record["layout"], *arrays)
+        # An array without rows has lost the length of its other axis.
+        shape = len(found.batch_means), *found.sampling_error.shape
+        return found._replace(batch_means=found.batch_means.reshape(shape))

@@ -19,6 +19,7 @@ from rds.results.base import DatasetLayout, footnotes, measurements, share_error
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
+from rds.results.pairing import MOST_POINTS, MOST_SAMPLES
 from rds.results.tables import table
 from rds.theory.calendar import check_not_before
 from rds.theory.space import Space, axes
@@ -200,9 +201,19 @@ class Passage(Estimate):
         stderr = share_error(share, len(samples))
         curve = Curve(at, share, stderr, "time", "survival", provenance=self.provenance)
         if (measured := self.provenance.get(SURVIVAL_STEP_ERROR)) is None:
-            return curve
+            return self._paired(curve, np.zeros(len(at)))
         step_error = np.interp(at - start, measured[0], measured[1], left=0, right=0)
-        return attrs.evolve(curve, error=np.hypot(stderr, step_error), step_error=step_error)
+        curve = attrs.evolve(curve, error=np.hypot(stderr, step_error), step_error=step_error)
+        return self._paired(curve, step_error)
+
+    def _paired(self, survival: Curve, step_error: Array) -> Curve:
+        """Let a new `survival` curve be compared with another on the same paths."""
+        if self.pairing is None or self.diverged or len(survival.x) > MOST_POINTS:
+            return survival
+        groups = [np.sort(self.samples[first::MOST_SAMPLES]) for first in range(MOST_SAMPLES)]
+        sizes = np.array([len(group) for group in groups])
+        gone = np.array([np.searchsorted(group, survival.x, side="right") for group in groups])
+        return survival.paired_by(self.pairing.of_shares(sizes[:, None] - gone, sizes, step_error))
 
     def _span(self) -> tuple[float, float]:
         """Return the times or the dates at which the run began and ended."""

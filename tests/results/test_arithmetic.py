@@ -207,3 +207,58 @@ def test_two_errors_hold_the_truth(first, second):
         scores = np.array([(f.value - 1 / 2 - sign / 2.04) / f.error for f in found])
         assert np.mean(np.abs(scores) < 2) >= 0.88
         assert np.sqrt(np.mean(scores**2)) > 0.4
+
+
+def squares(phi):
+    return rds.ensemble(phi, 0, [0.5, 1], lambda x: x[0] ** 2, paths=1000)
+
+
+@pytest.mark.parametrize(
+    ("curve", "truth"),
+    [
+        (squares, -math.expm1(-2) / 2),
+        (lambda phi: rds.autocorrelation(phi, 0, "x", lags=[0, 1], time=100), math.exp(-1) / 2),
+    ],
+)
+def test_points_of_curves_on_the_same_paths(curve, truth):
+    first, second = (curve(OrnsteinUhlenbeck(sigma=s).discretize(0.05))[-1] for s in (1, 1.01))
+    agrees(second - first, 0.0201 * truth, within=first.error / 30)
+
+
+def test_a_share_of_an_ensemble_may_change_where_no_path_did():
+    def share(sigma):
+        phi = OrnsteinUhlenbeck(sigma=sigma).discretize(0.05)
+        return rds.ensemble(phi, 0, [1], lambda x: x[0] > 1, paths=1000)[0]
+
+    def truth(sigma):
+        return math.erfc(1 / sigma / math.sqrt(-math.expm1(-2))) / 2
+
+    change = share(1 + 1e-6) - share(1)
+    assert change.value == 0
+    agrees(change, truth(1 + 1e-6) - truth(1), within=0.005, errors=1)
+
+
+def test_shares_that_are_equal_by_chance_are_not_one():
+    phi, starts = OrnsteinUhlenbeck().discretize(0.05), np.repeat([[-9.0], [9.0]], 32, axis=0)
+    above, below = (
+        rds.ensemble(phi, starts, [0.05], lambda x, sign=sign: sign * x[0] > 0)[0]
+        for sign in (1, -1)
+    )
+    assert (above.value, above.stderr) == (below.value, below.stderr)
+    assert (above - below).stderr == pytest.approx(2 * above.stderr)
+
+
+def test_survival_on_the_same_paths(tmp_path):
+    def survival(level):
+        phi = rds.models.GeometricBrownianMotion(0, 1).discretize(0.02)
+        return rds.first_passage(phi, 1, lambda x: x[0] > level, time=1, paths=4000).survival([1])
+
+    # By reflection, Brownian motion has stayed below b with the chance erf(b/√2).
+    first, second = survival(math.exp(1)), survival(math.exp(1.01))
+    truth = math.erf(1.01 / math.sqrt(2)) - math.erf(1 / math.sqrt(2))
+    agrees(second[0] - first[0], truth, within=first.error[0])
+    assert (second[0] - first[0]).stderr < first.stderr[0] / 4
+    with pytest.raises(IndexError, match="no point 1 among 1"):
+        first[1]
+    rds.save(first, tmp_path / "survival.nc")
+    assert str(second[0] - rds.load(tmp_path / "survival.nc")[0]) == str(second[0] - first[0])

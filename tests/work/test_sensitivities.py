@@ -236,3 +236,30 @@ def test_two_errors_hold_the_truth(analysis, model, name, truth):
     scores = np.array([(each.value - truth) / each.error for each in found])
     assert np.mean(np.abs(scores) < 2) >= 0.86
     assert np.sqrt(np.mean(scores**2)) > 0.4
+
+
+def test_a_point_of_a_curve():
+    def square(model, times):
+        return rds.ensemble(model.discretize(0.05), 0, times, lambda x: x[0] ** 2, paths=2000)
+
+    # The mean square is σ²(1 − exp(−2t))/2.
+    for analysis in (lambda m: square(m, [1]), lambda m: square(m, [0.5, 1])[-1]):
+        agrees(
+            rds.sensitivity(analysis, OrnsteinUhlenbeck(), "sigma"), -math.expm1(-2), within=0.04
+        )
+    with pytest.raises(TypeError, match=r"curve\[-1\]"):
+        rds.sensitivity(lambda m: square(m, [0.5, 1]), OrnsteinUhlenbeck(), "sigma")
+
+
+def test_noise_that_looks_like_a_jump_does_not_keep_the_spacing_narrow():
+    random = np.random.default_rng(0)
+    found = [slope(lambda a: rds.Estimate(a + random.normal(0, 0.03), 0.03), 1) for _ in range(40)]
+    assert np.mean([abs(each.value - 1) < 2 * each.error for each in found]) >= 0.9
+    assert np.mean([each.error < 0.1 for each in found]) >= 0.85
+
+
+def test_a_run_that_is_far_off_by_chance_is_no_peak_but_a_clear_jump_is_refused():
+    # The spacing stays narrow, so the error is wide.
+    agrees(slope(lambda a: rds.Estimate(a + 0.12 * (a == 1), 0.03), 1), 1, within=10)
+    with pytest.raises(ValueError, match="not smooth"):
+        slope(lambda a: rds.Estimate(a + (a > 1), 0.03), 1)

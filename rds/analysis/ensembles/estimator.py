@@ -28,12 +28,14 @@ from rds.analysis.ensembles.tally import (
 )
 from rds.analysis.observables import Observable, Observables, observe_orbit, observe_run
 from rds.diagnostics.tails import tail_doubts
+from rds.estimation import pairing
 from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Options
 from rds.estimation.paths import Paths, draw, rows_of
 from rds.estimation.scales.period import Period
 from rds.estimation.step_bias import Comparison, extrapolated_order
 from rds.results.base import UNSEEN
+from rds.results.pairing import MOST_POINTS
 from rds.results.passages import Ensemble
 from rds.theory.calendar import at_date
 from rds.theory.cocycle import Cocycle
@@ -433,4 +435,19 @@ class _Blocks(Measurement[Ensembles]):
             )
             for index, name in enumerate(self._names)
         ]
+        if len(estimator.times) <= MOST_POINTS:
+            self._pair(results, found)
         return estimator.observables.arranged(results)
+
+    def _pair(self, results: list[Ensemble], found: Average) -> None:
+        """Let the means of new `results` be compared with those of others on the same paths."""
+        groups, count = self._statistics(1, self.size).groups, self.size
+        layout = f"; {count} paths in blocks of {self._block}"
+        whole = pairing.of_groups(found, self.paths, groups.reshape(len(groups), -1), layout)
+        columns = self.estimator.shaped(np.arange(len(found.value), dtype=float))[:, MEAN]
+        for result, chosen in zip(results, columns.astype(int), strict=True):
+            mean, stderr, sampling = result.value, result.stderr, found.sampling_error[chosen]
+            # In a share, or a mean that few paths make, those too rare to be seen do not cancel.
+            is_share = np.isclose(result.std**2 * (1 - 1 / count), mean * (1 - mean), atol=0)
+            seen = np.where(is_share | (sampling**2 > 2 * stderr**2), stderr, sampling)
+            result.paired_by(whole.of_quantities(chosen)._replace(sampling_error=seen))

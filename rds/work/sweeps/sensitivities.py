@@ -12,6 +12,7 @@ from rds._support.parameters import parameters
 from rds.errors import SIGN_IN_DOUBT, collected, warn
 from rds.results.base import Result, beyond_noise, known_error
 from rds.results.combinations import common_record
+from rds.results.curves import Curve
 from rds.results.estimates import Estimate, Spectrum, weighted_sum
 from rds.work.families.analyses import for_each_member
 from rds.work.sweeps.sweep import make_job
@@ -30,6 +31,8 @@ _NEAR = 1
 #: In errors: a clear change of the result near the centre; one far from it, which must be large
 #: enough for its shape to show; and a shape that is not noise.
 _CLEAR_NEAR, _CLEAR_FAR, _CLEAR_BEND = 3, 8, 2.5
+#: In errors: a change that no run reaches by chance.
+_CERTAIN = 5
 #: As shares of the slope: a bias that shows the spacing to be too wide for the formulas, an error
 #: that no wider spacing need lower, and a bias that no narrower one need.
 _ROUGH, _SMALL_ERROR, _SMALL_BIAS = 0.1, 1e-2, 1e-4
@@ -68,7 +71,8 @@ def sensitivity(
     ----------
     analysis : callable
         A function of the model. It returns an `Estimate`, a `Spectrum`, whose top exponent is
-        taken, or a number, which is taken as exact.
+        taken, or a number, which is taken as exact. Of a `Curve`, such as an ensemble or a
+        survival curve, return one point, as in ``curve[-1]``.
     model : object
         An instance of the model. It supplies the parameters, and is not changed.
     parameter : str
@@ -169,7 +173,7 @@ class _Difference(NamedTuple):
 
     The result changes by up to `steepness` for a unit of the parameter. It `is_bent` if the bias
     stands out of the noise, `is_smooth` unless that is so large that the formulas fail, and
-    `responds` if its change stands out.
+    `responds` if its change stands out. It `is_faint` if chance alone could give such changes.
     """
 
     level: int
@@ -180,6 +184,7 @@ class _Difference(NamedTuple):
     is_smooth: bool
     is_bent: bool
     responds: bool
+    is_faint: bool
 
     @property
     def error(self) -> float:
@@ -297,6 +302,7 @@ class _Runs:
             is_smooth=not is_rough,
             is_bent=is_bent,
             responds=any(self.is_clear(change, level) for change in changes),
+            is_faint=all(abs(change.value) < _CERTAIN * _error(change) for change in changes),
         )
 
     def refusal(self) -> ValueError:
@@ -316,7 +322,11 @@ class _Runs:
 def _search(runs: _Runs) -> _Difference | None:
     """Return the difference at the spacing that gives about the least error."""
     first = _first_level(runs)
-    found = _first_smooth(runs, range(first, -_MOST_LEVELS - 1, -_LEAP))
+    levels = range(first, -_MOST_LEVELS - 1, -_LEAP)
+    if (found := _first_smooth(runs, levels)) is None:
+        # A run at the centre that is far off by chance looks like a peak at every spacing.
+        differences = filter(None, map(runs.difference, levels))
+        found = next((each for each in differences if each.is_faint), None)
     if found is None:
         # A power of the distance, such as a cube, is rough at any spacing, but has the slope 0.
         wide, narrow = (runs.difference(first - _MOST_LEVELS + up) for up in (_LEAP, 0))
@@ -349,7 +359,9 @@ def _widened(runs: _Runs, found: _Difference, safe: int) -> _Difference:
     """Widen a difference for as long as its error matters, and falls."""
     small = _SMALL_ERROR if found.slope.stderr else _SMALL_BIAS
     while found.error > small * found.steepness and found.level < _MOST_LEVELS:
-        wider = runs.difference(found.level + 1)
+        # Noise may look like a jump while the change is small. A real one shows further out.
+        candidates = (runs.difference(found.level + 1 + up) for up in range(_LEAP))
+        wider = next((d for d in candidates if not d or d.is_smooth or d.is_bent), None)
         # Beyond the `safe` level, a change that is lost in the noise could have any shape.
         if not (wider and wider.is_smooth and (wider.responds or wider.level <= safe)):
             break
@@ -379,7 +391,7 @@ def _error(estimate: Estimate) -> float:
 
 def _as_estimate(result: object, where: str) -> Estimate:
     """Return what an analysis returned as a finite estimate, or refuse it."""
-    if isinstance(result, Spectrum):
+    if isinstance(result, Spectrum) or (isinstance(result, Curve) and len(result.x) == 1):
         result = result[0]
     if isinstance(result, Estimate):
         checks.real(f"The result at {where}", result.value)
@@ -389,7 +401,7 @@ def _as_estimate(result: object, where: str) -> Estimate:
     if isinstance(result, Result | list | dict) or np.size(np.asarray(result)) != 1:
         raise TypeError(
             f"The analysis returned {result!r:.80}. It must return one number, an Estimate or a "
-            "Spectrum."
+            "Spectrum. Of a curve, take one point, as in curve[-1]."
         )
     value = checks.real(f"The result at {where}", np.asarray(result).item())
     return Estimate(value, 0.0, "result", error=_ROUNDING * abs(value))
