@@ -44,7 +44,11 @@ ADDED_IN_FORMAT_2 = {
     "PassageMap": lambda: passage(rds.Box(-0.5, 0.5), resolution=3, paths=100),
     "PowerSpectrum": lambda: rds.power_spectrum(LINE, 0, "x", time=200),
 }
-MAKERS = ADDED_IN_FORMAT_2 | {
+#: Kinds of which no release has written a file yet.
+UNRELEASED = {"Ensemble": lambda: rds.ensemble(LINE, 0, [0.5, 1], "x", paths=64, quantiles=[0.5])}
+MAKERS = {
+    **ADDED_IN_FORMAT_2,
+    **UNRELEASED,
     "Absorption": lambda: rds.absorption(PHI, OMEGA, [1, 9], [0, 1], points=4),
     "Bias": lambda: rds.exponent_bias(LINE, 0, [0.1, 0.05], -1, **SHORT),
     "BoxCover": lambda: rds.BoxAttractor(LINE, rds.Box(-9, 9), 8, 5)(OMEGA),
@@ -107,8 +111,8 @@ def test_a_result_comes_back_whole_and_converts_and_plots(kind, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "version"),
-    [(kind, "1") for kind in MAKERS if kind not in ADDED_IN_FORMAT_2]
-    + [(kind, "2") for kind in MAKERS],
+    [(kind, "1") for kind in MAKERS if kind not in ADDED_IN_FORMAT_2 | UNRELEASED]
+    + [(kind, "2") for kind in MAKERS if kind not in UNRELEASED],
 )
 def test_files_of_each_format_open_for_good(kind, version):
     """These files must never be written again. Each field is checked against plain xarray."""
@@ -222,7 +226,7 @@ def test_a_file_that_is_cut_anywhere_in_its_data_is_refused(tmp_path):
             rds.load(path)
 
 
-@pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.parametrize("kind", sorted(MAKERS.keys() - UNRELEASED.keys()))
 def test_the_files_of_format_2_end_in_their_checksum(kind):
     content = (FORMATS / "2" / f"{kind}.nc").read_bytes()
     digest = hashlib.sha256(content[:-77]).hexdigest()
