@@ -195,14 +195,12 @@ class KeyedShift(MetricDynamicalSystem):
         return first.chosen_unit if isinstance(first, KeyedSample) else 1.0
 
     def path_key(self, omega: Sample) -> Hashable | None:
-        if isinstance(omega, KeyedSamples):
-            first, indices = omega.template, omega.indices
-        elif isinstance(omega, KeyedSample):
-            first, indices = omega, range(omega.index, omega.index + 1)
-        else:
+        if isinstance(omega, KeyedSample):
+            return omega.seed, omega.index, omega.shared, omega.chosen_unit
+        if not isinstance(omega, KeyedSamples):
             return None
-        own = indices if isinstance(indices, range) else indices.tobytes()
-        return first.seed, own, first.shared, first.chosen_unit
+        indices = omega.indices if isinstance(omega.indices, range) else omega.indices.tobytes()
+        return self.path_key(omega.template), indices
 
     def _translate_batch(self, t: float, batch: Samples) -> Samples:
         if not isinstance(batch, KeyedSamples):

@@ -262,18 +262,22 @@ class _Lanes(Ensemble):
         code = self._kernel.variant(self._width, noise.shape[2] == 1, self._vectors > 0)
         address, groups, vectors = memory.address, len(self._states), self._vectors
         states, frames = address(self._states), address(self._frames) if vectors else 0
-        lengths: object
         if isinstance(dt, np.ndarray):
-            lengths, legs, blocks = address(dt), len(counts), 1
+            lengths, legs, blocks = dt, len(counts), 1
         else:
-            lengths, legs, blocks = ctypes.byref(ctypes.c_double(dt)), 1, len(counts)
-        arrays = states, address(noise), lengths, address(counts), record, frames, growth, factors
-        code(*arrays, groups, legs, blocks, vectors)
+            lengths, legs, blocks = _one_leg(dt), 1, len(counts)
+        arrays = states, address(noise), address(lengths), address(counts)
+        code(*arrays, record, frames, growth, factors, groups, legs, blocks, vectors)
 
 
 @functools.lru_cache(maxsize=16)
 def _one_block(steps: int) -> Indices:
     return np.array([steps], dtype=np.int64)
+
+
+@functools.lru_cache(maxsize=16)
+def _one_leg(dt: float) -> Array:
+    return np.array([dt], dtype=np.float64)
 
 
 def unrolled(step: TracedStep[_Channel]) -> TracedStep[_Channel]:
