@@ -172,3 +172,22 @@ def test_a_tangent_is_followed_although_its_length_would_leave_the_floats(size):
     options = {"time": 3200, "paths": 2, "whole_error": False}
     found = rds.rotation_number(Spiral().cocycle(), [0, 0], **options)
     assert found.value == pytest.approx(0.01, abs=1e-12)
+
+
+class Focus(rds.ItoSDE):
+    """Its tangent vectors turn as dα = (2 + cos 2α) dt, and so at the mean rate √3."""
+
+    space = rds.Space("x", "y")
+
+    def drift(self, x):
+        return [-x[1] - x[0] / 2, 3 * x[0] - x[1] / 2]
+
+    def diffusion(self, x):
+        return [[1], [0]]
+
+
+@pytest.mark.parametrize("kind", ["discretize", "flow"])
+def test_a_tangent_vector_that_turns_unevenly(kind):
+    phi = getattr(Focus(), kind)(0.01)
+    found = rds.rotation_number(phi, [0, 0], time=400, paths=8, whole_error=False)
+    assert found.value == pytest.approx(np.sqrt(3), abs=2e-3)
