@@ -15,8 +15,14 @@ def _at_step(s, step):
         options = SAMPLING | {"paths": 1024, "time": 5040 * dt}
         return partial(rds.stationary_mean, s.phi.with_step(dt), START, "p", **options)
 
-    decimal = Baseline("a decimal step", run(float(f"{step:.1g}")))
+    # The noise is cheapest at a power of ten.
+    decimal = Baseline(f"the step {DT}", run(DT))
     return Race("1,024 paths, 5,040 steps", run(step), decimal, 1.3)
+
+
+@case("stationary_mean", sizes=LARGE)
+def step_of_four_thousandths(s):
+    return _at_step(s, 0.004)
 
 
 @case("stationary_mean", sizes=LARGE)
