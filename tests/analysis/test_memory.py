@@ -117,8 +117,8 @@ CASES = {
         lambda phi, n: phi.orbit(0.1 * np.arange(50), phi.base.samples(n), line(phi).high),
     ),
 }
-#: These work on a bounded number of points, or on a spectrum. `BoxAttractor` has its own test.
-OTHERS = {"correlation_dimension", "kaplan_yorke_dimension", "BoxAttractor"}
+#: These work on a bounded number of points, or on a spectrum. The last two have their own tests.
+OTHERS = {"correlation_dimension", "kaplan_yorke_dimension", "BoxAttractor", "ensemble"}
 
 
 @pytest.fixture(scope="module")

@@ -64,11 +64,13 @@ def cloud(model, time=None):
 
 
 OU = rds.models.OrnsteinUhlenbeck()
+#: The derivative of a polynomial needs no check.
+BENT = sde(lambda x: -x - np.sin(x), lambda x: [1])
 #: A step of each check that comes after its runs, and an analysis that gets there.
 CHECKS = {
-    "derivative.quotients._Slopes": exponent(OU),
+    "derivative.quotients._Slopes": exponent(BENT),
     "derivative.jumps._Zoom": exponent(sde(lambda x: -np.tanh(x / 0.01), lambda x: [1])),
-    "derivative.jumps._is_reversed": exponent(OU),
+    "derivative.jumps._is_reversed": exponent(BENT),
     "wells._remoteness": lambda: rds.stationary_mean(OU.discretize(0.05), 0, "x", time=100),
     "contraction._Stretching": cloud(OU, 5),
     "metastability._invariants": cloud(rds.models.MultiplicativePitchfork()),
