@@ -165,11 +165,12 @@ def _spreading(phi: Confined, omega: Sample, start: Array, visits: Sequence[Visi
         moved = np.tile(visits[-1].states[:_MOVED], (len(_REACH), 1, 1))
         moved[:, :, axis] = start[axis] + _REACH[:, None] * reach[-1, axis]
         moved = clipped(phi.space, moved)
-        was_inside = ~phi.is_outside(omega, visits[-1].states[:_MOVED])
+        are_outside = phi.outside_test(omega)
+        was_inside = ~are_outside(visits[-1].states[:_MOVED])
         for x in moved:
             with trial():
                 with system_may_fail():
-                    is_outside = phi.is_outside(omega, x)
+                    is_outside = are_outside(x)
                 if (is_outside & was_inside).any():
                     return phi.space.names[int(axis)]
     return None

@@ -72,17 +72,17 @@ class Confined(WrappedCocycle):
     def _make_run(self, omega: Sample, x: Array, frames: Array | None) -> Run:
         return _ConfinedRun(self, omega, x, frames)
 
-    def is_outside(self, omega: Sample, x: Array) -> Truths:
-        """Return which of the states `x` are not in the region, at the time 0 of `omega`."""
-        clock = np.full(len(x), clock_of(self.base, omega, [self.exit]))
-        return vectorized(self.inner, self.exit)(x, clock)
+    def outside_test(self, omega: Sample) -> Callable[[Array], Truths]:
+        """Return what tells which states are not in the region, at the time 0 of `omega`."""
+        test, clock = vectorized(self.inner, self.exit), clock_of(self.base, omega, [self.exit])
+        return lambda x: test(x, np.full(len(x), clock))
 
     def check_inside(self, omega: Sample, x: Array) -> None:
         """Refuse starts `x` that are not all inside."""
         clock = np.full(1, clock_of(self.base, omega, [self.exit]))
         # One state on numbers shows a condition that gives no truth value.
         self.exit.on_rows(x[:1], clock)
-        if (outside := self.is_outside(omega, x)).any():
+        if (outside := self.outside_test(omega)(x)).any():
             shown = np.array2string(x[np.argmax(outside)], precision=6, threshold=8)
             raise ValueError(
                 f"The start {shown} is not inside the region, so there is no staying in it. Choose "

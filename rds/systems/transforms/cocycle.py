@@ -23,7 +23,15 @@ from rds.engine.cocycle import CompiledCocycle
 from rds.engine.system import CompiledSystem
 from rds.errors import TraceError
 from rds.systems.transforms import watching
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, as_it_is, with_parts
+from rds.systems.transforms.outcome import (
+    KeptStep,
+    StepOutcome,
+    StepParts,
+    as_it_is,
+    recalled,
+    remembered,
+    with_parts,
+)
 from rds.theory.cocycle import Cocycle, EventLog
 from rds.theory.conditions import WatchRequest
 from rds.theory.noise import Sample
@@ -113,7 +121,9 @@ def _count_switches(
 
 def with_counts(phi: CompiledCocycle, kept: KeptStep, guards: Indices) -> Cocycle:
     """Return `phi`, whose step is `kept`, with counts of how some `guards` fire."""
-    return with_parts(phi, kept, dict.fromkeys(EVENT_COUNTS, 1), functools.partial(_count, guards))
+    sizes, rule = dict.fromkeys(EVENT_COUNTS, 1), functools.partial(_count, guards)
+    key = _count, *guards.tolist()
+    return recalled(phi, key) or remembered(phi, key, with_parts(phi, kept, sizes, rule))
 
 
 def _count(

@@ -3,7 +3,8 @@
 import abc
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -19,11 +20,16 @@ from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.dense import RealArray
 from rds.compiler.tracing.whole.tracer import WholeTracer
 from rds.engine.cocycle import CompiledCocycle
-from rds.engine.system import Backend
+from rds.engine.system import Backend, CompiledSystem
 from rds.systems.interpreter import Interpreter
 from rds.systems.transforms.bridge import Bridge, Draws
 from rds.theory.numerics.channels import Channel
 from rds.theory.space import Space
+
+#: The latest systems that were made of each, and how many. Threads share them without a lock,
+#: since no dict is changed.
+_made: weakref.WeakKeyDictionary[CompiledSystem, dict[Hashable, CompiledSystem]]
+_made, _KEPT = weakref.WeakKeyDictionary(), 8
 
 
 class StepOutcome(NamedTuple):
@@ -234,6 +240,19 @@ def with_parts(
         stops=(),
     )
     return CompiledCocycle(system, phi.step or 1.0, phi.dt)
+
+
+def recalled(phi: CompiledCocycle, key: Hashable) -> CompiledCocycle | None:
+    """Return what has been `remembered` for `phi` at any step, now at the step of `phi`."""
+    system = _made.get(phi.system, {}).get(key)
+    return None if system is None else CompiledCocycle(system, phi.step or 1.0, phi.dt)
+
+
+def remembered(phi: CompiledCocycle, key: Hashable, made: CompiledCocycle) -> CompiledCocycle:
+    """Keep and return what was `made` of `phi`. Any `key` holds all else that went into it."""
+    if key is not None:
+        _made[phi.system] = dict([*_made.get(phi.system, {}).items(), (key, made.system)][-_KEPT:])
+    return made
 
 
 def _explain_without(

@@ -4,15 +4,17 @@ The course of a step is a few straight legs, along which each condition is searc
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
 from rds._support.checks import Array
+from rds.compiler.tracing import graph
 from rds.compiler.tracing.memory import KeepsStateError
 from rds.compiler.tracing.methods import read_by_name
+from rds.compiler.tracing.operations import READS
 from rds.compiler.tracing.tracer import Tracer
 from rds.compiler.tracing.values import Values, holds_traced
 from rds.engine.cocycle import CompiledCocycle
@@ -21,7 +23,14 @@ from rds.errors import TraceError, warn
 from rds.systems.interpreter import Interpreter
 from rds.systems.stand_ins import clipped, derivative, is_nowhere, rarely, wrapped
 from rds.systems.transforms.bridge import REACH, Bridge, crossing
-from rds.systems.transforms.outcome import KeptStep, StepOutcome, StepParts, with_parts
+from rds.systems.transforms.outcome import (
+    KeptStep,
+    StepOutcome,
+    StepParts,
+    recalled,
+    remembered,
+    with_parts,
+)
 from rds.systems.transforms.search import LevelSearch
 from rds.systems.transforms.state_functions import record_condition, search_for
 from rds.theory.cocycle import Cocycle
@@ -208,6 +217,9 @@ def with_watch(phi: CompiledCocycle, kept: KeptStep, request: WatchRequest) -> C
             for each in conditions
             if kind is not Interpreter or not is_map
         ]
+        key = _key_of(request, records) if kind is Tracer else None
+        if known := recalled(phi, key):
+            return known
         tests = conditions if kind is Interpreter else [*map(_test_of, conditions, records)]
         searches = [] if is_map else [*map(search_for, conditions, records)]
         maps = [traced_formula(kind, each, dim) for each in request.formulas]
@@ -226,8 +238,18 @@ def with_watch(phi: CompiledCocycle, kept: KeptStep, request: WatchRequest) -> C
     check_clock(made.system, "A condition")
     is_rough = any(each.kind == "brownian" for each in phi.base.noise_components())
     if is_rough and not all(search.is_smooth for search in searches):
-        return _with_weak_order(made, _UNCORRECTED_ORDER)
-    return made
+        made = _with_weak_order(made, _UNCORRECTED_ORDER)
+    return remembered(phi, key, made)
+
+
+def _key_of(request: WatchRequest, records: Sequence[tuple[Tracer, Values]]) -> Hashable:
+    """Return all that a watch is made of, or None if that includes formulas or recorded data."""
+    flat = graph.flatten([node for tracer, record in records for node in tracer.nodes(record)])
+    if request.formulas or any(op in READS for op, _, _, _ in flat.nodes):
+        return None
+    signs = tuple(each.is_negated for each in request.conditions)
+    settings = request.space, request.keeps_before, request.is_continuous
+    return tuple(flat.nodes), tuple(flat.outputs), signs, settings
 
 
 def _with_weak_order(phi: CompiledCocycle, order: float) -> CompiledCocycle:
