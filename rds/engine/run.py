@@ -40,6 +40,9 @@ _ANNIHILATED = 10.0**-qr.EXACT_DIGITS
 _NO_ROWS = np.empty(0, dtype=np.int64)
 #: One move records at most so many times, so that planning it takes little memory.
 _TIMES_IN_A_MOVE = 2**15
+#: The steps of a short move compute at most so many numbers. More rows than this gain little by
+#: it, and their states at every stop would add much to an analysis's memory.
+_NUMBERS_OF_A_SHORT_MOVE, _ROWS_OF_A_SHORT_MOVE = 2**20, 256
 
 #: So many numbers of costly noise take a second or more, and so few less than the move itself.
 _LONG_RUN, _SLIGHT = 2e7, 256
@@ -154,6 +157,31 @@ class CompiledRun(Run):
         self._arrive(time, x, frames)
         return total
 
+    def in_one_short_move(self, times: Array) -> list[tuple[RunState, Array]] | None:
+        system, (count, vectors, _) = self._system, self.frames.shape
+        if self.cocycle.dt is None or not system.kernel.is_compiled:
+            return None
+        (segment, stops), x = self._segment_through(times), self._coordinates()
+        numbers = segment.steps * count * max(system.inputs, x.shape[1] * (1 + vectors))
+        is_short = numbers <= _NUMBERS_OF_A_SHORT_MOVE and count <= _ROWS_OF_A_SHORT_MOVE
+        if not (is_short and np.diff(stops, prepend=0).all()):
+            return None
+        move = self._move(self.omega, segment, x, self.frames)
+        if vectors:
+            between = _steps_between_qr(system, segment.dt, vectors)
+            orbit, frames, growth = move.record_stretches(stops, between)
+        else:
+            orbit = np.empty((len(stops), *x.shape))
+            move.record(stops, orbit)
+            frames = np.empty((len(stops), *self.frames.shape))
+            growth = np.empty(frames.shape[:3])
+        if np.isnan(growth).any():
+            return None
+        self._cross_check(orbit.reshape(-1, orbit.shape[2]), times.item(-1))
+        self._check_records(times.item(-1))
+        states = map(self._state_at, times.tolist(), orbit, frames)
+        return [*zip(states, growth, strict=True)]
+
     def _record(self, times: Array, width: int) -> Array:
         """Return so many of the kernel's coordinates at `times`."""
         times = check_times(times, self.cocycle.dt)
@@ -208,9 +236,13 @@ class CompiledRun(Run):
 
     def _arrive(self, time: float, x: Array, frames: Array) -> None:
         self._check_records(time)
+        state = self._state_at(time, x, frames)
+        self._cross_check(state.states, time)
+        self.state = state
+
+    def _state_at(self, time: float, x: Array, frames: Array) -> RunState:
         states, carried, parts = self._split(x)
-        self._cross_check(states, time)
-        self.state = RunState(time, states, frames, carried, parts={**self.state.parts, **parts})
+        return RunState(time, states, frames, carried, parts={**self.state.parts, **parts})
 
     def _tick(self, time: float) -> int:
         return self._origin + self._base.shift_ticks(time) if time else self._origin
@@ -266,6 +298,13 @@ class CompiledRun(Run):
         return run
 
 
+def _steps_between_qr(system: CompiledSystem, dt: float, vectors: int) -> int:
+    if system.approximation is not None:
+        return int(min(max(_QR_INTERVAL / dt, _MIN_STEPS_BETWEEN_QR), _MAX_STEPS_BETWEEN_QR))
+    # One step of a map may align several vectors, but a single one can only leave the range.
+    return _MIN_STEPS_BETWEEN_QR if vectors == 1 else 1
+
+
 def _products(triangles: Array, lasts: Indices) -> Array:
     """Return the R of some intervals in turn, given those of their parts and each one's last."""
     firsts = np.append(0, lasts[:-1] + 1)
@@ -313,11 +352,7 @@ class KernelStretch:
         The kernel factorises at fixed intervals, and only the states that lost accuracy move
         again, with shorter ones. So a state's result does not depend on the others.
         """
-        # One step of a map may align several vectors, but a single one can only leave the range.
-        steps_between_qr = _MIN_STEPS_BETWEEN_QR if frames.shape[1] == 1 else 1
-        if self.system.approximation is not None:
-            steps = max(_QR_INTERVAL / segment.dt, _MIN_STEPS_BETWEEN_QR)
-            steps_between_qr = int(min(steps, _MAX_STEPS_BETWEEN_QR))
+        steps_between_qr = _steps_between_qr(self.system, segment.dt, frames.shape[1])
         move = self.move(omega, segment, x, frames)
         growth = move.stretch(steps_between_qr)
         while len(lost := self._lost_accuracy(growth, move.states)) and steps_between_qr > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from rds._support import checks, progress, threads
 from rds._support.checks import Array, Indices
 from rds.compiler.kernels import memory
-from rds.compiler.kernels.backend import Ensemble
+from rds.compiler.kernels.backend import Ensemble, in_blocks
 from rds.engine import ahead
 from rds.engine.divergence import explain_divergence
 from rds.engine.segments import EqualSteps, Segment, counts_of
@@ -55,6 +55,14 @@ def _long_repeats(omega: Sample) -> Indices | None:
     """Return the rows at which a batch has another sample, if those are far apart."""
     rows = omega.changes() if isinstance(omega, Samples) else None
     return rows if rows is not None and len(rows) * _NOISE_LANES <= len(omega) else None
+
+
+def _blocks_of(steps: int, most: int) -> Indices:
+    """Return the steps in each block, of which all but the last have the `most`."""
+    whole, rest = divmod(steps - 1, most)
+    counts = np.full(whole + 1, most)
+    counts[-1] = rest + 1
+    return counts
 
 
 class TiledMove:
@@ -134,15 +142,29 @@ class TiledMove:
         growth = np.empty(self.frames.shape[:2])
 
         def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
-            whole, rest = divmod(len(noise) - 1, steps_between_qr)
-            counts = np.full(whole + 1, steps_between_qr)
-            counts[-1] = rest + 1
-            ensemble.stretch(noise, self._segment.dt, counts)
+            ensemble.stretch(noise, self._segment.dt, _blocks_of(len(noise), steps_between_qr))
             if done + len(noise) == self._segment.steps:
                 growth[rows] = ensemble.growth()
 
         self._run(act, self._cost, steps_between_qr)
         return growth
+
+    def record_stretches(self, stops: Indices, steps_between_qr: int) -> tuple[Array, Array, Array]:
+        """Return the states, the frames and the growth of a `stretch` to each of `stops` in turn.
+
+        It is all one slice, so the segment must be short.
+        """
+        shapes = self.states.shape, self.frames.shape, self.frames.shape[:2]
+        orbit, frames, growth = (np.empty((len(stops), *shape)) for shape in shapes)
+
+        def act(ensemble: Ensemble, rows: slice, done: int, noise: Array) -> None:
+            for index, own in enumerate(in_blocks(noise, np.diff(stops, prepend=0))):
+                ensemble.stretch(own, self._segment.dt, _blocks_of(len(own), steps_between_qr))
+                orbit[index, rows], frames[index, rows] = ensemble.states(), ensemble.frames()
+                growth[index, rows] = ensemble.growth()
+
+        self._run(act, self._cost, self._segment.steps)
+        return orbit, frames, growth
 
     def _run(self, act: _SliceAction, cost: int, block: int = 1) -> None:
         """Apply `act` to each slice of each tile. A slice is a multiple of `block` steps."""

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 
 from rds._support import checks
 from rds._support.checks import Array
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
+from rds.theory.state import RunState
 from rds.theory.traits import EVENT_COUNTS, REPEATS, KnownEvent
 
 
@@ -27,11 +29,18 @@ def counted(counting: Cocycle, run: Run) -> Iterator[Run]:
 
     The tangent vectors of `run` stay as they are.
     """
-    state = run.state
-    ahead = counting.resume_run(run.omega, attrs.evolve(state, frames=state.frames[:, :0]))
+    ahead = _resumed(counting, run)
     yield ahead
-    parts = {name: ahead.state.parts[name] for name in state.parts}
-    run.state = attrs.evolve(ahead.state, frames=state.frames, parts=parts)
+    run.state = _caught_up(run.state, ahead.state)
+
+
+def _resumed(counting: Cocycle, run: Run) -> Run:
+    return counting.resume_run(run.omega, attrs.evolve(run.state, frames=run.state.frames[:, :0]))
+
+
+def _caught_up(state: RunState, ahead: RunState) -> RunState:
+    parts = {name: ahead.parts[name] for name in state.parts}
+    return attrs.evolve(ahead, frames=state.frames, parts=parts)
 
 
 def count_until(counting: Cocycle, run: Run, end: float) -> EventCounts:
@@ -39,6 +48,19 @@ def count_until(counting: Cocycle, run: Run, end: float) -> EventCounts:
     with counted(counting, run) as ahead:
         ahead.advance(end)
     return EventCounts(*(ahead.state.parts[name] for name in EVENT_COUNTS))
+
+
+def count_in_one_move(
+    counting: Cocycle, run: Run, ends: Array
+) -> list[tuple[EventCounts, RunState]] | None:
+    """Return `count_until` each of `ends` in turn, and the state there, if the move is short."""
+    if (found := _resumed(counting, run).in_one_short_move(ends)) is None:
+        return None
+    totals = [[state.parts[name] for name in EVENT_COUNTS] for state, _ in found]
+    return [
+        (EventCounts(*counts), _caught_up(run.state, state))
+        for counts, (state, _) in zip(np.diff(totals, axis=0, prepend=0), found, strict=True)
+    ]
 
 
 def find_event(phi: Cocycle, name: str) -> KnownEvent:

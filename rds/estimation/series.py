@@ -145,7 +145,8 @@ class TimeAverage(Estimator[Conclusion]):
     def in_one_move(self, run: Run, spans: Sequence[Span]) -> Iterator[Moved] | None:
         """Return what `advance` would give for each of `spans`, or None to leave them to that.
 
-        This spares short spans the cost of a move each. The `run` is a copy, and has all the paths.
+        This spares short spans, of one piece, the cost of a move each. The `run` is a copy, and has
+        all the paths.
         """
         return None
 
@@ -253,7 +254,7 @@ class Stream:
 
     def _outputs(self, spans: Sequence[Span]) -> Iterator[Output]:
         run, estimator, found = self.run, self.estimator, None
-        if len(spans) > 1 and resources.current().is_plain:
+        if len(spans) > 1 and resources.current().is_plain and _are_single_pieces(run, spans):
             # What fails does so again below, after the spans that come before it.
             with contextlib.suppress(ArithmeticError, ValueError):
                 found = estimator.in_one_move(run.fork(), spans)
@@ -283,6 +284,11 @@ class Stream:
         for span in spans:
             (move.stretch if self.run.state.frames.size else move.advance)(self.run, span.end)
             yield None
+
+
+def _are_single_pieces(run: Run, spans: Sequence[Span]) -> bool:
+    longest = max(spans, key=lambda span: span.end - span.start)
+    return len(pieces.stops_between(run, longest.start, longest.end)) == 1
 
 
 def _advance(estimator: TimeAverage[object], run: Run, piece: Piece, first: int) -> Output:

@@ -295,6 +295,15 @@ class Run(abc.ABC):
         states, frames, triangles = map(np.array, zip(*found, strict=True))
         return states, frames, triangles
 
+    def in_one_short_move(self, times: Array) -> list[tuple[RunState, Array]] | None:
+        """Return the `state` and the growth after a `stretch` to each of `times`, bit for bit.
+
+        The run stays where it is. The answer is None unless it is faster than a call for each.
+
+        :meta private:
+        """
+        return None
+
     def run_starter(self) -> Starter:
         """Return what makes runs like this one, in a form that can be sent to a worker.
 

@@ -1,6 +1,8 @@
 """Outputs that a kernel makes in one move agree with stopping the run for each."""
 
+import gc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ import rds
 from rds.analysis.statistics.looks import Looking
 from rds.engine import run as engine
 from rds.engine import tiles
+from rds.estimation.watching import watched
+from rds.theory.conditions import leaving
 from rds.theory.run import Run
 
 
@@ -162,6 +166,54 @@ def test_a_short_average_is_the_same_batch_by_batch(step, monkeypatch):
     assert any(moves)
     monkeypatch.undo()
     assert np.array_equal(averages(), apart)
+
+
+class Crossing(Forced):
+    @rds.event(rearm=0.1)
+    def section(self, x):
+        return x[1] - 0.2, None
+
+
+@pytest.mark.parametrize(("paths", "steps"), [(1, 40), (5, 2500), (200, 300)])
+def test_short_exponents_and_rates_are_the_same_batch_by_batch(paths, steps, monkeypatch):
+    def averages():
+        phi, options = Crossing().discretize(0.01), {"time": steps / 100, "paths": paths}
+        with warnings.catch_warnings(action="ignore", category=rds.AccuracyWarning):
+            spectrum = rds.lyapunov_spectrum(phi, [1, 0], **options)
+            rate = rds.event_rate(phi, [1, 0.3], "section", **options)
+        return np.hstack([spectrum.value, spectrum.error, rate.value, rate.error])
+
+    in_one_move, moves = engine.CompiledRun.in_one_short_move, []
+    monkeypatch.setattr(
+        engine.CompiledRun, "in_one_short_move", lambda *args: moves.append(in_one_move(*args))
+    )
+    apart = averages()
+    assert {move[0][1].shape[1] for move in moves if move} >= {0, 2}
+    monkeypatch.undo()
+    assert np.array_equal(averages(), apart, equal_nan=True)
+
+
+def test_a_watch_is_kept_only_for_the_same_condition_and_only_with_its_model():
+    def is_beyond(x):
+        return x[1] > level
+
+    def watch(phi, condition=is_beyond):
+        return watched(phi, [condition], keeps_before=True)
+
+    phi, level = Forced().discretize(0.01), 0.3
+    first, finer = watch(phi), watch(phi.with_step(0.005))
+    assert finer.system is first.system
+    assert finer.step == 0.005
+    assert watch(phi, leaving(is_beyond)).system is not first.system
+    assert watched(phi, [is_beyond]).system is not first.system
+    for level in 0.3, 0.4:
+        run = watch(phi).start_run(phi.base.samples(4), [0, 0])
+        run.advance(20)
+        assert run.states[:, 1] == pytest.approx(level)
+    kept = weakref.ref(first.system)
+    del phi, first, finer, run
+    gc.collect()
+    assert kept() is None
 
 
 @pytest.mark.parametrize("every", [1, 7, 300])

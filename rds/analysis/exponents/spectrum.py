@@ -1,5 +1,6 @@
 """Lyapunov exponents, by repeated QR factorisation of the tangent cocycle."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack, cast
 
 import attrs
@@ -19,16 +20,20 @@ from rds.estimation.estimator import Average, Estimator, Measurement
 from rds.estimation.options import Keywords, Options, with_options_for_cohorts
 from rds.estimation.paths import Paths
 from rds.estimation.sampling import any_by_member, by_member, mean_and_error
-from rds.estimation.series import REMOVED_BIAS, Columns, Series
+from rds.estimation.series import REMOVED_BIAS, Columns, Moved, Series
 from rds.results.estimates import Spectrum, exponent_names
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
-from rds.work.moves.blocks import Output, Piece
+from rds.work.moves.blocks import Output, Piece, Span
 
 #: An exponent has a size of its own if it is so many errors from 0.
 _NONZERO = 4
+
+
+def _output(growth: Array, narrowing: Array) -> Output:
+    return Output({"value": growth, "narrowing": narrowing})
 
 
 @attrs.frozen(eq=False)
@@ -51,8 +56,15 @@ class _TangentGrowth(ErgodicAverage[Spectrum]):
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         before = widths(run.state.frames)
-        growth = run.stretch(piece.end)
-        return Output({"value": growth, "narrowing": before - widths(run.state.frames)})
+        return _output(run.stretch(piece.end), before - widths(run.state.frames))
+
+    def in_one_move(self, run: Run, spans: Sequence[Span]) -> Iterator[Moved] | None:
+        if (found := run.in_one_short_move(np.array([span.end for span in spans]))) is None:
+            return None
+        states, growths = zip(*found, strict=True)
+        each = widths(np.concatenate([state.frames for state in (run.state, *states)]))
+        each = each.reshape(-1, *growths[0].shape)
+        return map(Moved, map(_output, growths, each[:-1] - each[1:]), states)
 
     def scales(self, found: Average) -> Array:
         # An exponent that may be 0, as that along a flow is, takes the size of the nearest other.

@@ -22,7 +22,6 @@ from rds.estimation.series import Moved, Series
 from rds.theory.cocycle import Cocycle
 from rds.theory.run import Run
 from rds.theory.time import elapsed, nearest_time
-from rds.work.moves import pieces
 from rds.work.moves.blocks import Output, Piece, Span
 
 #: How often a path is looked at, at most: if the cocycle has a step, and if each look is a call.
@@ -70,14 +69,13 @@ class Looking(ErgodicAverage[Conclusion], Generic[Conclusion]):
         is_all_shown = run.states is state.states and not (run.carries_noise or state.parts)
         if not (phi.dt and run.exact_derivative and is_all_shown):
             return None
-        # Each span must be one piece, with an untraced look at every step.
+        # Each span must have an untraced look at every step.
         steps = [round((span.end - span.start) / phi.dt) for span in spans]
         longest = spans[steps.index(most := max(steps))]
         if (
             sum(steps) * state.states.size > _NUMBERS_OF_A_SHORT_RUN
             or self.paths * most >= MANY_LOOKS
             or most > self.most_looks(phi, longest)
-            or len(pieces.stops_between(run, longest.start, longest.end)) > 1
         ):
             return None
         ends = np.cumsum(steps)

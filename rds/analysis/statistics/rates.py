@@ -1,5 +1,6 @@
 """The rate of an event."""
 
+from collections.abc import Iterator, Sequence
 from typing import Self, Unpack
 
 import attrs
@@ -10,20 +11,20 @@ from rds._support.checks import Indices
 from rds.analysis.averages import ErgodicAverage
 from rds.diagnostics.mixing import not_mixed, still_drifting
 from rds.diagnostics.rare_noise import rare_noise
-from rds.estimation.counting import count_until, find_event
+from rds.estimation.counting import EventCounts, count_in_one_move, count_until, find_event
 from rds.estimation.doubts import Doubt
 from rds.estimation.driver import Call
 from rds.estimation.estimator import RARE, Average, Measurement
 from rds.estimation.options import Keywords, Options, with_options
 from rds.estimation.paths import Paths
-from rds.estimation.series import Series
+from rds.estimation.series import Moved, Series
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
 from rds.theory.traits import KnownEvent
-from rds.work.moves.blocks import Output, Piece
+from rds.work.moves.blocks import Output, Piece, Span
 
 #: From this share of unresolved firings on, they pile up.
 _CHATTERING = 0.02
@@ -50,7 +51,15 @@ class _EventRate(ErgodicAverage[Estimate]):
 
     def advance(self, run: Run, piece: Piece, first: int) -> Output:
         assert self.counter is not None
-        fired, unresolved, _ = count_until(self.counter, run, piece.end)
+        return self._output(count_until(self.counter, run, piece.end))
+
+    def in_one_move(self, run: Run, spans: Sequence[Span]) -> Iterator[Moved] | None:
+        assert self.counter is not None
+        found = count_in_one_move(self.counter, run, np.array([span.end for span in spans]))
+        return None if found is None else (Moved(self._output(own), state) for own, state in found)
+
+    def _output(self, counts: EventCounts) -> Output:
+        fired, unresolved, _ = counts
         return Output({"value": fired / self.counted, "fired": fired, "unresolved": unresolved})
 
     def amended(self, found: Average, series: Series[object]) -> Average:

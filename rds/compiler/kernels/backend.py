@@ -227,7 +227,7 @@ class Ensemble(abc.ABC):
 
     @abc.abstractmethod
     def growth(self) -> Array:
-        """Return Σ ln Rⱼⱼ over each `stretch` so far, shape (n, k).
+        """Return Σ ln Rⱼⱼ over each `stretch` since it was last asked, shape (n, k).
 
         A row is NaN if its vectors grew too parallel, too large or too small within one block.
         """

@@ -170,4 +170,5 @@ class _Columns(Ensemble):
         return self._frames.T.copy()
 
     def growth(self) -> Array:
-        return self._growth.copy()
+        growth, self._growth = self._growth, np.zeros_like(self._growth)
+        return growth

@@ -466,7 +466,8 @@ class _Columns(Ensemble):
         return unpack(self._frames, self._count)
 
     def growth(self) -> Array:
-        return self._growth.copy()
+        growth, self._growth = self._growth, np.zeros_like(self._growth)
+        return growth
 
     def _run(self, noise: Array, dt: float, counts: Indices, record: Array) -> None:
         """Move each group in turn. `record` has a row for each, which may be empty."""

@@ -237,6 +237,7 @@ class _Lanes(Ensemble):
         if self._growth is None:
             return np.zeros((self._count, self._vectors))
         rows = memory.unpack(self._growth, self._count)
+        self._growth.fill(0)
         return np.where(rows[:, -1:], np.nan, rows[:, :-1])
 
     def _room_for_growth(self) -> int:
