@@ -139,7 +139,10 @@ def _as_dataset(result: Savable) -> tuple[str, "xarray.Dataset"]:
         return "DataArray", dataset.assign_attrs(result.attrs)
     if isinstance(result, xarray.Dataset):
         return "Dataset", result
-    raise TypeError(f"Cannot save {result!r:.80}. Pass a result, a sweep or an orbit, then a path.")
+    raise TypeError(
+        f"Cannot save {result!r:.80}. Pass a result, a sweep or an orbit, then a path. Save "
+        "several results, as of a family, one by one, or gather them by rds.sweep."
+    )
 
 
 def _seal(content: memoryview) -> bytes:

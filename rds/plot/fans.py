@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rds._support.checks import Array
+from rds.plot.styles import with_defaults
 from rds.plot.values import band
 
 if TYPE_CHECKING:
@@ -21,6 +22,12 @@ def fan(
 
     An edge that is left over in the middle is dashed. An angle is cut where it wraps round.
     """
+    if len(times) == 1:
+        # One time has no width to shade.
+        style = with_defaults(style, marker="o", capsize=4)
+        colour = ax.errorbar(times, mean, 2 * error, **style)[0].get_color()
+        ax.plot(np.repeat(times, len(edges)), edges.ravel(), "_", color=colour, markersize=16)
+        return
     if period:
         seams = np.flatnonzero(np.abs(np.diff(mean)) > period / 2) + 1
         times, mean, error, edges = (

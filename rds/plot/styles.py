@@ -45,14 +45,19 @@ def _recolour(
     vmin: float | None = None,
     vmax: float | None = None,
 ) -> None:
-    from matplotlib.colors import CenteredNorm, Normalize, TwoSlopeNorm
+    from matplotlib.colors import CenteredNorm, LogNorm, Normalize, TwoSlopeNorm
 
     first = images[0]
     if norm is None and isinstance(first.norm, CenteredNorm) and None not in (vmin, vmax):
         # That scale would mirror one end. Zero keeps the middle colour if it lies between them.
         norm = TwoSlopeNorm(0, vmin, vmax) if (vmin or 0) < 0 < (vmax or 0) else Normalize()
     if norm is not None:
+        before, is_open = first.norm, not (isinstance(norm, Normalize) and norm.scaled())
         first.set_norm(norm)
+        is_logarithmic = norm == "log" or isinstance(norm, LogNorm)
+        if isinstance(before, CenteredNorm) and is_open and not is_logarithmic:
+            # Zero keeps the middle colour.
+            first.set_clim(before.vmin, before.vmax)
         first.autoscale_None()
     first.set_clim(vmin, vmax)
     for image in images:

@@ -102,15 +102,18 @@ def _copied(model: object, values: Mapping[str, object]) -> object:
 
 def _rebuilt(model: object) -> object:
     """Return what the constructor makes of the model's own parameters, if it keeps them."""
+    hint = ""
     with contextlib.suppress(AttributeError, TypeError):
         fresh = _built(model, {})
         ours, theirs = parameters(model), parameters(fresh)
-        if to_json({name: ours.get(name) for name in theirs}) == to_json(theirs):
+        changed = [n for n in theirs if to_json({n: ours.get(n)}) != to_json({n: theirs[n]})]
+        if not changed:
             return fresh
+        hint = f" It gives another {changed[0]}. If you set that by hand, make it an argument."
     raise TypeError(
         f"{type(model).__name__} cannot be copied with other parameters. Keep each argument of "
         "its constructor unchanged, under its own name, as @attrs.frozen does, and compute "
-        "derived values in properties."
+        f"derived values in properties.{hint}"
     )
 
 

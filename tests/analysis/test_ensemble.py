@@ -324,3 +324,16 @@ def test_the_fan_pairs_the_quantiles_from_outside():
     assert set(heights) == set(found.quantiles[[0, 2]].flat)
     assert_array_equal([line.get_ydata() for line in ax.lines], [found.value, found.quantiles[1]])
     assert [text.get_text() for text in ax.get_legend().texts] == [r"cost in \$"]
+
+
+def test_one_time_is_drawn_as_marks():
+    found = rds.ensemble(OU.discretize(0.1), 0, [1], "x", paths=100, quantiles=[0.1, 0.9])
+    mean, *_, quantiles = found.plot(Figure().subplots()).lines
+    assert mean.get_marker() == "o"
+    assert_allclose(quantiles.get_ydata(), found.quantiles.ravel())
+
+
+def test_a_block_of_angles_has_no_plain_mean():
+    model = sde(lambda x: 0 * x, space=[rds.Block("theta", 3, period=2 * np.pi)])
+    with pytest.raises(ValueError, match="no plain mean"):
+        rds.ensemble(model.discretize(0.1), [3.1] * 3, [1], "theta", paths=10)

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from matplotlib.colors import LogNorm, Normalize, same_color
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm, same_color
 from numpy.testing import assert_allclose
 from scipy import stats
 from test_storage import FORMATS
@@ -157,3 +157,10 @@ def test_a_bifurcation_diagram_pools_the_seeds(ax):
     assert_allclose(
         np.diff(mesh.get_coordinates().data[:, 0, 1]) @ mesh.get_array().data, 1, atol=0.01
     )
+
+
+@pytest.mark.parametrize("norm", [SymLogNorm(0.01), "symlog", "linear"])
+def test_zero_keeps_the_middle_colour_of_a_stability_map(norm):
+    grid = {"a": [0.001, 0.1, 2], "sigma": [0.5, 1, 2]}
+    study = rds.sweep(lambda model: model.a - model.sigma / 100, OrnsteinUhlenbeck(), grid)
+    assert rds.plot.stability_map(study, norm=norm).collections[0].norm(0.0) == pytest.approx(0.5)

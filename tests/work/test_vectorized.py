@@ -369,3 +369,52 @@ def test_any_analysis_gives_each_member_its_own_result(analysis):
 def test_the_laws_are_checked_for_a_member():
     with pytest.raises(TypeError, match=r"family\[0\]"):
         rds.testing.check_cocycle(rds.Family(Duffing(), damping=[0.2, 0.6]).discretize(0.1))
+
+
+@pytest.mark.parametrize(
+    ("analysis", "grid"),
+    [
+        (
+            lambda model: means(lambda x: x[0] ** 2 / model.sigma**2, x0=0, time=2)(model),
+            {"sigma": np.linspace(-2, 2, 5)},
+        ),
+        (
+            lambda model: means("x", x0=0, time=2 if np.max(model.a) > 1 else 4)(model),
+            {"a": [0.5, 1.5, 2, 2.5, 3]},
+        ),
+        (lambda model: model.a / np.max(model.a), {"a": [-2.0, -1.0, 0.0, 1.0, 2.0]}),
+    ],
+)
+def test_a_cell_in_the_middle_does_not_vouch_for_the_others(analysis, grid):
+    study, said = swept(analysis, models.OrnsteinUhlenbeck(), grid, vectorized=True)
+    assert said[0].startswith("The sweep runs cell by cell")
+    assert_same(study, swept(analysis, models.OrnsteinUhlenbeck(), grid)[0])
+
+
+def test_a_call_that_diverges_has_the_reason_that_it_has_alone():
+    def analysis(model):
+        phi = model.cocycle()
+        return phi(100, phi.base.sample(), [0.3])
+
+    study = compared(analysis, Logistic(), {"r": [2.0, 2.5, 4.5, 3.0, 3.2]})
+    assert (study["status"] == "diverged").sum() == 1
+
+
+def test_a_parameter_of_a_family_is_never_ignored():
+    family = rds.Family(models.OrnsteinUhlenbeck(), a=[1.0, 2.0])
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        family.sigma = 0.0
+    with pytest.raises(ValueError, match="cannot draw it too"):
+        rds.ensemble(family, 1, [1], "x", parameters={"a": [1.0, 2.0, 3.0]})
+    with pytest.raises(TypeError, match="Pass the model itself"):
+        rds.sweep(top, family, {"sigma": [1, 2]})
+    with pytest.raises(ValueError, match="GB of memory"):
+        rds.Family(family[0], a=np.broadcast_to(1.0, 10**12))
+
+
+def test_the_results_of_a_family_draw_themselves():
+    phi = rds.Family(models.OrnsteinUhlenbeck(), a=[1.0, 2.0]).discretize(0.1)
+    found = rds.stationary_mean(phi, 0, "x", time=20, whole_error=False)
+    assert np.array_equal(found.plot().lines[0].get_xydata().T, [[1, 2], found.value])
+    legend = rds.ensemble(phi, 1, [0, 1], "x", paths=50).plot().get_legend()
+    assert [text.get_text() for text in legend.texts] == ["member 0 (a=1.0)", "member 1 (a=2.0)"]

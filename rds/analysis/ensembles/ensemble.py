@@ -21,7 +21,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.derived.cocycles import check_can_finish
 from rds.theory.models import Model
 from rds.theory.sets import Box
-from rds.theory.space import clipped
+from rds.theory.space import Space, clipped
 
 #: The levels of the quantiles by default.
 _LEVELS = 0.05, 0.95
@@ -196,7 +196,7 @@ def ensemble(
     members = Members.of(system.space, x0, given, None if family is None else len(family))
     estimator = OverTime(
         members,
-        Observables.of(observable, system.space),
+        _without_blocks_of_angles(Observables.of(observable, system.space), system.space),
         levels,
         start,
         elapsed,
@@ -220,3 +220,14 @@ def _levels(quantiles: ArrayLike) -> Array:
             "as [0.05, 0.95]."
         )
     return levels
+
+
+def _without_blocks_of_angles(observables: Observables, space: Space) -> Observables:
+    for each in observables.each:
+        block = space.blocks.get(name := getattr(each, "name", ""))
+        if block is not None and space.periods[block.slice.start]:
+            raise ValueError(
+                f"The angles of {name!r} have no plain mean. Name one of them, or give a "
+                "function such as `lambda x: np.mean(np.cos(x), axis=0)`."
+            )
+    return observables

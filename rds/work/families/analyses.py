@@ -49,6 +49,9 @@ def for_each_member(
                 f"The arguments are of families with {len(members):,} and {min(odd):,} members. "
                 "Give all of them for the same family."
             )
+        drawn = options.get("parameters")
+        if isinstance(drawn, Mapping) and (both := members.values.keys() & drawn.keys()):
+            raise ValueError(f"The family varies {min(both)}, so `parameters` cannot draw it too.")
         phi = next((own for own in map(_cocycle_in, given) if own is not None), None)
         call = functools.partial(_call_for_member, analysis, phi, args, options)
         return cast("_Result", one_by_one(members, call))

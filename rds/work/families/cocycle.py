@@ -262,7 +262,9 @@ class _FamilyRun(Run):
                 row = int(rows[error.point])
                 text = str(error).replace(f"Point {error.point}", "Its state", 1)
                 message = f"In {self.cocycle.members.label(row)}: {text}"
-                setattr(named := DivergenceError(message, error.time, row), FAILURES, {row: error})
+                own = str(error).replace(f"Point {error.point}", "Point 0", 1)
+                named = DivergenceError(message, error.time, row)
+                setattr(named, FAILURES, {row: DivergenceError(own, error.time, 0)})
                 raise named from None
         return results
 

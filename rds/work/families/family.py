@@ -112,6 +112,13 @@ class Family(Model):
             return own
         return gathered(one_by_one(members, lambda row: read(members.build(row))))
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"A family cannot be changed. Make another, of a model that has that {name}."
+            )
+        super().__setattr__(name, value)
+
     def _call(self, method: str, *args: object, **options: object) -> FamilyResults:
         call = operator.methodcaller(method, *args, **options)
         return one_by_one(self._members, lambda row: call(self._members.build(row)))

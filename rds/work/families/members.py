@@ -18,6 +18,8 @@ from rds.work.fingerprint.describe import fingerprint
 
 #: Beside its equations, a cocycle takes these from a model. Each may be a property.
 _SETTINGS = "space", "base", "noise", "variable", "default_scheme"
+#: The memory that a member takes while the family is sorted into groups.
+_FLOATS_FOR_A_MEMBER = 12
 #: The attribute in which an error has that of each member that it is about, by its row.
 FAILURES = "rds_failures_of_members"
 
@@ -102,6 +104,8 @@ def _column(name: str, given: ArrayLike) -> NDArray[Any]:
         raise TypeError(f"The values of {name} must be a list, as in [{given!r}].")
     if not len(listed := given if isinstance(given, np.ndarray) else [*given]):
         raise ValueError(f"{name} needs at least one value.")
+    what = f"A family of {len(listed):,} members"
+    checks.fits_in_memory(what, _FLOATS_FOR_A_MEMBER * len(listed), "Use fewer, or rds.sweep.")
     if not all(isinstance(value, str | bool | np.bool_) for value in listed):
         checks.reals(name, listed)
     column = np.array(listed)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -12,8 +12,13 @@ from numpy.typing import DTypeLike, NDArray
 from rds import errors
 from rds._support import progress
 from rds._support.checks import Indices
+from rds.plot.labels import axes_or_new, drawable, symbol
+from rds.results.estimates import Estimate
 from rds.results.stacks import Stack, Stacked, row_of
 from rds.work.families.members import Members, is_same, places_in
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: A longer family prints only so many members at each end.
 _SHOWN = 4
@@ -196,6 +201,36 @@ class FamilyResults(Sequence[Any]):
     __truediv__ = _operator(operator.truediv)
     #: NumPy's numbers and arrays then leave those to the results, which keep their errors.
     __array_priority__ = 1.0
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the results of all the members on one pair of axes, with a legend.
+
+        A single number of each is drawn against the first varied parameter.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default a new figure is made.
+        **options
+            Those of each result's own ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        members, ax = self._outcomes.members, axes_or_new(ax)
+        rows = [row for row in range(len(self)) if row not in self._outcomes.failures]
+        if type(first := self[rows[0]]) is Estimate:
+            name, values = next(iter(members.values.items()))
+            places = values if values.ndim == 1 else np.arange(len(self))
+            ax.errorbar(places, self.value, 2 * self.error, **{"fmt": "o", "capsize": 3} | options)
+            ax.set(xlabel=symbol(name), ylabel=drawable(first.name))
+            return ax
+        for row in rows:
+            self[row].plot(ax, **{"label": members.label(row)} | options)
+        ax.legend(frameon=False)
+        return ax
 
     def __neg__(self) -> "FamilyResults":
         return self._mapped(operator.neg)

@@ -14,6 +14,7 @@ from rds._support.introspection import signature
 from rds._support.parameters import Record, parameters
 from rds.errors import warn
 from rds.work.copies import additions, with_values
+from rds.work.families.family import Family
 from rds.work.fingerprint.describe import fingerprint
 from rds.work.sweeps.cells import Block, Job
 from rds.work.sweeps.dataset import Assembly
@@ -66,8 +67,8 @@ def sweep(
         Whether `analysis` is handed a `Family` of many cells at once, in the place of the model.
         The dataset is the same, to rounding, but many short runs of `lyapunov_spectrum` or
         `stationary_mean` take far less time. The analysis must return a result for each member, or
-        an array with a first axis for them, or a dict of those. One cell is also run alone, and if
-        that disagrees, all of them are.
+        an array with a first axis for them, or a dict of those. A few cells are also run alone,
+        and if one of them disagrees, all are.
 
     Returns
     -------
@@ -169,6 +170,8 @@ def make_job(analysis: Callable[..., object], model: object, names: Mapping[str,
         raise TypeError(
             f"The grid must map names to values, as in {{'sigma': [1, 2]}}, not {names!r:.80}."
         )
+    if isinstance(model, Family):
+        raise TypeError("Pass the model itself, with the values of the family in the grid.")
     added = additions(model)
     own = parameters(model)
     extra = frozenset(name for name in names if name not in own)

@@ -53,13 +53,19 @@ def by_families(
     if len(numbers) < _FEWEST_CELLS or job.arguments == grid.values.keys():
         yield from cell_by_cell(job, grid, numbers, executor)
         return
-    runner, middle = _FamilyRunner(Runner(job), grid), len(numbers) // 2
-    alone, seconds = _timed(job.outcome, grid.cell(numbers[middle]))
-    half = _family_size(_FIRST_SECONDS / seconds, alone) // 2
-    some = numbers[max(middle - half, 0) : middle + half + 1]
+    runner = _FamilyRunner(Runner(job), grid)
+    # The middle of a grid is often special, as 0 is, and members that mix show at an end.
+    checked, alone, seconds = numbers[[0, round(0.382 * len(numbers)), -1]].tolist(), {}, math.inf
+    for number in checked:
+        alone[number], own = _timed(job.outcome, grid.cell(number))
+        seconds = min(seconds, own) if alone[number].status == "ok" else seconds
+    usual = max(alone.values(), key=lambda outcome: len(outcome.variables))
+    spread = np.linspace(0, len(numbers) - 1, _family_size(_FIRST_SECONDS / seconds, usual))
+    some = np.union1d(numbers[spread.astype(np.int64)], checked)
     try:
         blocks, seconds = _timed(runner.together, some)
-        runner.check(blocks, int(numbers[middle]), alone)
+        runner.check(blocks, alone)
+        blocks = _timed(runner.confirmed, blocks)[0]
     except _NoFamiliesError as error:
         errors.warn_caller(
             f"The sweep runs cell by cell, since the analysis does not take a family: {error} "
@@ -73,13 +79,13 @@ def by_families(
     rest = np.setdiff1d(numbers, some, assume_unique=True)
     # A small family spends its time on compiling and setting up. So they grow while that shows.
     for _ in range(_GROWTHS):
-        size = _family_size(_SECONDS * len(some) / seconds, alone)
+        size = _family_size(_SECONDS * len(some) / seconds, usual)
         if len(rest) and size > 2 * len(some):
             some, rest = np.split(rest, [size])
             blocks, seconds = _timed(runner, some)
             yield blocks
     if len(rest):
-        size = _family_size(_SECONDS * len(some) / seconds, alone)
+        size = _family_size(_SECONDS * len(some) / seconds, usual)
         yield from _dispatched(
             runner, rest, size, executor, seconds * len(rest) / len(some) > _SECONDS
         )
@@ -136,7 +142,7 @@ class _FamilyRunner:
 
     def __call__(self, numbers: Indices) -> list[Block]:
         try:
-            blocks = self.together(numbers)
+            blocks = self.confirmed(self.together(numbers))
         except _NoFamiliesError:
             blocks = self._one_by_one(numbers)
         return [Block(own, self.cells.doubted(outcome)) for own, outcome in blocks]
@@ -174,14 +180,24 @@ class _FamilyRunner:
             result = job.analysis(family, **{name: first[name] for name in job.arguments})
         return [*_Split(family, result, messages).blocks(numbers)]
 
-    def check(self, blocks: list[Block], number: int, alone: CellOutcome) -> None:
-        """Refuse `blocks` unless the cell of that `number`, and one with a result, are right."""
-        own = next(each for each in blocks if number in each.numbers)
-        self._check_cell(own, number, alone)
-        good = next((each for each in blocks if each.outcome.status == "ok"), own)
-        if own.outcome.status != "ok" and good is not own:
-            number = int(good.numbers[-1])
-            self._check_cell(good, number, self.cells.job.outcome(self.grid.cell(number)))
+    def confirmed(self, blocks: list[Block]) -> list[Block]:
+        """Run the cells alone that have failed, since their family may be to blame."""
+        failed = [numbers for numbers, outcome in blocks if outcome.status == "failed"]
+        others = [block for block in blocks if block.outcome.status != "failed"]
+        return others + self._one_by_one(np.concatenate(failed)) if failed else others
+
+    def check(self, blocks: list[Block], alone: Mapping[int, CellOutcome]) -> None:
+        """Refuse `blocks` unless some cells have the outcomes that they have `alone`."""
+        for number, outcome in alone.items():
+            self._check_cell(next(b for b in blocks if number in b.numbers), number, outcome)
+        good = [numbers for numbers, outcome in blocks if outcome.status == "ok"]
+        # Where one of those has no result, the outermost cells that have one stand in for it.
+        if good and any(outcome.status != "ok" for outcome in alone.values()):
+            for number in {
+                int(end(np.concatenate(good))) for end in (np.min, np.max)
+            } - alone.keys():
+                own = next(block for block in blocks if number in block.numbers)
+                self._check_cell(own, number, self.cells.job.outcome(self.grid.cell(number)))
 
     def _check_cell(self, block: Block, number: int, alone: CellOutcome) -> None:
         found = block.outcome.of_one(int(np.searchsorted(block.numbers, number)))
