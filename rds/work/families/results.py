@@ -13,6 +13,7 @@ from rds import errors
 from rds._support import progress
 from rds._support.checks import Indices
 from rds.plot.labels import axes_or_new, drawable, symbol
+from rds.plot.styles import with_defaults
 from rds.results.estimates import Estimate
 from rds.results.stacks import Stack, Stacked, row_of
 from rds.work.families.members import Members, is_same, places_in
@@ -224,7 +225,8 @@ class FamilyResults(Sequence[Any]):
         if type(first := self[rows[0]]) is Estimate:
             name, values = next(iter(members.values.items()))
             places = values if values.ndim == 1 else np.arange(len(self))
-            ax.errorbar(places, self.value, 2 * self.error, **{"fmt": "o", "capsize": 3} | options)
+            style = with_defaults(options, fmt="o", capsize=3)
+            ax.errorbar(places, self.value, 2 * self.error, **style)
             ax.set(xlabel=symbol(name), ylabel=drawable(first.name))
             return ax
         for row in rows:
