@@ -77,7 +77,8 @@ class ByHand(rds.Cocycle):
 
 def costly_square(x):
     spend(1.5e-5 * x.size)
-    return x[0] ** 2
+    # A view of the bytes cannot be traced, so it is called for all the states.
+    return x[:1].view(np.float64)[0] ** 2
 
 
 def python_backend():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray
 
+import examples
 import rds
 from rds import models
 from rds.estimation import cohorts
@@ -281,11 +282,15 @@ def test_families_go_to_workers(monkeypatch):
 
 @pytest.mark.slow
 def test_families_go_to_other_processes(monkeypatch):
+    # Other processes cannot import this file.
+    def analysis(model):
+        return rds.lyapunov_spectrum(model.discretize(0.05), [1, 0], time=10, paths=4, count=1)
+
     monkeypatch.setattr(vectorized, "_SECONDS", 1e-9)
     monkeypatch.setattr(vectorized, "_MOST_CELLS", 4)
     with warnings.catch_warnings(action="ignore"), rds.use_threads(2):
-        study = rds.sweep(top, Duffing(), GRID, vectorized=True)
-    assert_same(study, swept(top, Duffing(), GRID)[0])
+        study = rds.sweep(analysis, examples.Duffing(), GRID, vectorized=True)
+    assert_same(study, swept(analysis, examples.Duffing(), GRID)[0])
 
 
 def test_the_results_of_a_family_are_a_sequence_and_arrays():
