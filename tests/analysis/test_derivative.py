@@ -167,6 +167,7 @@ def test_a_series_mends_a_guard_and_cancellation():
     )
 
 
+@pytest.mark.slow
 def test_smoothing_mends_a_jump():
     # The width itself costs about 2w of the exponent.
     phi = line(lambda x: -np.tanh(x / 0.03), unit, 1e-4)

@@ -120,6 +120,7 @@ def test_a_rate_is_the_same_with_a_store_and_workers(tmp_path):
 
 
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
+@pytest.mark.slow
 def test_each_cell_has_its_own_times(backend):
     phi = Cells().discretize(0.01, backend=backend)
     found = rds.event_times(phi, phi.base.sample(), [0] * 3, "spikes", time=4)

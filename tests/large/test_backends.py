@@ -153,6 +153,7 @@ def mixture(dense=DENSE, sparse=SPARSE, gain=1.0):
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_the_bits_depend_on_neither_the_batch_nor_the_threads(shared, monkeypatch):
     monkeypatch.setattr(rds.engine.tiles, "_OPERATIONS_FOR_THREADS", 0)
     phi = mixture()

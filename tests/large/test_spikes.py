@@ -67,6 +67,7 @@ def test_a_path_has_the_same_bits_in_any_batch(model):
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])
+@pytest.mark.slow
 def test_the_other_back_ends_agree(backend):
     cocycles = [Currents(SPARSE).discretize(0.01, backend=each) for each in ("numba", backend)]
     assert_allclose(*(phi(1, phi.base.sample(), start(phi)) for phi in cocycles), atol=1e-9)
@@ -81,6 +82,7 @@ def test_the_derivative_is_that_of_the_states():
     assert_allclose(phi.tangent(1, omega, x, v), quotient, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_cell_that_chatters_ends_the_run():
     class Stuck(Pulses):
         diffusion = rds.ItoSDE.diffusion

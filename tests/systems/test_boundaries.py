@@ -66,6 +66,7 @@ def test_a_wall_under_a_root_attracts_infinitely_fast():
     assert found.value[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_gene_frequencies_keep_their_mean_between_two_roots():
     genes = [Block("p", 20, low=0, high=1)]
     model = sde(lambda p: 0.02 - 0.1 * p, lambda p: rds.diagonal(np.sqrt(p * (1 - p))), genes)

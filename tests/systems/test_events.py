@@ -208,6 +208,7 @@ def test_a_guard_of_the_time_alone_fires_once_a_period():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(("model", "x"), [(Ball(), [1, 0]), (Cell(2.0, rest=1 - 1e-9), [0])])
+@pytest.mark.slow
 def test_chattering_ends_in_a_message(model, x, backend):
     phi = model.discretize(0.01, backend=backend)
     with pytest.raises(rds.DivergenceError, match=r"event '\w+' chatters.*smaller step"):

@@ -117,6 +117,7 @@ def test_a_corner_is_met_as_often_as_its_harmonic_measure_says():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_the_back_ends_meet_a_thin_ring_alike(backend):
     targets = [lambda x: abs(np.linalg.norm(x) - 1) < 1e-7, lambda x: x @ x > 1.2]
     found, same = (
@@ -129,6 +130,7 @@ def test_the_back_ends_meet_a_thin_ring_alike(backend):
     assert not found.reached.any()
 
 
+@pytest.mark.slow
 def test_a_cocycle_written_by_hand_meets_a_thin_target():
     class Walk(rds.Cocycle):
         base, space = rds.WienerShift(), rds.Space("x")

@@ -40,6 +40,7 @@ def test_proportional_jumps(kind, exact):
 
 
 @pytest.mark.parametrize("backend", ["vector", "numba", "python"])
+@pytest.mark.slow
 def test_marcus_rule_keeps_the_chain_rule_through_large_jumps(backend):
     base = rds.PoissonShift(1, rds.Normal(0, 3))
     turning = model(

@@ -46,6 +46,7 @@ def test_a_part_goes_beside_carried_noise_and_parts_that_the_step_does_not_know(
 
 
 @pytest.mark.parametrize("backend", ["vector", "python"])
+@pytest.mark.slow
 def test_a_watched_path_fails_with_the_message_of_the_path_itself(backend):
     class Ball(rds.ItoSDE):
         space = rds.Space("h", "v")

@@ -176,6 +176,7 @@ def network(size):
     return sde(lambda x: -x + coupling @ np.sign(x), silent, [f"x{i}" for i in range(size)])
 
 
+@pytest.mark.slow
 def test_a_network_on_whole_arrays_carries_its_field_along():
     model = network(40)
     phi, x = model.discretize(1e-4), np.random.default_rng(1).normal(size=40)

@@ -60,6 +60,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_each_scheme_has_the_strong_order_that_it_declares(case):
     model, solution, schemes = CASES[case]
     omega, steps = model.discretize(1).base.samples(1000, seed=1), [0.01, 0.0025, 0.0004]

@@ -79,6 +79,7 @@ def test_a_root_needs_no_guard_and_the_other_coordinates_go_on(scheme):
     has_mean(n == 0, np.exp(-0.5 / -np.expm1(-1)), within=0.02)
 
 
+@pytest.mark.slow
 def test_jumps_stop_at_a_wall():
     class Drained(rds.ItoSDE):
         space, base = line(0), rds.PoissonShift(2, size=-1)
@@ -119,6 +120,7 @@ def test_a_random_ode_sticks_to_a_wall_until_it_is_pulled_away():
     assert_allclose(phi.orbit([0.9, 3], phi.base.sample(), 0.1).values[:, 0], [0, 2], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_back_ends_agree_and_the_laws_hold():
     ends = []
     for backend in BACKENDS:
