@@ -19,12 +19,14 @@ from rds.analysis.attractors.measure import sample_measure
 from rds.analysis.attractors.pullback import PullbackAttractor
 from rds.analysis.ensembles.ensemble import ensemble
 from rds.analysis.exits.passage import first_passage
+from rds.analysis.exits.questions import exit_probability, mean_exit_time
 from rds.analysis.exponents.finite_time import finite_time_exponents, finite_time_field
 from rds.analysis.exponents.kaplan_yorke import kaplan_yorke_dimension
 from rds.analysis.exponents.moments import moment_exponent
 from rds.analysis.exponents.oseledets import oseledets_vectors
 from rds.analysis.exponents.rotation import rotation_number
 from rds.analysis.exponents.spectrum import lyapunov_spectrum
+from rds.analysis.generator.resonances import resonances
 from rds.analysis.statistics.density import stationary_density
 from rds.analysis.statistics.escape import escape_rate
 from rds.analysis.statistics.firings import event_times
@@ -129,6 +131,7 @@ __all__ = [
     "event",
     "event_rate",
     "event_times",
+    "exit_probability",
     "exponent_bias",
     "film",
     "finite_time_exponents",
@@ -139,11 +142,13 @@ __all__ = [
     "kaplan_yorke_dimension",
     "load",
     "lyapunov_spectrum",
+    "mean_exit_time",
     "moment_exponent",
     "oseledets_vectors",
     "plot",
     "power_spectrum",
     "pullback_convergence",
+    "resonances",
     "rotation_number",
     "sample_measure",
     "save",

@@ -125,6 +125,13 @@ class StepTooLargeError(ValueError):
     """An analysis cannot go on, as it might at a smaller step."""
 
 
+class NoGridError(ValueError):
+    """A question cannot be solved on a grid, for the reason that this is made with."""
+
+    def __str__(self) -> str:
+        return f'The grid cannot answer this: {self.args[0]}. Use method="simulation".'
+
+
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is evidence that its error bar understates its error.
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from rds._support.files import PathLike, atomic
 from rds._support.parameters import Record
-from rds.results import curves, estimates, events, grids, passages, sets
+from rds.results import curves, estimates, events, grids, passages, resonances, sets
 from rds.results.base import AXES, ERROR_FIELDS, Result, dimensions
 from rds.results.combinations import Term
 from rds.results.pairing import Pairing
@@ -51,7 +51,7 @@ _LIST_OF_COORDINATES = "coordinates"
 
 _KINDS = {
     name: kind
-    for module in (curves, estimates, events, grids, passages, sets)
+    for module in (curves, estimates, events, grids, passages, resonances, sets)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and issubclass(kind, Result) and kind.__module__ == module.__name__
     if not name.startswith("_")

@@ -41,3 +41,9 @@ def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
         yield connected
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    """Have a model simulated by default, even if it fits a grid."""
+    monkeypatch.setattr("rds.estimation.solving.may_solve", lambda system, options: False)

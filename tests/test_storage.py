@@ -45,7 +45,14 @@ ADDED_IN_FORMAT_2 = {
     "PowerSpectrum": lambda: rds.power_spectrum(LINE, 0, "x", time=200),
 }
 #: Kinds of which no release has written a file yet.
-UNRELEASED = {"Ensemble": lambda: rds.ensemble(LINE, 0, [0.5, 1], "x", paths=64, quantiles=[0.5])}
+UNRELEASED = {
+    "Ensemble": lambda: rds.ensemble(LINE, 0, [0.5, 1], "x", paths=64, quantiles=[0.5]),
+    "ExitMap": lambda: rds.mean_exit_time(
+        LINE, rds.Box(-1, 0), lambda x: x[0] > 0, resolution=3, paths=100
+    ),
+    "MomentExponents": lambda: rds.moment_exponent(LINE, 0, [1, 2], time=1, paths=16),
+    "Resonances": lambda: rds.resonances(OrnsteinUhlenbeck(), 0, 2),
+}
 MAKERS = {
     **ADDED_IN_FORMAT_2,
     **UNRELEASED,
@@ -54,7 +61,7 @@ MAKERS = {
     "BoxCover": lambda: rds.BoxAttractor(LINE, rds.Box(-9, 9), 8, 5)(OMEGA),
     "Cloud": lambda: CLOUD(OMEGA),
     "Convergence": lambda: rds.strong_error(PHI, BOX, [0.1, 0.05], **SHORT),
-    "Curve": lambda: rds.moment_exponent(LINE, 0, [1, 2], time=1, paths=16),
+    "Curve": lambda: passage(0, paths=100).survival([0.1, 0.2]),
     "DataArray": lambda: PHI.orbit([0, 1], OMEGA, [0, 0]),
     "Dataset": lambda: rds.sweep(exponents, ShearedCycle(), {"b": [1, 2]}),
     "Distances": lambda: rds.pullback_convergence(CLOUD, OMEGA, [0.5, 1]),

@@ -156,11 +156,11 @@ def lyapunov(
             _print_json(found, seconds=seconds)
         else:
             output.say(repr(found))
-            work = record["paths"] * (record["time"] + record["transient"])
-            if request.extrapolate:
-                # The second run, at half the step, takes twice as many steps as the first.
-                work *= 3
-            _report(record, f"{record['paths']:,} paths", work, seconds)
+            if record.get("method") != "grid":
+                work = record["paths"] * (record["time"] + record["transient"])
+                # A second run, at half the step, takes twice as many steps as the first.
+                work *= 3 if request.extrapolate else 1
+                _report(record, f"{record['paths']:,} paths", work, seconds)
 
 
 @click.command()

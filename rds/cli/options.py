@@ -206,6 +206,11 @@ def exponents(count: str) -> Decorator:
         start,
         accuracy,
         click.option(
+            "--method",
+            type=click.Choice(["simulation", "grid"]),
+            help="Sample paths, or solve with the generator.  [default: the grid where it fits]",
+        ),
+        click.option(
             "--extrapolate", is_flag=True, help="Halve the step too, and remove its bias."
         ),
         click.option(

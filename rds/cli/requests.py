@@ -8,6 +8,7 @@ import attrs
 import rds
 from rds.cli import models
 from rds.diagnostics.settling import SMALL_SYSTEM, settling_time
+from rds.estimation.options import Way
 from rds.theory.noise import Sample
 from rds.theory.time import nearest_time
 
@@ -99,6 +100,7 @@ class Exponents:
     #: Whether to refuse the options that keep the library from choosing the step.
     auto: bool
     sampling_only: bool
+    method: Way | None
 
     def __attrs_post_init__(self) -> None:
         if not self.auto:
@@ -134,5 +136,6 @@ class Exponents:
             tolerance=self.tolerance,
             rtol=self.rtol,
             whole_error=not self.sampling_only,
+            method=self.method,
             **where,
         )

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds import errors
+from rds.estimation import solving
 from rds.estimation.accuracy import Goal, reach
 from rds.estimation.cohorts import in_cohorts
 from rds.estimation.doubts import Doubt
@@ -22,6 +23,7 @@ from rds.estimation.scales import pilot
 from rds.estimation.scales.pilot import Scales
 from rds.estimation.search import Search
 from rds.estimation.series import TimeAverage
+from rds.estimation.solving import Solver
 from rds.theory.cocycle import Cocycle, check_cocycle_type, for_measuring
 from rds.theory.models import Model, methods_of
 from rds.theory.noise import Samples
@@ -60,14 +62,23 @@ class Call:
     def __attrs_post_init__(self) -> None:
         check_system(self.system, self.options)
 
-    def estimate(self, estimator: Estimator[_Whole], **arguments: object) -> _Whole:
-        """Return the result of `estimator`. A store is held to the analysis's own `arguments`."""
+    def estimate(
+        self,
+        estimator: Estimator[_Whole],
+        solver: Solver[_Whole] | None = None,
+        /,
+        **arguments: object,
+    ) -> _Whole:
+        """Return the result of `estimator`, or of a `solver` on a grid where that is wanted.
+
+        A store is held to the analysis's own `arguments`.
+        """
         if isinstance(family := self.system, FamilyCocycle):
             assert isinstance(estimator, TimeAverage)
             paths = functools.partial(self._paths_of, family)
             alone = functools.partial(self._for_member, family, estimator, arguments)
             return cast("_Whole", in_cohorts(estimator, family, self.options, paths, alone))
-        return self.estimate_each([estimator], lambda results: results[0], **arguments)
+        return self.estimate_each([estimator], lambda results: results[0], solver, **arguments)
 
     def _paths_of(self, family: FamilyCocycle, group: Group) -> Paths:
         count, seed = _given_paths(self), self.options.seed
@@ -89,19 +100,54 @@ class Call:
         self,
         estimators: Sequence[Estimator[Conclusion]],
         join: Callable[[list[Conclusion]], _Whole],
+        solver: Solver[_Whole] | None = None,
+        /,
         **arguments: object,
     ) -> _Whole:
         """Run several `estimators` in turn, and return what `join` makes of their results."""
-        if (inside := self.options.inside) is not None:
-            estimators = [each.conditioned(inside) for each in estimators]
-        runs, results = [_Estimation(self, each) for each in estimators], []
-        with (
-            self.using(runs[0].paths, **arguments) as place,
-            estimators[0].progress(self.analysis),
-        ):
+        if self.options.method == "grid":
+            solving.check_suits_grid(self.analysis, self.system, self.options, solver)
+        inside, results = self.options.inside, []
+        own = [each if inside is None else each.conditioned(inside) for each in estimators]
+        runs = [_Estimation(self, each) for each in own]
+        with self.using(runs[0].paths, **arguments) as place, own[0].progress(self.analysis):
+            if solver is not None and solving.may_solve(self.system, self.options):
+                plan = functools.partial(self._briefly, estimators, join)
+                if (solved := solving.solved(solver, self.options, plan)) is not None:
+                    return place.keep(solved)
             while runs:
                 results.append(runs.pop(0).finish())
             return place.keep(join(results))
+
+    def _briefly(
+        self,
+        estimators: Sequence[Estimator[Conclusion]],
+        join: Callable[[list[Conclusion]], _Whole],
+        check: solving.Check,
+    ) -> solving.Trial[_Whole]:
+        """Return the short simulation of the model for a `check`."""
+        x0, inside = self.x0 if check.x0 is None else check.x0, self.options.inside
+        first = estimators[0] if check.estimator is None else check.estimator(0.0)
+        first = first if inside is None else first.conditioned(inside)
+        method = max(methods_of(self.system), key=lambda each: each.is_own)
+        count = solving.paths_of_check(first)
+        if not isinstance(x0, Box) and np.size(x0) > self.system.space.dim:
+            count = len(np.asarray(x0))
+
+        def piloted(step: float) -> Paths:
+            paths = Paths.of(first.cocycle(method.cocycle(step)), x0, count, self.options.seed)
+            return first.on(paths).piloted(paths)
+
+        starts = piloted(max(pilot.FIRST_STEP, method.finest)).starts
+        scales = pilot.of_method(
+            lambda step: piloted(step).phi, method.finest, starts, has_tangents=first.has_tangents
+        )
+        step, time = solving.size_of_check(first, scales, method)
+        options = Options(time=time, paths=count, seed=self.options.seed, inside=inside)
+        own = estimators if check.estimator is None else [check.estimator(time)]
+        call = Call(self.analysis, phi := method.cocycle(step), x0, options)
+        record = phi.describe() | {"transient": 0.0, "time": time, "paths": count}
+        return solving.Trial(functools.partial(call.estimate_each, own, join), time, record)
 
     def using(self, paths: int, **arguments: object) -> AbstractContextManager[resources.Resources]:
         """Open the store and the executor, for so many `paths` and the analysis's `arguments`."""

@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ParamSpec, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar, get_args
 
 import attrs
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+Way: TypeAlias = Literal["simulation", "grid"]
 
 
 class Keywords(TypedDict, total=False):
@@ -37,6 +38,7 @@ class Keywords(TypedDict, total=False):
     store: PathLike | None
     trust_store: bool
     executor: "Executor | None"
+    method: Way | None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -56,8 +58,11 @@ class Options:
     store: PathLike | None = None
     trust_store: bool = False
     executor: "Executor | None" = None
+    method: Way | None = None
 
     def __attrs_post_init__(self) -> None:
+        if self.method is not None and self.method not in get_args(Way):
+            raise checks.unknown("method", self.method, get_args(Way))
         for name in "time", "tolerance", "rtol":
             if (value := getattr(self, name)) is not None:
                 checks.positive(name, value)
@@ -121,6 +126,10 @@ trust_store : bool, optional
 executor : concurrent.futures.Executor or dask.distributed.Client, optional
     Workers to share the paths among. The result is the same to the last bit. By default the
     work is done by threads of this process.
+method : {"simulation", "grid"}, optional
+    Whether to sample paths, or to solve for the answer with the generator on a grid, which is far
+    sharper where it applies. By default a model with no `time` or `paths` gets the grid if that
+    converges and a short simulation agrees. ``provenance["method"]`` then says which it was.
 """
 
 
@@ -143,6 +152,8 @@ def with_options_for_cohorts(
 def _suit_a_cohort(options: Mapping[str, object]) -> bool:
     """Return whether all members run for the same time, with no choices and no checkpoints."""
     own_ways = "tolerance", "rtol", "inside", "store", "executor"
+    if options.get("method") == "grid":
+        return False
     return options.get("time") is not None and all(options.get(name) is None for name in own_ways)
 
 

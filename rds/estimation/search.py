@@ -174,7 +174,12 @@ class Search(Generic[Conclusion]):
                 continue
             if better is None:
                 goal = {} if self._fixed_size(measurement) else self._goal.record()
-                chosen = {"chosen": True, "grown": measurement.size_name, **goal}
+                chosen = {
+                    "chosen": True,
+                    "method": "simulation",
+                    "grown": measurement.size_name,
+                    **goal,
+                }
                 return measurement, attrs.evolve(found, record=found.record | chosen)
             best.move_to(better)
             best.found, best.size = found, measurement.size

@@ -58,8 +58,8 @@ def zero_line(ax: "Axes") -> None:
 
 
 def image(ax: "Axes", edges: list[Array], values: Array, label: str, **scale: Any) -> None:
-    """Draw `values` in the cells between two rows of `edges`. `scale` may hold vmin and vmax."""
-    mesh = ax.pcolormesh(*edges, values.T, cmap="viridis", rasterized=True, **scale)
+    """Draw `values` in the cells between two rows of `edges`. `scale` may hold vmin and cmap."""
+    mesh = ax.pcolormesh(*edges, values.T, rasterized=True, **{"cmap": "viridis", **scale})
     ax.figure.colorbar(mesh, ax=ax, label=label)
 
 

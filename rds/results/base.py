@@ -286,7 +286,7 @@ def _parts(result: Measured, index: int, error: float) -> str:
     """Return the parts of one value's `error` that matter, in brackets."""
     given = {"finite time": result.time_error, "step": result.step_error}
     others = {name: np.ravel(part)[index] for name, part in given.items() if part is not None}
-    if not others:
+    if not others or result.provenance.get("method") == "grid":
         return ""
     if all(map(math.isnan, others.values())):
         return " (sampling only)"
@@ -302,7 +302,13 @@ def _parts(result: Measured, index: int, error: float) -> str:
 def footnotes(result: Result) -> str:
     """Return last lines: what was chosen, conditioned on or left out, and any cause for doubt."""
     record, lines = result.provenance, []
-    if record.get("chosen"):
+    if record.get("method") == "grid":
+        size = (
+            f"on a grid of {record['unknowns']:,} unknowns" if record.get("unknowns") else "exactly"
+        )
+        checked = ", and a short simulation agrees" if record.get("checked") else ""
+        lines.append(f"Solved {size}{checked}.")
+    elif record.get("chosen"):
         method = f"{record['scheme']!r} at step {record['step']:g}, " if record.get("step") else ""
         goal = " or ".join(
             f"{key} {record[key]:g}" for key in ("tolerance", "rtol") if key in record

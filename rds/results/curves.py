@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 #: More points than this get no markers.
 _MAX_MARKERS = 25
+#: A cubic spline needs so many points.
+_FEWEST_ORDERS = 4
 #: On a logarithmic axis a band ends so many times beyond the extremes of its curve.
 _BAND_BEYOND_CURVE = 3
 
@@ -36,8 +38,8 @@ _BAND_BEYOND_CURVE = 3
 class Curve(Result):
     """A quantity at m values of a time, a step or a parameter, each with its error.
 
-    `rds.moment_exponent` returns one for several powers, and so does `Passage.survival`. It is also
-    the base class of the other results that are curves. It prints as a table. ``plot()`` draws it
+    `Passage.survival` returns one, and so does `MomentExponents.rate_function`. It is also the
+    base class of the other results that are curves. It prints as a table. ``plot()`` draws it
     within a band of two whole errors, and passes its options on to Matplotlib as the line's style.
 
     ``curve[i]`` is one value as an `Estimate`, for sums, differences and `rds.sensitivity`.
@@ -119,6 +121,81 @@ class Curve(Result):
             style = with_defaults(style, marker="o", markersize=3)
         band(ax, self.x[shown], self.value[shown], known_error(self)[shown], **style)
         ax.set(xlabel=symbol(self.x_name), ylabel=symbol(self.name))
+
+
+@attrs.frozen(eq=False, repr=False)
+class MomentExponents(Curve):
+    """The moment exponent Λ(p) at m orders p.
+
+    `rds.moment_exponent` returns it for a list of orders. It is a `Curve` whose `x` holds them.
+
+    Attributes
+    ----------
+    x : ndarray
+        The orders, of shape (m,).
+    value, stderr, error : ndarray
+        Λ at each, its standard error and its whole error, of shape (m,).
+    time_error, step_error : ndarray or None
+        The parts of `error` from the finite time and the step, as in an `Estimate`.
+    x_name, name : str
+        What `x` and `value` are, for the headings of tables and the labels of axes.
+    provenance : mapping
+        How the result was made: the model, its parameters, the method and the settings.
+
+    See Also
+    --------
+    rds.moment_exponent : Returns this.
+    rds.finite_time_exponents : Samples the rates that `rate_function` describes.
+
+    Examples
+    --------
+    Geometric Brownian motion has Λ(p) = pa + p²σ²/2, and so the rate function (λ − a)²/2σ²:
+
+    >>> import rds
+    >>> model = rds.models.GeometricBrownianMotion(a=-1, sigma=1)
+    >>> rate = rds.moment_exponent(model, 0, [-2, -1, 0, 2], method="grid").rate_function()
+    >>> rate.x.round(6).tolist(), rate.value.round(6).tolist()
+    ([-3.0, -2.0, -1.0, 1.0], [2.0, 0.5, 0.0, 2.0])
+    """
+
+    def rate_function(self) -> Curve:
+        r"""Return how fast the chance of each finite-time exponent λ falls with the time t.
+
+        That chance is about exp(−t I(λ)), where I is the Legendre transform of Λ:
+
+        .. math:: I(\lambda) = \sup_p\, (p \lambda - \Lambda(p)).
+
+        Returns
+        -------
+        Curve
+            ``x`` holds the slope λ of Λ at each order, and ``value`` is I there. ``error`` has that
+            of Λ, and what the spacing of the orders leaves.
+
+        Raises
+        ------
+        ValueError
+            If there are fewer than four different orders, or Λ is not seen to be convex.
+        """
+        from scipy import interpolate
+
+        p, first = np.unique(self.x, return_index=True)
+        if len(p) < _FEWEST_ORDERS:
+            raise ValueError(
+                f"A rate function needs {_FEWEST_ORDERS} orders or more, not {len(p)}."
+            )
+        value, error = self.value[first], known_error(self)[first]
+        # Each row gives the slope at one order from the values at all.
+        fine, coarse = (interpolate.make_interp_spline(p, np.eye(len(p)), k)(p, 1) for k in (3, 2))
+        slopes, doubts = fine @ value, abs((fine - coarse) @ value) + abs(fine) @ error
+        if not (np.diff(slopes) > 0).all():
+            raise ValueError(
+                "The slopes of Λ do not rise with p. Either every path has the same exponent, or "
+                "the errors are too large for these orders. Spread them wider, or give a tolerance."
+            )
+        # A wrong slope moves a point along the curve, and off it only at second order.
+        error = error + doubts**2 / (2 * np.gradient(slopes, p))
+        values = np.maximum(p * slopes - value, 0)
+        return Curve(slopes, values, error, "exponent", "rate function", provenance=self.provenance)
 
 
 @attrs.frozen(eq=False, repr=False)

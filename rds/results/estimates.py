@@ -339,6 +339,12 @@ class Spectrum(_Arithmetic):
 
     def _draw(self, ax: "Axes", **style: Any) -> None:
         """Draw the running estimate of each exponent, and at the end a bar of two whole errors."""
+        if not len(self.times):
+            numbers, style = np.arange(1, len(self) + 1), with_defaults(style, fmt="o", capsize=3)
+            ax.errorbar(numbers, self.value, 2 * self.error, **style)
+            zero_line(ax)
+            ax.set(xticks=numbers, xlabel="number", ylabel="Lyapunov exponent")
+            return
         pairs = zip(self.running.T, self.running_stderr.T, strict=True)
         for index, (value, stderr) in enumerate(pairs):
             name = rf"$\lambda_{{{index + 1}}}$"

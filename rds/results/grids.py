@@ -217,7 +217,8 @@ class Histogram(Grid):
                 ax.set_xlim(self.low[0], self.high[0])
         else:
             # A measure under one sample of the noise is singular as a rule, and has no scale.
-            show_counts(ax, self.value, self.edges, "density", is_linear="paths" in self.provenance)
+            is_stationary = not {"paths", "method"}.isdisjoint(self.provenance)
+            show_counts(ax, self.value, self.edges, "density", is_linear=is_stationary)
         mark_absorbed(ax, self._absorbed_shares())
         label_axes(ax, self.space)
         # The cell of a site on a wall reaches beyond the wall.
@@ -275,3 +276,61 @@ class Field(Grid):
 
     def _draw(self, ax: "Axes") -> None:
         self._draw_cells(ax, self.value, None, self.name)
+
+
+@attrs.frozen(eq=False, repr=False)
+class ExitMap(Grid):
+    """A mean exit time or an exit probability, from the centre of each cell of a grid of starts.
+
+    `rds.mean_exit_time` and `rds.exit_probability` return it, given a `resolution`. ``plot()``
+    draws a curve within two errors, or for two coordinates an image.
+
+    Attributes
+    ----------
+    value, error : ndarray
+        The quantity and its whole error, with an axis for each coordinate of the grid.
+    name : str
+        What the quantity is.
+    low, high : ndarray
+        The grid's two corners, each with an entry for each of its one or two coordinates.
+    space : Space
+        Those coordinates.
+    edges, centres : list of ndarray
+        The edges and the centres of the cells, with an array for each coordinate.
+    provenance : mapping
+        How the result was made: the model, its parameters, the method and the settings.
+
+    See Also
+    --------
+    rds.mean_exit_time, rds.exit_probability : Return this.
+    rds.first_passage : Simulates maps of several targets at once.
+
+    Examples
+    --------
+    Brownian motion between 0 and 1 leaves at the top with the chance x:
+
+    >>> import rds
+    >>> class Brownian(rds.ItoSDE):
+    ...     space = rds.Space("x")
+    ...
+    ...     def drift(self, x):
+    ...         return [0]
+    ...
+    ...     def diffusion(self, x):
+    ...         return [[1]]
+    >>> top, bottom = (lambda x: x[0] > 1), (lambda x: x[0] < 0)
+    >>> found = rds.exit_probability(Brownian(), rds.Box(0, 1), top, before=bottom, resolution=4)
+    >>> found.value.round(6)
+    array([0.125, 0.375, 0.625, 0.875])
+    """
+
+    name: str
+    error: Annotated[Array, "first", "second"]
+
+    def _text(self) -> str:
+        span = f"{np.nanmin(self.value):.3g} to {np.nanmax(self.value):.3g}"
+        error = f"{np.nanmax(self.error):.1g}"
+        return f"<{self.name} on {self._size()}: {span}, within {error}>{footnotes(self)}"
+
+    def _draw(self, ax: "Axes") -> None:
+        self._draw_cells(ax, self.value, self.error, self.name)

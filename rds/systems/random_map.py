@@ -18,6 +18,7 @@ from rds.compiler.tracing.graph import Expr
 from rds.compiler.tracing.tracer import Tracer, takes
 from rds.compiler.tracing.values import Values
 from rds.engine.system import Backend, CompiledSystem, check_clock
+from rds.errors import NoGridError
 from rds.noise.bernoulli import BernoulliShift, Categorical, Law
 from rds.systems import backends
 from rds.systems.broadcasting import ColumnMethod, trial_values
@@ -36,7 +37,9 @@ from rds.systems.transforms.events.findings import with_events
 from rds.systems.transforms.events.placement import Rules
 from rds.systems.transforms.outcome import MadeStep, StepOutcome
 from rds.systems.transforms.walls import Enclosure
+from rds.systems.transitions import TracedTransition
 from rds.theory.cocycle import Cocycle
+from rds.theory.coefficients import Transition
 from rds.theory.models import Method, made_by
 from rds.theory.noise import MetricDynamicalSystem
 from rds.theory.numerics.channels import Channel
@@ -153,6 +156,17 @@ class RandomMap(TracedModel):
 
     def cocycle_methods(self) -> list[Method]:
         return [Method(lambda step: self.cocycle())]
+
+    def map_transition(self) -> Transition:
+        def record(tracer: Tracer) -> tuple[Values, Values, Values]:
+            draws, z, following = self._traced(tracer)
+            values = z[0] if z else np.empty(0)
+            rules = Rules.of(tracer, Enclosure(self.space), values)
+            if len(rules.armed):
+                raise NoGridError("a guard needs more than the state")
+            return draws, values, rules.after_map(tracer.x, following, tracer.t, values).following
+
+        return TracedTransition(self, _laws(self.noise), record)
 
     def _traced(self, tracer: Tracer) -> tuple[tuple[Values, ...], tuple[Values, ...], Values]:
         """Return the arguments of `step` for the draws and for the values, and the next state."""

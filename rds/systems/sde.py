@@ -21,6 +21,7 @@ from rds.engine.system import Backend, Description
 from rds.noise.ornstein_uhlenbeck import StationaryOU
 from rds.noise.wiener import WienerShift
 from rds.systems import backends
+from rds.systems.coefficients import TracedCoefficients
 from rds.systems.interpreter import Interpreter
 from rds.systems.model import (
     SHOWN,
@@ -43,6 +44,7 @@ from rds.systems.snapshot import snapshot
 from rds.systems.traced_conjugacy import TracedConjugacy
 from rds.systems.transforms.events.functions import events_of
 from rds.theory.cocycle import Cocycle
+from rds.theory.coefficients import Coefficients
 from rds.theory.conjugacy import Conjugacy
 from rds.theory.models import Method, made_by
 from rds.theory.noise import MetricDynamicalSystem
@@ -218,10 +220,15 @@ class SDE(TracedModel):
         methods = [usual]
         if own is not None:
             cost = _SOLVING_COST if choice.find_scheme(own).damps_fast_modes else 1.0
-            methods.append(Method(by(own), finest, cost, is_own=True))
+            is_by_hand = not isinstance(own, (str, *map(type, choice.SCHEMES.values())))
+            methods.append(Method(by(own), finest, cost, is_own=True, is_by_hand=is_by_hand))
         if self.space.dim <= choice.MOST_FOR_SOLVING:
             methods.append(Method(by("adaptive"), finest, _SOLVING_COST, for_stiff=True))
         return methods
+
+    def equation_coefficients(self) -> Coefficients:
+        self._check_arguments()
+        return TracedCoefficients(self, stratonovich=self._stratonovich)
 
     def _check_arguments(self) -> None:
         for method in ("drift", "diffusion"):

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rds._support.parameters import shallow_copy
+from rds.errors import NoGridError
 from rds.theory.cocycle import Cocycle
+from rds.theory.coefficients import Coefficients, Transition
 from rds.theory.space import Space
 
 
@@ -24,6 +26,8 @@ class Method(NamedTuple):
     for_stiff: bool = False
     #: Whether it is the model's own choice, with which the others must agree.
     is_own: bool = False
+    #: Whether that is no scheme of the library's.
+    is_by_hand: bool = False
 
 
 class Model(abc.ABC):
@@ -40,6 +44,20 @@ class Model(abc.ABC):
 
         :meta private:
         """
+
+    def equation_coefficients(self) -> Coefficients:
+        """Return the drift and the diffusion as numbers, or say why the model has no such.
+
+        :meta private:
+        """
+        raise NoGridError(f"{type(self).__name__} is no SDE")
+
+    def map_transition(self) -> Transition | None:
+        """Return the same for a random map, or None for any other model.
+
+        :meta private:
+        """
+        return None
 
 
 def methods_of(system: object) -> list[Method]:

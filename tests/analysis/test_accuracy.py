@@ -10,6 +10,7 @@ from examples import agrees
 from rds import models
 from rds.estimation import search
 
+pytestmark = pytest.mark.usefixtures("simulated")
 OU = models.OrnsteinUhlenbeck()
 
 
@@ -53,6 +54,7 @@ def test_a_random_ode():
     agrees(found, model.single_mode_exponent().value, within=0.003)
 
 
+@pytest.mark.slow
 def test_a_scheme_that_is_part_of_the_model_is_kept():
     class Reflecting(rds.Scheme):
         name, orders = "reflecting", {"additive": 0.5}

@@ -45,7 +45,7 @@ SHARED = {
         PHI, BOX, transient=10, count=1, **SHORT, **where
     ),
     "to a tolerance": lambda **where: rds.stationary_mean(
-        models.OrnsteinUhlenbeck(), 0, square, tolerance=0.02, **where
+        models.OrnsteinUhlenbeck(), 0, square, tolerance=0.02, method="simulation", **where
     ),
     "mean": lambda **where: rds.stationary_mean(PHI, BOX, square, **SHORT, **where),
     "density": lambda **where: rds.stationary_density(
@@ -260,7 +260,9 @@ def test_workers_do_not_leave_the_domain_of_a_conjugacy():
 def test_a_tighter_tolerance_extends_a_chosen_run(tmp_path):
     def mean(tolerance):
         model = models.OrnsteinUhlenbeck()
-        return rds.stationary_mean(model, 0, square, tolerance=tolerance, store=tmp_path)
+        return rds.stationary_mean(
+            model, 0, square, tolerance=tolerance, method="simulation", store=tmp_path
+        )
 
     rough, fine = mean(0.02), mean(0.003)
     assert fine.error <= 0.003 < rough.error

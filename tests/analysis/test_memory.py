@@ -119,6 +119,8 @@ CASES = {
 }
 #: These work on a bounded number of points, or on a spectrum. The last two have their own tests.
 OTHERS = {"correlation_dimension", "kaplan_yorke_dimension", "BoxAttractor", "ensemble"}
+#: These have a bounded grid, or else the paths of `first_passage`.
+OTHERS |= {"resonances", "mean_exit_time", "exit_probability"}
 
 
 @pytest.fixture(scope="module")

@@ -455,7 +455,7 @@ def test_a_store_extends_its_longest_run_and_not_a_models(tmp_path):
     def mean(system, **options):
         return rds.stationary_mean(system, 0, square, store=tmp_path, trust_store=True, **options)
 
-    mean(OU, tolerance=0.05)
+    mean(OU, tolerance=0.05, method="simulation")
     found = [mean(OU.discretize(0.05), time=time, whole_error=False) for time in (300, 10, 500)]
     assert [each.provenance["transient"] for each in found] == [30, 1, 30]
 

@@ -6,6 +6,8 @@ import pytest
 import rds
 from examples import agrees, sde, well_eigenproblem
 
+pytestmark = pytest.mark.usefixtures("simulated")
+
 #: dX = (X − X³) dt + dW has this exponent, and this mean of X², by quadrature.
 EXPONENT, MEAN_SQUARE = -1.6803949087, 0.89346497
 BROWNIAN = sde(lambda x: 0 * x, lambda x: [[1]])
@@ -157,6 +159,7 @@ def test_a_run_too_short_for_the_rare_events_of_its_noise_is_refused(model):
         rds.stationary_mean(model.discretize(0.1), 0, "x", time=200)
 
 
+@pytest.mark.slow
 def test_a_step_that_the_noise_does_not_have_is_named():
     def mean(rate):
         class Fast(Kicked):
@@ -192,6 +195,7 @@ def test_a_far_start_gets_substeps():
     assert found.provenance["scheme"] == "adaptive"
 
 
+@pytest.mark.slow
 def test_a_stiff_model_gets_substeps():
     model = sde(lambda x: [-x[0], -1e6 * (x[1] - x[0])], lambda x: [[1], [0]], "xy")
     found = rds.stationary_mean(model, [0, 0], square, rtol=0.02)
@@ -199,6 +203,7 @@ def test_a_stiff_model_gets_substeps():
     assert found.provenance["scheme"] == "adaptive"
 
 
+@pytest.mark.slow
 def test_a_relaxation_is_followed_through_its_slow_phases():
     model = sde(lambda x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]], space="xv")
     # As μ grows, x creeps from 2 to 1 with dt = μ (1/x − x) dx.
@@ -233,6 +238,7 @@ def test_an_infinite_mean_time_gets_its_bound_and_a_message():
     assert found.unfinished > 0
 
 
+@pytest.mark.slow
 def test_a_solution_that_blows_up_is_not_refined_for_ever():
     with pytest.warns(rds.AccuracyWarning, match="may be no such average"):
         rds.stationary_mean(sde(lambda x: x**2 + 1), 0, "x")

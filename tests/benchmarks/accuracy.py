@@ -147,7 +147,8 @@ class Oscillator(rds.ItoSDE):
 
 def timed(model, tolerance, seed):
     start = time.process_time()
-    found = rds.lyapunov_spectrum(model, [1, 0], count=1, tolerance=tolerance, seed=seed)
+    way = {"method": "simulation"} if hasattr(rds, "resonances") else {}
+    found = rds.lyapunov_spectrum(model, [1, 0], count=1, tolerance=tolerance, seed=seed, **way)
     return time.process_time() - start, float(found.value[0]), float(found.error[0])
 
 warnings.simplefilter("ignore")

@@ -202,7 +202,9 @@ def to_tolerance(seed):
 
 
 def mean_to_tolerance(seed):
-    return rds.stationary_mean(models.AdditivePitchfork(), 0, square, tolerance=0.003, seed=seed)
+    return rds.stationary_mean(
+        models.AdditivePitchfork(), 0, square, tolerance=0.003, seed=seed, method="simulation"
+    )
 
 
 OU, WELL = models.OrnsteinUhlenbeck(), models.AdditivePitchfork()

@@ -44,7 +44,7 @@ class Units:
             "mean",
             truth,
             lambda seed: rds.stationary_mean(
-                model, x0, lambda x: observable(x / lengths), seed=seed
+                model, x0, lambda x: observable(x / lengths), seed=seed, method="simulation"
             ),
         )
 
@@ -53,7 +53,9 @@ class Units:
         return (
             "exponents",
             np.divide(truth, self.clock),
-            lambda seed: rds.lyapunov_spectrum(model, x0, count=count, seed=seed),
+            lambda seed: rds.lyapunov_spectrum(
+                model, x0, count=count, seed=seed, method="simulation"
+            ),
         )
 
 

@@ -93,7 +93,8 @@ def test_auto_chooses_the_step(command):
 
 def test_without_a_step_all_is_chosen_in_any_unit_of_time(command):
     slow = "ornstein-uhlenbeck --set a=1e-4 --set sigma=1e-2"
-    assert "Chosen for rtol 0.01: 'rk4'" in command(f"lyapunov {slow}").stdout
+    assert "Chosen for rtol 0.01: 'rk4'" in command(f"lyapunov {slow} --method simulation").stdout
+    assert "Solved exactly" in command(f"lyapunov {slow}").stdout
     # From 0 to 1, dX = −X dt + dW takes 4.0377 by quadrature.
     found = json.loads(command(f"exit {slow} --start 0 --until x>1 --rtol 0.03 --json").stdout)
     agrees((found["value"], found["error"]), 4.0377e4, within=1300)

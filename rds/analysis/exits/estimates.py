@@ -30,6 +30,8 @@ from rds.theory.space import Space
 from rds.theory.time import nearest_stop, nearest_time, power_of_ten_above
 from rds.work.moves import move
 
+#: The cause of the doubt about paths that have reached no target.
+NOT_LEFT = "some paths have not left"
 #: The default number of paths from one start, the least for a large system, and that of a grid.
 _PATHS, _FEWEST_PATHS, _PATHS_OF_A_CELL = 10_000, 100, 100
 #: By default a path is followed for a power of ten that is at least so many of the system's times,
@@ -224,7 +226,7 @@ class FirstPassage(EnsembleAverage[Passage | PassageMap]):
                 f"time={self.time:g}{date}. They count with that time, so the mean is only a lower "
                 f"bound, and its error allows for the rest. {remedy}"
             )
-            found.append(Doubt("some paths have not left", message))
+            found.append(Doubt(NOT_LEFT, message))
         return [*found, *divergence_doubts(reached)]
 
     def check(self, ensemble: Replicates[object]) -> None:

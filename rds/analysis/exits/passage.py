@@ -181,7 +181,9 @@ def first_passage(
             "A grid maps the starts themselves, which a transient would move. Drop it."
         )
     transient = check_time(given.transient or 0, dt, "transient")
-    estimator = FirstPassage(phi.space, *_targets(until), time, transient, grid, check_date(start))
+    estimator = FirstPassage(
+        phi.space, *targets_of(until), time, transient, grid, check_date(start)
+    )
     arguments = {"until": until, "resolution": resolution, "start": start}
     if given.omega is None or isinstance(given.omega, Samples) or not isinstance(x0, Box):
         return call.estimate(estimator, **arguments)
@@ -189,7 +191,7 @@ def first_passage(
         return place.keep(_basins(call, estimator))
 
 
-def _targets(until: Until) -> tuple[tuple[str, ...], list[Condition]]:
+def targets_of(until: Until, argument: str = "until") -> tuple[tuple[str, ...], list[Condition]]:
     """Return the name and the condition of each target."""
     if isinstance(until, Mapping):
         names, functions = [*map(str, until)], [*until.values()]
@@ -199,8 +201,10 @@ def _targets(until: Until) -> tuple[tuple[str, ...], list[Condition]]:
         if "<lambda>" in names or len(set(names)) < len(names):
             names = [f"target {index}" for index in range(len(names))]
     if not functions:
-        raise ValueError("until is empty. Give at least one target, as in `lambda x: x[0] > 0`.")
-    return tuple(names), [as_condition(function, "until") for function in functions]
+        raise ValueError(
+            f"{argument} is empty. Give at least one target, as in `lambda x: x[0] > 0`."
+        )
+    return tuple(names), [as_condition(function, argument) for function in functions]
 
 
 def _basins(call: Call, estimator: FirstPassage) -> Basins:

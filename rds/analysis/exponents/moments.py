@@ -13,6 +13,7 @@ from rds._support.checks import Array, Indices
 from rds.analysis.conditioned import POPULATIONS, AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.generator import exponents
 from rds.diagnostics.derivative.flaws import wrong_derivative
 from rds.diagnostics.populations import check_weights, tail_and_spread, uncertain_correction
 from rds.diagnostics.sign import sign_doubts
@@ -25,7 +26,7 @@ from rds.estimation.population import Generation, Population, Potential, can_clo
 from rds.estimation.sampling import Sums
 from rds.estimation.series import Series, Stream, TimeAverage
 from rds.results.base import ERROR_FIELDS
-from rds.results.curves import Curve
+from rds.results.curves import MomentExponents
 from rds.results.estimates import Estimate
 from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
@@ -198,7 +199,7 @@ def moment_exponent(
     along: Chosen | None = None,
     across: Chosen | None = None,
     **options: Unpack[Keywords],
-) -> Estimate | Curve:
+) -> Estimate | MomentExponents:
     r"""Estimate the moment Lyapunov exponent: the growth rate of a perturbation's p-th moment.
 
     For a small perturbation v of the state, it is
@@ -233,8 +234,9 @@ def moment_exponent(
         For one `p`. ``value`` is Λ(p), in inverse units of time. ``error`` is the whole error,
         whose parts are ``stderr`` from sampling, ``time_error`` from the finite time and
         ``step_error`` from the scheme.
-    Curve
+    MomentExponents
         For a sequence. ``x`` holds the orders, and ``value`` and the errors have an entry for each.
+        ``rate_function()`` gives the large deviations of the finite-time exponents.
 
     Raises
     ------
@@ -292,12 +294,14 @@ def moment_exponent(
     directions = Directions.of(phi.space, along, across)
     is_on_a_plane = along is not None or across is not None
     moments = [_Moment(directions, float(each), is_on_a_plane) for each in powers.flat]
-    return call.estimate_each(
-        moments, functools.partial(_joined, powers), along=along, across=across
+    join = functools.partial(_joined, powers)
+    solver = functools.partial(
+        exponents.moments, call, directions.plane, powers.ravel().tolist(), join
     )
+    return call.estimate_each(moments, join, solver, along=along, across=across)
 
 
-def _joined(powers: Array, found: list[Estimate]) -> Estimate | Curve:
+def _joined(powers: Array, found: list[Estimate]) -> Estimate | MomentExponents:
     """Return the one estimate, or a curve through those at several `powers`."""
     if not powers.ndim:
         return found[0]
@@ -309,4 +313,4 @@ def _joined(powers: Array, found: list[Estimate]) -> Estimate | Curve:
     record = {name: entry for name, entry in found[0].provenance.items() if name != "p"}
     if doubts := [cause for each in found for cause in each.provenance.get("doubts", ())]:
         record["doubts"] = list(dict.fromkeys(doubts))
-    return Curve(powers, x_name="p", name="moment exponent", provenance=record, **columns)
+    return MomentExponents(powers, x_name="p", name="moment exponent", provenance=record, **columns)

@@ -1,5 +1,6 @@
 """Lyapunov exponents, by repeated QR factorisation of the tangent cocycle."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Unpack, cast
 
@@ -12,6 +13,7 @@ from rds.analysis.averages import ErgodicAverage
 from rds.analysis.conditioned import AlongLines
 from rds.analysis.exponents.planes import Chosen
 from rds.analysis.exponents.tangents import Directions
+from rds.analysis.generator import exponents
 from rds.diagnostics.derivative.flaws import check_annihilation
 from rds.diagnostics.gaps import gathering_bias, repulsion, repulsion_from_the_next, widths
 from rds.diagnostics.sign import sign_doubts, unsure_signs
@@ -247,7 +249,7 @@ def lyapunov_spectrum(
     >>> print(rds.lyapunov_spectrum(model.discretize(0.1, "euler"), 0, time=100))
     λ₁ = -1.05 ± 0.05 (mostly step)
 
-    Pass the model and a tolerance to have the scheme and the step chosen for you.
+    Pass the model and a tolerance to have the method chosen for you.
 
     >>> rds.lyapunov_spectrum(model, 0, tolerance=1e-4).value.round(3)
     array([-1.])
@@ -255,4 +257,5 @@ def lyapunov_spectrum(
     call = Call("lyapunov_spectrum", phi, x0, Options(**options))
     directions = Directions.of(phi.space, along, across)
     estimator = _TangentGrowth(directions, directions.vectors(count))
-    return call.estimate(estimator, count=count, along=along, across=across)
+    solver = functools.partial(exponents.spectrum, call, directions.plane, estimator.count)
+    return call.estimate(estimator, solver, count=count, along=along, across=across)

@@ -13,6 +13,7 @@ from rds._support import checks
 from rds._support.checks import Array, Indices
 from rds._support.sizes import LARGE
 from rds.analysis.binning import Binning, Bins, binning
+from rds.analysis.generator import statistics
 from rds.analysis.observables import (
     RECORDED_AT_ONCE,
     Observable,
@@ -36,6 +37,7 @@ from rds.theory.cocycle import Cocycle
 from rds.theory.models import Model
 from rds.theory.run import Run
 from rds.theory.sets import Box
+from rds.theory.space import Space
 from rds.theory.time import nearest_time
 from rds.work.moves import move, pieces
 from rds.work.moves.blocks import Output, Span
@@ -62,8 +64,9 @@ class _Densities(Looking[_Histograms]):
 
     bins: int | Sequence[int] | None
     limits: ArrayLike | None
-    #: The cells of each observable, once they are placed.
+    #: The cells of each observable, once they are placed, and any that are to be taken.
     grids: Sequence[Binning] = ()
+    given: Sequence[Binning] = ()
 
     checks = (not_mixed,)
     sums_by_path = False
@@ -92,14 +95,19 @@ class _Densities(Looking[_Histograms]):
             np.concatenate([each.reshape(-1, each.shape[2]) for each in seen]), pilot
         )
 
+    def cells_about(self, values: Array, space: Space) -> Binning:
+        """Return the cells for the `values` of one observable, which are of a `space`."""
+        return binning(values, space, self.bins, self.limits, _BINS)
+
+    def on_cells(self, grids: Sequence[Binning]) -> Self:
+        """Return the same with cells that it need not place."""
+        return attrs.evolve(self, given=grids)
+
     def around(self, values: Array, run: Run) -> Self:
         """Place the cells around `values`, which has the observables on `run` side by side."""
         spaces = [observe_run(each, run, slice(1))[1] for each in self.observables.each]
         columns = np.hsplit(values, np.cumsum([space.dim for space in spaces])[:-1])
-        grids = [
-            binning(own, space, self.bins, self.limits, _BINS)
-            for own, space in zip(columns, spaces, strict=True)
-        ]
+        grids = self.given or [*map(self.cells_about, columns, spaces)]
         size = _FLOATS_FOR_A_CELL * sum(grid.cells.size for grid in grids)
         checks.fits_in_memory(f"A density on {grids[0].cells.shape} cells", size, "Use fewer bins.")
         return attrs.evolve(self, grids=grids)
@@ -332,5 +340,9 @@ def stationary_density(
     array([0.2, 0.5, 0.2])
     """
     call = Call("stationary_density", phi, x0, Options(**options))
-    densities = _Densities(Observables.of(observable, phi.space, jointly=True), bins, limits)
-    return call.estimate(densities, observable=observable, bins=bins, limits=limits)
+    observables = Observables.of(observable, phi.space, jointly=True)
+    densities = _Densities(observables, bins, limits)
+    solver = functools.partial(
+        statistics.densities, call, observables, densities.cells_about, densities.on_cells
+    )
+    return call.estimate(densities, solver, observable=observable, bins=bins, limits=limits)

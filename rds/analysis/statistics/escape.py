@@ -1,11 +1,13 @@
 """The rate at which paths leave a region."""
 
+import functools
 from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rds.analysis.conditioned import Conditioned
+from rds.analysis.generator import statistics
 from rds.estimation.driver import Call
 from rds.estimation.estimator import Average, Estimator
 from rds.estimation.options import Keywords, Options, with_options
@@ -115,4 +117,5 @@ def escape_rate(phi: Cocycle | Model, x0: ArrayLike | Box, **options: Unpack[Key
     """
     if options.get("inside") is None:
         raise TypeError("escape_rate needs the region, as in `inside=lambda x: abs(x[0]) < 1`.")
-    return Call("escape_rate", phi, x0, Options(**options)).estimate(_EscapeRate())
+    call = Call("escape_rate", phi, x0, Options(**options))
+    return call.estimate(_EscapeRate(), functools.partial(statistics.escape_rate, call))

@@ -1,5 +1,6 @@
 """Means under the stationary measure."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Self, Unpack, cast, overload
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rds._support.checks import Array
+from rds.analysis.generator import statistics
 from rds.analysis.observables import Observable, Observables, OneOrSeveral, observe, observe_run
 from rds.analysis.statistics.looks import MANY_LOOKS, Looking, added, longest_visit
 from rds.analysis.statistics.summing import Summing
@@ -247,11 +249,13 @@ def stationary_mean(
     >>> print(f"{abs(found['first'].value):.1f} {found['second'].value:.1f}")
     0.0 0.5
 
-    Pass the model and a tolerance to have the scheme, the step and the time chosen for you.
+    Pass the model and a tolerance to have the method chosen for you.
 
     >>> variance = rds.stationary_mean(model, 0, lambda x: x[0] ** 2, tolerance=0.005)
     >>> abs(variance.value - 0.5) < 2 * variance.error < 0.01
     True
     """
     call = Call("stationary_mean", phi, x0, Options(**options))
-    return call.estimate(_Means(Observables.of(observable, phi.space)), observable=observable)
+    observables = Observables.of(observable, phi.space)
+    solver = functools.partial(statistics.means, call, observables)
+    return call.estimate(_Means(observables), solver, observable=observable)

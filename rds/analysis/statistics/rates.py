@@ -1,5 +1,6 @@
 """The rate of an event."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Self, Unpack
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rds._support.checks import Indices
 from rds.analysis.averages import ErgodicAverage
+from rds.analysis.generator import statistics
 from rds.diagnostics.mixing import not_mixed, still_drifting
 from rds.diagnostics.rare_noise import rare_noise
 from rds.estimation.counting import EventCounts, count_in_one_move, count_until, find_event
@@ -89,7 +91,12 @@ class _EventRate(ErgodicAverage[Estimate]):
 
 def chosen_guards(event: KnownEvent, guards: ArrayLike | slice | None) -> Indices:
     """Return the positions, among all of a model's guards, of some of an event's."""
-    own = np.asarray(event.guards)
+    return np.asarray(event.guards)[_places(guards, len(event.guards))]
+
+
+def _places(guards: ArrayLike | slice | None, count: int) -> Indices:
+    """Return the positions that `guards` picks among so many."""
+    own = np.arange(count)
     try:
         chosen = own if guards is None else np.atleast_1d(own[guards])  # type: ignore[index]
     except IndexError:
@@ -170,4 +177,7 @@ def event_rate(
     True
     """
     call = Call("event_rate", phi, x0, Options(**options))
-    return call.estimate(_EventRate(event, guards), event=event, guards=guards)
+    solver = functools.partial(
+        statistics.event_rate, call, event, functools.partial(_places, guards)
+    )
+    return call.estimate(_EventRate(event, guards), solver, event=event, guards=guards)

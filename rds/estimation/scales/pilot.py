@@ -126,6 +126,21 @@ def of_model(
     return found._replace(step=step, has_layers=step < found.step)
 
 
+def of_method(
+    make: Callable[[float], Cocycle], finest: float, starts: Array, *, has_tangents: bool
+) -> Scales:
+    """Return the scales of the cocycles that `make` gives, which is asked as seldom as may be."""
+    phi = make(first := max(FIRST_STEP, finest))
+
+    def at(step: float) -> Cocycle:
+        try:
+            return phi.with_step(step)
+        except ValueError:
+            return make(step)
+
+    return of_model(at, first, starts, has_tangents=has_tangents)
+
+
 class _Pilot:
     """A `cloud` on its way from some `starts`, at steps of at least `finest`."""
 

@@ -14,14 +14,16 @@ from rds._support.checks import Array
 from rds.compiler.tracing import graph
 from rds.compiler.tracing.arrays import traced
 from rds.compiler.tracing.graph import Expr
+from rds.compiler.tracing.kinks import centres_of, edges_of, kinks_of
 from rds.compiler.tracing.memory import KeepsStateError
 from rds.compiler.tracing.tracer import MAX_UNROLLED_DIMENSION, Tracer
 from rds.compiler.tracing.values import Values
 from rds.compiler.tracing.whole.tracer import tracer_for
-from rds.errors import TraceError
+from rds.errors import NoGridError, TraceError
 from rds.systems.interpreter import Interpreter, probes
 from rds.systems.transforms.search import LevelSearch
 from rds.theory.cocycle import Cocycle
+from rds.theory.coefficients import Level, Profile
 from rds.theory.conditions import Condition, Test, Truths
 from rds.theory.space import Space
 
@@ -55,6 +57,71 @@ class RecordedFunction(NamedTuple):
         """Return the vector of its values for the stand-ins of a state and a time."""
         given = dict(zip(self.inputs, [*x, t], strict=True))
         return traced(graph.substitute(self.outputs, given))
+
+    def profile(self) -> Profile:
+        """Return it as a grid sees it."""
+        return profile_of(self.outputs, self.inputs[:-1])
+
+
+def on_states(outputs: Sequence[Expr], inputs: Sequence[Expr], x: Array) -> Array:
+    """Return some `outputs` along a last axis, where the `inputs` are that of the states `x`."""
+    given = {leaf: x[..., axis] for axis, leaf in enumerate(inputs)}
+    values = np.empty((*x.shape[:-1], len(outputs)))
+    for place, found in enumerate(graph.evaluate(outputs, given)):
+        values[..., place] = found
+    return values
+
+
+def levels_of(gaps: Sequence[Expr], inputs: Sequence[Expr]) -> list[Level]:
+    """Return each of some `gaps` once, as a function of the states that are the `inputs`."""
+
+    def level(gap: Expr) -> Level:
+        nodes = set(graph.walk([gap]))
+        axes = tuple(axis for axis, leaf in enumerate(inputs) if leaf in nodes)
+        return Level(lambda x: on_states([gap], inputs, x)[..., 0], axes)
+
+    distinct = {repr(graph.flatten([gap])): gap for gap in gaps if not gap.known}
+    return [*map(level, distinct.values())]
+
+
+def profile_of(outputs: Sequence[Expr], inputs: Sequence[Expr]) -> Profile:
+    """Return some `outputs` as functions of the states that are the `inputs`."""
+    curved = [each for each in outputs if not graph.is_polynomial([each], inputs)]
+    kinks, centres = (levels_of(nodes(curved), inputs) for nodes in (kinks_of, centres_of))
+    return Profile(functools.partial(on_states, curved, inputs), kinks, centres)
+
+
+class Region(NamedTuple):
+    """The states that a condition `holds` for, which takes shape (..., d), and their `edges`.
+
+    A thin part lies at one of those, if it `has_equality`, or about one of its `centres`.
+    """
+
+    holds: Callable[[Array], Truths]
+    edges: Sequence[Level]
+    centres: Sequence[Level]
+    has_equality: bool
+
+
+def region_of(condition: Condition, dim: int) -> Region:
+    """Return the region of a `condition`, for a grid."""
+    if condition.takes_time:
+        raise NoGridError("a condition depends on the time")
+    check_condition(condition, dim)
+    try:
+        tracer, record = record_condition(Tracer, condition, dim)
+    except KeepsStateError:
+        raise
+    except TraceError as error:
+        raise NoGridError("a condition cannot be traced") from error
+    (truth,), inputs = tracer.nodes(record), [*tracer.x]
+
+    def holds(x: Array) -> Truths:
+        return np.asarray((on_states([truth], inputs, x)[..., 0] > 0.5) != condition.is_negated)
+
+    has_equality = any(node.op in ("equal", "not_equal") for node in graph.walk([truth]))
+    edges, centres = levels_of(edges_of(truth), inputs), levels_of(centres_of([truth]), inputs)
+    return Region(holds, edges, centres, has_equality)
 
 
 def recorded_function(

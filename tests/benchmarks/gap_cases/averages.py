@@ -175,6 +175,28 @@ def first_passage(s):
     return Race(f"{paths:,} paths", run, plain(s.loops.exits, paths, level))
 
 
+def _one_number(s, analysis, **options):
+    paths, level = s((8, 0.1), (4000, 1.3))
+    options |= {"paths": paths, "whole_error": False}
+    run = partial(analysis, s.phi, START, lambda x: abs(x[1]) > level, **options)
+    return Race(f"{paths:,} paths", run, plain(s.loops.exits, paths, level))
+
+
+@case()
+def mean_exit_time(s):
+    return _one_number(s, rds.mean_exit_time)
+
+
+@case()
+def exit_probability(s):
+    return _one_number(s, rds.exit_probability, within=1000)
+
+
+@case(sizes=LARGE)
+def resonances(s):
+    return Race("3 eigenvalues", partial(rds.resonances, s.model, START, 3))
+
+
 @case()
 def ensemble(s):
     paths, looks = s((8, 2), (4096, 100))
