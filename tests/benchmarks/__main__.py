@@ -11,6 +11,7 @@ import boundaries
 import costs
 import exits
 import gaps
+import grids
 import large
 import limits
 import races
@@ -41,6 +42,8 @@ COSTS = {
         accuracy.release,
         accuracy.paper,
         gaps.gaps,
+        grids.grid,
+        grids.grid_peers,
         costs.sweeps,
         costs.long_runs,
         costs.noises,
