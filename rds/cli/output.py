@@ -16,6 +16,7 @@ import numpy as np
 import rds
 from rds._support.console import readable
 from rds._support.files import atomic, free_name
+from rds.errors import NoGridError
 from rds.plot import datasets
 from rds.plot.components import MANY_COORDINATES
 from rds.plot.labels import drawable, symbol
@@ -118,6 +119,8 @@ def message(error: Exception) -> str:
     """Return what `error` has to say to a person."""
     if isinstance(error, OSError) and error.strerror and not error.filename:
         return error.strerror
+    if isinstance(error, NoGridError):
+        return str(error)
     # The validators of attrs put the message first, then objects for programs.
     return error.args[0] if error.args and isinstance(error.args[0], str) else str(error)
 

@@ -91,6 +91,13 @@ def test_auto_chooses_the_step(command):
     assert found["value"] == pytest.approx([-1], abs=2e-5)
 
 
+def test_a_model_that_does_not_fit_a_grid_gets_the_reason_and_the_remedy(command):
+    done = command("lyapunov autoparametric --method grid")
+    assert done.exit_code
+    assert "4 coordinates" in done.stderr
+    assert "simulation" in done.stderr
+
+
 def test_without_a_step_all_is_chosen_in_any_unit_of_time(command):
     slow = "ornstein-uhlenbeck --set a=1e-4 --set sigma=1e-2"
     assert "Chosen for rtol 0.01: 'rk4'" in command(f"lyapunov {slow} --method simulation").stdout
