@@ -77,4 +77,4 @@ def test_means_exits_and_exponents_agree(dim, seed):
 def test_rates_of_escape_agree(dim, seed):
     model, clock, natural = random_model(seed, dim)
     ask = partial(rds.escape_rate, model, np.zeros(dim), inside=lambda x: abs(natural(x)[0]) < 0.9)
-    agree(ask(method="grid", rtol=1e-3), ask(time=8 * clock, paths=2048, seed=seed), 0.04)
+    agree(ask(method="grid", rtol=1e-3), ask(time=14 * clock, paths=2048, seed=seed), 0.04)

@@ -144,7 +144,7 @@ def test_the_options_are_in_the_signature_and_the_docstring(name):
 @each_case
 def test_a_model_gets_a_step_that_meets_the_tolerance(name):
     each = CASES[name]
-    found = each.call(each.model, tolerance=each.error)
+    found = each.call(each.model, tolerance=each.error, method="simulation")
     each.check(found, within=each.error)
     assert "Chosen for tolerance" in str(found)
 
