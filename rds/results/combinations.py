@@ -20,8 +20,10 @@ from rds.theory.runs.provenance import to_json
 _ROUNDING = 1e-12
 #: A bias that only the measured time shows must exceed so many times its noise, which is large.
 _CLEAR = 2.3
+#: The entry of a provenance that marks an estimate as an angle.
+PERIOD = "period"
 #: These entries of a provenance describe one run, and are printed as such.
-_OF_ONE_RUN = ("chosen", "escape_rate", "escape_rate_error", "doubts")
+_OF_ONE_RUN = ("chosen", "escape_rate", "escape_rate_error", "doubts", PERIOD)
 
 
 class Summand(Measured, Protocol):
@@ -86,6 +88,17 @@ def _is_same(first: Summand, second: Summand) -> bool:
         if not np.array_equal(*samples, equal_nan=True):
             return False
     return to_json(dict(first.provenance)) == to_json(dict(second.provenance))
+
+
+def sum_of_angles(terms: Sequence[Term]) -> float:
+    """Return the value of a sum, with each angle taken within half a period of the first."""
+    total, first = 0.0, dict[float, float]()
+    for weight, estimate in terms:
+        value = float(estimate.value)
+        if period := estimate.provenance.get(PERIOD):
+            value -= period * float(np.rint((value - first.setdefault(period, value)) / period))
+        total += weight * value
+    return total
 
 
 def common_record(estimates: Sequence[Summand]) -> Record:

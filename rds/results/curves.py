@@ -1,6 +1,7 @@
 """Quantities that depend on a step, a time or a parameter, each with its error."""
 
 import operator
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import attrs
@@ -94,7 +95,10 @@ class Curve(Result):
         if not -len(self.x) <= (index := operator.index(index)) < len(self.x):
             raise IndexError(f"There is no point {index} among {len(self.x)}, counted from 0.")
         name = f"{self.long_name()} at {self.x_name} {self.x[index]:.10g}"
-        return entry_of(self, index, name, self._pairing)
+        return entry_of(self, index, name, self._pairing, self._record_of_a_point())
+
+    def _record_of_a_point(self) -> Mapping[str, object]:
+        return self.provenance
 
     def paired_by(self, pairing: Pairing) -> Self:
         """Hand a new curve the `pairing` of its values.

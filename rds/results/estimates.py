@@ -23,7 +23,14 @@ from rds.results.base import (
     measurements,
     with_error,
 )
-from rds.results.combinations import Term, collected, common_record, errors_of
+from rds.results.combinations import (
+    PERIOD,
+    Term,
+    collected,
+    common_record,
+    errors_of,
+    sum_of_angles,
+)
 from rds.results.pairing import Pairing
 from rds.theory.space import Space
 
@@ -212,6 +219,8 @@ def weighted_sum(
     for weight, part in parts:
         value += weight * part.value
         terms = collected(terms, part.terms(weight))
+    if any(PERIOD in term.estimate.provenance for term in terms):
+        value = sum_of_angles(terms)
     errors = errors_of(terms)._asdict()
     record = common_record([term.estimate for term in terms]) if record is None else record
     result = Estimate(value, name=name, provenance=record, **errors)
@@ -219,11 +228,13 @@ def weighted_sum(
     return result
 
 
-def entry_of(result: Result, index: int, name: str, pairing: Pairing | None) -> Estimate:
+def entry_of(
+    result: Result, index: int, name: str, pairing: Pairing | None, record: Mapping[str, object]
+) -> Estimate:
     """Return one of the numbers of a `result`, with its errors and its part of the `pairing`."""
     parts = {field: getattr(result, field) for field in ("value", "stderr", *ERROR_FIELDS)}
     own = {field: part[index] for field, part in parts.items() if part is not None}
-    found = Estimate(name=name, provenance=result.provenance, **own)
+    found = Estimate(name=name, provenance=record, **own)
     object.__setattr__(found, "_pairing", pairing and pairing.of_quantities(index))
     return found
 
@@ -319,7 +330,9 @@ class Spectrum(_Arithmetic):
     def __getitem__(self, index: int) -> Estimate:
         if not -len(self) <= (index := operator.index(index)) < len(self):
             raise IndexError(f"There is no exponent {index} among {len(self)}, counted from 0.")
-        return entry_of(self, index, exponent_names(len(self))[index], self._pairing)
+        return entry_of(
+            self, index, exponent_names(len(self))[index], self._pairing, self.provenance
+        )
 
     def as_estimate(self) -> Estimate:
         if len(self) > 1:

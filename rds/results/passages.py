@@ -1,6 +1,6 @@
 """When, where and how likely paths reach their targets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
@@ -16,6 +16,7 @@ from rds.plot.labels import Coordinates, drawable, label_axes, named_legend, sym
 from rds.plot.styles import labelled, with_defaults
 from rds.plot.values import BINS, MOST_BARS, band
 from rds.results.base import DatasetLayout, footnotes, measurements, share_error, with_error
+from rds.results.combinations import PERIOD
 from rds.results.curves import Curve
 from rds.results.estimates import Estimate
 from rds.results.grids import Grid
@@ -577,6 +578,9 @@ class Ensemble(Curve):
     def times(self) -> Array:
         """The times, or the dates."""
         return self.x
+
+    def _record_of_a_point(self) -> Mapping[str, object]:
+        return {**self.provenance, PERIOD: self.period} if self.period else self.provenance
 
     def _text(self) -> str:
         spreads = [

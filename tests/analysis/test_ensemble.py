@@ -333,6 +333,14 @@ def test_one_time_is_drawn_as_marks():
     assert_allclose(quantiles.get_ydata(), found.quantiles.ravel())
 
 
+def test_mean_angles_are_subtracted_and_averaged_across_the_cut():
+    phi = sde(lambda x: [1], lambda x: [[0.1]], [rds.Angle("a")]).discretize(0.1)
+    before, after = rds.ensemble(phi, 0, [3, 3.4], "a", paths=256)
+    assert after.value < 0 < before.value
+    agrees(after - before, 0.4, within=0.01)
+    agrees(sum([before, after]) / 2, 3.2, within=0.02)
+
+
 def test_a_block_of_angles_has_no_plain_mean():
     model = sde(lambda x: 0 * x, space=[rds.Block("theta", 3, period=2 * np.pi)])
     with pytest.raises(ValueError, match="no plain mean"):
