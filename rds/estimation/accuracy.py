@@ -44,6 +44,11 @@ class Goal(NamedTuple):
     is_default: bool = False
 
     @classmethod
+    def of(cls, tolerance: float | None, rtol: float | None) -> Self:
+        """Return the goal that the options of those names ask for."""
+        return cls(float(tolerance or 0), float(rtol or 0))
+
+    @classmethod
     def by_default(cls) -> Self:
         """Return the goal for a model that comes with nothing else."""
         return cls(0.0, _DEFAULT_RTOL, is_default=True)

@@ -130,9 +130,7 @@ class Call:
         first = estimators[0] if check.estimator is None else check.estimator(0.0)
         first = first if inside is None else first.conditioned(inside)
         method = max(methods_of(self.system), key=lambda each: each.is_own)
-        count = solving.paths_of_check(first)
-        if not isinstance(x0, Box) and np.size(x0) > self.system.space.dim:
-            count = len(np.asarray(x0))
+        count = _given_paths(attrs.evolve(self, x0=x0)) or solving.paths_of_check(first)
 
         def piloted(step: float) -> Paths:
             paths = Paths.of(first.cocycle(method.cocycle(step)), x0, count, self.options.seed)
@@ -181,7 +179,7 @@ class _Estimation(Generic[Conclusion]):
             if options.time is None:
                 measurement.adopt(scales_of(measurement.estimator, measurement.paths))
             size = measurement.first_size()
-        goal = Goal(float(options.tolerance or 0), float(options.rtol or 0))
+        goal = Goal.of(options.tolerance, options.rtol)
         if not goal and not isinstance(call.system, Cocycle):
             goal = Goal.by_default()
         self._request = _Request(size, options.time is not None, goal)

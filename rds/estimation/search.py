@@ -211,14 +211,11 @@ class Search(Generic[Conclusion]):
         start = measurement_of(candidate.cocycle(self._fitting_step(candidate.step)))
         paths = start.estimator.piloted(start.paths)
 
-        def at(step: float) -> Cocycle:
-            try:
-                return paths.phi.with_step(step)
-            except ValueError:
-                other = measurement_of(candidate.cocycle(step))
-                return other.estimator.piloted(other.paths).phi
+        def anew(step: float) -> Cocycle:
+            other = measurement_of(candidate.cocycle(step))
+            return other.estimator.piloted(other.paths).phi
 
-        has_tangents = start.estimator.has_tangents
+        at, has_tangents = pilot.at_any_step(paths.phi, anew), start.estimator.has_tangents
         if paths.phi.step is None:
             return pilot.of_cocycle(paths.phi, paths.starts, has_tangents=has_tangents)
         return pilot.of_model(

@@ -92,8 +92,11 @@ def _sizes_given(options: Options) -> list[str]:
 def check_suits_grid(analysis: str, system: object, options: Options, solver: object) -> None:
     """Refuse a call that asks for the grid, unless it can be tried."""
     if solver is None:
-        instead = ", unlike mean_exit_time and exit_probability" * (analysis == "first_passage")
-        raise NoGridError(f"{analysis} needs paths{instead}")
+        if analysis == "first_passage":
+            raise NoGridError(
+                "first_passage needs paths, unlike mean_exit_time and exit_probability"
+            )
+        raise NoGridError(f"{analysis} needs paths")
     if isinstance(system, Cocycle):
         raise TypeError('method="grid" solves the equation itself. Pass the model, not a cocycle.')
     if given := _sizes_given(options):
@@ -118,10 +121,8 @@ def size_of_check(
 ) -> tuple[float, float]:
     """Return the step and the time of a check."""
     step = max(decimal_below(_STEP_SHARE * scales.step), method.finest)
-    units = (
-        _TIME_SHARE
-        * (estimator if isinstance(estimator, TimeAverage) else TimeAverage).default_units
-    )
+    average = estimator if isinstance(estimator, TimeAverage) else TimeAverage
+    units = _TIME_SHARE * average.default_units
     steps = min(
         max(units * scales.unit, 2 * scales.settling) / step, _MOST_WORK / paths_of_check(estimator)
     )
@@ -132,7 +133,7 @@ def solved(
     solver: Solver[_Whole], options: Options, plan: Callable[[Check], Trial[_Whole]]
 ) -> _Whole | None:
     """Return the result of a grid. If that was not asked for, it is None unless it is confirmed."""
-    goal = Goal(float(options.tolerance or 0), float(options.rtol or 0))
+    goal = Goal.of(options.tolerance, options.rtol)
     if options.method == "grid":
         solution = solver(goal)
         return _amended(solution.result, goal.record() | announce(solution.doubts))

@@ -20,6 +20,11 @@ def lost_at(axis: int, side: int) -> int:
     return STUCK - 1 - 2 * axis - side
 
 
+def side_of(fate: int) -> tuple[int, int]:
+    """Return the axis and the side at which a path of that `fate` is lost."""
+    return divmod(STUCK - 1 - fate, 2)
+
+
 class Kind(enum.Enum):
     """What an axis ends in."""
 

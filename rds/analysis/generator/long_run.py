@@ -9,7 +9,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.analysis.generator.discretization import Discretization
-from rds.analysis.generator.domain import STUCK
+from rds.analysis.generator.domain import STUCK, side_of
 from rds.analysis.generator.principal import principal
 from rds.analysis.generator.quadrature import some_of
 from rds.analysis.generator.refinement import CURVE_RTOL, Pair, Problem, Solved
@@ -153,7 +153,7 @@ class LongRun(Problem):
 
     def box_error(self, fate: int, weights: Array, estimate: float) -> float:
         """Add what an observable that starts only beyond a side would find there."""
-        grid, (axis, side) = self._grid, divmod(STUCK - 1 - fate, 2)
+        grid, (axis, side) = self._grid, side_of(fate)
         if self._integrals is None:
             return estimate
         facets = some_of(grid.exits.facets, grid.exits.facets.fates == fate)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.analysis.generator.discretization import Discretization
-from rds.analysis.generator.domain import STUCK, lost_at
+from rds.analysis.generator.domain import lost_at, side_of
 from rds.analysis.generator.propagator import Propagator
 from rds.analysis.generator.refinement import CURVE_RTOL, Pair, Problem, Solved
 from rds.analysis.generator.resolvent import Resolvent, Vector
@@ -119,7 +119,7 @@ class Modes(Problem):
 
     def box_error(self, fate: int, weights: Array, estimate: float) -> float:
         # At a side that absorbs, ρ and u both vanish, and their product shows no flux.
-        grid, (axis, side) = self._grid, divmod(STUCK - 1 - fate, 2)
+        grid, (axis, side) = self._grid, side_of(fate)
         rho, u = (
             abs(each.reshape(grid.shape)[..., 0])
             for each in (self.density, self.functions[:, weights.argmax()])

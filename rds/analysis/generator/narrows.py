@@ -5,6 +5,7 @@ are looked at on every scale about each such *centre*.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -49,18 +50,19 @@ def straight(levels: Sequence[Level]) -> list[Level]:
 def layers(domain: Domain, profiles: Sequence[Profile], state: Array, widths: Array) -> list[Level]:
     """Return levels that close in on each narrow layer of some `profiles`, seen from a `state`."""
     found = []
-    for profile, (axis, ends) in ((p, each) for p in profiles for each in enumerate(domain.ends)):
+    for profile, (axis, ends) in itertools.product(profiles, enumerate(domain.ends)):
         if not len(centres := zeros_of(profile.centres, state, axis, ends)):
             continue
         # A kink is rough on every scale, and cells end at it already.
         kinks = np.r_[zeros_of(domain.levels, state, axis, ends), [end.place for end in ends]]
-        scales = _SCALES * widths[axis]
+        scales, lines = _SCALES * widths[axis], straight(profile.centres)
+        is_all_straight = len(lines) == len(profile.centres)
+        parallel = centres if is_all_straight else zeros_of(lines, state, axis, ends)
         for centre in centres[abs(centres - state[axis]) < _NEARBY * widths[axis]]:
             room = abs(kinks - centre).min()
             if not len(rough := _rough_scales(profile, state, axis, centre, scales, room)):
                 continue
-            own = zeros_of(straight(profile.centres), state, axis, ends)
-            if np.isclose(own, centre, _FINEST, 0).any():
+            if np.isclose(parallel, centre, _FINEST, 0).any():
                 offsets = scales[scales > rough.min() / 4]
                 found += [_level(axis, place) for place in centre + np.r_[-offsets, 0, offsets]]
             elif rough.min() < scales[_NARROW + 1]:

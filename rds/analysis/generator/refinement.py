@@ -15,7 +15,7 @@ import numpy as np
 
 from rds._support.checks import Array
 from rds.analysis.generator.discretization import Discretization
-from rds.analysis.generator.domain import STUCK, Domain, lost_at
+from rds.analysis.generator.domain import Domain, lost_at, side_of
 from rds.analysis.generator.layout import widened
 from rds.analysis.generator.mesh import Mesh
 from rds.analysis.generator.parts import Parts
@@ -31,6 +31,8 @@ _DEFAULT_RTOL, _ROUGHEST = {1: 1e-8, 2: 1e-5}, 0.01
 CURVE_RTOL = 1e-3
 #: The most unknowns, by default and for a tolerance that was asked for.
 _MOST_UNKNOWNS = {1: (20_000, 60_000), 2: (20_000, 45_000)}
+#: A round is worth its cost if it may add this share of them.
+_LEAST_ROOM = 0.1
 #: There are at most so many rounds, and so many in a row that do not lower the error by a third.
 _MOST_ROUNDS, _PATIENCE = 60, 8
 #: They go on all the same while each lowers it by this share.
@@ -62,6 +64,8 @@ _MOST_LAYERS = 16
 _HOPELESS_LAYERS = 24
 #: The cells that are left as they are have at most this share of the error.
 _LEFT = 0.08
+#: On a line, cells are split twice at once if the error is over so many times its aim.
+_FAR_FROM_THE_AIM = 100
 #: A cell is split along each axis that has this share of its error.
 _OF_AN_AXIS = 0.35
 
@@ -190,9 +194,9 @@ def converge(problem: Problem, process: Process, domain: Domain, mesh: Mesh, goa
                 if layers.get(fate, 0) >= _HOPELESS_LAYERS and now.is_all_box(fate):
                     raise NoGridError(problem.unbounded)
                 count = min(max(layers.get(fate, 0) // dim**2, 1), _MOST_LAYERS)
-                following = widened(following, domain, *divmod(STUCK - 1 - fate, 2), count)
+                following = widened(following, domain, *side_of(fate), count)
                 layers[fate] = layers.get(fate, 0) + count
-            if room < 0.1 or _is_stalled(excesses) or len(following) == len(mesh):
+            if room < _LEAST_ROOM or _is_stalled(excesses) or len(following) == len(mesh):
                 break
             mesh, before = following, [*before[-1:], now.solved.values]
     parts.check(now.grid.mesh)
@@ -242,11 +246,7 @@ class _Round:
         for weights in (combinations := self._combinations()):
             self._trace(weights)
         if len(before) > 1 and self.grid.mesh.low.shape[1] == 1 and not problem.is_curve:
-            # At a singularity both degrees miss much the same, and each round gains a fixed share.
-            last, earlier = values - before[-1], before[-1] - before[-2]
-            ratios = np.nan_to_num(np.real(last / earlier)).clip(0, _SLOWEST)
-            moves = np.minimum(abs(last) - self._floor, _BEYOND_DEGREES * self._errors)
-            self._errors = np.fmax(self._errors, 2 * moves * ratios / (1 - ratios))
+            self._errors = np.fmax(self._errors, self._still_to_come(*before))
         self.excess = float((self.errors / self._allowed).max())
         self.flaw = problem.flaw(
             grids, [functools.partial(own.pair, combinations[0]) for own in each]
@@ -256,6 +256,16 @@ class _Round:
     def errors(self) -> Array:
         """The whole error of each answer."""
         return np.asarray(self._errors + self._box + self._floor)
+
+    def _still_to_come(self, earlier: Array, last: Array) -> Array:
+        """Return twice what the answers would yet move, given those of the last two rounds.
+
+        At a singularity both degrees miss much the same, and each round gains a fixed share.
+        """
+        change = self.solved.values - last
+        ratios = np.nan_to_num(np.real(change / (last - earlier))).clip(0, _SLOWEST)
+        moves = np.minimum(abs(change) - self._floor, _BEYOND_DEGREES * self._errors)
+        return np.asarray(2 * moves * ratios / (1 - ratios))
 
     def _combinations(self) -> Array:
         """Return rows of weights. Of many answers they take the worst, and all together."""
@@ -325,7 +335,7 @@ class _Round:
         marks[self.grid.cells[order[:count]]] = is_marked[:count]
         mesh, parents = mesh.halved(marks)
         # On a line a round costs more than its cells do.
-        if mesh.low.shape[1] == 1 and excess > 100:
+        if mesh.low.shape[1] == 1 and excess > _FAR_FROM_THE_AIM:
             mesh, _ = mesh.halved(marks[parents] & mesh.can_split)
         return mesh
 

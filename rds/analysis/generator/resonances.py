@@ -114,7 +114,7 @@ def resonances(
     call = Call("resonances", model, x0, Options(tolerance=tolerance, rtol=rtol))
     if (count := checks.whole("count", count)) > _MOST:
         raise ValueError(f"count={count:,} is more than a grid resolves. Ask for up to {_MOST}.")
-    goal = Goal(float(tolerance or 0), float(rtol or 0))
+    goal = Goal.of(tolerance, rtol)
     try:
         if (transition := model.map_transition()) is not None:
             return _of_a_map(model, transition, starts_of(model.space, x0), count, goal)

@@ -129,8 +129,13 @@ def of_model(
 def of_method(
     make: Callable[[float], Cocycle], finest: float, starts: Array, *, has_tangents: bool
 ) -> Scales:
-    """Return the scales of the cocycles that `make` gives, which is asked as seldom as may be."""
-    phi = make(first := max(FIRST_STEP, finest))
+    """Return the scales of the cocycles that `make` gives, at steps from `finest` on."""
+    first = max(FIRST_STEP, finest)
+    return of_model(at_any_step(make(first), make), first, starts, has_tangents=has_tangents)
+
+
+def at_any_step(phi: Cocycle, make: Callable[[float], Cocycle]) -> Callable[[float], Cocycle]:
+    """Return what gives `phi` at another step, and has to `make` it anew only if `phi` refuses."""
 
     def at(step: float) -> Cocycle:
         try:
@@ -138,7 +143,7 @@ def of_method(
         except ValueError:
             return make(step)
 
-    return of_model(at, first, starts, has_tangents=has_tangents)
+    return at
 
 
 class _Pilot:
