@@ -23,6 +23,7 @@ def test_the_error_is_small_and_holds_the_truth_or_the_warning_is_the_right_one(
 @pytest.mark.parametrize(
     "number", [0, 2, 4, 5, 6, 7, *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 18))]
 )
+@pytest.mark.slow
 def test_a_fresh_problem_needs_only_its_model(number):
     for problem in fresh.problems(number):
         trial = attempt(problem, number)

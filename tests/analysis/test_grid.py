@@ -342,6 +342,7 @@ def test_a_steep_layer_is_resolved():
     holds(bump, 1e-4 * np.exp(-(0.73**2) / (1 + 1e-8)) / (1 + 1e-8) ** 0.5, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_part_that_paths_cannot_reach_never_answers():
     model = sde(lambda x: [0, 0], lambda x: np.eye(2), "xy")
 

@@ -93,6 +93,7 @@ def test_paths_that_diverge_are_counted():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_a_deterministic_crossing_is_placed_inside_the_step(backend):
     phi = sde(lambda x: np.ones(1)).discretize(0.1, backend=backend)
     until = [lambda x: x[0] > 0.44, lambda x, t: x[0] > 0 and t > 0.31]

@@ -82,6 +82,7 @@ def test_a_map_of_two_coordinates():
     holds(rds.resonances(model, [0, 0], 3), [0.5 + 0.5j, 0.5 - 0.5j, 0.5], 1e-3)
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_in_the_error_or_refused():
     kesten = random_map(lambda x, d: (0.5 + 0.4 * d[0]) * x + d[1], [rds.Normal()] * 2, "x")
     holds(rds.resonances(kesten, 0, 1, tolerance=1e-3), 0.5, 1e-3)

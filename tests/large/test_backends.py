@@ -72,6 +72,7 @@ def checked_run(phi, model, paths, seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_random_models_agree_with_numpy_on_both_back_ends(seed):
     terms = np.random.default_rng(seed).choice(CHEAP, 2, replace=False)
     model = random_model(terms, ["own", "common"][seed])

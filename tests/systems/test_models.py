@@ -108,6 +108,7 @@ def test_leaving_the_domain_is_an_error_with_a_remedy_that_works(scheme):
     has_mean(np.hstack([x, (x - 0.1) ** 2]), [0.1, 0.05], within=0.006)
 
 
+@pytest.mark.slow
 def test_too_many_coordinates_are_refused_before_tracing():
     with pytest.raises(ValueError, match="at most 1,048,576"):
         sde(lambda x: 1 / 0, space=[rds.Block("x", 2**20 + 1)]).discretize(0.01)

@@ -119,6 +119,7 @@ WEAK_CASES = {
 
 
 @pytest.mark.parametrize("case", WEAK_CASES)
+@pytest.mark.slow
 def test_each_scheme_has_the_weak_order_that_it_declares(case):
     """The mean of one step, by quadrature over ΔW, against the series of the generator L."""
     import sympy

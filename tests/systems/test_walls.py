@@ -98,6 +98,7 @@ def test_jumps_stop_at_a_wall():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_a_map_is_mirrored(backend):
     class Leap(rds.RandomMap):
         space = rds.Space(rds.Interval("x", 0, 1), rds.Interval("y", 0, 1, ("reflect", "absorb")))

@@ -84,6 +84,7 @@ def test_a_tiny_slope_keeps_its_digits():
 
 
 @pytest.mark.parametrize("scheme", ["heun", "implicit", "taylor"])
+@pytest.mark.slow
 def test_a_steep_switch_that_is_off_adds_nothing_to_the_exponent(scheme):
     phi = sde(lambda x: -x - 2 + special.expit(400 * x), lambda x: [0.01]).discretize(0.001, scheme)
     found = rds.lyapunov_spectrum(phi, -1, time=10, paths=4)
